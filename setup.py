@@ -1,0 +1,31 @@
+"""Builds the native kernels. All metadata is in pyproject.toml."""
+
+import os
+from glob import glob
+
+from setuptools import Extension, setup
+
+NATIVE = "sklearn_triplespin/_native"
+
+setup(
+    ext_modules=[
+        Extension(
+            "sklearn_triplespin._native._kernels",
+            sources=sorted(glob(f"{NATIVE}/*.cpp")),
+            depends=sorted(glob(f"{NATIVE}/*.hpp")),
+            language="c++",
+            extra_compile_args=[
+                "-std=c++17",
+                "-O2",
+                "-g0",
+                "-ffp-contract=fast",
+                "-fvisibility=hidden",
+            ],
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            py_limited_api=True,
+            # Without a compiler the package falls back on its portable path.
+            optional=os.environ.get("TRIPLESPIN_REQUIRE_NATIVE") != "1",
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

@@ -1,0 +1,13 @@
+"""Fast, compact scikit-learn estimators on structured random matrices."""
+
+from ._config import show_config
+from ._version import __version__
+from .kernel_approximation import TripleSpinRandomFeatures
+from .random_projection import TripleSpinProjection
+
+__all__ = [
+    "TripleSpinProjection",
+    "TripleSpinRandomFeatures",
+    "__version__",
+    "show_config",
+]

@@ -1,0 +1,59 @@
+"""What all estimators share: fitted state that is versioned, checked and atomic."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from ._state import read_int, require, require_finite
+from ._typing import State
+
+FORMAT_VERSION = 1
+
+
+def _is_fitted_name(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("__")
+
+
+class VersionedEstimator(BaseEstimator):
+    """Keeps only plain arrays, numbers and strings, so that a pickle names no class
+    but the public estimator."""
+
+    def _check_state(self, state: State) -> None:
+        """Raise StateError unless the fitted attributes in ``state`` fit together."""
+        raise NotImplementedError
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """If the body fails or is interrupted, leave the earlier model as it was.
+
+        The body must replace fitted arrays, not write into them.
+        """
+        before = dict(self.__dict__)
+        try:
+            yield
+            self.format_version_ = FORMAT_VERSION
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if any(map(_is_fitted_name, state)):
+            version = read_int(state, "format_version_", 1)
+            if version > FORMAT_VERSION:
+                raise ValueError(
+                    f"This {type(self).__name__} was saved in format version {version}, "
+                    f"which is newer than this release reads ({FORMAT_VERSION}). "
+                    "Upgrade sklearn-triplespin."
+                )
+            self._check_state(state)
+            if (names := state.get("feature_names_in_")) is not None:
+                require(
+                    getattr(names, "shape", None) == (state.get("n_features_in_"),),
+                    "'feature_names_in_' does not match 'n_features_in_'",
+                )
+            parameters = inspect.signature(type(self)).parameters
+            require_finite({k: v for k, v in state.items() if k not in parameters})
+        super().__setstate__(state)

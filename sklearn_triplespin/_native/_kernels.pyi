@@ -1,0 +1,50 @@
+"""Single-threaded kernels that release the GIL.
+
+Arrays are aligned, contiguous along their last axis, and of one float type. A
+function that takes a sink returns whether all its results were finite.
+"""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+# activation, scales, out, first, count, amplitude, phase: see Sink in jobs.hpp.
+_Sink: TypeAlias = tuple[int, _Array, _Array, int, int, float, float]
+
+def instruction_sets() -> tuple[str, ...]:
+    """The names that ``isa`` may take on this CPU, the quickest first."""
+
+def spin(
+    isa: str,
+    X: _Array,
+    signs: _Array,
+    weights: _Array | None,
+    block_rows: int,
+    sink: _Sink,
+    /,
+) -> bool:
+    """Project on sqrt(n) H diag(weights) D3 H D2 H D1; signs is (blocks, 3, n / 8)."""
+
+def product(isa: str, X: _Array, panels: _Array, sink: _Sink, /) -> bool:
+    """Project on dense rows, packed as (panel, feature, row within the panel)."""
+
+def product_csr(
+    isa: str,
+    data: _Array,
+    indices: _Array,
+    indptr: _Array,
+    panels: _Array,
+    sink: _Sink,
+    /,
+) -> bool:
+    """The same for sparse input."""
+
+def activate(isa: str, Y: _Array, sink: _Sink, /) -> bool:
+    """Pass finished projections to the sink."""
+
+def hadamard(isa: str, A: _Array, signs: _Array | None, /) -> bool:
+    """Replace each row by sqrt(n) H D times it, cycling through the signs."""
+
+def flip(isa: str, A: _Array, signs: _Array | None, /) -> bool:
+    """Replace each row by D times it, cycling through the signs."""

@@ -1,0 +1,138 @@
+// The last step of every pass: scale the projections, apply the nonlinearity, write once.
+
+// sin(pi r) / r and cos(pi r) on [-1/2, 1/2], in powers of r^2: least-squares fits at
+// Chebyshev nodes, within one rounding error of the type.
+template <class T> struct Series;
+template <> struct Series<float> {
+  static constexpr float sine[] = {
+      3.14159258f, -5.16770687f, 2.55003119f, -0.598044194f, 0.0772183862f};
+  static constexpr float cosine[] = {
+      1.0f, -4.93479532f, 4.05844726f, -1.33206807f, 0.220030052f};
+};
+template <> struct Series<double> {
+  static constexpr double sine[] = {
+      3.14159265358979, -5.167712780049385, 2.55016403984454, -0.5992645284952589,
+      0.08214587559062965, -0.007370347438502996, 0.00046594198740363687,
+      -2.1085602852487744e-05};
+  static constexpr double cosine[] = {
+      1.0, -4.934802200544677, 4.058712126416539, -1.3352627688445147, 0.23533063014378772,
+      -0.025806888844954273, 0.0019295567379985486, -0.0001045676184014752,
+      4.1505675232729925e-06};
+};
+
+constexpr double kPi = 3.14159265358979323846;
+// From here on every number of the type is an integer.
+template <class T> constexpr T kIntegral = 1 / std::numeric_limits<T>::epsilon();
+template <class T>
+constexpr Word<T> kExponentBits = kSignBit<T> - (Word<T>(1) << (std::numeric_limits<T>::digits - 1));
+
+// A polynomial times a constant, with its coefficients in registers.
+template <class T, int Terms>
+struct Polynomial {
+  Vec<T> c[Terms];
+
+  TRIPLESPIN_INLINE Polynomial(const T (&coefficients)[Terms], T factor) {
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Terms; ++i) c[i] = splat(coefficients[i]) * factor;
+  }
+
+  TRIPLESPIN_INLINE Vec<T> operator()(Vec<T> x) const {
+    Vec<T> sum = c[Terms - 1];
+    TRIPLESPIN_UNROLL
+    for (int i = Terms - 2; i >= 0; --i) sum = sum * x + c[i];
+    return sum;
+  }
+};
+
+// The functions below take `count` >= kLanes numbers. Their last vector may overlap the
+// one before it, which is quicker than a scalar remainder and rounds the same.
+template <class T>
+TRIPLESPIN_INLINE Index next_vector(Index at, Index count) {
+  return at + kLanes<T> == count ? count : std::min(at + kLanes<T>, count - kLanes<T>);
+}
+
+// Returns whether all results are finite.
+template <class T>
+bool write_scaled(const T* y, const T* scales, Index count, T* out) {
+  Bits<T> invalid = {};
+  for (Index at = 0; at < count; at = next_vector<T>(at, count)) {
+    const Vec<T> z = load(y + at) * load(scales + at);
+    invalid |= (Bits<T>)(z * T(0));
+    store(out + at, z);
+  }
+  return !any_bit<T>(invalid, kExponentBits<T>);
+}
+
+// t less a multiple of 2, for t of any size. NaN stays, and infinity becomes NaN.
+template <class T>
+TRIPLESPIN_INLINE Vec<T> drop_whole_turns(Vec<T> t) {
+  const Bits<T> sign = (Bits<T>)t & kSignBit<T>;
+  const Vec<T> turns = toggle<T>(t, sign) * T(0.5);
+  const Vec<T> whole = turns < kIntegral<T> ? (turns + kIntegral<T>) - kIntegral<T> : turns;
+  return toggle<T>((turns - whole) * T(2), sign);
+}
+
+// Angles are in half turns, so their reduction is exact. Returns false if one was not
+// finite or, unless AnySize, too large to round by adding a constant.
+template <bool AnySize, class T>
+bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosines, T* sines) {
+  const Polynomial sine(Series<T>::sine, amplitude);
+  const Polynomial cosine(Series<T>::cosine, amplitude);
+  const Vec<T> rounder = splat(T(1.5) * kIntegral<T>);
+  Bits<T> changed = {};
+  for (Index at = 0; at < count; at = next_vector<T>(at, count)) {
+    Vec<T> t = load(y + at) * load(scales + at);
+    if constexpr (AnySize) t = drop_whole_turns<T>(t);
+    const Vec<T> rounded = t + rounder;
+    const Vec<T> r = t - (rounded - rounder), square = r * r;
+    const Bits<T> odd = (Bits<T>)rounded << kSignShift<T>;
+    changed |= (Bits<T>)rounded ^ (Bits<T>)rounder;
+    store(cosines + at, toggle<T>(cosine(square), odd));
+    store(sines + at, sine(square) * toggle<T>(r, odd));
+  }
+  return !any_bit<T>(changed, kExponentBits<T> | kSignBit<T>);
+}
+
+template <class T>
+bool write_vectors(const T* y, const T* scales, Index count, const Sink<T>& sink, T* out,
+                   T* sines) {
+  if (sink.activation == kLinear) return write_scaled(y, scales, count, out);
+  return write_waves<false>(y, scales, count, sink.amplitude, out, sines) ||
+         write_waves<true>(y, scales, count, sink.amplitude, out, sines);
+}
+
+// Writes y, the projections of input `row` on `count` matrix rows from `first` on.
+// Returns whether all were finite.
+template <class T>
+bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) {
+  const T* const scales = sink.scales + first;
+  T* const out = sink.out[row] + first;
+  T* sines = nullptr;
+  if (sink.activation == kFourier) {
+    const Index pairs = sink.out.columns / 2;
+    sines = out + pairs;
+    if (first + count > pairs) {  // an odd width ends in one shifted cosine
+      --count;
+      const double t = double(y[count]) * scales[count];
+      if (!std::isfinite(t)) return false;
+      sines[count] = T(sink.amplitude * std::cos(kPi * (std::fmod(t, 2.0) + sink.phase)));
+    }
+  }
+  if (count >= kLanes<T>) return write_vectors(y, scales, count, sink, out, sines);
+
+  T stage[4][kLanes<T>] = {};
+  for (Index i = 0; i < count; ++i) stage[0][i] = y[i], stage[1][i] = scales[i];
+  const bool finite = write_vectors(stage[0], stage[1], kLanes<T>, sink, stage[2], stage[3]);
+  for (Index i = 0; i < count; ++i) {
+    out[i] = stage[2][i];
+    if (sines) sines[i] = stage[3][i];
+  }
+  return finite;
+}
+
+template <class T>
+Status activate_rows(Rows<const T> y, const Sink<T>& sink) {
+  bool finite = true;
+  for (Index row = 0; row < y.rows; ++row) finite &= emit(y[row], sink.count, sink, row, sink.first);
+  return finite ? kOk : kNotFinite;
+}

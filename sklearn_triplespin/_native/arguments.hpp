@@ -1,0 +1,143 @@
+// Python objects to checked views. Whatever fails a check throws Refusal.
+#pragma once
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <deque>
+#include <memory>
+#include <new>
+#include <string>
+
+#include "jobs.hpp"
+
+namespace triplespin {
+
+struct Refusal {
+  PyObject* type;  // null where Python has set the error already
+  std::string message;
+};
+
+inline void require(bool holds, const char* message) {
+  if (!holds) throw Refusal{PyExc_ValueError, message};
+}
+
+template <class... Targets>
+void parse(PyObject* tuple, const char* format, Targets*... targets) {
+  if (!PyTuple_Check(tuple)) throw Refusal{PyExc_TypeError, "expected a tuple"};
+  if (!PyArg_ParseTuple(tuple, format, targets...)) throw Refusal{};
+}
+
+inline bool is_power_of_two(Index n) { return n > 0 && (n & (n - 1)) == 0; }
+
+template <class T>
+bool holds(const Py_buffer& view) {
+  const char* codes = std::is_floating_point_v<T> ? "fd" : std::is_signed_v<T> ? "bhilq" : "BHILQ";
+  const char* format = view.format;
+  return view.itemsize == sizeof(T) && format && format[0] && !format[1] &&
+         std::strchr(codes, format[0]);
+}
+
+// The arrays of one call, kept alive and unresized until it ends.
+class Arrays {
+ public:
+  Arrays() = default;
+  Arrays(const Arrays&) = delete;
+  ~Arrays() {
+    for (Py_buffer& view : views_) PyBuffer_Release(&view);
+  }
+
+  template <class T>
+  bool is(PyObject* object) {
+    return holds<T>(acquire(object, false));
+  }
+
+  // An aligned array with a contiguous last axis; writable unless T is const.
+  template <class T>
+  const Py_buffer& view(PyObject* object, int dimensions, const char* name) {
+    const Py_buffer& view = acquire(object, !std::is_const_v<T>);
+    const auto refuse = [name](PyObject* type, const char* why) {
+      throw Refusal{type, std::string(name) + why};
+    };
+    if (!holds<std::remove_const_t<T>>(view)) refuse(PyExc_TypeError, " has the wrong dtype");
+    if (view.ndim != dimensions || !view.shape || !view.strides)
+      refuse(PyExc_ValueError, " has the wrong number of axes");
+    std::uintptr_t offsets = view.len ? reinterpret_cast<std::uintptr_t>(view.buf) : 0;
+    for (int axis = 0; axis < dimensions; ++axis)
+      if (view.shape[axis] > 1) offsets |= view.strides[axis];
+    if (offsets % sizeof(T)) refuse(PyExc_ValueError, " is not aligned");
+    if (view.len && view.shape[dimensions - 1] > 1 && view.strides[dimensions - 1] != sizeof(T))
+      refuse(PyExc_ValueError, " is not contiguous along its last axis");
+    return view;
+  }
+
+  template <class T>
+  Rows<T> vector(PyObject* object, const char* name) {
+    const Py_buffer& v = view<T>(object, 1, name);
+    return {static_cast<T*>(v.buf), 1, v.shape[0], 0};
+  }
+
+  template <class T>
+  Rows<T> matrix(PyObject* object, const char* name) {
+    const Py_buffer& v = view<T>(object, 2, name);
+    return {static_cast<T*>(v.buf), v.shape[0], v.shape[1], v.strides[0] / Index(sizeof(T))};
+  }
+
+ private:
+  const Py_buffer& acquire(PyObject* object, bool writable) {
+    Py_buffer& view = views_.emplace_back();
+    if (PyObject_GetBuffer(object, &view, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO) == 0)
+      return view;
+    views_.pop_back();
+    throw Refusal{};
+  }
+
+  std::deque<Py_buffer> views_;
+};
+
+// From (activation, scales, out, first, count, amplitude, phase), for `rows` inputs.
+template <class T>
+Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
+  int activation;
+  PyObject *scales_object, *out_object;
+  long long first, count;
+  double amplitude, phase;
+  parse(tuple, "iOOLLdd", &activation, &scales_object, &out_object, &first, &count, &amplitude,
+        &phase);
+  require(activation >= 0 && activation < kActivations, "unknown activation");
+  const auto scales = arrays.vector<const T>(scales_object, "scales");
+  const auto out = arrays.matrix<T>(out_object, "out");
+  require(out.rows == rows, "out needs one row for each input row");
+  require(scales.columns == (activation == kFourier ? (out.columns + 1) / 2 : out.columns),
+          "out's width does not match the scales");
+  require(first >= 0 && count >= 1 && count <= scales.columns - first,
+          "the matrix rows lie outside the scales");
+  return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase)};
+}
+
+template <class T>
+Panels<T> read_panels(Arrays& arrays, PyObject* object, Index columns) {
+  const Py_buffer& v = arrays.view<const T>(object, 3, "panels");
+  const Index width = v.shape[2];
+  require(PyBuffer_IsContiguous(&v, 'C') && v.len > 0, "panels must be C-ordered and not empty");
+  require(is_power_of_two(width) && width * Index(sizeof(T)) >= kLineBytes && width <= kPatchColumns,
+          "a panel's width must be a power of two, from 64 bytes to 512 numbers");
+  require(v.shape[0] * width >= columns, "too few panels");
+  return {static_cast<const T*>(v.buf), v.shape[1], width};
+}
+
+// Uninitialised memory that starts on a cache line.
+template <class T>
+class Scratch {
+ public:
+  explicit Scratch(Index size) : memory_(new T[size + kLineBytes]) {}
+  T* data() const {
+    const auto address = reinterpret_cast<std::uintptr_t>(memory_.get());
+    return memory_.get() + (-address % kLineBytes) / sizeof(T);
+  }
+
+ private:
+  std::unique_ptr<T[]> memory_;
+};
+
+}  // namespace triplespin

@@ -1,0 +1,197 @@
+// The module _kernels. _kernels.pyi documents its functions.
+#include <vector>
+
+#include "arguments.hpp"
+
+namespace triplespin {
+namespace {
+
+struct Available {
+  const char* name;
+  const InstructionSet* kernels;
+};
+
+// The quickest first.
+std::vector<Available> detect() {
+  std::vector<Available> found;
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
+      found.push_back({"avx512", &avx512::kKernels});
+    found.push_back({"avx2", &avx2::kKernels});
+  }
+#endif
+  found.push_back({"baseline", &baseline::kKernels});
+  return found;
+}
+
+const std::vector<Available> kAvailable = detect();
+
+const InstructionSet& find(const char* name) {
+  for (const Available& set : kAvailable)
+    if (std::strcmp(set.name, name) == 0) return *set.kernels;
+  throw Refusal{PyExc_ValueError, std::string("this CPU has no instruction set ") + name};
+}
+
+template <class Work>
+PyObject* without_gil(Work work) {
+  PyThreadState* const thread = PyEval_SaveThread();
+  const Status status = work();
+  PyEval_RestoreThread(thread);
+  require(status != kBadIndex, "the sparse matrix has an index out of range");
+  return PyBool_FromLong(status == kOk);
+}
+
+struct SpinCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *signs_object, *weights_object, *sink_object;
+    long long block_rows;
+    parse(rest, "OOLO", &signs_object, &weights_object, &block_rows, &sink_object);
+    const auto x = arrays.matrix<const T>(first, "X");
+    const auto sink = read_sink<T>(arrays, sink_object, x.rows);
+    const Py_buffer& signs = arrays.view<const std::uint8_t>(signs_object, 3, "signs");
+    const Index blocks = signs.shape[0], n = signs.shape[2] * 8;
+    require(blocks >= 1 && signs.shape[1] == 3, "signs needs three diagonals a block");
+    require(is_power_of_two(n) && n >= kMinBlock, "the block size must be a power of two from 64");
+    require(x.columns >= 1 && x.columns <= n, "X does not fit the block");
+    require(block_rows >= 1 && block_rows <= n, "block_rows does not fit the block");
+    require((sink.count - 1) / block_rows < blocks, "too few blocks");
+
+    Spin<T> matrix{{}, {}, n, block_rows};
+    for (int d = 0; d < 3; ++d)
+      matrix.signs[d] = {static_cast<const std::uint8_t*>(signs.buf) + d * signs.strides[1], blocks,
+                         n / 8, signs.strides[0]};
+    if (weights_object != Py_None) {
+      Rows<const T>& weights = matrix.weights = arrays.matrix<const T>(weights_object, "weights");
+      require(weights.rows == 1 || weights.rows == blocks, "weights needs one row, or one a block");
+      require(weights.columns == n || weights.columns == std::min(n, kMaxTile),
+              "weights must be as long as a block, or 256");
+      if (weights.rows == 1) weights.stride = 0;
+    }
+    const Scratch<T> scratch(spin_scratch(n));
+    return without_gil([&] { return kernels.spin(x, matrix, sink, scratch.data()); });
+  }
+};
+
+struct ProductCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *panels_object, *sink_object;
+    parse(rest, "OO", &panels_object, &sink_object);
+    const auto x = arrays.matrix<const T>(first, "X");
+    const auto sink = read_sink<T>(arrays, sink_object, x.rows);
+    const auto panels = read_panels<T>(arrays, panels_object, sink.count);
+    require(x.columns == panels.features, "X does not fit the panels");
+    const Scratch<T> scratch(kProductScratch);
+    return without_gil([&] { return kernels.product(x, panels, sink, scratch.data()); });
+  }
+};
+
+struct ProductCsrCall {
+  template <class I, class T, class Kernel>
+  static PyObject* with(Kernel kernel, Arrays& arrays, Rows<const T> data, PyObject* const* rest) {
+    const auto indices = arrays.vector<const I>(rest[0], "indices");
+    const auto indptr = arrays.vector<const I>(rest[1], "indptr");
+    require(indices.columns == data.columns, "data and indices differ in length");
+    const Csr<T, I> x{data.data, indices.data, indptr.data, indptr.columns - 1, data.columns};
+    const auto sink = read_sink<T>(arrays, rest[3], x.rows);
+    const auto panels = read_panels<T>(arrays, rest[2], sink.count);
+    const Scratch<T> scratch(kPatchColumns);
+    return without_gil([&] { return kernel(x, panels, sink, scratch.data()); });
+  }
+
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject* objects[4];
+    parse(rest, "OOOO", objects, objects + 1, objects + 2, objects + 3);
+    const auto data = arrays.vector<const T>(first, "data");
+    return arrays.is<std::int32_t>(objects[0])
+               ? with<std::int32_t>(kernels.product_csr32, arrays, data, objects)
+               : with<std::int64_t>(kernels.product_csr64, arrays, data, objects);
+  }
+};
+
+struct ActivateCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject* sink_object;
+    parse(rest, "O", &sink_object);
+    const auto y = arrays.matrix<const T>(first, "Y");
+    const auto sink = read_sink<T>(arrays, sink_object, y.rows);
+    require(y.columns == sink.count, "Y needs one column for each matrix row");
+    return without_gil([&] { return kernels.activate(y, sink); });
+  }
+};
+
+template <bool Transform>
+struct InPlaceCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject* signs_object;
+    parse(rest, "O", &signs_object);
+    const auto a = arrays.matrix<T>(first, "A");
+    require(is_power_of_two(a.columns) && a.columns >= kMinBlock,
+            "the block size must be a power of two from 64");
+    Signs signs{nullptr, 1, 0, 0};
+    if (signs_object != Py_None) {
+      signs = arrays.matrix<const std::uint8_t>(signs_object, "signs");
+      require(signs.rows >= 1 && signs.columns == a.columns / 8, "signs needs a bit a column");
+    }
+    return without_gil([&] {
+      (Transform ? kernels.hadamard : kernels.flip)(a, signs);
+      return kOk;
+    });
+  }
+};
+
+// Every function takes an instruction set, then an array whose dtype picks the kernel.
+template <class Call>
+PyObject* entry(PyObject*, PyObject* args) {
+  using Owned = std::unique_ptr<PyObject, decltype(&Py_DecRef)>;
+  const Owned head(PyTuple_GetSlice(args, 0, 2), Py_DecRef);
+  const Owned rest(PyTuple_GetSlice(args, 2, PY_SSIZE_T_MAX), Py_DecRef);
+  if (!head || !rest) return nullptr;
+  try {
+    const char* name;
+    PyObject* first;
+    parse(head.get(), "sO", &name, &first);
+    const InstructionSet& set = find(name);
+    Arrays arrays;
+    return arrays.is<float>(first) ? Call::run(set.float32, arrays, first, rest.get())
+                                   : Call::run(set.float64, arrays, first, rest.get());
+  } catch (const Refusal& refusal) {
+    if (refusal.type) PyErr_SetString(refusal.type, refusal.message.c_str());
+    return nullptr;
+  } catch (const std::bad_alloc&) {
+    return PyErr_NoMemory();
+  }
+}
+
+PyObject* instruction_sets(PyObject*, PyObject*) {
+  PyObject* names = PyTuple_New(kAvailable.size());
+  for (std::size_t i = 0; names && i < kAvailable.size(); ++i) {
+    PyObject* name = PyUnicode_FromString(kAvailable[i].name);
+    if (!name || PyTuple_SetItem(names, i, name) < 0) Py_CLEAR(names);
+  }
+  return names;
+}
+
+PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
+                         {"spin", entry<SpinCall>, METH_VARARGS, nullptr},
+                         {"product", entry<ProductCall>, METH_VARARGS, nullptr},
+                         {"product_csr", entry<ProductCsrCall>, METH_VARARGS, nullptr},
+                         {"activate", entry<ActivateCall>, METH_VARARGS, nullptr},
+                         {"hadamard", entry<InPlaceCall<true>>, METH_VARARGS, nullptr},
+                         {"flip", entry<InPlaceCall<false>>, METH_VARARGS, nullptr},
+                         {nullptr, nullptr, 0, nullptr}};
+
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+}  // namespace triplespin
+
+PyMODINIT_FUNC PyInit__kernels() { return PyModuleDef_Init(&triplespin::definition); }

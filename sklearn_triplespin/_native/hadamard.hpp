@@ -1,0 +1,196 @@
+// The unnormalised Hadamard transform of a vector times a diagonal: H D x.
+//
+// Butterflies run from the shortest distance to the longest on every instruction set,
+// and multiply by +-1 only, so all instruction sets round alike.
+
+// Vectors held in registers at once.
+constexpr int kRadix = kRegisters / 2;
+template <class T> constexpr Index kTile = kRadix * kLanes<T>;
+
+// Negates the lanes of `v` by the bits from `position` on.
+template <class T, std::size_t... Lane>
+TRIPLESPIN_INLINE Vec<T> flip_lanes(Vec<T> v, const std::uint8_t* bits, int position,
+                                    std::index_sequence<Lane...>) {
+  if constexpr (kVectorBytes == 16) {
+    // SSE2 cannot shift each lane by its own count.
+    constexpr Word<T> s = kSignBit<T>;
+    static constexpr Word<T> table[16][4] = {
+        {0, 0, 0, 0}, {s, 0, 0, 0}, {0, s, 0, 0}, {s, s, 0, 0}, {0, 0, s, 0}, {s, 0, s, 0},
+        {0, s, s, 0}, {s, s, s, 0}, {0, 0, 0, s}, {s, 0, 0, s}, {0, s, 0, s}, {s, s, 0, s},
+        {0, 0, s, s}, {s, 0, s, s}, {0, s, s, s}, {s, s, s, s}};
+    return toggle<T>(v, load(table[(bits[position / 8] >> position % 8) & 15]));
+  } else {
+    std::uint32_t word;  // wider vectors are x86's, so little-endian
+    __builtin_memcpy(&word, bits + position / 32 * 4, 4);
+    const Bits<T> spread = (Bits<T>)splat(word);
+    const Bits<T> shifts = Bits<T>{(kSignShift<T> - Lane)...} - Word<T>(position % 32);
+    return toggle<T>(v, (spread << shifts) & kSignBit<T>);
+  }
+}
+
+// Signs times real weights. Either may be absent.
+template <class T>
+struct Diagonal {
+  const std::uint8_t* signs;
+  const T* weights;
+  Index period;  // of the weights: a power of two
+
+  TRIPLESPIN_INLINE Diagonal from(Index position) const {
+    return {signs ? signs + position / 8 : nullptr,
+            weights ? weights + (position & (period - 1)) : nullptr, period};
+  }
+
+  // v[i] = the i-th vector of D x.
+  template <int Count>
+  TRIPLESPIN_INLINE void apply(const T* x, Vec<T>* v) const {
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) v[i] = load(x + i * kLanes<T>);
+    if (signs) {
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < Count; ++i) v[i] = flip_lanes<T>(v[i], signs, i * kLanes<T>, EachLane<T>{});
+    }
+    if (weights) {
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < Count; ++i) v[i] *= load(weights + i * kLanes<T>);
+    }
+  }
+};
+
+// A vector that continues in a second array, and then in zeros, at multiples of kTile.
+template <class T>
+struct Source {
+  const T* head;
+  Index head_end;
+  const T* tail;
+  Index tail_end;
+};
+
+template <class T>
+TRIPLESPIN_INLINE Source<T> whole(const T* x, Index size) {
+  return {x, size, x, size};
+}
+
+// Memory that is needed soon, fetched at the pace of the transform.
+template <class T>
+struct Lookahead {
+  const T* data = nullptr;
+  Index size = 0;
+};
+
+template <int Distance, class T, std::size_t... Lane>
+TRIPLESPIN_INLINE Vec<T> butterflies_within(Vec<T> v, std::index_sequence<Lane...> lanes) {
+  if constexpr (Distance < kLanes<T>) {
+    const Vec<T> signs = {T(Lane & Distance ? -1 : 1)...};
+    return butterflies_within<2 * Distance, T>(v * signs + swap_lanes<Distance, T>(v, lanes), lanes);
+  } else {
+    return v;
+  }
+}
+
+template <int Count, class T, int Distance = 1>
+TRIPLESPIN_INLINE void butterflies_between(Vec<T>* v) {
+  if constexpr (Distance < Count) {
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) {
+      if (i & Distance) continue;
+      const Vec<T> a = v[i], b = v[i + Distance];
+      v[i] = a + b;
+      v[i + Distance] = a - b;
+    }
+    butterflies_between<Count, T, 2 * Distance>(v);
+  }
+}
+
+// The first stages: transforms each run of Count vectors in [begin, end) in registers.
+template <int Count, class T>
+void transform_tiles(const Source<T>& x, Diagonal<T> diagonal, T* y, Index begin, Index end,
+                     Lookahead<T> ahead) {
+  constexpr Index tile = Count * kLanes<T>;
+  for (Index at = begin; at < end; at += tile) {
+    if (at < ahead.size) prefetch(ahead.data + at, tile);
+    Vec<T> v[Count];
+    if (at < x.tail_end) {
+      diagonal.from(at).template apply<Count>((at < x.head_end ? x.head : x.tail) + at, v);
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < Count; ++i) v[i] = butterflies_within<1, T>(v[i], EachLane<T>{});
+      butterflies_between<Count, T>(v);
+    } else {
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < Count; ++i) v[i] = Vec<T>{};
+    }
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) store(y + at + i * kLanes<T>, v[i]);
+  }
+}
+
+// The later stages: joins Count transformed parts of length `part` into one transform.
+template <int Count, class T>
+void join(T* y, Index part) {
+  for (T* end = y + part; y < end; y += kLanes<T>) {
+    Vec<T> v[Count];
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) v[i] = load(y + i * part);
+    butterflies_between<Count, T>(v);
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) store(y + i * part, v[i]);
+  }
+}
+
+template <class T>
+TRIPLESPIN_INLINE void join(T* y, Index part, Index count) {
+  if (count == 2) join<2>(y, part);
+  if (count == 4) join<4>(y, part);
+  if (count == 8) join<8>(y, part);
+  if constexpr (kRadix == 16) if (count == 16) join<16>(y, part);
+}
+
+// y = H D x on [begin, begin + size); y may be x. Depth first, to stay in the cache.
+template <class T>
+void transform(const Source<T>& x, const Diagonal<T>& diagonal, T* y, Index begin, Index size,
+               Lookahead<T> ahead) {
+  constexpr Index tile = kTile<T>;
+  if constexpr (tile / 4 >= kMinBlock)
+    if (size == tile / 4) return transform_tiles<kRadix / 4>(x, diagonal, y, 0, size, ahead);
+  if constexpr (tile / 2 >= kMinBlock)
+    if (size == tile / 2) return transform_tiles<kRadix / 2>(x, diagonal, y, 0, size, ahead);
+  if (size <= tile * kRadix) {
+    transform_tiles<kRadix>(x, diagonal, y, begin, begin + size, ahead);
+    return join(y + begin, tile, size / tile);
+  }
+  // Long parts share their cache sets, and the L1 cache has eight ways.
+  const Index part = std::max(size / 8, tile * kRadix);
+  for (Index at = begin; at < begin + size; at += part) transform(x, diagonal, y, at, part, ahead);
+  join(y + begin, part, size / part);
+}
+
+// y[:kept] = the sum of the runs of `kept` numbers in D y. The first `kept` rows of H
+// repeat a smaller H, so transforming this sum gives them.
+template <class T>
+void fold(const Diagonal<T>& diagonal, T* y, Index size, Index kept) {
+  constexpr int count = std::min<Index>(kRadix, kMinBlock / kLanes<T>);
+  for (Index at = 0; at < kept; at += count * kLanes<T>) {
+    Vec<T> sum[count] = {}, v[count];
+    for (Index run = at; run < size; run += kept) {
+      diagonal.from(run).template apply<count>(y + run, v);
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < count; ++i) sum[i] += v[i];
+    }
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < count; ++i) store(y + at + i * kLanes<T>, sum[i]);
+  }
+}
+
+// In place. Row i takes the signs of block i modulo their number.
+template <class T>
+void hadamard_rows(Rows<T> a, Signs signs) {
+  for (Index row = 0; row < a.rows; ++row) {
+    const Diagonal<T> diagonal{signs[row % signs.rows], nullptr, 1};
+    transform<T>(whole<T>(a[row], a.columns), diagonal, a[row], 0, a.columns, {});
+  }
+}
+
+template <class T>
+void flip_rows(Rows<T> a, Signs signs) {
+  for (Index row = 0; row < a.rows; ++row)
+    fold<T>({signs[row % signs.rows], nullptr, 1}, a[row], a.columns, a.columns);
+}

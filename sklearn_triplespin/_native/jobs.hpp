@@ -1,0 +1,98 @@
+// What the bindings hand to the kernels. Every size here has been checked already.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <utility>
+
+namespace triplespin {
+
+using Index = std::int64_t;
+
+constexpr Index kLineBytes = 64;
+constexpr Index kMinBlock = 64;
+// No instruction set holds more of a block in registers at once.
+constexpr Index kMaxTile = 256;
+// Small blocks are transformed in groups of this many numbers.
+constexpr Index kGroup = 1024;
+// A dense product works on patches of the result of at most this shape.
+constexpr Index kPatchRows = 96, kPatchColumns = 512;
+
+// Ordered by severity.
+enum Status { kOk, kNotFinite, kBadIndex };
+
+enum Activation { kLinear, kFourier, kActivations };
+
+template <class T>
+struct Rows {
+  T* data;
+  Index rows, columns, stride;
+  T* operator[](Index row) const { return data + row * stride; }
+};
+
+// Packed diagonals of signs, one a block; a set bit is -1, lowest bit first.
+using Signs = Rows<const std::uint8_t>;
+
+// Where the projections on matrix rows [first, first + count) go, and through what.
+template <class T>
+struct Sink {
+  Activation activation;
+  const T* scales;  // one for each row of the whole matrix
+  Rows<T> out;      // all columns
+  Index first, count;
+  T amplitude, phase;
+};
+
+template <class T>
+struct Spin {
+  Signs signs[3];
+  // Multiplies D3. Absent (no columns), or repeated along a block; stride 0 shares it.
+  Rows<const T> weights;
+  Index size, block_rows;
+};
+
+// Matrix rows, transposed and cut into panels: data[panel][feature][width].
+template <class T>
+struct Panels {
+  const T* data;
+  Index features, width;
+  const T* operator[](Index panel) const { return data + panel * features * width; }
+};
+
+template <class T, class I>
+struct Csr {
+  const T* data;
+  const I* indices;
+  const I* indptr;
+  Index rows, entries;
+};
+
+inline Index spin_scratch(Index size) { return size + std::max(size, kGroup); }
+constexpr Index kProductScratch = kPatchRows * kPatchColumns;
+
+// One instruction set's kernels. The last pointer, if any, is aligned scratch.
+template <class T>
+struct Kernels {
+  Status (*spin)(Rows<const T>, const Spin<T>&, const Sink<T>&, T*);
+  Status (*product)(Rows<const T>, Panels<T>, const Sink<T>&, T*);
+  Status (*product_csr32)(Csr<T, std::int32_t>, Panels<T>, const Sink<T>&, T*);
+  Status (*product_csr64)(Csr<T, std::int64_t>, Panels<T>, const Sink<T>&, T*);
+  Status (*activate)(Rows<const T>, const Sink<T>&);
+  void (*hadamard)(Rows<T>, Signs);
+  void (*flip)(Rows<T>, Signs);
+};
+
+struct InstructionSet {
+  Kernels<float> float32;
+  Kernels<double> float64;
+};
+
+namespace baseline { extern const InstructionSet kKernels; }
+namespace avx2 { extern const InstructionSet kKernels; }
+namespace avx512 { extern const InstructionSet kKernels; }
+
+}  // namespace triplespin

@@ -1,0 +1,17 @@
+// All kernels. Each isa_*.cpp includes this inside a namespace of its own, after
+// setting kVectorBytes and kRegisters, so the headers below include nothing themselves.
+
+#include "simd.hpp"
+
+#include "activations.hpp"
+#include "hadamard.hpp"
+
+#include "product.hpp"
+#include "spin.hpp"
+
+template <class T>
+constexpr Kernels<T> kTable = {
+    spin<T>,          product<T>,       product_csr<T, std::int32_t>, product_csr<T, std::int64_t>,
+    activate_rows<T>, hadamard_rows<T>, flip_rows<T>};
+
+const InstructionSet kKernels = {kTable<float>, kTable<double>};

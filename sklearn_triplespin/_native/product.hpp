@@ -1,0 +1,122 @@
+// Products with dense rows of the matrix, fused with the activation.
+//
+// Each sum runs in the order of the features whatever the batch, which BLAS does not
+// promise, and no projection is written to memory before its activation.
+
+constexpr int kStripRows = 6;
+constexpr int kStripVectors = kRegisters / 8;
+// A panel this deep stays in the L2 cache while the rows of a patch pass over it.
+constexpr Index kDepth = 512;
+constexpr Index kCachedPanelBytes = 512 * 1024;
+
+// y[r][:Count vectors] (+)= sum over j in [begin, end) of x[r][j] w[j][:Count vectors].
+template <int Count, class T>
+void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Index end, T* y) {
+  Vec<T> sum[kStripRows][Count];
+  TRIPLESPIN_UNROLL
+  for (int r = 0; r < kStripRows; ++r) {
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i)
+      sum[r][i] = begin ? load(y + r * kPatchColumns + i * kLanes<T>) : Vec<T>{};
+  }
+  for (Index j = begin; j < end; ++j) {
+    Vec<T> v[Count];
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) v[i] = load(w + j * width + i * kLanes<T>);
+    TRIPLESPIN_UNROLL
+    for (int r = 0; r < kStripRows; ++r) {
+      const Vec<T> value = splat(x[r][j]);
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < Count; ++i) sum[r][i] += value * v[i];
+    }
+  }
+  TRIPLESPIN_UNROLL
+  for (int r = 0; r < kStripRows; ++r) {
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) store(y + r * kPatchColumns + i * kLanes<T>, sum[r][i]);
+  }
+}
+
+// y = x times the first `columns` columns of one panel, over features [begin, end).
+template <class T>
+void multiply_panel(Rows<const T> x, const T* panel, Index width, Index columns, Index begin,
+                    Index end, T* y) {
+  constexpr Index wide = kStripVectors * kLanes<T>;
+  for (Index row = 0; row < x.rows; row += kStripRows, y += kStripRows * kPatchColumns) {
+    const T* strip[kStripRows];  // a short strip repeats its last row
+    for (int r = 0; r < kStripRows; ++r) strip[r] = x[std::min(row + r, x.rows - 1)];
+    for (Index at = 0; at < columns;) {
+      if (columns - at > 2 * kLanes<T> && at + wide <= width) {
+        multiply_strip<kStripVectors>(strip, panel + at, width, begin, end, y + at);
+        at += wide;
+      } else if (columns - at > kLanes<T>) {
+        multiply_strip<2>(strip, panel + at, width, begin, end, y + at);
+        at += 2 * kLanes<T>;
+      } else {
+        multiply_strip<1>(strip, panel + at, width, begin, end, y + at);
+        at += kLanes<T>;
+      }
+    }
+  }
+}
+
+template <class T>
+Status product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
+  const bool cached = w.features * std::max(sink.count, w.width) * Index(sizeof(T)) <= kCachedPanelBytes;
+  const Index patch_rows = cached ? kStripRows : kPatchRows;
+  bool finite = true;
+  for (Index row = 0; row < x.rows; row += patch_rows) {
+    const Rows<const T> patch{x[row], std::min(patch_rows, x.rows - row), x.columns, x.stride};
+    for (Index first = 0; first < sink.count; first += kPatchColumns) {
+      const Index count = std::min(kPatchColumns, sink.count - first);
+      for (Index begin = 0; begin < w.features; begin += kDepth)
+        for (Index at = 0; at < count; at += w.width)
+          multiply_panel(patch, w[(first + at) / w.width], w.width, std::min(w.width, count - at),
+                         begin, std::min(begin + kDepth, w.features), scratch + at);
+      for (Index r = 0; r < patch.rows; ++r)
+        finite &= emit(scratch + r * kPatchColumns, count, sink, row + r, sink.first + first);
+    }
+  }
+  return finite ? kOk : kNotFinite;
+}
+
+// y[:Count vectors] = the entries [begin, end) of x times their rows of w.
+template <int Count, class T, class I>
+bool multiply_entries(const Csr<T, I>& x, Index begin, Index end, const T* w, Index features,
+                      Index width, T* y) {
+  constexpr Index ahead = 8;
+  Vec<T> sum[Count] = {};
+  for (Index at = begin; at < end; ++at) {
+    const Index j = x.indices[at], later = x.indices[std::min(at + ahead, x.entries - 1)];
+    if (j < 0 || j >= features) return false;
+    if (later >= 0 && later < features) prefetch(w + later * width, Count * kLanes<T>);
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) sum[i] += x.data[at] * load(w + j * width + i * kLanes<T>);
+  }
+  TRIPLESPIN_UNROLL
+  for (int i = 0; i < Count; ++i) store(y + i * kLanes<T>, sum[i]);
+  return true;
+}
+
+// Indices are checked as they are read: another thread may change them at any time.
+template <class T, class I>
+Status product_csr(Csr<T, I> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
+  constexpr int line = kLineBytes / kVectorBytes, wide = std::min(4 * line, 8);
+  const Index step = (w.width >= wide * kLanes<T> ? wide : line) * kLanes<T>;
+  bool finite = true;
+  for (Index row = 0; row < x.rows; ++row) {
+    const Index begin = x.indptr[row], end = x.indptr[row + 1];
+    if (begin < 0 || end < begin || end > x.entries) return kBadIndex;
+    for (Index first = 0; first < sink.count; first += kPatchColumns) {
+      const Index count = std::min(kPatchColumns, sink.count - first);
+      for (Index at = 0; at < count; at += step) {
+        const T* const panel = w[(first + at) / w.width] + (at & (w.width - 1));
+        const auto multiply =
+            step == wide * kLanes<T> ? multiply_entries<wide, T, I> : multiply_entries<line, T, I>;
+        if (!multiply(x, begin, end, panel, w.features, w.width, scratch + at)) return kBadIndex;
+      }
+      finite &= emit(scratch, count, sink, row, sink.first + first);
+    }
+  }
+  return finite ? kOk : kNotFinite;
+}

@@ -1,0 +1,65 @@
+// Vectors of kVectorBytes, in the vector extension that GCC and Clang share.
+
+#define TRIPLESPIN_INLINE inline __attribute__((always_inline))
+#define TRIPLESPIN_UNROLL _Pragma("GCC unroll 16")
+
+template <class T>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(kVectorBytes)));
+};
+
+template <class T> using Vec = typename VectorOf<T>::type;
+template <class T> using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
+template <class T> using Bits = Vec<Word<T>>;
+
+template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
+template <class T> constexpr int kSignShift = 8 * sizeof(T) - 1;
+template <class T> constexpr Word<T> kSignBit = Word<T>(1) << kSignShift<T>;
+template <class T> using EachLane = std::make_index_sequence<kLanes<T>>;
+
+template <class T>
+TRIPLESPIN_INLINE Vec<T> load(const T* from) {
+  Vec<T> v;
+  __builtin_memcpy(&v, from, sizeof v);
+  return v;
+}
+
+template <class T>
+TRIPLESPIN_INLINE void store(T* to, Vec<T> v) {
+  __builtin_memcpy(to, &v, sizeof v);
+}
+
+template <class T>
+TRIPLESPIN_INLINE Vec<T> splat(T value) {
+  return value - Vec<T>{};
+}
+
+template <class T>
+TRIPLESPIN_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
+  return (Vec<T>)((Bits<T>)v ^ bits);
+}
+
+// Whether any lane has any bit of `mask` set.
+template <class T>
+TRIPLESPIN_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
+  Word<T> all = 0;
+  for (int lane = 0; lane < kLanes<T>; ++lane) all |= bits[lane];
+  return all & mask;
+}
+
+// Lane i trades places with lane i ^ Distance.
+template <int Distance, class T, std::size_t... Lane>
+TRIPLESPIN_INLINE Vec<T> swap_lanes(Vec<T> v, std::index_sequence<Lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(v, v, (Lane ^ Distance)...);
+#else
+  return __builtin_shuffle(v, Bits<T>{(Lane ^ Distance)...});
+#endif
+}
+
+// Asks for `count` numbers, which need not be mapped yet, to be brought into the L2 cache.
+template <class T>
+TRIPLESPIN_INLINE void prefetch(const T* from, Index count) {
+  TRIPLESPIN_UNROLL
+  for (Index i = 0; i < count; i += kLineBytes / sizeof(T)) __builtin_prefetch(from + i, 0, 2);
+}

@@ -1,0 +1,73 @@
+// The fused pass: sqrt(n) H D3 H D2 H D1 x for each block, then the activation.
+
+// The least power of two, no smaller than a block may be, that holds `rows`.
+inline Index pruned_size(Index rows) {
+  Index size = kMinBlock;
+  while (size < rows) size *= 2;
+  return size;
+}
+
+template <class T>
+Status spin(Rows<const T> x, const Spin<T>& matrix, const Sink<T>& sink, T* scratch) {
+  const Index n = matrix.size, m = matrix.block_rows;
+  const Index blocks = (sink.count + m - 1) / m;
+  // One small block is a chain of dependent steps; a group of them fills the pipeline.
+  const Index group = std::max<Index>(kGroup / n, 1);
+  T* const padded = scratch + group * n;
+
+  // Whole tiles are read where they lie; only the last one is copied and padded.
+  const Index tile = std::min(n, kTile<T>);
+  const Index head_end = x.columns / tile * tile;
+  const Index tail_end = head_end == x.columns ? head_end : head_end + tile;
+  std::fill(padded + head_end, padded + tail_end, T(0));
+
+  // Normalising first keeps every intermediate sum near the size of the result.
+  alignas(kLineBytes) T normaliser[kMaxTile];
+  std::fill(normaliser, normaliser + kMaxTile, T(1) / T(n));
+
+  const Index last_rows = sink.count - (blocks - 1) * m;
+  const Index pruned[2] = {pruned_size(m), pruned_size(last_rows)};
+  const Index second_half = sink.activation == kFourier ? sink.out.columns / 2 : 0;
+  bool finite = true;
+
+  for (Index row = 0; row < x.rows; ++row) {
+    std::copy(x[row] + head_end, x[row] + x.columns, padded + head_end);
+    const Source<T> input{x[row], head_end, padded, tail_end};
+    for (Index first = 0; first < blocks; first += group) {
+      const Index last = std::min(first + group, blocks);
+      const T* const out = sink.out[row] + sink.first;
+
+      for (Index b = first; b < last; ++b) {
+        const Index rows = b + 1 < blocks ? m : last_rows;
+        transform<T>(input, {matrix.signs[0][b], normaliser, kMaxTile}, scratch + (b - first) * n,
+                     0, n, {out + b * m, rows});
+      }
+      for (Index b = first; b < last; ++b) {
+        T* const y = scratch + (b - first) * n;
+        Lookahead<T> ahead;
+        if (b == 0 && row + 1 < x.rows) ahead = {x[row + 1], x.columns};
+        transform<T>(whole<T>(y, n), {matrix.signs[1][b], nullptr, 1}, y, 0, n, ahead);
+      }
+      for (Index b = first; b < last; ++b) {
+        T* const y = scratch + (b - first) * n;
+        const Index rows = b + 1 < blocks ? m : last_rows, size = pruned[b + 1 == blocks];
+        const T* const weights = matrix.weights.columns ? matrix.weights[b] : nullptr;
+        Diagonal<T> diagonal{matrix.signs[2][b], weights, matrix.weights.columns};
+        if (size < n) {
+          fold(diagonal, y, n, size);
+          diagonal = {nullptr, nullptr, 1};
+        }
+        Lookahead<T> ahead;
+        if (second_half) ahead = {out + second_half + b * m, rows};
+        transform<T>(whole<T>(y, size), diagonal, y, 0, size, ahead);
+      }
+      // Whole blocks lie end to end, and leave in one piece.
+      const Index step = m == n ? group : 1;
+      for (Index b = first; b < last; b += step) {
+        const Index count = std::min(step * m, sink.count - b * m);
+        finite &= emit(scratch + (b - first) * n, count, sink, row, sink.first + b * m);
+      }
+    }
+  }
+  return finite ? kOk : kNotFinite;
+}

@@ -1,0 +1,23 @@
+"""The matrix core: every estimator's random matrix is drawn and applied here."""
+
+from .backends import current_backend
+from .families import STRUCTURES
+from .matrix import MAX_ROWS, StructuredMatrix, block_size
+from .pinv import apply_pinv
+from .readout import Activation, NotFiniteError, Readout
+from .routes import Projector
+from .rows import float_type
+
+__all__ = [
+    "MAX_ROWS",
+    "STRUCTURES",
+    "Activation",
+    "NotFiniteError",
+    "Projector",
+    "Readout",
+    "StructuredMatrix",
+    "apply_pinv",
+    "block_size",
+    "current_backend",
+    "float_type",
+]

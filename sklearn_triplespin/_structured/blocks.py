@@ -1,0 +1,108 @@
+"""Products with a matrix through the fast transforms of its blocks."""
+
+import numpy as np
+
+from .._typing import Array, DType
+from .backends import Backend
+from .families import FAMILIES, Hadamard
+from .matrix import StructuredMatrix
+from .native import NativeBackend
+from .readout import Sink
+from .rows import batch_rows, spans
+
+
+class Blocks:
+    """A structured matrix made ready for one float type and back end.
+
+    Ranges of matrix rows start on a block, except in ``columns``.
+    """
+
+    def __init__(self, matrix: StructuredMatrix, dtype: DType, backend: Backend):
+        self.matrix, self.dtype, self.backend = matrix, dtype, backend
+        self.family = FAMILIES[matrix.structure]
+        self.n, self.m = matrix.block_size, matrix.block_rows
+        self.factor = self.family.prepare(
+            matrix.gaussians, self.n, matrix.ripple, dtype
+        )
+        self.fused = isinstance(backend, NativeBackend) and isinstance(
+            self.family, Hadamard
+        )
+        # Blocks, then input rows, whose temporaries fit the cache together.
+        self.group = batch_rows(self.n * dtype.itemsize)
+        self.batch = max(self.group // len(matrix.signs), 1)
+
+    def _select(self, blocks: slice | Array) -> tuple[Array, Array | None]:
+        shared = self.factor is None or len(self.factor) == 1
+        return self.matrix.signs[blocks], self.factor if shared else self.factor[blocks]
+
+    def _covering(self, first: int, stop: int) -> slice:
+        return slice(first // self.m, -(-stop // self.m))
+
+    def _forward(self, X: Array, first: int, stop: int) -> Array:
+        signs, factor = self._select(self._covering(first, stop))
+        A = np.zeros((len(X), len(signs), self.n), self.dtype)
+        np.multiply(X[:, None], 1 / self.n, out=A[..., : X.shape[1]])
+        A = self.family.forward(self.backend, A, signs, factor)
+        return A[..., : self.m].reshape(len(X), -1)[:, : stop - first]
+
+    def project(self, X: Array, sink: Sink) -> bool:
+        """Send X times the sink's matrix rows to it; say whether all were finite."""
+        first, stop = sink.first, sink.first + sink.size
+        if self.fused:
+            assert isinstance(self.backend, NativeBackend)
+            signs, weights = self._select(self._covering(first, stop))
+            return self.backend.spin(X, signs, weights, self.m, sink)
+        with np.errstate(all="ignore"):
+            for low, high in spans(first, stop, self.group * self.m):
+                Y = self._forward(X, low, high)
+                if Y.strides[1] != Y.itemsize:
+                    Y = Y.copy()
+                if not self.backend.activate(
+                    Y, sink._replace(first=low, size=high - low)
+                ):
+                    return False
+        return True
+
+    def add_adjoint(self, Y: Array, first: int, out: Array) -> None:
+        """Add to ``out`` the matrix rows from ``first`` on, weighted by each row of Y."""
+        for low, high in spans(0, Y.shape[1], self.group * self.m):
+            signs, factor = self._select(self._covering(first + low, first + high))
+            A = np.zeros((len(Y), len(signs), self.n), self.dtype)
+            whole, rest = divmod(high - low, self.m)
+            weights = Y[:, low:high] * (1 / self.n)
+            A[:, :whole, : self.m] = weights[:, : whole * self.m].reshape(
+                len(Y), whole, self.m
+            )
+            A[:, -1, :rest] = weights[:, whole * self.m :]
+            A = self.family.adjoint(self.backend, A, signs, factor)[..., : out.shape[1]]
+            out += A[:, 0] if len(signs) == 1 else A.sum(axis=1)
+
+    def columns(self, first: int, stop: int, features: Array | None) -> Array:
+        """Matrix rows ``[first, stop)``, transposed; only ``features``, if given.
+
+        Takes a transform for each row, or for each feature and block if that is less.
+        """
+        d = self.matrix.n_features
+        wanted = np.arange(d) if features is None else features
+        blocks = self._covering(first, stop)
+        if len(wanted) * (blocks.stop - blocks.start) < stop - first:
+            base = blocks.start * self.m
+            result = np.empty((len(wanted), stop - base), self.dtype)
+            for low, high in spans(base, stop, self.group * self.m):
+                for i, j in spans(0, len(wanted), self.batch):
+                    units = np.zeros((j - i, d), self.dtype)
+                    units[np.arange(j - i), wanted[i:j]] = 1
+                    result[i:j, low - base : high - base] = self._forward(
+                        units, low, high
+                    )
+            return result[:, first - base :]
+        rows = np.empty((stop - first, len(wanted)), self.dtype)
+        for low, high in spans(first, stop, self.group):
+            block, row = np.divmod(np.arange(low, high), self.m)
+            A = np.zeros((1, high - low, self.n), self.dtype)
+            A[0, np.arange(high - low), row] = 1 / self.n
+            A = self.family.adjoint(self.backend, A, *self._select(block))[0]
+            rows[low - first : high - first] = (
+                A[:, :d] if features is None else A[:, features]
+            )
+        return rows.T

@@ -1,0 +1,140 @@
+"""The families of square blocks, each standing in for n x n independent N(0, 1).
+
+``forward`` and ``adjoint`` take A of shape (rows, blocks, n), which they overwrite,
+and return n times the product: callers divide first, so that no sum overflows early.
+``signs[:, i]`` holds the bits of D(i + 1), and ``factor`` is what ``prepare`` returned.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.fft
+
+from .._typing import Array, DType
+from .backends import Backend
+
+_RIPPLE_PERIOD = 256
+
+
+def _ripple(n: int) -> Array:
+    """Weights within 12 / n of 1, with mean square 1 and no rational relation.
+
+    Signs alone put the entries of a block on a lattice, so about 2.4 / n of them are
+    exactly 0, and a kernel estimate between points far apart along one feature
+    tends to that share instead of 0. A ripple as wide as the lattice fills it in.
+    """
+    weights = 1 + 12 / n * np.cos(np.arange(min(n, _RIPPLE_PERIOD)))
+    return (weights / np.sqrt(np.mean(weights**2))).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Hadamard:
+    """sqrt(n) H D3 H D2 H D1, or with Dg = D3 diag(gaussians) in place of D3."""
+
+    gaussian: bool
+    n_signs = 3
+
+    def n_gaussians(self, n: int) -> int:
+        return n if self.gaussian else 0
+
+    def prepare(self, gaussians: Array, n: int, ripple: bool, dtype: DType) -> Any:
+        """The weights beside D3: a row a block, one short row for all, or None."""
+        if self.gaussian:
+            return gaussians.astype(dtype, copy=False)
+        return _ripple(n).astype(dtype)[None] if ripple else None
+
+    def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+        backend.hadamard(A, signs[:, 0])
+        backend.hadamard(A, signs[:, 1])
+        self._weigh(A, factor)
+        backend.hadamard(A, signs[:, 2])
+        return A
+
+    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+        backend.hadamard(A, None)
+        self._weigh(A, factor)
+        backend.hadamard(A, signs[:, 2])
+        backend.hadamard(A, signs[:, 1])
+        backend.flip(A, signs[:, 0])
+        return A
+
+    @staticmethod
+    def _weigh(A: Array, weights: Array | None) -> None:
+        if weights is not None:
+            periods = A.reshape(*A.shape[:2], -1, weights.shape[1])
+            periods *= weights[:, None]
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """G D2 H D1, with G the top left corner of a circulant matrix.
+
+    ``first_column`` maps a block's Gaussians to the first column of that matrix.
+    ``mirrored`` reverses the order of G's columns.
+    """
+
+    first_column: Callable[[Array], Array]
+    every_diagonal_free: bool = False
+    mirrored: bool = False
+    n_signs = 2
+
+    def n_gaussians(self, n: int) -> int:
+        return 2 * n - 1 if self.every_diagonal_free else n
+
+    def prepare(self, gaussians: Array, n: int, ripple: bool, dtype: DType) -> Any:
+        """The eigenvalues of each circulant matrix, times sqrt(n)."""
+        spectra = scipy.fft.rfft(self.first_column(gaussians).astype(dtype))
+        spectra *= n**0.5
+        return spectra
+
+    def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+        backend.hadamard(A, signs[:, 0])
+        backend.flip(A, signs[:, 1])
+        return self._convolve(A[..., ::-1] if self.mirrored else A, factor)
+
+    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+        A = self._convolve(A, factor.conj())
+        A = np.ascontiguousarray(A[..., ::-1] if self.mirrored else A)
+        backend.hadamard(A, signs[:, 1])
+        backend.flip(A, signs[:, 0])
+        return A
+
+    @staticmethod
+    def _convolve(A: Array, spectra: Array) -> Array:
+        size = 2 * (spectra.shape[1] - 1)
+        product = scipy.fft.rfft(A, size)
+        product *= spectra
+        return scipy.fft.irfft(product, size, overwrite_x=True)[..., : A.shape[2]]
+
+
+def _circulant(g: Array) -> Array:
+    """G[i, j] = g[(i - j) mod n]."""
+    return g
+
+
+def _skew_circulant(g: Array) -> Array:
+    """G[i, j] = g[i - j] on and below the diagonal, and -g[n + i - j] above it."""
+    return np.hstack([g, -g])
+
+
+def _toeplitz(g: Array) -> Array:
+    """G[i, j] = g[n - 1 + i - j]; mirrored, that is Hankel's g[i + j]."""
+    n = (g.shape[1] + 1) // 2
+    return np.hstack([g[:, n - 1 :], np.zeros_like(g[:, :1]), g[:, : n - 1]])
+
+
+Family: TypeAlias = Hadamard | Convolution
+
+FAMILIES: dict[str, Family] = {
+    "hadamard": Hadamard(gaussian=False),
+    "hadamard_gaussian": Hadamard(gaussian=True),
+    "circulant": Convolution(_circulant),
+    "skew_circulant": Convolution(_skew_circulant),
+    "toeplitz": Convolution(_toeplitz, every_diagonal_free=True),
+    "hankel": Convolution(_toeplitz, every_diagonal_free=True, mirrored=True),
+}
+# The unstructured baseline has no blocks: its Gaussians are its entries.
+DENSE = "gaussian"
+STRUCTURES = (*FAMILIES, DENSE)

@@ -1,0 +1,95 @@
+"""The back ends that need no compiler: the NumPy twins of the native kernels."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .._typing import Array, DType
+from .readout import Activation, Sink
+
+
+@functools.cache
+def _sign_table(dtype: DType) -> Array:
+    """The eight signs that each byte stands for."""
+    every_byte = np.arange(256, dtype=np.uint8)[:, None]
+    return 1 - 2 * np.unpackbits(every_byte, axis=1, bitorder="little").astype(dtype)
+
+
+@functools.cache
+def _small_hadamard(size: int, dtype: DType) -> Array:
+    return scipy.linalg.hadamard(size, dtype)
+
+
+def kronecker_hadamard(A: Array) -> None:
+    """Transform each row in place, as a Kronecker product of small dense factors.
+
+    That is more arithmetic than butterflies take, but BLAS does it far sooner than
+    NumPy does a pass for each stage.
+    """
+    n = A.shape[1]
+    result = A.reshape(-1, 32) @ _small_hadamard(32, A.dtype)
+    done = 32
+    while done < n:
+        size = n // done if n <= 32 * done else 16
+        result = _small_hadamard(size, A.dtype) @ result.reshape(-1, size, done)
+        done *= size
+    A[...] = result.reshape(A.shape)
+
+
+class PortableBackend:
+    """NumPy, around any in-place Hadamard transform of the rows of an array."""
+
+    # Seconds for each byte of a vector or a dense row; see routes.py.
+    butterfly_cost = 4.5e-11
+    product_cost = 5e-12
+    sparse_cost = 1.2e-10
+    activation_cost = 1.5e-9
+
+    def __init__(self, name: str, transform: Callable[[Array], object]) -> None:
+        self.name = name
+        self._transform = transform
+
+    def flip(self, A: Array, signs: Array) -> None:
+        """A <- D A, for A of shape (rows, blocks, n) and one diagonal a block."""
+        A *= _sign_table(A.dtype).take(signs, axis=0).reshape(A.shape[1:])
+
+    def hadamard(self, A: Array, signs: Array | None) -> None:
+        """A <- sqrt(n) H D A."""
+        if signs is not None:
+            self.flip(A, signs)
+        self._transform(A.reshape(-1, A.shape[2]))
+
+    def pack(self, columns: Array, *, sparse: bool) -> Array:
+        """Lay out transposed matrix rows for ``product`` or ``product_csr``."""
+        return np.ascontiguousarray(columns) if sparse else columns
+
+    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
+        with np.errstate(all="ignore"):
+            return self.activate(X @ tile, sink)
+
+    def product_csr(
+        self, data: Array, indices: Array, indptr: Array, tile: Array, sink: Sink
+    ) -> bool:
+        X = sp.csr_array((data, indices, indptr), shape=(len(sink.out), len(tile)))
+        return self.product(X, tile, sink)
+
+    def activate(self, Y: Array, sink: Sink) -> bool:
+        """Write projections to the sink, and say whether all were finite."""
+        first, stop, out = sink.first, sink.first + sink.size, sink.out
+        if sink.activation is Activation.LINEAR:
+            Z = np.multiply(Y, sink.scales[first:stop], out=out[:, first:stop])
+            return bool(np.isfinite(Z).all())
+        angles = Y * (sink.scales[first:stop] * np.pi)
+        if not np.isfinite(angles).all():
+            return False
+        pairs = out.shape[1] // 2
+        if stop > pairs:
+            out[:, -1] = sink.amplitude * np.cos(angles[:, -1] + np.pi * sink.phase)
+            angles, stop = angles[:, :-1], pairs
+        for wave, shift in (np.cos, 0), (np.sin, pairs):
+            columns = out[:, first + shift : stop + shift]
+            np.multiply(wave(angles), sink.amplitude, out=columns)
+        return True

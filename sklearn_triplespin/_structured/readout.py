@@ -1,0 +1,56 @@
+"""What becomes of the projections: a scale for each, then a nonlinearity."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array, DType
+
+
+class NotFiniteError(ValueError):
+    """The input held NaN or infinity, or a projection overflowed."""
+
+    def __str__(self) -> str:
+        return "The input holds NaN, infinity or values too large. Clean or scale it."
+
+
+class Activation(IntEnum):
+    """Numbered as in ``_native/jobs.hpp``."""
+
+    LINEAR = 0
+    # All cosines, then all sines; an odd width ends in one shifted cosine.
+    FOURIER = 1
+
+    def n_rows(self, width: int) -> int:
+        """The matrix rows behind ``width`` output columns."""
+        return (width + 1) // 2 if self is Activation.FOURIER else width
+
+
+class Readout(NamedTuple):
+    """``amplitude * activation(scales * projections)``; linear has no amplitude."""
+
+    scales: Array | float = 1.0
+    activation: Activation = Activation.LINEAR
+    amplitude: float = 1.0
+    phase: float = 0.0
+
+    def in_sink_units(self, n_rows: int, dtype: DType) -> "Readout":
+        """With one scale of ``dtype`` a row, and angles in half turns."""
+        unit = np.pi if self.activation is Activation.FOURIER else 1.0
+        scales = np.empty(n_rows, dtype)
+        with np.errstate(over="ignore"):  # the projections will be found not finite
+            np.divide(self.scales, unit, out=scales, dtype=np.float64)
+        return Readout(scales, self.activation, self.amplitude, self.phase / unit)
+
+
+class Sink(NamedTuple):
+    """Sends projections on matrix rows ``[first, first + size)`` into ``out``."""
+
+    activation: Activation
+    scales: Array
+    out: Array
+    first: int
+    size: int
+    amplitude: float
+    phase: float

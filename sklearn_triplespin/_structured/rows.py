@@ -1,0 +1,71 @@
+"""Input of any dtype, layout or sparsity, a few float rows at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._typing import Array, Data, DType
+
+# Temporaries of this size stay in the L2 cache.
+BATCH_BYTES = 2**18
+
+
+def float_type(X: Data) -> DType:
+    """float32 for float32 input, float64 for everything else."""
+    single = X.dtype.kind == "f" and X.dtype.itemsize == 4
+    return np.dtype(np.float32 if single else np.float64)
+
+
+def batch_rows(row_bytes: int) -> int:
+    return max(BATCH_BYTES // row_bytes, 1)
+
+
+def spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
+    for first in range(start, stop, step):
+        yield first, min(first + step, stop)
+
+
+def is_ready(X: Data, dtype: DType) -> bool:
+    """Whether the native kernels can read X where it lies."""
+    return (
+        isinstance(X, np.ndarray)
+        and X.dtype == dtype
+        and X.dtype.isnative
+        and X.flags.aligned
+        and (X.strides[1] == X.itemsize or X.shape[1] == 1)
+    )
+
+
+def csr_parts(
+    X: Data, start: int, stop: int, dtype: DType
+) -> tuple[Array, Array, Array]:
+    """data, indices and indptr of some rows: views of X's where possible."""
+    indptr = X.indptr[start : stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    index_type = np.promote_types(X.indices.dtype, np.int32)
+    return (
+        np.require(X.data[entries], dtype, ["C", "A"]),
+        np.require(X.indices[entries], index_type, ["C", "A"]),
+        (indptr - indptr[0]).astype(index_type, copy=False),
+    )
+
+
+def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
+    """Rows that are ready for the kernels. They may be a view: never write to them."""
+    if not isinstance(X, np.ndarray):
+        shape = (stop - start, X.shape[1])
+        return sp.csr_array(csr_parts(X, start, stop, dtype), shape=shape).toarray()
+    rows = X[start:stop]
+    if is_ready(rows, dtype):
+        return rows
+    with np.errstate(over="ignore"):  # long doubles; found not finite later
+        return rows.astype(dtype, order="C")
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 64 // dtype.itemsize, dtype)
+    offset = -memory.ctypes.data % 64 // dtype.itemsize
+    return memory[offset : offset + size].reshape(shape)

@@ -1,0 +1,325 @@
+"""Linear maps to fewer dimensions that nearly keep distances."""
+
+import math
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import brentq
+from scipy.sparse.linalg import LinearOperator
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from ._base import VersionedEstimator
+from ._operator import MatrixOperator
+from ._state import read, read_array, read_choice, read_int, require
+from ._structured import (
+    MAX_ROWS,
+    Projector,
+    Readout,
+    StructuredMatrix,
+    apply_pinv,
+    float_type,
+)
+from ._typing import Array, Data, DType, Seed, State
+from ._validation import (
+    allocate,
+    check_bool,
+    check_input,
+    check_int,
+    check_matrix,
+    check_n_jobs,
+    check_real,
+    finite_results,
+    require_no_overflow,
+)
+
+__all__ = ["TripleSpinProjection"]
+
+_MAX_DENSE_ENTRIES = 2**32
+
+
+def _automatic_width(n_samples: int, n_features: int, eps: float) -> int:
+    """The Johnson-Lindenstrauss width, or an error that names an eps that works."""
+    if n_samples < 2:
+        raise ValueError(
+            f"n_components='auto' needs at least 2 samples; got n_samples={n_samples}. "
+            "Give n_components as an int."
+        )
+
+    def excess(e: float) -> float:
+        return 4 * math.log(n_samples) - (n_features + 1) * (e**2 / 2 - e**3 / 3)
+
+    if excess(eps) < 0:
+        return int(johnson_lindenstrauss_min_dim(n_samples, eps=eps))
+    remedy = "No eps below 1 is large enough: give n_components as an int."
+    if excess(0.999) < 0:
+        enough = math.floor(brentq(excess, eps, 0.999) * 1000 + 1) / 1000
+        remedy = f"Use eps={enough} or more, or give n_components as an int."
+    raise ValueError(
+        f"eps={eps} and n_samples={n_samples} lead to a target dimension which is "
+        f"larger than the original space with n_features={n_features}. {remedy}"
+    )
+
+
+def _read_matrix(state: State) -> StructuredMatrix:
+    matrix = StructuredMatrix.from_state(read(state, "_matrix", dict))
+    shape = read_int(state, "n_components_", 1), read_int(state, "n_features_in_", 1)
+    require(
+        shape == (matrix.n_rows, matrix.n_features),
+        "'n_components_' and 'n_features_in_' do not match the matrix",
+    )
+    return matrix
+
+
+def _check_dense_size(matrix: StructuredMatrix, name: str, remedy: str) -> None:
+    if matrix.n_rows * matrix.n_features > _MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} needs a dense array of n_components={matrix.n_rows} by "
+            f"{matrix.n_features} features, above the limit of {_MAX_DENSE_ENTRIES} "
+            f"entries. {remedy}"
+        )
+
+
+class TripleSpinProjection(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
+):
+    """Reduce dimensions with a structured random matrix.
+
+    Stands in for :class:`~sklearn.random_projection.GaussianRandomProjection`: the
+    entries have variance ``1 / n_components``. A row takes
+    O(n_features log n_features) time, and the model three bits a feature.
+
+    Read more in the :ref:`manual <projection>`.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default="auto"
+        The number of output columns. ``"auto"`` takes it from the number of samples
+        and ``eps``, by the Johnson-Lindenstrauss lemma.
+
+    eps : float, default=0.1
+        The distortion of squared distances that ``"auto"`` allows, in (0, 1).
+
+    compute_inverse_components : bool, default=False
+        Whether :meth:`fit` stores the dense pseudo-inverse. Without it,
+        :meth:`inverse_transform` factorises the matrix on each call.
+
+    structure : str, default="hadamard"
+        The family of the matrix: ``"hadamard"``, ``"hadamard_gaussian"``,
+        ``"circulant"``, ``"skew_circulant"``, ``"toeplitz"``, ``"hankel"``, or the
+        dense ``"gaussian"``. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction in (0, 1], or
+        None for all. 1 makes all rows independent.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the current limit of NumPy's BLAS, and
+        -1 means all processors.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the matrix. One seed gives one matrix on any machine and back end.
+
+    Attributes
+    ----------
+    n_components_ : int
+        The number of output columns.
+
+    inverse_components_ : ndarray of shape (n_features, n_components)
+        The pseudo-inverse of ``components_``, under ``compute_inverse_components``.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_triplespin import TripleSpinProjection
+    >>> X = np.random.RandomState(0).rand(25, 3000)
+    >>> TripleSpinProjection(random_state=0).fit_transform(X).shape
+    (25, 2759)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        eps: float = 0.1,
+        compute_inverse_components: bool = False,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.compute_inverse_components = compute_inverse_components
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the random matrix.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Only its shape and float type are used.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        eps = check_real(self.eps, "eps", 0, ends="()")
+        invert = check_bool(
+            self.compute_inverse_components, "compute_inverse_components"
+        )
+        n_jobs = check_n_jobs(self.n_jobs)
+        rng = check_random_state(self.random_state)
+        with self._fitting():
+            X = check_input(self, X, reset=True)
+            width = self._width(X.shape[0], X.shape[1], eps)
+            matrix = StructuredMatrix.draw(
+                self.structure, width, X.shape[1], self.block_rows, rng
+            )
+            self._matrix = matrix.to_state()
+            self._fit_dtype = float_type(X).name
+            self.n_components_ = width
+            self.__dict__.pop("inverse_components_", None)
+            if invert:
+                remedy = "inverse_transform works without it."
+                _check_dense_size(matrix, "compute_inverse_components=True", remedy)
+                units = sp.identity(width, float_type(X), format="csr")
+                self.inverse_components_ = self._invert(matrix, units, n_jobs).T
+            if width > X.shape[1]:
+                warnings.warn(
+                    f"n_components={width} is higher than the number of features, "
+                    f"{X.shape[1]}, so the dimensionality will not be reduced.",
+                    DataDimensionalityWarning,
+                    stacklevel=2,
+                )
+        return self
+
+    def _width(self, n_samples: int, n_features: int, eps: float) -> int:
+        width = self.n_components
+        if isinstance(width, str) and width == "auto":
+            check_real(eps, "eps", 0, 1, ends="()")
+            width = _automatic_width(n_samples, n_features, eps)
+        return check_int(width, "n_components, unless 'auto',", 1, MAX_ROWS)
+
+    def transform(self, X: Any) -> Array:
+        """Project X.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        Returns
+        -------
+        Y : ndarray of shape (n_samples, n_components)
+            float32 for float32 input, and float64 otherwise.
+        """
+        check_is_fitted(self)
+        n_jobs = check_n_jobs(self.n_jobs)
+        X = check_input(self, X, reset=False, finite=False)
+        projector = self._projector(float_type(X))
+        Y = allocate(X.shape[0], self.n_components_, projector.dtype)
+        with finite_results(self, X):
+            return projector.forward(X, Y, n_jobs)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Map projections back, by the Moore-Penrose inverse.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_components)
+            Projected data.
+
+        Returns
+        -------
+        X_original : ndarray of shape (n_samples, n_features)
+            The shortest points whose projections are nearest to X, in its float type.
+        """
+        check_is_fitted(self)
+        matrix, X = _read_matrix(self.__dict__), check_matrix(X)
+        if X.shape[1] != matrix.n_rows:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but inverse_transform is expecting "
+                f"the {matrix.n_rows} columns that transform returns."
+            )
+        with np.errstate(all="ignore"), finite_results(self, X):
+            if hasattr(self, "inverse_components_"):
+                inverse = self.inverse_components_.astype(float_type(X), copy=False)
+                result = X.astype(inverse.dtype, copy=False) @ inverse.T
+            else:
+                result = self._invert(matrix, X, check_n_jobs(self.n_jobs))
+            return require_no_overflow(result)
+
+    @staticmethod
+    def _invert(matrix: StructuredMatrix, Y: Data, n_jobs: int | None) -> Array:
+        out = allocate(Y.shape[0], matrix.n_features, float_type(Y), "n_features")
+        apply_pinv(matrix, Y, out, n_jobs)
+        out *= math.sqrt(matrix.n_rows)
+        return out
+
+    def as_linear_operator(self) -> LinearOperator:
+        """Return the matrix as an operator that never builds it whole.
+
+        Returns
+        -------
+        A : scipy.sparse.linalg.LinearOperator of shape (n_components, n_features)
+            ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
+        """
+        check_is_fitted(self)
+        matrix, n_jobs = _read_matrix(self.__dict__), check_n_jobs(self.n_jobs)
+        return MatrixOperator(matrix, matrix.n_rows**-0.5, self._fit_dtype, n_jobs)
+
+    @property
+    def components_(self) -> Array:
+        """The dense matrix, (n_components, n_features), built anew on each access."""
+        check_is_fitted(self)
+        projector = self._projector(np.dtype(self._fit_dtype))
+        _check_dense_size(projector.matrix, "components_", "Use as_linear_operator().")
+        return projector.toarray()
+
+    def __dir__(self) -> list[str]:
+        # Notebooks and HTML displays read whatever is listed, and this may be gigabytes.
+        return [name for name in super().__dir__() if name != "components_"]
+
+    def _projector(self, dtype: DType) -> Projector:
+        matrix = _read_matrix(self.__dict__)
+        return Projector(matrix, dtype, Readout(matrix.n_rows**-0.5))
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _check_state(self, state: State) -> None:
+        matrix = _read_matrix(state)
+        dtype = read_choice(state, "_fit_dtype", ("float32", "float64"))
+        if "inverse_components_" in state:
+            shape = matrix.n_features, matrix.n_rows
+            read_array(state, "inverse_components_", shape, dtype)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
