@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
 from ._state import read_int, require, require_finite
 from ._typing import State
@@ -24,6 +25,10 @@ class VersionedEstimator(BaseEstimator):
     def _check_state(self, state: State) -> None:
         """Raise StateError unless the fitted attributes in ``state`` fit together."""
         raise NotImplementedError
+
+    def _check_fitted(self) -> None:
+        if "format_version_" not in self.__dict__:  # spares building the tags
+            check_is_fitted(self, "format_version_")
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -44,9 +49,9 @@ class VersionedEstimator(BaseEstimator):
             version = read_int(state, "format_version_", 1)
             if version > FORMAT_VERSION:
                 raise ValueError(
-                    f"This {type(self).__name__} was saved in format version {version}, "
-                    f"which is newer than this release reads ({FORMAT_VERSION}). "
-                    "Upgrade sklearn-triplespin."
+                    f"This {type(self).__name__} was saved in format version "
+                    f"{version}, which is newer than this release reads "
+                    f"({FORMAT_VERSION}). Upgrade sklearn-triplespin."
                 )
             self._check_state(state)
             if (names := state.get("feature_names_in_")) is not None:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from ._structured import NotFiniteError
+from ._structured import NotFiniteError, aligned
 from ._typing import Array, Data, DType
 
 MAX_OUTPUT_ENTRIES = 2**37
@@ -101,7 +101,7 @@ def _check_sparse_indices(X: Data) -> None:
         return
     if not valid:
         raise ValueError(
-            f"The sparse input is malformed: its index arrays do not fit its shape "
+            "The sparse input is malformed: its index arrays do not fit its shape "
             f"{X.shape} and its data. Rebuild it; X.check_format() may say more."
         )
 
@@ -127,10 +127,20 @@ def _array_options(X: Any, finite: bool) -> dict[str, Any]:
 
 
 def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> Data:
-    """X as a numeric 2-D array or CSR matrix, checked against or recorded in ``estimator``.
+    """X as a numeric 2-D array or CSR matrix, recorded in or checked against the model.
 
     With ``finite=False`` the caller finds NaN and infinity, under ``finite_results``.
     """
+    # scikit-learn takes far longer to pass such an array than we take for one row.
+    if (
+        not (reset or finite)
+        and type(X) is np.ndarray
+        and X.dtype.kind in "biuf"
+        and X.shape[1:] == (estimator.n_features_in_,)
+        and len(X)
+        and not hasattr(estimator, "feature_names_in_")
+    ):
+        return X
     return validate_data(estimator, X, reset=reset, **_array_options(X, finite))
 
 
@@ -164,7 +174,7 @@ def allocate(
             f"An output of {n_rows} rows at {name}={width} is above the limit of "
             f"{MAX_OUTPUT_ENTRIES} entries. Lower {name}, or pass fewer rows at a time."
         )
-    return np.empty((n_rows, width), dtype)
+    return (aligned if n_rows * width > 2**18 else np.empty)((n_rows, width), dtype)
 
 
 def require_no_overflow(result: Array) -> Array:

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted
 
 from ._base import VersionedEstimator
 from ._spectral import KERNELS, Sampler, Term, scale_gamma
@@ -166,7 +165,7 @@ class TripleSpinRandomFeatures(
         Z : ndarray of shape (n_samples, n_components)
             float32 for float32 input, and float64 otherwise.
         """
-        check_is_fitted(self)
+        self._check_fitted()
         terms, n_jobs = _read_terms(self.__dict__), check_n_jobs(self.n_jobs)
         X = check_input(self, X, reset=False, finite=False)
         Z = allocate(X.shape[0], self.n_components_, float_type(X))

@@ -12,7 +12,6 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted
 
 from ._base import VersionedEstimator
 from ._operator import MatrixOperator
@@ -236,7 +235,7 @@ class TripleSpinProjection(
         Y : ndarray of shape (n_samples, n_components)
             float32 for float32 input, and float64 otherwise.
         """
-        check_is_fitted(self)
+        self._check_fitted()
         n_jobs = check_n_jobs(self.n_jobs)
         X = check_input(self, X, reset=False, finite=False)
         projector = self._projector(float_type(X))
@@ -257,7 +256,7 @@ class TripleSpinProjection(
         X_original : ndarray of shape (n_samples, n_features)
             The shortest points whose projections are nearest to X, in its float type.
         """
-        check_is_fitted(self)
+        self._check_fitted()
         matrix, X = _read_matrix(self.__dict__), check_matrix(X)
         if X.shape[1] != matrix.n_rows:
             raise ValueError(
@@ -287,20 +286,20 @@ class TripleSpinProjection(
         A : scipy.sparse.linalg.LinearOperator of shape (n_components, n_features)
             ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
-        check_is_fitted(self)
+        self._check_fitted()
         matrix, n_jobs = _read_matrix(self.__dict__), check_n_jobs(self.n_jobs)
         return MatrixOperator(matrix, matrix.n_rows**-0.5, self._fit_dtype, n_jobs)
 
     @property
     def components_(self) -> Array:
         """The dense matrix, (n_components, n_features), built anew on each access."""
-        check_is_fitted(self)
+        self._check_fitted()
         projector = self._projector(np.dtype(self._fit_dtype))
         _check_dense_size(projector.matrix, "components_", "Use as_linear_operator().")
         return projector.toarray()
 
     def __dir__(self) -> list[str]:
-        # Notebooks and HTML displays read whatever is listed, and this may be gigabytes.
+        # Notebooks and HTML displays read all that is listed; this may be gigabytes.
         return [name for name in super().__dir__() if name != "components_"]
 
     def _projector(self, dtype: DType) -> Projector:

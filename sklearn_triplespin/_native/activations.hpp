@@ -44,22 +44,24 @@ struct Polynomial {
   }
 };
 
-// The functions below take `count` >= kLanes numbers. Their last vector may overlap the
-// one before it, which is quicker than a scalar remainder and rounds the same.
-template <class T>
-TRIPLESPIN_INLINE Index next_vector(Index at, Index count) {
-  return at + kLanes<T> == count ? count : std::min(at + kLanes<T>, count - kLanes<T>);
+// Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
+// before it, which is quicker than a scalar remainder and rounds the same.
+template <class T, class Step>
+TRIPLESPIN_INLINE void for_each_vector(Index count, Step step) {
+  const Index last = count - kLanes<T>;
+  for (Index at = 0; at < last; at += kLanes<T>) step(at);
+  step(last);
 }
 
 // Returns whether all results are finite.
 template <class T>
 bool write_scaled(const T* y, const T* scales, Index count, T* out) {
   Bits<T> invalid = {};
-  for (Index at = 0; at < count; at = next_vector<T>(at, count)) {
+  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
     const Vec<T> z = load(y + at) * load(scales + at);
     invalid |= (Bits<T>)(z * T(0));
     store(out + at, z);
-  }
+  });
   return !any_bit<T>(invalid, kExponentBits<T>);
 }
 
@@ -80,7 +82,7 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosin
   const Polynomial cosine(Series<T>::cosine, amplitude);
   const Vec<T> rounder = splat(T(1.5) * kIntegral<T>);
   Bits<T> changed = {};
-  for (Index at = 0; at < count; at = next_vector<T>(at, count)) {
+  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
     Vec<T> t = load(y + at) * load(scales + at);
     if constexpr (AnySize) t = drop_whole_turns<T>(t);
     const Vec<T> rounded = t + rounder;
@@ -89,7 +91,7 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosin
     changed |= (Bits<T>)rounded ^ (Bits<T>)rounder;
     store(cosines + at, toggle<T>(cosine(square), odd));
     store(sines + at, sine(square) * toggle<T>(r, odd));
-  }
+  });
   return !any_bit<T>(changed, kExponentBits<T> | kSignBit<T>);
 }
 

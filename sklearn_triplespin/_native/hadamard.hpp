@@ -7,27 +7,6 @@
 constexpr int kRadix = kRegisters / 2;
 template <class T> constexpr Index kTile = kRadix * kLanes<T>;
 
-// Negates the lanes of `v` by the bits from `position` on.
-template <class T, std::size_t... Lane>
-TRIPLESPIN_INLINE Vec<T> flip_lanes(Vec<T> v, const std::uint8_t* bits, int position,
-                                    std::index_sequence<Lane...>) {
-  if constexpr (kVectorBytes == 16) {
-    // SSE2 cannot shift each lane by its own count.
-    constexpr Word<T> s = kSignBit<T>;
-    static constexpr Word<T> table[16][4] = {
-        {0, 0, 0, 0}, {s, 0, 0, 0}, {0, s, 0, 0}, {s, s, 0, 0}, {0, 0, s, 0}, {s, 0, s, 0},
-        {0, s, s, 0}, {s, s, s, 0}, {0, 0, 0, s}, {s, 0, 0, s}, {0, s, 0, s}, {s, s, 0, s},
-        {0, 0, s, s}, {s, 0, s, s}, {0, s, s, s}, {s, s, s, s}};
-    return toggle<T>(v, load(table[(bits[position / 8] >> position % 8) & 15]));
-  } else {
-    std::uint32_t word;  // wider vectors are x86's, so little-endian
-    __builtin_memcpy(&word, bits + position / 32 * 4, 4);
-    const Bits<T> spread = (Bits<T>)splat(word);
-    const Bits<T> shifts = Bits<T>{(kSignShift<T> - Lane)...} - Word<T>(position % 32);
-    return toggle<T>(v, (spread << shifts) & kSignBit<T>);
-  }
-}
-
 // Signs times real weights. Either may be absent.
 template <class T>
 struct Diagonal {
@@ -36,7 +15,7 @@ struct Diagonal {
   Index period;  // of the weights: a power of two
 
   TRIPLESPIN_INLINE Diagonal from(Index position) const {
-    return {signs ? signs + position / 8 : nullptr,
+    return {signs ? signs + (position >> 3) : nullptr,
             weights ? weights + (position & (period - 1)) : nullptr, period};
   }
 
@@ -47,7 +26,8 @@ struct Diagonal {
     for (int i = 0; i < Count; ++i) v[i] = load(x + i * kLanes<T>);
     if (signs) {
       TRIPLESPIN_UNROLL
-      for (int i = 0; i < Count; ++i) v[i] = flip_lanes<T>(v[i], signs, i * kLanes<T>, EachLane<T>{});
+      for (int i = 0; i < Count; ++i)
+        v[i] = flip_lanes<T>(v[i], signs, i * kLanes<T>, EachLane<T>{});
     }
     if (weights) {
       TRIPLESPIN_UNROLL
@@ -75,15 +55,25 @@ template <class T>
 struct Lookahead {
   const T* data = nullptr;
   Index size = 0;
+  bool half_pace = false;
+
+  // Called as the transform reaches the `tile` numbers from `at` on.
+  TRIPLESPIN_INLINE void fetch(Index at, Index tile) const {
+    if (half_pace) {
+      if (at / 2 < size) prefetch(data + at / 2, tile / 2);
+    } else if (at < size) {
+      prefetch(data + at, tile);
+    }
+  }
 };
 
-template <int Distance, class T, std::size_t... Lane>
-TRIPLESPIN_INLINE Vec<T> butterflies_within(Vec<T> v, std::index_sequence<Lane...> lanes) {
+template <int Count, class T, int Distance = 1, std::size_t... Lane>
+TRIPLESPIN_INLINE void butterflies_within(Vec<T>* v, std::index_sequence<Lane...> lanes) {
   if constexpr (Distance < kLanes<T>) {
     const Vec<T> signs = {T(Lane & Distance ? -1 : 1)...};
-    return butterflies_within<2 * Distance, T>(v * signs + swap_lanes<Distance, T>(v, lanes), lanes);
-  } else {
-    return v;
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < Count; ++i) v[i] = v[i] * signs + swap_lanes<Distance, T>(v[i], lanes);
+    butterflies_within<Count, T, 2 * Distance>(v, lanes);
   }
 }
 
@@ -103,16 +93,15 @@ TRIPLESPIN_INLINE void butterflies_between(Vec<T>* v) {
 
 // The first stages: transforms each run of Count vectors in [begin, end) in registers.
 template <int Count, class T>
-void transform_tiles(const Source<T>& x, Diagonal<T> diagonal, T* y, Index begin, Index end,
-                     Lookahead<T> ahead) {
+TRIPLESPIN_INLINE void transform_tiles(const Source<T> x, const Diagonal<T> diagonal, T* y,
+                                       Index begin, Index end, const Lookahead<T> ahead) {
   constexpr Index tile = Count * kLanes<T>;
   for (Index at = begin; at < end; at += tile) {
-    if (at < ahead.size) prefetch(ahead.data + at, tile);
+    ahead.fetch(at, tile);
     Vec<T> v[Count];
     if (at < x.tail_end) {
       diagonal.from(at).template apply<Count>((at < x.head_end ? x.head : x.tail) + at, v);
-      TRIPLESPIN_UNROLL
-      for (int i = 0; i < Count; ++i) v[i] = butterflies_within<1, T>(v[i], EachLane<T>{});
+      butterflies_within<Count, T>(v, EachLane<T>{});
       butterflies_between<Count, T>(v);
     } else {
       TRIPLESPIN_UNROLL
@@ -124,8 +113,8 @@ void transform_tiles(const Source<T>& x, Diagonal<T> diagonal, T* y, Index begin
 }
 
 // The later stages: joins Count transformed parts of length `part` into one transform.
-template <int Count, class T>
-void join(T* y, Index part) {
+template <int Count, class T, class Length>
+void join(T* y, Length part) {
   for (T* end = y + part; y < end; y += kLanes<T>) {
     Vec<T> v[Count];
     TRIPLESPIN_UNROLL
@@ -136,31 +125,42 @@ void join(T* y, Index part) {
   }
 }
 
-template <class T>
-TRIPLESPIN_INLINE void join(T* y, Index part, Index count) {
+template <class T, class Length>
+TRIPLESPIN_INLINE void join(T* y, Length part, Index count) {
   if (count == 2) join<2>(y, part);
   if (count == 4) join<4>(y, part);
   if (count == 8) join<8>(y, part);
   if constexpr (kRadix == 16) if (count == 16) join<16>(y, part);
 }
 
-// y = H D x on [begin, begin + size); y may be x. Depth first, to stay in the cache.
+// Depth first, to stay in the cache.
 template <class T>
-void transform(const Source<T>& x, const Diagonal<T>& diagonal, T* y, Index begin, Index size,
-               Lookahead<T> ahead) {
+void transform_range(const Source<T>& x, const Diagonal<T>& diagonal, T* y, Index begin,
+                     Index size, const Lookahead<T>& ahead) {
   constexpr Index tile = kTile<T>;
-  if constexpr (tile / 4 >= kMinBlock)
-    if (size == tile / 4) return transform_tiles<kRadix / 4>(x, diagonal, y, 0, size, ahead);
-  if constexpr (tile / 2 >= kMinBlock)
-    if (size == tile / 2) return transform_tiles<kRadix / 2>(x, diagonal, y, 0, size, ahead);
   if (size <= tile * kRadix) {
     transform_tiles<kRadix>(x, diagonal, y, begin, begin + size, ahead);
-    return join(y + begin, tile, size / tile);
+    return join(y + begin, std::integral_constant<Index, tile>{}, size / tile);
   }
   // Long parts share their cache sets, and the L1 cache has eight ways.
   const Index part = std::max(size / 8, tile * kRadix);
-  for (Index at = begin; at < begin + size; at += part) transform(x, diagonal, y, at, part, ahead);
+  for (Index at = begin; at < begin + size; at += part)
+    transform_range(x, diagonal, y, at, part, ahead);
   join(y + begin, part, size / part);
+}
+
+// y = H D x; y may be x. Blocks of one tile are too short to pay for a call.
+template <class T>
+TRIPLESPIN_INLINE void transform(const Source<T> x, const Diagonal<T> diagonal, T* y, Index size,
+                                 const Lookahead<T> ahead) {
+  constexpr Index tile = kTile<T>;
+  if constexpr (tile / 4 >= kMinBlock)
+    if (size == tile / 4) return transform_tiles<kRadix / 4>(x, diagonal, y, 0, tile / 4, ahead);
+  if constexpr (tile / 2 >= kMinBlock)
+    if (size == tile / 2) return transform_tiles<kRadix / 2>(x, diagonal, y, 0, tile / 2, ahead);
+  if (size == tile) return transform_tiles<kRadix>(x, diagonal, y, 0, tile, ahead);
+  // Copies, so that the short cases keep their arguments in registers.
+  transform_range(Source<T>(x), Diagonal<T>(diagonal), y, 0, size, Lookahead<T>(ahead));
 }
 
 // y[:kept] = the sum of the runs of `kept` numbers in D y. The first `kept` rows of H
@@ -185,7 +185,7 @@ template <class T>
 void hadamard_rows(Rows<T> a, Signs signs) {
   for (Index row = 0; row < a.rows; ++row) {
     const Diagonal<T> diagonal{signs[row % signs.rows], nullptr, 1};
-    transform<T>(whole<T>(a[row], a.columns), diagonal, a[row], 0, a.columns, {});
+    transform<T>(whole<T>(a[row], a.columns), diagonal, a[row], a.columns, {});
   }
 }
 

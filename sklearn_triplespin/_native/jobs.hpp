@@ -77,7 +77,7 @@ constexpr Index kProductScratch = kPatchRows * kPatchColumns;
 // One instruction set's kernels. The last pointer, if any, is aligned scratch.
 template <class T>
 struct Kernels {
-  Status (*spin)(Rows<const T>, const Spin<T>&, const Sink<T>&, T*);
+  Status (*spin)(Rows<const T>, Spin<T>, const Sink<T>&, T*);
   Status (*product)(Rows<const T>, Panels<T>, const Sink<T>&, T*);
   Status (*product_csr32)(Csr<T, std::int32_t>, Panels<T>, const Sink<T>&, T*);
   Status (*product_csr64)(Csr<T, std::int64_t>, Panels<T>, const Sink<T>&, T*);

@@ -62,7 +62,8 @@ void multiply_panel(Rows<const T> x, const T* panel, Index width, Index columns,
 
 template <class T>
 Status product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
-  const bool cached = w.features * std::max(sink.count, w.width) * Index(sizeof(T)) <= kCachedPanelBytes;
+  const Index panel_bytes = w.features * std::max(sink.count, w.width) * sizeof(T);
+  const bool cached = panel_bytes <= kCachedPanelBytes;
   const Index patch_rows = cached ? kStripRows : kPatchRows;
   bool finite = true;
   for (Index row = 0; row < x.rows; row += patch_rows) {
@@ -70,9 +71,13 @@ Status product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
     for (Index first = 0; first < sink.count; first += kPatchColumns) {
       const Index count = std::min(kPatchColumns, sink.count - first);
       for (Index begin = 0; begin < w.features; begin += kDepth)
-        for (Index at = 0; at < count; at += w.width)
-          multiply_panel(patch, w[(first + at) / w.width], w.width, std::min(w.width, count - at),
-                         begin, std::min(begin + kDepth, w.features), scratch + at);
+        for (Index at = 0; at < count; at += w.width) {
+          const Index columns = std::min(w.width, count - at);
+          multiply_panel(patch, w[(first + at) / w.width], w.width, columns, begin,
+                         std::min(begin + kDepth, w.features), scratch + at);
+          for (Index r = 0; cached && begin == 0 && r < patch.rows; ++r)
+            prefetch(sink.out[row + r] + sink.first + first + at, columns);
+        }
       for (Index r = 0; r < patch.rows; ++r)
         finite &= emit(scratch + r * kPatchColumns, count, sink, row + r, sink.first + first);
     }

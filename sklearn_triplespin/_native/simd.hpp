@@ -1,4 +1,4 @@
-// Vectors of kVectorBytes, in the vector extension that GCC and Clang share.
+// Vectors, in the extension that GCC and Clang share.
 
 #define TRIPLESPIN_INLINE inline __attribute__((always_inline))
 #define TRIPLESPIN_UNROLL _Pragma("GCC unroll 16")
@@ -43,8 +43,37 @@ TRIPLESPIN_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
 template <class T>
 TRIPLESPIN_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
   Word<T> all = 0;
+  TRIPLESPIN_UNROLL
   for (int lane = 0; lane < kLanes<T>; ++lane) all |= bits[lane];
   return all & mask;
+}
+
+// The sign bits of a vector, for every pattern of as many bits as it has lanes.
+template <class T>
+struct SignTable {
+  alignas(kVectorBytes) Word<T> rows[1 << kLanes<T>][kLanes<T>] = {};
+
+  constexpr SignTable() {
+    for (int pattern = 0; pattern < 1 << kLanes<T>; ++pattern)
+      for (int lane = 0; lane < kLanes<T>; ++lane)
+        rows[pattern][lane] = Word<T>(pattern >> lane) << kSignShift<T>;
+  }
+};
+
+// Negates the lanes of `v` where the bits from `position` on are set.
+template <class T, std::size_t... Lane>
+TRIPLESPIN_INLINE Vec<T> flip_lanes(Vec<T> v, const std::uint8_t* bits, int position,
+                                    std::index_sequence<Lane...>) {
+  if constexpr (kVectorBytes < 64) {
+    static constexpr SignTable<T> table;
+    const int pattern = (bits[position / 8] >> position % 8) & ((1 << kLanes<T>) - 1);
+    return toggle<T>(v, load(table.rows[pattern]));
+  } else {
+    std::uint32_t word;  // only x86 has such vectors, so it is little-endian
+    __builtin_memcpy(&word, bits + position / 32 * 4, sizeof word);
+    const Bits<T> shifts = Bits<T>{(kSignShift<T> - Lane)...} - Word<T>(position % 32);
+    return toggle<T>(v, ((Bits<T>)splat(word) << shifts) & kSignBit<T>);
+  }
 }
 
 // Lane i trades places with lane i ^ Distance.

@@ -8,7 +8,7 @@ inline Index pruned_size(Index rows) {
 }
 
 template <class T>
-Status spin(Rows<const T> x, const Spin<T>& matrix, const Sink<T>& sink, T* scratch) {
+Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scratch) {
   const Index n = matrix.size, m = matrix.block_rows;
   const Index blocks = (sink.count + m - 1) / m;
   // One small block is a chain of dependent steps; a group of them fills the pipeline.
@@ -27,39 +27,41 @@ Status spin(Rows<const T> x, const Spin<T>& matrix, const Sink<T>& sink, T* scra
 
   const Index last_rows = sink.count - (blocks - 1) * m;
   const Index pruned[2] = {pruned_size(m), pruned_size(last_rows)};
-  const Index second_half = sink.activation == kFourier ? sink.out.columns / 2 : 0;
+  const Index sines = sink.activation == kFourier ? sink.out.columns / 2 : 0;
   bool finite = true;
 
+  // Memory is slower than the arithmetic, so the three transforms share the fetching of
+  // the next input row and of this row's output.
   for (Index row = 0; row < x.rows; ++row) {
     std::copy(x[row] + head_end, x[row] + x.columns, padded + head_end);
     const Source<T> input{x[row], head_end, padded, tail_end};
+    const T* const next = x[std::min(row + 1, x.rows - 1)];
+    const T* const out = sink.out[row] + sink.first;
+    const Index early = sines ? 0 : std::min(n / 2, x.columns);
+
     for (Index first = 0; first < blocks; first += group) {
       const Index last = std::min(first + group, blocks);
-      const T* const out = sink.out[row] + sink.first;
-
-      for (Index b = first; b < last; ++b) {
-        const Index rows = b + 1 < blocks ? m : last_rows;
-        transform<T>(input, {matrix.signs[0][b], normaliser, kMaxTile}, scratch + (b - first) * n,
-                     0, n, {out + b * m, rows});
+      T* y = scratch;
+      for (Index b = first; b < last; ++b, y += n) {
+        Lookahead<T> ahead{next, b == 0 ? early : 0, true};
+        if (sines) ahead = {out + sines + b * m, b + 1 < blocks ? m : last_rows};
+        transform<T>(input, {matrix.signs[0][b], normaliser, kMaxTile}, y, n, ahead);
       }
-      for (Index b = first; b < last; ++b) {
-        T* const y = scratch + (b - first) * n;
-        Lookahead<T> ahead;
-        if (b == 0 && row + 1 < x.rows) ahead = {x[row + 1], x.columns};
-        transform<T>(whole<T>(y, n), {matrix.signs[1][b], nullptr, 1}, y, 0, n, ahead);
+      y = scratch;
+      for (Index b = first; b < last; ++b, y += n) {
+        const Lookahead<T> ahead{next + early, b == 0 ? x.columns - early : 0, !sines};
+        transform<T>(whole<T>(y, n), {matrix.signs[1][b], nullptr, 1}, y, n, ahead);
       }
-      for (Index b = first; b < last; ++b) {
-        T* const y = scratch + (b - first) * n;
+      y = scratch;
+      for (Index b = first; b < last; ++b, y += n) {
         const Index rows = b + 1 < blocks ? m : last_rows, size = pruned[b + 1 == blocks];
         const T* const weights = matrix.weights.columns ? matrix.weights[b] : nullptr;
         Diagonal<T> diagonal{matrix.signs[2][b], weights, matrix.weights.columns};
         if (size < n) {
-          fold(diagonal, y, n, size);
+          fold(Diagonal<T>(diagonal), y, n, size);
           diagonal = {nullptr, nullptr, 1};
         }
-        Lookahead<T> ahead;
-        if (second_half) ahead = {out + second_half + b * m, rows};
-        transform<T>(whole<T>(y, size), diagonal, y, 0, size, ahead);
+        transform<T>(whole<T>(y, size), diagonal, y, size, {out + b * m, rows});
       }
       // Whole blocks lie end to end, and leave in one piece.
       const Index step = m == n ? group : 1;

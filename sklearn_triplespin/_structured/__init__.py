@@ -6,7 +6,7 @@ from .matrix import MAX_ROWS, StructuredMatrix, block_size
 from .pinv import apply_pinv
 from .readout import Activation, NotFiniteError, Readout
 from .routes import Projector
-from .rows import float_type
+from .rows import aligned, float_type
 
 __all__ = [
     "MAX_ROWS",
@@ -16,6 +16,7 @@ __all__ = [
     "Projector",
     "Readout",
     "StructuredMatrix",
+    "aligned",
     "apply_pinv",
     "block_size",
     "current_backend",

@@ -64,7 +64,7 @@ class Blocks:
         return True
 
     def add_adjoint(self, Y: Array, first: int, out: Array) -> None:
-        """Add to ``out`` the matrix rows from ``first`` on, weighted by each row of Y."""
+        """Add Y times the matrix rows from ``first`` on to ``out``."""
         for low, high in spans(0, Y.shape[1], self.group * self.m):
             signs, factor = self._select(self._covering(first + low, first + high))
             A = np.zeros((len(Y), len(signs), self.n), self.dtype)

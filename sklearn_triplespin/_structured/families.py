@@ -5,6 +5,7 @@ and return n times the product: callers divide first, so that no sum overflows e
 ``signs[:, i]`` holds the bits of D(i + 1), and ``factor`` is what ``prepare`` returned.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ from .backends import Backend
 _RIPPLE_PERIOD = 256
 
 
+@functools.cache
 def _ripple(n: int) -> Array:
     """Weights within 12 / n of 1, with mean square 1 and no rational relation.
 

@@ -2,9 +2,11 @@
 
 from types import ModuleType
 
+import numpy as np
+
 from .._typing import Array
 from .readout import Sink
-from .rows import aligned_zeros
+from .rows import aligned
 
 
 class NativeBackend:
@@ -34,11 +36,10 @@ class NativeBackend:
 
     def pack(self, columns: Array, *, sparse: bool) -> Array:
         n_features, size = columns.shape
-        row_bytes = size * columns.itemsize
-        width = (
-            64 if row_bytes <= 64 else 128 if row_bytes <= 128 else 256
-        ) // columns.itemsize
-        panels = aligned_zeros((-(-size // width), n_features, width), columns.dtype)
+        panel_bytes = min(max(1 << (size * columns.itemsize - 1).bit_length(), 64), 256)
+        width = panel_bytes // columns.itemsize
+        shape = (-(-size // width), n_features, width)
+        panels = aligned(shape, columns.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
             panel[:, : size - first] = columns[:, first : first + width]
         return panels

@@ -88,7 +88,7 @@ def _iterative_solver(forward: _Map, adjoint: _Map, k: int, d: int) -> _Map:
         if steps >= limit:
             warnings.warn(
                 f"The pseudo-inverse of this nearly square {k} x {d} projection did "
-                "not converge. Choose n_components further from the number of features.",
+                "not converge. Choose n_components further from n_features.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -52,7 +52,7 @@ class Projector:
         else:
             unfused = 3 * transform + size * _COPY_COST
         pruned = min(matrix.block_rows, matrix.n_rows) <= n // 4
-        fused = transform * (2.2 if pruned else 3) + 5e-8
+        fused = transform * (2.2 if pruned else 3) + 1e-8
         self._block_cost = fused if self.blocks.fused else unfused
         self._row_cost = n_blocks * self._block_cost
         self._build_cost = (
@@ -162,7 +162,7 @@ class Projector:
         in_chunks(work, len(out), cost, n_jobs, multiple=batch or 1)
 
     def tiles(self, features: Array | None = None) -> Iterator[tuple[int, Array]]:
-        """Runs of dense matrix rows, transposed and unscaled, with the first's index."""
+        """Runs of dense rows, transposed and unscaled, with the first's index."""
         matrix, itemsize = self.matrix, self.dtype.itemsize
         depth = matrix.n_features if features is None else len(features)
         # Whole panels of the native product, unless one alone is above the budget.

@@ -1,6 +1,8 @@
 """Input of any dtype, layout or sparsity, a few float rows at a time."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,9 +65,9 @@ def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
         return rows.astype(dtype, order="C")
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 64 // dtype.itemsize, dtype)
+def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = make(size + 64 // dtype.itemsize, dtype)
     offset = -memory.ctypes.data % 64 // dtype.itemsize
     return memory[offset : offset + size].reshape(shape)

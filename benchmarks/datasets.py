@@ -1,0 +1,52 @@
+"""Real data. None of it ships with the package; doc/benchmarks.rst lists the files."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from sklearn_triplespin._typing import Array
+
+Split = tuple[Array, Array, Array, Array]
+
+# Where Debian's dataset-fashion-mnist installs it.
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+
+
+class MissingDataError(FileNotFoundError):
+    pass
+
+
+def find(folder: Path | None, name: str) -> Path:
+    if folder is None or not (folder / name).exists():
+        raise MissingDataError(f"{name} was not found; name its folder with --data")
+    return folder / name
+
+
+def matlab(folder: Path | None, name: str) -> Array:
+    X = scipy.io.loadmat(find(folder, f"{name}.mat"))["X"]
+    return np.ascontiguousarray(X, np.float64)
+
+
+def usps(folder: Path | None) -> Split:
+    with np.load(find(folder, "usps.npz")) as data:
+        return data["X_train"], data["X_test"], data["y_train"], data["y_test"]
+
+
+def fashion_mnist(folder: Path | None, dtype: type = np.float32) -> Split:
+    """Training and test images with pixels in [0, 1], then their labels."""
+
+    def read(name: str, header: int) -> Array:
+        path = FASHION_MNIST / f"{name}-ubyte.gz"
+        path = path if path.exists() else find(folder, path.name)
+        return np.frombuffer(
+            gzip.decompress(path.read_bytes()), np.uint8, offset=header
+        )
+
+    return (
+        read("train-images-idx3", 16).reshape(-1, 784).astype(dtype) / 255,
+        read("t10k-images-idx3", 16).reshape(-1, 784).astype(dtype) / 255,
+        read("train-labels-idx1", 8),
+        read("t10k-labels-idx1", 8),
+    )

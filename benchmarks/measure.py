@@ -1,0 +1,63 @@
+"""Clocks, memory meters and tables."""
+
+import os
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
+    """The least time of each function.
+
+    They take turns, so that a busy spell on the machine slows all alike. In each turn
+    a quick function is repeated for 0.15 s.
+    """
+    best = [float("inf")] * len(functions)
+    for _ in range(rounds):
+        for i, function in enumerate(functions):
+            spent = 0.0
+            while spent < 0.15:
+                seconds = timed(function)[0]
+                best[i] = min(best[i], seconds)
+                spent += seconds
+    return best
+
+
+def peak_bytes(function: Callable[[], Any]) -> tuple[int, Any]:
+    """The most that Python and NumPy held at once, and the function's result."""
+    tracemalloc.start()
+    try:
+        result = function()
+        return tracemalloc.get_traced_memory()[1], result
+    finally:
+        tracemalloc.stop()
+
+
+@contextmanager
+def backend(name: str) -> Iterator[None]:
+    before = os.environ.get("TRIPLESPIN_BACKEND", "")
+    os.environ["TRIPLESPIN_BACKEND"] = name
+    try:
+        yield
+    finally:
+        os.environ["TRIPLESPIN_BACKEND"] = before
+
+
+def row(label: str, *cells: object) -> None:
+    texts = [
+        f"{cell:.0f}"
+        if isinstance(cell, float) and cell >= 100
+        else f"{cell:.3g}"
+        if isinstance(cell, float)
+        else str(cell)
+        for cell in cells
+    ]
+    print(f"{label:<44}" + "".join(f"{text:>12}" for text in texts), flush=True)
