@@ -18,13 +18,13 @@ def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
     """The least time of each function.
 
     They take turns, so that a busy spell on the machine slows all alike. In each turn
-    a quick function is repeated for 0.15 s.
+    a quick function is repeated for 0.1 s.
     """
     best = [float("inf")] * len(functions)
     for _ in range(rounds):
         for i, function in enumerate(functions):
             spent = 0.0
-            while spent < 0.15:
+            while spent < 0.1:
                 seconds = timed(function)[0]
                 best[i] = min(best[i], seconds)
                 spent += seconds

@@ -26,6 +26,25 @@ def spin(
 ) -> bool:
     """Project on sqrt(n) H diag(weights) D3 H D2 H D1; signs is (blocks, 3, n / 8)."""
 
+def spin_toeplitz(
+    isa: str,
+    X: _Array,
+    signs: _Array,
+    table: _Array,
+    roots: _Array,
+    mirrored: bool,
+    block_rows: int,
+    sink: _Sink,
+    /,
+) -> bool:
+    """Project on G D2 H D1 / sqrt(n), with G as ``tabulate`` left it in ``table``."""
+
+def tabulate(isa: str, table: _Array, roots: _Array, /) -> bool:
+    """Prepare Toeplitz matrices in place; see convolution.hpp."""
+
+def transpose(isa: str, A: _Array, out: _Array, /) -> bool:
+    """Copy ``A.T`` into ``out``."""
+
 def product(isa: str, X: _Array, panels: _Array, sink: _Sink, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 

@@ -132,6 +132,55 @@ bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) 
   return finite;
 }
 
+// Emits many rows that are each too short to pay for a call, laid end to end.
+template <class T>
+class NarrowSink {
+ public:
+  static constexpr Index kMaxCount = 2 * kLineBytes / sizeof(T) - 1;
+
+  static bool suits(const Sink<T>& sink) {
+    const Index width = sink.out.columns;
+    return sink.count <= kMaxCount && sink.count == (sink.activation == kFourier ? (width + 1) / 2 : width);
+  }
+
+  explicit NarrowSink(const Sink<T>& sink) : sink_(sink) {
+    for (Index i = 0; i < kSize; ++i) scales_[i] = i < sink.count ? sink.scales[i] : scales_[i - sink.count];
+    cos_phase_ = T(std::cos(kPi * sink.phase)), sin_phase_ = T(std::sin(kPi * sink.phase));
+  }
+
+  // y has at most kPatchRows rows, each readable to the end of its last vector.
+  bool emit(Rows<const T> y, Index row) {
+    const Index count = sink_.count, size = y.rows * count;
+    for (Index r = 0; r < y.rows; ++r)
+      for (Index at = 0; at < count; at += kLanes<T>) store(flat_ + r * count + at, load(y[r] + at));
+    store(flat_ + size, Vec<T>{});
+    const bool finite = write_vectors(flat_, scales_, size + kLanes<T>, sink_, first_, second_);
+
+    const Index width = sink_.out.columns, pairs = width / 2;
+    if (sink_.activation == kLinear && sink_.out.stride == width) {
+      std::copy(first_, first_ + size, sink_.out[row]);
+      return finite;
+    }
+    for (Index r = 0; r < y.rows; ++r) {
+      T* const out = sink_.out[row + r];
+      const T *const a = first_ + r * count, *const b = second_ + r * count;
+      if (sink_.activation == kLinear) {
+        std::copy(a, a + count, out);
+        continue;
+      }
+      for (Index i = 0; i < pairs; ++i) out[i] = a[i], out[pairs + i] = b[i];
+      if (width % 2) out[width - 1] = a[pairs] * cos_phase_ - b[pairs] * sin_phase_;
+    }
+    return finite;
+  }
+
+ private:
+  static constexpr Index kSize = kPatchRows * kMaxCount + kLanes<T>;
+  T flat_[kSize], scales_[kSize], first_[kSize], second_[kSize];
+  T cos_phase_, sin_phase_;
+  const Sink<T>& sink_;
+};
+
 template <class T>
 Status activate_rows(Rows<const T> y, const Sink<T>& sink) {
   bool finite = true;

@@ -115,6 +115,31 @@ Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
   return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase)};
 }
 
+// Blocks that take `features` inputs and give at least `rows` outputs, without weights.
+template <class T>
+Spin<T> read_spin(Arrays& arrays, PyObject* signs_object, int diagonals, Index block_rows,
+                  Index features, Index rows) {
+  const Py_buffer& signs = arrays.view<const std::uint8_t>(signs_object, 3, "signs");
+  require(signs.shape[0] >= 1 && signs.shape[1] == diagonals, "signs has the wrong shape");
+  const Index blocks = signs.shape[0], n = signs.shape[2] * 8;
+  require(is_power_of_two(n) && n >= kMinBlock, "the block size must be a power of two from 64");
+  require(features >= 1 && features <= n, "X does not fit the block");
+  require(block_rows >= 1 && block_rows <= n, "block_rows does not fit the block");
+  require((rows - 1) / block_rows < blocks, "too few blocks");
+  Spin<T> matrix{{}, {}, n, block_rows};
+  for (int d = 0; d < diagonals; ++d)
+    matrix.signs[d] = {static_cast<const std::uint8_t*>(signs.buf) + d * signs.strides[1], blocks,
+                       n / 8, signs.strides[0]};
+  return matrix;
+}
+
+template <class T>
+const T* read_roots(Arrays& arrays, PyObject* object, Index n) {
+  const auto roots = arrays.vector<const T>(object, "roots");
+  require(roots.columns / 2 >= n / Index(kLineBytes / sizeof(T)), "too few roots");
+  return roots.data;
+}
+
 template <class T>
 Panels<T> read_panels(Arrays& arrays, PyObject* object, Index columns) {
   const Py_buffer& v = arrays.view<const T>(object, 3, "panels");

@@ -47,32 +47,69 @@ PyObject* without_gil(Work work) {
 struct SpinCall {
   template <class T>
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
-    PyObject *signs_object, *weights_object, *sink_object;
+    PyObject *signs, *weights_object, *sink_object;
     long long block_rows;
-    parse(rest, "OOLO", &signs_object, &weights_object, &block_rows, &sink_object);
+    parse(rest, "OOLO", &signs, &weights_object, &block_rows, &sink_object);
     const auto x = arrays.matrix<const T>(first, "X");
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
-    const Py_buffer& signs = arrays.view<const std::uint8_t>(signs_object, 3, "signs");
-    const Index blocks = signs.shape[0], n = signs.shape[2] * 8;
-    require(blocks >= 1 && signs.shape[1] == 3, "signs needs three diagonals a block");
-    require(is_power_of_two(n) && n >= kMinBlock, "the block size must be a power of two from 64");
-    require(x.columns >= 1 && x.columns <= n, "X does not fit the block");
-    require(block_rows >= 1 && block_rows <= n, "block_rows does not fit the block");
-    require((sink.count - 1) / block_rows < blocks, "too few blocks");
-
-    Spin<T> matrix{{}, {}, n, block_rows};
-    for (int d = 0; d < 3; ++d)
-      matrix.signs[d] = {static_cast<const std::uint8_t*>(signs.buf) + d * signs.strides[1], blocks,
-                         n / 8, signs.strides[0]};
+    Spin<T> matrix = read_spin<T>(arrays, signs, 3, block_rows, x.columns, sink.count);
+    const Index n = matrix.size;
     if (weights_object != Py_None) {
       Rows<const T>& weights = matrix.weights = arrays.matrix<const T>(weights_object, "weights");
-      require(weights.rows == 1 || weights.rows == blocks, "weights needs one row, or one a block");
+      require(weights.rows == 1 || weights.rows == matrix.signs[0].rows,
+              "weights needs one row, or one a block");
       require(weights.columns == n || weights.columns == std::min(n, kMaxTile),
               "weights must be as long as a block, or 256");
       if (weights.rows == 1) weights.stride = 0;
     }
-    const Scratch<T> scratch(spin_scratch(n));
+    const Scratch<T> scratch(n + std::max(n, kGroup));
     return without_gil([&] { return kernels.spin(x, matrix, sink, scratch.data()); });
+  }
+};
+
+struct SpinToeplitzCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *signs, *table, *roots_object, *sink_object;
+    int mirrored;
+    long long block_rows;
+    parse(rest, "OOOpLO", &signs, &table, &roots_object, &mirrored, &block_rows, &sink_object);
+    const auto x = arrays.matrix<const T>(first, "X");
+    const auto sink = read_sink<T>(arrays, sink_object, x.rows);
+    Spin<T> matrix = read_spin<T>(arrays, signs, 2, block_rows, x.columns, sink.count);
+    matrix.weights = arrays.matrix<const T>(table, "table");
+    require(matrix.weights.rows == matrix.signs[0].rows && matrix.weights.columns == 4 * matrix.size,
+            "the table needs a row of 4 n numbers a block");
+    const T* const roots = read_roots<T>(arrays, roots_object, matrix.size);
+    const Scratch<T> scratch(3 * matrix.size);
+    return without_gil(
+        [&] { return kernels.spin_toeplitz(x, matrix, roots, mirrored, sink, scratch.data()); });
+  }
+};
+
+struct TabulateCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject* roots_object;
+    parse(rest, "O", &roots_object);
+    const auto table = arrays.matrix<T>(first, "table");
+    require(is_power_of_two(table.columns) && table.columns >= 4 * kMinBlock,
+            "the table needs rows of 4 n numbers");
+    const T* const roots = read_roots<T>(arrays, roots_object, table.columns / 4);
+    const Scratch<T> scratch(table.columns / 2);
+    return without_gil([&] { return kernels.tabulate(table, roots, scratch.data()), kOk; });
+  }
+};
+
+struct TransposeCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject* out_object;
+    parse(rest, "O", &out_object);
+    const auto a = arrays.matrix<const T>(first, "A");
+    const auto out = arrays.matrix<T>(out_object, "out");
+    require(a.rows == out.columns && a.columns == out.rows, "out is not the shape of A.T");
+    return without_gil([&] { return kernels.transpose(a, out), kOk; });
   }
 };
 
@@ -85,7 +122,7 @@ struct ProductCall {
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
     const auto panels = read_panels<T>(arrays, panels_object, sink.count);
     require(x.columns == panels.features, "X does not fit the panels");
-    const Scratch<T> scratch(kProductScratch);
+    const Scratch<T> scratch(kPatchRows * kPatchStride);
     return without_gil([&] { return kernels.product(x, panels, sink, scratch.data()); });
   }
 };
@@ -181,6 +218,9 @@ PyObject* instruction_sets(PyObject*, PyObject*) {
 
 PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
                          {"spin", entry<SpinCall>, METH_VARARGS, nullptr},
+                         {"spin_toeplitz", entry<SpinToeplitzCall>, METH_VARARGS, nullptr},
+                         {"tabulate", entry<TabulateCall>, METH_VARARGS, nullptr},
+                         {"transpose", entry<TransposeCall>, METH_VARARGS, nullptr},
                          {"product", entry<ProductCall>, METH_VARARGS, nullptr},
                          {"product_csr", entry<ProductCsrCall>, METH_VARARGS, nullptr},
                          {"activate", entry<ActivateCall>, METH_VARARGS, nullptr},

@@ -21,6 +21,8 @@ constexpr Index kMaxTile = 256;
 constexpr Index kGroup = 1024;
 // A dense product works on patches of the result of at most this shape.
 constexpr Index kPatchRows = 96, kPatchColumns = 512;
+// Not a power of two, so that the rows of a patch fall in different cache sets.
+constexpr Index kPatchStride = kPatchColumns + 16;
 
 // Ordered by severity.
 enum Status { kOk, kNotFinite, kBadIndex };
@@ -71,19 +73,19 @@ struct Csr {
   Index rows, entries;
 };
 
-inline Index spin_scratch(Index size) { return size + std::max(size, kGroup); }
-constexpr Index kProductScratch = kPatchRows * kPatchColumns;
-
 // One instruction set's kernels. The last pointer, if any, is aligned scratch.
 template <class T>
 struct Kernels {
   Status (*spin)(Rows<const T>, Spin<T>, const Sink<T>&, T*);
+  Status (*spin_toeplitz)(Rows<const T>, Spin<T>, const T*, bool, const Sink<T>&, T*);
+  void (*tabulate)(Rows<T>, const T*, T*);
   Status (*product)(Rows<const T>, Panels<T>, const Sink<T>&, T*);
   Status (*product_csr32)(Csr<T, std::int32_t>, Panels<T>, const Sink<T>&, T*);
   Status (*product_csr64)(Csr<T, std::int64_t>, Panels<T>, const Sink<T>&, T*);
   Status (*activate)(Rows<const T>, const Sink<T>&);
   void (*hadamard)(Rows<T>, Signs);
   void (*flip)(Rows<T>, Signs);
+  void (*transpose)(Rows<const T>, Rows<T>);
 };
 
 struct InstructionSet {

@@ -8,10 +8,22 @@
 
 #include "product.hpp"
 #include "spin.hpp"
+#include "transpose.hpp"
+
+#include "convolution.hpp"
 
 template <class T>
 constexpr Kernels<T> kTable = {
-    spin<T>,          product<T>,       product_csr<T, std::int32_t>, product_csr<T, std::int64_t>,
-    activate_rows<T>, hadamard_rows<T>, flip_rows<T>};
+    spin<T>,
+    spin_toeplitz<T>,
+    tabulate<T>,
+    product<T>,
+    product_csr<T, std::int32_t>,
+    product_csr<T, std::int64_t>,
+    activate_rows<T>,
+    hadamard_rows<T>,
+    flip_rows<T>,
+    transpose<T>,
+};
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

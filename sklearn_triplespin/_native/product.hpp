@@ -17,7 +17,7 @@ void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Ind
   for (int r = 0; r < kStripRows; ++r) {
     TRIPLESPIN_UNROLL
     for (int i = 0; i < Count; ++i)
-      sum[r][i] = begin ? load(y + r * kPatchColumns + i * kLanes<T>) : Vec<T>{};
+      sum[r][i] = begin ? load(y + r * kPatchStride + i * kLanes<T>) : Vec<T>{};
   }
   for (Index j = begin; j < end; ++j) {
     Vec<T> v[Count];
@@ -33,7 +33,7 @@ void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Ind
   TRIPLESPIN_UNROLL
   for (int r = 0; r < kStripRows; ++r) {
     TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) store(y + r * kPatchColumns + i * kLanes<T>, sum[r][i]);
+    for (int i = 0; i < Count; ++i) store(y + r * kPatchStride + i * kLanes<T>, sum[r][i]);
   }
 }
 
@@ -42,7 +42,7 @@ template <class T>
 void multiply_panel(Rows<const T> x, const T* panel, Index width, Index columns, Index begin,
                     Index end, T* y) {
   constexpr Index wide = kStripVectors * kLanes<T>;
-  for (Index row = 0; row < x.rows; row += kStripRows, y += kStripRows * kPatchColumns) {
+  for (Index row = 0; row < x.rows; row += kStripRows, y += kStripRows * kPatchStride) {
     const T* strip[kStripRows];  // a short strip repeats its last row
     for (int r = 0; r < kStripRows; ++r) strip[r] = x[std::min(row + r, x.rows - 1)];
     for (Index at = 0; at < columns;) {
@@ -61,7 +61,22 @@ void multiply_panel(Rows<const T> x, const T* panel, Index width, Index columns,
 }
 
 template <class T>
+Status narrow_product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
+  NarrowSink<T> narrow(sink);
+  bool finite = true;
+  for (Index row = 0; row < x.rows; row += kPatchRows) {
+    const Rows<const T> patch{x[row], std::min(kPatchRows, x.rows - row), x.columns, x.stride};
+    for (Index begin = 0; begin < w.features; begin += 4 * kDepth)
+      multiply_panel(patch, w[0], w.width, sink.count, begin,
+                     std::min(begin + 4 * kDepth, w.features), scratch);
+    finite &= narrow.emit({scratch, patch.rows, sink.count, kPatchStride}, row);
+  }
+  return finite ? kOk : kNotFinite;
+}
+
+template <class T>
 Status product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
+  if (NarrowSink<T>::suits(sink) && sink.count <= w.width) return narrow_product(x, w, sink, scratch);
   const Index panel_bytes = w.features * std::max(sink.count, w.width) * sizeof(T);
   const bool cached = panel_bytes <= kCachedPanelBytes;
   const Index patch_rows = cached ? kStripRows : kPatchRows;
@@ -79,7 +94,7 @@ Status product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
             prefetch(sink.out[row + r] + sink.first + first + at, columns);
         }
       for (Index r = 0; r < patch.rows; ++r)
-        finite &= emit(scratch + r * kPatchColumns, count, sink, row + r, sink.first + first);
+        finite &= emit(scratch + r * kPatchStride, count, sink, row + r, sink.first + first);
     }
   }
   return finite ? kOk : kNotFinite;

@@ -7,24 +7,45 @@ inline Index pruned_size(Index rows) {
   return size;
 }
 
+// The rows of X, padded with zeros to a block. Whole tiles are read where they lie.
+template <class T>
+class Input {
+ public:
+  // `padded` has room for a block.
+  Input(Rows<const T> x, Index n, T* padded) : x_(x), padded_(padded) {
+    const Index tile = std::min(n, kTile<T>);
+    head_end_ = x.columns / tile * tile;
+    tail_end_ = head_end_ == x.columns ? head_end_ : head_end_ + tile;
+    std::fill(padded + head_end_, padded + tail_end_, T(0));
+    std::fill(normaliser_, normaliser_ + kMaxTile, T(1) / T(n));
+  }
+
+  Source<T> read(Index row) const {
+    std::copy(x_[row] + head_end_, x_[row] + x_.columns, padded_ + head_end_);
+    return {x_[row], head_end_, padded_, tail_end_};
+  }
+
+  const T* after(Index row) const { return x_[std::min(row + 1, x_.rows - 1)]; }
+
+  // D1 / n. Normalising first keeps every intermediate sum near the size of the result.
+  Diagonal<T> first_diagonal(const std::uint8_t* signs) const {
+    return {signs, normaliser_, kMaxTile};
+  }
+
+ private:
+  alignas(kLineBytes) T normaliser_[kMaxTile];
+  Rows<const T> x_;
+  T* padded_;
+  Index head_end_, tail_end_;
+};
+
 template <class T>
 Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scratch) {
   const Index n = matrix.size, m = matrix.block_rows;
   const Index blocks = (sink.count + m - 1) / m;
   // One small block is a chain of dependent steps; a group of them fills the pipeline.
   const Index group = std::max<Index>(kGroup / n, 1);
-  T* const padded = scratch + group * n;
-
-  // Whole tiles are read where they lie; only the last one is copied and padded.
-  const Index tile = std::min(n, kTile<T>);
-  const Index head_end = x.columns / tile * tile;
-  const Index tail_end = head_end == x.columns ? head_end : head_end + tile;
-  std::fill(padded + head_end, padded + tail_end, T(0));
-
-  // Normalising first keeps every intermediate sum near the size of the result.
-  alignas(kLineBytes) T normaliser[kMaxTile];
-  std::fill(normaliser, normaliser + kMaxTile, T(1) / T(n));
-
+  const Input<T> input(x, n, scratch + group * n);
   const Index last_rows = sink.count - (blocks - 1) * m;
   const Index pruned[2] = {pruned_size(m), pruned_size(last_rows)};
   const Index sines = sink.activation == kFourier ? sink.out.columns / 2 : 0;
@@ -33,9 +54,8 @@ Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scrat
   // Memory is slower than the arithmetic, so the three transforms share the fetching of
   // the next input row and of this row's output.
   for (Index row = 0; row < x.rows; ++row) {
-    std::copy(x[row] + head_end, x[row] + x.columns, padded + head_end);
-    const Source<T> input{x[row], head_end, padded, tail_end};
-    const T* const next = x[std::min(row + 1, x.rows - 1)];
+    const Source<T> source = input.read(row);
+    const T* const next = input.after(row);
     const T* const out = sink.out[row] + sink.first;
     const Index early = sines ? 0 : std::min(n / 2, x.columns);
 
@@ -45,7 +65,7 @@ Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scrat
       for (Index b = first; b < last; ++b, y += n) {
         Lookahead<T> ahead{next, b == 0 ? early : 0, true};
         if (sines) ahead = {out + sines + b * m, b + 1 < blocks ? m : last_rows};
-        transform<T>(input, {matrix.signs[0][b], normaliser, kMaxTile}, y, n, ahead);
+        transform<T>(source, input.first_diagonal(matrix.signs[0][b]), y, n, ahead);
       }
       y = scratch;
       for (Index b = first; b < last; ++b, y += n) {

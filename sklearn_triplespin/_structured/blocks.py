@@ -1,10 +1,12 @@
 """Products with a matrix through the fast transforms of its blocks."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._typing import Array, DType
 from .backends import Backend
-from .families import FAMILIES, Hadamard
+from .families import FAMILIES
 from .matrix import StructuredMatrix
 from .native import NativeBackend
 from .readout import Sink
@@ -21,19 +23,30 @@ class Blocks:
         self.matrix, self.dtype, self.backend = matrix, dtype, backend
         self.family = FAMILIES[matrix.structure]
         self.n, self.m = matrix.block_size, matrix.block_rows
-        self.factor = self.family.prepare(
-            matrix.gaussians, self.n, matrix.ripple, dtype
-        )
-        self.fused = isinstance(backend, NativeBackend) and isinstance(
-            self.family, Hadamard
-        )
         # Blocks, then input rows, whose temporaries fit the cache together.
         self.group = batch_rows(self.n * dtype.itemsize)
         self.batch = max(self.group // len(matrix.signs), 1)
 
-    def _select(self, blocks: slice | Array) -> tuple[Array, Array | None]:
-        shared = self.factor is None or len(self.factor) == 1
-        return self.matrix.signs[blocks], self.factor if shared else self.factor[blocks]
+    @cached_property
+    def _factor(self) -> Array | None:
+        matrix = self.matrix
+        return self.family.prepare(matrix.gaussians, self.n, matrix.ripple, self.dtype)
+
+    @cached_property
+    def _fused_factor(self) -> Array | None:
+        assert isinstance(self.backend, NativeBackend)
+        matrix = self.matrix
+        return self.family.prepare_fused(
+            self.backend, matrix.gaussians, self.n, matrix.ripple, self.dtype
+        )
+
+    def _select(
+        self, blocks: slice | Array, fused: bool = False
+    ) -> tuple[Array, Array | None]:
+        factor = self._fused_factor if fused else self._factor
+        if factor is not None and len(factor) > 1:
+            factor = factor[blocks]
+        return self.matrix.signs[blocks], factor
 
     def _covering(self, first: int, stop: int) -> slice:
         return slice(first // self.m, -(-stop // self.m))
@@ -48,15 +61,12 @@ class Blocks:
     def project(self, X: Array, sink: Sink) -> bool:
         """Send X times the sink's matrix rows to it; say whether all were finite."""
         first, stop = sink.first, sink.first + sink.size
-        if self.fused:
-            assert isinstance(self.backend, NativeBackend)
-            signs, weights = self._select(self._covering(first, stop))
-            return self.backend.spin(X, signs, weights, self.m, sink)
+        if isinstance(self.backend, NativeBackend):
+            signs, factor = self._select(self._covering(first, stop), fused=True)
+            return self.family.fused(self.backend, X, signs, factor, self.m, sink)
         with np.errstate(all="ignore"):
             for low, high in spans(first, stop, self.group * self.m):
                 Y = self._forward(X, low, high)
-                if Y.strides[1] != Y.itemsize:
-                    Y = Y.copy()
                 if not self.backend.activate(
                     Y, sink._replace(first=low, size=high - low)
                 ):

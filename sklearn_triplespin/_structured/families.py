@@ -3,9 +3,12 @@
 ``forward`` and ``adjoint`` take A of shape (rows, blocks, n), which they overwrite,
 and return n times the product: callers divide first, so that no sum overflows early.
 ``signs[:, i]`` holds the bits of D(i + 1), and ``factor`` is what ``prepare`` returned.
+``fused`` is ``forward`` and the activation in one native pass, on what ``prepare_fused``
+returned. ``cost`` is its seconds for each byte of a block.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -15,6 +18,8 @@ import scipy.fft
 
 from .._typing import Array, DType
 from .backends import Backend
+from .native import NativeBackend
+from .readout import Sink
 
 _RIPPLE_PERIOD = 256
 
@@ -46,6 +51,30 @@ class Hadamard:
         if self.gaussian:
             return gaussians.astype(dtype, copy=False)
         return _ripple(n).astype(dtype)[None] if ripple else None
+
+    def prepare_fused(
+        self,
+        native: NativeBackend,
+        gaussians: Array,
+        n: int,
+        ripple: bool,
+        dtype: DType,
+    ) -> Any:
+        return self.prepare(gaussians, n, ripple, dtype)
+
+    def fused(
+        self,
+        native: NativeBackend,
+        X: Array,
+        signs: Array,
+        factor: Any,
+        m: int,
+        sink: Sink,
+    ) -> bool:
+        return native.spin(X, signs, factor, m, sink)
+
+    def cost(self, backend: Backend, n: int, pruned: bool) -> float:
+        return (2.2 if pruned else 3) * (math.log2(n) + 5) * backend.butterfly_cost
 
     def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
         backend.hadamard(A, signs[:, 0])
@@ -90,6 +119,30 @@ class Convolution:
         spectra = scipy.fft.rfft(self.first_column(gaussians).astype(dtype))
         spectra *= n**0.5
         return spectra
+
+    def prepare_fused(
+        self,
+        native: NativeBackend,
+        gaussians: Array,
+        n: int,
+        ripple: bool,
+        dtype: DType,
+    ) -> Any:
+        return native.tabulate(self.first_column(gaussians), n, dtype)
+
+    def fused(
+        self,
+        native: NativeBackend,
+        X: Array,
+        signs: Array,
+        factor: Any,
+        m: int,
+        sink: Sink,
+    ) -> bool:
+        return native.spin_toeplitz(X, signs, factor, self.mirrored, m, sink)
+
+    def cost(self, backend: Backend, n: int, pruned: bool) -> float:
+        return (math.log2(n) + 5) * (backend.butterfly_cost + backend.convolution_cost)
 
     def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
         backend.hadamard(A, signs[:, 0])

@@ -1,12 +1,23 @@
 """The back end on the compiled kernels. portable.py documents the shared methods."""
 
+import functools
 from types import ModuleType
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, DType
 from .readout import Sink
-from .rows import aligned
+from .rows import aligned, is_ready
+
+
+@functools.lru_cache(maxsize=8)
+def _roots(n: int, dtype: DType) -> Array:
+    """The root of each split of z^n - i; see _native/convolution.hpp."""
+    levels, angles = [np.zeros(1)], np.array([np.pi / 4])
+    while len(angles) < n * dtype.itemsize // 64:
+        levels.append(angles)
+        angles = np.column_stack([angles, angles + np.pi]).ravel() / 2
+    return np.exp(1j * np.concatenate(levels)).view(np.float64).astype(dtype)
 
 
 class NativeBackend:
@@ -16,6 +27,7 @@ class NativeBackend:
     butterfly_cost = 7e-12
     product_cost = 5e-12
     sparse_cost = 4e-11
+    convolution_cost = 4e-11
     activation_cost = 2e-10
 
     def __init__(self, kernels: ModuleType, isa: str) -> None:
@@ -34,6 +46,38 @@ class NativeBackend:
         """All three factors of a Hadamard family and the activation, in one pass."""
         return self.kernels.spin(self.isa, X, signs, weights, block_rows, sink)
 
+    def tabulate(self, circulant_columns: Array, n: int, dtype: DType) -> Array:
+        """The n x n corners of circulant matrices, as ``spin_toeplitz`` takes them."""
+        table = aligned((len(circulant_columns), 4 * n), dtype)
+        np.multiply(circulant_columns[:, :n], n**0.5, out=table[:, :n], dtype=dtype)
+        np.multiply(
+            circulant_columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype
+        )
+        self.kernels.tabulate(self.isa, table, _roots(n, dtype))
+        return table
+
+    def spin_toeplitz(
+        self,
+        X: Array,
+        signs: Array,
+        table: Array,
+        mirrored: bool,
+        block_rows: int,
+        sink: Sink,
+    ) -> bool:
+        """The same single pass for G D2 H D1."""
+        roots = _roots(table.shape[1] // 4, X.dtype)
+        return self.kernels.spin_toeplitz(
+            self.isa, X, signs, table, roots, mirrored, block_rows, sink
+        )
+
+    def copy(self, A: Array, out: Array) -> Array:
+        if is_ready(A.T, out.dtype):
+            self.kernels.transpose(self.isa, A.T, out)
+        else:
+            out[...] = A
+        return out
+
     def pack(self, columns: Array, *, sparse: bool) -> Array:
         n_features, size = columns.shape
         panel_bytes = min(max(1 << (size * columns.itemsize - 1).bit_length(), 64), 256)
@@ -41,7 +85,7 @@ class NativeBackend:
         shape = (-(-size // width), n_features, width)
         panels = aligned(shape, columns.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
-            panel[:, : size - first] = columns[:, first : first + width]
+            self.copy(columns[:, first : first + width], panel[:, : size - first])
         return panels
 
     def product(self, X: Array, tile: Array, sink: Sink) -> bool:

@@ -43,13 +43,14 @@ class PortableBackend:
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     # Seconds for each byte of a vector or a dense row; see routes.py.
-    butterfly_cost = 4.5e-11
+    convolution_cost = 2e-10
     product_cost = 5e-12
     sparse_cost = 1.2e-10
     activation_cost = 1.5e-9
 
     def __init__(self, name: str, transform: Callable[[Array], object]) -> None:
         self.name = name
+        self.butterfly_cost = 2e-11 if name == "ffht" else 5e-11
         self._transform = transform
 
     def flip(self, A: Array, signs: Array) -> None:
@@ -61,6 +62,11 @@ class PortableBackend:
         if signs is not None:
             self.flip(A, signs)
         self._transform(A.reshape(-1, A.shape[2]))
+
+    def copy(self, A: Array, out: Array) -> Array:
+        """Copy A, of any layout and dtype, into ``out``, which has contiguous rows."""
+        out[...] = A
+        return out
 
     def pack(self, columns: Array, *, sparse: bool) -> Array:
         """Lay out transposed matrix rows for ``product`` or ``product_csr``."""

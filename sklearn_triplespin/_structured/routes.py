@@ -5,7 +5,6 @@ input is wide and sparse. The costs below only choose the route and size the chu
 the results agree to rounding. They never depend on the number of threads.
 """
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,17 +13,15 @@ from .._threads import LONGEST_CHUNK, in_chunks
 from .._typing import Array, Data, DType
 from .backends import current_backend
 from .blocks import Blocks
-from .families import DENSE, Convolution
+from .families import DENSE
 from .matrix import StructuredMatrix
 from .native import NativeBackend
 from .readout import NotFiniteError, Readout, Sink
 from .rows import batch_rows, csr_parts, dense_rows, is_ready, spans
 
 _TILE_BYTES = 2**25
-# Seconds: for a byte that NumPy moves once, for one byte of an FFT's stage, and for
-# the Python around one tile.
+# Seconds: for a byte that NumPy moves once, and for the Python around one tile.
 _COPY_COST = 2e-10
-_FFT_COST = 1.5e-10
 _TILE_OVERHEAD = 1.5e-4
 
 _Step = Callable[[int, int, Sink], bool]
@@ -39,22 +36,18 @@ class Projector:
         self.matrix, self.dtype = matrix, dtype
         self.readout = (readout or Readout()).in_sink_units(matrix.n_rows, dtype)
         self.backend = backend = current_backend()
+        self._native = isinstance(backend, NativeBackend)
         self.blocks = None
         self._block_cost = self._row_cost = self._build_cost = 0.0
         if matrix.structure == DENSE:
             return
         self.blocks = Blocks(matrix, dtype, backend)
         n, n_blocks = matrix.block_size, len(matrix.signs)
-        stages, size = math.log2(n), n * dtype.itemsize
-        transform = size * (stages + 5) * backend.butterfly_cost
-        if isinstance(self.blocks.family, Convolution):
-            unfused = transform + 2 * size * stages * _FFT_COST
-        else:
-            unfused = 3 * transform + size * _COPY_COST
-        pruned = min(matrix.block_rows, matrix.n_rows) <= n // 4
-        fused = transform * (2.2 if pruned else 3) + 1e-8
-        self._block_cost = fused if self.blocks.fused else unfused
+        size, family = n * dtype.itemsize, self.blocks.family
+        pruned = self._native and min(matrix.block_rows, matrix.n_rows) <= n // 4
+        self._block_cost = size * family.cost(backend, n, pruned) + 1e-8
         self._row_cost = n_blocks * self._block_cost
+        unfused = 2 * self._block_cost + size * _COPY_COST
         self._build_cost = (
             _TILE_OVERHEAD
             + min(matrix.n_rows, matrix.n_features * n_blocks) * unfused
@@ -87,11 +80,11 @@ class Projector:
         blocks, dtype = self.blocks, self.dtype
         assert blocks is not None
         batch: int | None = blocks.batch
-        if blocks.fused:
+        if self._native:
             batch = None if is_ready(X, dtype) else self._copy_batch(X)
 
         def step(start: int, stop: int, sink: Sink) -> bool:
-            return blocks.project(dense_rows(X, start, stop, dtype), sink)
+            return blocks.project(self._rows(X, start, stop), sink)
 
         for first, last in self._pieces():
             cost = self._block_cost * -(-(last - first) // blocks.m)
@@ -107,7 +100,7 @@ class Projector:
 
         def step(start: int, stop: int, sink: Sink) -> bool:
             if not sparse:
-                return backend.product(dense_rows(X, start, stop, dtype), tile, sink)
+                return backend.product(self._rows(X, start, stop), tile, sink)
             data, indices, indptr = csr_parts(X, start, stop, dtype)
             if features is not None:
                 indices = np.searchsorted(features, indices).astype(indices.dtype)
@@ -117,18 +110,23 @@ class Projector:
             size = columns.shape[1]
             tile = backend.pack(columns, sparse=sparse)
             del columns
-            batch: int | None = max(batch_rows(size * dtype.itemsize), 64)
-            if not sparse and not is_ready(X, dtype):
-                batch = min(batch or 0, max(self._copy_batch(X), 24))
-            elif isinstance(backend, NativeBackend):
-                batch = 4096 if sparse else None
+            batch: int | None = None
+            if not self._native:
+                batch = max(batch_rows(size * dtype.itemsize), 64)
+            if sparse:
+                batch = batch or 4096
+            elif not is_ready(X, dtype):
+                batch = min(batch or len(X), self._copy_batch(X))
             cost = self._product_cost(X, size)
             self._run(step, out, first, first + size, cost, batch, n_jobs)
+
+    def _rows(self, X: Data, start: int, stop: int) -> Array:
+        return dense_rows(X, start, stop, self.dtype, self.backend.copy)
 
     def _copy_batch(self, X: Data) -> int:
         """Rows to convert at once: whole cache lines of a Fortran-ordered X."""
         row_bytes = X.shape[1] * self.dtype.itemsize
-        return max(batch_rows(row_bytes), min(16, _TILE_BYTES // row_bytes))
+        return max(2 * batch_rows(row_bytes), min(64, _TILE_BYTES // row_bytes))
 
     def _pieces(self) -> Iterator[tuple[int, int]]:
         """Ranges of matrix rows, none of which keeps one input row busy for long."""
@@ -197,7 +195,7 @@ class Projector:
         saving = self._row_cost - product * self.backend.product_cost
 
         def scaled(start: int, stop: int, first: int, last: int) -> Array:
-            return dense_rows(Y, start, stop, dtype)[:, first:last] * scales[first:last]
+            return self._rows(Y, start, stop)[:, first:last] * scales[first:last]
 
         if blocks is None or n_samples * saving > self._build_cost:
             batch = max(self._copy_batch(out), 64)

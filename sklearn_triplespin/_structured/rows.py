@@ -1,7 +1,7 @@
 """Input of any dtype, layout or sparsity, a few float rows at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,13 @@ def csr_parts(
     )
 
 
-def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
+def dense_rows(
+    X: Data,
+    start: int,
+    stop: int,
+    dtype: DType,
+    copy: Callable[[Array, Array], Array] | None = None,
+) -> Array:
     """Rows that are ready for the kernels. They may be a view: never write to them."""
     if not isinstance(X, np.ndarray):
         shape = (stop - start, X.shape[1])
@@ -61,6 +67,8 @@ def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
     rows = X[start:stop]
     if is_ready(rows, dtype):
         return rows
+    if copy is not None and rows.dtype == dtype:
+        return copy(rows, np.empty(rows.shape, dtype))
     with np.errstate(over="ignore"):  # long doubles; found not finite later
         return rows.astype(dtype, order="C")
 
