@@ -73,7 +73,7 @@ def check_n_jobs(n_jobs: Any) -> int | None:
 
 
 def _check_sparse_indices(X: Data) -> None:
-    """SciPy trusts these arrays, and reads or writes out of bounds if they are wrong."""
+    """SciPy trusts these arrays, and goes out of bounds if they are wrong."""
 
     def within(indices: Array, size: int) -> bool:
         return indices.dtype.kind == "i" and (

@@ -300,7 +300,8 @@ class TripleSpinProjection(
 
     def __dir__(self) -> list[str]:
         # Notebooks and HTML displays read all that is listed; this may be gigabytes.
-        return [name for name in super().__dir__() if name != "components_"]
+        names = (name for name in object.__dir__(self) if name != "components_")
+        return [name for name in names if hasattr(self, name)]
 
     def _projector(self, dtype: DType) -> Projector:
         matrix = _read_matrix(self.__dict__)

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import scipy.linalg
 
-
 small_hadamard = functools.cache(scipy.linalg.hadamard)
 
 

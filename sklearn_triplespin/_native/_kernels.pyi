@@ -1,7 +1,8 @@
 """Single-threaded kernels that release the GIL.
 
-Arrays are aligned, contiguous along their last axis, and of one float type. A
-function that takes a sink returns whether all its results were finite.
+Arrays are aligned, of one float type, and contiguous along their last axis; X may
+be so along its first instead. A function
+that takes a sink returns whether all its results were finite.
 """
 
 from typing import Any, TypeAlias

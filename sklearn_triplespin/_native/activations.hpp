@@ -44,15 +44,6 @@ struct Polynomial {
   }
 };
 
-// Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
-// before it, which is quicker than a scalar remainder and rounds the same.
-template <class T, class Step>
-TRIPLESPIN_INLINE void for_each_vector(Index count, Step step) {
-  const Index last = count - kLanes<T>;
-  for (Index at = 0; at < last; at += kLanes<T>) step(at);
-  step(last);
-}
-
 // Returns whether all results are finite.
 template <class T>
 bool write_scaled(const T* y, const T* scales, Index count, T* out) {

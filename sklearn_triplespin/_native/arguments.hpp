@@ -33,9 +33,14 @@ inline bool is_power_of_two(Index n) { return n > 0 && (n & (n - 1)) == 0; }
 template <class T>
 bool holds(const Py_buffer& view) {
   const char* codes = std::is_floating_point_v<T> ? "fd" : std::is_signed_v<T> ? "bhilq" : "BHILQ";
-  const char* format = view.format;
-  return view.itemsize == sizeof(T) && format && format[0] && !format[1] &&
-         std::strchr(codes, format[0]);
+  const char* format = view.format ? view.format : "B";
+  const char own_order = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? '<' : '>';
+  if (*format == '@' || *format == '=' || *format == own_order) ++format;
+  return view.itemsize == sizeof(T) && format[0] && !format[1] && std::strchr(codes, format[0]);
+}
+
+inline bool is_contiguous(const Py_buffer& view, int axis) {
+  return view.len == 0 || view.shape[axis] == 1 || view.strides[axis] == view.itemsize;
 }
 
 // The arrays of one call, kept alive and unresized until it ends.
@@ -52,9 +57,9 @@ class Arrays {
     return holds<T>(acquire(object, false));
   }
 
-  // An aligned array with a contiguous last axis; writable unless T is const.
+  // An aligned array of any strides; writable unless T is const.
   template <class T>
-  const Py_buffer& view(PyObject* object, int dimensions, const char* name) {
+  const Py_buffer& strided(PyObject* object, int dimensions, const char* name) {
     const Py_buffer& view = acquire(object, !std::is_const_v<T>);
     const auto refuse = [name](PyObject* type, const char* why) {
       throw Refusal{type, std::string(name) + why};
@@ -66,8 +71,15 @@ class Arrays {
     for (int axis = 0; axis < dimensions; ++axis)
       if (view.shape[axis] > 1) offsets |= view.strides[axis];
     if (offsets % sizeof(T)) refuse(PyExc_ValueError, " is not aligned");
-    if (view.len && view.shape[dimensions - 1] > 1 && view.strides[dimensions - 1] != sizeof(T))
-      refuse(PyExc_ValueError, " is not contiguous along its last axis");
+    return view;
+  }
+
+  // The same, with a contiguous last axis.
+  template <class T>
+  const Py_buffer& view(PyObject* object, int dimensions, const char* name) {
+    const Py_buffer& view = strided<T>(object, dimensions, name);
+    if (!is_contiguous(view, dimensions - 1))
+      throw Refusal{PyExc_ValueError, std::string(name) + " is not contiguous along its last axis"};
     return view;
   }
 
@@ -163,6 +175,57 @@ class Scratch {
 
  private:
   std::unique_ptr<T[]> memory_;
+};
+
+// X, with contiguous rows or contiguous columns.
+template <class T>
+class DenseInput {
+ public:
+  DenseInput(Arrays& arrays, PyObject* object) : DenseInput(arrays.strided<const T>(object, 2, "X")) {}
+
+  // Calls kernel(rows of X, sink for those rows) until all rows are done.
+  template <class Kernel>
+  Status each_batch(const Kernels<T>& kernels, Sink<T> sink, Kernel kernel) const {
+    if (!transposed_) return kernel(Rows<const T>{data_, rows, columns, stride_}, sink);
+    const Rows<T> out = sink.out;
+    Status status = kOk;
+    for (Index row = 0; row < rows; row += batch_) {
+      const Index count = std::min(batch_, rows - row);
+      kernels.transpose({data_ + row, columns, count, stride_}, {copy_.data(), count, columns, pitch_});
+      sink.out = {out[row], count, out.columns, out.stride};
+      status = std::max(status, kernel(Rows<const T>{copy_.data(), count, columns, pitch_}, sink));
+    }
+    return status;
+  }
+
+  const Index rows, columns;
+
+ private:
+  static constexpr Index kLine = kLineBytes / sizeof(T);
+
+  explicit DenseInput(const Py_buffer& v)
+      : rows(v.shape[0]),
+        columns(v.shape[1]),
+        transposed_(!is_contiguous(v, 1)),
+        data_(static_cast<const T*>(v.buf)),
+        stride_(v.strides[transposed_] / Index(sizeof(T))),
+        pitch_(columns < kLine ? columns : ((columns + kLine - 1) / kLine | 1) * kLine),
+        batch_(transposed_ ? std::min(rows, batch_for(pitch_ * sizeof(T))) : 0),
+        copy_(batch_ * pitch_) {
+    require(!transposed_ || is_contiguous(v, 0), "X is contiguous along neither axis");
+  }
+
+  // Several cache lines of each column, while the copy fits the L2 cache or so.
+  static Index batch_for(Index row_bytes) {
+    if (row_bytes > (1 << 21)) return 1;
+    return std::clamp<Index>((1 << 19) / row_bytes / kLine, 1, 48) * kLine;
+  }
+
+  const bool transposed_;
+  const T* const data_;
+  // The copy's rows are an odd number of cache lines apart, to use all cache sets.
+  const Index stride_, pitch_, batch_;
+  const Scratch<T> copy_;
 };
 
 }  // namespace triplespin

@@ -50,7 +50,7 @@ struct SpinCall {
     PyObject *signs, *weights_object, *sink_object;
     long long block_rows;
     parse(rest, "OOLO", &signs, &weights_object, &block_rows, &sink_object);
-    const auto x = arrays.matrix<const T>(first, "X");
+    const DenseInput<T> x(arrays, first);
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
     Spin<T> matrix = read_spin<T>(arrays, signs, 3, block_rows, x.columns, sink.count);
     const Index n = matrix.size;
@@ -63,7 +63,10 @@ struct SpinCall {
       if (weights.rows == 1) weights.stride = 0;
     }
     const Scratch<T> scratch(n + std::max(n, kGroup));
-    return without_gil([&] { return kernels.spin(x, matrix, sink, scratch.data()); });
+    const auto kernel = [&](Rows<const T> rows, const Sink<T>& to) {
+      return kernels.spin(rows, matrix, to, scratch.data());
+    };
+    return without_gil([&] { return x.each_batch(kernels, sink, kernel); });
   }
 };
 
@@ -74,7 +77,7 @@ struct SpinToeplitzCall {
     int mirrored;
     long long block_rows;
     parse(rest, "OOOpLO", &signs, &table, &roots_object, &mirrored, &block_rows, &sink_object);
-    const auto x = arrays.matrix<const T>(first, "X");
+    const DenseInput<T> x(arrays, first);
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
     Spin<T> matrix = read_spin<T>(arrays, signs, 2, block_rows, x.columns, sink.count);
     matrix.weights = arrays.matrix<const T>(table, "table");
@@ -82,8 +85,10 @@ struct SpinToeplitzCall {
             "the table needs a row of 4 n numbers a block");
     const T* const roots = read_roots<T>(arrays, roots_object, matrix.size);
     const Scratch<T> scratch(3 * matrix.size);
-    return without_gil(
-        [&] { return kernels.spin_toeplitz(x, matrix, roots, mirrored, sink, scratch.data()); });
+    const auto kernel = [&](Rows<const T> rows, const Sink<T>& to) {
+      return kernels.spin_toeplitz(rows, matrix, roots, mirrored, to, scratch.data());
+    };
+    return without_gil([&] { return x.each_batch(kernels, sink, kernel); });
   }
 };
 
@@ -118,12 +123,15 @@ struct ProductCall {
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
     PyObject *panels_object, *sink_object;
     parse(rest, "OO", &panels_object, &sink_object);
-    const auto x = arrays.matrix<const T>(first, "X");
+    const DenseInput<T> x(arrays, first);
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
     const auto panels = read_panels<T>(arrays, panels_object, sink.count);
     require(x.columns == panels.features, "X does not fit the panels");
     const Scratch<T> scratch(kPatchRows * kPatchStride);
-    return without_gil([&] { return kernels.product(x, panels, sink, scratch.data()); });
+    const auto kernel = [&](Rows<const T> rows, const Sink<T>& to) {
+      return kernels.product(rows, panels, to, scratch.data());
+    };
+    return without_gil([&] { return x.each_batch(kernels, sink, kernel); });
   }
 };
 

@@ -11,7 +11,8 @@ constexpr Index kCachedPanelBytes = 512 * 1024;
 
 // y[r][:Count vectors] (+)= sum over j in [begin, end) of x[r][j] w[j][:Count vectors].
 template <int Count, class T>
-void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Index end, T* y) {
+void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Index end, T* y,
+                    const T* next_strip) {
   Vec<T> sum[kStripRows][Count];
   TRIPLESPIN_UNROLL
   for (int r = 0; r < kStripRows; ++r) {
@@ -20,6 +21,8 @@ void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Ind
       sum[r][i] = begin ? load(y + r * kPatchStride + i * kLanes<T>) : Vec<T>{};
   }
   for (Index j = begin; j < end; ++j) {
+    // A narrow product does too little with each row to hide its loading.
+    if constexpr (Count < 4) prefetch(next_strip + j * kStripRows, 1);
     Vec<T> v[Count];
     TRIPLESPIN_UNROLL
     for (int i = 0; i < Count; ++i) v[i] = load(w + j * width + i * kLanes<T>);
@@ -45,15 +48,17 @@ void multiply_panel(Rows<const T> x, const T* panel, Index width, Index columns,
   for (Index row = 0; row < x.rows; row += kStripRows, y += kStripRows * kPatchStride) {
     const T* strip[kStripRows];  // a short strip repeats its last row
     for (int r = 0; r < kStripRows; ++r) strip[r] = x[std::min(row + r, x.rows - 1)];
+    // Long rows stream well without help.
+    const T* const next = end - begin == x.columns ? strip[kStripRows - 1] + x.stride : panel;
     for (Index at = 0; at < columns;) {
       if (columns - at > 2 * kLanes<T> && at + wide <= width) {
-        multiply_strip<kStripVectors>(strip, panel + at, width, begin, end, y + at);
+        multiply_strip<kStripVectors>(strip, panel + at, width, begin, end, y + at, next);
         at += wide;
       } else if (columns - at > kLanes<T>) {
-        multiply_strip<2>(strip, panel + at, width, begin, end, y + at);
+        multiply_strip<2>(strip, panel + at, width, begin, end, y + at, next);
         at += 2 * kLanes<T>;
       } else {
-        multiply_strip<1>(strip, panel + at, width, begin, end, y + at);
+        multiply_strip<1>(strip, panel + at, width, begin, end, y + at, next);
         at += kLanes<T>;
       }
     }

@@ -39,15 +39,6 @@ TRIPLESPIN_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
   return (Vec<T>)((Bits<T>)v ^ bits);
 }
 
-// Whether any lane has any bit of `mask` set.
-template <class T>
-TRIPLESPIN_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
-  Word<T> all = 0;
-  TRIPLESPIN_UNROLL
-  for (int lane = 0; lane < kLanes<T>; ++lane) all |= bits[lane];
-  return all & mask;
-}
-
 // The sign bits of a vector, for every pattern of as many bits as it has lanes.
 template <class T>
 struct SignTable {
@@ -84,6 +75,31 @@ TRIPLESPIN_INLINE Vec<T> swap_lanes(Vec<T> v, std::index_sequence<Lane...>) {
 #else
   return __builtin_shuffle(v, Bits<T>{(Lane ^ Distance)...});
 #endif
+}
+
+// Whether any lane has any bit of `mask` set.
+template <class T, int Distance = kLanes<T> / 2>
+TRIPLESPIN_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
+  if constexpr (Distance == 0) return bits[0] & mask;
+  else return any_bit<T, Distance / 2>(bits | swap_lanes<Distance, Word<T>>(bits, EachLane<T>{}), mask);
+}
+
+// Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
+// before it, which is quicker than a scalar remainder and rounds the same.
+template <class T, class Step>
+TRIPLESPIN_INLINE void for_each_vector(Index count, Step step) {
+  const Index last = count - kLanes<T>;
+  for (Index at = 0; at < last; at += kLanes<T>) step(at);
+  step(last);
+}
+
+// For runs too short to pay for a call of memcpy.
+template <class T>
+TRIPLESPIN_INLINE void copy_short(const T* from, Index count, T* to) {
+  if (count < kLanes<T>) return void(std::copy(from, from + count, to));
+  for_each_vector<T>(count, [=](Index at) __attribute__((always_inline)) {
+    store(to + at, load(from + at));
+  });
 }
 
 // Asks for `count` numbers, which need not be mapped yet, to be brought into the L2 cache.

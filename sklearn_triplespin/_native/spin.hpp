@@ -21,7 +21,7 @@ class Input {
   }
 
   Source<T> read(Index row) const {
-    std::copy(x_[row] + head_end_, x_[row] + x_.columns, padded_ + head_end_);
+    copy_short(x_[row] + head_end_, x_.columns - head_end_, padded_ + head_end_);
     return {x_[row], head_end_, padded_, tail_end_};
   }
 

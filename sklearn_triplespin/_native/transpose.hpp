@@ -31,8 +31,14 @@ template <class T>
 void transpose(Rows<const T> a, Rows<T> out) {
   constexpr int n = kLanes<T>;
   if (a.rows < n || a.columns < n) {
-    for (Index i = 0; i < a.rows; ++i)
-      for (Index j = 0; j < a.columns; ++j) out[j][i] = a[i][j];
+    for (Index left = 0; left < a.columns; left += 64)
+      for (Index i = 0; i < a.rows; ++i) {
+        const T* const from = a[i];
+        T* const to = out.data + i;
+        const Index stop = std::min(left + 64, a.columns), stride = out.stride;
+        _Pragma("GCC unroll 4")
+        for (Index j = left; j < stop; ++j) to[j * stride] = from[j];
+      }
     return;
   }
   // The last square in each direction overlaps the one before it.

@@ -3,8 +3,8 @@
 ``forward`` and ``adjoint`` take A of shape (rows, blocks, n), which they overwrite,
 and return n times the product: callers divide first, so that no sum overflows early.
 ``signs[:, i]`` holds the bits of D(i + 1), and ``factor`` is what ``prepare`` returned.
-``fused`` is ``forward`` and the activation in one native pass, on what ``prepare_fused``
-returned. ``cost`` is its seconds for each byte of a block.
+``fused`` is ``forward`` and the activation in one native pass, on what
+``prepare_fused`` returned. ``cost`` is its seconds for each byte of a block.
 """
 
 import functools
@@ -115,8 +115,9 @@ class Convolution:
         return 2 * n - 1 if self.every_diagonal_free else n
 
     def prepare(self, gaussians: Array, n: int, ripple: bool, dtype: DType) -> Any:
-        """The eigenvalues of each circulant matrix, times sqrt(n)."""
-        spectra = scipy.fft.rfft(self.first_column(gaussians).astype(dtype))
+        """The eigenvalues of each circulant matrix, times sqrt(n) over its size."""
+        column = self.first_column(gaussians).astype(dtype)
+        spectra = scipy.fft.rfft(column, norm="forward")
         spectra *= n**0.5
         return spectra
 
@@ -161,7 +162,9 @@ class Convolution:
         size = 2 * (spectra.shape[1] - 1)
         product = scipy.fft.rfft(A, size)
         product *= spectra
-        return scipy.fft.irfft(product, size, overwrite_x=True)[..., : A.shape[2]]
+        return scipy.fft.irfft(product, size, norm="forward", overwrite_x=True)[
+            ..., : A.shape[2]
+        ]
 
 
 def _circulant(g: Array) -> Array:

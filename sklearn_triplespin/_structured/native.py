@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array, DType
 from .readout import Sink
-from .rows import aligned, is_ready
+from .rows import aligned
 
 
 @functools.lru_cache(maxsize=8)
@@ -71,13 +71,6 @@ class NativeBackend:
             self.isa, X, signs, table, roots, mirrored, block_rows, sink
         )
 
-    def copy(self, A: Array, out: Array) -> Array:
-        if is_ready(A.T, out.dtype):
-            self.kernels.transpose(self.isa, A.T, out)
-        else:
-            out[...] = A
-        return out
-
     def pack(self, columns: Array, *, sparse: bool) -> Array:
         n_features, size = columns.shape
         panel_bytes = min(max(1 << (size * columns.itemsize - 1).bit_length(), 64), 256)
@@ -85,7 +78,11 @@ class NativeBackend:
         shape = (-(-size // width), n_features, width)
         panels = aligned(shape, columns.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
-            self.copy(columns[:, first : first + width], panel[:, : size - first])
+            part = columns[:, first : first + width]
+            if part.strides[0] == part.itemsize:
+                self.kernels.transpose(self.isa, part.T, panel[:, : size - first])
+            else:
+                panel[:, : size - first] = part
         return panels
 
     def product(self, X: Array, tile: Array, sink: Sink) -> bool:

@@ -63,11 +63,6 @@ class PortableBackend:
             self.flip(A, signs)
         self._transform(A.reshape(-1, A.shape[2]))
 
-    def copy(self, A: Array, out: Array) -> Array:
-        """Copy A, of any layout and dtype, into ``out``, which has contiguous rows."""
-        out[...] = A
-        return out
-
     def pack(self, columns: Array, *, sparse: bool) -> Array:
         """Lay out transposed matrix rows for ``product`` or ``product_csr``."""
         return np.ascontiguousarray(columns) if sparse else columns

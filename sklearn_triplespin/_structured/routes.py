@@ -27,6 +27,12 @@ _TILE_OVERHEAD = 1.5e-4
 _Step = Callable[[int, int, Sink], bool]
 
 
+def _read_cost(X: Data) -> float:
+    return (
+        X.shape[1] * X.itemsize * _COPY_COST / 2 if isinstance(X, np.ndarray) else 0.0
+    )
+
+
 class Projector:
     """Applies a matrix and a readout to dense or CSR rows, in bounded scratch."""
 
@@ -84,11 +90,11 @@ class Projector:
             batch = None if is_ready(X, dtype) else self._copy_batch(X)
 
         def step(start: int, stop: int, sink: Sink) -> bool:
-            return blocks.project(self._rows(X, start, stop), sink)
+            return blocks.project(dense_rows(X, start, stop, dtype), sink)
 
         for first, last in self._pieces():
             cost = self._block_cost * -(-(last - first) // blocks.m)
-            self._run(step, out, first, last, cost, batch, n_jobs)
+            self._run(step, out, first, last, cost + _read_cost(X), batch, n_jobs)
 
     def forward_by_tiles(self, X: Data, out: Array, n_jobs: int | None) -> None:
         backend, dtype = self.backend, self.dtype
@@ -100,7 +106,7 @@ class Projector:
 
         def step(start: int, stop: int, sink: Sink) -> bool:
             if not sparse:
-                return backend.product(self._rows(X, start, stop), tile, sink)
+                return backend.product(dense_rows(X, start, stop, dtype), tile, sink)
             data, indices, indptr = csr_parts(X, start, stop, dtype)
             if features is not None:
                 indices = np.searchsorted(features, indices).astype(indices.dtype)
@@ -117,11 +123,8 @@ class Projector:
                 batch = batch or 4096
             elif not is_ready(X, dtype):
                 batch = min(batch or len(X), self._copy_batch(X))
-            cost = self._product_cost(X, size)
+            cost = self._product_cost(X, size) + _read_cost(X)
             self._run(step, out, first, first + size, cost, batch, n_jobs)
-
-    def _rows(self, X: Data, start: int, stop: int) -> Array:
-        return dense_rows(X, start, stop, self.dtype, self.backend.copy)
 
     def _copy_batch(self, X: Data) -> int:
         """Rows to convert at once: whole cache lines of a Fortran-ordered X."""
@@ -195,7 +198,7 @@ class Projector:
         saving = self._row_cost - product * self.backend.product_cost
 
         def scaled(start: int, stop: int, first: int, last: int) -> Array:
-            return self._rows(Y, start, stop)[:, first:last] * scales[first:last]
+            return dense_rows(Y, start, stop, dtype)[:, first:last] * scales[first:last]
 
         if blocks is None or n_samples * saving > self._build_cost:
             batch = max(self._copy_batch(out), 64)

@@ -1,7 +1,7 @@
 """Input of any dtype, layout or sparsity, a few float rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def is_ready(X: Data, dtype: DType) -> bool:
         and X.dtype == dtype
         and X.dtype.isnative
         and X.flags.aligned
-        and (X.strides[1] == X.itemsize or X.shape[1] == 1)
+        and (X.itemsize in X.strides or X.shape[1] == 1)
     )
 
 
@@ -53,13 +53,7 @@ def csr_parts(
     )
 
 
-def dense_rows(
-    X: Data,
-    start: int,
-    stop: int,
-    dtype: DType,
-    copy: Callable[[Array, Array], Array] | None = None,
-) -> Array:
+def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
     """Rows that are ready for the kernels. They may be a view: never write to them."""
     if not isinstance(X, np.ndarray):
         shape = (stop - start, X.shape[1])
@@ -67,10 +61,8 @@ def dense_rows(
     rows = X[start:stop]
     if is_ready(rows, dtype):
         return rows
-    if copy is not None and rows.dtype == dtype:
-        return copy(rows, np.empty(rows.shape, dtype))
     with np.errstate(over="ignore"):  # long doubles; found not finite later
-        return rows.astype(dtype, order="C")
+        return rows.astype(dtype)
 
 
 def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:

@@ -1,0 +1,367 @@
+"""What every estimator promises: scikit-learn's contract, any input, safe state."""
+
+import copy
+import io
+import pickle
+import pickletools
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse as sp
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_checks
+
+from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
+from sklearn_triplespin._structured import STRUCTURES
+
+from .formulas import assert_close
+
+TRANSFORMERS = [
+    TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
+    TripleSpinProjection(20, random_state=0),
+]
+CHECKED = [
+    TripleSpinRandomFeatures(),
+    TripleSpinRandomFeatures(gamma="scale", structure="hankel", block_rows=0.5),
+    TripleSpinRandomFeatures(structure="gaussian"),
+    TripleSpinProjection(2),
+    TripleSpinProjection(2, structure="circulant", compute_inverse_components=True),
+]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.DataDimensionalityWarning"
+)
+
+
+def name(estimator):
+    return type(estimator).__name__
+
+
+@pytest.fixture(params=TRANSFORMERS, ids=name)
+def model(request):
+    return clone(request.param)
+
+
+@pytest.fixture
+def X():
+    return np.random.default_rng(0).integers(4, size=(60, 70)).astype(float)
+
+
+def output(model, X):
+    return model.transform(X)
+
+
+def same(actual, expected, dtype=None):
+    assert_close(actual, expected, dtype, factor=10)
+
+
+@estimator_checks.parametrize_with_checks(CHECKED)
+@pytest.mark.filterwarnings("ignore:Can't check dok sparse matrix")
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_dataframe_column_names_consistency",
+        "check_get_feature_names_out_error",
+        "check_transformer_get_feature_names_out",
+        "check_transformer_get_feature_names_out_pandas",
+        "check_set_output_transform",
+        "check_set_output_transform_pandas",
+        "check_global_output_transform_pandas",
+        "check_set_output_transform_polars",
+        "check_global_set_output_transform_polars",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+def test_feature_names_and_set_output(model, check):
+    getattr(estimator_checks, check)(name(model), model)
+
+
+def unaligned(X):
+    view = np.zeros(X.nbytes + 1, np.uint8)[1:].view(X.dtype).reshape(X.shape)
+    view[...] = X
+    return view
+
+
+def scrambled(X, kind):
+    """Each entry split in two, in no order."""
+    parts = kind(X / 2)
+    indptr = parts.indptr * 2
+    order = np.concatenate(
+        [
+            np.r_[b - 1 : a - 1 : -1, a:b]
+            for a, b in zip(parts.indptr, parts.indptr[1:], strict=False)
+        ]
+    )
+    return kind((parts.data[order], parts.indices[order], indptr), shape=X.shape)
+
+
+def wide_indices(X):
+    X = sp.csr_array(X)
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    return X
+
+
+def nullable_frame(X):
+    frame = pd.DataFrame(X)
+    return frame.astype({0: "Int64", 1: "Float64", 2: "UInt8", 3: "int32"})
+
+
+FORMS = {
+    "list": np.ndarray.tolist,
+    "fortran": np.asfortranarray,
+    "reversed": lambda X: X[::-1, ::-1].copy()[::-1, ::-1],
+    "reversed rows": lambda X: X[::-1].copy()[::-1],
+    "strided": lambda X: np.repeat(np.repeat(X, 2, 0), 3, 1)[::2, ::3],
+    "unaligned": unaligned,
+    "big-endian": lambda X: X.astype(">f8"),
+    "explicit byte order": lambda X: X.view(X.dtype.newbyteorder().newbyteorder()),
+    "int8": lambda X: X.astype(np.int8),
+    "uint64": lambda X: X.astype(np.uint64),
+    "float16": lambda X: X.astype(np.float16),
+    "long double": lambda X: X.astype(np.longdouble),
+    "object": lambda X: X.astype(object),
+    "csr of ints": lambda X: sp.csr_matrix(X.astype(int)),
+    "csr, int64 indices": wide_indices,
+    "scrambled csr": lambda X: scrambled(X, sp.csr_array),
+    "scrambled csc": lambda X: scrambled(X, sp.csc_array),
+    "coo": sp.coo_array,
+    "pandas": nullable_frame,
+    "polars": lambda X: pl.DataFrame(X).cast({"column_0": pl.Int16}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_any_form_of_input_gives_the_clean_result(path, model, X, form):
+    given = FORMS[form](X)
+    snapshot = pd.DataFrame.to_csv if form == "pandas" else pickle.dumps
+    before = snapshot(given)
+    expected = output(clone(model).fit(X), X)
+    result = output(model.fit(given), given)
+    assert result.dtype == expected.dtype
+    same(result, expected)
+    assert snapshot(given) == before
+
+
+def test_booleans(model, X):
+    X = X > 1
+    expected = output(model.fit(X), X.astype(float))
+    frame = pd.DataFrame(X).astype({0: "boolean", 1: "float64"})
+    for form in X, sp.csr_array(X), frame:
+        same(output(model, form), expected)
+
+
+def test_read_only_memory_map(model, X, tmp_path):
+    np.save(tmp_path / "X.npy", X)
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    same(output(model.fit(mapped), mapped), output(model, X))
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_rows_one_by_one(path, model, X, structure):
+    model.set_params(structure=structure).fit(X)
+    same(np.vstack([output(model, row[None]) for row in X]), output(model, X))
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_one_seed_is_one_map_on_any_back_end_and_float_type(
+    backend, model, X, structure, monkeypatch
+):
+    model.set_params(structure=structure)
+    single = X.astype(np.float32)
+    results = [output(clone(model).fit(single), X), output(model.fit(X), single)]
+    monkeypatch.setenv("TRIPLESPIN_BACKEND", "numpy")
+    expected = output(model.fit(X), X)
+    for result, dtype in zip(results, [np.float64, np.float32], strict=True):
+        assert result.dtype == dtype
+        same(result, expected)
+    assert not np.allclose(output(model.set_params(random_state=1).fit(X), X), expected)
+
+
+@pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
+def test_threads_change_nothing(path, model, structure, form):
+    X = form(np.random.default_rng(0).random((5000, 200)))
+    serial = output(model.set_params(structure=structure, n_jobs=1).fit(X), X)
+    for n_jobs in 2, 5, -1, None:
+        np.testing.assert_array_equal(
+            output(model.set_params(n_jobs=n_jobs), X), serial
+        )
+    with ThreadPoolExecutor(2) as pool:
+        for result in pool.map(output, [model] * 2, [X] * 2):
+            np.testing.assert_array_equal(result, serial)
+
+
+def with_entry(X, value):
+    X = X.copy()
+    X[-1, -1] = value
+    return X
+
+
+def damaged(X, kind, array, value):
+    X = kind(X)
+    getattr(X, array)[-1] = value
+    return X
+
+
+BAD_INPUT = {
+    "NaN": lambda X: with_entry(X, np.nan),
+    "infinity": lambda X: with_entry(X, -np.inf),
+    "contains NaN": lambda X: sp.csr_array(with_entry(X, np.nan)),
+    "contains infinity": lambda X: with_entry(X, np.inf).astype(np.float32),
+    "X contains NaN": lambda X: nullable_frame(X).mask(X == 0),
+    "0 sample": lambda X: X[:0],
+    "2D array": lambda X: X[0],
+    "dim 3": lambda X: X[..., None],
+    "strings": lambda X: X.astype(str),
+    "convert string": lambda X: with_entry(X.astype(object), "a").tolist(),
+    "dates": lambda X: X.astype("datetime64[s]"),
+    "Complex": lambda X: X + 1j,
+    "masked": lambda X: np.ma.masked_equal(X, 0),
+    "malformed": lambda X: damaged(X, sp.csr_array, "indices", 70),
+    "is malformed": lambda X: damaged(X, sp.csc_array, "indices", -1),
+    "malformed: ": lambda X: damaged(X, sp.csr_array, "indptr", 10**6),
+    "input is malformed": lambda X: damaged(X, sp.coo_array, "row", 60),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_INPUT)
+def test_bad_input_is_refused_alike_and_leaves_the_model(path, model, X, cause):
+    bad = BAD_INPUT[cause](X)
+    with pytest.raises(ValueError, match=cause):
+        model.fit(bad)
+    with pytest.raises(NotFittedError):
+        output(model, X)
+    before = pickle.dumps(model.fit(X))
+    for method in model.fit, lambda X: output(model, X):
+        with pytest.raises(ValueError, match=cause):
+            method(bad)
+    assert pickle.dumps(model) == before
+
+
+def test_wrong_width(model, X):
+    with pytest.raises(ValueError, match=r"69 features.*expecting 70"):
+        output(model.fit(X), X[:, 1:])
+
+
+BAD_PARAMETERS = {
+    "structure": ["fastfood", None, ["hadamard"]],
+    "block_rows": [0, -1, 129, 1.5, 0.0, np.nan, True, "all", 10**400],
+    "n_jobs": [0, 1.5, "2"],
+    "n_components": [0, -1, 2.0, None, True, "many", 2**26 + 1, 10**30],
+    "gamma": [-1, np.nan, np.inf, "auto", None, 10**400],
+    "kernel": ["poly", None, 3],
+    "eps": [0, -1, np.nan, "a"],
+    "compute_inverse_components": ["yes", None],
+}
+
+
+def test_a_bad_parameter_is_named_and_leaves_the_model(model, X):
+    expected = output(model.fit(X), X)
+    for parameter, good in model.get_params().items():
+        for value in BAD_PARAMETERS.get(parameter, []):
+            with pytest.raises((ValueError, TypeError), match=parameter):
+                model.set_params(**{parameter: value}).fit(X[:, :65])
+            model.set_params(**{parameter: good})
+            np.testing.assert_array_equal(output(model, X), expected)
+
+
+def test_set_params_does_not_change_a_fitted_map(model, X):
+    expected = output(model.fit(X), X)
+    changes = {"structure": "hankel", "block_rows": 3, "n_components": 5, "gamma": 9}
+    model.set_params(**{k: v for k, v in changes.items() if k in model.get_params()})
+    np.testing.assert_array_equal(
+        output(pickle.loads(pickle.dumps(model)), X), expected
+    )
+
+
+def test_sizes_past_the_limits_are_refused(model):
+    with pytest.raises(ValueError, match="n_features=268435457"):
+        model.fit(sp.csr_array((1, 2**28 + 1)))
+    for options in {"structure": "gaussian"}, {"block_rows": 1}:
+        with pytest.raises(ValueError, match=r"limit is 8 GiB.*n_components"):
+            clone(model).set_params(n_components=2**20, **options).fit(
+                sp.csr_array((1, 2**20))
+            )
+    model.set_params(n_components=2**16).fit(np.ones((1, 1)))
+    with pytest.raises(ValueError, match="n_components=65536"):
+        output(model, np.broadcast_to(1.0, (2**22, 1)))
+
+
+def leaves(value):
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield from (
+                leaves(value[key])
+                if isinstance(value[key], dict | list)
+                else [(value, key)]
+            )
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_state_is_plain_and_names_no_private_module(model, X, structure):
+    model.set_params(structure=structure).fit(X)
+    plain = (int, float, str, bool, np.ndarray, type(None))
+    assert all(type(holder[key]) in plain for holder, key in leaves(vars(model)))
+    strings = [
+        s for _, s, _ in pickletools.genops(pickle.dumps(model)) if isinstance(s, str)
+    ]
+    assert [s for s in strings if s.startswith("sklearn_triplespin")] == [
+        type(model).__module__
+    ]
+    assert "._" not in type(model).__module__
+
+
+@pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
+def test_round_trips(model, X, structure, tmp_path):
+    skops = pytest.importorskip("skops.io")
+    expected = output(model.set_params(structure=structure).fit(X), X)
+    joblib.dump(model, tmp_path / "model")
+    copies = [
+        pickle.load(io.BytesIO(pickle.dumps(model))),
+        joblib.load(tmp_path / "model", mmap_mode="r"),
+        skops.loads(skops.dumps(model), trusted=[type(model)]),
+    ]
+    for loaded in copies:
+        np.testing.assert_array_equal(output(loaded, X), expected)
+
+
+def test_a_newer_format_is_refused(model, X):
+    model.fit(X).format_version_ += 1
+    with pytest.raises(ValueError, match=r"format version 2.*newer.*Upgrade"):
+        pickle.loads(pickle.dumps(model))
+
+
+def test_damaged_state_is_refused(model, X):
+    state = model.set_params(structure="hadamard_gaussian").fit(X).__getstate__()
+    fitted = {k: v for k, v in state.items() if k not in model.get_params()}
+    fitted.pop("_sklearn_version", None)
+    for i, (holder, key) in enumerate(leaves(fitted)):
+        value = holder[key]
+        damage = [None, "other"]
+        if isinstance(value, np.ndarray):
+            damage += [
+                value[:-1],
+                value[..., :-1],
+                value.astype(np.int16),
+                value * np.float32("nan"),
+            ]
+        elif isinstance(value, float):
+            damage += [np.nan]
+        elif not isinstance(value, bool | str):
+            damage += [-1, 10**6 * (key != "format_version_")]
+        for wrong in [*damage, ...]:
+            broken = copy.deepcopy(fitted)
+            holder, key = list(leaves(broken))[i]
+            holder[key] = wrong
+            if wrong is ...:
+                del holder[key]
+            with pytest.raises(ValueError, match="inconsistent"):
+                clone(model).__setstate__(broken)

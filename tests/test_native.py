@@ -1,0 +1,160 @@
+"""The compiled kernels: accuracy, instruction sets and argument checks."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.lib.stride_tricks import as_strided
+
+from sklearn_triplespin._structured import Activation
+
+from .conftest import INSTRUCTION_SETS
+
+kernels = pytest.importorskip("sklearn_triplespin._native._kernels")
+floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def waves(isa, half_turns):
+    k = len(half_turns)
+    out = np.empty((1, 2 * k), half_turns.dtype)
+    sink = (Activation.FOURIER, np.ones(k, out.dtype), out, 0, k, 1.0, 0.0)
+    assert kernels.activate(isa, half_turns[None], sink)
+    return out[0, :k], out[0, k:]
+
+
+@floats
+@pytest.mark.parametrize("size", [1e-30, 1, 1e3, 3e6, 1e7, 1e9, 2e15, 1e16, 1e37])
+def test_sine_and_cosine_are_accurate_at_any_size(isa, dtype, size):
+    t = (np.random.default_rng(0).uniform(-2, 2, 20001) * size).astype(dtype)
+    angles = np.fmod(t, 2).astype(np.longdouble) * 4 * np.arctan(np.longdouble(1))
+    cosines, sines = waves(isa, t)
+    tolerance = 2 * np.finfo(dtype).eps + 8 * np.finfo(np.longdouble).eps
+    assert np.abs(cosines - np.cos(angles)).max() < tolerance
+    assert np.abs(sines - np.sin(angles)).max() < tolerance
+
+
+@floats
+@pytest.mark.parametrize(
+    ("n", "kept"), [(64, 64), (256, 256), (512, 70), (2**15, 2**15)]
+)
+def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
+    rng = np.random.default_rng(0)
+    X, weights = rng.standard_normal((2, 1, n), dtype)
+    signs = rng.integers(256, size=(1, 3, n // 8), dtype=np.uint8)
+    outputs = np.empty((len(INSTRUCTION_SETS), 1, kept), dtype)
+    for isa, out in zip(INSTRUCTION_SETS, outputs, strict=True):
+        sink = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0)
+        assert kernels.spin(isa, X, signs, weights, kept, sink)
+    assert (outputs == outputs[0]).all()
+
+
+@floats
+@pytest.mark.parametrize("shape", [(1, 1), (3, 200), (200, 3), (16, 16), (37, 53)])
+def test_transpose(isa, dtype, shape):
+    A = np.random.default_rng(0).random(shape, dtype)
+    out = np.empty(shape[::-1], dtype)
+    kernels.transpose(isa, A, out)
+    np.testing.assert_array_equal(out, A.T)
+
+
+def valid_calls():
+    """Arguments that work, with the sink's fields last."""
+    X, sink = np.ones((3, 50)), [0, np.ones(70), np.zeros((3, 70)), 0, 70, 1.0, 0.0]
+    signs, panels = np.zeros((2, 3, 8), np.uint8), np.ones((3, 50, 32))
+    csr = [np.ones(3), np.array([0, 49, 7]), np.array([0, 1, 1, 3])]
+    table, roots = np.ones((2, 256)), np.ones(16)
+    return {
+        "spin": ([X, signs, np.ones((2, 64)), 64], sink),
+        "spin_toeplitz": ([X, signs[:, :2], table, roots, True, 64], sink),
+        "product": ([X, panels], sink),
+        "product_csr": ([*csr, panels], sink),
+        "activate": ([np.ones((3, 70))], sink),
+        "tabulate": ([table, roots], []),
+        "transpose": ([X, np.zeros((50, 3))], []),
+        "hadamard": ([np.ones((4, 64)), signs[:, 0]], []),
+        "flip": ([np.ones((4, 64)), signs[:, 0]], []),
+    }
+
+
+def call(isa, name, arguments, sink):
+    return getattr(kernels, name)(isa, *arguments, *([tuple(sink)] if sink else []))
+
+
+def unaligned(a):
+    memory = np.zeros(a.nbytes + 1, np.uint8)
+    return memory[1:].view(a.dtype).reshape(a.shape)
+
+
+ARRAY_DAMAGE = [
+    lambda a: a[:-1],
+    lambda a: a[..., :-1],
+    lambda a: a[..., :1],
+    lambda a: a[:0],
+    lambda a: a[..., :0],
+    lambda a: a[::-1],
+    lambda a: a[..., ::-1],
+    lambda a: a[..., ::2],
+    lambda a: a[None],
+    lambda a: a.T,
+    lambda a: np.concatenate([a, a]),
+    lambda a: np.concatenate([a, a], axis=-1),
+    lambda a: np.asfortranarray(a),
+    lambda a: a.astype(np.float32),
+    lambda a: a.astype(np.int32),
+    lambda a: a.astype(a.dtype.newbyteorder()),
+    lambda a: a.astype(object),
+    lambda a: a + 50,
+    lambda a: -a,
+    lambda a: as_strided(a, writeable=False),
+    unaligned,
+]
+OTHER_VALUES = [None, "x", b"12345678", -1, 0, 1, 63, 65, 71, 2**31, 2**63 - 1, 2**70]
+
+
+@settings(max_examples=1500)
+@given(data=st.data())
+def test_no_call_crashes(data):
+    """The sanitizer build turns any stray access here into a failure."""
+    isa = data.draw(st.sampled_from(INSTRUCTION_SETS))
+    name = data.draw(st.sampled_from(sorted(valid_calls())))
+    arguments, sink = valid_calls()[name]
+    assert call(isa, name, arguments, sink) is True
+    for _ in range(data.draw(st.integers(1, 2))):
+        values = data.draw(st.sampled_from([arguments, sink or arguments]))
+        i = data.draw(st.integers(0, len(values) - 1))
+        if isinstance(values[i], np.ndarray) and data.draw(st.integers(0, 9)):
+            with contextlib.suppress(TypeError):
+                values[i] = data.draw(st.sampled_from(ARRAY_DAMAGE))(values[i])
+        else:
+            values[i] = data.draw(st.sampled_from(OTHER_VALUES))
+    with contextlib.suppress(ValueError, TypeError, OverflowError, BufferError):
+        assert isinstance(call(isa, name, arguments, sink), bool)
+
+
+@pytest.mark.parametrize("name", sorted(valid_calls()))
+def test_an_array_cut_short_is_refused(isa, name):
+    for which in 0, 1:
+        for i, value in enumerate(valid_calls()[name][which]):
+            # X may have any width up to the block's.
+            if isinstance(value, np.ndarray) and not (
+                name[:4] == "spin" and i == which == 0
+            ):
+                arguments = valid_calls()[name]
+                arguments[which][i] = value[..., :-1]
+                with pytest.raises(ValueError):  # noqa: PT011
+                    call(isa, name, *arguments)
+
+
+@pytest.mark.parametrize(("array", "value"), [(1, 50), (1, -1), (2, 4), (2, -1)])
+def test_sparse_indices_out_of_range_are_refused(isa, array, value):
+    arguments, sink = valid_calls()["product_csr"]
+    arguments[array][-1] = value
+    with pytest.raises(ValueError, match="out of range"):
+        call(isa, "product_csr", arguments, sink)
+
+
+def test_an_unknown_instruction_set_is_refused():
+    with pytest.raises(ValueError, match="no instruction set avx1024"):
+        call("avx1024", "spin", *valid_calls()["spin"])

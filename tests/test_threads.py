@@ -1,0 +1,105 @@
+"""Chunking, thread counts, fork and Ctrl-C."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import joblib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from threadpoolctl import threadpool_limits
+
+from sklearn_triplespin._threads import LONGEST_CHUNK, in_chunks, thread_count
+
+
+def run_python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@given(
+    n_rows=st.integers(1, 5000),
+    cost=st.sampled_from([1e-9, 1e-6, 1e-4, 1.0]),
+    n_jobs=st.integers(1, 5),
+    multiple=st.integers(1, 70),
+)
+def test_chunks_are_short_and_cover_each_row_once(n_rows, cost, n_jobs, multiple):
+    chunks = []
+    in_chunks(
+        lambda *span: chunks.append(span), n_rows, cost, n_jobs, multiple=multiple
+    )
+    starts, stops = np.array(sorted(chunks)).T
+    assert [*starts, n_rows] == [0, *stops]
+    assert not (starts % multiple).any()
+    assert (stops - starts).max() <= LONGEST_CHUNK / cost + multiple
+
+
+def test_the_asked_threads_run_at_once():
+    barrier = threading.Barrier(3, timeout=60)
+    in_chunks(lambda *_: barrier.wait(), 3, 1.0, 3)
+    assert not barrier.broken
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_an_error_stops_all_threads(error):
+    done, before = [], threading.active_count()
+
+    def work(start, stop):
+        if start == 5:
+            raise error
+        time.sleep(0.001)
+        done.append(start)
+
+    with pytest.raises(error):
+        in_chunks(work, 100000, 1.0, 3)
+    assert len(done) < 50000
+    assert threading.active_count() == before
+
+
+def test_thread_count():
+    for limit in 1, 2:
+        with threadpool_limits(limit):
+            assert thread_count(None) == limit
+    for n_jobs in 1, 7, -1, -2, -1000:
+        assert thread_count(n_jobs) == joblib.effective_n_jobs(n_jobs)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and signals")
+def test_threads_survive_fork_and_ctrl_c_ends_a_long_transform():
+    output = run_python(
+        """
+import os, signal, threading
+import numpy as np
+from sklearn_triplespin import TripleSpinProjection
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+X = np.ones((300, 2**14), np.float32)
+model = TripleSpinProjection(8, n_jobs=2).fit(X)
+expected = model.transform(X)
+if (child := os.fork()) == 0:
+    os._exit(int(not np.array_equal(model.transform(X), expected)))
+print(os.waitpid(child, 0)[1])
+
+# Hours of work, were it not interrupted. The timer runs only if the GIL is free.
+X = np.broadcast_to(np.ones(2**22, np.float32), (10**6, 2**22))
+model = TripleSpinProjection(64, n_jobs=2).fit(X[:1])
+threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+try:
+    model.transform(X)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    )
+    assert output.split() == ["0", "interrupted"]
