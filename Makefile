@@ -32,7 +32,7 @@ $(BIN)/python:
 
 .venv/package: pyproject.toml setup.py $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
-	touch $@
+	@touch $@
 
 # An extra's packages alone, which spares compiling the kernels again.
 REQUIREMENTS := import sys, tomllib; \
@@ -41,6 +41,6 @@ REQUIREMENTS := import sys, tomllib; \
 
 # fht-cpu has no wheel for some platforms; what needs it is then skipped.
 .venv/extra-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -c '$(REQUIREMENTS)' $* > $@.txt
+	@$(BIN)/python -c '$(REQUIREMENTS)' $* > $@.txt
 	$(BIN)/python -m pip install -q -r $@.txt || test $* = ffht
-	touch $@
+	@touch $@
