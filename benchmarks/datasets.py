@@ -50,3 +50,9 @@ def fashion_mnist(folder: Path | None, dtype: type = np.float32) -> Split:
         read("train-labels-idx1", 8),
         read("t10k-labels-idx1", 8),
     )
+
+
+def labelled_texts(folder: Path | None, name: str) -> tuple[list[str], list[str]]:
+    lines = find(folder, name).read_text("utf-8", "replace").strip().split("\n")
+    labels, texts = zip(*(line.rstrip().split("\t", 1) for line in lines), strict=True)
+    return list(texts), list(labels)

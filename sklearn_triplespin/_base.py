@@ -45,7 +45,9 @@ class VersionedEstimator(BaseEstimator):
             raise
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if any(map(_is_fitted_name, state)):
+        parameters = inspect.signature(type(self)).parameters
+        fitted = {key: value for key, value in state.items() if key not in parameters}
+        if any(map(_is_fitted_name, fitted)):
             version = read_int(state, "format_version_", 1)
             if version > FORMAT_VERSION:
                 raise ValueError(
@@ -59,6 +61,5 @@ class VersionedEstimator(BaseEstimator):
                     getattr(names, "shape", None) == (state.get("n_features_in_"),),
                     "'feature_names_in_' does not match 'n_features_in_'",
                 )
-            parameters = inspect.signature(type(self)).parameters
-            require_finite({k: v for k, v in state.items() if k not in parameters})
+            require_finite(fitted)
         super().__setstate__(state)

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ._input import check_matrix, require_no_overflow
 from ._structured import Projector, Readout, StructuredMatrix, float_type
 from ._typing import Array, DType
-from ._validation import check_matrix, require_no_overflow
 
 
 class MatrixOperator(LinearOperator):

@@ -6,19 +6,12 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
+from ._input import allocate, check_input, finite_results
 from ._spectral import KERNELS, Sampler, Term, scale_gamma
 from ._state import read, read_float, read_int, require
 from ._structured import MAX_ROWS, float_type
 from ._typing import Array, Seed, State
-from ._validation import (
-    allocate,
-    check_choice,
-    check_input,
-    check_int,
-    check_n_jobs,
-    check_real,
-    finite_results,
-)
+from ._validation import check_choice, check_int, check_n_jobs, check_real
 
 __all__ = ["TripleSpinRandomFeatures"]
 

@@ -5,7 +5,6 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -14,6 +13,13 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
+from ._input import (
+    allocate,
+    check_input,
+    check_matrix,
+    finite_results,
+    require_no_overflow,
+)
 from ._operator import MatrixOperator
 from ._state import read, read_array, read_choice, read_int, require
 from ._structured import (
@@ -22,24 +28,19 @@ from ._structured import (
     Readout,
     StructuredMatrix,
     apply_pinv,
+    dense_pinv,
     float_type,
 )
-from ._typing import Array, Data, DType, Seed, State
-from ._validation import (
-    allocate,
-    check_bool,
-    check_input,
-    check_int,
-    check_matrix,
-    check_n_jobs,
-    check_real,
-    finite_results,
-    require_no_overflow,
-)
+from ._typing import Array, DType, Seed, State
+from ._validation import check_bool, check_int, check_n_jobs, check_real
 
 __all__ = ["TripleSpinProjection"]
 
 _MAX_DENSE_ENTRIES = 2**32
+
+
+class _TooLargeError(ValueError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` answers."""
 
 
 def _automatic_width(n_samples: int, n_features: int, eps: float) -> int:
@@ -77,7 +78,7 @@ def _read_matrix(state: State) -> StructuredMatrix:
 
 def _check_dense_size(matrix: StructuredMatrix, name: str, remedy: str) -> None:
     if matrix.n_rows * matrix.n_features > _MAX_DENSE_ENTRIES:
-        raise ValueError(
+        raise _TooLargeError(
             f"{name} needs a dense array of n_components={matrix.n_rows} by "
             f"{matrix.n_features} features, above the limit of {_MAX_DENSE_ENTRIES} "
             f"entries. {remedy}"
@@ -204,8 +205,9 @@ class TripleSpinProjection(
             if invert:
                 remedy = "inverse_transform works without it."
                 _check_dense_size(matrix, "compute_inverse_components=True", remedy)
-                units = sp.identity(width, float_type(X), format="csr")
-                self.inverse_components_ = self._invert(matrix, units, n_jobs).T
+                inverse = np.empty((X.shape[1], width), float_type(X))
+                self.inverse_components_ = dense_pinv(matrix, inverse, n_jobs)
+                inverse *= math.sqrt(width)
             if width > X.shape[1]:
                 warnings.warn(
                     f"n_components={width} is higher than the number of features, "
@@ -268,15 +270,12 @@ class TripleSpinProjection(
                 inverse = self.inverse_components_.astype(float_type(X), copy=False)
                 result = X.astype(inverse.dtype, copy=False) @ inverse.T
             else:
-                result = self._invert(matrix, X, check_n_jobs(self.n_jobs))
+                result = allocate(
+                    X.shape[0], matrix.n_features, float_type(X), "n_features"
+                )
+                apply_pinv(matrix, X, result, check_n_jobs(self.n_jobs))
+                result *= math.sqrt(matrix.n_rows)
             return require_no_overflow(result)
-
-    @staticmethod
-    def _invert(matrix: StructuredMatrix, Y: Data, n_jobs: int | None) -> Array:
-        out = allocate(Y.shape[0], matrix.n_features, float_type(Y), "n_features")
-        apply_pinv(matrix, Y, out, n_jobs)
-        out *= math.sqrt(matrix.n_rows)
-        return out
 
     def as_linear_operator(self) -> LinearOperator:
         """Return the matrix as an operator that never builds it whole.

@@ -154,8 +154,16 @@ def test_booleans(model, X):
     X = X > 1
     expected = output(model.fit(X), X.astype(float))
     frame = pd.DataFrame(X).astype({0: "boolean", 1: "float64"})
-    for form in X, sp.csr_array(X), frame:
+    twice = scrambled(X, sp.csr_array)
+    twice.data = twice.data > 0
+    for form in X, sp.csr_array(X), twice, frame:
         same(output(model, form), expected)
+
+
+def test_float32_frames_and_lists_stay_float32(model, X):
+    X = X.astype(np.float32)
+    for form in list(X), pd.DataFrame(X).astype("Float32"), pl.DataFrame(X):
+        assert output(model.fit(form), form).dtype == np.float32
 
 
 def test_read_only_memory_map(model, X, tmp_path):
@@ -221,7 +229,12 @@ BAD_INPUT = {
     "2D array": lambda X: X[0],
     "dim 3": lambda X: X[..., None],
     "strings": lambda X: X.astype(str),
-    "convert string": lambda X: with_entry(X.astype(object), "a").tolist(),
+    "holds strings": lambda X: with_entry(X.astype(object), "1").tolist(),
+    "Column 70 of X holds dates": lambda X: pd.DataFrame(X).join(
+        pd.Series(pd.NaT, range(60), name=70)
+    ),
+    "holds dates": lambda X: pl.DataFrame(X).cast({"column_3": pl.Duration}),
+    "too large": lambda X: with_entry(X.astype(object), 10**400).tolist(),
     "dates": lambda X: X.astype("datetime64[s]"),
     "Complex": lambda X: X + 1j,
     "masked": lambda X: np.ma.masked_equal(X, 0),

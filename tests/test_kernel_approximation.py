@@ -147,6 +147,25 @@ def test_scratch_does_not_grow_with_the_rows(path, form):
     assert peak - Z.nbytes < 5e6
 
 
+@pytest.mark.parametrize(
+    ("dtype", "size"),
+    [("f4", 1e7), ("f4", 1e9), ("f4", 1e30), ("f8", 1e18), ("f8", 1e200)],
+)
+def test_far_points_stay_apart_at_any_size(backend, dtype, size):
+    X = (np.random.default_rng(0).random((30, 5)) * size).astype(dtype)
+    Z = Features(n_components=4097, random_state=0).fit_transform(X)
+    np.testing.assert_allclose(Z @ Z.T, np.eye(30), atol=0.07)
+
+
+def test_a_huge_row_does_not_change_its_neighbours(isa):
+    X = np.random.default_rng(0).random((500, 4), np.float32) * 100
+    model = Features(n_components=16).fit(X)
+    expected = model.transform(X)
+    X[::50] *= 1e7
+    others = np.arange(500) % 50 > 0
+    np.testing.assert_array_equal(model.transform(X)[others], expected[others])
+
+
 def test_the_model_is_small():
     assert (
         len(pickle.dumps(Features(n_components=8192).fit(np.ones((1, 4096))))) < 2**15

@@ -20,21 +20,26 @@ def spin(
     isa: str,
     X: _Array,
     signs: _Array,
-    weights: _Array | None,
     block_rows: int,
+    input_weights: _Array | None,
+    weights: _Array | None,
     sink: _Sink,
     /,
 ) -> bool:
-    """Project on sqrt(n) H diag(weights) D3 H D2 H D1; signs is (blocks, 3, n / 8)."""
+    """Project on sqrt(n) H diag(weights) D3 H D2 H D1; signs is (blocks, 3, n / 8).
+
+    ``input_weights``, n of them, multiply the input in place of 1 / n.
+    """
 
 def spin_toeplitz(
     isa: str,
     X: _Array,
     signs: _Array,
+    block_rows: int,
+    input_weights: _Array | None,
     table: _Array,
     roots: _Array,
     mirrored: bool,
-    block_rows: int,
     sink: _Sink,
     /,
 ) -> bool:
@@ -68,3 +73,20 @@ def hadamard(isa: str, A: _Array, signs: _Array | None, /) -> bool:
 
 def flip(isa: str, A: _Array, signs: _Array | None, /) -> bool:
     """Replace each row by D times it, cycling through the signs."""
+
+def sweep(
+    isa: str,
+    X: _Array,
+    single: bool,
+    V: _Array,
+    weights: _Array,
+    labels: _Array | None,
+    probabilities: _Array | None,
+    Z: _Array,
+    G: _Array,
+    /,
+) -> bool:
+    """Write Z = V [X, 1]', and add link(Z) [X, 1] to G; see _newton/losses.py.
+
+    All but X are float64, and so is the arithmetic, unless ``single``.
+    """

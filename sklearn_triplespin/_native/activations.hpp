@@ -56,34 +56,34 @@ bool write_scaled(const T* y, const T* scales, Index count, T* out) {
   return !any_bit<T>(invalid, kExponentBits<T>);
 }
 
-// t less a multiple of 2, for t of any size. NaN stays, and infinity becomes NaN.
-template <class T>
-TRIPLESPIN_INLINE Vec<T> drop_whole_turns(Vec<T> t) {
-  const Bits<T> sign = (Bits<T>)t & kSignBit<T>;
-  const Vec<T> turns = toggle<T>(t, sign) * T(0.5);
-  const Vec<T> whole = turns < kIntegral<T> ? (turns + kIntegral<T>) - kIntegral<T> : turns;
-  return toggle<T>((turns - whole) * T(2), sign);
-}
-
-// Angles are in half turns, so their reduction is exact. Returns false if one was not
-// finite or, unless AnySize, too large to round by adding a constant.
+// Angles are in half turns, so their reduction is exact. Adding a constant rounds all
+// but huge ones. Returns false if there was such an angle, or with AnySize, if one was
+// not finite.
 template <bool AnySize, class T>
 bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosines, T* sines) {
   const Polynomial sine(Series<T>::sine, amplitude);
   const Polynomial cosine(Series<T>::cosine, amplitude);
   const Vec<T> rounder = splat(T(1.5) * kIntegral<T>);
+  constexpr Word<T> size_bits = kExponentBits<T> | kSignBit<T>;
   Bits<T> changed = {};
+  bool finite = true;
   for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
-    Vec<T> t = load(y + at) * load(scales + at);
-    if constexpr (AnySize) t = drop_whole_turns<T>(t);
-    const Vec<T> rounded = t + rounder;
+    const Vec<T> t = load(y + at) * load(scales + at), rounded = t + rounder;
     const Vec<T> r = t - (rounded - rounder), square = r * r;
     const Bits<T> odd = (Bits<T>)rounded << kSignShift<T>;
-    changed |= (Bits<T>)rounded ^ (Bits<T>)rounder;
+    const Bits<T> change = (Bits<T>)rounded ^ (Bits<T>)rounder;
     store(cosines + at, toggle<T>(cosine(square), odd));
     store(sines + at, sine(square) * toggle<T>(r, odd));
+    if constexpr (!AnySize) changed |= change;
+    for (Index i = at; AnySize && i < at + kLanes<T>; ++i) {
+      if (!(change[i - at] & size_bits)) continue;
+      // In half turns a huge angle is an even integer, and all rows would look alike.
+      const double angle = kPi * y[i] * scales[i];
+      finite &= std::abs(angle) <= std::numeric_limits<T>::max();
+      cosines[i] = T(amplitude * std::cos(angle)), sines[i] = T(amplitude * std::sin(angle));
+    }
   });
-  return !any_bit<T>(changed, kExponentBits<T> | kSignBit<T>);
+  return finite && !any_bit<T>(changed, size_bits);
 }
 
 template <class T>
@@ -106,9 +106,9 @@ bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) 
     sines = out + pairs;
     if (first + count > pairs) {  // an odd width ends in one shifted cosine
       --count;
-      const double t = double(y[count]) * scales[count];
-      if (!std::isfinite(t)) return false;
-      sines[count] = T(sink.amplitude * std::cos(kPi * (std::fmod(t, 2.0) + sink.phase)));
+      const double angle = kPi * y[count] * scales[count];
+      if (!(std::abs(angle) <= std::numeric_limits<T>::max())) return false;
+      sines[count] = T(sink.amplitude * std::cos(angle + kPi * sink.phase));
     }
   }
   if (count >= kLanes<T>) return write_vectors(y, scales, count, sink, out, sines);

@@ -90,6 +90,13 @@ class Arrays {
   }
 
   template <class T>
+  T* exactly(PyObject* object, Index length, const char* name) {
+    const Rows<T> found = vector<T>(object, name);
+    if (found.columns == length) return found.data;
+    throw Refusal{PyExc_ValueError, std::string(name) + " has the wrong length"};
+  }
+
+  template <class T>
   Rows<T> matrix(PyObject* object, const char* name) {
     const Py_buffer& v = view<T>(object, 2, name);
     return {static_cast<T*>(v.buf), v.shape[0], v.shape[1], v.strides[0] / Index(sizeof(T))};
@@ -130,7 +137,7 @@ Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
 // Blocks that take `features` inputs and give at least `rows` outputs, without weights.
 template <class T>
 Spin<T> read_spin(Arrays& arrays, PyObject* signs_object, int diagonals, Index block_rows,
-                  Index features, Index rows) {
+                  PyObject* input_weights, Index features, Index rows) {
   const Py_buffer& signs = arrays.view<const std::uint8_t>(signs_object, 3, "signs");
   require(signs.shape[0] >= 1 && signs.shape[1] == diagonals, "signs has the wrong shape");
   const Index blocks = signs.shape[0], n = signs.shape[2] * 8;
@@ -138,7 +145,9 @@ Spin<T> read_spin(Arrays& arrays, PyObject* signs_object, int diagonals, Index b
   require(features >= 1 && features <= n, "X does not fit the block");
   require(block_rows >= 1 && block_rows <= n, "block_rows does not fit the block");
   require((rows - 1) / block_rows < blocks, "too few blocks");
-  Spin<T> matrix{{}, {}, n, block_rows};
+  Spin<T> matrix{{}, {}, nullptr, n, block_rows};
+  if (input_weights != Py_None)
+    matrix.input_weights = arrays.exactly<const T>(input_weights, n, "input_weights");
   for (int d = 0; d < diagonals; ++d)
     matrix.signs[d] = {static_cast<const std::uint8_t*>(signs.buf) + d * signs.strides[1], blocks,
                        n / 8, signs.strides[0]};

@@ -47,12 +47,12 @@ PyObject* without_gil(Work work) {
 struct SpinCall {
   template <class T>
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
-    PyObject *signs, *weights_object, *sink_object;
+    PyObject *signs, *input_weights, *weights_object, *sink_object;
     long long block_rows;
-    parse(rest, "OOLO", &signs, &weights_object, &block_rows, &sink_object);
+    parse(rest, "OLOOO", &signs, &block_rows, &input_weights, &weights_object, &sink_object);
     const DenseInput<T> x(arrays, first);
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
-    Spin<T> matrix = read_spin<T>(arrays, signs, 3, block_rows, x.columns, sink.count);
+    Spin<T> matrix = read_spin<T>(arrays, signs, 3, block_rows, input_weights, x.columns, sink.count);
     const Index n = matrix.size;
     if (weights_object != Py_None) {
       Rows<const T>& weights = matrix.weights = arrays.matrix<const T>(weights_object, "weights");
@@ -73,13 +73,14 @@ struct SpinCall {
 struct SpinToeplitzCall {
   template <class T>
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
-    PyObject *signs, *table, *roots_object, *sink_object;
+    PyObject *signs, *input_weights, *table, *roots_object, *sink_object;
     int mirrored;
     long long block_rows;
-    parse(rest, "OOOpLO", &signs, &table, &roots_object, &mirrored, &block_rows, &sink_object);
+    parse(rest, "OLOOOpO", &signs, &block_rows, &input_weights, &table, &roots_object, &mirrored,
+          &sink_object);
     const DenseInput<T> x(arrays, first);
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
-    Spin<T> matrix = read_spin<T>(arrays, signs, 2, block_rows, x.columns, sink.count);
+    Spin<T> matrix = read_spin<T>(arrays, signs, 2, block_rows, input_weights, x.columns, sink.count);
     matrix.weights = arrays.matrix<const T>(table, "table");
     require(matrix.weights.rows == matrix.signs[0].rows && matrix.weights.columns == 4 * matrix.size,
             "the table needs a row of 4 n numbers a block");
@@ -171,6 +172,37 @@ struct ActivateCall {
   }
 };
 
+struct SweepCall {
+  template <class S>
+  static PyObject* run(const Kernels<S>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    int single;
+    PyObject *v, *weights, *labels, *probabilities, *z, *g;
+    parse(rest, "pOOOOOO", &single, &v, &weights, &labels, &probabilities, &z, &g);
+    const auto x = arrays.matrix<const S>(first, "X");
+    Sweep job{arrays.matrix<const double>(v, "V"), {}, arrays.matrix<double>(z, "Z"),
+              arrays.matrix<double>(g, "G")};
+    const Index classes = job.v.rows;
+    require(x.columns >= 16 && classes >= 1 && classes <= kMaxSweepClasses,
+            "a sweep needs 16 features or more, and from 1 to 32 classes");
+    require(job.v.has_shape(classes, x.columns + 1) && job.g.has_shape(classes, x.columns + 1) &&
+                job.z.has_shape(classes, x.rows), "V, Z or G does not fit X");
+    job.link.weights = arrays.exactly<const double>(weights, x.rows, "weights");
+    if (labels != Py_None) {
+      job.link.labels = arrays.exactly<const std::int32_t>(labels, x.rows, "labels");
+    } else if (classes > 1) {
+      job.link.probabilities = arrays.matrix<const double>(probabilities, "probabilities");
+      require(job.link.probabilities.has_shape(classes, x.rows), "probabilities does not fit Z");
+    }
+    const Index size = 2 * classes * sweep_pitch(x.columns);
+    if (single) {
+      const Scratch<S> scratch(size);
+      return without_gil([&] { return kernels.sweep(x, job, scratch.data()), kOk; });
+    }
+    const Scratch<double> scratch(size);
+    return without_gil([&] { return kernels.sweep_in_double(x, job, scratch.data()), kOk; });
+  }
+};
+
 template <bool Transform>
 struct InPlaceCall {
   template <class T>
@@ -229,6 +261,7 @@ PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nul
                          {"spin_toeplitz", entry<SpinToeplitzCall>, METH_VARARGS, nullptr},
                          {"tabulate", entry<TabulateCall>, METH_VARARGS, nullptr},
                          {"transpose", entry<TransposeCall>, METH_VARARGS, nullptr},
+                         {"sweep", entry<SweepCall>, METH_VARARGS, nullptr},
                          {"product", entry<ProductCall>, METH_VARARGS, nullptr},
                          {"product_csr", entry<ProductCsrCall>, METH_VARARGS, nullptr},
                          {"activate", entry<ActivateCall>, METH_VARARGS, nullptr},

@@ -116,7 +116,7 @@ Status spin_toeplitz(Rows<const T> x, const Spin<T> matrix, const T* roots, bool
                      const Sink<T>& sink, T* scratch) {
   const Index n = matrix.size, m = matrix.block_rows;
   T *const re = scratch, *const im = scratch + n;
-  const Input<T> input(x, n, scratch + 2 * n);
+  const Input<T> input(x, matrix, scratch + 2 * n);
   bool finite = true;
   for (Index row = 0; row < x.rows; ++row) {
     const Source<T> source = input.read(row);

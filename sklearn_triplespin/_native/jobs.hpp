@@ -34,6 +34,7 @@ struct Rows {
   T* data;
   Index rows, columns, stride;
   T* operator[](Index row) const { return data + row * stride; }
+  bool has_shape(Index r, Index c) const { return rows == r && columns == c; }
 };
 
 // Packed diagonals of signs, one a block; a set bit is -1, lowest bit first.
@@ -54,6 +55,7 @@ struct Spin {
   Signs signs[3];
   // Multiplies D3. Absent (no columns), or repeated along a block; stride 0 shares it.
   Rows<const T> weights;
+  const T* input_weights;  // if present, multiplies D1 in place of 1 / n
   Index size, block_rows;
 };
 
@@ -73,6 +75,23 @@ struct Csr {
   Index rows, entries;
 };
 
+// See Link in _newton/losses.py.
+struct Link {
+  const double* weights;
+  const std::int32_t* labels;
+  Rows<const double> probabilities;
+};
+
+struct Sweep {
+  Rows<const double> v;
+  Link link;
+  Rows<double> z, g;
+};
+
+constexpr Index kMaxSweepClasses = 32;
+// Room for a padded row, and off the powers of two.
+inline Index sweep_pitch(Index features) { return (features + 63) / 64 * 64 + 16; }
+
 // One instruction set's kernels. The last pointer, if any, is aligned scratch.
 template <class T>
 struct Kernels {
@@ -86,6 +105,8 @@ struct Kernels {
   void (*hadamard)(Rows<T>, Signs);
   void (*flip)(Rows<T>, Signs);
   void (*transpose)(Rows<const T>, Rows<T>);
+  void (*sweep)(Rows<const T>, const Sweep&, T*);
+  void (*sweep_in_double)(Rows<const T>, const Sweep&, double*);
 };
 
 struct InstructionSet {

@@ -8,6 +8,7 @@
 
 #include "product.hpp"
 #include "spin.hpp"
+#include "sweep.hpp"
 #include "transpose.hpp"
 
 #include "convolution.hpp"
@@ -24,6 +25,8 @@ constexpr Kernels<T> kTable = {
     hadamard_rows<T>,
     flip_rows<T>,
     transpose<T>,
+    sweep<T, T>,
+    sweep<double, T>,
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

@@ -84,6 +84,12 @@ TRIPLESPIN_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
   else return any_bit<T, Distance / 2>(bits | swap_lanes<Distance, Word<T>>(bits, EachLane<T>{}), mask);
 }
 
+template <class T, int Distance = kLanes<T> / 2>
+TRIPLESPIN_INLINE T sum_lanes(Vec<T> v) {
+  if constexpr (Distance == 0) return v[0];
+  else return sum_lanes<T, Distance / 2>(v + swap_lanes<Distance, T>(v, EachLane<T>{}));
+}
+
 // Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
 // before it, which is quicker than a scalar remainder and rounds the same.
 template <class T, class Step>

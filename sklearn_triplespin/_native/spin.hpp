@@ -12,7 +12,10 @@ template <class T>
 class Input {
  public:
   // `padded` has room for a block.
-  Input(Rows<const T> x, Index n, T* padded) : x_(x), padded_(padded) {
+  Input(Rows<const T> x, const Spin<T>& matrix, T* padded)
+      : x_(x), padded_(padded), weights_(matrix.input_weights ? matrix.input_weights : normaliser_),
+        period_(matrix.input_weights ? matrix.size : kMaxTile) {
+    const Index n = matrix.size;
     const Index tile = std::min(n, kTile<T>);
     head_end_ = x.columns / tile * tile;
     tail_end_ = head_end_ == x.columns ? head_end_ : head_end_ + tile;
@@ -29,14 +32,15 @@ class Input {
 
   // D1 / n. Normalising first keeps every intermediate sum near the size of the result.
   Diagonal<T> first_diagonal(const std::uint8_t* signs) const {
-    return {signs, normaliser_, kMaxTile};
+    return {signs, weights_, period_};
   }
 
  private:
   alignas(kLineBytes) T normaliser_[kMaxTile];
   Rows<const T> x_;
   T* padded_;
-  Index head_end_, tail_end_;
+  const T* weights_;
+  Index period_, head_end_, tail_end_;
 };
 
 template <class T>
@@ -45,7 +49,7 @@ Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scrat
   const Index blocks = (sink.count + m - 1) / m;
   // One small block is a chain of dependent steps; a group of them fills the pipeline.
   const Index group = std::max<Index>(kGroup / n, 1);
-  const Input<T> input(x, n, scratch + group * n);
+  const Input<T> input(x, matrix, scratch + group * n);
   const Index last_rows = sink.count - (blocks - 1) * m;
   const Index pruned[2] = {pruned_size(m), pruned_size(last_rows)};
   const Index sines = sink.activation == kFourier ? sink.out.columns / 2 : 0;

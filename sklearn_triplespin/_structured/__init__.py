@@ -2,8 +2,8 @@
 
 from .backends import current_backend
 from .families import STRUCTURES
-from .matrix import MAX_ROWS, StructuredMatrix, block_size
-from .pinv import apply_pinv
+from .matrix import MAX_ROWS, StructuredMatrix, block_size, resolve_block_rows
+from .pinv import apply_pinv, dense_pinv
 from .readout import Activation, NotFiniteError, Readout
 from .routes import Projector
 from .rows import aligned, float_type
@@ -20,5 +20,7 @@ __all__ = [
     "apply_pinv",
     "block_size",
     "current_backend",
+    "dense_pinv",
     "float_type",
+    "resolve_block_rows",
 ]

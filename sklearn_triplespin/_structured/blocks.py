@@ -1,6 +1,6 @@
 """Products with a matrix through the fast transforms of its blocks."""
 
-from functools import cached_property
+import copy
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .._typing import Array, DType
 from .backends import Backend
 from .families import FAMILIES
 from .matrix import StructuredMatrix
-from .native import NativeBackend
+from .native import NativeBackend, Stack
 from .readout import Sink
 from .rows import batch_rows, spans
 
@@ -19,42 +19,64 @@ class Blocks:
     Ranges of matrix rows start on a block, except in ``columns``.
     """
 
-    def __init__(self, matrix: StructuredMatrix, dtype: DType, backend: Backend):
+    def __init__(
+        self,
+        matrix: StructuredMatrix,
+        dtype: DType,
+        backend: Backend,
+        feature_scales: Array | None,
+    ) -> None:
         self.matrix, self.dtype, self.backend = matrix, dtype, backend
         self.family = FAMILIES[matrix.structure]
         self.n, self.m = matrix.block_size, matrix.block_rows
+        self.input_weights = None
+        if feature_scales is not None:
+            self.input_weights = np.zeros(self.n, dtype)
+            with np.errstate(over="ignore"):
+                self.input_weights[: matrix.n_features] = feature_scales / self.n
+        self._held = slice(0, len(matrix.signs))
+        self._factors: dict[bool, Array | None] = {}
         # Blocks, then input rows, whose temporaries fit the cache together.
         self.group = batch_rows(self.n * dtype.itemsize)
         self.batch = max(self.group // len(matrix.signs), 1)
 
-    @cached_property
-    def _factor(self) -> Array | None:
-        matrix = self.matrix
-        return self.family.prepare(matrix.gaussians, self.n, matrix.ripple, self.dtype)
-
-    @cached_property
-    def _fused_factor(self) -> Array | None:
-        assert isinstance(self.backend, NativeBackend)
-        matrix = self.matrix
-        return self.family.prepare_fused(
-            self.backend, matrix.gaussians, self.n, matrix.ripple, self.dtype
-        )
+    def part(self, first: int, stop: int) -> "Blocks":
+        """For these matrix rows only, since prepared blocks are larger than stored ones."""
+        if self._covering(first, stop) == self._held:
+            return self
+        part = copy.copy(self)
+        part._held, part._factors = self._covering(first, stop), {}
+        return part
 
     def _select(
-        self, blocks: slice | Array, fused: bool = False
+        self, first: int, stop: int, fused: bool = False
     ) -> tuple[Array, Array | None]:
-        factor = self._fused_factor if fused else self._factor
+        """The signs and the factor of the blocks of these rows."""
+        matrix, blocks = self.matrix, self._covering(first, stop)
+        if fused not in self._factors:
+            stored = matrix.gaussians[self._held], self.n, matrix.ripple, self.dtype
+            if fused and isinstance(self.backend, NativeBackend):
+                self._factors[fused] = self.family.prepare_fused(self.backend, *stored)
+            else:
+                self._factors[fused] = self.family.prepare(*stored)
+        factor, base = self._factors[fused], self._held.start
         if factor is not None and len(factor) > 1:
-            factor = factor[blocks]
-        return self.matrix.signs[blocks], factor
+            factor = factor[blocks.start - base : blocks.stop - base]
+        return matrix.signs[blocks], factor
 
     def _covering(self, first: int, stop: int) -> slice:
         return slice(first // self.m, -(-stop // self.m))
 
-    def _forward(self, X: Array, first: int, stop: int) -> Array:
-        signs, factor = self._select(self._covering(first, stop))
+    def _forward(
+        self, X: Array, first: int, stop: int, weights: Array | None = None
+    ) -> Array:
+        signs, factor = self._select(first, stop)
         A = np.zeros((len(X), len(signs), self.n), self.dtype)
-        np.multiply(X[:, None], 1 / self.n, out=A[..., : X.shape[1]])
+        np.multiply(
+            X[:, None],
+            1 / self.n if weights is None else weights[: X.shape[1]],
+            out=A[..., : X.shape[1]],
+        )
         A = self.family.forward(self.backend, A, signs, factor)
         return A[..., : self.m].reshape(len(X), -1)[:, : stop - first]
 
@@ -62,11 +84,13 @@ class Blocks:
         """Send X times the sink's matrix rows to it; say whether all were finite."""
         first, stop = sink.first, sink.first + sink.size
         if isinstance(self.backend, NativeBackend):
-            signs, factor = self._select(self._covering(first, stop), fused=True)
-            return self.family.fused(self.backend, X, signs, factor, self.m, sink)
+            signs, factor = self._select(first, stop, fused=True)
+            return self.family.fused(
+                self.backend, X, Stack(signs, self.m, self.input_weights), factor, sink
+            )
         with np.errstate(all="ignore"):
             for low, high in spans(first, stop, self.group * self.m):
-                Y = self._forward(X, low, high)
+                Y = self._forward(X, low, high, self.input_weights)
                 if not self.backend.activate(
                     Y, sink._replace(first=low, size=high - low)
                 ):
@@ -76,7 +100,7 @@ class Blocks:
     def add_adjoint(self, Y: Array, first: int, out: Array) -> None:
         """Add Y times the matrix rows from ``first`` on to ``out``."""
         for low, high in spans(0, Y.shape[1], self.group * self.m):
-            signs, factor = self._select(self._covering(first + low, first + high))
+            signs, factor = self._select(first + low, first + high)
             A = np.zeros((len(Y), len(signs), self.n), self.dtype)
             whole, rest = divmod(high - low, self.m)
             weights = Y[:, low:high] * (1 / self.n)
@@ -99,19 +123,18 @@ class Blocks:
             base = blocks.start * self.m
             result = np.empty((len(wanted), stop - base), self.dtype)
             for low, high in spans(base, stop, self.group * self.m):
+                part = self.part(low, high)
                 for i, j in spans(0, len(wanted), self.batch):
                     units = np.zeros((j - i, d), self.dtype)
                     units[np.arange(j - i), wanted[i:j]] = 1
-                    result[i:j, low - base : high - base] = self._forward(
+                    result[i:j, low - base : high - base] = part._forward(
                         units, low, high
                     )
             return result[:, first - base :]
         rows = np.empty((stop - first, len(wanted)), self.dtype)
         for low, high in spans(first, stop, self.group):
             block, row = np.divmod(np.arange(low, high), self.m)
-            A = np.zeros((1, high - low, self.n), self.dtype)
-            A[0, np.arange(high - low), row] = 1 / self.n
-            A = self.family.adjoint(self.backend, A, *self._select(block))[0]
+            A = self.family.rows(self.backend, self.matrix, block, row, self.dtype)
             rows[low - first : high - first] = (
                 A[:, :d] if features is None else A[:, features]
             )

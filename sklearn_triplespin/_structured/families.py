@@ -4,7 +4,8 @@
 and return n times the product: callers divide first, so that no sum overflows early.
 ``signs[:, i]`` holds the bits of D(i + 1), and ``factor`` is what ``prepare`` returned.
 ``fused`` is ``forward`` and the activation in one native pass, on what
-``prepare_fused`` returned. ``cost`` is its seconds for each byte of a block.
+``prepare_fused`` returned, and ``cost`` is its seconds for each byte of a block.
+``rows`` gives single rows of the blocks, in order.
 """
 
 import functools
@@ -15,10 +16,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._typing import Array, DType
 from .backends import Backend
-from .native import NativeBackend
+from .native import NativeBackend, Stack
 from .readout import Sink
 
 _RIPPLE_PERIOD = 256
@@ -66,12 +68,11 @@ class Hadamard:
         self,
         native: NativeBackend,
         X: Array,
-        signs: Array,
+        stack: Stack,
         factor: Any,
-        m: int,
         sink: Sink,
     ) -> bool:
-        return native.spin(X, signs, factor, m, sink)
+        return native.spin(X, stack, factor, sink)
 
     def cost(self, backend: Backend, n: int, pruned: bool) -> float:
         return (2.2 if pruned else 3) * (math.log2(n) + 5) * backend.butterfly_cost
@@ -90,6 +91,15 @@ class Hadamard:
         backend.hadamard(A, signs[:, 1])
         backend.flip(A, signs[:, 0])
         return A
+
+    def rows(
+        self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType
+    ) -> Array:
+        n = matrix.block_size
+        A = np.zeros((1, len(row), n), dtype)
+        A[0, np.arange(len(row)), row] = 1 / n
+        factor = self.prepare(matrix.gaussians[block], n, matrix.ripple, dtype)
+        return self.adjoint(backend, A, matrix.signs[block], factor)[0]
 
     @staticmethod
     def _weigh(A: Array, weights: Array | None) -> None:
@@ -135,12 +145,11 @@ class Convolution:
         self,
         native: NativeBackend,
         X: Array,
-        signs: Array,
+        stack: Stack,
         factor: Any,
-        m: int,
         sink: Sink,
     ) -> bool:
-        return native.spin_toeplitz(X, signs, factor, self.mirrored, m, sink)
+        return native.spin_toeplitz(X, stack, factor, self.mirrored, sink)
 
     def cost(self, backend: Backend, n: int, pruned: bool) -> float:
         return (math.log2(n) + 5) * (backend.butterfly_cost + backend.convolution_cost)
@@ -156,6 +165,21 @@ class Convolution:
         backend.hadamard(A, signs[:, 1])
         backend.flip(A, signs[:, 0])
         return A
+
+    def rows(
+        self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType
+    ) -> Array:
+        """A row of G is a run of its diagonals, so this takes no FFT."""
+        n, first = matrix.block_size, block[0]
+        column = self.first_column(matrix.gaussians[first : block[-1] + 1])
+        diagonals = np.hstack([column[:, 1 - n :], column[:, :n]])
+        runs = sliding_window_view(diagonals, n, axis=1)[
+            ..., :: 1 if self.mirrored else -1
+        ]
+        A = np.multiply(runs[block - first, row], n**-0.5, dtype=dtype, order="C")[None]
+        backend.hadamard(A, matrix.signs[block, 1])
+        backend.flip(A, matrix.signs[block, 0])
+        return A[0]
 
     @staticmethod
     def _convolve(A: Array, spectra: Array) -> Array:

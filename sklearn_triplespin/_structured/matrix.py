@@ -21,7 +21,7 @@ def block_size(n_features: int) -> int:
     return max(1 << (int(n_features) - 1).bit_length(), MIN_BLOCK)
 
 
-def _resolve_block_rows(block_rows: object, n: int) -> int:
+def resolve_block_rows(block_rows: object, n: int) -> int:
     if block_rows is None:
         return n
     expected = (
@@ -84,7 +84,7 @@ class StructuredMatrix(NamedTuple):
                 "the empty columns of X, or hash its features into fewer."
             )
         n_rows, n_features = int(n_rows), int(n_features)
-        m = _resolve_block_rows(block_rows, block_size(n_features))
+        m = resolve_block_rows(block_rows, block_size(n_features))
         signs_shape, (blocks, length) = _shapes(structure, n_rows, n_features, m)
         n_bytes = blocks * (signs_shape[1] * signs_shape[2] + 4 * length)
         if n_bytes > MAX_STATE_BYTES:

@@ -2,6 +2,7 @@
 
 import functools
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ def _roots(n: int, dtype: DType) -> Array:
         levels.append(angles)
         angles = np.column_stack([angles, angles + np.pi]).ravel() / 2
     return np.exp(1j * np.concatenate(levels)).view(np.float64).astype(dtype)
+
+
+class Stack(NamedTuple):
+    """What the fused passes of all families take."""
+
+    signs: Array
+    block_rows: int
+    # Multiplies D1 in place of the normalising 1 / n.
+    input_weights: Array | None
 
 
 class NativeBackend:
@@ -40,11 +50,9 @@ class NativeBackend:
     def hadamard(self, A: Array, signs: Array | None) -> None:
         self.kernels.hadamard(self.isa, A.reshape(-1, A.shape[2]), signs)
 
-    def spin(
-        self, X: Array, signs: Array, weights: Array | None, block_rows: int, sink: Sink
-    ) -> bool:
+    def spin(self, X: Array, stack: Stack, weights: Array | None, sink: Sink) -> bool:
         """All three factors of a Hadamard family and the activation, in one pass."""
-        return self.kernels.spin(self.isa, X, signs, weights, block_rows, sink)
+        return self.kernels.spin(self.isa, X, *stack, weights, sink)
 
     def tabulate(self, circulant_columns: Array, n: int, dtype: DType) -> Array:
         """The n x n corners of circulant matrices, as ``spin_toeplitz`` takes them."""
@@ -59,16 +67,15 @@ class NativeBackend:
     def spin_toeplitz(
         self,
         X: Array,
-        signs: Array,
+        stack: Stack,
         table: Array,
         mirrored: bool,
-        block_rows: int,
         sink: Sink,
     ) -> bool:
         """The same single pass for G D2 H D1."""
         roots = _roots(table.shape[1] // 4, X.dtype)
         return self.kernels.spin_toeplitz(
-            self.isa, X, signs, table, roots, mirrored, block_rows, sink
+            self.isa, X, *stack, table, roots, mirrored, sink
         )
 
     def pack(self, columns: Array, *, sparse: bool) -> Array:

@@ -2,9 +2,11 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .._typing import Array, Data
@@ -13,85 +15,139 @@ from .routes import Projector
 from .rows import dense_rows, spans
 
 _FLOAT64 = np.dtype(np.float64)
-_SMALL_ENTRIES = 2**20
+_SMALL_ENTRIES = 2**16
 _MAX_GRAM_SIZE = 2**13
 _BATCH_ENTRIES = 2**22
 
 _Map = Callable[[Array], Array]
 
 
+class _Operator(NamedTuple):
+    """A k x d matrix, applied to each row of an array."""
+
+    k: int
+    d: int
+    forward: _Map
+    adjoint: _Map
+    dense: Callable[[], Array]
+    # The one singular value of a matrix that has only one, squared.
+    gain: int | None
+
+    def transposed(self) -> "_Operator":
+        return _Operator(
+            self.d,
+            self.k,
+            self.adjoint,
+            self.forward,
+            lambda: self.dense().T,
+            self.gain,
+        )
+
+
+def _operator(matrix: StructuredMatrix, n_jobs: int | None) -> _Operator:
+    projector, k, d = Projector(matrix, _FLOAT64), matrix.n_rows, matrix.n_features
+    orthogonal = (
+        matrix.structure == "hadamard"
+        and d == matrix.block_size
+        and (k <= matrix.block_rows or (matrix.block_rows == d and k % d == 0))
+    )
+    return _Operator(
+        k,
+        d,
+        lambda X: projector.forward(X, np.empty((len(X), k)), n_jobs),
+        lambda Y: projector.adjoint(Y, n_jobs),
+        projector.toarray,
+        max(k, d) if orthogonal else None,
+    )
+
+
 def apply_pinv(
     matrix: StructuredMatrix, Y: Data, out: Array, n_jobs: int | None
 ) -> Array:
-    """Fill each row of ``out`` with pinv(matrix) times that row of Y, in float64."""
-    solve = _solver(Projector(matrix, _FLOAT64), n_jobs)
-    batch = max(_BATCH_ENTRIES // max(matrix.n_rows, matrix.n_features), 1)
-    for start, stop in spans(0, len(out), batch):
-        out[start:stop] = solve(dense_rows(Y, start, stop, _FLOAT64))
+    """Fill each row of ``out`` with pinv(matrix) times that row of Y."""
+    return _solve(_operator(matrix, n_jobs), Y, out)
+
+
+def dense_pinv(matrix: StructuredMatrix, out: Array, n_jobs: int | None) -> Array:
+    """Fill ``out`` with pinv(matrix), by its shorter side."""
+    A = _operator(matrix, n_jobs)
+    A, rows = (A, out.T) if A.k < A.d else (A.transposed(), out)
+    _solve(A, sp.identity(A.k, format="csr"), rows)
     return out
 
 
-def _solver(projector: Projector, n_jobs: int | None) -> _Map:
-    matrix = projector.matrix
-    k, d = matrix.n_rows, matrix.n_features
+def _solve(A: _Operator, Y: Data, out: Array) -> Array:
+    solve = _solver(A)
+    for start, stop in spans(0, len(out), max(_BATCH_ENTRIES // max(A.k, A.d), 1)):
+        rows = dense_rows(Y, start, stop, _FLOAT64)
+        # The solvers square their input.
+        sizes = np.abs(rows).max(axis=1, keepdims=True)
+        out[start:stop] = solve(rows / np.where(sizes > 0, sizes, 1)) * sizes
+    return out
 
-    def forward(X: Array) -> Array:
-        return projector.forward(X, np.empty((len(X), k)), n_jobs)
 
-    def adjoint(Y: Array) -> Array:
-        return projector.adjoint(Y, n_jobs)
-
-    if matrix.structure == "hadamard" and d == matrix.block_size:
-        if k <= matrix.block_rows:  # orthogonal rows
-            return lambda Y: adjoint(Y) / d
-        if matrix.block_rows == d and k % d == 0:  # orthogonal columns
-            return lambda Y: adjoint(Y) / k
-    short, long = sorted((k, d))
-    if short > _MAX_GRAM_SIZE:
-        return _iterative_solver(forward, adjoint, k, d)
-    # The Gram matrix squares the condition number, which is large only near square.
-    if k * d > _SMALL_ENTRIES and long > 1.25 * short:
-        return _gram_solver(forward, adjoint, k, d)
-    inverse = scipy.linalg.pinv(projector.toarray())
+def _solver(A: _Operator) -> _Map:
+    if (gain := A.gain) is not None:
+        return lambda Y: A.adjoint(Y) / gain
+    if min(A.k, A.d) > _MAX_GRAM_SIZE:
+        return lambda Y: np.array([_lsqr(A, y) for y in Y])
+    if A.k * A.d > _SMALL_ENTRIES and (solve := _gram_solver(A)):
+        return solve
+    inverse = scipy.linalg.pinv(A.dense())
     return lambda Y: Y @ inverse.T
 
 
-def _gram_solver(forward: _Map, adjoint: _Map, k: int, d: int) -> _Map:
-    """A'(AA')^-1 or (A'A)^-1 A', whichever inverse is the smaller."""
-    size = min(k, d)
-    gram = np.empty((size, size))
-    for start, stop in spans(0, size, max(_BATCH_ENTRIES // max(k, d), 1)):
-        units = np.eye(stop - start, size, start)
-        gram[start:stop] = forward(adjoint(units)) if k < d else adjoint(forward(units))
-    factor = scipy.linalg.cho_factor(gram, overwrite_a=True)
+def _gram_solver(A: _Operator) -> _Map | None:
+    """A'(AA')^-1 or (A'A)^-1 A', whichever inverse is the smaller, if it is stable."""
+    wide = A if A.k < A.d else A.transposed()
+    gram = np.empty((wide.k, wide.k))
+    for start, stop in spans(0, wide.k, max(_BATCH_ENTRIES // wide.d, 1)):
+        gram[start:stop] = wide.forward(
+            wide.adjoint(np.eye(stop - start, wide.k, start))
+        )
+    norm = np.linalg.norm(gram, 1)
+    factor, failed = scipy.linalg.lapack.dpotrf(gram.T, overwrite_a=True)
+    condition = (
+        np.inf
+        if failed
+        else 1 / max(scipy.linalg.lapack.dpocon(factor, norm)[0], 1e-99)
+    )
+    if condition > 1e13:
+        return None
 
     def divide(B: Array) -> Array:
-        return scipy.linalg.cho_solve(factor, B.T, check_finite=False).T
+        return scipy.linalg.cho_solve((factor, False), B.T, check_finite=False).T
 
-    return (lambda Y: adjoint(divide(Y))) if k < d else (lambda Y: divide(adjoint(Y)))
+    def roughly(Y: Array) -> Array:
+        return A.adjoint(divide(Y)) if wide is A else divide(A.adjoint(Y))
+
+    def solve(Y: Array) -> Array:
+        X = roughly(Y)
+        # The Gram matrix squares the condition number; refinement wins the digits back.
+        for _ in range((condition > 1e4) + 2 * (condition > 1e8)):
+            X += roughly(Y - A.forward(X))
+        return X
+
+    return solve
 
 
-def _iterative_solver(forward: _Map, adjoint: _Map, k: int, d: int) -> _Map:
-    """LSQR, which from zero converges to the solution of least length."""
+def _lsqr(A: _Operator, y: Array) -> Array:
+    """From zero, LSQR converges to the solution of least length."""
     operator = LinearOperator(
-        (k, d),
-        matvec=lambda x: forward(x.reshape(1, d))[0],
-        rmatvec=lambda y: adjoint(y.reshape(1, k))[0],
+        (A.k, A.d),
+        matvec=lambda x: A.forward(x.reshape(1, -1))[0],
+        rmatvec=lambda y: A.adjoint(y.reshape(1, -1))[0],
         dtype=_FLOAT64,
     )
-
-    def solve_one(y: Array) -> Array:
-        limit = 20 * min(k, d)
-        x, _, steps, *_ = lsqr(
-            operator, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=limit
+    limit = 20 * min(A.k, A.d)
+    x, _, steps, *_ = lsqr(
+        operator, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=limit
+    )
+    if steps >= limit:
+        warnings.warn(
+            f"The pseudo-inverse of this nearly square {A.k} x {A.d} projection did "
+            "not converge. Choose n_components further from n_features.",
+            RuntimeWarning,
+            stacklevel=2,
         )
-        if steps >= limit:
-            warnings.warn(
-                f"The pseudo-inverse of this nearly square {k} x {d} projection did "
-                "not converge. Choose n_components further from n_features.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        return x
-
-    return lambda Y: np.array([solve_one(y) for y in Y])
+    return x

@@ -34,12 +34,19 @@ def _read_cost(X: Data) -> float:
 
 
 class Projector:
-    """Applies a matrix and a readout to dense or CSR rows, in bounded scratch."""
+    """Applies a matrix and a readout to dense or CSR rows, in bounded scratch.
+
+    ``feature_scales`` multiply the columns of the matrix, or of X, at no cost.
+    """
 
     def __init__(
-        self, matrix: StructuredMatrix, dtype: DType, readout: Readout | None = None
+        self,
+        matrix: StructuredMatrix,
+        dtype: DType,
+        readout: Readout | None = None,
+        feature_scales: Array | None = None,
     ) -> None:
-        self.matrix, self.dtype = matrix, dtype
+        self.matrix, self.dtype, self.feature_scales = matrix, dtype, feature_scales
         self.readout = (readout or Readout()).in_sink_units(matrix.n_rows, dtype)
         self.backend = backend = current_backend()
         self._native = isinstance(backend, NativeBackend)
@@ -47,7 +54,7 @@ class Projector:
         self._block_cost = self._row_cost = self._build_cost = 0.0
         if matrix.structure == DENSE:
             return
-        self.blocks = Blocks(matrix, dtype, backend)
+        self.blocks = Blocks(matrix, dtype, backend, feature_scales)
         n, n_blocks = matrix.block_size, len(matrix.signs)
         size, family = n * dtype.itemsize, self.blocks.family
         pruned = self._native and min(matrix.block_rows, matrix.n_rows) <= n // 4
@@ -90,9 +97,10 @@ class Projector:
             batch = None if is_ready(X, dtype) else self._copy_batch(X)
 
         def step(start: int, stop: int, sink: Sink) -> bool:
-            return blocks.project(dense_rows(X, start, stop, dtype), sink)
+            return part.project(dense_rows(X, start, stop, dtype), sink)
 
         for first, last in self._pieces():
+            part = blocks.part(first, last)
             cost = self._block_cost * -(-(last - first) // blocks.m)
             self._run(step, out, first, last, cost + _read_cost(X), batch, n_jobs)
 
@@ -132,8 +140,12 @@ class Projector:
         return max(2 * batch_rows(row_bytes), min(64, _TILE_BYTES // row_bytes))
 
     def _pieces(self) -> Iterator[tuple[int, int]]:
-        """Ranges of matrix rows, none of which keeps one input row busy for long."""
+        """Ranges of matrix rows, each quick for one input row and small once prepared."""
         n_blocks = max(int(LONGEST_CHUNK / self._block_cost), 1)
+        if self.matrix.gaussians.size:
+            n_blocks = min(
+                n_blocks, max(_TILE_BYTES // (64 * self.matrix.block_size), 1)
+            )
         return spans(0, self.matrix.n_rows, n_blocks * self.matrix.block_rows)
 
     def _run(
@@ -163,7 +175,7 @@ class Projector:
         in_chunks(work, len(out), cost, n_jobs, multiple=batch or 1)
 
     def tiles(self, features: Array | None = None) -> Iterator[tuple[int, Array]]:
-        """Runs of dense rows, transposed and unscaled, with the first's index."""
+        """Runs of dense rows, transposed and before the readout, with the first's index."""
         matrix, itemsize = self.matrix, self.dtype.itemsize
         depth = matrix.n_features if features is None else len(features)
         # Whole panels of the native product, unless one alone is above the budget.
@@ -174,11 +186,16 @@ class Projector:
         )
         for first, stop in spans(0, matrix.n_rows, step):
             if self.blocks is not None:
-                yield first, self.blocks.columns(first, stop, features)
+                columns = self.blocks.columns(first, stop, features)
             else:
                 rows = matrix.gaussians[first:stop]
                 rows = rows if features is None else rows[:, features]
-                yield first, rows.astype(self.dtype, copy=False).T
+                columns = rows.astype(self.dtype, copy=False).T
+            if (scales := self.feature_scales) is not None:
+                scales = scales if features is None else scales[features]
+                with np.errstate(all="ignore"):
+                    columns = columns * scales.astype(self.dtype)[:, None]
+            yield first, columns
 
     def toarray(self) -> Array:
         """The dense matrix, with the readout's scales."""
@@ -211,11 +228,16 @@ class Projector:
         def work(start: int, stop: int) -> None:
             with np.errstate(all="ignore"):
                 for low, high in spans(start, stop, blocks.batch):
-                    blocks.add_adjoint(
+                    part.add_adjoint(
                         scaled(low, high, first, last), first, out[low:high]
                     )
 
         for first, last in self._pieces():
+            part = blocks.part(first, last)
             cost = 2 * self._block_cost * -(-(last - first) // blocks.m)
             in_chunks(work, n_samples, cost, n_jobs, multiple=blocks.batch)
-        return out
+        return (
+            out
+            if self.feature_scales is None
+            else np.multiply(out, self.feature_scales, out, casting="unsafe")
+        )

@@ -45,6 +45,11 @@ def csr_parts(
     """data, indices and indptr of some rows: views of X's where possible."""
     indptr = X.indptr[start : stop + 1]
     entries = slice(indptr[0], indptr[-1])
+    if X.dtype == bool:  # duplicates add up to True, not to 2
+        parts = X.data[entries], X.indices[entries], indptr - indptr[0]
+        X = sp.csr_array(parts, shape=(stop - start, X.shape[1]), copy=True)
+        X.sum_duplicates()
+        indptr, entries = X.indptr, slice(X.nnz)
     index_type = np.promote_types(X.indices.dtype, np.int32)
     return (
         np.require(X.data[entries], dtype, ["C", "A"]),

@@ -1,0 +1,164 @@
+"""Checks of data and results, with errors that name the cause and the remedy."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import assert_all_finite, check_array
+from sklearn.utils.validation import validate_data
+
+from ._structured import NotFiniteError, aligned
+from ._typing import Array, Data, DType
+
+MAX_OUTPUT_ENTRIES = 2**37
+_FLOATS = [np.float64, np.float32]
+# How pandas, Arrow and polars begin the names of column types.
+_DATES = ("date", "time", "duration", "period", "interval")
+_STRINGS = ("str", "large_str", "utf8")
+
+
+def _check_sparse_indices(X: Data) -> None:
+    """SciPy trusts these arrays, and goes out of bounds if they are wrong."""
+
+    def within(indices: Array, size: int) -> bool:
+        return indices.dtype.kind == "i" and (
+            indices.size == 0 or bool(indices.min() >= 0 and indices.max() < size)
+        )
+
+    if X.format == "coo":
+        valid = X.row.shape == X.col.shape == X.data.shape
+        valid = valid and within(X.row, X.shape[0]) and within(X.col, X.shape[1])
+    elif X.format in ("csr", "csc", "bsr"):
+        major, minor = X.shape[::-1] if X.format == "csc" else X.shape
+        if X.format == "bsr":
+            major, minor = major // X.blocksize[0], minor // X.blocksize[1]
+        indptr = X.indptr
+        valid = (
+            indptr.shape == (major + 1,)
+            and X.indices.ndim == 1
+            and X.data.ndim == (3 if X.format == "bsr" else 1)
+            and within(indptr, min(len(X.indices), len(X.data)) + 1)
+            and indptr[0] == 0
+            and (indptr[1:] >= indptr[:-1]).all()
+            and within(X.indices[: indptr[-1]], minor)
+        )
+    else:
+        return
+    if not valid:
+        raise ValueError(
+            "The sparse input is malformed: its index arrays do not fit its shape "
+            f"{X.shape} and its data. Rebuild it; X.check_format() may say more."
+        )
+
+
+def _refuse(what: str, held: str, dtype: object) -> None:
+    raise ValueError(
+        f"{what} holds {held} (dtype {dtype}), not numbers. Convert or encode them first."
+    )
+
+
+def _frame_dtype(X: Any) -> Any:
+    dtypes = list(X.dtypes)
+    names = {dtype: str(dtype).lower() for dtype in set(dtypes)}
+    for dtype, name in names.items():
+        if name.startswith(_DATES + _STRINGS):
+            column = f"Column {X.columns[dtypes.index(dtype)]!r} of X"
+            _refuse(column, "dates" if name.startswith(_DATES) else "strings", dtype)
+    if names and set(names.values()) <= {"float32", "float[pyarrow]"}:
+        return np.float32
+    plain = len(names) == 1 and isinstance(dtypes[0], np.dtype)
+    return None if plain and dtypes[0].kind in "iuf" else _FLOATS
+
+
+def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
+    """Refuse what scikit-learn would convert in silence, and say how to convert."""
+    dtype: Any = _FLOATS
+    if isinstance(X, list | tuple):
+        X = np.asarray(X)
+        if X.dtype == object:
+            try:
+                X = X.astype(np.float64)
+            except OverflowError:
+                raise ValueError("X holds a value too large for float64.") from None
+    sparse = sp.issparse(X)
+    if sparse and X.ndim == 2:
+        _check_sparse_indices(X)
+    if sparse or isinstance(X, np.ndarray):
+        if X.dtype.kind in "USTMmV":
+            _refuse(
+                "X", "strings" if X.dtype.kind in "UST" else "dates or records", X.dtype
+            )
+        if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+            raise ValueError("X has masked values. Impute or drop them first.")
+        if X.dtype.kind in "biuf":
+            dtype = None  # the core converts a few rows at a time
+    elif hasattr(X, "columns") and hasattr(X, "dtypes"):
+        dtype = _frame_dtype(X)
+    return X, {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": finite}
+
+
+def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> Data:
+    """X as a numeric 2-D array or CSR matrix, recorded in or checked against the model.
+
+    With ``finite=False`` the caller finds NaN and infinity, under ``finite_results``.
+    """
+    # scikit-learn takes far longer to pass such an array than we take for one row.
+    if (
+        not (reset or finite)
+        and type(X) is np.ndarray
+        and X.dtype.kind in "biuf"
+        and X.shape[1:] == (estimator.n_features_in_,)
+        and len(X)
+        and not hasattr(estimator, "feature_names_in_")
+    ):
+        return X
+    X, options = _prepared(X, finite)
+    return validate_data(estimator, X, reset=reset, **options)
+
+
+def check_labelled_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
+    """For ``fit``. The caller finds NaN and infinity in X, under ``finite_results``."""
+    X, options = _prepared(X, False)
+    return validate_data(estimator, X, y, **options)
+
+
+def check_matrix(X: Any, name: str = "X") -> Data:
+    """The same for an array that is not the estimator's input."""
+    X, options = _prepared(X, True)
+    return check_array(X, input_name=name, **options)
+
+
+@contextmanager
+def finite_results(estimator: Any, X: Data) -> Iterator[None]:
+    """Explain a result that was not finite, which spares a first pass over X."""
+    try:
+        yield
+    except NotFiniteError:
+        values = X.data[: X.indptr[-1]] if sp.issparse(X) else X
+        with np.errstate(all="ignore"):
+            assert_all_finite(
+                values, estimator_name=type(estimator).__name__, input_name="X"
+            )
+        raise ValueError(
+            f"The projections of X are not finite in {X.dtype}: its values are NaN, "
+            "infinite or too large. Scale X down, or use float64."
+        ) from None
+
+
+def allocate(
+    n_rows: int, width: int, dtype: DType, name: str = "n_components"
+) -> Array:
+    if n_rows * width > MAX_OUTPUT_ENTRIES:
+        raise ValueError(
+            f"An output of {n_rows} rows at {name}={width} is above the limit of "
+            f"{MAX_OUTPUT_ENTRIES} entries. Lower {name}, or pass fewer rows at a time."
+        )
+    return (aligned if n_rows * width > 2**18 else np.empty)((n_rows, width), dtype)
+
+
+def require_no_overflow(result: Array) -> Array:
+    if result.size and not (np.isfinite(result.min()) and np.isfinite(result.max())):
+        raise NotFiniteError
+    return result
