@@ -1,0 +1,1 @@
+"""The Newton sketch: one iteration, over a logistic loss or a user's function."""

@@ -1,0 +1,63 @@
+"""Gram matrices and their inverses. Only lower triangles are filled or read."""
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from .._structured import NotFiniteError
+from .._typing import Array
+from .problem import Solve
+
+# Below these, an eigenvalue of a matrix with a unit diagonal is lost in rounding.
+_RESOLUTION = {4: 1e-5, 8: 1e-13}
+
+
+class PrecisionError(ArithmeticError):
+    """float32 cannot hold or resolve this matrix."""
+
+
+def add_gram(A: Array, gram: Array | None = None, weight: float = 1.0) -> Array:
+    """``gram + weight * A'A``, in place, in Fortran order."""
+    if gram is None:
+        gram = np.zeros((A.shape[1],) * 2, A.dtype, order="F")
+    syrk = get_blas_funcs("syrk", (A,))
+    transposed = A.flags.f_contiguous
+    A = A if transposed else A.T
+    return syrk(weight, A, 1.0, gram, trans=transposed, lower=True, overwrite_c=True)
+
+
+def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:
+    """Add to the diagonal and scale it to 1, in place. Returns the scales, which are
+    0 for empty rows."""
+    diagonal = gram.diagonal() + np.asarray(shift, np.float64)
+    if not np.isfinite(diagonal).all():
+        raise PrecisionError if gram.itemsize == 4 else NotFiniteError
+    filled = diagonal > np.finfo(gram.dtype).tiny * 1e6
+    if gram.itemsize == 4 and diagonal[~filled].any():
+        raise PrecisionError
+    scales = filled / np.sqrt(np.where(filled, diagonal, 1))
+    rounded = scales.astype(gram.dtype)
+    gram *= rounded
+    gram *= rounded[:, None]
+    np.fill_diagonal(gram, 1)
+    return scales
+
+
+def invert(gram: Array, shift: Array | float = 0.0) -> Solve:
+    """Solves ``(gram + diag(shift)) x = b`` for b or each of its rows.
+
+    Overwrites ``gram``. A singular matrix gets its pseudo-inverse, so that twin columns
+    share their weight evenly.
+    """
+    scales = equilibrate(gram, shift)
+    potrf, pocon, potrs = get_lapack_funcs(("potrf", "pocon", "potrs"), (gram,))
+    single, resolution = gram.itemsize == 4, _RESOLUTION[gram.itemsize]
+    factor, failed = potrf(gram, lower=True, overwrite_a=single, clean=False)
+    if not failed and pocon(factor, 1.0, uplo="L")[0] > resolution:
+        return lambda b: scales * potrs(factor, (b * scales).T, lower=True)[0].T
+    if single:
+        raise PrecisionError
+    values, vectors = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False)
+    kept = values > 1e-15 * max(values[-1], 10)
+    root = scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return lambda b: b @ root @ root.T

@@ -1,0 +1,71 @@
+"""The logistic losses, as functions of logits of shape (classes, samples).
+
+Two classes take one row of logits. The weights of all samples add up to 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+
+# exp stays a normal number, which is quick, and so do products with it.
+_LEAST_EXPONENT = -300.0
+
+
+class Link(NamedTuple):
+    """Takes logits to the weights of X's rows in a gradient, if it has labels, or else
+    in a Hessian product. ``apply_link`` in ``_native/sweep.hpp`` is its twin."""
+
+    weights: Array
+    labels: Array | None = None
+    probabilities: Array | None = None
+
+    def rows(self, rows: slice) -> "Link":
+        parts = (None if part is None else part[..., rows] for part in self[1:])
+        return Link(self.weights[rows], *parts)
+
+    def __call__(self, Z: Array) -> Array:
+        if self.labels is not None:
+            return self.weights * evaluate(Z, self.labels).residuals
+        if self.probabilities is None:
+            return self.weights * Z
+        P = self.probabilities
+        return P * (Z - np.einsum("kn,kn->n", P, Z)) * self.weights
+
+
+class Losses(NamedTuple):
+    """For each sample: the loss and its derivatives by the logits."""
+
+    losses: Array
+    residuals: Array
+    # Two classes: the second derivative. More: the probabilities, which give it.
+    curvature: Array
+
+
+def evaluate(Z: Array, labels: Array) -> Losses:
+    """Accurate also where a probability is within rounding of 1."""
+    if len(Z) == 1:
+        signs = 1.0 - 2 * labels
+        wrongness = Z[0] * signs
+        odds = np.exp(np.maximum(-np.abs(wrongness), _LEAST_EXPONENT))
+        likelier = 1 / (1 + odds)
+        rarer = odds * likelier
+        residuals = signs * np.where(wrongness > 0, likelier, rarer)
+        losses = np.log1p(odds) + np.maximum(wrongness, 0)
+        return Losses(losses, residuals[None], rarer * likelier)
+    own = labels * np.intp(len(labels)) + np.arange(len(labels))
+    shifted = np.subtract(Z, Z.max(axis=0), order="C")
+    own_logits = shifted.ravel()[own]
+    odds = np.exp(np.maximum(shifted, _LEAST_EXPONENT, out=shifted), out=shifted)
+    own_odds = odds.ravel()[own]
+    odds.ravel()[own] = 0
+    others = odds.sum(axis=0)
+    total = others + own_odds
+    residuals = np.divide(odds, total, out=odds)
+    probabilities = residuals.copy()
+    probabilities.ravel()[own] = own_odds / total
+    residuals.ravel()[own] = -others / total
+    return Losses(
+        np.log1p(others + (own_odds - 1)) - own_logits, residuals, probabilities
+    )

@@ -1,0 +1,82 @@
+"""S B, for a TripleSpin matrix S with E S'S = I."""
+
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._structured import Projector, Readout, StructuredMatrix, block_size
+from .._structured.rows import spans
+from .._typing import Array, Data, DType
+
+_CHUNK_ROWS = 2**14
+_SCRATCH_ENTRIES = 2**21
+
+
+class Sketch(NamedTuple):
+    """S = [S_1 S_2 ...], with an independent matrix for each chunk of B's rows.
+
+    A chunk's transform stays in the cache, and the chunks' sketches add up.
+    """
+
+    size: int
+    structure: str
+    block_rows: float | None
+    seed: tuple[int, ...]
+
+    def _chunk_rows(self) -> int:
+        if self.structure == "gaussian":
+            return max(2**22 // self.size, 64)
+        return max(_CHUNK_ROWS, block_size(2 * self.size))
+
+    def apply(
+        self,
+        X: Data,
+        dtype: DType,
+        n_jobs: int | None,
+        *,
+        scales: Array | None = None,
+        centre: Array | None = None,
+        ones: bool = False,
+    ) -> Array:
+        """S diag(scales) [X - centre, 1], in Fortran order."""
+        n, d = X.shape
+        total = np.zeros((d + ones, self.size), dtype)
+        rng = np.random.RandomState(self.seed)
+        for start, stop in spans(0, n, self._chunk_rows()):
+            block_rows = self.block_rows
+            if isinstance(block_rows, Integral):
+                block_rows = min(int(block_rows), block_size(stop - start))
+            matrix = StructuredMatrix.draw(
+                self.structure, self.size, stop - start, block_rows, rng
+            )
+            weights = None if scales is None else scales[start:stop]
+            projector = Projector(matrix, dtype, Readout(self.size**-0.5), weights)
+            columns = X[start:stop].T
+            if sp.issparse(columns):
+                columns = columns.tocsr()
+            copied = max(self.size, 0 if centre is None else stop - start)
+            for low, high in spans(0, d, max(_SCRATCH_ENTRIES // copied // 16, 1) * 16):
+                part = columns[low:high]
+                part = part if centre is None else part - centre[low:high, None]
+                out = np.empty((high - low, self.size), dtype)
+                total[low:high] += projector.forward(part, out, n_jobs)
+            if ones:
+                out = np.empty((1, self.size), dtype)
+                total[d:] += projector.forward(
+                    np.ones((1, stop - start), dtype), out, 1
+                )
+        return total.T
+
+
+class Sketcher(NamedTuple):
+    """Draws sketches with the user's structure and random state."""
+
+    structure: str
+    block_rows: float | None
+    rng: np.random.RandomState
+
+    def draw(self, size: int) -> Sketch:
+        seed = tuple(map(int, self.rng.randint(2**31, size=2)))
+        return Sketch(size, self.structure, self.block_rows, seed)
