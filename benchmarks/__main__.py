@@ -9,7 +9,7 @@ from sklearn_triplespin import show_config
 
 from .datasets import MissingDataError
 
-MODULES = ["transforms", "core", "scaling", "accuracy"]
+MODULES = ["transforms", "core", "scaling", "accuracy", "logistic"]
 
 
 def main() -> None:

@@ -142,8 +142,8 @@ def finite_results(estimator: Any, X: Data) -> Iterator[None]:
                 values, estimator_name=type(estimator).__name__, input_name="X"
             )
         raise ValueError(
-            f"The projections of X are not finite in {X.dtype}: its values are NaN, "
-            "infinite or too large. Scale X down, or use float64."
+            f"Products with X ({X.dtype}) are not finite: its values are NaN, infinite "
+            "or too large. Scale X down, or use float64."
         ) from None
 
 

@@ -19,21 +19,27 @@ from ._input import (
     finite_results,
     require_no_overflow,
 )
-from ._newton.design import Design, find_centre, sample_rows
+from ._newton.dense import DenseDesign, find_centre, sample_rows
+from ._newton.design import Design
 from ._newton.iteration import HISTORY, Result, Status, minimize
 from ._newton.logistic import LogisticProblem
 from ._newton.plan import Shape, choose
 from ._newton.problem import Point
 from ._newton.samples import Samples
+from ._newton.sparse import SparseDesign
 from ._newton.steps import SOLVERS
 from ._newton_options import Options, check_options
 from ._state import read, read_array, read_choice, read_int, require
 from ._structured import float_type
 from ._targets import check_sample_weight, class_factors
-from ._typing import Array, Seed, State
+from ._typing import Array, Data, Seed, State
 from ._validation import check_bool, check_choice, check_real
 
 __all__ = ["NewtonSketchLogisticRegression"]
+
+
+def _dense(coef: Data) -> Array:
+    return coef.toarray() if sp.issparse(coef) else coef
 
 
 def _warn_unconverged(result: Result, options: Options) -> None:
@@ -225,8 +231,12 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             classes, totals = classes[kept], totals[kept]
 
             sparse = sp.issparse(X)
-            centre = find_centre(sample_rows(X)) if intercept and not sparse else None
-            design = Design(X, intercept, centre, options.n_jobs)
+            design: Design
+            if sparse:
+                design = SparseDesign(X, intercept, options.n_jobs)
+            else:
+                centre = find_centre(sample_rows(X)) if intercept else None
+                design = DenseDesign(X, intercept, centre, options.n_jobs)
             samples = Samples(design, labels, weights)
             n_classes = len(classes) if len(classes) > 2 else 1
             shape = Shape(
@@ -271,7 +281,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             and np.shape(last) == zeros.shape
             and np.array_equal(getattr(self, "classes_", classes), classes)
         ):
-            warm = problem.evaluate(problem.centred(self.coef_, self.intercept_))
+            warm = problem.evaluate(problem.centred(_dense(last), self.intercept_))
             if warm.value <= cold.value or not options.max_iter:
                 return warm
         return cold
@@ -292,7 +302,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self._check_fitted()
         X = check_input(self, X, reset=False)
         with np.errstate(all="ignore"), finite_results(self, X):
-            scores = require_no_overflow(X @ self.coef_.T + self.intercept_)
+            scores = require_no_overflow(X @ _dense(self.coef_).T + self.intercept_)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Array:
@@ -348,12 +358,37 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             return log_expit(np.column_stack([-scores, scores]))
         return log_softmax(scores, axis=1)
 
+    def sparsify(self) -> Self:
+        """Store ``coef_`` as a CSR matrix, as LogisticRegression can.
+
+        Returns
+        -------
+        self : object
+            The classifier.
+        """
+        self._check_fitted()
+        self.coef_ = sp.csr_array(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store ``coef_`` as an array again.
+
+        Returns
+        -------
+        self : object
+            The classifier.
+        """
+        self._check_fitted()
+        self.coef_ = _dense(self.coef_)
+        return self
+
     def _check_state(self, state: State) -> None:
         classes = read(state, "classes_", np.ndarray)
         require(
             classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more"
         )
         n_rows = len(classes) if len(classes) > 2 else 1
+        state = state | {"coef_": _dense(state.get("coef_"))}
         dtype = float_type(read(state, "coef_", np.ndarray))
         read_array(
             state, "coef_", (n_rows, read_int(state, "n_features_in_", 1)), dtype

@@ -16,7 +16,11 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
-from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
+from sklearn_triplespin import (
+    NewtonSketchLogisticRegression,
+    TripleSpinProjection,
+    TripleSpinRandomFeatures,
+)
 from sklearn_triplespin._structured import STRUCTURES
 
 from .formulas import assert_close
@@ -29,6 +33,9 @@ CHECKED = [
     TripleSpinRandomFeatures(),
     TripleSpinRandomFeatures(gamma="scale", structure="hankel", block_rows=0.5),
     TripleSpinRandomFeatures(structure="gaussian"),
+    NewtonSketchLogisticRegression(),
+    NewtonSketchLogisticRegression(solver="sketch-cg", tol=1e-10),
+    NewtonSketchLogisticRegression(solver="sketch", sketch_size=200, tol=1e-10),
     TripleSpinProjection(2),
     TripleSpinProjection(2, structure="circulant", compute_inverse_components=True),
 ]

@@ -85,6 +85,15 @@ def valid_calls():
             ],
             [],
         ),
+        "half_gram_csr": (
+            [
+                csr[0],
+                *(a.astype(np.int32) for a in csr[1:]),
+                np.ones(3),
+                np.zeros((50, 50)),
+            ],
+            [],
+        ),
         "tabulate": ([table, roots], []),
         "transpose": ([X, np.zeros((50, 3))], []),
         "hadamard": ([np.ones((4, 64)), signs[:, 0]], []),

@@ -90,3 +90,14 @@ def sweep(
 
     All but X are float64, and so is the arithmetic, unless ``single``.
     """
+
+def half_gram_csr(
+    isa: str,
+    data: _Array,
+    indices: _Array,
+    indptr: _Array,
+    weights: _Array,
+    out: _Array,
+    /,
+) -> bool:
+    """Add to ``out`` an L such that L + L' is X' diag(weights) X. Indices are int32."""

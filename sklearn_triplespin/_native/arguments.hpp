@@ -134,6 +134,14 @@ Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
   return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase)};
 }
 
+template <class T, class I>
+Csr<T, I> read_csr(Arrays& arrays, PyObject* data_object, PyObject* indices, PyObject* indptr_object) {
+  const auto data = arrays.vector<const T>(data_object, "data");
+  const auto indptr = arrays.vector<const I>(indptr_object, "indptr");
+  return {data.data, arrays.exactly<const I>(indices, data.columns, "indices"), indptr.data,
+          indptr.columns - 1, data.columns};
+}
+
 // Blocks that take `features` inputs and give at least `rows` outputs, without weights.
 template <class T>
 Spin<T> read_spin(Arrays& arrays, PyObject* signs_object, int diagonals, Index block_rows,

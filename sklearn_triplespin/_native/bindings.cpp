@@ -137,12 +137,9 @@ struct ProductCall {
 };
 
 struct ProductCsrCall {
-  template <class I, class T, class Kernel>
-  static PyObject* with(Kernel kernel, Arrays& arrays, Rows<const T> data, PyObject* const* rest) {
-    const auto indices = arrays.vector<const I>(rest[0], "indices");
-    const auto indptr = arrays.vector<const I>(rest[1], "indptr");
-    require(indices.columns == data.columns, "data and indices differ in length");
-    const Csr<T, I> x{data.data, indices.data, indptr.data, indptr.columns - 1, data.columns};
+  template <class T, class I, class Kernel>
+  static PyObject* with(Kernel kernel, Arrays& arrays, PyObject* data, PyObject* const* rest) {
+    const auto x = read_csr<T, I>(arrays, data, rest[0], rest[1]);
     const auto sink = read_sink<T>(arrays, rest[3], x.rows);
     const auto panels = read_panels<T>(arrays, rest[2], sink.count);
     const Scratch<T> scratch(kPatchColumns);
@@ -153,10 +150,9 @@ struct ProductCsrCall {
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
     PyObject* objects[4];
     parse(rest, "OOOO", objects, objects + 1, objects + 2, objects + 3);
-    const auto data = arrays.vector<const T>(first, "data");
     return arrays.is<std::int32_t>(objects[0])
-               ? with<std::int32_t>(kernels.product_csr32, arrays, data, objects)
-               : with<std::int64_t>(kernels.product_csr64, arrays, data, objects);
+               ? with<T, std::int32_t>(kernels.product_csr32, arrays, first, objects)
+               : with<T, std::int64_t>(kernels.product_csr64, arrays, first, objects);
   }
 };
 
@@ -200,6 +196,19 @@ struct SweepCall {
     }
     const Scratch<double> scratch(size);
     return without_gil([&] { return kernels.sweep_in_double(x, job, scratch.data()), kOk; });
+  }
+};
+
+struct HalfGramCsrCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *indices, *indptr, *weights_object, *out_object;
+    parse(rest, "OOOO", &indices, &indptr, &weights_object, &out_object);
+    const auto x = read_csr<T, std::int32_t>(arrays, first, indices, indptr);
+    const T* const weights = arrays.exactly<const T>(weights_object, x.rows, "weights");
+    const auto out = arrays.matrix<T>(out_object, "out");
+    require(out.rows == out.columns, "out must be square");
+    return without_gil([&] { return kernels.half_gram_csr(x, weights, out); });
   }
 };
 
@@ -262,6 +271,7 @@ PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nul
                          {"tabulate", entry<TabulateCall>, METH_VARARGS, nullptr},
                          {"transpose", entry<TransposeCall>, METH_VARARGS, nullptr},
                          {"sweep", entry<SweepCall>, METH_VARARGS, nullptr},
+                         {"half_gram_csr", entry<HalfGramCsrCall>, METH_VARARGS, nullptr},
                          {"product", entry<ProductCall>, METH_VARARGS, nullptr},
                          {"product_csr", entry<ProductCsrCall>, METH_VARARGS, nullptr},
                          {"activate", entry<ActivateCall>, METH_VARARGS, nullptr},

@@ -107,6 +107,7 @@ struct Kernels {
   void (*transpose)(Rows<const T>, Rows<T>);
   void (*sweep)(Rows<const T>, const Sweep&, T*);
   void (*sweep_in_double)(Rows<const T>, const Sweep&, double*);
+  Status (*half_gram_csr)(Csr<T, std::int32_t>, const T*, Rows<T>);
 };
 
 struct InstructionSet {

@@ -27,6 +27,7 @@ constexpr Kernels<T> kTable = {
     transpose<T>,
     sweep<T, T>,
     sweep<double, T>,
+    half_gram_csr<T>,
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

@@ -146,3 +146,27 @@ void sweep(Rows<const S> x, const Sweep& job, T* scratch) {
   for (Index k = 0; k < classes; ++k)
     for (Index j = 0; j < d; ++j) job.g[k][j] += g[k][place(j)];
 }
+
+// Adds a matrix L to `out` such that L + L' is X' diag(weights) X. Entries may be
+// unsorted or repeated. Indices are checked as they are read.
+template <class T>
+Status half_gram_csr(Csr<T, std::int32_t> x, const T* weights, Rows<T> out) {
+  const auto size = std::uint64_t(out.rows);
+  for (Index row = 0; row < x.rows; ++row) {
+    const Index begin = x.indptr[row], end = x.indptr[row + 1];
+    if (begin < 0 || end > x.entries) return kBadIndex;
+    for (Index a = begin; a < end; ++a) {
+      const auto i = std::uint64_t(x.indices[a]);
+      if (i >= size) return kBadIndex;
+      const T value = x.data[a] * weights[row];
+      T* const line = out[i];
+      for (Index b = begin; b < a; ++b) {
+        const auto j = std::uint64_t(x.indices[b]);
+        if (j >= size) return kBadIndex;
+        line[j] += value * x.data[b];
+      }
+      line[i] += value * x.data[a] / 2;
+    }
+  }
+  return kOk;
+}

@@ -21,7 +21,9 @@ class Direction(NamedTuple):
 
 
 def inner(a: Array, b: Array) -> float:
-    # Not BLAS, whose threads would spin beside ours.
+    if a.size < 8192:
+        return float(np.vdot(a, b))
+    # BLAS would wake its threads, which then spin beside ours.
     return float(np.einsum("i,i", a.ravel(), b.ravel()))
 
 

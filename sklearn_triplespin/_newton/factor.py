@@ -16,14 +16,14 @@ class PrecisionError(ArithmeticError):
     """float32 cannot hold or resolve this matrix."""
 
 
-def add_gram(A: Array, gram: Array | None = None, weight: float = 1.0) -> Array:
-    """``gram + weight * A'A``, in place, in Fortran order."""
+def add_gram(A: Array, gram: Array | None = None) -> Array:
+    """``gram + A'A``, in place, in Fortran order."""
     if gram is None:
         gram = np.zeros((A.shape[1],) * 2, A.dtype, order="F")
     syrk = get_blas_funcs("syrk", (A,))
     transposed = A.flags.f_contiguous
     A = A if transposed else A.T
-    return syrk(weight, A, 1.0, gram, trans=transposed, lower=True, overwrite_c=True)
+    return syrk(1.0, A, 1.0, gram, trans=transposed, lower=True, overwrite_c=True)
 
 
 def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:

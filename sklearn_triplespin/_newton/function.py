@@ -73,7 +73,7 @@ class FunctionProblem:
     def model(self, point: Point, size: int | None) -> Model:
         B = self.root(point)
         if size is not None:
-            B = self.sketcher.draw(size).apply(B, np.dtype(np.float64), self.n_jobs)
+            B = self.sketcher.draw(size).apply(B, np.ones(B.shape[0]), self.n_jobs)
         gram = (B.T @ B).toarray(order="F") if sp.issparse(B) else add_gram(B)
         # Where the function is linear, any positive curvature gives a way down.
         shift = np.where(gram.diagonal() > 0, 0, np.abs(point.gradient))

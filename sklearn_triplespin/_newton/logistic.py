@@ -5,7 +5,6 @@
 Coefficients have a row a class and end in the intercept of the centred data.
 """
 
-import os
 from collections.abc import Callable
 from functools import cached_property
 
@@ -20,6 +19,10 @@ from .plan import Layout
 from .problem import Line, Model, Point, Solve
 from .samples import Fit, Samples
 from .sketch import Sketcher
+
+
+def _zero_sums(X: Array) -> Array:
+    return X - X.mean(axis=0) if len(X) > 1 else X
 
 
 class LogisticProblem:
@@ -39,7 +42,7 @@ class LogisticProblem:
         if self.design.intercept:
             shift = 0 if self.design.centre is None else x @ self.design.centre
             x = np.column_stack([x, intercept + shift])
-        return x - x.mean(axis=0) if len(x) > 1 else x
+        return _zero_sums(x)
 
     def uncentred(self, x: Array) -> tuple[Array, Array]:
         if not self.design.intercept:
@@ -49,9 +52,7 @@ class LogisticProblem:
 
     def evaluate(self, x: Array) -> Point:
         loss, gradient, fit = self.samples.evaluate(x)
-        gradient = gradient + self.penalties * x
-        if len(x) > 1:
-            gradient -= gradient.mean(axis=0)  # only rounding leaves the zero sums
+        gradient = _zero_sums(gradient + self.penalties * x)
         raw = gradient
         if self.design.centre is not None:
             raw = gradient + gradient[:, -1:] * np.append(self.design.centre, 0)
@@ -81,57 +82,58 @@ class LogisticProblem:
 
     def model(self, point: Point, size: int | None) -> Model:
         try:
-            return self._model(point.cache, len(point.x), size)
+            return self._model(point, size)
         except (PrecisionError, NotFiniteError):
             if not self.design.single:
                 raise
         self.design.use_float64()
-        return self._model(point.cache, len(point.x), size)
+        return self._model(point, size)
 
-    def _model(self, fit: Fit, n_classes: int, size: int | None) -> Model:
+    def _model(self, point: Point, size: int | None) -> Model:
+        fit, n_classes = point.cache, len(point.x)
+        cold = not point.x[:, : self.design.n_features].any()
         rows = self.design.n_rows if size is None else size
-        complete = size != 0 and self.layout == Layout("features", "whole")
-        if n_classes == 1:
-            return Model(self._blocks(fit, [np.ones((1, 1))], size)[0], rows, complete)
-        if complete:
+        complete = size != 0 and self.layout[:2] == ("features", "whole")
+        if complete and n_classes > 1:
             return Model(self._whole(fit, n_classes, size), rows)
-
-        # Classes are mixed so as to make the intercepts' Hessian diagonal.
-        shift = np.full((n_classes, n_classes), -1.0)  # puts the sum over classes first
-        strengths, basis = np.linalg.eigh(self.samples.class_curvature(fit) + shift)
-        strengths, basis = strengths[1:], basis[:, 1:]
-        if os.environ.get("B") == "class":
-            basis = np.eye(n_classes)
-        if (
-            self.layout.classes == "shared" or os.environ.get("B") == "shared"
-        ) and size != 0:
-            shared = self._blocks(fit, [basis / np.sqrt(n_classes - 1)], size)[0]
-            return Model(lambda B: basis @ shared(basis.T @ B), rows, False)
-        solves = self._blocks(fit, list(basis.T[..., None]), size)
+        # Before the first step, the classes' blocks differ by a factor at most.
+        shared = n_classes == 1 or (
+            size != 0 and (self.layout.classes == "shared" or cold)
+        )
+        solves = self._blocks(fit, [None] if shared else list(range(n_classes)), size)
+        if n_classes == 1:
+            return Model(solves[0], rows, complete)
 
         def solve(B: Array) -> Array:
-            parts = zip(solves, basis.T @ B, strict=True)
-            X = basis @ np.vstack([solve(part[None]) for solve, part in parts])
-            return X - X.mean(axis=0)
+            if shared:
+                return _zero_sums(solves[0](B))
+            return _zero_sums(
+                np.vstack([f(b[None]) for f, b in zip(solves, B, strict=True)])
+            )
 
         return Model(solve, rows, False)
 
-    def _blocks(self, fit: Fit, mixtures: list[Array], size: int | None) -> list[Solve]:
+    def _blocks(
+        self, fit: Fit, blocks: list[int | None], size: int | None
+    ) -> list[Solve]:
         samples = self.samples
         if size == 0:
             return [
                 preconditioners.diagonal(
                     sums, squares, self.penalty, self.design.intercept
                 )
-                for sums, squares in zip(*samples.moments(fit, mixtures), strict=True)
+                for sums, squares in zip(*samples.moments(fit, blocks), strict=True)
             ]
         if self.layout.space == "samples":
-            return [self._dual(samples.curvature(fit, mixture)) for mixture in mixtures]
+            return [self._dual(samples.curvature(fit, block)) for block in blocks]
         if size is None:
-            grams = (samples.block_gram(fit, mixture) for mixture in mixtures)
+            grams = (samples.block_gram(fit, block) for block in blocks)
         else:
             sketch = self.sketcher.draw(size)
-            grams = (add_gram(samples.block_sketch(fit, m, sketch)) for m in mixtures)
+            grams = (
+                add_gram(samples.block_sketch(fit, b, sketch, self.layout.thin))
+                for b in blocks
+            )
         return [invert(gram, self.penalties) for gram in grams]
 
     @cached_property
@@ -153,9 +155,4 @@ class LogisticProblem:
         entries = np.arange(n_classes * width).reshape(n_classes, 1, width)
         gram[entries, entries.swapaxes(0, 1)] += filling
         divide = invert(gram, np.tile(self.penalties, n_classes))
-
-        def solve(B: Array) -> Array:
-            X = divide(B.ravel()).reshape(B.shape)
-            return X - X.mean(axis=0)
-
-        return solve
+        return lambda B: _zero_sums(divide(B.ravel()).reshape(B.shape))

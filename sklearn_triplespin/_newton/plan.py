@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from .sparse import DENSE_ENOUGH
 from .steps import Plan, sketch_plan
 
 # Sides of square arrays: always affordable; over all classes; beside a sparse X.
@@ -27,6 +28,8 @@ class Layout(NamedTuple):
     space: str
     # Blocks: one for the "whole" Hessian, one for "each" class, or one "shared".
     classes: str
+    # Whether a sketch may skip samples of little curvature.
+    thin: bool
 
 
 def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, Layout]:
@@ -38,15 +41,16 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
         space = "diagonal"
 
     def gram_cost(width: int) -> float:
+        double = sparse or n * p < 2**20
         dense = (
-            n
-            * width
-            * (1e-9 + width * _FLOP / 2)
-            * (2 if sparse or n * p < 2**20 else 1)
+            n * width * (1e-9 + width * _FLOP / 2) * (1 + double)
+            + sparse * n * p * 4e-9
         )
-        if entries is not None and entries < 0.05 * n * p:
-            return n * (entries / n * width / p + 2) ** 2 * 1e-8 + 1e-3
-        return dense
+        if entries is None or entries > DENSE_ENOUGH * n * p:
+            return dense
+        return min(
+            dense, (width / p) ** 2 * (n * (entries / n + 3) ** 2 * 7e-10 + 3e-4)
+        )
 
     def factor_cost(width: int) -> float:
         return width**2 * (width * _FLOP / 2 + 1e-8) + 1e-4 + overhead
@@ -78,8 +82,8 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
 
     if K == 1 or (whole and (solver != "sketch-cg" or whole_cost < 2e-3)):
         classes = "whole"
-    elif K * side**2 <= max(entries or n * p, 2**22) // 2 and K * cost < 100 * product:
-        classes, cost = "each", K * cost
+    elif K * side**2 <= max(entries or n * p, 2**22) // 2 and K * cost < 150 * product:
+        classes, cost = "each", K * cost * (1 if plan.size is None else 0.3)
     else:
         classes = "shared"
     model_cost = math.inf if space == "diagonal" else cost / product
@@ -89,5 +93,5 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
         and model_cost > (25 if sparse else 100)
     )
     return plan._replace(model_cost=model_cost, diagonal_first=diagonal_first), Layout(
-        space, classes
+        space, classes, solver == "sketch-cg"
     )

@@ -21,10 +21,15 @@ class Fit(NamedTuple):
     hessian_link: Link
 
 
+def _others(P: Array, k: int) -> Array:
+    """1 - P[k], accurate also where P[k] is within rounding of 1."""
+    return P[:k].sum(axis=0) + P[k + 1 :].sum(axis=0)
+
+
 class Samples:
     """With K > 2 classes, the Hessian is the sum over samples of
-    ``weight * kron(diag(p) - p p', x x')``. A ``mixture`` of shape (K, r) picks a
-    block of it: the sum of ``u' (diag(p) - p p') u`` over its columns u, times x x'.
+    ``weight * kron(diag(p) - p p', x x')``. A ``block`` is one class's
+    diagonal block of it, or with None their average over directions that sum to zero.
     """
 
     def __init__(self, design: Design, labels: Array, weights: Array) -> None:
@@ -58,31 +63,37 @@ class Samples:
 
         return changes
 
-    def curvature(self, fit: Fit, mixture: Array) -> Array:
+    def curvature(self, fit: Fit, block: int | None) -> Array:
         """Each sample's weight in one block of the Hessian."""
         weights, _, P = fit.hessian_link
         if P is None:
             return weights
-        squares = np.einsum("k,kn->n", np.sum(mixture**2, axis=1), P)
-        means = np.einsum("kr,kn->rn", mixture, P)
-        return weights * np.maximum(squares - np.einsum("rn,rn->n", means, means), 0)
+        if block is None:
+            return weights * np.einsum("kn,kn->n", P, 1 - P) / (len(P) - 1)
+        return weights * P[block] * _others(P, block)
 
-    def class_curvature(self, fit: Fit) -> Array:
-        """The Hessian of the intercepts."""
-        P = fit.losses.curvature
-        products = np.einsum("kn,ln->kl", P * self.weights, P)
-        return np.diag(products.sum(axis=1)) - products
-
-    def moments(self, fit: Fit, mixtures: list[Array]) -> tuple[Array, Array]:
+    def moments(self, fit: Fit, blocks: list[int | None]) -> tuple[Array, Array]:
         """For each block, its curvatures times the design, and times X's squares."""
-        R = np.array([self.curvature(fit, mixture) for mixture in mixtures])
+        R = np.array([self.curvature(fit, block) for block in blocks])
         return self.design.weighted_rows(R), self.design.weighted_squares(R)
 
-    def block_gram(self, fit: Fit, mixture: Array) -> Array:
-        return self.design.gram(np.sqrt(self.curvature(fit, mixture))[None])
+    def block_gram(self, fit: Fit, block: int | None) -> Array:
+        return self.design.gram(np.sqrt(self.curvature(fit, block))[None])
 
-    def block_sketch(self, fit: Fit, mixture: Array, sketch: Sketch) -> Array:
-        return self.design.sketch(np.sqrt(self.curvature(fit, mixture))[None], sketch)
+    def block_sketch(
+        self, fit: Fit, block: int | None, sketch: Sketch, thin: bool
+    ) -> Array:
+        """With ``thin``, samples of far less than the mean curvature are drawn in
+        proportion to it. Most samples are such, once a class is well told apart."""
+        curvature = self.curvature(fit, block)
+        if thin and (least := curvature.mean()) > 0:
+            draws = np.random.RandomState((*sketch.seed, 0)).random_sample(
+                len(curvature)
+            )
+            kept = draws * least < curvature
+            if 2 * self.design.width < np.count_nonzero(kept) < len(kept) / 2:
+                curvature = kept * np.maximum(curvature, least)
+        return self.design.sketch(np.sqrt(curvature)[None], sketch)
 
     def whole_gram(self, fit: Fit) -> Array:
         """The Hessian over all classes."""
@@ -90,15 +101,13 @@ class Samples:
         gram = self.design.gram(P * np.sqrt(self.weights))
         gram *= -1
         for k in range(len(P)):
-            # Not 1 - p, which would lose the curvature of a near-certain class.
-            variance = P[k] * np.delete(P, k, axis=0).sum(axis=0) * self.weights
             block = slice(k * width, (k + 1) * width)
-            gram[block, block] = self.design.gram(np.sqrt(variance)[None])
+            gram[block, block] = self.block_gram(fit, k)
         return gram
 
     def whole_sketch(self, fit: Fit, c: int, sketch: Sketch) -> Array:
         """Of part c of its square root: diag(p) - p p' sums p_c (e_c - p)(e_c - p)'."""
         P = fit.losses.curvature
         offsets = -P
-        offsets[c] = np.delete(P, c, axis=0).sum(axis=0)
+        offsets[c] = _others(P, c)
         return self.design.sketch(offsets * np.sqrt(P[c] * self.weights), sketch)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .._structured import Projector, Readout, StructuredMatrix, block_size
 from .._structured.rows import spans
-from .._typing import Array, Data, DType
+from .._typing import Array, Data
 
 _CHUNK_ROWS = 2**14
 _SCRATCH_ENTRIES = 2**21
@@ -33,40 +33,40 @@ class Sketch(NamedTuple):
     def apply(
         self,
         X: Data,
-        dtype: DType,
+        scales: Array,
         n_jobs: int | None,
         *,
-        scales: Array | None = None,
         centre: Array | None = None,
         ones: bool = False,
     ) -> Array:
-        """S diag(scales) [X - centre, 1], in Fortran order."""
-        n, d = X.shape
+        """S diag(scales) [X - centre, 1], in the dtype of ``scales`` and Fortran order."""
+        (n, d), dtype = X.shape, scales.dtype
         total = np.zeros((d + ones, self.size), dtype)
         rng = np.random.RandomState(self.seed)
-        for start, stop in spans(0, n, self._chunk_rows()):
+        kept = np.flatnonzero(scales)
+        gather = len(kept) < n / 2
+        for start, stop in spans(0, len(kept) if gather else n, self._chunk_rows()):
+            rows, count = (
+                kept[start:stop] if gather else slice(start, stop),
+                stop - start,
+            )
             block_rows = self.block_rows
             if isinstance(block_rows, Integral):
-                block_rows = min(int(block_rows), block_size(stop - start))
+                block_rows = min(int(block_rows), block_size(count))
             matrix = StructuredMatrix.draw(
-                self.structure, self.size, stop - start, block_rows, rng
+                self.structure, self.size, count, block_rows, rng
             )
-            weights = None if scales is None else scales[start:stop]
-            projector = Projector(matrix, dtype, Readout(self.size**-0.5), weights)
-            columns = X[start:stop].T
-            if sp.issparse(columns):
-                columns = columns.tocsr()
-            copied = max(self.size, 0 if centre is None else stop - start)
+            projector = Projector(matrix, dtype, Readout(self.size**-0.5), scales[rows])
+            columns = X[rows].T.tocsr() if sp.issparse(X) else None
+            copied = max(self.size, count * (gather or centre is not None))
             for low, high in spans(0, d, max(_SCRATCH_ENTRIES // copied // 16, 1) * 16):
-                part = columns[low:high]
+                part = X[rows, low:high].T if columns is None else columns[low:high]
                 part = part if centre is None else part - centre[low:high, None]
                 out = np.empty((high - low, self.size), dtype)
                 total[low:high] += projector.forward(part, out, n_jobs)
             if ones:
                 out = np.empty((1, self.size), dtype)
-                total[d:] += projector.forward(
-                    np.ones((1, stop - start), dtype), out, 1
-                )
+                total[d:] += projector.forward(np.ones((1, count), dtype), out, 1)
         return total.T
 
 

@@ -73,7 +73,7 @@ class Stepper:
         else:
             tolerance = _forcing(estimate * self._shortfall, abs(point.value), target)
             # A model due for renewal is not worth many more products.
-            limit = int(min(max(2 * self.plan.model_cost, 50), 1000))
+            limit = int(min(max(self.plan.model_cost, 100 if fresh else 15), 1000))
             direction = conjugate_gradients(
                 self.problem, point, model.solve, tolerance, limit
             )

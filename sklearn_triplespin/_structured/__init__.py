@@ -1,6 +1,6 @@
 """The matrix core: every estimator's random matrix is drawn and applied here."""
 
-from .backends import current_backend
+from .backends import current_backend, native_backend
 from .families import STRUCTURES
 from .matrix import MAX_ROWS, StructuredMatrix, block_size, resolve_block_rows
 from .pinv import apply_pinv, dense_pinv
@@ -22,5 +22,6 @@ __all__ = [
     "current_backend",
     "dense_pinv",
     "float_type",
+    "native_backend",
     "resolve_block_rows",
 ]

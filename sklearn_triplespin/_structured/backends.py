@@ -88,3 +88,9 @@ def current_backend() -> Backend:
             stacklevel=2,
         )
     return backend
+
+
+def native_backend() -> NativeBackend | None:
+    """The current back end, if it has the compiled kernels."""
+    backend = current_backend()
+    return backend if isinstance(backend, NativeBackend) else None

@@ -1,0 +1,168 @@
+"""NewtonSketchLogisticRegression against the quickest other solver.
+
+Every solver runs at the loosest power of ten for ``tol`` that reaches the goal. A peer
+is stopped once it has taken longer than the quickest peer so far. Threads are the
+default on both sides; set OMP_NUM_THREADS to change them.
+"""
+
+import multiprocessing
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+
+from sklearn_triplespin import NewtonSketchLogisticRegression as Ours
+from sklearn_triplespin._typing import Array, Data
+
+from . import datasets, problems
+from .measure import best_times, peak_bytes, row, timed
+from .transforms import pair
+
+
+def _fit(model: Any, X: Data, y: Array, C: float, limit: float) -> tuple[float, float]:
+    """Seconds and objective, from a forked process so that it can be stopped."""
+
+    def work() -> None:
+        warnings.simplefilter("ignore")
+        seconds = timed(partial(model.fit, X, y))[0]
+        if seconds < 1:
+            seconds = best_times(partial(model.fit, X, y))[0]
+        sender.send(seconds)
+        sender.send(problems.objective(model, X, y, C))
+
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=work)
+    child.start()
+    sender.close()
+    try:
+        if receiver.poll(None if limit == np.inf else max(limit, 5)):
+            return receiver.recv(), receiver.recv()
+        return np.inf, np.inf
+    finally:
+        child.kill()
+        child.join()
+
+
+def _time_to(
+    goal: float, fit: Callable[[float], tuple[float, float]], power: int
+) -> float:
+    """The time at the loosest tol that reaches the goal, searched from 10^power."""
+    seconds, value = fit(10.0**power)
+    if value <= goal:
+        while power < 0 and (looser := fit(10.0 ** (power := power + 1)))[1] <= goal:
+            seconds = min(seconds, looser[0])
+        return seconds
+    while goal < value < np.inf and power > -12:
+        seconds, value = fit(10.0 ** (power := power - 1))
+    return seconds if value <= goal else np.inf
+
+
+def _peer(name: str, C: float, n: int, tol: float) -> Any:
+    if name != "glum":
+        return LogisticRegression(solver=name, C=C, tol=tol, max_iter=100000)
+    from glum import GeneralizedLinearRegressor
+
+    return GeneralizedLinearRegressor(
+        family="binomial", alpha=1 / (C * n), l1_ratio=0, gradient_tol=tol
+    )
+
+
+def _compare(label: str, X: Data, y: Array, C: float = 1.0) -> None:
+    def time_of(make: Callable[..., Any], limit: float, power: int) -> float:
+        return _time_to(goal, lambda tol: _fit(make(tol=tol), X, y, C, limit), power)
+
+    ours = partial(Ours, C=C, random_state=0)
+    binary = y.max() == 1
+    if binary:
+        goal = _fit(ours(tol=1e-8), X, y, C, np.inf)[1] * (1 + 1e-8)
+        names = ["newton-cholesky", "newton-cg", "lbfgs"] + ["glum"] * bool(
+            find_spec("glum")
+        )
+        if X.shape[1] > len(y):  # these two would factorise features x features
+            names = ["newton-cg", "lbfgs"]
+        peers = {}
+    else:  # glum has no multinomial loss, and newton-cholesky's Hessian is too large
+        seconds, goal = _fit(_peer("lbfgs", C, len(y), 1e-4), X, y, C, np.inf)
+        names, peers = ["newton-cg"], {"lbfgs": seconds}
+    for name in names:
+        power = -4 if name == "newton-cholesky" or not binary else -6
+        limit = min(peers.values(), default=np.inf)
+        peers[name] = time_of(partial(_peer, name, C, len(y)), limit, power)
+    best = min(peers, key=peers.__getitem__)
+    auto = time_of(ours, np.inf, -4 if binary else -2)
+    exact = time_of(partial(ours, solver="exact"), peers[best], -3 if binary else -2)
+    row(
+        label,
+        best[-11:],
+        peers[best],
+        auto,
+        peers[best] / auto,
+        peers[best] / exact or "below 1",
+    )
+
+
+def _header() -> None:
+    row("", "quickest", "its seconds", "ours", "speed-up", "with exact")
+
+
+def bench_logistic(data: Path | None) -> None:
+    """Two classes, to an objective within 1e-8 of the optimum."""
+    _header()
+    _compare("correlated 65536 x 256", *problems.correlated(65536, 256))
+    _compare("correlated 60000 x 1024", *problems.correlated(60000, 1024))
+    X, _, y, _ = datasets.fashion_mnist(data, np.float64)
+    _compare("Fashion-MNIST, class 6 against the rest", X, (y == 6).astype(int))
+
+
+def bench_logistic_small(data: Path | None) -> None:
+    """The same on small, narrow and sparse problems."""
+    _header()
+    _compare("breast cancer", *load_breast_cancer(return_X_y=True))
+    _compare("a9a", *problems.a9a(data))
+    _compare("TF-IDF of SST-2", *problems.sst_tfidf(data))
+
+
+def bench_multinomial(data: Path | None) -> None:
+    """Ten classes, to the objective at which lbfgs stops at its default tol."""
+    _header()
+    X, _, y, _ = datasets.fashion_mnist(data, np.float64)
+    _compare("Fashion-MNIST", X, y)
+    Z = pair("features", 4096)[1].fit_transform(X.astype(np.float32))
+    _compare("its 4096 random features, C=100, float32", Z, y, C=100)
+
+
+def bench_pipeline(data: Path | None) -> None:
+    """4096 features and C=100 on Fashion-MNIST in float32, all else at the defaults."""
+    X, X_test, y, y_test = datasets.fashion_mnist(data)
+    row("", "seconds", "accuracy", "converged")
+    classifiers = LogisticRegression(C=100), Ours(C=100, random_state=0)
+    for features, classifier in zip(pair("features", 4096), classifiers, strict=True):
+        model = make_pipeline(features, classifier)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            seconds = timed(partial(model.fit, X, y))[0]
+        row(
+            type(classifier).__name__,
+            seconds,
+            f"{model.score(X_test, y_test):.4f}",
+            not caught,
+        )
+
+
+def bench_logistic_scaling(data: Path | None) -> None:
+    """Time, and peak memory in float32 copies of X, on correlated rows of 256."""
+    row("", "seconds", "copies")
+    for n in 65536, 655360:
+        fit = partial(Ours(random_state=0).fit, *problems.correlated(n, 256))
+        row(
+            f"{n} rows",
+            best_times(fit, rounds=2)[0],
+            peak_bytes(fit)[0] / (n * 256 * 4),
+        )

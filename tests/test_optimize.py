@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+from sklearn.linear_model import PoissonRegressor
+
+from benchmarks.problems import correlated
+from sklearn_triplespin._newton import sketch
+from sklearn_triplespin._structured import STRUCTURES
+from sklearn_triplespin.optimize import newton_sketch
+
+solvers = pytest.mark.parametrize("solver", ["sketch-cg", "sketch", "exact"])
+A = correlated(2000, 25)[0]
+RNG = np.random.default_rng(0)
+B = A @ RNG.standard_normal(25) + RNG.standard_normal(2000)
+
+
+def least_squares(A=A, b=B, **options):
+    functions = {
+        "jac": lambda x: A.T @ (A @ x - b),
+        "hess_sqrt": lambda x: A,
+        "x0": np.zeros(A.shape[1]),
+    }
+    return newton_sketch(
+        lambda x: np.sum((A @ x - b) ** 2) / 2, **functions | options, random_state=0
+    )
+
+
+@solvers
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e8])
+def test_least_squares(solver, form, scale):
+    result = least_squares(form(A * scale), B * scale, solver=solver)
+    assert result.success
+    np.testing.assert_allclose(
+        result.x, np.linalg.lstsq(A, B, rcond=None)[0], atol=1e-6
+    )
+    assert result.nit == len(result.history["objective"]) < 60
+
+
+@solvers
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_non_negative_least_squares(solver, scale):
+    result = least_squares(b=B * scale, solver=solver, bounds=[(0, None)] * 25)
+    expected = scipy.optimize.nnls(A, B)[0]
+    assert result.success
+    np.testing.assert_allclose(result.x / scale, expected, atol=1e-6)
+    np.testing.assert_array_equal(result.x == 0, expected == 0)
+
+
+def test_a_box_with_a_fixed_entry_and_a_start_outside():
+    low, high, seen = np.full(25, -0.3), np.full(25, 0.7), []
+    high[0] = low[0]
+    result = least_squares(
+        x0=np.full(25, 9.0),
+        bounds=scipy.optimize.Bounds(low, high),
+        callback=seen.append,
+    )
+    rest = scipy.optimize.lsq_linear(A[:, 1:], B + 0.3 * A[:, 0], (-0.3, 0.7), "bvls").x
+    assert result.success
+    np.testing.assert_allclose(result.x, np.r_[-0.3, rest], atol=1e-6)
+    assert ((seen >= low) & (seen <= high)).all()
+
+
+@solvers
+def test_poisson_regression(solver):
+    X = np.column_stack([A, np.ones(len(A))])
+    counts = np.random.default_rng(0).poisson(np.exp(3 + A[:, 0] - A[:, 9]))
+    result = newton_sketch(
+        lambda w: np.mean(np.exp(X @ w) - counts * (X @ w)),
+        np.zeros(26),
+        jac=lambda w: X.T @ (np.exp(X @ w) - counts) / len(X),
+        hess_sqrt=lambda w: X * np.sqrt(np.exp(X @ w) / len(X))[:, None],
+        solver=solver,
+        random_state=0,
+    )
+    peer = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(A, counts)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.r_[peer.coef_, peer.intercept_], atol=1e-7)
+
+
+def test_a_function_with_a_domain():
+    result = newton_sketch(
+        lambda x: np.sum(x - np.log(x)) if (x > 0).all() else np.inf,
+        [1e3, 1e-3],
+        jac=lambda x: 1 - 1 / x,
+        hess_sqrt=lambda x: np.diag(1 / x),
+    )
+    np.testing.assert_allclose(result.x, 1)
+
+
+def test_failure_is_reported():
+    assert least_squares(max_iter=1).status == 1
+    wrong = least_squares(jac=lambda x: A.T @ (B - A @ x))
+    assert (wrong.success, wrong.status) == (False, 2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"x0": np.zeros((25, 1))},
+        {"x0": np.full(25, np.nan)},
+        {"jac": lambda x: x[1:]},
+        {"jac": None},
+        {"hess_sqrt": lambda x: A.T},
+        {"hess_sqrt": lambda x: A * np.nan},
+        {"bounds": [(1, 0)] * 25},
+        {"bounds": [(0, 1)] * 3},
+        {"sketch_size": 24},
+        {"solver": "lbfgs"},
+    ],
+)
+def test_bad_arguments_are_named(options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        least_squares(**options)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.parametrize("kept", [0.2, 1])
+def test_a_sketch_is_unbiased(path, structure, kept, monkeypatch):
+    monkeypatch.setattr(sketch, "_CHUNK_ROWS", 128)
+    rng = np.random.RandomState(0)
+    X, scales = rng.randn(300, 2) + 5, rng.rand(300) * (rng.rand(300) < kept)
+    exact = np.column_stack([X - 5, np.ones(300)]) * scales[:, None]
+    sketcher = sketch.Sketcher(structure, None, rng)
+    sketches = [
+        sketcher.draw(60).apply(X, scales, 1, centre=np.full(2, 5.0), ones=True)
+        for _ in range(150)
+    ]
+    grams = np.array([S.T @ S for S in sketches])
+    error = np.abs(grams.mean(axis=0) - exact.T @ exact)
+    assert (error < 4 * grams.std(axis=0) / np.sqrt(len(grams))).all()
