@@ -99,18 +99,22 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
     return X, {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": finite}
 
 
+def _is_plain(X: Any) -> bool:
+    """scikit-learn takes longer to pass such an array than we take for a small job."""
+    return (
+        type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype.kind in "biuf"
+    )
+
+
 def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> Data:
     """X as a numeric 2-D array or CSR matrix, recorded in or checked against the model.
 
     With ``finite=False`` the caller finds NaN and infinity, under ``finite_results``.
     """
-    # scikit-learn takes far longer to pass such an array than we take for one row.
     if (
         not (reset or finite)
-        and type(X) is np.ndarray
-        and X.dtype.kind in "biuf"
-        and X.shape[1:] == (estimator.n_features_in_,)
-        and len(X)
+        and _is_plain(X)
+        and X.shape[1] == estimator.n_features_in_
         and not hasattr(estimator, "feature_names_in_")
     ):
         return X
@@ -120,6 +124,15 @@ def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> 
 
 def check_labelled_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
     """For ``fit``. The caller finds NaN and infinity in X, under ``finite_results``."""
+    if (
+        _is_plain(X)
+        and type(y) is np.ndarray
+        and y.shape == X.shape[:1]
+        and y.dtype.kind in "biu"
+    ):
+        estimator.__dict__.pop("feature_names_in_", None)
+        estimator.n_features_in_ = X.shape[1]
+        return X, y
     X, options = _prepared(X, False)
     return validate_data(estimator, X, y, **options)
 

@@ -12,10 +12,10 @@ from ._typing import Array
 
 def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
     """A fresh float64 array."""
-    if sample_weight is None or np.isscalar(sample_weight):
-        sample_weight = np.full(
-            n_samples, 1 if sample_weight is None else sample_weight
-        )
+    if sample_weight is None:
+        return np.ones(n_samples)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_samples, sample_weight)
     weights = check_array(
         sample_weight,
         ensure_2d=False,

@@ -219,7 +219,8 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         )
         with self._fitting():
             X, y = check_labelled_input(self, X, y)
-            check_classification_targets(y)
+            if y.dtype.kind not in "biu":  # these always pass, and the check is slow
+                check_classification_targets(y)
             classes, labels = np.unique(y, return_inverse=True)
             weights = check_sample_weight(sample_weight, len(y))
             totals = np.bincount(labels, weights)

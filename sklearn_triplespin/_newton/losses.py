@@ -11,6 +11,7 @@ from .._typing import Array
 
 # exp stays a normal number, which is quick, and so do products with it.
 _LEAST_EXPONENT = -300.0
+_SIGNS = np.array([1.0, -1.0])
 
 
 class Link(NamedTuple):
@@ -46,14 +47,15 @@ class Losses(NamedTuple):
 def evaluate(Z: Array, labels: Array) -> Losses:
     """Accurate also where a probability is within rounding of 1."""
     if len(Z) == 1:
-        signs = 1.0 - 2 * labels
+        signs = _SIGNS.take(labels)
         wrongness = Z[0] * signs
-        odds = np.exp(np.maximum(-np.abs(wrongness), _LEAST_EXPONENT))
+        odds = np.abs(wrongness)
+        np.exp(np.maximum(np.negative(odds, odds), _LEAST_EXPONENT, out=odds), odds)
         likelier = 1 / (1 + odds)
-        rarer = odds * likelier
-        residuals = signs * np.where(wrongness > 0, likelier, rarer)
+        # A maximum, not np.where, whose branches are unpredictable here.
+        residuals = np.maximum(odds, wrongness > 0) * likelier * signs
         losses = np.log1p(odds) + np.maximum(wrongness, 0)
-        return Losses(losses, residuals[None], rarer * likelier)
+        return Losses(losses, residuals[None], odds * likelier * likelier)
     own = labels * np.intp(len(labels)) + np.arange(len(labels))
     shifted = np.subtract(Z, Z.max(axis=0), order="C")
     own_logits = shifted.ravel()[own]
