@@ -20,7 +20,7 @@ doc: .venv/package .venv/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -q doc build/html
 
 # make bench ARGS="--data DIR NAME ..."
-bench: .venv/package .venv/extra-ffht
+bench: .venv/package .venv/extra-bench .venv/extra-ffht
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:

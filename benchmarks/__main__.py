@@ -9,7 +9,7 @@ from sklearn_triplespin import show_config
 
 from .datasets import MissingDataError
 
-MODULES = ["transforms", "core", "scaling", "accuracy", "logistic"]
+MODULES = ["transforms", "core", "scaling", "accuracy", "logistic", "hashing", "search"]
 
 
 def main() -> None:

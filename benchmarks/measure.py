@@ -61,3 +61,15 @@ def row(label: str, *cells: object) -> None:
         for cell in cells
     ]
     print(f"{label:<44}" + "".join(f"{text:>12}" for text in texts), flush=True)
+
+
+@contextmanager
+def save_plot(name: str, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
+    """Axes of a figure that is saved in build/."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5 * columns, 3.6 * rows), layout="constrained")
+    yield list(figure.subplots(rows, columns, squeeze=False).flat)
+    os.makedirs("build", exist_ok=True)
+    figure.savefig(f"build/{name}.png", dpi=100)
+    print(f"The plot is in build/{name}.png")

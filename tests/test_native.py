@@ -48,7 +48,7 @@ def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
     outputs = np.empty((len(INSTRUCTION_SETS), 1, kept), dtype)
     for isa, out in zip(INSTRUCTION_SETS, outputs, strict=True):
         sink = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0)
-        assert kernels.spin(isa, X, signs, kept, None, weights, sink)
+        assert kernels.spin(isa, X, signs, kept, None, False, weights, sink)
     assert (outputs == outputs[0]).all()
 
 
@@ -66,9 +66,12 @@ def valid_calls():
     X, sink = np.ones((3, 50)), [0, np.ones(70), np.zeros((3, 70)), 0, 70, 1.0, 0.0]
     signs, panels = np.zeros((2, 3, 8), np.uint8), np.ones((3, 50, 32))
     csr = [np.ones(3), np.array([0, 49, 7]), np.array([0, 1, 1, 3])]
+    Y, keys = np.ones((3, 40), np.float32), (2, (3, 4), 1)
+    tables = np.array([[0, 1, 3]] * 2, np.int32), np.array([[0, 1, 2]] * 2, np.int32)
+    codes, chords = np.zeros((3, 128), np.uint8), np.ones(993, np.float32)
     table, roots = np.ones((2, 256)), np.ones(16)
     return {
-        "spin": ([X, signs, 64, np.ones(64), np.ones((2, 64))], sink),
+        "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], sink),
         "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], sink),
         "product": ([X, panels], sink),
         "product_csr": ([*csr, panels], sink),
@@ -94,6 +97,9 @@ def valid_calls():
             ],
             [],
         ),
+        "find_slots": ([Y, keys, np.zeros((3, 2), np.int32)], []),
+        "shortlist": ([Y, codes, keys, *tables, codes, chords, np.zeros(1, np.uint8), 99, 1, np.zeros((3, 2), np.uint64)], []),
+        "pair_distances": ([X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)], []),
         "tabulate": ([table, roots], []),
         "transpose": ([X, np.zeros((50, 3))], []),
         "hadamard": ([np.ones((4, 64)), signs[:, 0]], []),
@@ -133,7 +139,7 @@ ARRAY_DAMAGE = [
     lambda a: as_strided(a, writeable=False),
     unaligned,
 ]
-OTHER_VALUES = [None, "x", b"12345678", -1, 0, 1, 63, 65, 71, 2**31, 2**63 - 1, 2**70]
+OTHER_VALUES = [(2, (9,), 1), (3, (3, 4), 1), (2, (3, 4), 7), None, "x", b"12345678", -1, 0, 1, 63, 65, 71, 2**31, 2**63 - 1, 2**70]
 
 
 @settings(max_examples=1500)
@@ -165,7 +171,8 @@ def test_an_array_cut_short_is_refused(isa, name):
                 name[:4] == "spin" and i == which == 0
             ):
                 arguments = valid_calls()[name]
-                arguments[which][i] = value[..., :-1]
+                free_width = name == "shortlist" and i in (4, 10)
+                arguments[which][i] = value[:-1] if free_width else value[..., :-1]
                 with pytest.raises(ValueError):  # noqa: PT011
                     call(isa, name, *arguments)
 

@@ -94,10 +94,55 @@ bool write_vectors(const T* y, const T* scales, Index count, const Sink<T>& sink
          write_waves<true>(y, scales, count, sink.amplitude, out, sines);
 }
 
+// The first place of the largest |y|. As integers, NaN and infinity are the largest.
+template <class T>
+Index place_of_largest(const T* y, Index count) {
+  using I = std::make_signed_t<Word<T>>;
+  const auto sizes = [y](Index at) __attribute__((always_inline)) {
+    return (Vec<I>)((Bits<T>)load(y + at) & ~kSignBit<T>);
+  };
+  if (count < kLanes<T>) {
+    Index best = 0;
+    for (Index i = 1; i < count; ++i)
+      if (std::abs(y[i]) > std::abs(y[best]) || std::isnan(y[i])) best = i;
+    return best;
+  }
+  Vec<I> best = {}, negated = splat(-I(count));
+  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
+    best = sizes(at) > best ? sizes(at) : best;
+  });
+  best = splat(max_lanes<I>(best));
+  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
+    const Vec<I> places = -I(at) - lane_numbers<I>(EachLane<T>{});
+    negated = (sizes(at) == best) & (places > negated) ? places : negated;
+  });
+  return -max_lanes<I>(negated);
+}
+
+// A polytope may arrive in parts, so `out` keeps its largest |y| so far, then its vertex.
+template <class T>
+bool write_vertices(const T* y, Index count, Index first, Index p, T* out) {
+  bool finite = true;
+  for (Index at = 0, size; at < count; at += size) {
+    const Index skipped = (first + at) % p;
+    size = std::min(p - skipped, count - at);
+    const Index i = place_of_largest(y + at, size);
+    const T best = y[at + i];
+    T* const pair = out + (first + at) / p * 2;
+    finite &= std::isfinite(best);
+    if (skipped && !(std::abs(best) > pair[0])) continue;
+    const Word<T> vertex = skipped + i + (best < 0 ? p : 0);
+    pair[0] = std::abs(best);
+    __builtin_memcpy(pair + 1, &vertex, sizeof vertex);
+  }
+  return finite;
+}
+
 // Writes y, the projections of input `row` on `count` matrix rows from `first` on.
 // Returns whether all were finite.
 template <class T>
 bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) {
+  if (sink.activation == kVertex) return write_vertices(y, count, first, sink.polytope, sink.out[row]);
   const T* const scales = sink.scales + first;
   T* const out = sink.out[row] + first;
   T* sines = nullptr;
@@ -131,7 +176,8 @@ class NarrowSink {
 
   static bool suits(const Sink<T>& sink) {
     const Index width = sink.out.columns;
-    return sink.count <= kMaxCount && sink.count == (sink.activation == kFourier ? (width + 1) / 2 : width);
+    return sink.activation != kVertex && sink.count <= kMaxCount &&
+           sink.count == (sink.activation == kFourier ? (width + 1) / 2 : width);
   }
 
   explicit NarrowSink(const Sink<T>& sink) : sink_(sink) {

@@ -127,11 +127,14 @@ Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
   const auto scales = arrays.vector<const T>(scales_object, "scales");
   const auto out = arrays.matrix<T>(out_object, "out");
   require(out.rows == rows, "out needs one row for each input row");
-  require(scales.columns == (activation == kFourier ? (out.columns + 1) / 2 : out.columns),
+  const Index polytope = scales.columns / std::max<Index>(out.columns / 2, 1);
+  require(scales.columns == (activation == kFourier  ? (out.columns + 1) / 2
+                             : activation == kVertex ? out.columns / 2 * polytope
+                                                     : out.columns),
           "out's width does not match the scales");
   require(first >= 0 && count >= 1 && count <= scales.columns - first,
           "the matrix rows lie outside the scales");
-  return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase)};
+  return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase), polytope};
 }
 
 template <class T, class I>
@@ -178,6 +181,24 @@ Panels<T> read_panels(Arrays& arrays, PyObject* object, Index columns) {
           "a panel's width must be a power of two, from 64 bytes to 512 numbers");
   require(v.shape[0] * width >= columns, "too few panels");
   return {static_cast<const T*>(v.buf), v.shape[1], width};
+}
+
+// From (tables, bits of each polytope, slot bits), for rows of `width` rotated numbers.
+inline Keys read_keys(PyObject* tuple, Index width) {
+  Keys keys{};
+  PyObject* bits;
+  parse(tuple, "iOi", &keys.tables, &bits, &keys.slot_bits);
+  parse(bits, "i|iii", keys.bits, keys.bits + 1, keys.bits + 2, keys.bits + 3);
+  keys.hashes = PyTuple_Size(bits);
+  Index total = 0, size = 0;
+  for (int h = 0; h < keys.hashes; ++h) {
+    require(keys.bits[h] >= 1 && keys.bits[h] <= 8, "a polytope has from 1 to 8 bits");
+    total += keys.bits[h], size += 1 << (keys.bits[h] - 1);
+  }
+  require(keys.slot_bits >= 0 && keys.slot_bits <= std::min<Index>(total, 30), "too many slot bits");
+  require(keys.tables >= 1 && keys.tables <= 1024 && keys.tables * size + 16 <= width,
+          "Y needs all polytopes and 16 more columns");
+  return keys;
 }
 
 // Uninitialised memory that starts on a cache line.

@@ -16,7 +16,8 @@ std::vector<Available> detect() {
   std::vector<Available> found;
 #ifdef __x86_64__
   __builtin_cpu_init();
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+      __builtin_cpu_supports("popcnt")) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
       found.push_back({"avx512", &avx512::kKernels});
@@ -37,10 +38,12 @@ const InstructionSet& find(const char* name) {
 
 template <class Work>
 PyObject* without_gil(Work work) {
-  PyThreadState* const thread = PyEval_SaveThread();
-  const Status status = work();
-  PyEval_RestoreThread(thread);
-  require(status != kBadIndex, "the sparse matrix has an index out of range");
+  const Status status = [&] {
+    const std::unique_ptr<PyThreadState, decltype(&PyEval_RestoreThread)> thread(
+        PyEval_SaveThread(), PyEval_RestoreThread);
+    return work();
+  }();
+  require(status != kBadIndex, "an index is out of range");
   return PyBool_FromLong(status == kOk);
 }
 
@@ -48,12 +51,14 @@ struct SpinCall {
   template <class T>
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
     PyObject *signs, *input_weights, *weights_object, *sink_object;
+    int prune;
     long long block_rows;
-    parse(rest, "OLOOO", &signs, &block_rows, &input_weights, &weights_object, &sink_object);
+    parse(rest, "OLOpOO", &signs, &block_rows, &input_weights, &prune, &weights_object, &sink_object);
     const DenseInput<T> x(arrays, first);
     const auto sink = read_sink<T>(arrays, sink_object, x.rows);
     Spin<T> matrix = read_spin<T>(arrays, signs, 3, block_rows, input_weights, x.columns, sink.count);
     const Index n = matrix.size;
+    matrix.prune = prune;
     if (weights_object != Py_None) {
       Rows<const T>& weights = matrix.weights = arrays.matrix<const T>(weights_object, "weights");
       require(weights.rows == 1 || weights.rows == matrix.signs[0].rows,
@@ -212,6 +217,66 @@ struct HalfGramCsrCall {
   }
 };
 
+struct FindSlotsCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *keys_object, *out_object;
+    parse(rest, "OO", &keys_object, &out_object);
+    const auto y = arrays.matrix<const float>(first, "Y");
+    const Keys keys = read_keys(keys_object, y.columns);
+    const auto out = arrays.matrix<std::int32_t>(out_object, "out");
+    require(out.has_shape(y.rows, keys.tables), "out needs a slot a row and table");
+    return without_gil([&] { return kernels.find_slots(y, keys, out), kOk; });
+  }
+};
+
+struct ShortlistCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *own, *keys, *offsets, *ids, *codes, *chords, *blocked, *out_object;
+    long long budget, wanted;
+    parse(rest, "OOOOOOOLLO", &own, &keys, &offsets, &ids, &codes, &chords, &blocked, &budget,
+          &wanted, &out_object);
+    const auto y = arrays.matrix<const float>(first, "Y");
+    const auto query_codes = arrays.matrix<const std::uint8_t>(own, "query_codes");
+    const auto points = arrays.matrix<const std::uint8_t>(codes, "codes");
+    const auto out = arrays.matrix<std::uint64_t>(out_object, "out");
+    const Search job{read_keys(keys, y.columns),
+                     arrays.matrix<const std::int32_t>(offsets, "offsets"),
+                     arrays.matrix<const std::int32_t>(ids, "ids"),
+                     points,
+                     arrays.exactly<const float>(chords, 8 * (kCodeBytes - 4) + 1, "chords"),
+                     arrays.exactly<const std::uint8_t>(blocked, (points.rows + 7) / 8, "blocked"),
+                     budget,
+                     wanted};
+    require(query_codes.has_shape(y.rows, kCodeBytes) && points.columns == kCodeBytes &&
+                points.rows <= INT32_MAX, "the codes have the wrong shape");
+    require(job.offsets.has_shape(job.keys.tables, (Index(1) << job.keys.slot_bits) + 1) &&
+                job.ids.rows == job.keys.tables, "the tables do not match the keys");
+    require(budget >= 0 && budget <= INT32_MAX && out.rows == y.rows && out.columns <= INT32_MAX,
+            "the budget or out is out of range");
+    return without_gil([&] { return kernels.shortlist(y, query_codes, job, out); });
+  }
+};
+
+struct PairDistancesCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *scales, *queries, *rows, *columns, *out_object;
+    parse(rest, "OOOOO", &scales, &queries, &rows, &columns, &out_object);
+    const auto x = arrays.matrix<const T>(first, "X");
+    const auto out = arrays.vector<double>(out_object, "out");
+    const Pairs job{arrays.matrix<const double>(queries, "Q"),
+                    scales == Py_None ? nullptr : arrays.exactly<const double>(scales, x.rows, "scales"),
+                    arrays.exactly<const Index>(rows, out.columns, "rows"),
+                    arrays.exactly<const Index>(columns, out.columns, "columns"),
+                    out.data,
+                    out.columns};
+    require(job.queries.columns == x.columns, "Q and X differ in width");
+    return without_gil([&] { return kernels.pair_distances(x, job); });
+  }
+};
+
 template <bool Transform>
 struct InPlaceCall {
   template <class T>
@@ -272,6 +337,9 @@ PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nul
                          {"transpose", entry<TransposeCall>, METH_VARARGS, nullptr},
                          {"sweep", entry<SweepCall>, METH_VARARGS, nullptr},
                          {"half_gram_csr", entry<HalfGramCsrCall>, METH_VARARGS, nullptr},
+                         {"find_slots", entry<FindSlotsCall>, METH_VARARGS, nullptr},
+                         {"shortlist", entry<ShortlistCall>, METH_VARARGS, nullptr},
+                         {"pair_distances", entry<PairDistancesCall>, METH_VARARGS, nullptr},
                          {"product", entry<ProductCall>, METH_VARARGS, nullptr},
                          {"product_csr", entry<ProductCsrCall>, METH_VARARGS, nullptr},
                          {"activate", entry<ActivateCall>, METH_VARARGS, nullptr},

@@ -8,6 +8,7 @@
 #include <limits>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 namespace triplespin {
 
@@ -27,7 +28,7 @@ constexpr Index kPatchStride = kPatchColumns + 16;
 // Ordered by severity.
 enum Status { kOk, kNotFinite, kBadIndex };
 
-enum Activation { kLinear, kFourier, kActivations };
+enum Activation { kLinear, kFourier, kVertex, kActivations };
 
 template <class T>
 struct Rows {
@@ -48,6 +49,7 @@ struct Sink {
   Rows<T> out;      // all columns
   Index first, count;
   T amplitude, phase;
+  Index polytope;  // its dimension, for kVertex
 };
 
 template <class T>
@@ -57,6 +59,7 @@ struct Spin {
   Rows<const T> weights;
   const T* input_weights;  // if present, multiplies D1 in place of 1 / n
   Index size, block_rows;
+  bool prune = false;
 };
 
 // Matrix rows, transposed and cut into panels: data[panel][feature][width].
@@ -92,6 +95,30 @@ constexpr Index kMaxSweepClasses = 32;
 // Room for a padded row, and off the powers of two.
 inline Index sweep_pitch(Index features) { return (features + 63) / 64 * 64 + 16; }
 
+constexpr int kMaxPolytope = 128, kMaxHashes = 4, kCodeBytes = 128, kProbeWork = 12;
+
+// See _lsh/tables.py.
+struct Keys {
+  int tables, hashes, bits[kMaxHashes], slot_bits;
+};
+
+struct Search {
+  Keys keys;
+  Rows<const std::int32_t> offsets, ids;
+  Rows<const std::uint8_t> codes;
+  const float* chords;
+  const std::uint8_t* blocked;
+  Index budget, wanted;
+};
+
+struct Pairs {
+  Rows<const double> queries;
+  const double* scales;
+  const Index *rows, *columns;
+  double* out;
+  Index count;
+};
+
 // One instruction set's kernels. The last pointer, if any, is aligned scratch.
 template <class T>
 struct Kernels {
@@ -108,6 +135,9 @@ struct Kernels {
   void (*sweep)(Rows<const T>, const Sweep&, T*);
   void (*sweep_in_double)(Rows<const T>, const Sweep&, double*);
   Status (*half_gram_csr)(Csr<T, std::int32_t>, const T*, Rows<T>);
+  Status (*pair_distances)(Rows<const T>, const Pairs&);
+  void (*find_slots)(Rows<const float>, const Keys&, Rows<std::int32_t>);
+  Status (*shortlist)(Rows<const float>, Rows<const std::uint8_t>, const Search&, Rows<std::uint64_t>);
 };
 
 struct InstructionSet {

@@ -8,6 +8,7 @@
 
 #include "product.hpp"
 #include "spin.hpp"
+#include "search.hpp"
 #include "sweep.hpp"
 #include "transpose.hpp"
 
@@ -28,6 +29,9 @@ constexpr Kernels<T> kTable = {
     sweep<T, T>,
     sweep<double, T>,
     half_gram_csr<T>,
+    pair_distances<T>,
+    find_slots,
+    shortlist,
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

@@ -95,7 +95,7 @@ Status product(Rows<const T> x, Panels<T> w, const Sink<T>& sink, T* scratch) {
           const Index columns = std::min(w.width, count - at);
           multiply_panel(patch, w[(first + at) / w.width], w.width, columns, begin,
                          std::min(begin + kDepth, w.features), scratch + at);
-          for (Index r = 0; cached && begin == 0 && r < patch.rows; ++r)
+          for (Index r = 0; cached && begin == 0 && sink.activation != kVertex && r < patch.rows; ++r)
             prefetch(sink.out[row + r] + sink.first + first + at, columns);
         }
       for (Index r = 0; r < patch.rows; ++r)

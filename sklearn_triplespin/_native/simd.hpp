@@ -90,6 +90,29 @@ TRIPLESPIN_INLINE T sum_lanes(Vec<T> v) {
   else return sum_lanes<T, Distance / 2>(v + swap_lanes<Distance, T>(v, EachLane<T>{}));
 }
 
+template <class T, class S>
+TRIPLESPIN_INLINE Vec<T> load_as(const S* from) {
+  typedef S Stored __attribute__((vector_size(kLanes<T> * sizeof(S))));
+  Stored v;
+  __builtin_memcpy(&v, from, sizeof v);
+  return __builtin_convertvector(v, Vec<T>);
+}
+
+template <class T, int Distance = kLanes<T> / 2>
+TRIPLESPIN_INLINE T max_lanes(Vec<T> v) {
+  if constexpr (Distance == 0) {
+    return v[0];
+  } else {
+    const Vec<T> other = swap_lanes<Distance, T>(v, EachLane<T>{});
+    return max_lanes<T, Distance / 2>(other > v ? other : v);
+  }
+}
+
+template <class T, std::size_t... Lane>
+TRIPLESPIN_INLINE Vec<T> lane_numbers(std::index_sequence<Lane...>) {
+  return Vec<T>{T(Lane)...};
+}
+
 // Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
 // before it, which is quicker than a scalar remainder and rounds the same.
 template <class T, class Step>

@@ -51,7 +51,7 @@ Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scrat
   const Index group = std::max<Index>(kGroup / n, 1);
   const Input<T> input(x, matrix, scratch + group * n);
   const Index last_rows = sink.count - (blocks - 1) * m;
-  const Index pruned[2] = {pruned_size(m), pruned_size(last_rows)};
+  const Index pruned[2] = {matrix.prune ? pruned_size(m) : n, matrix.prune ? pruned_size(last_rows) : n};
   const Index sines = sink.activation == kFourier ? sink.out.columns / 2 : 0;
   bool finite = true;
 
@@ -60,7 +60,8 @@ Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scrat
   for (Index row = 0; row < x.rows; ++row) {
     const Source<T> source = input.read(row);
     const T* const next = input.after(row);
-    const T* const out = sink.out[row] + sink.first;
+    const bool hashing = sink.activation == kVertex;  // writes next to nothing
+    const T* const out = sink.out[row] + (hashing ? 0 : sink.first);
     const Index early = sines ? 0 : std::min(n / 2, x.columns);
 
     for (Index first = 0; first < blocks; first += group) {
@@ -85,7 +86,7 @@ Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scrat
           fold(Diagonal<T>(diagonal), y, n, size);
           diagonal = {nullptr, nullptr, 1};
         }
-        transform<T>(whole<T>(y, size), diagonal, y, size, {out + b * m, rows});
+        transform<T>(whole<T>(y, size), diagonal, y, size, hashing ? Lookahead<T>{} : Lookahead<T>{out + b * m, rows});
       }
       // Whole blocks lie end to end, and leave in one piece.
       const Index step = m == n ? group : 1;

@@ -6,14 +6,6 @@
 
 constexpr int kDotRows = kRegisters / 8, kSumVectors = kRegisters / 8;
 
-template <class T, class S>
-TRIPLESPIN_INLINE Vec<T> load_as(const S* from) {
-  typedef S Stored __attribute__((vector_size(kLanes<T> * sizeof(S))));
-  Stored v;
-  __builtin_memcpy(&v, from, sizeof v);
-  return __builtin_convertvector(v, Vec<T>);
-}
-
 // Calls step(classes, first class) for groups of classes that fit the registers.
 template <class Step>
 TRIPLESPIN_INLINE void in_class_groups(Index classes, Step step) {

@@ -25,11 +25,12 @@ class Blocks:
         dtype: DType,
         backend: Backend,
         feature_scales: Array | None,
+        ordered: bool,
     ) -> None:
         self.matrix, self.dtype, self.backend = matrix, dtype, backend
         self.family = FAMILIES[matrix.structure]
         self.n, self.m = matrix.block_size, matrix.block_rows
-        self.input_weights = None
+        self.ordered, self.input_weights = ordered, None
         if feature_scales is not None:
             self.input_weights = np.zeros(self.n, dtype)
             with np.errstate(over="ignore"):
@@ -86,7 +87,7 @@ class Blocks:
         if isinstance(self.backend, NativeBackend):
             signs, factor = self._select(first, stop, fused=True)
             return self.family.fused(
-                self.backend, X, Stack(signs, self.m, self.input_weights), factor, sink
+                self.backend, X, Stack(signs, self.m, self.input_weights, not self.ordered), factor, sink
             )
         with np.errstate(all="ignore"):
             for low, high in spans(first, stop, self.group * self.m):

@@ -28,6 +28,8 @@ class Stack(NamedTuple):
     block_rows: int
     # Multiplies D1 in place of the normalising 1 / n.
     input_weights: Array | None
+    # Whether a block may compute only its first rows, which rounds differently.
+    prune: bool
 
 
 class NativeBackend:
@@ -75,7 +77,7 @@ class NativeBackend:
         """The same single pass for G D2 H D1."""
         roots = _roots(table.shape[1] // 4, X.dtype)
         return self.kernels.spin_toeplitz(
-            self.isa, X, *stack, table, roots, mirrored, sink
+            self.isa, X, *stack[:3], table, roots, mirrored, sink
         )
 
     def pack(self, columns: Array, *, sparse: bool) -> Array:

@@ -39,6 +39,29 @@ def kronecker_hadamard(A: Array) -> None:
     A[...] = result.reshape(A.shape)
 
 
+def butterfly_hadamard(A: Array) -> None:
+    """Slower, but rounds exactly as the native kernels do."""
+    columns, distance = np.ascontiguousarray(A.T), 1
+    while distance < len(columns):
+        low, high = np.moveaxis(columns.reshape(-1, 2, distance * len(A)), 1, 0)
+        low[...], high[...] = low + high, low - high
+        distance *= 2
+    A[...] = columns.T
+
+
+def _find_vertices(Y: Array, sink: Sink) -> None:
+    p = len(sink.scales) // (sink.out.shape[1] // 2)
+    vertices, rows = sink.out.view(f"u{Y.itemsize}"), np.arange(len(Y))
+    for h in range(sink.first // p, -(-(sink.first + sink.size) // p)):
+        skipped = max(sink.first - h * p, 0)
+        y = Y[:, h * p + skipped - sink.first : (h + 1) * p - sink.first]
+        i = np.abs(y).argmax(axis=1)
+        best = y[rows, i]
+        better = np.abs(best) > sink.out[:, 2 * h] if skipped else slice(None)
+        sink.out[better, 2 * h] = np.abs(best[better])
+        vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
+
+
 class PortableBackend:
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
@@ -80,6 +103,9 @@ class PortableBackend:
     def activate(self, Y: Array, sink: Sink) -> bool:
         """Write projections to the sink, and say whether all were finite."""
         first, stop, out = sink.first, sink.first + sink.size, sink.out
+        if sink.activation is Activation.VERTEX:
+            _find_vertices(Y, sink)
+            return bool(np.isfinite(Y).all())
         if sink.activation is Activation.LINEAR:
             Z = np.multiply(Y, sink.scales[first:stop], out=out[:, first:stop])
             return bool(np.isfinite(Z).all())
@@ -94,3 +120,13 @@ class PortableBackend:
             columns = out[:, first + shift : stop + shift]
             np.multiply(wave(angles), sink.amplitude, out=columns)
         return True
+
+
+class OrderedBackend(PortableBackend):
+    """For hashes: a row's result does not depend on its batch, as it may in BLAS."""
+
+    def __init__(self) -> None:
+        super().__init__("numpy", butterfly_hadamard)
+
+    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
+        return self.activate(np.array([np.einsum("j,jk->k", x, tile) for x in X]), sink)

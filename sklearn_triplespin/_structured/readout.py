@@ -21,6 +21,9 @@ class Activation(IntEnum):
     LINEAR = 0
     # All cosines, then all sines; an odd width ends in one shifted cosine.
     FOURIER = 1
+    # Two columns for each of some equal runs of rows, a cross-polytope: the largest
+    # |y|, and the bits of its vertex as an integer. Scales do not apply.
+    VERTEX = 2
 
     def n_rows(self, width: int) -> int:
         """The matrix rows behind ``width`` output columns."""

@@ -16,6 +16,7 @@ from .blocks import Blocks
 from .families import DENSE
 from .matrix import StructuredMatrix
 from .native import NativeBackend
+from .portable import OrderedBackend
 from .readout import NotFiniteError, Readout, Sink
 from .rows import batch_rows, csr_parts, dense_rows, is_ready, spans
 
@@ -37,6 +38,7 @@ class Projector:
     """Applies a matrix and a readout to dense or CSR rows, in bounded scratch.
 
     ``feature_scales`` multiply the columns of the matrix, or of X, at no cost.
+    ``ordered`` keeps to one route and one order of arithmetic, for hashes.
     """
 
     def __init__(
@@ -45,21 +47,27 @@ class Projector:
         dtype: DType,
         readout: Readout | None = None,
         feature_scales: Array | None = None,
+        *,
+        ordered: bool = False,
     ) -> None:
         self.matrix, self.dtype, self.feature_scales = matrix, dtype, feature_scales
         self.readout = (readout or Readout()).in_sink_units(matrix.n_rows, dtype)
         self.backend = backend = current_backend()
-        self._native = isinstance(backend, NativeBackend)
+        self._native, self._ordered = isinstance(backend, NativeBackend), ordered
+        if ordered and not self._native:
+            self.backend = backend = OrderedBackend()
+        self._packed: Array | None = None
         self.blocks = None
-        self._block_cost = self._row_cost = self._build_cost = 0.0
+        self._block_cost = self.row_cost = self._build_cost = 0.0
         if matrix.structure == DENSE:
+            self.row_cost = matrix.gaussians.size * dtype.itemsize * backend.product_cost
             return
-        self.blocks = Blocks(matrix, dtype, backend, feature_scales)
+        self.blocks = Blocks(matrix, dtype, backend, feature_scales, ordered)
         n, n_blocks = matrix.block_size, len(matrix.signs)
         size, family = n * dtype.itemsize, self.blocks.family
         pruned = self._native and min(matrix.block_rows, matrix.n_rows) <= n // 4
         self._block_cost = size * family.cost(backend, n, pruned) + 1e-8
-        self._row_cost = n_blocks * self._block_cost
+        self.row_cost = n_blocks * self._block_cost
         unfused = 2 * self._block_cost + size * _COPY_COST
         self._build_cost = (
             _TILE_OVERHEAD
@@ -75,7 +83,7 @@ class Projector:
         return float(X.indptr[-1] / X.shape[0] * size * self.backend.sparse_cost)
 
     def _prefers_tiles(self, X: Data) -> bool:
-        row_cost = self._row_cost
+        row_cost = self.row_cost
         if not isinstance(X, np.ndarray):
             row_cost += X.shape[1] * self.dtype.itemsize * _COPY_COST / 2
         saving = row_cost - self._product_cost(X, self.matrix.n_rows)
@@ -83,7 +91,7 @@ class Projector:
 
     def forward(self, X: Data, out: Array, n_jobs: int | None) -> Array:
         """Fill ``out`` with the readout of X times the transposed matrix."""
-        if self.blocks is None or self._prefers_tiles(X):
+        if self.blocks is None or (not self._ordered and self._prefers_tiles(X)):
             self.forward_by_tiles(X, out, n_jobs)
         else:
             self.forward_by_transforms(X, out, n_jobs)
@@ -120,10 +128,7 @@ class Projector:
                 indices = np.searchsorted(features, indices).astype(indices.dtype)
             return backend.product_csr(data, indices, indptr, tile, sink)
 
-        for first, columns in self.tiles(features):
-            size = columns.shape[1]
-            tile = backend.pack(columns, sparse=sparse)
-            del columns
+        for first, size, tile in self._packed_tiles(features, sparse):
             batch: int | None = None
             if not self._native:
                 batch = max(batch_rows(size * dtype.itemsize), 64)
@@ -133,6 +138,18 @@ class Projector:
                 batch = min(batch or len(X), self._copy_batch(X))
             cost = self._product_cost(X, size) + _read_cost(X)
             self._run(step, out, first, first + size, cost, batch, n_jobs)
+
+    def _packed_tiles(self, features: Array | None, sparse: bool) -> Iterator[tuple[int, int, Array]]:
+        """A matrix of one tile is packed once, for all batches of dense input."""
+        if self._packed is not None and not sparse:
+            yield 0, self.matrix.n_rows, self._packed
+            return
+        for first, columns in self.tiles(features):
+            size, tile = columns.shape[1], self.backend.pack(columns, sparse=sparse)
+            del columns
+            if size == self.matrix.n_rows and not sparse:
+                self._packed = tile
+            yield first, size, tile
 
     def _copy_batch(self, X: Data) -> int:
         """Rows to convert at once: whole cache lines of a Fortran-ordered X."""
@@ -212,7 +229,7 @@ class Projector:
         n_samples = Y.shape[0]
         out = np.zeros((n_samples, matrix.n_features), dtype)
         product = matrix.n_rows * matrix.n_features * dtype.itemsize
-        saving = self._row_cost - product * self.backend.product_cost
+        saving = self.row_cost - product * self.backend.product_cost
 
         def scaled(start: int, stop: int, first: int, last: int) -> Array:
             return dense_rows(Y, start, stop, dtype)[:, first:last] * scales[first:last]

@@ -1,0 +1,1 @@
+"""Locality-sensitive hashing, and the neighbour search and quantization built on it."""

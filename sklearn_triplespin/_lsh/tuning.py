@@ -1,0 +1,164 @@
+"""The cheapest search that reaches a recall, for each number of neighbours."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._structured import native_backend
+from .._structured.rows import spans
+from .._threads import in_chunks
+from .._typing import Array
+from . import scan
+from .points import Points
+from .tables import NO_POINT, Tables
+
+_LONGEST_SHORTLIST = 4096
+
+
+class Effort(NamedTuple):
+    """See ``Tables.shortlist``. A shortlist of 0 stands for an exact scan."""
+
+    budget: int
+    shortlist: int
+
+
+class Costs(NamedTuple):
+    """Estimated seconds a query. Fixed numbers, so that one seed gives one index."""
+
+    scan: float
+    hashing: float
+    entry: float
+    code_scan: float
+    distance: float
+
+    @classmethod
+    def of(cls, points: Points, n_points: int) -> "Costs":
+        X, slowness = points.X, 1 if native_backend() else 30
+        if points.sparse:
+            entries = X.nnz / max(points.size, 1)
+            column_sizes = np.unique(X.indices[: 2**20], return_counts=True)[1] / min(max(X.nnz, 1), 2**20)
+            pair = 5e-9 + 6e-9 * entries**2 * np.sum(column_sizes**2)
+            distance = 3e-7 + 3e-8 * entries
+        else:
+            pair = 1e-9 + 2.8e-11 * X.shape[1]
+            distance = (1e-7 + 1.3e-10 * X.shape[1] * X.itemsize) * min(slowness, 5)
+        return cls(n_points * pair, 3e-5 * slowness, 1e-8 * slowness, n_points * 9e-9 * slowness, distance)
+
+    def search(self, effort: Effort) -> float:
+        if not effort.shortlist:
+            return self.scan
+        gathering = effort.budget * self.entry if effort.budget else self.code_scan
+        return self.hashing + gathering + effort.shortlist * self.distance
+
+
+class Tuning(NamedTuple):
+    """Rows of (neighbours, budget, shortlist), and the recall measured at each."""
+
+    levels: Array
+    recalls: Array
+
+    def effort(self, k: int) -> Effort:
+        """Beyond the last level, in proportion to k."""
+        most, budget, shortlist = self.levels[self._level(k)].tolist()
+        factor = max(k / most, 1)
+        return Effort(math.ceil(budget * factor), math.ceil(shortlist * factor))
+
+    def recall(self, k: int) -> float:
+        return float(self.recalls[self._level(k)])
+
+    def _level(self, k: int) -> int:
+        return min(int(np.searchsorted(self.levels[:, 0], k)), len(self.levels) - 1)
+
+
+EXACT = Tuning(np.array([[1, 0, 0]], np.int64), np.ones(1))
+
+
+def _places(entries: Array, truth: Array) -> Array:
+    """Where each true neighbour stands in each shortlist, or infinity."""
+    entries = np.sort(entries, axis=1)
+    ids = np.where(entries == NO_POINT, 2**32 - 1, entries & np.uint64(2**32 - 1)).astype(np.int64)
+    size = entries.shape[1]
+    keyed = np.sort((np.arange(len(ids))[:, None] << 32 | ids) * size + np.arange(size), axis=None)
+    wanted = np.arange(len(ids))[:, None] << 32 | truth
+    nearest = keyed[np.minimum(np.searchsorted(keyed, wanted * size), len(keyed) - 1)]
+    return np.where(nearest // size == wanted, nearest % size, np.inf)
+
+
+def _shortest(places: Array, target: float) -> tuple[int, float] | None:
+    """The shortest shortlist whose recall is a standard error above the target."""
+    ordered = np.sort(places, axis=None)
+    for share in np.linspace(target, min(target + 0.03, 1), 13):
+        size = ordered[min(math.ceil(share * len(ordered)), len(ordered)) - 1] + 1
+        if size == np.inf:
+            break
+        recalls = np.mean(places < size, axis=1)
+        error = max(recalls.std() / len(recalls) ** 0.5, (1 - target) / len(recalls) ** 0.5)
+        if recalls.mean() - error >= target:
+            return max(int(size), places.shape[1]), float(recalls.mean())
+    return None
+
+
+def tune(
+    tables: Tables,
+    points: Points,
+    alive: Array,
+    queries: Points,
+    own_ids: Array | None,
+    k: int,
+    target: float,
+    may_scan: bool,
+    n_jobs: int | None,
+) -> Tuning:
+    """``own_ids`` are the ids of queries that are stored points, which are left out."""
+    ids, extra = np.flatnonzero(alive), int(own_ids is not None)
+    most = min(max(2 * k, 64), len(ids) - extra)
+    if most < 1 or target == 1:
+        return EXACT
+    counts = sorted({min(c, most) for c in (k, k + 1, most, 1, 2, 4, 7, 11, 16, 23, 32, 45, 64)})
+    truth = scan.nearest(points, ids, queries, most + extra).ids
+    if own_ids is not None:
+        truth = truth[others(truth, own_ids)].reshape(len(truth), most)
+
+    costs, blocked = Costs.of(points, len(ids)), np.packbits(~alive, bitorder="little")
+    Y, codes = tables.rotate(tables.rotation.projector(), queries)
+
+    def measure(budget: int, n_queries: int, size: int) -> Array:
+        places = np.empty((n_queries, most))
+
+        def work(start: int, stop: int) -> None:
+            for low, high in spans(start, stop, 64):
+                entries = tables.shortlist(Y[low:high], codes[low:high], blocked, budget, 1, size)
+                if own_ids is not None:
+                    entries[entries.astype(np.uint32) == own_ids[low:high, None]] = NO_POINT
+                places[low:high] = _places(entries, truth[low:high])
+
+        in_chunks(work, n_queries, costs.search(Effort(budget, 1)), n_jobs)
+        return places
+
+    best = {c: (costs.scan if may_scan else np.inf, Effort(0, 0), 1.0) for c in counts}
+    ladder = (int(192 * 1.4**step) for step in range(60))
+    for budget in [*(b for b in ladder if b * costs.entry < costs.code_scan / 2), 0]:
+        floor = costs.search(Effort(budget, 1))
+        dearer = [c for c in counts if best[c][0] > floor + c * costs.distance]
+        if not dearer:
+            break
+        affordable = min((best[dearer[-1]][0] - floor) / costs.distance, _LONGEST_SHORTLIST)
+        size = min(max(int(affordable), most) + extra, budget or len(ids), len(ids))
+        few = min(queries.size, 48)
+        if np.isfinite(measure(budget, few, size)[:, : dearer[0]]).mean() < target - 0.2:
+            continue
+        places = measure(budget, queries.size, size)
+        for c in dearer:
+            if found := _shortest(places[:, :c], target):
+                effort = Effort(budget, found[0])
+                best[c] = min(best[c], (costs.search(effort), effort, found[1]))
+    levels = [(c, *best[c][1]) for c in counts]
+    return Tuning(np.array(levels, np.int64), np.array([best[c][2] for c in counts]))
+
+
+def others(ids: Array, own_ids: Array) -> Array:
+    """A mask that drops one id a row: the query's own, or else the last."""
+    keep = ids != own_ids[:, None]
+    keep[keep.all(axis=1), -1] = False
+    return keep

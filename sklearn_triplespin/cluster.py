@@ -1,0 +1,267 @@
+"""Vector quantization by a random projection tree."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+
+from ._base import VersionedEstimator
+from ._input import check_input, check_matrix, finite_results, require_no_overflow
+from ._lsh.rotation import FLOAT64, Rotation, draw_rotation
+from ._lsh.tree import Tree, grow_tree, one_hot
+from ._state import read, read_array, read_int, require
+from ._structured import float_type
+from ._structured.rows import dense_rows, spans
+from ._typing import Array, Data, Seed, State
+from ._validation import check_int, check_n_jobs
+
+__all__ = ["RandomProjectionTreeQuantizer"]
+
+_MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
+_MAX_CENTRE_ENTRIES = 2**31
+
+
+def _read(state: State) -> tuple[Rotation, Tree]:
+    d = read_int(state, "n_features_in_", 1)
+    rotation = Rotation.from_state(read(state, "_rotation", dict), d)
+    tree = Tree.from_state(read(state, "_tree", dict), rotation.matrix.n_rows)
+    dtype = float_type(read(state, "cluster_centers_", np.ndarray))
+    read_array(state, "cluster_centers_", (tree.n_leaves, d), dtype)
+    return rotation, tree
+
+
+def _project(rotation: Rotation, X: Data, n_jobs: int | None) -> Iterator[Array]:
+    for _, Y, exponents in rotation.apply(X, rotation.projector(), rotation.matrix.n_rows, n_jobs):
+        with np.errstate(over="ignore"):
+            yield require_no_overflow(Y * np.ldexp(1.0, exponents)[:, None])
+
+
+def _cell_means(X: Data, labels: Array, n_cells: int) -> Array:
+    if n_cells * X.shape[1] > _MAX_CENTRE_ENTRIES:
+        raise ValueError(
+            f"{n_cells} centres of {X.shape[1]} features are above the limit of "
+            f"{_MAX_CENTRE_ENTRIES} entries. Lower max_depth."
+        )
+    weights = sp.csc_array(one_hot(labels, n_cells).T)
+    weights.data /= np.bincount(labels)[labels]
+    if sp.issparse(X):
+        return (weights @ X).toarray()
+    means = np.zeros((n_cells, X.shape[1]))
+    for start, stop in spans(0, len(X), max(2**19 // X.shape[1], 4 * n_cells)):
+        means += weights[:, start:stop] @ dense_rows(X, start, stop, FLOAT64)
+    return means
+
+
+class RandomProjectionTreeQuantizer(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
+):
+    """Quantize vectors to the cells of a random projection tree.
+
+    Each node splits its points at their median along a row of one structured matrix.
+    Fitting takes one projection of the data, and no iterations.
+
+    Read more in the :ref:`manual <quantization>`.
+
+    Parameters
+    ----------
+    max_depth : int, default=8
+        There are at most ``2 ** max_depth`` cells.
+
+    min_samples_leaf : int, default=1
+        The fewest training points in a cell.
+
+    n_directions : int, default=64
+        The rows of the matrix. Each node takes the one along which it is widest.
+
+    structure : str, default="hadamard"
+        The family of the matrix. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the current limit of NumPy's BLAS, and
+        -1 means all processors.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the matrix.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_cells, n_features)
+        The mean of each cell's training points.
+
+    labels_ : ndarray of shape (n_samples,)
+        The cell of each training point.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn_triplespin import RandomProjectionTreeQuantizer
+    >>> X = load_digits().data
+    >>> quantizer = RandomProjectionTreeQuantizer(max_depth=6, random_state=0).fit(X)
+    >>> quantizer.inverse_transform(quantizer.transform(X[:5])).shape
+    (5, 64)
+    """
+
+    def __init__(
+        self,
+        max_depth: int = 8,
+        *,
+        min_samples_leaf: int = 1,
+        n_directions: int = 64,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.n_directions = n_directions
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Grow the tree.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted quantizer.
+        """
+        max_depth = check_int(self.max_depth, "max_depth", 0)
+        least = check_int(self.min_samples_leaf, "min_samples_leaf", 1)
+        n_rows = check_int(self.n_directions, "n_directions", 1, 2**14)
+        n_jobs, rng = check_n_jobs(self.n_jobs), check_random_state(self.random_state)
+        with self._fitting():
+            X = check_input(self, X, reset=True, finite=False)
+            n, d = X.shape
+            width = d if d <= _MAX_WIDTH else _HASHED_WIDTH
+            rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
+            with finite_results(self, X):
+                # Only to keep float32's digits, so a few rows will do.
+                rotation = rotation.centred_on(X[:: n // 256 + 1])
+                Y = np.vstack(list(_project(rotation, X, n_jobs)))
+            tree = grow_tree(Y, max_depth, min(least, n))
+            self.labels_ = tree.leaves(Y)
+            means = _cell_means(X, self.labels_, tree.n_leaves)
+            self.cluster_centers_ = means.astype(float_type(X), copy=False)
+            self._rotation, self._tree = rotation.to_state(), tree._asdict()
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Find the cell of each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        Returns
+        -------
+        cells : ndarray of shape (n_samples,)
+            Row numbers in ``cluster_centers_``.
+        """
+        self._check_fitted()
+        (rotation, tree), n_jobs = _read(self.__dict__), check_n_jobs(self.n_jobs)
+        X = check_input(self, X, reset=False, finite=False)
+        with finite_results(self, X):
+            return np.concatenate([tree.leaves(Y) for Y in _project(rotation, X, n_jobs)])
+
+    def fit_predict(self, X: Any, y: Any = None) -> Array:
+        """Grow the tree, and return ``labels_``.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        cells : ndarray of shape (n_samples,)
+            Row numbers in ``cluster_centers_``.
+        """
+        return self.fit(X).labels_
+
+    def transform(self, X: Any) -> Data:
+        """Encode the cell of each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        Returns
+        -------
+        codes : CSR matrix of shape (n_samples, n_cells)
+            One 1 a row.
+        """
+        return one_hot(self.predict(X), self._n_features_out)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Replace codes by the centres of their cells.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_cells) or (n_samples,)
+            What :meth:`transform` or :meth:`predict` returned.
+
+        Returns
+        -------
+        X_original : ndarray of shape (n_samples, n_features)
+            The centres.
+        """
+        self._check_fitted()
+        centres = self.cluster_centers_
+        if np.ndim(X) == 1:
+            cells = np.asarray(X)
+            if cells.dtype.kind not in "iu" or ((cells < 0) | (cells >= len(centres))).any():
+                raise ValueError(f"Cells must be integers from 0 to {len(centres) - 1}.")
+            return centres[cells]
+        X = check_matrix(X)
+        if X.shape[1] != len(centres):
+            raise ValueError(
+                f"X has {X.shape[1]} features, but inverse_transform is expecting "
+                f"the {len(centres)} columns that transform returns."
+            )
+        return X.astype(centres.dtype) @ centres
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
+    def _check_state(self, state: State) -> None:
+        n_cells, labels = _read(state)[1].n_leaves, read(state, "labels_", np.ndarray)
+        labels = read_array(state, "labels_", (max(labels.size, 1),), np.int64)
+        require(labels.min() == 0 and labels.max() == n_cells - 1, "'labels_' is out of range")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags

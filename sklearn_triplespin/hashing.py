@@ -1,0 +1,363 @@
+"""Locality-sensitive hashes for the angle between vectors."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+
+from ._base import VersionedEstimator
+from ._input import allocate, check_input, finite_results
+from ._lsh.multiprobe import cheapest_keys, ranked_vertices
+from ._lsh.rotation import Rotation, draw_rotation
+from ._lsh.tree import one_hot
+from ._state import read, read_choice, read_int, require
+from ._structured import MAX_ROWS, Activation, block_size
+from ._typing import Array, Data, Seed, State
+from ._validation import check_bool, check_choice, check_int, check_n_jobs
+
+__all__ = ["CrossPolytopeHasher", "HyperplaneHasher"]
+
+_ENCODINGS = ("ordinal", "onehot")
+# Wider input is feature-hashed, so that a sparse row costs no more than a short one.
+_MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
+
+
+def _read_rotation(state: State) -> Rotation:
+    return Rotation.from_state(read(state, "_rotation", dict), read_int(state, "n_features_in_", 1))
+
+
+class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+    def _draw(self, X: Data, n_rows: int, width: int) -> None:
+        center = check_bool(self.center, "center")
+        check_n_jobs(self.n_jobs)
+        rng = check_random_state(self.random_state)
+        rotation = draw_rotation(self.structure, n_rows, X.shape[1], width, self.block_rows, rng)
+        with finite_results(self, X):
+            self._rotation = (rotation.centred_on(X) if center else rotation).to_state()
+
+    def _checked(self, X: Any) -> tuple[Data, Rotation, int | None]:
+        self._check_fitted()
+        self._check_state(self.__dict__)
+        X = check_input(self, X, reset=False, finite=False)
+        return X, _read_rotation(self.__dict__), check_n_jobs(self.n_jobs)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+
+class CrossPolytopeHasher(_Hasher):
+    """Hash each row to the nearest vertex of randomly rotated cross-polytopes.
+
+    The smaller the angle between two rows, the likelier they share a key.
+
+    Read more in the :ref:`manual <hashing>`.
+
+    Parameters
+    ----------
+    n_tables : int, default=10
+        The number of keys a row.
+
+    n_hashes : int, default=1
+        The polytopes joined in each key. More make buckets smaller.
+
+    polytope_dim : int or None, default=None
+        The dimension p of each polytope, which has 2 p vertices. At most the block
+        size, which is the default.
+
+    center : bool, default=False
+        Whether to subtract the mean of the data given to :meth:`fit`.
+
+    encode : {"ordinal", "onehot"}, default="ordinal"
+        Keys as integers, or as a sparse matrix with a column for each table and key.
+
+    structure : str, default="hadamard"
+        The family of the matrix. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the current limit of NumPy's BLAS, and
+        -1 means all processors.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the matrix.
+
+    Attributes
+    ----------
+    polytope_dim_ : int
+        The dimension of each polytope.
+
+    n_keys_ : int
+        The number of possible keys in a table, ``(2 * polytope_dim_) ** n_hashes``.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_triplespin import CrossPolytopeHasher
+    >>> X = np.array([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [3.0, -2.0, 0.0]])
+    >>> keys = CrossPolytopeHasher(random_state=0).fit_transform(X)
+    >>> (keys == keys[0]).sum(axis=1)
+    array([10, 10,  0])
+    """
+
+    def __init__(
+        self,
+        n_tables: int = 10,
+        *,
+        n_hashes: int = 1,
+        polytope_dim: int | None = None,
+        center: bool = False,
+        encode: str = "ordinal",
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_tables = n_tables
+        self.n_hashes = n_hashes
+        self.polytope_dim = polytope_dim
+        self.center = center
+        self.encode = encode
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the rotations.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted hasher.
+        """
+        n_tables = check_int(self.n_tables, "n_tables", 1, MAX_ROWS)
+        n_hashes = check_int(self.n_hashes, "n_hashes", 1, 63)
+        encode = check_choice(self.encode, "encode", _ENCODINGS)
+        with self._fitting():
+            X = check_input(self, X, reset=True)
+            d, p = X.shape[1], self.polytope_dim
+            p = None if p is None else check_int(p, "polytope_dim", 1, block_size(d))
+            width = d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(p or 1)), d)
+            p = p or block_size(width)
+            n_keys = (2 * p) ** n_hashes
+            if n_keys > 2**63 or (encode == "onehot" and n_tables * n_keys >= 2**63):
+                raise ValueError(
+                    f"n_hashes={n_hashes} polytopes of {2 * p} vertices need keys or "
+                    "columns of more than 63 bits. Lower n_hashes or polytope_dim."
+                )
+            n_rows = check_int(n_tables * n_hashes * p, "n_tables * n_hashes * polytope_dim", 1, MAX_ROWS)
+            self._draw(X, n_rows, width)
+            self.polytope_dim_, self.n_keys_ = p, n_keys
+            self._n_tables, self._n_hashes, self._encode = n_tables, n_hashes, encode
+        return self
+
+    def transform(self, X: Any) -> Data:
+        """Hash X. The zero row, or with ``center`` the mean, has the key 0.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        Returns
+        -------
+        keys : int64 ndarray of shape (n_samples, n_tables), or CSR matrix
+            With ``encode="onehot"``, of shape (n_samples, n_tables * n_keys_).
+        """
+        X, rotation, n_jobs = self._checked(X)
+        n_tables, n_hashes = self._n_tables, self._n_hashes
+        keys = allocate(X.shape[0], n_tables, np.dtype(np.int64), "n_tables")
+        digits = (2 * self.polytope_dim_) ** np.arange(n_hashes - 1, -1, -1, dtype=np.int64)
+        projector = rotation.projector(Activation.VERTEX)
+        with finite_results(self, X):
+            for rows, out, _ in rotation.apply(X, projector, 2 * n_tables * n_hashes, n_jobs):
+                keys[rows] = out.view(np.uint32)[:, 1::2].reshape(-1, n_tables, n_hashes) @ digits
+        if self._encode == "ordinal":
+            return keys
+        return one_hot(keys + np.arange(n_tables) * self.n_keys_, self._n_features_out)
+
+    def probe(self, X: Any, n_probes: int) -> Array:
+        """List the keys at which the neighbours of each row are likeliest.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        n_probes : int
+            The number of keys for each table.
+
+        Returns
+        -------
+        keys : int64 ndarray of shape (n_samples, n_tables, n_probes)
+            Distinct, likeliest first. ``keys[..., 0]`` are the rows' own.
+        """
+        X, rotation, n_jobs = self._checked(X)
+        count = check_int(n_probes, "n_probes", 1, min(self.n_keys_, 2**20))
+        n_tables, p = self._n_tables, self.polytope_dim_
+        keys = allocate(X.shape[0], n_tables * count, np.dtype(np.int64), "n_tables * n_probes")
+        step = max(2**18 // (n_tables * count), 1)
+        with finite_results(self, X):
+            for rows, Y, _ in rotation.apply(X, rotation.projector(), rotation.matrix.n_rows, n_jobs):
+                Y = Y.reshape(len(Y), n_tables, -1, p)
+                for first in range(0, len(Y), step):
+                    part = np.moveaxis(Y[first : first + step], 2, 0)
+                    ranked = [(*ranked_vertices(y, count), 2 * p) for y in part]
+                    found = cheapest_keys(ranked, count)[0]
+                    keys[rows][first : first + step] = found.reshape(len(found), -1)
+        return keys.reshape(-1, n_tables, count)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._n_tables * (self.n_keys_ if self._encode == "onehot" else 1)
+
+    def _check_state(self, state: State) -> None:
+        p, n_hashes = read_int(state, "polytope_dim_", 1), read_int(state, "_n_hashes", 1, 63)
+        n_rows = read_int(state, "_n_tables", 1) * n_hashes * p
+        require(_read_rotation(state).matrix.n_rows == n_rows, "the tables do not match the matrix")
+        read_int(state, "n_keys_", (2 * p) ** n_hashes, min((2 * p) ** n_hashes, 2**63))
+        read_choice(state, "_encode", _ENCODINGS)
+
+
+class HyperplaneHasher(_Hasher):
+    """Hash each row to its sides of random hyperplanes, as packed bits.
+
+    The share of bits in which two rows differ estimates their angle over pi.
+
+    Read more in the :ref:`manual <hashing>`.
+
+    Parameters
+    ----------
+    n_bits : int, default=256
+        The number of hyperplanes. The last byte is filled up with zeros.
+
+    center : bool, default=False
+        Whether to subtract the mean of the data given to :meth:`fit`.
+
+    structure : str, default="hadamard"
+        The family of the matrix. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the current limit of NumPy's BLAS, and
+        -1 means all processors.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the matrix.
+
+    Attributes
+    ----------
+    n_bits_ : int
+        The number of hyperplanes.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_triplespin import HyperplaneHasher
+    >>> codes = HyperplaneHasher(4096, random_state=0).fit_transform(np.eye(2))
+    >>> print(f"{np.unpackbits(codes[0] ^ codes[1]).mean():.1f}")
+    0.5
+    """
+
+    def __init__(
+        self,
+        n_bits: int = 256,
+        *,
+        center: bool = False,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_bits = n_bits
+        self.center = center
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the hyperplanes.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted hasher.
+        """
+        n_bits = check_int(self.n_bits, "n_bits", 1, MAX_ROWS)
+        with self._fitting():
+            X = check_input(self, X, reset=True)
+            d = X.shape[1]
+            self._draw(X, n_bits, d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(4 * n_bits)), d))
+            self.n_bits_ = n_bits
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Hash X. A bit is set where the projection is 0 or more.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        Returns
+        -------
+        codes : uint8 ndarray of shape (n_samples, ceil(n_bits / 8))
+            Bit i is bit ``i % 8``, from the lowest, of byte ``i // 8``, as in faiss.
+        """
+        X, rotation, n_jobs = self._checked(X)
+        codes = allocate(X.shape[0], self._n_features_out, np.dtype(np.uint8), "n_bits / 8")
+        with finite_results(self, X):
+            for rows, Y, _ in rotation.apply(X, rotation.projector(), self.n_bits_, n_jobs):
+                codes[rows] = np.packbits(Y >= 0, axis=1, bitorder="little")
+        return codes
+
+    @property
+    def _n_features_out(self) -> int:
+        return -(-self.n_bits_ // 8)
+
+    def _check_state(self, state: State) -> None:
+        n_rows = _read_rotation(state).matrix.n_rows
+        read_int(state, "n_bits_", n_rows, n_rows)

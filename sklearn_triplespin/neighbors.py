@@ -1,0 +1,501 @@
+"""Approximate nearest neighbours, in an index that can be saved and updated."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+
+from ._base import VersionedEstimator
+from ._input import allocate, check_input, finite_results
+from ._lsh.index import ALGORITHMS, MAX_POINTS, METRICS, Index, Settings
+from ._lsh.points import Points
+from ._lsh.tables import MAX_TABLES, rotated_width
+from ._lsh.tuning import others
+from ._progress import progress_bar
+from ._state import read, read_choice, read_float, read_int
+from ._structured import STRUCTURES, block_size, resolve_block_rows
+from ._typing import Array, Data, Seed, State
+from ._validation import check_choice, check_int, check_n_jobs, check_real
+
+__all__ = ["CrossPolytopeNeighbors"]
+
+_MODES = ("distance", "connectivity")
+
+
+def _read_index(state: State) -> Index:
+    return Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
+
+
+def _allowed(index: Index, mask: Any) -> Array:
+    if mask is None:
+        return index.alive
+    mask = np.asarray(mask)
+    if mask.dtype != bool or mask.shape != index.alive.shape:
+        raise ValueError(
+            f"mask must hold a bool for each of the {len(index.alive)} ids, removed "
+            f"ones included; got {mask.dtype} of shape {mask.shape}."
+        )
+    return mask & index.alive
+
+
+class CrossPolytopeNeighbors(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
+):
+    """Find nearest neighbours by cross-polytope hashing, at a recall that you choose.
+
+    Stands in for :class:`~sklearn.neighbors.KNeighborsTransformer`. Hash tables give
+    candidates, sign bits shorten the list, and the rest are ranked by exact distances.
+
+    Read more in the :ref:`manual <neighbors>`.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=5
+        The number of neighbours. In distance mode, :meth:`transform` gives one more.
+
+    metric : {"cosine", "euclidean"}, default="cosine"
+        The distance.
+
+    mode : {"distance", "connectivity"}, default="distance"
+        What :meth:`transform` stores: distances, or ones.
+
+    target_recall : float, default=0.95
+        The share of the true neighbours to find, on average, in (0, 1].
+
+    algorithm : {"auto", "lsh", "brute"}, default="auto"
+        ``"brute"`` scans exactly. ``"auto"`` does so where it is estimated to be
+        quicker, and ``"lsh"`` only where the target cannot be met otherwise.
+
+    n_tables : int, default=20
+        The number of hash tables. Each takes up to 5 bytes a point.
+
+    radius : float, default=1.0
+        The default for :meth:`radius_neighbors`.
+
+    verbose : int, default=0
+        If positive, show the progress of queries, with tqdm where it is installed.
+
+    structure : str, default="hadamard"
+        The family of the matrix. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the current limit of NumPy's BLAS, and
+        -1 means all processors.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the matrix.
+
+    Attributes
+    ----------
+    recall_ : float
+        The recall of ``n_neighbors`` neighbours on the tuning sample.
+
+    algorithm_ : {"lsh", "brute"}
+        How ``n_neighbors`` neighbours are found.
+
+    n_samples_fit_ : int
+        The number of ids given out, removed ones included.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> from sklearn_triplespin import CrossPolytopeNeighbors
+    >>> index = CrossPolytopeNeighbors(2).fit([[1, 0], [0, 1], [-1, 0]])
+    >>> index.kneighbors([[2, 0]])
+    (array([[0., 1.]]), array([[0, 1]]))
+    >>> index.remove([0]).kneighbors([[2, 0]], return_distance=False)
+    array([[1, 2]])
+    """
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        metric: str = "cosine",
+        mode: str = "distance",
+        target_recall: float = 0.95,
+        algorithm: str = "auto",
+        n_tables: int = 20,
+        radius: float = 1.0,
+        verbose: int = 0,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.mode = mode
+        self.target_recall = target_recall
+        self.algorithm = algorithm
+        self.n_tables = n_tables
+        self.radius = radius
+        self.verbose = verbose
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _settings(self, n_features: int) -> Settings:
+        check_choice(self.mode, "mode", _MODES)
+        check_real(self.radius, "radius", 0, ends="[]")
+        check_int(int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0)
+        n = block_size(rotated_width(n_features))
+        return Settings(
+            check_choice(self.metric, "metric", METRICS),
+            check_choice(self.algorithm, "algorithm", ALGORITHMS),
+            check_int(self.n_neighbors, "n_neighbors", 1),
+            check_real(self.target_recall, "target_recall", 0, 1, ends="(]"),
+            check_int(self.n_tables, "n_tables", 1, MAX_TABLES),
+            check_choice(self.structure, "structure", STRUCTURES),
+            resolve_block_rows(self.block_rows, n),
+            int(check_random_state(self.random_state).randint(2**31)),
+        )
+
+    def _keep(self, index: Index) -> None:
+        k = index.settings.n_neighbors
+        self._index = index.to_state()
+        self.n_samples_fit_ = len(index.alive)
+        self.recall_ = index.tuning.recall(k)
+        self.algorithm_ = "lsh" if index.tuning.effort(k).shortlist else "brute"
+
+    def _fitted_index(self) -> Index:
+        self._check_fitted()
+        return _read_index(self.__dict__)
+
+    def _points(self, index: Index, X: Any) -> Points:
+        X = check_input(self, X, reset=False, finite=False)
+        with finite_results(self, X):
+            return index.built.like(X)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Store a copy of X, with ids 0, 1, ..., and tune the search.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted index.
+        """
+        with self._fitting():
+            X = check_input(self, X, reset=True, finite=False)
+            settings, n_jobs = self._settings(X.shape[1]), check_n_jobs(self.n_jobs)
+            check_int(X.shape[0], "The number of points", 1, MAX_POINTS)
+            with finite_results(self, X):
+                points = Points.copy_of(X, settings.metric == "cosine", sp.issparse(X))
+            self._keep(Index.build(settings, points, n_jobs))
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add points. Their ids go on from ``n_samples_fit_``.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The updated index.
+        """
+        if not hasattr(self, "_index"):
+            return self.fit(X)
+        index = self._fitted_index()
+        points = self._points(index, X)
+        check_int(len(index.alive) + points.size, "The number of points", 1, MAX_POINTS)
+        with self._fitting():
+            self._keep(index.added(points, check_n_jobs(self.n_jobs)))
+        return self
+
+    def remove(self, ids: Any) -> Self:
+        """Never return these points again. All other ids stay as they are.
+
+        Parameters
+        ----------
+        ids : int or array-like of int
+            Ids that have been given out. Removing one twice does no harm.
+
+        Returns
+        -------
+        self : object
+            The updated index.
+        """
+        index, ids = self._fitted_index(), np.ravel(ids)
+        n = len(index.alive)
+        if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= n):
+            raise ValueError(f"ids must be integers from 0 to {n - 1}; got {ids}.")
+        with self._fitting():
+            self._keep(index.removed(ids.astype(np.int64), check_n_jobs(self.n_jobs)))
+        return self
+
+    def calibrate(self, queries: Any) -> Self:
+        """Tune the search again, for queries unlike the stored points.
+
+        Up to 1280 of them are kept, for the tuning after updates. The current values
+        of ``target_recall`` and ``n_neighbors`` apply.
+
+        Parameters
+        ----------
+        queries : {array-like, sparse matrix} of shape (n_queries, n_features)
+            Typical queries; several hundred are best.
+
+        Returns
+        -------
+        self : object
+            The tuned index.
+        """
+        index = self._fitted_index()
+        points, now = self._points(index, queries), self._settings(self.n_features_in_)
+        settings = index.settings._replace(target_recall=now.target_recall, n_neighbors=now.n_neighbors)
+        with self._fitting():
+            self._keep(index._replace(settings=settings).calibrated(points, check_n_jobs(self.n_jobs)))
+        return self
+
+    def _queries(self, index: Index, X: Any) -> tuple[Points, Array | None]:
+        if X is not None:
+            return self._points(index, X), None
+        own_ids = np.flatnonzero(index.alive)
+        return index.points(own_ids), own_ids
+
+    def kneighbors(
+        self,
+        X: Any = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+        *,
+        mask: Any = None,
+    ) -> Any:
+        """Find exactly ``n_neighbors`` distinct neighbours of each query, nearest first.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
+            The queries. None means every stored point that is not removed, in the
+            order of their ids, each without itself.
+
+        n_neighbors : int, default=None
+            None means the estimator's.
+
+        return_distance : bool, default=True
+            Whether to return the distances too.
+
+        mask : array-like of bool of shape (n_samples_fit_,), default=None
+            The ids that may be returned.
+
+        Returns
+        -------
+        distances : float64 ndarray of shape (n_queries, n_neighbors)
+            Only with ``return_distance``.
+
+        ids : int64 ndarray of shape (n_queries, n_neighbors)
+            The neighbours.
+        """
+        index = self._fitted_index()
+        k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
+        allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
+        stored = own_ids is not None
+        if k + stored > (n_allowed := np.count_nonzero(allowed)):
+            raise ValueError(
+                f"Expected n_neighbors {'<' if stored else '<='} n_samples_fit, but "
+                f"n_neighbors = {k}, n_samples_fit = {n_allowed}, not counting removed "
+                "or masked points. Ask for fewer neighbours."
+            )
+        allocate(queries.size, k, np.dtype(bool), "n_neighbors")
+        with progress_bar(queries.size, "queries", self.verbose) as progress:
+            squares, ids = index.nearest(
+                queries, k + stored, allowed, check_n_jobs(self.n_jobs), progress, stored=stored
+            )
+        if own_ids is not None:
+            keep = others(ids, own_ids)
+            squares, ids = squares[keep].reshape(-1, k), ids[keep].reshape(-1, k)
+        return (index.built.distances(squares), ids) if return_distance else ids
+
+    def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
+        values = distances if mode == "distance" else np.ones(len(ids))
+        return sp.csr_matrix((values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_))
+
+    def kneighbors_graph(
+        self,
+        X: Any = None,
+        n_neighbors: int | None = None,
+        mode: str = "connectivity",
+        *,
+        mask: Any = None,
+    ) -> Data:
+        """Find the neighbours of each query, as a sparse graph.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
+            The queries. None means every stored point that is not removed, in the
+            order of their ids, each without itself.
+
+        n_neighbors : int, default=None
+            None means the estimator's.
+
+        mode : {"connectivity", "distance"}, default="connectivity"
+            Whether to store ones or distances.
+
+        mask : array-like of bool of shape (n_samples_fit_,), default=None
+            The ids that may be returned.
+
+        Returns
+        -------
+        graph : CSR matrix of shape (n_queries, n_samples_fit_)
+            Each row is in order of distance, and stores distances of 0.
+        """
+        check_choice(mode, "mode", _MODES)
+        distances, ids = self.kneighbors(X, n_neighbors, mask=mask)
+        indptr = np.arange(len(ids) + 1) * ids.shape[1]
+        return self._graph(distances.ravel(), ids.ravel(), indptr, mode)
+
+    def transform(self, X: Any) -> Data:
+        """Compute the graph that estimators with ``metric="precomputed"`` take.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        Returns
+        -------
+        graph : CSR matrix of shape (n_samples, n_samples_fit_)
+            With ``n_neighbors + 1`` entries a row in distance mode, else ``n_neighbors``.
+        """
+        if X is None:
+            raise ValueError("transform needs X. For the stored points, use kneighbors_graph().")
+        k = check_int(self.n_neighbors, "n_neighbors", 1) + (self.mode == "distance")
+        return self.kneighbors_graph(X, k, self.mode)
+
+    def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:
+        index = self._fitted_index()
+        radius = check_real(self.radius if radius is None else radius, "radius", 0, ends="[]")
+        allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
+        with progress_bar(queries.size, "queries", self.verbose) as progress:
+            rows, ids, squares = index.within(queries, radius, allowed, progress)
+        keep = slice(None) if own_ids is None else ids != own_ids[rows]
+        indptr = np.searchsorted(rows[keep], np.arange(queries.size + 1))
+        return index.built.distances(squares[keep]), ids[keep], indptr
+
+    def radius_neighbors(
+        self,
+        X: Any = None,
+        radius: float | None = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+        *,
+        mask: Any = None,
+    ) -> Any:
+        """Find all points within a distance of each query, by an exact scan.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
+            The queries. None means every stored point that is not removed, in the
+            order of their ids, each without itself.
+
+        radius : float, default=None
+            None means the estimator's. Points on the boundary are included.
+
+        return_distance : bool, default=True
+            Whether to return the distances too.
+
+        sort_results : bool, default=False
+            Accepted as in scikit-learn. Results are always nearest first.
+
+        mask : array-like of bool of shape (n_samples_fit_,), default=None
+            The ids that may be returned.
+
+        Returns
+        -------
+        distances : ndarray of shape (n_queries,) of arrays
+            Only with ``return_distance``.
+
+        ids : ndarray of shape (n_queries,) of arrays
+            The neighbours.
+        """
+        *parts, indptr = self._within(X, radius, mask)
+        distances, ids = (
+            np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1) for part in parts
+        )
+        return (distances, ids) if return_distance else ids
+
+    def radius_neighbors_graph(
+        self,
+        X: Any = None,
+        radius: float | None = None,
+        mode: str = "connectivity",
+        sort_results: bool = False,
+        *,
+        mask: Any = None,
+    ) -> Data:
+        """Find the same as a sparse graph.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
+            The queries. None means every stored point that is not removed, in the
+            order of their ids, each without itself.
+
+        radius : float, default=None
+            None means the estimator's.
+
+        mode : {"connectivity", "distance"}, default="connectivity"
+            Whether to store ones or distances.
+
+        sort_results : bool, default=False
+            Accepted as in scikit-learn. Rows are always in order of distance.
+
+        mask : array-like of bool of shape (n_samples_fit_,), default=None
+            The ids that may be returned.
+
+        Returns
+        -------
+        graph : CSR matrix of shape (n_queries, n_samples_fit_)
+            The neighbours.
+        """
+        check_choice(mode, "mode", _MODES)
+        return self._graph(*self._within(X, radius, mask), mode)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_samples_fit_
+
+    def _check_state(self, state: State) -> None:
+        index = _read_index(state)
+        for points in index.built, index.recent, index.examples:
+            points.check_contents()
+        if index.tables is not None:
+            index.tables.check_contents()
+        read_int(state, "n_samples_fit_", len(index.alive), len(index.alive))
+        read_float(state, "recall_", 0)
+        read_choice(state, "algorithm_", ALGORITHMS[1:])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

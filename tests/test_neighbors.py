@@ -1,0 +1,240 @@
+import pickle
+import sys
+
+import joblib
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+from sklearn.cluster import DBSCAN
+from sklearn.datasets import load_digits, make_blobs
+from sklearn.manifold import TSNE, trustworthiness
+from sklearn.metrics import adjusted_rand_score, pairwise_distances
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.search import sphere
+from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
+from sklearn_triplespin._lsh import scan
+from sklearn_triplespin._structured import STRUCTURES
+from sklearn_triplespin.neighbors import _read_index
+
+algorithms = pytest.mark.parametrize("algorithm", ["lsh", "brute"])
+metrics = pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+
+
+def clustered(n, seed=0, d=48):
+    """Clusters of few intrinsic dimensions, off the origin, as real data has."""
+    shape, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    centres, axes = shape.standard_normal((30, d)), shape.standard_normal((30, 8, d))
+    own = rng.integers(30, size=n)
+    return 1 + centres[own] + 0.3 * np.einsum("ij,ijk->ik", rng.standard_normal((n, 8)), axes[own])
+
+
+def recall(ids, distances):
+    """Against all true distances; a tie with the last true neighbour counts."""
+    k = ids.shape[1]
+    limit = np.partition(distances, k - 1, axis=1)[:, k - 1 : k]
+    return np.mean(np.take_along_axis(distances, ids, 1) <= limit + 1e-12)
+
+
+def assert_valid(found, distances, atol=1e-9):
+    reported, ids = found
+    assert (np.diff(np.sort(ids), axis=1) > 0).all()
+    assert (np.diff(reported, axis=1) >= 0).all()
+    np.testing.assert_allclose(reported, np.take_along_axis(distances, ids, 1), atol=atol)
+
+
+@algorithms
+def test_small_cases(path, algorithm):
+    index = Neighbors(3, algorithm=algorithm).fit([[1, 0], [0, 1], [-1, 0]])
+    np.testing.assert_allclose(index.kneighbors([[2, 0]])[0], [[0, 1, 2]])
+    for metric, nearest in ("cosine", 0), ("euclidean", 1):
+        index = Neighbors(1, metric=metric, algorithm=algorithm).fit([[10, 0], [1, 1]])
+        assert index.kneighbors([[1, 0]], return_distance=False) == nearest
+    X = np.eye(4).repeat(3, axis=0)
+    index = Neighbors(8, n_tables=1, algorithm=algorithm).fit(X)
+    assert_valid(index.kneighbors(X), cdist(X, X, "cosine"))
+    assert (index.kneighbors()[1] != np.arange(12)[:, None]).all()
+    with pytest.raises(ValueError, match="n_neighbors = 13, n_samples_fit = 12"):
+        index.kneighbors(X, 13)
+
+
+@metrics
+@pytest.mark.parametrize("target", [0.7, 0.95])
+def test_recall_on_unseen_queries(isa, metric, target):
+    X, Q = clustered(8000), clustered(700, seed=1)
+    index = Neighbors(10, metric=metric, algorithm="lsh", target_recall=target, random_state=0).fit(X)
+    distances = cdist(Q, X, metric)
+    assert index.algorithm_ == "lsh"
+    assert target <= index.recall_ < target + 0.06
+    assert recall(index.kneighbors(Q)[1], distances) == pytest.approx(index.recall_, abs=0.025)
+    for k in 1, 10, 50, 300:
+        found = index.kneighbors(Q, k)
+        assert_valid(found, distances)
+        assert recall(found[1], distances) > target - 0.02
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_numpy_twin_searches_alike(isa, structure, monkeypatch):
+    X = clustered(1500)
+    index = _read_index(vars(Neighbors(algorithm="lsh", structure=structure, random_state=0).fit(X)))
+    tables, blocked = index.tables, np.packbits(np.arange(1500) % 5 == 0, bitorder="little")
+    Y, codes = tables.rotate(tables.rotation.projector(), index.built.take(slice(10)))
+
+    def search():
+        settings = (0, 1), (30, 1), (30, 90), (2000, 1)
+        lists = [tables.shortlist(Y, codes, blocked, *s, 25) for s in settings]
+        return tables.slots(Y), np.sort(np.array(lists).astype(np.uint32))
+
+    native = search()
+    monkeypatch.setenv("TRIPLESPIN_BACKEND", "numpy")
+    for actual, expected in zip(native, search(), strict=True):
+        np.testing.assert_array_equal(actual, expected)
+
+
+@metrics
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("kind", ["plain", "zeros", "tiny", "outliers", "tight"])
+def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
+    monkeypatch.setattr(scan, "_BLOCK_ENTRIES", 48 * 700)
+    monkeypatch.setattr(scan, "_BOUNDS_ENTRIES", 2**15)
+    X = clustered(1560)
+    if kind == "zeros":
+        X *= np.random.default_rng(0).random(X.shape) < 0.03
+    elif kind == "outliers":
+        X[::50] *= 1e40
+    elif kind == "tight":
+        X = np.round(X[np.arange(1560) % 7]) + 1e-5 * X
+    unit = 1e-100 if kind == "tiny" else 1
+    Q, X = X[:60], X[60:]
+    distances = pairwise_distances(Q, X, "cosine") if metric == "cosine" else cdist(Q, X)
+    index = Neighbors(9, metric=metric, algorithm="brute").fit(form(X * unit))
+    unit_out = 1 if metric == "cosine" else unit
+    for queries in Q, sp.csr_array(Q), Q[:2]:
+        found, expected = index.kneighbors(queries * unit), distances[: queries.shape[0]]
+        assert_valid((found[0] / unit_out, found[1]), expected)
+        np.testing.assert_allclose(found[0] / unit_out, np.sort(expected)[:, :9], atol=1e-14)
+    radius = np.quantile(distances, 0.005) * (1 + 1e-3)
+    graph = index.radius_neighbors_graph(Q * unit, radius * unit_out)
+    np.testing.assert_array_equal(graph.toarray(), distances <= radius)
+
+
+@algorithms
+@metrics
+def test_close_float32_points_and_a_mask(path, algorithm, metric):
+    X = (100 + 0.01 * np.random.default_rng(0).standard_normal((200, 16))).astype(np.float32)
+    distances = cdist(X.astype(float), X.astype(float), metric)
+    index = Neighbors(metric=metric, algorithm=algorithm, random_state=0).fit(X)
+    found = index.kneighbors(X)
+    assert_valid(found, distances, atol=1e-15)
+    assert recall(found[1], distances * 1e6) > 0.95
+    assert not found[0][:, 0].any()
+    far = np.argsort(distances[0])[-3:]
+    ids = index.kneighbors(X[:1], 3, mask=np.isin(np.arange(200), far))[1]
+    np.testing.assert_array_equal(ids[0], far)
+    with pytest.raises(ValueError, match="mask must hold a bool"):
+        index.kneighbors(X, mask=far)
+
+
+def test_a_mask_far_from_the_queries_keeps_the_recall(isa):
+    X, Q = clustered(20000, d=200), clustered(400, seed=1, d=200)
+    mask, Q = X[:, 0] > 0.5, Q[Q[:, 0] < 0]
+    ids = Neighbors(10, random_state=0).fit(X).kneighbors(Q, mask=mask)[1]
+    assert recall(ids, np.where(mask, cdist(Q, X, "cosine"), np.inf)) > 0.93
+
+
+@algorithms
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_updates_keep_ids_and_recall(algorithm, form, tmp_path):
+    X, Q, rng = clustered(4000), clustered(300, seed=1), np.random.default_rng(0)
+    distances, n = cdist(Q, X, "cosine"), 0
+    index = Neighbors(algorithm=algorithm, target_recall=0.9, random_state=0)
+    for size, n_removed in (20, 1), (300, 2), (1, 0), (1500, 600), (1000, 5), (1179, 5):
+        index.partial_fit(form(X[n : (n := n + size)]))
+        gone = rng.choice(n, n_removed, replace=False)
+        distances[:, gone] = np.inf
+        joblib.dump(index.remove(gone), tmp_path / str(n))
+        index = joblib.load(tmp_path / str(n), mmap_mode="r")
+        found = index.kneighbors(Q)
+        assert_valid(found, distances)
+        assert recall(found[1], distances[:, :n]) > 0.88
+        assert index.transform(Q).shape == (300, n)
+    alive = np.isfinite(distances[0])
+    assert alive[np.concatenate(index.radius_neighbors(Q, 0.1)[1])].all()
+    assert index.kneighbors()[1].shape == (alive.sum(), 5)
+    for bad in [4000], [-1], [0.5], [True]:
+        with pytest.raises(ValueError, match="ids must be"):
+            index.remove(bad)
+    index.remove(np.arange(4000)).partial_fit(X[:2])
+    np.testing.assert_array_equal(index.kneighbors(X[1:2], 2)[1], [[4001, 4000]])
+
+
+def test_calibration_follows_the_queries(isa):
+    X, Q, planted = sphere(2**13, 64, 1400)
+    index = Neighbors(1, algorithm="lsh", target_recall=0.9, random_state=0).fit(X)
+    before = _read_index(vars(index)).tuning.effort(1)
+    index.calibrate(Q[:700])
+    assert _read_index(vars(index)).tuning.effort(1).shortlist < before.shortlist
+    assert np.mean(index.kneighbors(Q[700:])[1][:, 0] == planted[700:]) > 0.88
+
+
+def test_wide_sparse_data_stays_sparse():
+    topics = sp.random(40, 10**6, 5e-5, "csr", random_state=np.random.default_rng(0))
+    X = sp.random(1200, 40, 0.05, "csr", random_state=0) @ topics
+    index = Neighbors(algorithm="lsh", random_state=0).fit(X[200:])
+    found, distances = index.kneighbors(X[:200]), pairwise_distances(X[:200], X[200:], "cosine")
+    assert_valid(found, distances)
+    assert recall(found[1], distances) > 0.93
+    assert len(pickle.dumps(index)) < 3e6
+
+
+def test_the_index_is_small_and_owns_its_data(isa):
+    X = clustered(2**13)
+    index = Neighbors(algorithm="lsh", random_state=0).fit(X)
+    assert len(pickle.dumps(index)) - X.nbytes <= 256 * len(X)
+    Q, expected = X[:5].copy(), index.kneighbors(X[:5])
+    X[:] = 1
+    np.testing.assert_array_equal(index.kneighbors(Q), expected)
+
+
+def test_auto_scans_where_that_is_quicker(isa):
+    assert Neighbors().fit(clustered(500)).algorithm_ == "brute"
+    assert Neighbors(random_state=0).fit(clustered(20000, d=200)).algorithm_ == "lsh"
+
+
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+def test_the_graph_is_k_neighbors_transformers(mode):
+    X = clustered(80)
+    ours, theirs = (kind(n_neighbors=4, mode=mode, metric="euclidean") for kind in (Neighbors, KNeighborsTransformer))
+    for a, b in [
+        (ours.fit_transform(X), theirs.fit_transform(X)),
+        (ours.kneighbors_graph(mode=mode), theirs.kneighbors_graph(mode=mode)),
+    ]:
+        np.testing.assert_array_equal(a.indptr, b.indptr)
+        np.testing.assert_array_equal(a.indices, b.indices)
+        np.testing.assert_allclose(a.data, b.data, atol=1e-6)
+
+
+def test_first_step_of_pipelines():
+    def graph(k):
+        return Neighbors(k, metric="euclidean", algorithm="lsh", random_state=0)
+
+    X, y = load_digits(return_X_y=True)
+    classifier = make_pipeline(graph(5), KNeighborsClassifier(metric="precomputed"))
+    exact = KNeighborsClassifier().fit(X[::2], y[::2]).score(X[1::2], y[1::2])
+    assert classifier.fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > exact - 0.01
+    tsne = TSNE(perplexity=10, metric="precomputed", init="random", max_iter=300, random_state=0)
+    assert trustworthiness(X[:200], make_pipeline(graph(32), tsne).fit_transform(X[:200])) > 0.95
+    X, y = make_blobs(400, 10, random_state=0)
+    labels = make_pipeline(graph(15), DBSCAN(eps=4.5, metric="precomputed")).fit_predict(X)
+    assert adjusted_rand_score(y, labels) > 0.99
+
+
+@algorithms
+@pytest.mark.parametrize("installed", [True, False])
+def test_progress(algorithm, installed, capsys, monkeypatch):
+    if not installed:
+        monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    Neighbors(algorithm=algorithm, verbose=1).fit(clustered(300)).kneighbors()
+    assert ("300/300" if installed else "300 of 300 queries") in capsys.readouterr().err
