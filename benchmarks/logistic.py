@@ -97,8 +97,8 @@ def _compare(label: str, X: Data, y: Array, C: float = 1.0) -> None:
         limit = min(peers.values(), default=np.inf)
         peers[name] = time_of(partial(_peer, name, C, len(y)), limit, power)
     best = min(peers, key=peers.__getitem__)
-    auto = time_of(ours, np.inf, -4 if binary else -2)
-    exact = time_of(partial(ours, solver="exact"), peers[best], -3 if binary else -2)
+    auto = time_of(ours, np.inf, -4 if binary else -1)
+    exact = time_of(partial(ours, solver="exact"), peers[best], -3 if binary else -1)
     row(
         label,
         best[-11:],

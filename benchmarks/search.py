@@ -31,13 +31,19 @@ def sphere(n: int, d: int, n_queries: int) -> tuple[Array, Array, Array]:
     return X, 0.75 * X[planted] + (1 - 0.75**2) ** 0.5 * normalize(noise), planted
 
 
-def _curve(search: Callable[[float], Callable[[], Array]], settings: Iterable[float], truth: Array) -> Array:
+def _curve(
+    search: Callable[[float], Callable[[], Array]],
+    settings: Iterable[float],
+    truth: Array,
+) -> Array:
     """Rows of (recall, queries a second)."""
     points = []
     for setting in settings:
         run = search(setting)
         seconds, ids = min((timed(run) for _ in range(2)), key=lambda result: result[0])
-        points.append(((ids[:, :, None] == truth[:, None]).any(axis=1).mean(), len(ids) / seconds))
+        points.append(
+            ((ids[:, :, None] == truth[:, None]).any(axis=1).mean(), len(ids) / seconds)
+        )
     return np.array(points)
 
 
@@ -49,12 +55,20 @@ def _speed_at(curve: Array, recall: float) -> float:
 
 def _exact(X: Array, Q: Array, k: int) -> tuple[float, Array]:
     """Queries a second of the quicker of cosine, and Euclidean on unit rows."""
-    searches = (NearestNeighbors(n_neighbors=k, metric=m, algorithm="brute").fit(X) for m in ("cosine", "euclidean"))
-    runs = [timed(partial(search.kneighbors, Q, return_distance=False)) for search in searches]
+    searches = (
+        NearestNeighbors(n_neighbors=k, metric=m, algorithm="brute").fit(X)
+        for m in ("cosine", "euclidean")
+    )
+    runs = [
+        timed(partial(search.kneighbors, Q, return_distance=False))
+        for search in searches
+    ]
     return len(Q) / min(seconds for seconds, _ in runs), runs[1][1]
 
 
-def _ours(index: CrossPolytopeNeighbors, examples: Array, Q: Array, target: float) -> Callable[[], Array]:
+def _ours(
+    index: CrossPolytopeNeighbors, examples: Array, Q: Array, target: float
+) -> Callable[[], Array]:
     index.set_params(target_recall=target).calibrate(examples)
     return partial(index.kneighbors, Q, return_distance=False)
 
@@ -73,9 +87,15 @@ def bench_neighbors(data: Path | None) -> None:
     index = CrossPolytopeNeighbors(10, target_recall=0.9, random_state=0)
     fit = timed(partial(index.fit, X))[0]
     graph_time, graph = timed(partial(index.kneighbors, return_distance=False))
-    unseen = _curve(lambda _: partial(index.kneighbors, Q, return_distance=False), [0], truth)[0, 0]
+    unseen = _curve(
+        lambda _: partial(index.kneighbors, Q, return_distance=False), [0], truth
+    )[0, 0]
     size = (len(pickle.dumps(index)) - X.nbytes) / len(X)
-    curves = {"ours": _curve(partial(_ours, index, tests[-500:], Q), [0.85, 0.89, 0.94, 0.98], truth)}
+    curves = {
+        "ours": _curve(
+            partial(_ours, index, tests[-500:], Q), [0.85, 0.89, 0.94, 0.98], truth
+        )
+    }
 
     codes = faiss.IndexRefineFlat(faiss.IndexLSH(784, 512, True, True))
     codes.train(X)
@@ -97,7 +117,14 @@ def bench_neighbors(data: Path | None) -> None:
         return lambda: small_world.knn_query(Q, k)[0]
 
     curves["hnswlib"] = _curve(with_hnswlib, [10, 14, 20, 40, 80], truth)
-    ef = next((e for e, r in zip([10, 14, 20, 40], curves["hnswlib"][:, 0], strict=False) if r >= 0.9), 80)
+    ef = next(
+        (
+            e
+            for e, r in zip([10, 14, 20, 40], curves["hnswlib"][:, 0], strict=False)
+            if r >= 0.9
+        ),
+        80,
+    )
     peer_graph = timed(with_hnswlib(ef, X, 11))[0]
     graph_truth = _exact(X, X[:300], 11)[1][:, 1:]
 
@@ -109,13 +136,22 @@ def bench_neighbors(data: Path | None) -> None:
     row("seconds to build, against hnswlib", build, fit, build / fit)
     whole, ours = build + peer_graph, fit + graph_time
     row("seconds for the whole graph", whole, ours, whole / ours)
-    row("recall of our graph, and on unseen queries", "", (graph[:300, :, None] == graph_truth[:, None]).any(1).mean(), unseen)
+    row(
+        "recall of our graph, and on unseen queries",
+        "",
+        (graph[:300, :, None] == graph_truth[:, None]).any(1).mean(),
+        unseen,
+    )
     row("bytes a point beyond the data", "", size)
     with save_plot("neighbors") as (ax,):
         for name, curve in curves.items():
             ax.semilogy(*curve.T, "o-", label=name)
         ax.semilogy([1], [exact], "k*", label="scikit-learn, exact")
-        ax.set(xlabel="recall", ylabel="queries a second", title="Fashion-MNIST, 10 of 60000")
+        ax.set(
+            xlabel="recall",
+            ylabel="queries a second",
+            title="Fashion-MNIST, 10 of 60000",
+        )
         ax.legend()
 
 
@@ -125,7 +161,13 @@ def bench_sphere(data: Path | None) -> None:
     row("queries a second at recall 0.9", "exact", "ours", "speed-up")
     for n in 2**18, 10 * 2**18:
         X, Q, planted = sphere(n, 128, 2400)
-        index = CrossPolytopeNeighbors(1, algorithm="lsh", target_recall=0.1, random_state=0).fit(X)
-        curve = _curve(partial(_ours, index, Q[2000:], Q[:2000]), [0.86, 0.93], planted[:2000, None])
+        index = CrossPolytopeNeighbors(
+            1, algorithm="lsh", target_recall=0.1, random_state=0
+        ).fit(X)
+        curve = _curve(
+            partial(_ours, index, Q[2000:], Q[:2000]),
+            [0.86, 0.93],
+            planted[:2000, None],
+        )
         exact, ours = _exact(X, Q[: 2**27 // n], 1)[0], _speed_at(curve, 0.9)
         row(f"{n} points", exact, ours, ours / exact)

@@ -31,7 +31,15 @@ X, y = correlated(65536, 100), rng.integers(2, size=65536)
 common = {"C": np.inf, "fit_intercept": False, "random_state": 0}
 best = NewtonSketchLogisticRegression(solver="exact", tol=1e-10, **common).fit(X, y)
 optimum = best.history_["objective"][-1]
-structures = ["hadamard", "hadamard_gaussian", "circulant", "skew_circulant", "toeplitz", "hankel", "gaussian"]
+structures = [
+    "hadamard",
+    "hadamard_gaussian",
+    "circulant",
+    "skew_circulant",
+    "toeplitz",
+    "hankel",
+    "gaussian",
+]
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 
@@ -43,7 +51,9 @@ def plot_gaps(model, *style, label):
 
 plot_gaps(best, "ko-", label="exact Newton")
 for structure in structures:
-    model = NewtonSketchLogisticRegression(solver="sketch", sketch_size=800, structure=structure, **common)
+    model = NewtonSketchLogisticRegression(
+        solver="sketch", sketch_size=800, structure=structure, **common
+    )
     plot_gaps(model.fit(X, y), ".-", label=structure)
 left.set(xlabel="step", ylabel="optimality gap", ylim=(1e-5, 1e2))
 left.legend()
@@ -53,17 +63,27 @@ def seconds_for_a_hessian(B, **options):
     """One step on a trivial function costs one Hessian and little else."""
     started = time.perf_counter()
     newton_sketch(
-        lambda x: x @ x, np.ones(B.shape[1]), jac=lambda x: 2 * x, hess_sqrt=lambda x: B, max_iter=1, **options
+        lambda x: x @ x,
+        np.ones(B.shape[1]),
+        jac=lambda x: 2 * x,
+        hess_sqrt=lambda x: B,
+        max_iter=1,
+        **options,
     )
     return time.perf_counter() - started
 
 
 widths = [64, 128, 256, 512, 1024]
 matrices = [correlated(32768, d) for d in widths]
-right.loglog(widths, [seconds_for_a_hessian(B, solver="exact") for B in matrices], "ko-")
+right.loglog(
+    widths, [seconds_for_a_hessian(B, solver="exact") for B in matrices], "ko-"
+)
 for structure in structures[:-1]:
     options = {"solver": "sketch", "structure": structure}
-    times = [seconds_for_a_hessian(B, sketch_size=4 * B.shape[1], **options) for B in matrices]
+    times = [
+        seconds_for_a_hessian(B, sketch_size=4 * B.shape[1], **options)
+        for B in matrices
+    ]
     right.loglog(widths, times, ".-")
 right.set(xlabel="features, with 32768 rows", ylabel="seconds for one Hessian")
 plt.show()

@@ -4,17 +4,17 @@ from ._config import show_config
 from ._version import __version__
 from .cluster import RandomProjectionTreeQuantizer
 from .hashing import CrossPolytopeHasher, HyperplaneHasher
-from .neighbors import CrossPolytopeNeighbors
 from .kernel_approximation import TripleSpinRandomFeatures
 from .linear_model import NewtonSketchLogisticRegression
+from .neighbors import CrossPolytopeNeighbors
 from .random_projection import TripleSpinProjection
 
 __all__ = [
     "CrossPolytopeHasher",
     "CrossPolytopeNeighbors",
     "HyperplaneHasher",
-    "RandomProjectionTreeQuantizer",
     "NewtonSketchLogisticRegression",
+    "RandomProjectionTreeQuantizer",
     "TripleSpinProjection",
     "TripleSpinRandomFeatures",
     "__version__",

@@ -31,6 +31,7 @@ from ._newton.steps import SOLVERS
 from ._newton_options import Options, check_options
 from ._state import read, read_array, read_choice, read_int, require
 from ._structured import float_type
+from ._structured.rows import times
 from ._targets import check_sample_weight, class_factors
 from ._typing import Array, Data, Seed, State
 from ._validation import check_bool, check_choice, check_real
@@ -44,14 +45,16 @@ def _dense(coef: Data) -> Array:
 
 def _warn_unconverged(result: Result, options: Options) -> None:
     cause = f"max_iter={options.max_iter} steps did not reach"
-    remedy = "Raise max_iter."
+    remedy = "Raise max_iter, or sketch_size if you have set it."
     if result.status is Status.STALLED:
         cause, remedy = (
             "Rounding stopped the solver short of",
             "Raise tol, or scale the data.",
         )
     warnings.warn(
-        f"{cause} tol={options.tol}: the gradient norm is {result.point.gradient_norm:.2g}. {remedy}",
+        f"{cause} tol={options.tol}: the gradient norm is "
+        f"{result.point.gradient_norm:.2g}, and the objective may still fall by "
+        f"{result.gap:.2g}. {remedy}",
         ConvergenceWarning,
         stacklevel=3,
     )
@@ -258,9 +261,8 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
                     started=started,
                     verbose=options.verbose,
                 )
-                coef, offsets = problem.uncentred(result.point.x)
-                self.coef_ = require_no_overflow(coef.astype(float_type(X)))
-            self.intercept_ = offsets.astype(float_type(X))
+                coef, self.intercept_ = problem.uncentred(result.point.x, float_type(X))
+                self.coef_ = require_no_overflow(coef)
             self.classes_, self.solver_ = classes, plan.solver
             self.n_iter_ = np.array([result.n_steps], np.int32)
             self.history_ = result.history
@@ -303,7 +305,9 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self._check_fitted()
         X = check_input(self, X, reset=False)
         with np.errstate(all="ignore"), finite_results(self, X):
-            scores = require_no_overflow(X @ _dense(self.coef_).T + self.intercept_)
+            scores = require_no_overflow(
+                times(X, _dense(self.coef_).T) + self.intercept_
+            )
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Array:

@@ -25,7 +25,9 @@ _MODES = ("distance", "connectivity")
 
 
 def _read_index(state: State) -> Index:
-    return Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
+    return Index.from_state(
+        read(state, "_index", dict), read_int(state, "n_features_in_", 1)
+    )
 
 
 def _allowed(index: Index, mask: Any) -> Array:
@@ -68,7 +70,7 @@ class CrossPolytopeNeighbors(
         ``"brute"`` scans exactly. ``"auto"`` does so where it is estimated to be
         quicker, and ``"lsh"`` only where the target cannot be met otherwise.
 
-    n_tables : int, default=20
+    n_tables : int, default=16
         The number of hash tables. Each takes up to 5 bytes a point.
 
     radius : float, default=1.0
@@ -128,7 +130,7 @@ class CrossPolytopeNeighbors(
         mode: str = "distance",
         target_recall: float = 0.95,
         algorithm: str = "auto",
-        n_tables: int = 20,
+        n_tables: int = 16,
         radius: float = 1.0,
         verbose: int = 0,
         structure: str = "hadamard",
@@ -152,7 +154,11 @@ class CrossPolytopeNeighbors(
     def _settings(self, n_features: int) -> Settings:
         check_choice(self.mode, "mode", _MODES)
         check_real(self.radius, "radius", 0, ends="[]")
-        check_int(int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0)
+        check_int(
+            int(self.verbose) if isinstance(self.verbose, bool) else self.verbose,
+            "verbose",
+            0,
+        )
         n = block_size(rotated_width(n_features))
         return Settings(
             check_choice(self.metric, "metric", METRICS),
@@ -270,9 +276,15 @@ class CrossPolytopeNeighbors(
         """
         index = self._fitted_index()
         points, now = self._points(index, queries), self._settings(self.n_features_in_)
-        settings = index.settings._replace(target_recall=now.target_recall, n_neighbors=now.n_neighbors)
+        settings = index.settings._replace(
+            target_recall=now.target_recall, n_neighbors=now.n_neighbors
+        )
         with self._fitting():
-            self._keep(index._replace(settings=settings).calibrated(points, check_n_jobs(self.n_jobs)))
+            self._keep(
+                index._replace(settings=settings).calibrated(
+                    points, check_n_jobs(self.n_jobs)
+                )
+            )
         return self
 
     def _queries(self, index: Index, X: Any) -> tuple[Points, Array | None]:
@@ -315,7 +327,9 @@ class CrossPolytopeNeighbors(
             The neighbours.
         """
         index = self._fitted_index()
-        k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
+        k = check_int(
+            self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1
+        )
         allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
         stored = own_ids is not None
         if k + stored > (n_allowed := np.count_nonzero(allowed)):
@@ -327,7 +341,12 @@ class CrossPolytopeNeighbors(
         allocate(queries.size, k, np.dtype(bool), "n_neighbors")
         with progress_bar(queries.size, "queries", self.verbose) as progress:
             squares, ids = index.nearest(
-                queries, k + stored, allowed, check_n_jobs(self.n_jobs), progress, stored=stored
+                queries,
+                k + stored,
+                allowed,
+                check_n_jobs(self.n_jobs),
+                progress,
+                stored=stored,
             )
         if own_ids is not None:
             keep = others(ids, own_ids)
@@ -336,7 +355,9 @@ class CrossPolytopeNeighbors(
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
         values = distances if mode == "distance" else np.ones(len(ids))
-        return sp.csr_matrix((values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_))
+        return sp.csr_matrix(
+            (values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_)
+        )
 
     def kneighbors_graph(
         self,
@@ -387,13 +408,19 @@ class CrossPolytopeNeighbors(
             With ``n_neighbors + 1`` entries a row in distance mode, else ``n_neighbors``.
         """
         if X is None:
-            raise ValueError("transform needs X. For the stored points, use kneighbors_graph().")
+            raise ValueError(
+                "transform needs X. For the stored points, use kneighbors_graph()."
+            )
         k = check_int(self.n_neighbors, "n_neighbors", 1) + (self.mode == "distance")
         return self.kneighbors_graph(X, k, self.mode)
 
-    def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:
+    def _within(
+        self, X: Any, radius: float | None, mask: Any
+    ) -> tuple[Array, Array, Array]:
         index = self._fitted_index()
-        radius = check_real(self.radius if radius is None else radius, "radius", 0, ends="[]")
+        radius = check_real(
+            self.radius if radius is None else radius, "radius", 0, ends="[]"
+        )
         allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
         with progress_bar(queries.size, "queries", self.verbose) as progress:
             rows, ids, squares = index.within(queries, radius, allowed, progress)
@@ -440,7 +467,8 @@ class CrossPolytopeNeighbors(
         """
         *parts, indptr = self._within(X, radius, mask)
         distances, ids = (
-            np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1) for part in parts
+            np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1)
+            for part in parts
         )
         return (distances, ids) if return_distance else ids
 

@@ -14,7 +14,7 @@ from ._newton.iteration import Status, minimize
 from ._newton.steps import SOLVERS, sketch_plan
 from ._newton_options import check_options
 from ._typing import Array, Data, Seed
-from ._validation import check_choice
+from ._validation import check_choice, check_int
 
 __all__ = ["newton_sketch"]
 
@@ -156,6 +156,7 @@ def newton_sketch(
     if np.ndim(x0) != 1:
         raise ValueError(f"x0 must have one axis; got the shape {np.shape(x0)}.")
     x = check_matrix(np.asarray(x0)[None], "x0")[0].astype(np.float64)
+    check_int(len(x), "The length of x0, whose square is stored,", 1, 2**15)
     options.check_sketch_fits(len(x))
     if options.sketch_size is not None and options.sketch_size < len(x):
         raise ValueError(
@@ -185,6 +186,10 @@ def newton_sketch(
             raise ValueError(
                 f"hess_sqrt must return {len(x)} columns, not {B.shape[1]}."
             )
+        if max(float(B.max()), -float(B.min())) > 1e150:
+            raise ValueError(
+                "hess_sqrt(x) is too large to square. Scale the problem down."
+            )
         return (sp.csr_array(B) if sp.issparse(B) else B).astype(np.float64, copy=False)
 
     limits = _check_bounds(bounds, len(x))
@@ -207,9 +212,8 @@ def newton_sketch(
         callback=callback,
     )
     point, status, message = result.point, result.status, _MESSAGES[result.status]
-    if status is Status.STALLED and 0 < result.gap <= 1e-18 * max(
-        abs(point.value), abs(start.value)
-    ):
+    rounding = max(1e-18 * abs(point.value), 1e-26 * abs(start.value))
+    if status is Status.STALLED and 0 < result.gap <= rounding:
         status, message = Status.CONVERGED, "The minimum is reached to rounding."
     return OptimizeResult(
         x=point.x,

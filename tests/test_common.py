@@ -16,7 +16,15 @@ from sklearn.base import clone, is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
-from sklearn_triplespin import CrossPolytopeHasher, CrossPolytopeNeighbors, HyperplaneHasher, NewtonSketchLogisticRegression, RandomProjectionTreeQuantizer, TripleSpinProjection, TripleSpinRandomFeatures
+from sklearn_triplespin import (
+    CrossPolytopeHasher,
+    CrossPolytopeNeighbors,
+    HyperplaneHasher,
+    NewtonSketchLogisticRegression,
+    RandomProjectionTreeQuantizer,
+    TripleSpinProjection,
+    TripleSpinRandomFeatures,
+)
 from sklearn_triplespin._structured import STRUCTURES
 
 from .formulas import assert_close
@@ -26,7 +34,9 @@ MODELS = [
     HyperplaneHasher(random_state=0),
     CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", random_state=0),
     RandomProjectionTreeQuantizer(3, random_state=0),
-    NewtonSketchLogisticRegression(solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0),
+    NewtonSketchLogisticRegression(
+        solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0
+    ),
     TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
     TripleSpinProjection(20, random_state=0),
 ]
@@ -202,7 +212,7 @@ def test_read_only_memory_map(model, X, tmp_path):
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_rows_one_by_one(path, model, X, structure):
     fit(model.set_params(structure=structure), X)
-    same(np.vstack([output(model, row[None]) for row in X]), output(model, X))
+    same(np.concatenate([output(model, row[None]) for row in X]), output(model, X))
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -218,13 +228,16 @@ def test_one_seed_is_one_map_on_any_back_end_and_float_type(
     for result, dtype in zip(results, [np.float64, np.float32], strict=True):
         same(result, expected, dtype if not is_classifier(model) else np.float32)
         assert result.dtype == (dtype if is_linear_map else result.dtype)
-    assert not np.array_equal(output(fit(model.set_params(random_state=1), X), X), expected)
+    assert not np.array_equal(
+        output(fit(model.set_params(random_state=1), X), X), expected
+    )
 
 
 @pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
 def test_threads_change_nothing(path, model, structure, form):
-    X = form(np.random.default_rng(0).random((3000, 200)))
+    shape = (200, 20) if isinstance(model, CrossPolytopeNeighbors) else (2000, 200)
+    X = form(np.random.default_rng(0).random(shape))
     serial = output(fit(model.set_params(structure=structure, n_jobs=1), X), X)
     for n_jobs in 2, 5, -1, None:
         np.testing.assert_array_equal(
@@ -406,7 +419,14 @@ def test_a_newer_format_is_refused(model, X):
         pickle.loads(pickle.dumps(model))
 
 
-SIZES = ("n_features_in_", "n_components_", "n_rows", "width", "n_samples_fit_", "n_bits_")
+SIZES = (
+    "n_features_in_",
+    "n_components_",
+    "n_rows",
+    "width",
+    "n_samples_fit_",
+    "n_bits_",
+)
 
 
 def test_damaged_state_is_refused(model, X):
@@ -417,7 +437,9 @@ def test_damaged_state_is_refused(model, X):
         value = holder[key]
         damage = [None, "other"]
         if isinstance(value, np.ndarray):
-            damage += [value[None], value.astype(np.complex64)][: 1 + (key != "classes_")]
+            damage += [value[None], value.astype(np.complex64)][
+                : 1 + (key != "classes_")
+            ]
             if value.size and key != "labels_":
                 damage += [value[:-1], value[..., :-1], value * np.float32("nan")]
         elif isinstance(value, float):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.special import softmax
-from sklearn.datasets import load_breast_cancer, load_iris
+from sklearn.datasets import load_breast_cancer, load_iris, load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
@@ -238,6 +238,46 @@ def test_separable_data_ends_with_finite_values(solver, n_classes, shape):
     model = Classifier(solver=solver, C=np.inf, random_state=0).fit(X, y)
     assert model.score(X, y) == 1
     assert np.isfinite(model.predict_log_proba(X)).all()
+
+
+def test_rare_indicator_columns_without_a_penalty(large):
+    rng = np.random.RandomState(1)
+    X = np.hstack([rng.randn(6000, 20), rng.rand(6000, 20) < 4 / 6000])
+    y = (2 * X[:, :20].sum(axis=1) + rng.logistic(size=6000) > 0).astype(int)
+    found = [
+        objective(
+            Classifier(C=np.inf, solver=solver, random_state=seed).fit(X, y),
+            X,
+            y,
+            np.inf,
+        )
+        for solver, seed in [("exact", 0), ("sketch-cg", 0), ("sketch-cg", 1)]
+    ]
+    np.testing.assert_allclose(found, found[0], rtol=1e-6)
+
+
+@solvers
+@pytest.mark.parametrize("gap", [1e-6, 1e-7, 1e-9])
+def test_a_signal_in_the_difference_of_near_twins(solver, gap):
+    X, y = problem(2000, 5)
+    expected = objective(Classifier(C=np.inf).fit(X, y), X, y, np.inf)
+    X[:, 1] = X[:, 0] + gap * X[:, 1]
+    model = Classifier(C=np.inf, solver=solver, random_state=0).fit(X, y)
+    assert objective(model, X, y, np.inf) == pytest.approx(expected, rel=1e-6)
+
+
+def test_one_dominant_weight():
+    X, y = load_wine(return_X_y=True)
+    weights = np.r_[1e8, np.ones(177)]
+    assert Classifier().fit(X, y, weights).score(X, y) > 0.98
+
+
+@pytest.mark.parametrize("solver", ["sketch", "sketch-cg"])
+@pytest.mark.parametrize("size", [1, 3, 10**6])
+def test_absurd_sketch_sizes(solver, size):
+    X, y = problem(2000, 5)
+    model = Classifier(C=np.inf, solver=solver, sketch_size=size, random_state=0)
+    assert_same(model.fit(X, y), Classifier(C=np.inf).fit(X, y), atol=1e-3)
 
 
 def test_warm_start():

@@ -61,13 +61,20 @@ def test_transpose(isa, dtype, shape):
     np.testing.assert_array_equal(out, A.T)
 
 
+# Arguments whose last axis may have another length.
+FREE_WIDTH = {("find_slots", 0), *(("shortlist", i) for i in (0, 4, 14))}
+
+
 def valid_calls():
     """Arguments that work, with the sink's fields last."""
     X, sink = np.ones((3, 50)), [0, np.ones(70), np.zeros((3, 70)), 0, 70, 1.0, 0.0]
     signs, panels = np.zeros((2, 3, 8), np.uint8), np.ones((3, 50, 32))
     csr = [np.ones(3), np.array([0, 49, 7]), np.array([0, 1, 1, 3])]
-    Y, keys = np.ones((3, 40), np.float32), (2, (3, 4), 1)
-    tables = np.array([[0, 1, 3]] * 2, np.int32), np.array([[0, 1, 2]] * 2, np.int32)
+    Y, keys = np.ones((3, 260), np.float32), (2, (3, 4))
+    tables = (
+        np.tile(np.arange(129, dtype=np.int32) // 42, (2, 1)),
+        np.array([[0, 1, 2]] * 2, np.int32),
+    )
     codes, chords = np.zeros((3, 128), np.uint8), np.ones(993, np.float32)
     table, roots = np.ones((2, 256)), np.ones(16)
     return {
@@ -98,8 +105,29 @@ def valid_calls():
             [],
         ),
         "find_slots": ([Y, keys, np.zeros((3, 2), np.int32)], []),
-        "shortlist": ([Y, codes, keys, *tables, codes, chords, np.zeros(1, np.uint8), 99, 1, np.zeros((3, 2), np.uint64)], []),
-        "pair_distances": ([X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)], []),
+        "shortlist": (
+            [
+                Y,
+                codes,
+                keys,
+                *tables,
+                tables[1][0],
+                np.zeros((1, 2048), np.uint64),
+                codes,
+                chords,
+                np.zeros(1, np.uint8),
+                0,
+                1,
+                2,
+                1,
+                np.zeros((3, 2), np.uint64),
+            ],
+            [],
+        ),
+        "pair_distances": (
+            [X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)],
+            [],
+        ),
         "tabulate": ([table, roots], []),
         "transpose": ([X, np.zeros((50, 3))], []),
         "hadamard": ([np.ones((4, 64)), signs[:, 0]], []),
@@ -139,7 +167,23 @@ ARRAY_DAMAGE = [
     lambda a: as_strided(a, writeable=False),
     unaligned,
 ]
-OTHER_VALUES = [(2, (9,), 1), (3, (3, 4), 1), (2, (3, 4), 7), None, "x", b"12345678", -1, 0, 1, 63, 65, 71, 2**31, 2**63 - 1, 2**70]
+OTHER_VALUES = [
+    (2, (9,)),
+    (30, (3, 4)),
+    (2, (3, 5)),
+    None,
+    "x",
+    b"12345678",
+    -1,
+    0,
+    1,
+    63,
+    65,
+    71,
+    2**31,
+    2**63 - 1,
+    2**70,
+]
 
 
 @settings(max_examples=1500)
@@ -167,11 +211,13 @@ def test_an_array_cut_short_is_refused(isa, name):
     for which in 0, 1:
         for i, value in enumerate(valid_calls()[name][which]):
             # X may have any width up to the block's.
-            if isinstance(value, np.ndarray) and not (
-                name[:4] == "spin" and i == which == 0
+            if (
+                (name, i) != ("shortlist", 5)
+                and isinstance(value, np.ndarray)
+                and not (name[:4] == "spin" and i == which == 0)
             ):
                 arguments = valid_calls()[name]
-                free_width = name == "shortlist" and i in (4, 10)
+                free_width = (name, i) in FREE_WIDTH
                 arguments[which][i] = value[:-1] if free_width else value[..., :-1]
                 with pytest.raises(ValueError):  # noqa: PT011
                     call(isa, name, *arguments)

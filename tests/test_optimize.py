@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
+import scipy.special
 from sklearn.linear_model import PoissonRegressor
 
 from benchmarks.problems import correlated
@@ -87,6 +88,34 @@ def test_a_function_with_a_domain():
         hess_sqrt=lambda x: np.diag(1 / x),
     )
     np.testing.assert_allclose(result.x, 1)
+
+
+@solvers
+def test_a_start_where_the_function_is_linear(solver):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((500, 5)), 100 * rng.standard_normal(500)
+    b += 100 * A @ np.arange(1, 6)
+
+    def huber(x):
+        return scipy.special.huber(1, A @ x - b).sum()
+
+    def jac(x):
+        return A.T @ np.clip(A @ x - b, -1, 1)
+
+    result = newton_sketch(
+        huber,
+        np.zeros(5),
+        jac=jac,
+        hess_sqrt=lambda x: A * (abs(A @ x - b) < 1)[:, None],
+        solver=solver,
+        random_state=0,
+    )
+    assert result.success
+    assert result.fun <= scipy.optimize.minimize(huber, np.zeros(5), jac=jac).fun + 1e-6
+    linear = newton_sketch(
+        np.sum, [0], jac=np.ones_like, hess_sqrt=lambda x: [[0]], bounds=[(-1e3, 1)]
+    )
+    assert linear.x == -1e3
 
 
 def test_failure_is_reported():

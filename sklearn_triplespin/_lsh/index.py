@@ -16,8 +16,8 @@ from .._typing import Array, State
 from . import scan
 from .points import Points
 from .scan import Found, Progress
-from .tables import MAX_TABLES, NO_POINT, Tables, build_tables
-from .tuning import EXACT, Costs, Effort, Tuning, tune
+from .tables import MAX_TABLES, NO_POINT, Effort, Tables, build_tables
+from .tuning import EXACT, Costs, Tuning, tune
 
 METRICS = ("cosine", "euclidean")
 ALGORITHMS = ("auto", "lsh", "brute")
@@ -62,44 +62,73 @@ class Index(NamedTuple):
     @classmethod
     def build(cls, settings: Settings, points: Points, n_jobs: int | None) -> "Index":
         empty = points.take(np.arange(0))
-        return cls(settings, points, empty, np.ones(points.size, bool), empty).rebuilt(n_jobs)
+        return cls(settings, points, empty, np.ones(points.size, bool), empty).rebuilt(
+            n_jobs
+        )
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Index":
         settings = Settings.from_state(read(state, "settings", dict))
         built, recent, examples = (
-            Points.from_state(read(state, key, dict), n_features, settings.metric == "cosine")
+            Points.from_state(
+                read(state, key, dict), n_features, settings.metric == "cosine"
+            )
             for key in ("built", "recent", "examples")
         )
-        require(built.sparse == recent.sparse == examples.sparse, "the points differ in storage")
+        require(
+            built.sparse == recent.sparse == examples.sparse,
+            "the points differ in storage",
+        )
         alive = read_array(state, "alive", (built.size + recent.size,), bool)
         n_levels = max(read(state, "recalls", np.ndarray).size, 1)
-        levels = read_array(state, "levels", (n_levels, 3), np.int64)
+        levels = read_array(state, "levels", (n_levels, 4), np.int64)
         tuning = Tuning(levels, read_array(state, "recalls", (n_levels,), np.float64))
         valid = levels.min() >= 0 and levels.max() < 2**40 and levels[:, 0].min() > 0
         require(valid, "'levels' is out of range")
         tables = None
-        if levels[:, 2].any():
-            tables = Tables.from_state(read(state, "tables", dict), built.size, n_features)
+        if levels[:, 3].any():
+            tables = Tables.from_state(
+                read(state, "tables", dict), built.size, n_features
+            )
         return cls(settings, built, recent, alive, examples, tables, tuning)
 
     def to_state(self) -> State:
-        state = {key: getattr(self, key).to_state() for key in ("built", "recent", "examples")}
+        state = {
+            key: getattr(self, key).to_state()
+            for key in ("built", "recent", "examples")
+        }
         if self.tables is not None:
             state["tables"] = self.tables.to_state()
-        return state | {"settings": self.settings._asdict(), "alive": self.alive} | self.tuning._asdict()
+        return (
+            state
+            | {"settings": self.settings._asdict(), "alive": self.alive}
+            | self.tuning._asdict()
+        )
 
     def rebuilt(self, n_jobs: int | None) -> "Index":
         settings, points = self.settings, self.built.join(self.recent)
-        index = Index(settings, points, points.take(np.arange(0)), self.alive, self.examples)
+        index = Index(
+            settings, points, points.take(np.arange(0)), self.alive, self.examples
+        )
         ids = np.flatnonzero(self.alive)
         costs = Costs.of(points, len(ids))
-        hopeless = settings.algorithm == "auto" and costs.scan < 2 * costs.hashing
-        if settings.algorithm == "brute" or settings.target_recall == 1 or hopeless or len(ids) < 2:
+        hopeless = settings.algorithm == "auto" and costs.scan < 3 * costs.hashing
+        if (
+            settings.algorithm == "brute"
+            or settings.target_recall == 1
+            or hopeless
+            or len(ids) < 2
+        ):
             return index
         rng = np.random.RandomState(settings.seed)
         tables = build_tables(
-            points, ids, settings.n_tables, settings.structure, settings.block_rows, rng, n_jobs
+            points,
+            ids,
+            settings.n_tables,
+            settings.structure,
+            settings.block_rows,
+            rng,
+            n_jobs,
         )
         return index._tuned(tables, n_jobs)
 
@@ -110,13 +139,31 @@ class Index(NamedTuple):
             rng = np.random.RandomState((settings.seed, 1))
             own_ids = rng.choice(ids, min(len(ids), _SAMPLE_SIZE), replace=False)
             queries = self.built.take(own_ids)
-        k, target, may_scan = settings.n_neighbors, settings.target_recall, settings.algorithm == "auto"
-        tuning = tune(tables, self.built, self.alive, queries, own_ids, k, target, may_scan, n_jobs)
-        return self._replace(tables=tables if tuning.levels[:, 2].any() else None, tuning=tuning)
+        k, target, may_scan = (
+            settings.n_neighbors,
+            settings.target_recall,
+            settings.algorithm == "auto",
+        )
+        tuning = tune(
+            tables,
+            self.built,
+            self.alive,
+            queries,
+            own_ids,
+            k,
+            target,
+            may_scan,
+            n_jobs,
+        )
+        return self._replace(
+            tables=tables if tuning.levels[:, 3].any() else None, tuning=tuning
+        )
 
     def calibrated(self, queries: Points, n_jobs: int | None) -> "Index":
         rng = np.random.RandomState((self.settings.seed, 2))
-        chosen = rng.choice(queries.size, min(queries.size, 2 * _SAMPLE_SIZE), replace=False)
+        chosen = rng.choice(
+            queries.size, min(queries.size, 2 * _SAMPLE_SIZE), replace=False
+        )
         index = self._replace(examples=queries.take(chosen))
         if self.tables is None or self.recent.size:
             return index.rebuilt(n_jobs)
@@ -138,26 +185,34 @@ class Index(NamedTuple):
     def points(self, ids: Array) -> Points:
         """For ids in ascending order."""
         cut = np.searchsorted(ids, self.built.size)
-        return self.built.take(ids[:cut]).join(self.recent.take(ids[cut:] - self.built.size))
+        return self.built.take(ids[:cut]).join(
+            self.recent.take(ids[cut:] - self.built.size)
+        )
 
     def _effort(self, k: int, allowed: Array) -> Effort:
         if self.tables is None:
-            return Effort(0, 0)
+            return Effort()
         effort, n_allowed = self.tuning.effort(k), int(np.count_nonzero(allowed))
         n_alive = np.count_nonzero(self.alive[: self.built.size])
         if n_allowed < n_alive and effort.shortlist:
             # What a mask leaves may lie far from the query, where buckets find nothing.
-            effort = Effort(0, 8 * self.tuning.effort(max(k, 8)).shortlist)
+            effort = Effort(shortlist=8 * self.tuning.effort(max(k, 8)).shortlist)
             costs = Costs.of(self.built, n_allowed)
             if costs.scan < costs.search(effort):
-                return Effort(0, 0)
+                return Effort()
         if effort.shortlist >= n_allowed:
-            return Effort(0, 0)
+            return Effort()
         return effort if effort.budget < n_allowed else effort._replace(budget=0)
 
     def nearest(
-        self, queries: Points, k: int, allowed: Array, n_jobs: int | None, progress: Progress,
-        *, stored: bool = False,
+        self,
+        queries: Points,
+        k: int,
+        allowed: Array,
+        n_jobs: int | None,
+        progress: Progress,
+        *,
+        stored: bool = False,
     ) -> Found:
         """``stored`` queries are among their own k, which takes no effort."""
         old, new = np.split(allowed, [self.built.size])
@@ -173,24 +228,47 @@ class Index(NamedTuple):
         return found
 
     def _by_tables(
-        self, queries: Points, k: int, allowed: Array, effort: Effort, n_jobs: int | None, progress: Progress
+        self,
+        queries: Points,
+        k: int,
+        allowed: Array,
+        effort: Effort,
+        n_jobs: int | None,
+        progress: Progress,
     ) -> Found:
         tables, points, found = self.tables, self.built, Found.none(queries.size, k)
         assert tables is not None
-        projector, blocked = tables.rotation.projector(), np.packbits(~allowed, bitorder="little")
+        projector, blocked = (
+            tables.projector(effort.budget > 0),
+            np.packbits(~allowed, bitorder="little"),
+        )
         size = max(effort.shortlist, k)
+        effort = effort._replace(shortlist=size)
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, max(min(2**18 // size, 64), 1)):
                 batch = queries.take(slice(low, high))
-                entries = tables.shortlist(*tables.rotate(projector, batch), blocked, effort.budget, k, size)
+                entries = tables.shortlist(
+                    *tables.rotate(projector, batch), blocked, effort, k
+                )
                 rows, places = np.nonzero(entries != NO_POINT)
-                listed = Found(np.full(entries.shape, np.inf), entries.astype(np.uint32).astype(np.int64))
-                listed.squares[rows, places] = points.squares(batch, rows, listed.ids[rows, places])
+                listed = Found(
+                    np.full(entries.shape, np.inf),
+                    entries.astype(np.uint32).astype(np.int64),
+                )
+                listed.squares[rows, places] = points.squares(
+                    batch, rows, listed.ids[rows, places]
+                )
                 found.squares[low:high], found.ids[low:high] = listed.best(k)
                 progress(high - low)
 
-        in_chunks(work, queries.size, Costs.of(points, points.size).search(effort), n_jobs, multiple=16)
+        in_chunks(
+            work,
+            queries.size,
+            Costs.of(points, points.size).search(effort),
+            n_jobs,
+            multiple=16,
+        )
         if (short := np.flatnonzero(found.squares[:, -1] == np.inf)).size:
             found.squares[short], found.ids[short] = scan.nearest(
                 points, np.flatnonzero(allowed), queries.take(short), k

@@ -1,7 +1,7 @@
 """Hash tables and sign-bit codes, which narrow a query down to a shortlist of points.
 
-A table's key joins up to four cross-polytopes, and is spread over about a slot for every
-four points. A code is a point's distance from the centre, as float32, then sign bits of
+A table's key joins up to four cross-polytopes, and has about a value for every four
+points. A code is a point's distance from the centre, as float32, then sign bits of
 its rotation. Two codes estimate a squared distance by the law of cosines.
 ``_native/search.hpp`` is the twin of the NumPy here.
 """
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._state import read, read_array, read_float, read_int, require
+from .._state import read, read_array, read_float, require
 from .._structured import Projector, aligned, native_backend
 from .._structured.rows import spans
 from .._threads import in_chunks
@@ -18,6 +18,7 @@ from .._typing import Array, State
 from .multiprobe import cheapest_keys
 from .points import Points
 from .rotation import FLOAT32, Rotation, draw_rotation
+from .sieve import Sieve
 
 CODE_BYTES = 128
 MAX_TABLES = 1024
@@ -26,8 +27,9 @@ PROBE_WORK = 12
 NO_POINT = np.uint64(2**64 - 1)
 _CODE_BITS = 8 * (CODE_BYTES - 4)
 # The squared distance between unit vectors whose sign bits differ in so many places.
-_CHORDS = (4 * np.sin(np.linspace(0, np.pi / 2, _CODE_BITS + 1)) ** 2).astype(np.float32)
-_BUCKET_SIZE = 24
+_CHORDS = (4 * np.sin(np.linspace(0, np.pi / 2, _CODE_BITS + 1)) ** 2).astype(
+    np.float32
+)
 
 
 def rotated_width(n_features: int) -> int:
@@ -57,20 +59,36 @@ def _probes(Y: Array, n_tables: int, n_bits: int, count: int) -> tuple[Array, Ar
     for y in np.split(tables, np.cumsum(sizes)[:-1], axis=2):
         vertices = (2 * np.arange(y.shape[2]) + np.signbit(y)).astype(np.int32)
         packed = np.abs(y).view(np.int32) & ~0xFF | vertices
-        packed = packed.max(2, keepdims=True) if count == 1 else -np.sort(-packed)[..., :count]
+        packed = (
+            packed.max(2, keepdims=True)
+            if count == 1
+            else -np.sort(-packed)[..., :count]
+        )
         heights = (packed & ~0xFF).view(np.float32)
-        polytopes.append(((packed & 0xFF).astype(np.int64), (heights[..., :1] - heights) ** 2, 2 * y.shape[2]))
+        polytopes.append(
+            (
+                (packed & 0xFF).astype(np.int64),
+                (heights[..., :1] - heights) ** 2,
+                2 * y.shape[2],
+            )
+        )
     return cheapest_keys(polytopes, count)
 
 
-def _spread(keys: Array, n_bits: int, slot_bits: int) -> Array:
-    mixed = keys.astype(np.uint64) * np.uint64(0x9E3779B1) & np.uint64(2**n_bits - 1)
-    return (mixed >> np.uint64(n_bits - slot_bits)).astype(np.int32)
+class Effort(NamedTuple):
+    """Where candidates come from, and how many are ranked exactly."""
+
+    # Entries and probes of buckets to read; or else, points to let through the sieve;
+    # with neither, all points are candidates.
+    budget: int = 0
+    sifted: int = 0
+    # 0 stands for an exact scan.
+    shortlist: int = 0
 
 
 class Tables(NamedTuple):
     rotation: Rotation
-    n_bits: int
+    sieve: Sieve
     # Lengths in the codes are in this unit, which keeps them within float32.
     unit: float
     codes: Array
@@ -81,19 +99,18 @@ class Tables(NamedTuple):
     @classmethod
     def from_state(cls, state: State, n_points: int, n_features: int) -> "Tables":
         rotation = Rotation.from_state(read(state, "rotation", dict), n_features)
-        n_bits = read_int(state, "n_bits", 1, 32)
         shapes = [read(state, key, np.ndarray).shape for key in ("offsets", "ids")]
         require(all(len(shape) == 2 for shape in shapes), "the tables need two axes")
         (n_tables, n_offsets), (_, n_ids) = shapes
+        n_bits = (n_offsets - 1).bit_length() - 1
+        valid = n_bits > 0 and n_offsets == 2**n_bits + 1 and n_tables > 0
         require(
-            n_offsets - 1 in [1 << bits for bits in range(n_bits + 1)]
-            and n_tables > 0
-            and rotation.matrix.n_rows == _n_rows(n_tables, n_bits),
+            valid and rotation.matrix.n_rows == _n_rows(n_tables, n_bits),
             "the tables do not match their matrix",
         )
         return cls(
             rotation,
-            n_bits,
+            Sieve.from_state(read(state, "sieve", dict)),
             read_float(state, "unit", 1e-300),
             read_array(state, "codes", (n_points, CODE_BYTES), np.uint8),
             read_array(state, "offsets", (n_tables, n_offsets), np.int32),
@@ -101,18 +118,41 @@ class Tables(NamedTuple):
         )
 
     def to_state(self) -> State:
-        return self._asdict() | {"rotation": self.rotation.to_state()}
+        return self._asdict() | {
+            "rotation": self.rotation.to_state(),
+            "sieve": self.sieve._asdict(),
+        }
 
     def check_contents(self) -> None:
-        offsets, ids = self.offsets, self.ids
+        offsets, ids, order = self.offsets, self.ids, self.sieve.order
+        require(
+            order.min() >= 0 and order.max() < len(self.codes),
+            "'order' is out of range",
+        )
         ordered = (offsets[:, 0] == 0).all() and (offsets[:, -1] == ids.shape[1]).all()
-        require(ordered and (offsets[:, 1:] >= offsets[:, :-1]).all(), "'offsets' is out of order")
-        require(ids.size and ids.min() >= 0 and ids.max() < len(self.codes), "'ids' is out of range")
+        require(
+            ordered and (offsets[:, 1:] >= offsets[:, :-1]).all(),
+            "'offsets' is out of order",
+        )
+        require(
+            ids.size and ids.min() >= 0 and ids.max() < len(self.codes),
+            "'ids' is out of range",
+        )
 
     @property
-    def _keys(self) -> tuple[int, tuple[int, ...], int]:
-        slot_bits = (self.offsets.shape[1] - 1).bit_length() - 1
-        return len(self.offsets), tuple(_split(self.n_bits)), slot_bits
+    def n_bits(self) -> int:
+        return int(self.offsets.shape[1] - 1).bit_length() - 1
+
+    @property
+    def _keys(self) -> tuple[int, tuple[int, ...]]:
+        return len(self.offsets), tuple(_split(self.n_bits))
+
+    def projector(self, keys: bool = True) -> Projector:
+        """For the codes, and if asked the keys."""
+        matrix = self.rotation.matrix
+        return self.rotation._replace(
+            matrix=matrix if keys else matrix.head(_CODE_BITS)
+        ).projector()
 
     def rotate(self, projector: Projector, points: Points) -> tuple[Array, Array]:
         """The rotated points, and their codes."""
@@ -123,59 +163,100 @@ class Tables(NamedTuple):
         Y[:, width:] = 0
         projector.forward(rows, Y[:, :width], 1)
         with np.errstate(over="ignore"):
-            lengths = np.ldexp(np.sqrt(np.einsum("ij,ij->i", rows, rows), dtype=float), exponents)
+            lengths = np.ldexp(
+                np.sqrt(np.einsum("ij,ij->i", rows, rows), dtype=float), exponents
+            )
             lengths = np.minimum(lengths / self.unit, 1e18).astype(np.float32)
         bits = np.packbits(Y[:, :_CODE_BITS] < 0, axis=1)
         return Y, np.hstack([lengths[:, None].view(np.uint8), bits])
 
     def slots(self, Y: Array) -> Array:
-        n_tables, _, slot_bits = self._keys
         if native := native_backend():
-            slots = np.empty((len(Y), n_tables), np.int32)
+            slots = np.empty((len(Y), len(self.ids)), np.int32)
             native.kernels.find_slots(native.isa, Y, self._keys, slots)
             return slots
-        return _spread(_probes(Y, n_tables, self.n_bits, 1)[0][..., 0], self.n_bits, slot_bits)
+        return _probes(Y, len(self.ids), self.n_bits, 1)[0][..., 0]
 
     def shortlist(
-        self, Y: Array, codes: Array, blocked: Array, budget: int, wanted: int, size: int
+        self, Y: Array, codes: Array, blocked: Array, effort: Effort, wanted: int
     ) -> Array:
-        """For each query, unordered: ``size`` entries of an estimate's bits, then an id.
+        """For each query, unordered: entries of an estimate's bits, then an id.
 
-        Buckets are read, likeliest first, until their entries and probes add up to
-        ``budget``, and up to four times that until ``wanted`` points are found. A
-        budget of 0 takes all points. ``blocked`` has a bit for each point to leave out.
+        Buckets are read, likeliest first, until the budget is spent, and up to four
+        times that until ``wanted`` points are found. ``blocked`` has a bit for each
+        point to leave out.
         """
+        budget, sifted, size = effort
         out = np.full((len(Y), size), NO_POINT)
         if native := native_backend():
-            index = self._keys, self.offsets, self.ids, self.codes, _CHORDS
-            native.kernels.shortlist(native.isa, Y, codes, *index, blocked, budget, wanted, out)
+            order, planes = self.sieve
+            index = (
+                self._keys,
+                self.offsets,
+                self.ids,
+                order,
+                np.require(planes.view(np.uint64), requirements=["A"]),
+                self.codes,
+            )
+            sample = self.sieve.sample(sifted) if sifted else (0, 0)
+            native.kernels.shortlist(
+                native.isa,
+                Y,
+                codes,
+                *index,
+                _CHORDS,
+                blocked,
+                budget,
+                *sample,
+                wanted,
+                out,
+            )
             return out
-        allowed = np.unpackbits(~blocked, count=len(self.codes), bitorder="little").view(bool)
+        allowed = np.unpackbits(
+            ~blocked, count=len(self.codes), bitorder="little"
+        ).view(bool)
         for y, code, row in zip(Y, codes, out, strict=True):
-            ids = self._collect(y, allowed, budget, wanted) if budget else np.flatnonzero(allowed)
+            if budget:
+                ids = self._collect(y, allowed, budget, wanted)
+            else:
+                ids = (
+                    self.sieve.passing(y, sifted) if sifted else np.arange(len(allowed))
+                )
+                ids = ids[allowed[ids]]
             others = self.codes[ids]
             a, b = code[:4].view(np.float32), others.view(np.float32)[:, 0]
-            distances = np.bitwise_count(others.view(np.uint32)[:, 1:] ^ code.view(np.uint32)[1:]).sum(1)
+            distances = np.bitwise_count(
+                others.view(np.uint32)[:, 1:] ^ code.view(np.uint32)[1:]
+            ).sum(1)
             estimates = (a - b) ** 2 + a * b * _CHORDS[distances]
-            entries = estimates.view(np.uint32).astype(np.uint64) << np.uint64(32) | ids.astype(np.uint64)
+            entries = estimates.view(np.uint32).astype(np.uint64) << np.uint64(
+                32
+            ) | ids.astype(np.uint64)
             row[: len(ids)] = np.sort(entries)[:size]
         return out
 
     def _collect(self, y: Array, allowed: Array, budget: int, wanted: int) -> Array:
-        n_tables, _, slot_bits = self._keys
+        n_tables = len(self.ids)
         count = budget // (PROBE_WORK * n_tables) + 2
         while True:
-            keys, costs = (part[0] for part in _probes(y[None], n_tables, self.n_bits, count))
+            keys, costs = (
+                part[0] for part in _probes(y[None], n_tables, self.n_bits, count)
+            )
             costs[:, 0] = -1
             order = np.argsort(costs, axis=None, kind="stable")
             # Past the first table's last probe here, the order is not known.
             spent = keys.shape[1] < count
             order = order[spent | (costs.ravel()[order] <= costs[:, -1].min())]
-            tables, slots = order // keys.shape[1], _spread(keys.ravel()[order], self.n_bits, slot_bits)
+            tables, slots = (
+                order // keys.shape[1],
+                keys.ravel()[order],
+            )
             starts = self.offsets[tables, slots]
             sizes = self.offsets[tables, slots + 1] - starts
             work = np.cumsum(sizes + PROBE_WORK)
-            probe = np.repeat(np.arange(len(sizes)), sizes * (work - sizes - PROBE_WORK < 4 * budget))
+            probe = np.repeat(
+                np.arange(len(sizes)), sizes * (work - sizes - PROBE_WORK < 4 * budget)
+            )
             places = np.arange(len(probe)) - (np.cumsum(sizes) - sizes - starts)[probe]
             ids, first = np.unique(self.ids[tables[probe], places], return_index=True)
             ids, probe = ids[allowed[ids]], probe[first[allowed[ids]]]
@@ -184,19 +265,6 @@ class Tables(NamedTuple):
             if done.any() or spent:
                 return ids[probe <= done.argmax()] if done.any() else ids
             count *= 4
-
-
-def _choose_bits(Y: Array, n_points: int, least: int) -> int:
-    """The fewest key bits at which a point shares its bucket with few others, judged by
-    the collisions in a sample. Clustered data needs more than uniform data."""
-    for n_bits in range(least, 24):
-        n_tables = Y.shape[1] // sum(_dimensions(n_bits))
-        keys = _probes(Y, min(n_tables, 4), n_bits, 1)[0][..., 0]
-        counts = np.concatenate([np.unique(column, return_counts=True)[1] for column in keys.T])
-        share = np.sum(counts * (counts - 1)) / (keys.size * max(len(Y) - 1, 1))
-        if share * n_points <= _BUCKET_SIZE:
-            return n_bits
-    return max(24, least)
 
 
 def build_tables(
@@ -211,34 +279,42 @@ def build_tables(
     """Codes for all points, and tables of the points ``alive``."""
     d = points.X.shape[1]
     width = rotated_width(d)
-    slot_bits = max(len(alive).bit_length() - 3, 1)
-    sample = points.take(np.sort(rng.choice(alive, min(len(alive), 2000), replace=False)))
-
-    trial = draw_rotation(structure, 1536, d, width, block_rows, rng).centred_on(*sample)
-    rows, exponents = trial.embed(sample.X, 0, sample.size, sample.scales)
-    Y = trial.projector().forward(rows, np.empty((len(rows), 1536), FLOAT32), n_jobs)
-    n_bits = _choose_bits(Y, len(alive), slot_bits)
+    n_bits = max(len(alive).bit_length() - 3, 1)
+    sample = points.take(
+        np.sort(rng.choice(alive, min(len(alive), 2000), replace=False))
+    )
+    rotation = draw_rotation(
+        structure, _n_rows(n_tables, n_bits), d, width, block_rows, rng
+    ).centred_on(*sample)
+    rows, exponents = rotation.embed(sample.X, 0, sample.size, sample.scales)
     unit = float(np.median(np.ldexp(np.abs(rows).max(axis=1).astype(float), exponents)))
-
-    rotation = draw_rotation(structure, _n_rows(n_tables, n_bits), d, width, block_rows, rng)
     tables = Tables(
-        rotation._replace(seed=trial.seed, centre=trial.centre),
-        n_bits,
+        rotation,
+        Sieve(np.empty(0), np.empty(0)),
         unit if unit > 1e-300 else 1.0,
         aligned((points.size, CODE_BYTES), np.dtype(np.uint8)),
-        np.zeros((n_tables, 2**slot_bits + 1), np.int32),
+        np.zeros((n_tables, 2**n_bits + 1), np.int32),
         np.empty((n_tables, len(alive)), np.int32),
     )
-    projector, slots = tables.rotation.projector(), np.empty((n_tables, points.size), np.int32)
+    projector, slots = (
+        tables.projector(),
+        np.empty((n_tables, points.size), np.int32),
+    )
     batch = max(2**18 // rotation.matrix.n_rows, 16)
 
     def work(start: int, stop: int) -> None:
         for low, high in spans(start, stop, batch):
-            Y, tables.codes[low:high] = tables.rotate(projector, points.take(slice(low, high)))
+            Y, tables.codes[low:high] = tables.rotate(
+                projector, points.take(slice(low, high))
+            )
             slots[:, low:high] = tables.slots(Y).T
 
-    in_chunks(work, points.size, projector.row_cost + 5e-9 * width, n_jobs, multiple=batch)
+    in_chunks(
+        work, points.size, projector.row_cost + 5e-9 * width, n_jobs, multiple=batch
+    )
     for own, offsets, ids in zip(slots, tables.offsets, tables.ids, strict=True):
-        np.cumsum(np.bincount(own[alive], minlength=2**slot_bits), out=offsets[1:])
+        np.cumsum(np.bincount(own[alive], minlength=2**n_bits), out=offsets[1:])
         ids[:] = np.sort(own[alive].astype(np.int64) << 32 | alive) & 0xFFFFFFFF
-    return tables
+    return tables._replace(
+        sieve=Sieve.build(tables.codes[:, 4:], rng.permutation(alive))
+    )

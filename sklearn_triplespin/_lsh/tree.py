@@ -12,7 +12,9 @@ from .._typing import Array, Data, State
 def one_hot(cells: Array, n_cells: int) -> Data:
     """A row for each row of ``cells``, with a 1 in each column that it names."""
     indptr = np.arange(len(cells) + 1) * (cells.size // len(cells))
-    return sp.csr_matrix((np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells))
+    return sp.csr_matrix(
+        (np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells)
+    )
 
 
 class Tree(NamedTuple):
@@ -47,7 +49,9 @@ class Tree(NamedTuple):
         nodes, moving = np.zeros(len(Y), np.int64), np.arange(len(Y))
         while (moving := moving[self.children[nodes[moving]] > 0]).size:
             at = nodes[moving]
-            nodes[moving] = self.children[at] + (Y[moving, self.directions[at]] > self.thresholds[at])
+            nodes[moving] = self.children[at] + (
+                Y[moving, self.directions[at]] > self.thresholds[at]
+            )
         return (np.cumsum(self.children == 0) - 1)[nodes]
 
 
@@ -72,17 +76,26 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         below = np.arange(len(Y)) - starts[own]
         smaller = np.minimum(below, sizes[own] - below)
         smaller *= (smaller >= min_samples_leaf) & (ordered > np.roll(ordered, 1))
-        balance, cuts = np.divmod(np.maximum.reduceat(smaller * len(Y) + np.arange(len(Y)), starts), len(Y))
+        balance, cuts = np.divmod(
+            np.maximum.reduceat(smaller * len(Y) + np.arange(len(Y)), starts), len(Y)
+        )
         split = balance > 0
         if not split.any():
             break
         low, high = ordered[cuts - 1], ordered[cuts]
         thresholds = np.where((low + high) / 2 < high, (low + high) / 2, low) * split
         firsts = 2 * (np.cumsum(split) - 1)
-        levels.append(((n_nodes + firsts) * split, directions * split, thresholds * unit))
+        levels.append(
+            ((n_nodes + firsts) * split, directions * split, thresholds * unit)
+        )
         stays = split[cells]
-        Y, cells = Y if stays.all() else Y[stays], (firsts[cells] + (values > thresholds[cells]))[stays]
+        Y, cells = (
+            Y if stays.all() else Y[stays],
+            (firsts[cells] + (values > thresholds[cells]))[stays],
+        )
         n_cells = 2 * int(split.sum())
         n_nodes += n_cells
-    levels.append((np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells)))
+    levels.append(
+        (np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells))
+    )
     return Tree(*(np.concatenate(part) for part in zip(*levels, strict=True)))

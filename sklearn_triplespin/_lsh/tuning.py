@@ -11,16 +11,9 @@ from .._threads import in_chunks
 from .._typing import Array
 from . import scan
 from .points import Points
-from .tables import NO_POINT, Tables
+from .tables import NO_POINT, Effort, Tables
 
-_LONGEST_SHORTLIST = 4096
-
-
-class Effort(NamedTuple):
-    """See ``Tables.shortlist``. A shortlist of 0 stands for an exact scan."""
-
-    budget: int
-    shortlist: int
+_LONGEST_SHORTLIST = 2048
 
 
 class Costs(NamedTuple):
@@ -29,7 +22,8 @@ class Costs(NamedTuple):
     scan: float
     hashing: float
     entry: float
-    code_scan: float
+    sieve: float
+    n_points: int
     distance: float
 
     @classmethod
@@ -37,32 +31,51 @@ class Costs(NamedTuple):
         X, slowness = points.X, 1 if native_backend() else 30
         if points.sparse:
             entries = X.nnz / max(points.size, 1)
-            column_sizes = np.unique(X.indices[: 2**20], return_counts=True)[1] / min(max(X.nnz, 1), 2**20)
+            column_sizes = np.unique(X.indices[: 2**20], return_counts=True)[1] / min(
+                max(X.nnz, 1), 2**20
+            )
             pair = 5e-9 + 6e-9 * entries**2 * np.sum(column_sizes**2)
             distance = 3e-7 + 3e-8 * entries
         else:
             pair = 1e-9 + 2.8e-11 * X.shape[1]
             distance = (1e-7 + 1.3e-10 * X.shape[1] * X.itemsize) * min(slowness, 5)
-        return cls(n_points * pair, 3e-5 * slowness, 1e-8 * slowness, n_points * 9e-9 * slowness, distance)
+        sieve = (5e-6 + n_points * 4e-10) * slowness**1.5
+        return cls(
+            n_points * pair,
+            2e-5 * slowness,
+            2.5e-8 * slowness,
+            sieve,
+            n_points,
+            distance,
+        )
 
     def search(self, effort: Effort) -> float:
-        if not effort.shortlist:
+        budget, sifted, shortlist = effort
+        if not shortlist:
             return self.scan
-        gathering = effort.budget * self.entry if effort.budget else self.code_scan
-        return self.hashing + gathering + effort.shortlist * self.distance
+        gathering = self.n_points * self.entry * 0.6
+        if budget or sifted:
+            gathering = (
+                self.hashing + budget * self.entry
+                if budget
+                else self.sieve + sifted * self.entry
+            )
+        return self.hashing + gathering + shortlist * self.distance
 
 
 class Tuning(NamedTuple):
-    """Rows of (neighbours, budget, shortlist), and the recall measured at each."""
+    """Rows of the number of neighbours and an effort, and the recall measured at each."""
 
     levels: Array
     recalls: Array
 
     def effort(self, k: int) -> Effort:
-        """Beyond the last level, in proportion to k."""
-        most, budget, shortlist = self.levels[self._level(k)].tolist()
-        factor = max(k / most, 1)
-        return Effort(math.ceil(budget * factor), math.ceil(shortlist * factor))
+        """Beyond the last level nothing has been measured, so the effort is generous."""
+        most, *own = self.levels[self._level(k)].tolist()
+        effort = Effort(*own)
+        if k <= most or not effort.shortlist:
+            return effort
+        return Effort(shortlist=max(2 * effort.shortlist // most, 4) * k)
 
     def recall(self, k: int) -> float:
         return float(self.recalls[self._level(k)])
@@ -71,15 +84,19 @@ class Tuning(NamedTuple):
         return min(int(np.searchsorted(self.levels[:, 0], k)), len(self.levels) - 1)
 
 
-EXACT = Tuning(np.array([[1, 0, 0]], np.int64), np.ones(1))
+EXACT = Tuning(np.array([[1, 0, 0, 0]], np.int64), np.ones(1))
 
 
 def _places(entries: Array, truth: Array) -> Array:
     """Where each true neighbour stands in each shortlist, or infinity."""
     entries = np.sort(entries, axis=1)
-    ids = np.where(entries == NO_POINT, 2**32 - 1, entries & np.uint64(2**32 - 1)).astype(np.int64)
+    ids = np.where(
+        entries == NO_POINT, 2**32 - 1, entries & np.uint64(2**32 - 1)
+    ).astype(np.int64)
     size = entries.shape[1]
-    keyed = np.sort((np.arange(len(ids))[:, None] << 32 | ids) * size + np.arange(size), axis=None)
+    keyed = np.sort(
+        (np.arange(len(ids))[:, None] << 32 | ids) * size + np.arange(size), axis=None
+    )
     wanted = np.arange(len(ids))[:, None] << 32 | truth
     nearest = keyed[np.minimum(np.searchsorted(keyed, wanted * size), len(keyed) - 1)]
     return np.where(nearest // size == wanted, nearest % size, np.inf)
@@ -90,12 +107,15 @@ def _shortest(places: Array, target: float) -> tuple[int, float] | None:
     ordered = np.sort(places, axis=None)
     for share in np.linspace(target, min(target + 0.03, 1), 13):
         size = ordered[min(math.ceil(share * len(ordered)), len(ordered)) - 1] + 1
+        size = max(size, places.shape[1])
         if size == np.inf:
             break
         recalls = np.mean(places < size, axis=1)
-        error = max(recalls.std() / len(recalls) ** 0.5, (1 - target) / len(recalls) ** 0.5)
+        error = max(
+            recalls.std() / len(recalls) ** 0.5, (1 - target) / len(recalls) ** 0.5
+        )
         if recalls.mean() - error >= target:
-            return max(int(size), places.shape[1]), float(recalls.mean())
+            return int(size), float(recalls.mean())
     return None
 
 
@@ -112,46 +132,82 @@ def tune(
 ) -> Tuning:
     """``own_ids`` are the ids of queries that are stored points, which are left out."""
     ids, extra = np.flatnonzero(alive), int(own_ids is not None)
-    most = min(max(2 * k, 64), len(ids) - extra)
+    most = min(max(2 * k, 100), len(ids) - extra)
     if most < 1 or target == 1:
         return EXACT
-    counts = sorted({min(c, most) for c in (k, k + 1, most, 1, 2, 4, 7, 11, 16, 23, 32, 45, 64)})
+    counts = sorted(
+        {
+            min(c, most)
+            for c in (k, k + 1, most, 1, 2, 4, 7, 11, 16, 23, 32, 45, 64, 100)
+        }
+    )
     truth = scan.nearest(points, ids, queries, most + extra).ids
     if own_ids is not None:
         truth = truth[others(truth, own_ids)].reshape(len(truth), most)
 
     costs, blocked = Costs.of(points, len(ids)), np.packbits(~alive, bitorder="little")
-    Y, codes = tables.rotate(tables.rotation.projector(), queries)
+    Y, codes = tables.rotate(tables.projector(), queries)
 
-    def measure(budget: int, n_queries: int, size: int) -> Array:
+    def measure(effort: Effort, n_queries: int) -> Array:
         places = np.empty((n_queries, most))
+        if effort.budget:  # a stored query meets itself in each table
+            effort = effort._replace(budget=effort.budget + extra * len(tables.ids))
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, 64):
-                entries = tables.shortlist(Y[low:high], codes[low:high], blocked, budget, 1, size)
+                entries = tables.shortlist(
+                    Y[low:high], codes[low:high], blocked, effort, 1
+                )
                 if own_ids is not None:
-                    entries[entries.astype(np.uint32) == own_ids[low:high, None]] = NO_POINT
+                    entries[entries.astype(np.uint32) == own_ids[low:high, None]] = (
+                        NO_POINT
+                    )
                 places[low:high] = _places(entries, truth[low:high])
 
-        in_chunks(work, n_queries, costs.search(Effort(budget, 1)), n_jobs)
+        in_chunks(
+            work,
+            n_queries,
+            costs.search(effort._replace(shortlist=1)),
+            n_jobs,
+            multiple=16,
+        )
         return places
 
-    best = {c: (costs.scan if may_scan else np.inf, Effort(0, 0), 1.0) for c in counts}
-    ladder = (int(192 * 1.4**step) for step in range(60))
-    for budget in [*(b for b in ladder if b * costs.entry < costs.code_scan / 2), 0]:
-        floor = costs.search(Effort(budget, 1))
+    ladder = [int(32 * 1.5**step) for step in range(50)]
+    trials = [
+        Effort(sifted=size, shortlist=1) for size in ladder if size < len(ids) / 4
+    ]
+    trials += [
+        Effort(size, 0, 1)
+        for size in ladder[4:]
+        if size * costs.entry < 2 * costs.sieve
+    ]
+    best = {c: (costs.scan if may_scan else np.inf, Effort(), 1.0) for c in counts}
+    for trial in sorted([*trials, Effort(shortlist=1)], key=costs.search):
+        floor = costs.search(trial)
         dearer = [c for c in counts if best[c][0] > floor + c * costs.distance]
         if not dearer:
             break
-        affordable = min((best[dearer[-1]][0] - floor) / costs.distance, _LONGEST_SHORTLIST)
-        size = min(max(int(affordable), most) + extra, budget or len(ids), len(ids))
-        few = min(queries.size, 48)
-        if np.isfinite(measure(budget, few, size)[:, : dearer[0]]).mean() < target - 0.2:
+        affordable = min(
+            (best[dearer[-1]][0] - floor) / costs.distance, _LONGEST_SHORTLIST
+        )
+        size = min(
+            max(int(affordable), most) + extra,
+            trial.budget or 2 * trial.sifted or len(ids),
+        )
+        trial = trial._replace(shortlist=size)
+        if (
+            np.isfinite(measure(trial, min(queries.size, 32))[:, : dearer[0]]).mean()
+            < target - 0.15
+        ):
             continue
-        places = measure(budget, queries.size, size)
+        # The recall of many neighbours varies less, and takes fewer queries to measure.
+        places = measure(
+            trial, min(queries.size, 256 if dearer[0] > k + 1 else queries.size)
+        )
         for c in dearer:
             if found := _shortest(places[:, :c], target):
-                effort = Effort(budget, found[0])
+                effort = trial._replace(shortlist=found[0])
                 best[c] = min(best[c], (costs.search(effort), effort, found[1]))
     levels = [(c, *best[c][1]) for c in counts]
     return Tuning(np.array(levels, np.int64), np.array([best[c][2] for c in counts]))

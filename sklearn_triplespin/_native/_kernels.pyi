@@ -103,19 +103,41 @@ def half_gram_csr(
 ) -> bool:
     """Add to ``out`` an L such that L + L' is X' diag(weights) X. Indices are int32."""
 
-# tables, the bits of each polytope of a key, the bits of a slot
-_Keys: TypeAlias = tuple[int, tuple[int, ...], int]
+# tables, the bits of each polytope of a key
+_Keys: TypeAlias = tuple[int, tuple[int, ...]]
 
 def find_slots(isa: str, Y: _Array, keys: _Keys, out: _Array, /) -> bool:
     """The slot of each row in each table; see _lsh/tables.py."""
 
 def shortlist(
-    isa: str, Y: _Array, query_codes: _Array, keys: _Keys, offsets: _Array, ids: _Array, codes: _Array,
-    chords: _Array, blocked: _Array, budget: int, wanted: int, out: _Array, /,
+    isa: str,
+    Y: _Array,
+    query_codes: _Array,
+    keys: _Keys,
+    offsets: _Array,
+    ids: _Array,
+    order: _Array,
+    planes: _Array,
+    codes: _Array,
+    chords: _Array,
+    blocked: _Array,
+    budget: int,
+    sampled_blocks: int,
+    sampled_passes: int,
+    wanted: int,
+    out: _Array,
+    /,
 ) -> bool:
     """See Tables.shortlist."""
 
 def pair_distances(
-    isa: str, X: _Array, scales: _Array | None, Q: _Array, rows: _Array, columns: _Array, out: _Array, /
+    isa: str,
+    X: _Array,
+    scales: _Array | None,
+    Q: _Array,
+    rows: _Array,
+    columns: _Array,
+    out: _Array,
+    /,
 ) -> bool:
     """The squared distance from each Q[row] to scales[column] X[column]."""

@@ -183,22 +183,32 @@ Panels<T> read_panels(Arrays& arrays, PyObject* object, Index columns) {
   return {static_cast<const T*>(v.buf), v.shape[1], width};
 }
 
-// From (tables, bits of each polytope, slot bits), for rows of `width` rotated numbers.
+// From (tables, bits of each polytope), for rows of `width` rotated numbers.
 inline Keys read_keys(PyObject* tuple, Index width) {
   Keys keys{};
   PyObject* bits;
-  parse(tuple, "iOi", &keys.tables, &bits, &keys.slot_bits);
+  parse(tuple, "iO", &keys.tables, &bits);
   parse(bits, "i|iii", keys.bits, keys.bits + 1, keys.bits + 2, keys.bits + 3);
   keys.hashes = PyTuple_Size(bits);
-  Index total = 0, size = 0;
+  Index size = 0;
   for (int h = 0; h < keys.hashes; ++h) {
     require(keys.bits[h] >= 1 && keys.bits[h] <= 8, "a polytope has from 1 to 8 bits");
-    total += keys.bits[h], size += 1 << (keys.bits[h] - 1);
+    keys.total_bits += keys.bits[h], size += 1 << (keys.bits[h] - 1);
   }
-  require(keys.slot_bits >= 0 && keys.slot_bits <= std::min<Index>(total, 30), "too many slot bits");
+  require(keys.total_bits <= 30, "a key has at most 30 bits");
   require(keys.tables >= 1 && keys.tables <= 1024 && keys.tables * size + 16 <= width,
           "Y needs all polytopes and 16 more columns");
   return keys;
+}
+
+inline Sieve read_sieve(Arrays& arrays, PyObject* order_object, PyObject* planes_object,
+                        Index sampled_blocks, Index sampled_passes) {
+  const auto order = arrays.vector<const std::int32_t>(order_object, "order");
+  const auto planes = arrays.matrix<const std::uint64_t>(planes_object, "planes");
+  require(planes.has_shape((order.columns + kSieveBlock - 1) / kSieveBlock, kPlanes * kSieveBlock / 64) &&
+              planes.rows <= INT32_MAX / kSieveBlock && sampled_blocks >= 0 && sampled_blocks <= planes.rows,
+          "the planes do not match their order or their sample");
+  return {planes, order.data, order.columns, sampled_blocks, sampled_passes};
 }
 
 // Uninitialised memory that starts on a cache line.

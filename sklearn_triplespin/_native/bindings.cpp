@@ -233,15 +233,17 @@ struct FindSlotsCall {
 struct ShortlistCall {
   template <class T>
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
-    PyObject *own, *keys, *offsets, *ids, *codes, *chords, *blocked, *out_object;
-    long long budget, wanted;
-    parse(rest, "OOOOOOOLLO", &own, &keys, &offsets, &ids, &codes, &chords, &blocked, &budget,
-          &wanted, &out_object);
+    PyObject *own, *keys, *offsets, *ids, *order, *planes, *codes, *chords, *blocked, *out_object;
+    long long budget, sampled_blocks, sampled_passes, wanted;
+    parse(rest, "OOOOOOOOOLLLLO", &own, &keys, &offsets, &ids, &order, &planes, &codes, &chords,
+          &blocked, &budget, &sampled_blocks, &sampled_passes, &wanted, &out_object);
     const auto y = arrays.matrix<const float>(first, "Y");
     const auto query_codes = arrays.matrix<const std::uint8_t>(own, "query_codes");
     const auto points = arrays.matrix<const std::uint8_t>(codes, "codes");
     const auto out = arrays.matrix<std::uint64_t>(out_object, "out");
-    const Search job{read_keys(keys, y.columns),
+    require(y.columns >= kPlanes, "Y needs a column for each plane");
+    const Search job{read_keys(keys, budget ? y.columns : INT32_MAX),
+                     read_sieve(arrays, order, planes, sampled_blocks, sampled_passes),
                      arrays.matrix<const std::int32_t>(offsets, "offsets"),
                      arrays.matrix<const std::int32_t>(ids, "ids"),
                      points,
@@ -251,7 +253,7 @@ struct ShortlistCall {
                      wanted};
     require(query_codes.has_shape(y.rows, kCodeBytes) && points.columns == kCodeBytes &&
                 points.rows <= INT32_MAX, "the codes have the wrong shape");
-    require(job.offsets.has_shape(job.keys.tables, (Index(1) << job.keys.slot_bits) + 1) &&
+    require(job.offsets.has_shape(job.keys.tables, (Index(1) << job.keys.total_bits) + 1) &&
                 job.ids.rows == job.keys.tables, "the tables do not match the keys");
     require(budget >= 0 && budget <= INT32_MAX && out.rows == y.rows && out.columns <= INT32_MAX,
             "the budget or out is out of range");

@@ -99,11 +99,21 @@ constexpr int kMaxPolytope = 128, kMaxHashes = 4, kCodeBytes = 128, kProbeWork =
 
 // See _lsh/tables.py.
 struct Keys {
-  int tables, hashes, bits[kMaxHashes], slot_bits;
+  int tables, hashes, bits[kMaxHashes], total_bits;
+};
+
+constexpr int kPlanes = 256, kSieveBlock = 512;
+
+// See _lsh/sieve.py.
+struct Sieve {
+  Rows<const std::uint64_t> planes;
+  const std::int32_t* order;
+  Index size, sampled_blocks, sampled_passes;
 };
 
 struct Search {
   Keys keys;
+  Sieve sieve;
   Rows<const std::int32_t> offsets, ids;
   Rows<const std::uint8_t> codes;
   const float* chords;

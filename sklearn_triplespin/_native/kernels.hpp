@@ -8,11 +8,12 @@
 
 #include "product.hpp"
 #include "spin.hpp"
-#include "search.hpp"
+#include "sieve.hpp"
 #include "sweep.hpp"
 #include "transpose.hpp"
 
 #include "convolution.hpp"
+#include "search.hpp"
 
 template <class T>
 constexpr Kernels<T> kTable = {

@@ -20,7 +20,7 @@ class Polytope {
   std::int32_t operator[](int rank) {
     if (rank >= size_) return -1;
     for (; known_ <= rank; ++known_) {
-      const std::int32_t above = known_ ? sorted_[known_ - 1] : INT32_MAX;
+      const std::int32_t above = known_ > 0 ? sorted_[known_ - 1] : INT32_MAX;
       Ranks best = splat(-1);
       for (int at = 0; at < size_; at += kLanes<float>) {
         const Ranks v = load(packed_ + at), below = v < above ? v : splat(-1);
@@ -67,11 +67,12 @@ class Prober {
 
   // Where a table's bucket at these ranks, one a byte, has its offset.
   Index slot(int table, std::uint32_t ranks) {
-    std::uint64_t key = 0;
-    int bits = 0;
-    for (int h = 0; h < keys_.hashes; bits += keys_.bits[h++], ranks >>= 8)
-      key = key << keys_.bits[h] | (polytopes_[table * keys_.hashes + h][ranks & 0xff] & ((1 << keys_.bits[h]) - 1));
-    return ((key * 0x9e3779b1u) & ((std::uint64_t(1) << bits) - 1)) >> (bits - keys_.slot_bits);
+    Index key = 0;
+    for (int h = 0; h < keys_.hashes; ++h, ranks >>= 8) {
+      const std::int32_t vertex = polytopes_[table * keys_.hashes + h][ranks & 0xff];
+      key = key << keys_.bits[h] | (vertex & ((1 << keys_.bits[h]) - 1));
+    }
+    return key;
   }
 
   // Returns false once all buckets are spent.
@@ -121,53 +122,41 @@ inline void find_slots(Rows<const float> y, const Keys& keys, Rows<std::int32_t>
   }
 }
 
-// The points of least estimated distance. An entry is the estimate's bits, then the id.
-class Shortlist {
- public:
-  Shortlist(const Search& job, Index size) : job_(job), size_(size), entries_(2 * size + 64) {}
+template <class T>
+TRIPLESPIN_INLINE T read_as(const void* from, int offset = 0) {
+  T value;
+  __builtin_memcpy(&value, static_cast<const char*>(from) + offset, sizeof value);
+  return value;
+}
 
-  void reset(const std::uint8_t* code) { code_ = code, count_ = 0, bound_ = UINT64_MAX; }
-
-  TRIPLESPIN_INLINE void offer(Index id) {
-    const std::uint8_t* const other = job_.codes[id];
-    int distance = __builtin_popcount(read<std::uint32_t>(code_, 4) ^ read<std::uint32_t>(other, 4));
+// Writes the `size` of `ids` whose estimated distance is least, each as the estimate's
+// bits and then the id. `entries` has room for 2 size + 64.
+inline void choose_nearest(const Search& job, const std::uint8_t* code, const std::int32_t* ids,
+                           Index count, std::uint64_t* entries, Index size, std::uint64_t* out) {
+  constexpr int words = kCodeBytes / 8;
+  const Rows<const std::uint8_t> codes = job.codes;
+  const float *const chords = job.chords, a = read_as<float>(code);
+  std::uint64_t own[words], bound = UINT64_MAX;
+  __builtin_memcpy(own, code, kCodeBytes);
+  Index kept = 0;
+  for (Index i = -8; i < count; ++i) {
+    if (i + 8 < count) prefetch(codes[ids[i + 8]], kCodeBytes), prefetch(codes[ids[i + 8]] + kCodeBytes - 1, 1);
+    if (i < 0) continue;
+    const std::uint8_t* const other = codes[ids[i]];
+    int distance = __builtin_popcount(read_as<std::uint32_t>(own, 4) ^ read_as<std::uint32_t>(other, 4));
     TRIPLESPIN_UNROLL
-    for (int at = 8; at < kCodeBytes; at += 8)
-      distance += __builtin_popcountll(read<std::uint64_t>(code_, at) ^ read<std::uint64_t>(other, at));
-    const float a = read<float>(code_, 0), b = read<float>(other, 0);
-    const float estimate = (a - b) * (a - b) + a * b * job_.chords[distance];
-    const std::uint64_t entry = std::uint64_t(read<std::uint32_t>(&estimate, 0)) << 32 | id;
-    entries_[count_] = entry;
-    count_ += entry < bound_;
-    if (count_ == Index(entries_.size())) trim();
+    for (int w = 1; w < words; ++w)
+      distance += __builtin_popcountll(own[w] ^ read_as<std::uint64_t>(other, 8 * w));
+    const float b = read_as<float>(other), estimate = (a - b) * (a - b) + a * b * chords[distance];
+    entries[kept] = std::uint64_t(read_as<std::uint32_t>(&estimate)) << 32 | ids[i];
+    kept += entries[kept] < bound;
+    if (kept == 2 * size + 64 || (i + 1 == count && kept > size)) {
+      std::nth_element(entries, entries + size, entries + kept);
+      bound = entries[size], kept = size;
+    }
   }
-
-  void write(std::uint64_t* out) {
-    trim();
-    std::fill(std::copy(entries_.data(), entries_.data() + count_, out), out + size_, UINT64_MAX);
-  }
-
- private:
-  template <class T>
-  static TRIPLESPIN_INLINE T read(const void* from, int offset) {
-    T value;
-    __builtin_memcpy(&value, static_cast<const char*>(from) + offset, sizeof value);
-    return value;
-  }
-
-  void trim() {
-    if (count_ <= size_) return;
-    std::nth_element(entries_.data(), entries_.data() + size_, entries_.data() + count_);
-    bound_ = entries_[size_], count_ = size_;
-  }
-
-  const Search job_;
-  const Index size_;
-  std::vector<std::uint64_t> entries_;
-  const std::uint8_t* code_;
-  Index count_;
-  std::uint64_t bound_;
-};
+  std::fill(std::copy(entries, entries + kept, out), out + size, UINT64_MAX);
+}
 
 // Appends the unseen ids of one query's buckets. Offsets and ids are checked as read.
 inline Status collect(const Search& job, Prober& prober, Index wanted, std::uint8_t* seen,
@@ -205,27 +194,43 @@ inline Status collect(const Search& job, Prober& prober, Index wanted, std::uint
 
 inline Status shortlist(Rows<const float> y, Rows<const std::uint8_t> codes, const Search& job,
                         Rows<std::uint64_t> out) {
-  Prober prober(job.keys);
-  Shortlist best(job, out.columns);
+  constexpr Index kBatch = 32;
   std::vector<std::uint8_t> seen(job.blocked, job.blocked + (job.codes.rows + 7) / 8);
-  std::vector<std::int32_t> found;
-  for (Index row = 0; row < y.rows; ++row) {
-    best.reset(codes[row]);
-    Index count = 0;
-    if (job.budget == 0) {
-      for (Index id = 0; id < job.codes.rows; ++id)
-        if (!(seen[id >> 3] >> (id & 7) & 1)) best.offer(id);
-    } else {
+  std::vector<std::uint64_t> entries(2 * out.columns + 64);
+  std::vector<std::int32_t> found[kBatch];
+  const auto allowed = [&](Index id) { return !(seen[id >> 3] >> (id & 7) & 1); };
+  const auto finish = [&](Index row, const std::int32_t* ids, Index count) {
+    choose_nearest(job, codes[row], ids, count, entries.data(), out.columns, out[row]);
+  };
+
+  if (job.budget) {
+    Prober prober(job.keys);
+    for (Index row = 0; row < y.rows; ++row) {
+      Index count = 0;
       prober.reset(y[row]);
-      if (collect(job, prober, job.wanted, seen.data(), found, count) != kOk) return kBadIndex;
+      if (collect(job, prober, job.wanted, seen.data(), found[0], count) != kOk) return kBadIndex;
+      finish(row, found[0].data(), count);
+      for (Index i = 0; i < count; ++i) seen[found[0][i] >> 3] &= ~(1 << (found[0][i] & 7));
     }
-    for (Index i = 0; i < count; ++i) {
-      const std::uint8_t* const later = job.codes[found[std::min(i + 16, count - 1)]];
-      prefetch(later, kCodeBytes), prefetch(later + kCodeBytes - 1, 1);
-      best.offer(found[i]);
-      seen[found[i] >> 3] &= ~(1 << (found[i] & 7));
+  } else if (job.sieve.sampled_blocks) {
+    for (Index first = 0; first < y.rows; first += kBatch) {
+      const Rows<const float> batch{y[first], std::min(kBatch, y.rows - first), y.columns, y.stride};
+      sift(batch, job.sieve, found);
+      for (Index q = 0; q < batch.rows; ++q) {
+        Index count = 0;
+        for (const Index place : found[q]) {
+          if (place >= job.sieve.size) break;
+          const Index id = job.sieve.order[place];
+          if (id < 0 || id >= job.codes.rows) return kBadIndex;
+          found[q][count] = id, count += allowed(id);
+        }
+        finish(first + q, found[q].data(), count);
+      }
     }
-    best.write(out[row]);
+  } else {
+    for (Index id = 0; id < job.codes.rows; ++id)
+      if (allowed(id)) found[0].push_back(id);
+    for (Index row = 0; row < y.rows; ++row) finish(row, found[0].data(), found[0].size());
   }
   return kOk;
 }

@@ -38,7 +38,7 @@ def conjugate_gradients(
     while count < limit and size > tolerance**2 * first > 0:
         product, search_image = problem.hessian_product(point, search)
         curvature = inner(search, product)
-        if not 0 < curvature < np.inf:
+        if not 1e-11 * size < curvature < np.inf:  # flat, as far as rounding shows
             break
         step = size / curvature
         x += step * search

@@ -1,12 +1,14 @@
 """Gram matrices and their inverses. Only lower triangles are filled or read."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._structured import NotFiniteError
 from .._typing import Array
-from .problem import Solve
+from .problem import Point, Solve
 
 # Below these, an eigenvalue of a matrix with a unit diagonal is lost in rounding.
 _RESOLUTION = {4: 1e-5, 8: 1e-13}
@@ -43,21 +45,37 @@ def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:
     return scales
 
 
-def invert(gram: Array, shift: Array | float = 0.0) -> Solve:
-    """Solves ``(gram + diag(shift)) x = b`` for b or each of its rows.
+class Inverse(NamedTuple):
+    solve: Solve
+    # Whether the gradient points partly where the matrix resolves no curvature.
+    blind: bool = False
 
-    Overwrites ``gram``. A singular matrix gets its pseudo-inverse, so that twin columns
-    share their weight evenly.
+
+def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inverse:
+    """Solves ``(gram + diag(shift)) x = b`` for b or each of its rows. Overwrites ``gram``.
+
+    A singular matrix gets its pseudo-inverse, so that twin columns share their weight
+    evenly. But where the point's gradient is more than rounding, curvature is only floored.
     """
     scales = equilibrate(gram, shift)
     potrf, pocon, potrs = get_lapack_funcs(("potrf", "pocon", "potrs"), (gram,))
     single, resolution = gram.itemsize == 4, _RESOLUTION[gram.itemsize]
     factor, failed = potrf(gram, lower=True, overwrite_a=single, clean=False)
     if not failed and pocon(factor, 1.0, uplo="L")[0] > resolution:
-        return lambda b: scales * potrs(factor, (b * scales).T, lower=True)[0].T
+        return Inverse(
+            lambda b: scales * potrs(factor, (b * scales).T, lower=True)[0].T
+        )
     if single:
         raise PrecisionError
     values, vectors = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False)
-    kept = values > 1e-15 * max(values[-1], 10)
-    root = scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    return lambda b: b @ root @ root.T
+    floor = 1e-15 * max(values[-1], 10)
+    kept = values > floor
+    root, null = vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
+    missed = null[:, :0]
+    if point is not None and null.size:
+        gradient = point.gradient.reshape(-1, len(scales)) * scales
+        _, sizes, directions = np.linalg.svd(gradient @ null, full_matrices=False)
+        noise = 1e-12 * (abs(point.value) ** 0.5 + np.linalg.norm(gradient))
+        missed = null @ directions[sizes > noise].T
+    root = scales[:, None] * np.hstack([root, missed / floor**0.5])
+    return Inverse(lambda b: b @ root @ root.T, bool(missed.size))

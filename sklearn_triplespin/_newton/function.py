@@ -77,10 +77,15 @@ class FunctionProblem:
         gram = (B.T @ B).toarray(order="F") if sp.issparse(B) else add_gram(B)
         # Where the function is linear, any positive curvature gives a way down.
         shift = np.where(gram.diagonal() > 0, 0, np.abs(point.gradient))
-        if self.bounds is None:
-            return Model(invert(gram, shift), B.shape[0])
-        step = self._bounded_step(point, gram.copy(order="F"), shift)
-        return Model(invert(gram, shift), B.shape[0], bounded_step=step)
+        step = None
+        if self.bounds is not None:
+            room = np.where(
+                point.gradient > 0, point.x - self.bounds[0], self.bounds[1] - point.x
+            )
+            shift /= np.where((room > 0) & (room < np.inf), room, 1)
+            step = self._bounded_step(point, gram.copy(order="F"), shift)
+        solve, blind = invert(gram, shift, point)
+        return Model(solve, B.shape[0], not blind, step)
 
     def _bounded_step(self, point: Point, gram: Array, shift: Array) -> Array:
         """The minimum of the quadratic model within the bounds."""

@@ -99,6 +99,8 @@ def minimize(
         fell = before - point.value > 1e-14 * abs(before)
         idle = 0 if fell or point.gradient_norm < 0.9 * least_norm else idle + 1
         least_norm = min(least_norm, point.gradient_norm)
+        if idle:
+            stepper.distrust()
         if idle == _PATIENCE:
             status = Status.STALLED
             break

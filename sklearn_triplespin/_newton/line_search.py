@@ -35,7 +35,7 @@ def line_search(line: Line, value: float, slope: float, longest: float) -> float
             step = min(max(secant, 1.2 * low), 4 * low, longest)
         else:
             share = low_slope / (low_slope - high_slope)
-            if low == 0 and rise > -10 * slope * step:  # far past the minimum
+            if low == 0 and rise > 0:  # well past the minimum
                 share = 0
             step = low + (high - low) * min(max(share, 0.1), 0.9)
     return low

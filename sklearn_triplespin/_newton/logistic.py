@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from .._structured import NotFiniteError
-from .._typing import Array
+from .._typing import Array, DType
 from . import preconditioners
 from .conjugate import inner
-from .factor import PrecisionError, add_gram, invert
+from .factor import Inverse, PrecisionError, add_gram, invert
 from .plan import Layout
 from .problem import Line, Model, Point, Solve
-from .samples import Fit, Samples
+from .samples import Samples
 from .sketch import Sketcher
 
 
@@ -44,11 +44,14 @@ class LogisticProblem:
             x = np.column_stack([x, intercept + shift])
         return _zero_sums(x)
 
-    def uncentred(self, x: Array) -> tuple[Array, Array]:
-        if not self.design.intercept:
-            return x, np.zeros(len(x))
-        shift = 0 if self.design.centre is None else x[:, :-1] @ self.design.centre
-        return x[:, :-1], x[:, -1] - shift
+    def uncentred(self, x: Array, dtype: DType) -> tuple[Array, Array]:
+        """The intercept makes up for the rounding of the other coefficients."""
+        coef, intercept = x[:, : self.design.n_features].astype(dtype), np.zeros(len(x))
+        if self.design.intercept:
+            intercept = x[:, -1] - (
+                0 if self.design.centre is None else coef @ self.design.centre
+            )
+        return coef, intercept.astype(dtype)
 
     def evaluate(self, x: Array) -> Point:
         loss, gradient, fit = self.samples.evaluate(x)
@@ -90,57 +93,66 @@ class LogisticProblem:
         return self._model(point, size)
 
     def _model(self, point: Point, size: int | None) -> Model:
-        fit, n_classes = point.cache, len(point.x)
+        n_classes = len(point.x)
         cold = not point.x[:, : self.design.n_features].any()
         rows = self.design.n_rows if size is None else size
         complete = size != 0 and self.layout[:2] == ("features", "whole")
         if complete and n_classes > 1:
-            return Model(self._whole(fit, n_classes, size), rows)
+            solve, blind = self._whole(point, size)
+            return Model(solve, rows, not blind)
         # Before the first step, the classes' blocks differ by a factor at most.
         shared = n_classes == 1 or (
             size != 0 and (self.layout.classes == "shared" or cold)
         )
-        solves = self._blocks(fit, [None] if shared else list(range(n_classes)), size)
+        inverses = self._blocks(
+            point, [None] if shared else list(range(n_classes)), size
+        )
         if n_classes == 1:
-            return Model(solves[0], rows, complete)
+            return Model(inverses[0].solve, rows, complete and not inverses[0].blind)
 
-        def solve(B: Array) -> Array:
+        solves = [inverse.solve for inverse in inverses]
+
+        def by_blocks(B: Array) -> Array:
             if shared:
                 return _zero_sums(solves[0](B))
             return _zero_sums(
                 np.vstack([f(b[None]) for f, b in zip(solves, B, strict=True)])
             )
 
-        return Model(solve, rows, False)
+        return Model(by_blocks, rows, False)
 
     def _blocks(
-        self, fit: Fit, blocks: list[int | None], size: int | None
-    ) -> list[Solve]:
-        samples = self.samples
+        self, point: Point, blocks: list[int | None], size: int | None
+    ) -> list[Inverse]:
+        samples, fit, intercept = self.samples, point.cache, self.design.intercept
         if size == 0:
             return [
-                preconditioners.diagonal(
-                    sums, squares, self.penalty, self.design.intercept
+                Inverse(
+                    preconditioners.diagonal(sums, squares, self.penalty, intercept)
                 )
                 for sums, squares in zip(*samples.moments(fit, blocks), strict=True)
             ]
         if self.layout.space == "samples":
-            return [self._dual(samples.curvature(fit, block)) for block in blocks]
+            return [
+                Inverse(self._dual(samples.curvature(fit, block))) for block in blocks
+            ]
         if size is None:
             grams = (samples.block_gram(fit, block) for block in blocks)
         else:
+            # Only the penalty stands in for the rows of a rare feature that are skipped.
+            thin = self.layout.thin and self.penalty * self.design.n_rows > 1e-5
             sketch = self.sketcher.draw(size)
             grams = (
-                add_gram(samples.block_sketch(fit, b, sketch, self.layout.thin))
-                for b in blocks
+                add_gram(samples.block_sketch(fit, b, sketch, thin)) for b in blocks
             )
-        return [invert(gram, self.penalties) for gram in grams]
+        return [invert(gram, self.penalties, point) for gram in grams]
 
     @cached_property
     def _dual(self) -> Callable[[Array], Solve]:
         return preconditioners.dual(self.design, self.samples.weights, self.penalty)
 
-    def _whole(self, fit: Fit, n_classes: int, size: int | None) -> Solve:
+    def _whole(self, point: Point, size: int | None) -> Inverse:
+        fit, n_classes = point.cache, len(point.x)
         if size is None:
             gram = self.samples.whole_gram(fit)
         else:
@@ -154,5 +166,5 @@ class LogisticProblem:
         filling = gram.diagonal().reshape(n_classes, width).min(axis=0) / n_classes
         entries = np.arange(n_classes * width).reshape(n_classes, 1, width)
         gram[entries, entries.swapaxes(0, 1)] += filling
-        divide = invert(gram, np.tile(self.penalties, n_classes))
-        return lambda B: _zero_sums(divide(B.ravel()).reshape(B.shape))
+        divide, blind = invert(gram, np.tile(self.penalties, n_classes), point)
+        return Inverse(lambda B: _zero_sums(divide(B.ravel()).reshape(B.shape)), blind)

@@ -61,6 +61,8 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
         product = (entries * 3e-9 + (n + p) * 1e-8) * K + 1e-4 + overhead
 
     whole = space == "features" and (K == 1 or K * p <= _MAX_WHOLE)
+    # A sketch of the whole Hessian takes a transform for each pair of classes.
+    whole = whole and not (solver == "sketch" and K > 10)
     whole_cost = gram_cost(K * p) + factor_cost(K * p)
     automatic = solver == "auto"
     if automatic:
@@ -82,7 +84,7 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
 
     if K == 1 or (whole and (solver != "sketch-cg" or whole_cost < 2e-3)):
         classes = "whole"
-    elif K * side**2 <= max(entries or n * p, 2**22) // 2 and K * cost < 150 * product:
+    elif K * side**2 <= max(entries or n * p, 2**21) and K * cost < 400 * product:
         classes, cost = "each", K * cost * (1 if plan.size is None else 0.3)
     else:
         classes = "shared"

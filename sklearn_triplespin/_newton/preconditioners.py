@@ -4,6 +4,7 @@ features by features."""
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import dsyr2
 
 from .._typing import Array
 from .design import Design
@@ -50,13 +51,12 @@ def dual(design: Design, weights: Array, penalty: float) -> Callable[[Array], So
         roots = np.sqrt(h)
         # Centring takes the direction of the roots out of the scaled rows.
         unit = roots / max(np.linalg.norm(roots), 1e-150) * design.intercept
-        gram = products * roots
+        gram = np.multiply(products, roots, order="F")
         gram *= roots[:, None]
         along = gram @ unit
         along -= (along @ unit) / 2 * unit
-        gram -= np.outer(unit, along)
-        gram -= np.outer(along, unit)
-        divide = invert(gram.T, 1.0)
+        gram = dsyr2(-1.0, unit, along, a=gram, lower=True, overwrite_a=True)
+        divide = invert(gram, 1.0).solve
 
         def centred(Z: Array) -> Array:
             return Z - np.outer(Z @ unit, unit)

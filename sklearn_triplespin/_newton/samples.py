@@ -86,13 +86,15 @@ class Samples:
         """With ``thin``, samples of far less than the mean curvature are drawn in
         proportion to it. Most samples are such, once a class is well told apart."""
         curvature = self.curvature(fit, block)
-        if thin and (least := curvature.mean()) > 0:
+        if thin:
             draws = np.random.RandomState((*sketch.seed, 0)).random_sample(
                 len(curvature)
             )
-            kept = draws * least < curvature
-            if 2 * self.design.width < np.count_nonzero(kept) < len(kept) / 2:
-                curvature = kept * np.maximum(curvature, least)
+            for least in curvature.mean() / 4.0 ** np.arange(4):
+                kept = draws * least < curvature
+                if 2 * self.design.width < np.count_nonzero(kept) < len(kept) / 2:
+                    curvature = kept * np.maximum(curvature, least)
+                    break
         return self.design.sketch(np.sqrt(curvature)[None], sketch)
 
     def whole_gram(self, fit: Fit) -> Array:

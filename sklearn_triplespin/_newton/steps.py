@@ -27,7 +27,10 @@ def sketch_plan(solver: str, sketch_size: int | None, n_rows: int, width: int) -
     if solver == "exact":
         return Plan(solver, None)
     if sketch_size is not None:
-        return Plan(solver, sketch_size)
+        # Far more rows than the square root has would only cost time.
+        return Plan(
+            solver, sketch_size if sketch_size <= max(4 * n_rows, 1024) else None
+        )
     # The size at which the Gram matrix costs about as much as sketching does.
     balanced = min(120 * n_rows // width, 32 * width, n_rows // 4)
     size = max(balanced, (4 if solver == "sketch" else 3) * width, 16)
@@ -91,6 +94,11 @@ class Stepper:
         self._decrement = decrement
         self._shortfall = max(decrement / estimate, 1) if estimate > 0 else 1
         return direction
+
+    def distrust(self) -> None:
+        """After a step that made no progress: the next model is fresh, and larger."""
+        self._spent, self._rate = 2**62, 1.0
+        self._grow()
 
     def gap(self, point: Point) -> float:
         """Half the squared Newton decrement, by the last model and its last error."""

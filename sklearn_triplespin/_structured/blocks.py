@@ -87,7 +87,11 @@ class Blocks:
         if isinstance(self.backend, NativeBackend):
             signs, factor = self._select(first, stop, fused=True)
             return self.family.fused(
-                self.backend, X, Stack(signs, self.m, self.input_weights, not self.ordered), factor, sink
+                self.backend,
+                X,
+                Stack(signs, self.m, self.input_weights, not self.ordered),
+                factor,
+                sink,
             )
         with np.errstate(all="ignore"):
             for low, high in spans(first, stop, self.group * self.m):

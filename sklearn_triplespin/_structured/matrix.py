@@ -127,6 +127,13 @@ class StructuredMatrix(NamedTuple):
     def block_size(self) -> int:
         return block_size(self.n_features)
 
+    def head(self, n_rows: int) -> "StructuredMatrix":
+        """Its first rows."""
+        count = n_rows if self.structure == DENSE else -(-n_rows // self.block_rows)
+        return self._replace(
+            n_rows=n_rows, signs=self.signs[:count], gaussians=self.gaussians[:count]
+        )
+
     def gaussian_lengths(self, rng: np.random.RandomState) -> Array:
         """A factor for each row that gives it the length of a Gaussian vector."""
         if self.structure != "hadamard":  # the other families' rows are Gaussian

@@ -60,7 +60,9 @@ class Projector:
         self.blocks = None
         self._block_cost = self.row_cost = self._build_cost = 0.0
         if matrix.structure == DENSE:
-            self.row_cost = matrix.gaussians.size * dtype.itemsize * backend.product_cost
+            self.row_cost = (
+                matrix.gaussians.size * dtype.itemsize * backend.product_cost
+            )
             return
         self.blocks = Blocks(matrix, dtype, backend, feature_scales, ordered)
         n, n_blocks = matrix.block_size, len(matrix.signs)
@@ -139,7 +141,9 @@ class Projector:
             cost = self._product_cost(X, size) + _read_cost(X)
             self._run(step, out, first, first + size, cost, batch, n_jobs)
 
-    def _packed_tiles(self, features: Array | None, sparse: bool) -> Iterator[tuple[int, int, Array]]:
+    def _packed_tiles(
+        self, features: Array | None, sparse: bool
+    ) -> Iterator[tuple[int, int, Array]]:
         """A matrix of one tile is packed once, for all batches of dense input."""
         if self._packed is not None and not sparse:
             yield 0, self.matrix.n_rows, self._packed

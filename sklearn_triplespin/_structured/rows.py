@@ -70,6 +70,17 @@ def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
         return rows.astype(dtype)
 
 
+def times(X: Data, W: Array) -> Array:
+    """X @ W, with no more than a few rows of X converted at a time."""
+    dtype = np.promote_types(float_type(X), W.dtype)
+    if not isinstance(X, np.ndarray):
+        return sp.csr_array(csr_parts(X, 0, X.shape[0], dtype), shape=X.shape) @ W
+    step = len(X) if is_ready(X, dtype) else batch_rows(dtype.itemsize * len(W))
+    return np.concatenate(
+        [dense_rows(X, *span, dtype) @ W for span in spans(0, len(X), step)]
+    )
+
+
 def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:
     """An array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
