@@ -9,7 +9,16 @@ from sklearn_triplespin import show_config
 
 from .datasets import MissingDataError
 
-MODULES = ["transforms", "core", "scaling", "accuracy", "logistic", "hashing", "search"]
+MODULES = [
+    "transforms",
+    "core",
+    "scaling",
+    "accuracy",
+    "logistic",
+    "kernels",
+    "hashing",
+    "search",
+]
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Fast, compact scikit-learn estimators on structured random matrices."""
 
+from . import kernels, optimize
 from ._config import show_config
 from ._version import __version__
 from .cluster import RandomProjectionTreeQuantizer
@@ -18,5 +19,7 @@ __all__ = [
     "TripleSpinProjection",
     "TripleSpinRandomFeatures",
     "__version__",
+    "kernels",
+    "optimize",
     "show_config",
 ]

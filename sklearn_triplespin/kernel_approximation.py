@@ -1,28 +1,44 @@
 """Random features whose inner products approximate a kernel."""
 
+import copy
 from typing import Any, Self
 
+import numpy as np
+import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
-from ._spectral import KERNELS, Sampler, Term, scale_gamma
-from ._state import read, read_float, read_int, require
-from ._structured import MAX_ROWS, float_type
+from ._spectral import (
+    NAMED,
+    Sampler,
+    Term,
+    decompose,
+    per_feature,
+    scale_gamma,
+    unsupported,
+)
+from ._state import read, read_array, read_choice, read_float, read_int, require
+from ._structured import MAX_ROWS, STRUCTURES, float_type
 from ._typing import Array, Seed, State
-from ._validation import check_choice, check_int, check_n_jobs, check_real
+from ._validation import check_choice, check_int, check_n_jobs
 
 __all__ = ["TripleSpinRandomFeatures"]
 
 
+def _resolve(kernel: Any, gamma: Any) -> Any:
+    if isinstance(kernel, str) and kernel in NAMED:
+        return NAMED[kernel](gamma)
+    if not isinstance(kernel, Kernel):
+        raise unsupported(kernel)
+    return kernel
+
+
 def _read_terms(state: State) -> list[Term]:
-    terms = [Term.from_state(term) for term in read(state, "_terms", list)]
     n_features = read_int(state, "n_features_in_", 1)
-    require(
-        all(term.matrix.n_features == n_features for term in terms),
-        "'n_features_in_' does not match the matrix",
-    )
+    terms = [Term.from_state(term, n_features) for term in read(state, "_terms", list)]
     require(
         sum(term.width for term in terms) == read_int(state, "n_components_", 1),
         "'n_components_' does not match the matrix",
@@ -42,12 +58,19 @@ class TripleSpinRandomFeatures(
 
     Parameters
     ----------
-    kernel : {"rbf"}, default="rbf"
-        The kernel to approximate: ``exp(-gamma * |x - y|^2)``.
+    kernel : str or kernel object, default="rbf"
+        With r the distance between two rows:
 
-    gamma : float or "scale", default=1.0
-        The kernel's coefficient, at least 0. ``"scale"`` is
-        ``1 / (n_features * X.var())``, or 1 for constant X.
+        - ``"rbf"``: ``exp(-gamma * r**2)``;
+        - ``"exponential"``: ``exp(-gamma * r)``;
+        - ``"laplacian"``: the same with the Manhattan distance;
+        - ``"angular"``: ``1 - 2 * angle / pi``;
+        - ``"arccos"``: the arc-cosine kernel of degree 1;
+        - a Gaussian-process kernel: see :ref:`kernels`.
+
+    gamma : float, array-like of shape (n_features,) or "scale", default=1.0
+        The coefficient of the first three kernels, at least 0; the others ignore it.
+        ``"scale"`` is ``1 / (n_features * X.var())``, or 1 for constant X.
 
     n_components : int, default=100
         The number of output columns.
@@ -70,7 +93,10 @@ class TripleSpinRandomFeatures(
 
     Attributes
     ----------
-    gamma_ : float
+    kernel_ : str or kernel object
+        A copy of ``kernel`` as it was fitted.
+
+    gamma_ : float or ndarray of shape (n_features,)
         The value of ``gamma`` in use.
 
     n_components_ : int
@@ -131,18 +157,24 @@ class TripleSpinRandomFeatures(
         self : object
             The fitted transformer.
         """
-        spectrum = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
         width = check_int(self.n_components, "n_components", 1, MAX_ROWS)
-        scaled = isinstance(self.gamma, str) and self.gamma == "scale"
-        gamma = 1.0 if scaled else check_real(self.gamma, "gamma, unless 'scale',", 0)
+        structure = check_choice(self.structure, "structure", STRUCTURES)
         check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
             X = check_input(self, X, reset=True)
-            self.gamma_ = scale_gamma(X) if scaled else gamma
-            sampler = Sampler(self.structure, self.block_rows, X.shape[1], rng)
-            self._terms = [t.to_state() for t in spectrum(sampler, width, self.gamma_)]
-            self.n_components_ = width
+            n_features = X.shape[1]
+            if isinstance(self.gamma, str) and self.gamma == "scale":
+                self.gamma_: Any = scale_gamma(X)
+            else:
+                gamma = per_feature(self.gamma, "gamma, unless 'scale',", n_features, 0)
+                self.gamma_ = gamma if gamma.ndim else float(gamma)
+            components = decompose(_resolve(self.kernel, self.gamma_), n_features)
+            terms = Sampler(structure, self.block_rows, n_features, rng).terms(
+                components, width
+            )
+            self._terms = [term.to_state() for term in terms]
+            self.kernel_, self.n_components_ = copy.deepcopy(self.kernel), width
         return self
 
     def transform(self, X: Any) -> Array:
@@ -169,13 +201,44 @@ class TripleSpinRandomFeatures(
                 first += term.width
         return Z
 
+    def exact_kernel(self, X: Any, Y: Any = None) -> Array:
+        """Compute the Gram matrix that ``transform(X) @ transform(Y).T`` estimates.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples_X, n_features)
+            The data.
+
+        Y : {array-like, sparse matrix} of shape (n_samples_Y, n_features), default=None
+            None means X.
+
+        Returns
+        -------
+        K : float64 ndarray of shape (n_samples_X, n_samples_Y)
+            Without the noise of a ``WhiteKernel``.
+        """
+        self._check_fitted()
+        kernel = _resolve(self.kernel_, self.gamma_)
+
+        def checked(Z: Any) -> Any:
+            Z = check_input(self, Z, reset=False).astype(np.float64)
+            return Z.toarray() if sp.issparse(Z) and isinstance(kernel, Kernel) else Z
+
+        X = checked(X)
+        return kernel(X, X if Y is None else checked(Y))
+
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
 
     def _check_state(self, state: State) -> None:
         _read_terms(state)
-        read_float(state, "gamma_", 0)
+        if not isinstance(state.get("kernel_"), Kernel):
+            read_choice(state, "kernel_", NAMED)
+        if isinstance(state.get("gamma_"), np.ndarray):
+            read_array(state, "gamma_", (state["n_features_in_"],), np.float64)
+        else:
+            read_float(state, "gamma_", 0)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

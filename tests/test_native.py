@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import as_strided
@@ -19,7 +20,7 @@ floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def waves(isa, half_turns):
     k = len(half_turns)
     out = np.empty((1, 2 * k), half_turns.dtype)
-    sink = (Activation.FOURIER, np.ones(k, out.dtype), out, 0, k, 1.0, 0.0)
+    sink = (Activation.FOURIER, np.ones(k, out.dtype), out, 0, k, 1.0, 0.0, None, None)
     assert kernels.activate(isa, half_turns[None], sink)
     return out[0, :k], out[0, k:]
 
@@ -47,7 +48,17 @@ def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
     signs = rng.integers(256, size=(1, 3, n // 8), dtype=np.uint8)
     outputs = np.empty((len(INSTRUCTION_SETS), 1, kept), dtype)
     for isa, out in zip(INSTRUCTION_SETS, outputs, strict=True):
-        sink = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0)
+        sink = (
+            Activation.LINEAR,
+            np.ones(kept, dtype),
+            out,
+            0,
+            kept,
+            1.0,
+            0.0,
+            None,
+            None,
+        )
         assert kernels.spin(isa, X, signs, kept, None, False, weights, sink)
     assert (outputs == outputs[0]).all()
 
@@ -65,9 +76,23 @@ def test_transpose(isa, dtype, shape):
 FREE_WIDTH = {("find_slots", 0), *(("shortlist", i) for i in (0, 4, 14))}
 
 
+@floats
+def test_erf_is_accurate(isa, dtype):
+    z = np.r_[np.linspace(-7, 7, 20001), 1e30, -1e30].astype(dtype)
+    out = np.empty((1, len(z)), dtype)
+    sink = (Activation.ERF, np.ones_like(z), out, 0, len(z), 1.0, 0.0, None, None)
+    assert kernels.activate(isa, z[None], sink)
+    assert (
+        np.abs(out - scipy.special.erf(z.astype(float))).max() < 8 * np.finfo(dtype).eps
+    )
+
+
 def valid_calls():
     """Arguments that work, with the sink's fields last."""
-    X, sink = np.ones((3, 50)), [0, np.ones(70), np.zeros((3, 70)), 0, 70, 1.0, 0.0]
+    X, sink = (
+        np.ones((3, 50)),
+        [0, np.ones(70), np.zeros((3, 70)), 0, 70, 1.0, 0.0, np.ones(3), np.ones(3)],
+    )
     signs, panels = np.zeros((2, 3, 8), np.uint8), np.ones((3, 50, 32))
     csr = [np.ones(3), np.array([0, 49, 7]), np.array([0, 1, 1, 3])]
     Y, keys = np.ones((3, 260), np.float32), (2, (3, 4))

@@ -136,7 +136,9 @@ def test_input_with_mostly_empty_columns(path, structure, n_entries):
 
 @floats
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("activation", [Activation.LINEAR, Activation.FOURIER])
+@pytest.mark.parametrize(
+    "activation", [f for f in Activation if f is not Activation.VERTEX]
+)
 def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation):
     for structure in "hadamard", "hankel":
         for width in 1, 2, 7, 150:

@@ -10,8 +10,10 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 _Array: TypeAlias = NDArray[Any]
-# activation, scales, out, first, count, amplitude, phase: see Sink in jobs.hpp.
-_Sink: TypeAlias = tuple[int, _Array, _Array, int, int, float, float]
+# activation, scales, out, first, count, amplitude, phase, offsets, gains: see jobs.hpp.
+_Sink: TypeAlias = tuple[
+    int, _Array, _Array, int, int, float, float, _Array | None, _Array | None
+]
 
 def instruction_sets() -> tuple[str, ...]:
     """The names that ``isa`` may take on this CPU, the quickest first."""

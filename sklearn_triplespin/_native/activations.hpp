@@ -1,13 +1,21 @@
 // The last step of every pass: scale the projections, apply the nonlinearity, write once.
 
-// sin(pi r) / r and cos(pi r) on [-1/2, 1/2], in powers of r^2: least-squares fits at
-// Chebyshev nodes, within one rounding error of the type.
+// sin(pi r) / r and cos(pi r) on [-1/2, 1/2], and erf(r) / r up to where it rounds to 1,
+// in powers of r^2: least-squares fits at Chebyshev nodes,
+// within one rounding error of the type.
 template <class T> struct Series;
 template <> struct Series<float> {
   static constexpr float sine[] = {
       3.14159258f, -5.16770687f, 2.55003119f, -0.598044194f, 0.0772183862f};
   static constexpr float cosine[] = {
       1.0f, -4.93479532f, 4.05844726f, -1.33206807f, 0.220030052f};
+  static constexpr float erf_limit = 4;
+  static constexpr float erf_numerator[] = {
+      1.12837899e+00f, 1.95838463e-01f, 5.34102759e-02f, 3.98508887e-03f, 2.87462131e-04f,
+      1.97597430e-06f};
+  static constexpr float erf_denominator[] = {
+      1.00000000e+00f, 5.06888653e-01f, 1.16303980e-01f, 1.54076271e-02f, 1.21154359e-03f,
+      3.74621449e-05f};
 };
 template <> struct Series<double> {
   static constexpr double sine[] = {
@@ -18,6 +26,17 @@ template <> struct Series<double> {
       1.0, -4.934802200544677, 4.058712126416539, -1.3352627688445147, 0.23533063014378772,
       -0.025806888844954273, 0.0019295567379985486, -0.0001045676184014752,
       4.1505675232729925e-06};
+  static constexpr double erf_limit = 6;
+  static constexpr double erf_numerator[] = {
+      1.1283791670955121, 0.22172099277376284, 0.06639900838162102, 0.006974759100976134,
+      0.0008635100187372216, 5.792313759577058e-05, 3.954754997777768e-06,
+      1.730297991448171e-07, 6.867634482725811e-09, 1.7546936569729323e-10,
+      3.338290256018759e-12, 2.1715066398978172e-14, 1.5036075040147724e-17};
+  static constexpr double erf_denominator[] = {
+      1.0, 0.5298284470675454, 0.13545407140712168, 0.022159255551811984, 0.00259161060254929,
+      0.00022904090662747615, 1.5737441539390467e-05, 8.495642264578197e-07,
+      3.581070373580224e-08, 1.144868858440946e-09, 2.584754175291483e-11,
+      3.275468547428918e-13, 8.544323786500065e-16};
 };
 
 constexpr double kPi = 3.14159265358979323846;
@@ -44,23 +63,24 @@ struct Polynomial {
   }
 };
 
-// Returns whether all results are finite.
-template <class T>
-bool write_scaled(const T* y, const T* scales, Index count, T* out) {
-  Bits<T> invalid = {};
+// Returns whether all scaled projections and all results are finite.
+template <class T, class F>
+bool write_mapped(const T* y, const T* scales, Index count, T* out, F f) {
+  Vec<T> invalid = {};
   for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
-    const Vec<T> z = load(y + at) * load(scales + at);
-    invalid |= (Bits<T>)(z * T(0));
-    store(out + at, z);
+    const Vec<T> z = load(y + at) * load(scales + at), result = f(z);
+    invalid = (Vec<T>)((Bits<T>)invalid | (Bits<T>)(z * T(0) * result));
+    store(out + at, result);
   });
-  return !any_bit<T>(invalid, kExponentBits<T>);
+  return !any_bit<T>((Bits<T>)invalid, kExponentBits<T>);
 }
 
 // Angles are in half turns, so their reduction is exact. Adding a constant rounds all
 // but huge ones. Returns false if there was such an angle, or with AnySize, if one was
 // not finite.
 template <bool AnySize, class T>
-bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosines, T* sines) {
+bool write_waves(const T* y, const T* scales, Index count, T amplitude, T offset, T* cosines,
+                 T* sines) {
   const Polynomial sine(Series<T>::sine, amplitude);
   const Polynomial cosine(Series<T>::cosine, amplitude);
   const Vec<T> rounder = splat(T(1.5) * kIntegral<T>);
@@ -68,7 +88,7 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosin
   Bits<T> changed = {};
   bool finite = true;
   for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
-    const Vec<T> t = load(y + at) * load(scales + at), rounded = t + rounder;
+    const Vec<T> t = load(y + at) * load(scales + at) + offset, rounded = t + rounder;
     const Vec<T> r = t - (rounded - rounder), square = r * r;
     const Bits<T> odd = (Bits<T>)rounded << kSignShift<T>;
     const Bits<T> change = (Bits<T>)rounded ^ (Bits<T>)rounder;
@@ -78,7 +98,7 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosin
     for (Index i = at; AnySize && i < at + kLanes<T>; ++i) {
       if (!(change[i - at] & size_bits)) continue;
       // In half turns a huge angle is an even integer, and all rows would look alike.
-      const double angle = kPi * y[i] * scales[i];
+      const double angle = kPi * (double(y[i]) * scales[i] + offset);
       finite &= std::abs(angle) <= std::numeric_limits<T>::max();
       cosines[i] = T(amplitude * std::cos(angle)), sines[i] = T(amplitude * std::sin(angle));
     }
@@ -87,11 +107,35 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T* cosin
 }
 
 template <class T>
-bool write_vectors(const T* y, const T* scales, Index count, const Sink<T>& sink, T* out,
-                   T* sines) {
-  if (sink.activation == kLinear) return write_scaled(y, scales, count, out);
-  return write_waves<false>(y, scales, count, sink.amplitude, out, sines) ||
-         write_waves<true>(y, scales, count, sink.amplitude, out, sines);
+bool write_vectors(const T* y, const T* scales, Index count, Activation activation, T amplitude,
+                   T offset, T* out, T* sines) {
+  if (activation == kFourier)
+    return write_waves<false>(y, scales, count, amplitude, offset, out, sines) ||
+           write_waves<true>(y, scales, count, amplitude, offset, out, sines);
+
+  const auto write = [&](auto f) { return write_mapped(y, scales, count, out, f); };
+  const Vec<T> zero = {}, high = splat(amplitude);
+  switch (activation) {
+    case kSign:
+      return write([=](Vec<T> z) { return z > 0 ? high : z < 0 ? -high : zero; });
+    case kStep:
+      return write([=](Vec<T> z) { return z > 0 ? high : z < 0 ? zero : high / 2; });
+    case kRamp:
+      return write([=](Vec<T> z) { return z > 0 ? high * z : zero; });
+    case kSquaredRamp:
+      return write([=](Vec<T> z) { return z > 0 ? high * z * z : zero; });
+    case kErf: {
+      const Polynomial above(Series<T>::erf_numerator, amplitude);
+      const Polynomial below(Series<T>::erf_denominator, T(1));
+      const Vec<T> limit = splat(Series<T>::erf_limit);
+      return write([&](Vec<T> z) {
+        z = z < limit ? z : limit, z = z > -limit ? z : -limit;
+        return z * above(z * z) / below(z * z);
+      });
+    }
+    default:
+      return write([](Vec<T> z) { return z; });
+  }
 }
 
 // The first place of the largest |y|. As integers, NaN and infinity are the largest.
@@ -145,22 +189,24 @@ bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) 
   if (sink.activation == kVertex) return write_vertices(y, count, first, sink.polytope, sink.out[row]);
   const T* const scales = sink.scales + first;
   T* const out = sink.out[row] + first;
+  const T amplitude = T(sink.amplitude * (sink.gains ? sink.gains[row] : 1));
+  const T offset = T(sink.offsets ? sink.offsets[row] : 0);
   T* sines = nullptr;
   if (sink.activation == kFourier) {
     const Index pairs = sink.out.columns / 2;
     sines = out + pairs;
     if (first + count > pairs) {  // an odd width ends in one shifted cosine
       --count;
-      const double angle = kPi * y[count] * scales[count];
+      const double angle = kPi * (double(y[count]) * scales[count] + offset);
       if (!(std::abs(angle) <= std::numeric_limits<T>::max())) return false;
-      sines[count] = T(sink.amplitude * std::cos(angle + kPi * sink.phase));
+      sines[count] = T(amplitude * std::cos(angle + kPi * sink.phase));
     }
   }
-  if (count >= kLanes<T>) return write_vectors(y, scales, count, sink, out, sines);
+  if (count >= kLanes<T>) return write_vectors(y, scales, count, sink.activation, amplitude, offset, out, sines);
 
   T stage[4][kLanes<T>] = {};
   for (Index i = 0; i < count; ++i) stage[0][i] = y[i], stage[1][i] = scales[i];
-  const bool finite = write_vectors(stage[0], stage[1], kLanes<T>, sink, stage[2], stage[3]);
+  const bool finite = write_vectors(stage[0], stage[1], kLanes<T>, sink.activation, amplitude, offset, stage[2], stage[3]);
   for (Index i = 0; i < count; ++i) {
     out[i] = stage[2][i];
     if (sines) sines[i] = stage[3][i];
@@ -176,7 +222,7 @@ class NarrowSink {
 
   static bool suits(const Sink<T>& sink) {
     const Index width = sink.out.columns;
-    return sink.activation != kVertex && sink.count <= kMaxCount &&
+    return sink.activation != kVertex && !sink.offsets && !sink.gains && sink.count <= kMaxCount &&
            sink.count == (sink.activation == kFourier ? (width + 1) / 2 : width);
   }
 
@@ -191,17 +237,17 @@ class NarrowSink {
     for (Index r = 0; r < y.rows; ++r)
       for (Index at = 0; at < count; at += kLanes<T>) store(flat_ + r * count + at, load(y[r] + at));
     store(flat_ + size, Vec<T>{});
-    const bool finite = write_vectors(flat_, scales_, size + kLanes<T>, sink_, first_, second_);
+    const bool finite = write_vectors(flat_, scales_, size + kLanes<T>, sink_.activation, sink_.amplitude, T(0), first_, second_);
 
     const Index width = sink_.out.columns, pairs = width / 2;
-    if (sink_.activation == kLinear && sink_.out.stride == width) {
+    if (sink_.activation != kFourier && sink_.out.stride == width) {
       std::copy(first_, first_ + size, sink_.out[row]);
       return finite;
     }
     for (Index r = 0; r < y.rows; ++r) {
       T* const out = sink_.out[row + r];
       const T *const a = first_ + r * count, *const b = second_ + r * count;
-      if (sink_.activation == kLinear) {
+      if (sink_.activation != kFourier) {
         std::copy(a, a + count, out);
         continue;
       }

@@ -114,15 +114,16 @@ class Arrays {
   std::deque<Py_buffer> views_;
 };
 
-// From (activation, scales, out, first, count, amplitude, phase), for `rows` inputs.
+// From (activation, scales, out, first, count, amplitude, phase, offsets, gains),
+// for `rows` inputs.
 template <class T>
 Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
   int activation;
-  PyObject *scales_object, *out_object;
+  PyObject *scales_object, *out_object, *offsets, *gains;
   long long first, count;
   double amplitude, phase;
-  parse(tuple, "iOOLLdd", &activation, &scales_object, &out_object, &first, &count, &amplitude,
-        &phase);
+  parse(tuple, "iOOLLddOO", &activation, &scales_object, &out_object, &first, &count, &amplitude,
+        &phase, &offsets, &gains);
   require(activation >= 0 && activation < kActivations, "unknown activation");
   const auto scales = arrays.vector<const T>(scales_object, "scales");
   const auto out = arrays.matrix<T>(out_object, "out");
@@ -134,7 +135,11 @@ Sink<T> read_sink(Arrays& arrays, PyObject* tuple, Index rows) {
           "out's width does not match the scales");
   require(first >= 0 && count >= 1 && count <= scales.columns - first,
           "the matrix rows lie outside the scales");
-  return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase), polytope};
+  const auto each_row = [&](PyObject* object, const char* name) {
+    return object == Py_None ? nullptr : arrays.exactly<const double>(object, rows, name);
+  };
+  return {Activation(activation), scales.data, out, first, count, T(amplitude), T(phase), polytope,
+          each_row(offsets, "offsets"), each_row(gains, "gains")};
 }
 
 template <class T, class I>
@@ -242,6 +247,8 @@ class DenseInput {
       kernels.transpose({data_ + row, columns, count, stride_}, {copy_.data(), count, columns, pitch_});
       sink.out = {out[row], count, out.columns, out.stride};
       status = std::max(status, kernel(Rows<const T>{copy_.data(), count, columns, pitch_}, sink));
+      if (sink.offsets) sink.offsets += count;
+      if (sink.gains) sink.gains += count;
     }
     return status;
   }

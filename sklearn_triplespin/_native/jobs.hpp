@@ -28,7 +28,7 @@ constexpr Index kPatchStride = kPatchColumns + 16;
 // Ordered by severity.
 enum Status { kOk, kNotFinite, kBadIndex };
 
-enum Activation { kLinear, kFourier, kVertex, kActivations };
+enum Activation { kLinear, kFourier, kVertex, kSign, kStep, kRamp, kSquaredRamp, kErf, kActivations };
 
 template <class T>
 struct Rows {
@@ -50,6 +50,7 @@ struct Sink {
   Index first, count;
   T amplitude, phase;
   Index polytope;  // its dimension, for kVertex
+  const double *offsets, *gains;  // for kFourier: one for each input row, or null
 };
 
 template <class T>

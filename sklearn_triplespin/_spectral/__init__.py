@@ -1,7 +1,21 @@
-"""From a kernel to the random frequencies and nonlinearity that approximate it."""
+"""From a kernel to the random frequencies and nonlinearities that approximate it."""
 
+from . import named  # noqa: F401  (registers its kernels)
+from .catalogue import NAMED, components_of, decompose, per_feature, unsupported
+from .components import Component, Frequencies
+from .sampling import Sampler
 from .scale import scale_gamma
-from .spectra import KERNELS
-from .terms import Sampler, Term
+from .terms import Term
 
-__all__ = ["KERNELS", "Sampler", "Term", "scale_gamma"]
+__all__ = [
+    "NAMED",
+    "Component",
+    "Frequencies",
+    "Sampler",
+    "Term",
+    "components_of",
+    "decompose",
+    "per_feature",
+    "scale_gamma",
+    "unsupported",
+]

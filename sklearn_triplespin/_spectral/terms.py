@@ -1,78 +1,158 @@
-"""A term: one run of feature columns, made from one matrix by one nonlinearity."""
+"""A term: one run of feature columns, made by one nonlinearity."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._state import read, read_array, read_choice, read_float, read_int, require
-from .._structured import Activation, Projector, Readout, StructuredMatrix
-from .._typing import Array, Data, State
+from .._structured import (
+    Activation,
+    NotFiniteError,
+    Projector,
+    Readout,
+    StructuredMatrix,
+    activate,
+)
+from .._structured.rows import spans, times
+from .._typing import Array, Data, DType, State
 
-_ACTIVATIONS = {activation.name.lower(): activation for activation in Activation}
+_ACTIVATIONS = {f.name.lower(): f for f in Activation if f is not Activation.VERTEX}
+
+
+def _read_vector(state: State, key: str, n_features: int) -> Array:
+    length = n_features if read(state, key, np.ndarray).size else 0
+    return read_array(state, key, (length,), np.float64)
+
+
+class Projection(NamedTuple):
+    """``scale * lengths * (matrix @ (feature_scales * x))``."""
+
+    matrix: StructuredMatrix
+    scale: float
+    lengths: Array
+    # Empty for none.
+    feature_scales: Array
+
+    @classmethod
+    def from_state(cls, state: State, n_rows: int, n_features: int) -> "Projection":
+        matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
+        require(matrix.n_rows == n_rows, "'width' does not match 'n_rows'")
+        require(
+            matrix.n_features == n_features,
+            "'n_features_in_' does not match the matrix",
+        )
+        lengths = read_array(state, "lengths", (n_rows,), np.float32)
+        return cls(
+            matrix,
+            read_float(state, "scale", 0),
+            lengths,
+            _read_vector(state, "feature_scales", n_features),
+        )
+
+    def projector(self, dtype: DType, readout: Readout) -> Projector:
+        scales = np.multiply(
+            self.lengths, self.scale * readout.scales, dtype=np.float64
+        )
+        own = self.feature_scales if self.feature_scales.size else None
+        return Projector(self.matrix, dtype, readout._replace(scales=scales), own)
 
 
 class Term(NamedTuple):
-    """``amplitude * activation(scale * lengths * (matrix @ x))``, ``width`` wide."""
+    """``amplitude * f(mean.x + the sum of the projections)``, ``width`` wide, and times
+    ``2 cos(envelope.x)`` if there is one. Without projections, the constant amplitude."""
 
-    matrix: StructuredMatrix
-    activation: Activation
+    projections: list[Projection]
+    f: Activation | Callable[[Array], Array]
     width: int
-    scale: float
-    lengths: Array
     amplitude: float
     phase: float
+    # Empty for none.
+    mean: Array
+    envelope: Array
 
     @classmethod
-    def from_state(cls, state: State) -> "Term":
-        matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
-        activation = _ACTIVATIONS[read_choice(state, "activation", _ACTIVATIONS)]
-        width = read_int(state, "width", 1)
-        require(
-            activation.n_rows(width) == matrix.n_rows, "'width' does not match 'n_rows'"
-        )
+    def from_state(cls, state: State, n_features: int) -> "Term":
+        f, width = read(state, "f", object), read_int(state, "width", 1)
+        n_rows = width
+        if not callable(f):
+            f = _ACTIVATIONS[read_choice(state, "f", _ACTIVATIONS)]
+            n_rows = f.n_rows(width)
         return cls(
-            matrix,
-            activation,
+            [
+                Projection.from_state(p, n_rows, n_features)
+                for p in read(state, "projections", list)
+            ],
+            f,
             width,
-            read_float(state, "scale", 0),
-            read_array(state, "lengths", (matrix.n_rows,), np.float32),
             read_float(state, "amplitude", 0),
             read_float(state, "phase"),
+            _read_vector(state, "mean", n_features),
+            _read_vector(state, "envelope", n_features),
         )
 
     def to_state(self) -> State:
         return self._asdict() | {
-            "matrix": self.matrix.to_state(),
-            "activation": self.activation.name.lower(),
+            "projections": [
+                p._asdict() | {"matrix": p.matrix.to_state()} for p in self.projections
+            ],
+            "f": self.f.name.lower() if isinstance(self.f, Activation) else self.f,
         }
 
     def write(self, X: Data, out: Array, n_jobs: int | None) -> None:
-        scales = np.multiply(self.lengths, self.scale, dtype=np.float64)
-        readout = Readout(scales, self.activation, self.amplitude, self.phase)
-        Projector(self.matrix, out.dtype, readout).forward(X, out, n_jobs)
-
-
-class Sampler(NamedTuple):
-    """Draws terms with the user's structure and random state."""
-
-    structure: object
-    block_rows: object
-    n_features: int
-    rng: np.random.RandomState
-
-    def fourier_term(self, width: int, scale: float) -> Term:
-        """Cosines and sines of frequencies ``scale`` times a standard Gaussian."""
-        activation, rng = Activation.FOURIER, self.rng
-        matrix = StructuredMatrix.draw(
-            self.structure,
-            activation.n_rows(width),
-            self.n_features,
-            self.block_rows,
-            rng,
-            ripple=True,
+        if not self.projections:
+            if not np.isfinite(X if isinstance(X, np.ndarray) else X.data).all():
+                raise NotFiniteError
+            out[...] = self.amplitude
+            return
+        with np.errstate(all="ignore"):
+            offsets, gains = (
+                times(X, v) if v.size else None for v in (self.mean, self.envelope)
+            )
+            gains = None if gains is None else 2 * np.cos(gains)
+        if not isinstance(self.f, Activation):
+            for rows, Y in self._sums(X, out.dtype, self.width, n_jobs):
+                Y += 0 if offsets is None else offsets[rows, None]
+                out[rows] = self.amplitude * apply_function(self.f, Y)
+            return
+        linear = self.f is Activation.LINEAR
+        readout = Readout(
+            self.amplitude if linear else 1.0,
+            self.f,
+            self.amplitude,
+            self.phase,
+            offsets,
+            gains,
         )
-        lengths = matrix.gaussian_lengths(rng).astype(np.float32)
-        phase = rng.uniform(0, 2 * np.pi)
-        return Term(
-            matrix, activation, width, scale, lengths, (2 / width) ** 0.5, phase
+        if len(self.projections) == 1:
+            self.projections[0].projector(out.dtype, readout).forward(X, out, n_jobs)
+            return
+        for rows, Y in self._sums(X, out.dtype, self.f.n_rows(self.width), n_jobs):
+            activate(Y, readout.of_rows(rows), out[rows])
+
+    def _sums(
+        self, X: Data, dtype: DType, n_rows: int, n_jobs: int | None
+    ) -> Iterator[tuple[slice, Array]]:
+        """The projections, a batch at a time, where they cannot be fused."""
+        first, *others = (p.projector(dtype, Readout()) for p in self.projections)
+        for start, stop in spans(0, X.shape[0], max(2**20 // n_rows, 1)):
+            rows = X[start:stop]
+            Y = first.forward(rows, np.empty((stop - start, n_rows), dtype), n_jobs)
+            for projector in others:
+                Y += projector.forward(rows, np.empty_like(Y), n_jobs)
+            yield slice(start, stop), Y
+
+
+def apply_function(f: Callable[[Array], Array], Y: Array) -> Array:
+    with np.errstate(all="ignore"):
+        values = np.asarray(f(Y))
+    if (
+        values.shape != Y.shape
+        or values.dtype.kind not in "biuf"
+        or not np.isfinite(values).all()
+    ):
+        raise ValueError(
+            f"Pointwise's f, {f!r}, must map each entry of an array to a finite real "
+            "number. Vectorise it, or scale X down if it overflows."
         )
+    return values

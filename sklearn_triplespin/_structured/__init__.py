@@ -5,7 +5,7 @@ from .families import STRUCTURES
 from .matrix import MAX_ROWS, StructuredMatrix, block_size, resolve_block_rows
 from .pinv import apply_pinv, dense_pinv
 from .readout import Activation, NotFiniteError, Readout
-from .routes import Projector
+from .routes import Projector, activate
 from .rows import aligned, float_type
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "Projector",
     "Readout",
     "StructuredMatrix",
+    "activate",
     "aligned",
     "apply_pinv",
     "block_size",

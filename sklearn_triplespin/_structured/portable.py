@@ -6,9 +6,18 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.special
 
 from .._typing import Array, DType
 from .readout import Activation, Sink
+
+_POINTWISE: dict[Activation, Callable[[Array], Array]] = {
+    Activation.SIGN: np.sign,
+    Activation.STEP: lambda z: (np.sign(z) + 1) / 2,
+    Activation.RAMP: lambda z: np.maximum(z, 0),
+    Activation.SQUARED_RAMP: lambda z: np.maximum(z, 0) ** 2,
+    Activation.ERF: scipy.special.erf,
+}
 
 
 @functools.cache
@@ -109,16 +118,27 @@ class PortableBackend:
         if sink.activation is Activation.LINEAR:
             Z = np.multiply(Y, sink.scales[first:stop], out=out[:, first:stop])
             return bool(np.isfinite(Z).all())
+        if sink.activation in _POINTWISE:
+            Z = Y * sink.scales[first:stop]
+            values = np.multiply(
+                _POINTWISE[sink.activation](Z), sink.amplitude, out[:, first:stop]
+            )
+            return bool(np.isfinite(Z).all() and np.isfinite(values).all())
         angles = Y * (sink.scales[first:stop] * np.pi)
+        if sink.offsets is not None:
+            angles += np.pi * sink.offsets[:, None]
+        amplitude = np.reshape(
+            sink.amplitude * (1 if sink.gains is None else sink.gains), (-1, 1)
+        ).astype(Y.dtype)
         if not np.isfinite(angles).all():
             return False
         pairs = out.shape[1] // 2
         if stop > pairs:
-            out[:, -1] = sink.amplitude * np.cos(angles[:, -1] + np.pi * sink.phase)
+            out[:, -1:] = amplitude * np.cos(angles[:, -1:] + np.pi * sink.phase)
             angles, stop = angles[:, :-1], pairs
         for wave, shift in (np.cos, 0), (np.sin, pairs):
             columns = out[:, first + shift : stop + shift]
-            np.multiply(wave(angles), sink.amplitude, out=columns)
+            np.multiply(wave(angles), amplitude, out=columns)
         return True
 
 

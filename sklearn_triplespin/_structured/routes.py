@@ -34,6 +34,16 @@ def _read_cost(X: Data) -> float:
     )
 
 
+def activate(Y: Array, readout: Readout, out: Array) -> None:
+    """Fill ``out`` with the readout of finished projections."""
+    sink = readout.in_sink_units(Y.shape[1], Y.dtype).sink(
+        out, 0, Y.shape[1], slice(None)
+    )
+    with np.errstate(all="ignore"):
+        if not current_backend().activate(Y, sink):
+            raise NotFiniteError
+
+
 class Projector:
     """Applies a matrix and a readout to dense or CSR rows, in bounded scratch.
 
@@ -180,15 +190,13 @@ class Projector:
         n_jobs: int | None,
     ) -> None:
         """Call ``step`` on all rows of ``out``, at most ``batch`` at a time."""
-        scales, activation, amplitude, phase = self.readout
-        assert isinstance(scales, np.ndarray)
         size = last - first
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, batch or stop or 1):
-                rows = out[low:high]
-                sink = Sink(activation, scales, rows, first, size, amplitude, phase)
-                if not step(low, high, sink):
+                if not step(
+                    low, high, self.readout.sink(out, first, size, slice(low, high))
+                ):
                     raise NotFiniteError
 
         cost += size * self.dtype.itemsize * self.backend.activation_cost

@@ -1,0 +1,416 @@
+"""Kernels for ``TripleSpinRandomFeatures(kernel=...)`` and for Gaussian processes.
+
+Each is a scikit-learn kernel: call it for the exact Gram matrix, and add or scale it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
+
+from ._input import check_matrix
+from ._spectral import NAMED, Component, Frequencies, components_of, per_feature
+from ._spectral.mixture import Mixture, check_mixture
+from ._spectral.quadrature import expand, expectation
+from ._structured import Activation
+from ._typing import Array
+from ._validation import check_int
+
+__all__ = [
+    "Angular",
+    "ArcCosine",
+    "Erf",
+    "NonStationaryMixture",
+    "Pointwise",
+    "SpectralMixture",
+]
+
+
+def _dense(X: Any) -> Array:
+    X = check_matrix(X)
+    return np.asarray(X if isinstance(X, np.ndarray) else X.toarray(), np.float64)
+
+
+def _polar(X: Array) -> tuple[Array, Array]:
+    """Lengths and directions. A zero row has the direction 0."""
+    lengths = np.hypot.reduce(X, axis=1, initial=0)
+    return lengths, X / np.where(lengths > 0, lengths, 1)[:, None]
+
+
+def _angles(U: Array, V: Array) -> Array:
+    """Between directions, and a right angle with 0. The arccosine of their products
+    would lose half the digits."""
+    angles = 2 * np.arctan2(cdist(U, V), cdist(U, -V))
+    return np.where(np.outer(U.any(axis=1), V.any(axis=1)), angles, np.pi / 2)
+
+
+class _BaseKernel(Kernel):
+    def _gram(self, X: Array, Y: Array) -> Array:
+        raise NotImplementedError
+
+    def _gradient(self, X: Array) -> Array:
+        return np.empty((len(X), len(X), 0))
+
+    def __call__(self, X: Any, Y: Any = None, eval_gradient: bool = False) -> Any:
+        """Compute the Gram matrix, and if asked its gradient by ``theta``."""
+        if eval_gradient and Y is not None:
+            raise ValueError("The gradient can only be evaluated when Y is None.")
+        X = _dense(X)
+        Y = X if Y is None else _dense(Y)
+        if X.shape[1] != Y.shape[1]:
+            raise ValueError(f"X has {X.shape[1]} features, but Y has {Y.shape[1]}.")
+        return (
+            (self._gram(X, Y), self._gradient(X)) if eval_gradient else self._gram(X, Y)
+        )
+
+    def diag(self, X: Any) -> Array:
+        """Compute the diagonal of the Gram matrix."""
+        X = _dense(X)
+        batches = np.split(X, range(32, len(X), 32))
+        return np.concatenate(
+            [self._gram(batch, batch).diagonal() for batch in batches]
+        )
+
+    def is_stationary(self) -> bool:
+        """Return whether the kernel depends on x - y alone."""
+        return False
+
+    def __repr__(self) -> str:
+        def short(value: Any) -> str:
+            if isinstance(value, np.ndarray | list | tuple):
+                return f"[{', '.join(map(short, value if np.ndim(value) else [value[()]]))}]"
+            return (
+                f"{value:.3g}"
+                if isinstance(value, float)
+                else getattr(value, "__name__", repr(value))
+            )
+
+        shown = (
+            f"{k}={short(v)}"
+            for k, v in self.get_params().items()
+            if not k.endswith("_bounds")
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Angular(_BaseKernel):
+    """1 - 2 theta / pi, for the angle theta between x and y; 0 for a zero row.
+
+    Examples
+    --------
+    >>> from sklearn_triplespin.kernels import Angular
+    >>> Angular()([[1, 0]], [[2, 0], [1, 1], [0, 1]])
+    array([[1. , 0.5, 0. ]])
+    """
+
+    def __init__(self) -> None:
+        pass
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        return 1 - 2 / np.pi * _angles(_polar(X)[1], _polar(Y)[1])
+
+
+@components_of(Angular)
+def _angular(kernel: Angular, n_features: int) -> list[Component]:
+    return [Component((Frequencies(),), Activation.SIGN)]
+
+
+NAMED["angular"] = lambda gamma: Angular()
+
+
+class ArcCosine(_BaseKernel):
+    """Cho and Saul's kernel of an infinite layer of steps, ramps or squared ramps.
+
+    Parameters
+    ----------
+    degree : {0, 1, 2}, default=1
+        The units compute ``step(z) * z**degree``, with a step of 1/2 at 0.
+    """
+
+    def __init__(self, degree: int = 1) -> None:
+        self.degree = degree
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        degree = check_int(self.degree, "ArcCosine's degree", 0, 2)
+        (a, U), (b, V) = _polar(X), _polar(Y)
+        theta = _angles(U, V)
+        rest, cosine, sine = np.pi - theta, np.cos(theta), np.sin(theta)
+        J = (
+            rest,
+            sine + rest * cosine,
+            3 * sine * cosine + rest * (1 + 2 * cosine**2),
+        )[degree]
+        return np.outer(a, b) ** degree * J / np.pi
+
+
+@components_of(ArcCosine)
+def _arc_cosine(kernel: ArcCosine, n_features: int) -> list[Component]:
+    units = Activation.STEP, Activation.RAMP, Activation.SQUARED_RAMP
+    f = units[check_int(kernel.degree, "ArcCosine's degree", 0, 2)]
+    return [Component((Frequencies(),), f, gain=2)]
+
+
+NAMED["arccos"] = lambda gamma: ArcCosine(1)
+
+
+class Erf(_BaseKernel):
+    """Williams's kernel of an infinite layer of erf units.
+
+    With u and v the inputs times ``scale``, it is
+    ``2 / pi * arcsin(2 u.v / sqrt((1 + 2 u.u) (1 + 2 v.v)))``. For a bias, give X a
+    constant feature.
+
+    Parameters
+    ----------
+    scale : float or array-like of shape (n_features,), default=1.0
+        The standard deviation of the weights.
+    """
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        self.scale = scale
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        scale = per_feature(self.scale, "Erf's scale", X.shape[1], 0)
+        U, V = (
+            Z * scale / np.hypot(0.5**0.5, _polar(Z * scale)[0])[:, None]
+            for Z in (X, Y)
+        )
+        return 2 / np.pi * np.arcsin(np.clip(U @ V.T, -1, 1))
+
+
+@components_of(Erf)
+def _erf(kernel: Erf, n_features: int) -> list[Component]:
+    scale = per_feature(kernel.scale, "Erf's scale", n_features, 0)
+    return [Component((Frequencies(scale),), Activation.ERF)]
+
+
+class Pointwise(_BaseKernel):
+    """E f(g.x) f(g.y), for Gaussian g with independent entries.
+
+    The Gram matrix comes from quadrature: to rounding for a smooth f, and to about
+    0.003 for one with jumps of size 1.
+
+    Parameters
+    ----------
+    f : callable
+        Maps each entry of an array to a number. It must pickle for the model to.
+
+    mean : float or array-like of shape (n_features,), default=0.0
+        The mean of g.
+
+    scale : float or array-like of shape (n_features,), default=1.0
+        The standard deviation of g.
+    """
+
+    def __init__(
+        self, f: Callable[[Array], Array], mean: Any = 0.0, scale: Any = 1.0
+    ) -> None:
+        self.f = f
+        self.mean = mean
+        self.scale = scale
+
+    def _checked(self, n_features: int) -> tuple[Array, Array]:
+        if not callable(self.f):
+            raise TypeError(f"Pointwise's f must be a function; got {self.f!r}.")
+        return (
+            per_feature(self.mean, "Pointwise's mean", n_features),
+            per_feature(self.scale, "Pointwise's scale", n_features, 0),
+        )
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        mean, scale = self._checked(X.shape[1])
+        (a, U), (b, V) = _polar(X * scale), _polar(Y * scale)
+        left = expand(self.f, (X * mean).sum(axis=1), a)
+        right = left if Y is X else expand(self.f, (Y * mean).sum(axis=1), b)
+        return expectation(left, right, np.clip(U @ V.T, -1, 1))
+
+
+@components_of(Pointwise)
+def _pointwise(kernel: Pointwise, n_features: int) -> list[Component]:
+    mean, scale = kernel._checked(n_features)
+    return [
+        Component((Frequencies(scale),), kernel.f, mean=mean if mean.any() else None)
+    ]
+
+
+class SpectralMixture(_BaseKernel):
+    """The sum over q of ``weights[q] * exp(-|scales[q] * t|^2 / 2) * cos(means[q].t)``,
+    with t = x - y. Such sums come arbitrarily close to any stationary kernel.
+
+    A Gaussian process learns all three. ``theta`` holds the means as they are, since
+    they may be 0 or negative, then the logs of the scales and of the weights.
+
+    Parameters
+    ----------
+    weights : array-like of shape (n_terms,), default=(1.0,)
+        0 or more.
+
+    means : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
+        Angular frequencies: 2 pi over a period.
+
+    scales : array-like of shape (n_terms, n_features) or (n_terms,), default=(1.0,)
+        The widths of the spectral peaks: 1 over a length scale.
+
+    weights_bounds : pair of floats or "fixed", default=(1e-8, 1e8)
+        The limits for learning.
+
+    means_bounds : pair of floats or "fixed", default=(-1e5, 1e5)
+        The same for the means.
+
+    scales_bounds : pair of floats or "fixed", default=(1e-8, 1e5)
+        The same for the scales.
+    """
+
+    def __init__(
+        self,
+        weights: Any = (1.0,),
+        means: Any = (0.0,),
+        scales: Any = (1.0,),
+        weights_bounds: Any = (1e-8, 1e8),
+        means_bounds: Any = (-1e5, 1e5),
+        scales_bounds: Any = (1e-8, 1e5),
+    ) -> None:
+        self.weights = weights
+        self.means = means
+        self.scales = scales
+        self.weights_bounds = weights_bounds
+        self.means_bounds = means_bounds
+        self.scales_bounds = scales_bounds
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """The means, the scales and the weights."""
+        return [
+            Hyperparameter(
+                name,
+                "numeric",
+                getattr(self, f"{name}_bounds"),
+                np.size(getattr(self, name)),
+            )
+            for name in ("means", "scales", "weights")
+        ]
+
+    def _free(self) -> list[Hyperparameter]:
+        return [parameter for parameter in self.hyperparameters if not parameter.fixed]
+
+    @staticmethod
+    def _encoded(name: str, values: Any) -> Array:
+        return (
+            np.asarray(values, float)
+            if name == "means"
+            else np.log(np.maximum(values, 1e-300))
+        )
+
+    @property
+    def theta(self) -> Array:
+        """The parameters that are not fixed, flattened."""
+        parts = [
+            self._encoded(p.name, getattr(self, p.name)).ravel() for p in self._free()
+        ]
+        return np.concatenate([np.empty(0), *parts])
+
+    @theta.setter
+    def theta(self, theta: Array) -> None:
+        ends = np.cumsum([0] + [p.n_elements for p in self._free()])
+        if len(theta) != ends[-1]:
+            raise ValueError(f"theta needs {ends[-1]} entries; got {len(theta)}.")
+        for p, part in zip(
+            self._free(), np.split(np.array(theta, float), ends[1:-1]), strict=False
+        ):
+            values = part if p.name == "means" else np.exp(part)
+            setattr(self, p.name, values.reshape(np.shape(getattr(self, p.name))))
+
+    @property
+    def bounds(self) -> Array:
+        """The limits on ``theta``."""
+        parts = [self._encoded(p.name, p.bounds) for p in self._free()]
+        return np.vstack(parts) if parts else np.empty(0)
+
+    def is_stationary(self) -> bool:
+        """Return True."""
+        return True
+
+    def _mixture(self, n_features: int) -> Mixture:
+        return check_mixture(self, n_features, self.weights, self.means, self.scales)
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        return sum(self._mixture(X.shape[1]).grams(X, Y), np.zeros((len(X), len(Y))))
+
+    def _gradient(self, X: Array) -> Array:
+        parts = self._mixture(X.shape[1]).gradients(X)
+        return np.dstack(
+            [np.empty((len(X), len(X), 0))]
+            + [g for p in self._free() for g in parts[p.name]]
+        )
+
+
+@components_of(SpectralMixture)
+def _spectral_mixture(kernel: SpectralMixture, n_features: int) -> list[Component]:
+    return kernel._mixture(n_features).components()
+
+
+class NonStationaryMixture(_BaseKernel):
+    """The sum over q of ``weights[q] * exp(-|scales[q] * (x - y)|^2 / 2) * P(x).P(y)``,
+    with ``P(x) = (cos w1.x + cos w2.x, sin w1.x + sin w2.x)``.
+
+    Such sums come arbitrarily close to any bounded continuous kernel.
+
+    Parameters
+    ----------
+    weights : array-like of shape (n_terms,), default=(1.0,)
+        0 or more.
+
+    means1 : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
+        The frequencies w1.
+
+    means2 : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
+        The frequencies w2.
+
+    scales : array-like of shape (n_terms, n_features) or (n_terms,), default=(1.0,)
+        1 over the length scales.
+    """
+
+    def __init__(
+        self,
+        weights: Any = (1.0,),
+        means1: Any = (0.0,),
+        means2: Any = (0.0,),
+        scales: Any = (1.0,),
+    ) -> None:
+        self.weights = weights
+        self.means1 = means1
+        self.means2 = means2
+        self.scales = scales
+
+    def _mixture(self, n_features: int) -> tuple[Mixture, Array]:
+        """As a complex number, P(x) = 2 cos(e.x) exp(i m.x), with m and e half the sum
+        and half the difference of w1 and w2. That is a spectral mixture in envelopes."""
+        one, two = (
+            check_mixture(self, n_features, self.weights, means, self.scales)
+            for means in (self.means1, self.means2)
+        )
+        return one._replace(means=(one.means + two.means) / 2), (
+            one.means - two.means
+        ) / 2
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        mixture, envelopes = self._mixture(X.shape[1])
+        total = np.zeros((len(X), len(Y)))
+        for gram, e in zip(mixture.grams(X, Y), envelopes, strict=True):
+            total += (
+                4
+                * gram
+                * np.outer(np.cos((X * e).sum(axis=1)), np.cos((Y * e).sum(axis=1)))
+            )
+        return total
+
+
+@components_of(NonStationaryMixture)
+def _non_stationary(kernel: NonStationaryMixture, n_features: int) -> list[Component]:
+    mixture, envelopes = kernel._mixture(n_features)
+    return [
+        c._replace(envelope=e)
+        for c, e in zip(mixture.components(), envelopes, strict=True)
+    ]
