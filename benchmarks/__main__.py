@@ -18,6 +18,7 @@ MODULES = [
     "kernels",
     "hashing",
     "search",
+    "sensing",
 ]
 
 

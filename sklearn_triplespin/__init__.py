@@ -1,6 +1,6 @@
 """Fast, compact scikit-learn estimators on structured random matrices."""
 
-from . import kernels, optimize
+from . import kernels, optimize, sensing
 from ._config import show_config
 from ._version import __version__
 from .cluster import RandomProjectionTreeQuantizer
@@ -8,11 +8,14 @@ from .hashing import CrossPolytopeHasher, HyperplaneHasher
 from .kernel_approximation import TripleSpinRandomFeatures
 from .linear_model import NewtonSketchLogisticRegression
 from .neighbors import CrossPolytopeNeighbors
-from .random_projection import TripleSpinProjection
+from .random_projection import FactorizedProjection, TripleSpinProjection
+from .text import DisCVectorizer
 
 __all__ = [
     "CrossPolytopeHasher",
     "CrossPolytopeNeighbors",
+    "DisCVectorizer",
+    "FactorizedProjection",
     "HyperplaneHasher",
     "NewtonSketchLogisticRegression",
     "RandomProjectionTreeQuantizer",
@@ -21,5 +24,6 @@ __all__ = [
     "__version__",
     "kernels",
     "optimize",
+    "sensing",
     "show_config",
 ]

@@ -160,14 +160,18 @@ def finite_results(estimator: Any, X: Data) -> Iterator[None]:
         ) from None
 
 
-def allocate(
-    n_rows: int, width: int, dtype: DType, name: str = "n_components"
-) -> Array:
+def check_output_size(n_rows: int, width: int, name: str = "n_components") -> None:
     if n_rows * width > MAX_OUTPUT_ENTRIES:
         raise ValueError(
             f"An output of {n_rows} rows at {name}={width} is above the limit of "
             f"{MAX_OUTPUT_ENTRIES} entries. Lower {name}, or pass fewer rows at a time."
         )
+
+
+def allocate(
+    n_rows: int, width: int, dtype: DType, name: str = "n_components"
+) -> Array:
+    check_output_size(n_rows, width, name)
     return (aligned if n_rows * width > 2**18 else np.empty)((n_rows, width), dtype)
 
 

@@ -1,6 +1,6 @@
-"""A structured matrix as a SciPy LinearOperator."""
+"""Our matrices as SciPy LinearOperators."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,21 +8,51 @@ from scipy.sparse.linalg import LinearOperator
 
 from ._input import check_matrix, require_no_overflow
 from ._structured import Projector, Readout, StructuredMatrix, float_type
-from ._typing import Array, DType
+from ._typing import Array, Data, DType
 
 
-class MatrixOperator(LinearOperator):
-    """``scale * matrix``. Products come in the float type of the other operand."""
+class RowMap(Protocol):
+    """Multiplies each row of an array by a matrix, or by its transpose."""
 
-    def __init__(
-        self, matrix: StructuredMatrix, scale: float, dtype: str, n_jobs: int | None
-    ) -> None:
-        super().__init__(np.dtype(dtype), (matrix.n_rows, matrix.n_features))
-        self._matrix, self._scale, self._n_jobs = matrix, scale, n_jobs
+    shape: tuple[int, int]
+
+    def forward(self, X: Data, /) -> Array: ...
+
+    def adjoint(self, Y: Data, /) -> Array: ...
+
+
+class ScaledMatrix:
+    """``matrix / sqrt(n_rows)``, prepared once for each float type."""
+
+    def __init__(self, matrix: StructuredMatrix, n_jobs: int | None) -> None:
+        self.matrix, self.n_jobs = matrix, n_jobs
+        self.shape = matrix.n_rows, matrix.n_features
         self._projectors: dict[DType, Projector] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._matrix, self._scale, self.dtype.name, self._n_jobs)
+        return type(self), (self.matrix, self.n_jobs)
+
+    def _projector(self, dtype: DType) -> Projector:
+        if dtype not in self._projectors:
+            self._projectors[dtype] = Projector(
+                self.matrix, dtype, Readout(self.shape[0] ** -0.5)
+            )
+        return self._projectors[dtype]
+
+    def forward(self, X: Data) -> Array:
+        out = np.empty((X.shape[0], self.shape[0]), float_type(X))
+        return self._projector(out.dtype).forward(X, out, self.n_jobs)
+
+    def adjoint(self, Y: Data) -> Array:
+        return self._projector(float_type(Y)).adjoint(Y, self.n_jobs)
+
+
+class MatrixOperator(LinearOperator):
+    """Products come in the float type of the other operand."""
+
+    def __init__(self, matrix: RowMap, dtype: str) -> None:
+        super().__init__(np.dtype(dtype), matrix.shape)
+        self._matrix = matrix
 
     def _apply(self, columns: Any, *, adjoint: bool) -> Array:
         if columns.dtype.kind == "c":
@@ -31,16 +61,10 @@ class MatrixOperator(LinearOperator):
         if sp.issparse(columns) or columns.dtype.kind not in "biuf":
             columns = check_matrix(columns)
         rows = columns.T.tocsr() if sp.issparse(columns) else np.asarray(columns).T
-        dtype = float_type(rows)
-        if dtype not in self._projectors:
-            self._projectors[dtype] = Projector(
-                self._matrix, dtype, Readout(self._scale)
-            )
-        projector = self._projectors[dtype]
-        if adjoint:
-            return require_no_overflow(projector.adjoint(rows, self._n_jobs)).T
-        out = np.empty((rows.shape[0], self.shape[0]), dtype)
-        return projector.forward(rows, out, self._n_jobs).T
+        with np.errstate(all="ignore"):
+            return require_no_overflow(
+                (self._matrix.adjoint if adjoint else self._matrix.forward)(rows)
+            ).T
 
     def _matmat(self, X: Any) -> Array:
         return self._apply(X, adjoint=False)

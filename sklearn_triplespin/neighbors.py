@@ -8,7 +8,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._input import allocate, check_input, finite_results
+from ._input import check_input, check_output_size, finite_results
 from ._lsh.index import ALGORITHMS, MAX_POINTS, METRICS, Index, Settings
 from ._lsh.points import Points
 from ._lsh.tables import MAX_TABLES, rotated_width
@@ -338,7 +338,7 @@ class CrossPolytopeNeighbors(
                 f"n_neighbors = {k}, n_samples_fit = {n_allowed}, not counting removed "
                 "or masked points. Ask for fewer neighbours."
             )
-        allocate(queries.size, k, np.dtype(bool), "n_neighbors")
+        check_output_size(queries.size, k, "n_neighbors")
         with progress_bar(queries.size, "queries", self.verbose) as progress:
             squares, ids = index.nearest(
                 queries,

@@ -13,28 +13,35 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
+from ._factorized.distributions import BOUNDED, DISTRIBUTIONS, base_width
+from ._factorized.matrix import MAX_ORDER, FactorizedMatrix
 from ._input import (
     allocate,
     check_input,
     check_matrix,
+    check_output_size,
     finite_results,
     require_no_overflow,
 )
-from ._operator import MatrixOperator
-from ._state import read, read_array, read_choice, read_int, require
+from ._operator import MatrixOperator, ScaledMatrix
+from ._sensing.matrix import Matrix
+from ._state import read, read_array, read_choice, read_float, read_int, require
 from ._structured import (
     MAX_ROWS,
+    STRUCTURES,
     Projector,
     Readout,
     StructuredMatrix,
     apply_pinv,
+    block_size,
     dense_pinv,
     float_type,
+    resolve_block_rows,
 )
 from ._typing import Array, DType, Seed, State
-from ._validation import check_bool, check_int, check_n_jobs, check_real
+from ._validation import check_bool, check_choice, check_int, check_n_jobs, check_real
 
-__all__ = ["TripleSpinProjection"]
+__all__ = ["FactorizedProjection", "TripleSpinProjection"]
 
 _MAX_DENSE_ENTRIES = 2**32
 
@@ -287,7 +294,7 @@ class TripleSpinProjection(
         """
         self._check_fitted()
         matrix, n_jobs = _read_matrix(self.__dict__), check_n_jobs(self.n_jobs)
-        return MatrixOperator(matrix, matrix.n_rows**-0.5, self._fit_dtype, n_jobs)
+        return MatrixOperator(ScaledMatrix(matrix, n_jobs), self._fit_dtype)
 
     @property
     def components_(self) -> Array:
@@ -316,6 +323,243 @@ class TripleSpinProjection(
         if "inverse_components_" in state:
             shape = matrix.n_features, matrix.n_rows
             read_array(state, "inverse_components_", shape, dtype)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _read_factorized(state: State, n_jobs: int | None = None) -> FactorizedMatrix:
+    matrix = FactorizedMatrix(read(state, "_factors", dict), n_jobs)
+    shape = read_int(state, "n_components_", 1), read_int(state, "n_features_in_", 1)
+    require(
+        shape == matrix.shape,
+        "'n_components_' and 'n_features_in_' do not match the matrix",
+    )
+    return matrix
+
+
+class FactorizedProjection(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
+):
+    """Project by ``A = M R / |M|``: a fixed matrix M times a random one, R.
+
+    ``|M|`` is the Frobenius norm, and R's entries have variance 1. A nearly keeps the
+    lengths of sparse vectors if M has enough stable rank. R is made on demand from a
+    seed, and never stored.
+
+    Read more in the :ref:`manual <factorized>`.
+
+    Parameters
+    ----------
+    mixing : {array-like, sparse matrix, LinearOperator} of shape (n, d), default=None
+        M. None is the identity, which gives a plain random projection.
+
+    distribution : str, default="gaussian"
+        Of R: independent ``"gaussian"`` or ``"rademacher"`` entries; signs of
+        ``"limited_independence"``; ``"sparse"`` signs; columns on a ``"sphere"``; or a
+        ``"triplespin"`` matrix.
+
+    order : int, default=1
+        Above 1, the columns are the element-wise products of all sets of so many columns
+        of R, in the order of ``itertools.combinations``. X must have one feature for each
+        set, and R must be one of the three kinds of signs.
+
+    n_components : int, default=None
+        The output's width without ``mixing``, where None means 100.
+
+    density : float, default=1/3
+        For ``"sparse"``: the share of entries that are not zero.
+
+    independence : int, default=32
+        For ``"limited_independence"``: any so many entries are independent.
+
+    structure : str, default="hadamard"
+        For ``"triplespin"``. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        For ``"triplespin"``: the rows kept of each independent block.
+
+    n_jobs : int or None, default=None
+        Threads for ``"triplespin"``. Other products run in BLAS.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds R.
+
+    Attributes
+    ----------
+    stable_rank_ : float
+        The stable rank of M.
+
+    n_components_ : int
+        The number of output columns.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_triplespin import FactorizedProjection
+    >>> projection = FactorizedProjection(np.diag([2.0, 1.0, 1.0]), random_state=0)
+    >>> projection.fit_transform(np.eye(4, 50)).shape, round(projection.stable_rank_, 6)
+    ((4, 3), 1.5)
+    """
+
+    def __init__(
+        self,
+        mixing: Any = None,
+        *,
+        distribution: str = "gaussian",
+        order: int = 1,
+        n_components: int | None = None,
+        density: float = 1 / 3,
+        independence: int = 32,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.mixing = mixing
+        self.distribution = distribution
+        self.order = order
+        self.n_components = n_components
+        self.density = density
+        self.independence = independence
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _fixed_factor(self) -> tuple[Any, tuple[int, int], float]:
+        """M / |M|, its shape and its stable rank."""
+        width = self.n_components
+        width = None if width is None else check_int(width, "n_components", 1, MAX_ROWS)
+        if self.mixing is None:
+            return None, (width or 100,) * 2, float(width or 100)
+        M = Matrix(self.mixing, "mixing")
+        if width not in (None, M.shape[0]):
+            raise ValueError(
+                f"n_components={width} differs from the {M.shape[0]} rows of mixing. Leave it at None."
+            )
+        if not M.explicit:
+            check_int(math.prod(M.shape), "The size of a mixing operator", 1, 2**28)
+            dense = np.hstack(list(M.short_side()))
+            M = Matrix(dense.T if M.shape[0] <= M.shape[1] else dense, "mixing")
+        return M.A / M.frobenius_norm(), M.shape, M.stable_rank()
+
+    def _checked_order(self, n_features: int) -> int:
+        order = check_int(self.order, "order", 1, MAX_ORDER)
+        check_int(n_features, "n_features", 1, 2**48 if order > 1 else 2**36)
+        if order > 1 and self.distribution not in BOUNDED:
+            raise ValueError(
+                f"order={order} needs a bounded distribution, one of {BOUNDED}; got {self.distribution!r}."
+            )
+        if (
+            count := math.comb(p := base_width(n_features, order), order)
+        ) != n_features:
+            raise ValueError(
+                f"order={order} needs one feature for each set of {order} columns, such as "
+                f"{count} for {p} columns, but X has {n_features} features."
+            )
+        return order
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw R's seed, and measure M.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Only its width is used.
+
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        distribution = check_choice(self.distribution, "distribution", DISTRIBUTIONS)
+        density = check_real(self.density, "density", 1e-9, 1, ends="[]")
+        independence = check_int(self.independence, "independence", 2, 2**16)
+        check_choice(self.structure, "structure", STRUCTURES)
+        check_n_jobs(self.n_jobs)
+        rng = check_random_state(self.random_state)
+        with self._fitting():
+            n_features = check_input(self, X, reset=True).shape[1]
+            order = self._checked_order(n_features)
+            resolve_block_rows(self.block_rows, block_size(n_features))
+            mixing, (self.n_components_, depth), self.stable_rank_ = (
+                self._fixed_factor()
+            )
+            n_words = independence if distribution == "limited_independence" else 1
+            self._factors = {
+                "mixing": mixing,
+                "n_rows": self.n_components_,
+                "depth": depth,
+                "n_features": n_features,
+                "distribution": distribution,
+                "order": order,
+                "density": density,
+                "n_words": n_words,
+                "words": rng.randint(2**64, size=n_words, dtype=np.uint64),
+            }
+            if distribution == "triplespin":
+                matrix = StructuredMatrix.draw(
+                    self.structure, depth, n_features, self.block_rows, rng
+                )
+                self._factors["matrix"] = matrix.to_state()
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """Compute ``X @ A.T``.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data. If it is sparse, only the columns of R that it uses are made.
+
+        Returns
+        -------
+        Y : ndarray of shape (n_samples, n_components_)
+            float32 for float32 input, and float64 otherwise.
+        """
+        self._check_fitted()
+        matrix = _read_factorized(self.__dict__, check_n_jobs(self.n_jobs))
+        X = check_input(self, X, reset=False)
+        check_output_size(X.shape[0], max(matrix.depth, self.n_components_))
+        with np.errstate(all="ignore"), finite_results(self, X):
+            return require_no_overflow(matrix.forward(X))
+
+    def as_linear_operator(self) -> LinearOperator:
+        """Return A as an operator that never builds a large R whole.
+
+        Returns
+        -------
+        A : scipy.sparse.linalg.LinearOperator of shape (n_components_, n_features)
+            ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
+        """
+        self._check_fitted()
+        return MatrixOperator(
+            _read_factorized(self.__dict__, check_n_jobs(self.n_jobs)), "float64"
+        )
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _check_state(self, state: State) -> None:
+        _read_factorized(state)
+        read_float(state, "stable_rank_", 0)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -19,6 +19,7 @@ from sklearn.utils import estimator_checks
 from sklearn_triplespin import (
     CrossPolytopeHasher,
     CrossPolytopeNeighbors,
+    FactorizedProjection,
     HyperplaneHasher,
     NewtonSketchLogisticRegression,
     RandomProjectionTreeQuantizer,
@@ -30,6 +31,7 @@ from sklearn_triplespin._structured import STRUCTURES
 from .formulas import assert_close
 
 MODELS = [
+    FactorizedProjection(np.eye(5, 8), distribution="sparse", random_state=0),
     CrossPolytopeHasher(3, center=True, random_state=0),
     HyperplaneHasher(random_state=0),
     CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", random_state=0),
@@ -41,6 +43,11 @@ MODELS = [
     TripleSpinProjection(20, random_state=0),
 ]
 CHECKED = [
+    FactorizedProjection(),
+    *(
+        FactorizedProjection(n_components=3, distribution=d)
+        for d in ("limited_independence", "triplespin")
+    ),
     CrossPolytopeHasher(),
     CrossPolytopeHasher(n_hashes=2, polytope_dim=5, center=True, encode="onehot"),
     HyperplaneHasher(),
@@ -314,6 +321,11 @@ BAD_PARAMETERS = {
     "kernel": ["poly", None, 3],
     "eps": [0, -1, np.nan, "a"],
     "compute_inverse_components": ["yes", None],
+    "distribution": ["cauchy"],
+    "order": [0, 2],
+    "density": [0, 2],
+    "independence": [1],
+    "mixing": [np.zeros((2, 2)), [[np.nan]]],
     "center": ["yes"],
     "encode": ["binary"],
     "n_tables": [0, 1.5, 10**9],

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .._bits import mix
 from .._state import read, read_array, read_int, require
 from .._structured import (
     Activation,
@@ -19,14 +20,6 @@ from .._typing import Array, Data, DType, State
 
 FLOAT32: DType = np.dtype(np.float32)
 FLOAT64: DType = np.dtype(np.float64)
-
-
-def _mix(values: Array, seed: int) -> Array:
-    """SplitMix64's finaliser: 64 well-mixed bits for each value, with no table."""
-    bits = (values.astype(np.uint64) + np.uint64(seed)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return bits ^ (bits >> np.uint64(31))
 
 
 class Rotation(NamedTuple):
@@ -67,7 +60,7 @@ class Rotation(NamedTuple):
             rows.sum_duplicates()  # also sorts, so sums run in one order
         else:
             rows = sp.csr_array(dense_rows(X, start, stop, FLOAT64))
-        bits = _mix(rows.indices, self.seed)
+        bits = mix(rows.indices, self.seed)
         cells = np.repeat(np.arange(stop - start) * width, np.diff(rows.indptr))
         cells += ((bits >> np.uint64(1)) % np.uint64(width)).astype(np.int64)
         values = np.where(bits & np.uint64(1), -rows.data, rows.data)

@@ -1,0 +1,59 @@
+"""DisC embeddings and matrix-free recovery."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.linear_model import LogisticRegression, orthogonal_mp
+from sklearn.pipeline import make_pipeline
+
+from sklearn_triplespin import DisCVectorizer, TripleSpinProjection
+from sklearn_triplespin.sensing import recover_sparse
+
+from . import datasets
+from .measure import best_times, peak_bytes, row, timed
+
+
+def trec_accuracy(data: Path | None) -> float:
+    (texts, labels), (tests, answers) = (
+        datasets.labelled_texts(data, f"trec_{part}.csv") for part in ("train", "test")
+    )
+    y, y_test = ([label.split(":")[0] for label in part] for part in (labels, answers))
+    vectorizer = DisCVectorizer(dtype=np.float32, random_state=0)
+    return (
+        make_pipeline(vectorizer, LogisticRegression(max_iter=1000))
+        .fit(texts, y)
+        .score(tests, y_test)
+    )
+
+
+def bench_disc(data: Path | None) -> None:
+    """fit_transform of 1- and 2-grams on SST-2, at 1600 a block; accuracy on TREC."""
+    texts = datasets.labelled_texts(data, "sst_train.csv")[0]
+    vectorizers = CountVectorizer(ngram_range=(1, 2)), DisCVectorizer(random_state=0)
+    counts, ours = best_times(*(partial(v.fit_transform, texts) for v in vectorizers))
+    row("time over CountVectorizer's", ours / counts)
+    row("TREC accuracy, 6 classes", trec_accuracy(data))
+
+
+def bench_recovery(data: Path | None) -> None:
+    """100 non-zeros among 2^16 from 4096 measurements, against orthogonal_mp on the
+    dense matrix. Its memory is that matrix alone, and building it is not timed."""
+    rng, x = np.random.default_rng(0), np.zeros(2**16)
+    x[rng.choice(len(x), 100, replace=False)] = rng.standard_normal(100)
+    projection = TripleSpinProjection(4096, random_state=0).fit([x])
+    operator, y = projection.as_linear_operator(), projection.transform([x])[0]
+    dense = np.asfortranarray(projection.components_)
+    peer = timed(partial(orthogonal_mp, dense, y, n_nonzero_coefs=100, copy_X=False))[0]
+    row("", "seconds", "speed-up", "memory gain", "error")
+    for method in "omp", "basis_pursuit":
+        recover = partial(recover_sparse, operator, y, method=method)
+        seconds, (peak, found) = timed(recover)[0], peak_bytes(recover)
+        row(
+            method,
+            seconds,
+            peer / seconds,
+            dense.nbytes / peak,
+            float(np.abs(found - x).max()),
+        )

@@ -1,0 +1,46 @@
+"""
+Four sources from two mixtures
+==============================
+
+Each source is a sparse combination of the atoms of a random dictionary, and two sensors
+record known mixtures of the four. Stacking the recordings gives ``y = M R x``, where the
+fixed M is the mixing matrix times the identity, and R holds the dictionaries. M's stable
+rank grows with the length of the signals, so basis pursuit separates them.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from sklearn_triplespin import FactorizedProjection
+from sklearn_triplespin.sensing import recover_sparse, stable_rank
+
+rng = np.random.default_rng(0)
+length, n_atoms = 128, 256
+dictionary = FactorizedProjection(n_components=length, random_state=0).fit_transform(
+    np.eye(n_atoms)
+)
+coefficients = rng.standard_normal((4, n_atoms)) * (rng.random((4, n_atoms)) < 0.025)
+sources = coefficients @ dictionary
+angles = np.pi * np.arange(4) / 4 + 0.2
+mixing = np.array([np.cos(angles), np.sin(angles)])
+recordings = mixing @ sources
+
+M = sp.kron(mixing, sp.eye(length))
+A = aslinearoperator(M) @ aslinearoperator(sp.block_diag([dictionary.T] * 4))
+found = recover_sparse(A, recordings.ravel()).reshape(4, n_atoms) @ dictionary
+print(
+    f"stable rank {stable_rank(M):.0f}, largest error {np.abs(found - sources).max():.1e}"
+)
+
+figure, axes = plt.subplots(3, 2, figsize=(9, 5), sharex=True, layout="constrained")
+for i, ax in enumerate(axes[0]):
+    ax.plot(recordings[i], "k", linewidth=1)
+    ax.set_title(f"recording {i + 1}")
+for i, ax in enumerate(axes[1:].flat):
+    ax.plot(sources[i], linewidth=1, label="source")
+    ax.plot(found[i], ".", markersize=3, label="recovered")
+    ax.set_title(f"source {i + 1}")
+figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+plt.show()

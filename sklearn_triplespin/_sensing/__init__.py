@@ -1,0 +1,1 @@
+"""Spectra of column subsets, and sparse recovery, on any linear operator."""
