@@ -8,15 +8,15 @@ NATIVE := $(wildcard sklearn_triplespin/_native/*pp)
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
 
-test: .venv/package .venv/extra-test .venv/extra-ffht
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+test: .venv/package .venv/extra-dask .venv/extra-test .venv/extra-ffht
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: .venv/package .venv/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-doc: .venv/package .venv/extra-doc
+doc: .venv/package .venv/extra-dask .venv/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -q doc build/html
 
 # make bench ARGS="--data DIR NAME ..."

@@ -19,6 +19,7 @@ MODULES = [
     "hashing",
     "search",
     "sensing",
+    "cluster",
 ]
 
 

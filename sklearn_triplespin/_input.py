@@ -53,6 +53,18 @@ def _check_sparse_indices(X: Data) -> None:
         )
 
 
+def is_dask(X: Any) -> bool:
+    return hasattr(type(X), "__dask_graph__")
+
+
+def refuse_dask(X: Any) -> None:
+    if is_dask(X):
+        raise TypeError(
+            "This method cannot take a Dask object without loading it whole. If it fits "
+            "in memory, call its compute() first."
+        )
+
+
 def _refuse(what: str, held: str, dtype: object) -> None:
     raise ValueError(
         f"{what} holds {held} (dtype {dtype}), not numbers. Convert or encode them first."
@@ -74,6 +86,7 @@ def _frame_dtype(X: Any) -> Any:
 
 def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
     """Refuse what scikit-learn would convert in silence, and say how to convert."""
+    refuse_dask(X)
     dtype: Any = _FLOATS
     if isinstance(X, list | tuple):
         X = np.asarray(X)
@@ -137,9 +150,9 @@ def check_labelled_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
     return validate_data(estimator, X, y, **options)
 
 
-def check_matrix(X: Any, name: str = "X") -> Data:
+def check_matrix(X: Any, name: str = "X", *, finite: bool = True) -> Data:
     """The same for an array that is not the estimator's input."""
-    X, options = _prepared(X, True)
+    X, options = _prepared(X, finite)
     return check_array(X, input_name=name, **options)
 
 
@@ -149,11 +162,17 @@ def finite_results(estimator: Any, X: Data) -> Iterator[None]:
     try:
         yield
     except NotFiniteError:
-        values = X.data[: X.indptr[-1]] if sp.issparse(X) else X
+        name = None if estimator is None else type(estimator).__name__
+        # Chunks have been checked where they lie.
+        values = (
+            np.zeros(0)
+            if is_dask(X)
+            else X.data[: X.indptr[-1]]
+            if sp.issparse(X)
+            else X
+        )
         with np.errstate(all="ignore"):
-            assert_all_finite(
-                values, estimator_name=type(estimator).__name__, input_name="X"
-            )
+            assert_all_finite(values, estimator_name=name, input_name="X")
         raise ValueError(
             f"Products with X ({X.dtype}) are not finite: its values are NaN, infinite "
             "or too large. Scale X down, or use float64."

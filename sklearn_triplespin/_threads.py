@@ -7,6 +7,7 @@ takes long, so the calling thread is soon back in Python to answer Ctrl-C.
 import functools
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -26,10 +27,21 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _in_dask_task() -> bool:
+    """There, the worker's other threads have the other processors."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, AttributeError, ValueError):
+        return False
+    return True
+
+
 def thread_count(n_jobs: int | None) -> int:
     """The threads that ``n_jobs`` allows at this moment."""
     if n_jobs is not None:
         return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
+    if _in_dask_task():
+        return 1
     if limits := [library.num_threads for library in _blas_libraries()]:
         return max(min(limits), 1)
     # Apple's BLAS reports no limit.

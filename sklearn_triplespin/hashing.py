@@ -8,6 +8,7 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
+from ._lazy import by_chunk, open_rows, reduce_rows
 from ._lsh.multiprobe import cheapest_keys, ranked_vertices
 from ._lsh.rotation import Rotation, draw_rotation
 from ._lsh.tree import one_hot
@@ -37,8 +38,9 @@ class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstima
         rotation = draw_rotation(
             self.structure, n_rows, X.shape[1], width, self.block_rows, rng
         )
-        with finite_results(self, X):
-            self._rotation = (rotation.centred_on(X) if center else rotation).to_state()
+        if center:
+            rotation = rotation.centred(reduce_rows(self, X, rotation.sums, np.add))
+        self._rotation = rotation.to_state()
 
     def _checked(self, X: Any) -> tuple[Data, Rotation, int | None]:
         self._check_fitted()
@@ -161,7 +163,7 @@ class CrossPolytopeHasher(_Hasher):
         n_hashes = check_int(self.n_hashes, "n_hashes", 1, 63)
         encode = check_choice(self.encode, "encode", _ENCODINGS)
         with self._fitting():
-            X = check_input(self, X, reset=True)
+            X = open_rows(self, X)
             d, p = X.shape[1], self.polytope_dim
             p = None if p is None else check_int(p, "polytope_dim", 1, block_size(d))
             width = (
@@ -185,6 +187,7 @@ class CrossPolytopeHasher(_Hasher):
             self._n_tables, self._n_hashes, self._encode = n_tables, n_hashes, encode
         return self
 
+    @by_chunk
     def transform(self, X: Any) -> Data:
         """Hash X. The zero row, or with ``center`` the mean, has the key 0.
 
@@ -356,7 +359,7 @@ class HyperplaneHasher(_Hasher):
         """
         n_bits = check_int(self.n_bits, "n_bits", 1, MAX_ROWS)
         with self._fitting():
-            X = check_input(self, X, reset=True)
+            X = open_rows(self, X)
             d = X.shape[1]
             self._draw(
                 X,
@@ -368,6 +371,7 @@ class HyperplaneHasher(_Hasher):
             self.n_bits_ = n_bits
         return self
 
+    @by_chunk
     def transform(self, X: Any) -> Array:
         """Hash X. A bit is set where the projection is 0 or more.
 

@@ -11,13 +11,14 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
+from ._lazy import by_chunk, open_rows, reduce_rows
 from ._spectral import (
     NAMED,
+    Moments,
     Sampler,
     Term,
     decompose,
     per_feature,
-    scale_gamma,
     unsupported,
 )
 from ._state import read, read_array, read_choice, read_float, read_int, require
@@ -162,10 +163,12 @@ class TripleSpinRandomFeatures(
         check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
-            X = check_input(self, X, reset=True)
+            X = open_rows(self, X)
             n_features = X.shape[1]
             if isinstance(self.gamma, str) and self.gamma == "scale":
-                self.gamma_: Any = scale_gamma(X)
+                self.gamma_: Any = reduce_rows(
+                    self, X, Moments.of, Moments.merge
+                ).gamma(n_features)
             else:
                 gamma = per_feature(self.gamma, "gamma, unless 'scale',", n_features, 0)
                 self.gamma_ = gamma if gamma.ndim else float(gamma)
@@ -177,6 +180,7 @@ class TripleSpinRandomFeatures(
             self.kernel_, self.n_components_ = copy.deepcopy(self.kernel), width
         return self
 
+    @by_chunk
     def transform(self, X: Any) -> Array:
         """Map X to the random features.
 

@@ -10,29 +10,25 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.multiclass import check_classification_targets
 
 from ._base import VersionedEstimator
 from ._input import (
     check_input,
-    check_labelled_input,
     finite_results,
     require_no_overflow,
 )
-from ._newton.dense import DenseDesign, find_centre, sample_rows
-from ._newton.design import Design
+from ._labelled import Coding
+from ._lazy import by_chunk, open_labelled
 from ._newton.iteration import HISTORY, Result, Status, minimize
 from ._newton.logistic import LogisticProblem
-from ._newton.plan import Shape, choose
+from ._newton.plan import choose
 from ._newton.problem import Point
-from ._newton.samples import Samples
-from ._newton.sparse import SparseDesign
 from ._newton.steps import SOLVERS
 from ._newton_options import Options, check_options
 from ._state import read, read_array, read_choice, read_int, require
 from ._structured import float_type
 from ._structured.rows import times
-from ._targets import check_sample_weight, class_factors
+from ._targets import class_factors
 from ._typing import Array, Data, Seed, State
 from ._validation import check_bool, check_choice, check_real
 
@@ -221,31 +217,14 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             self.random_state,
         )
         with self._fitting():
-            X, y = check_labelled_input(self, X, y)
-            if y.dtype.kind not in "biu":  # these always pass, and the check is slow
-                check_classification_targets(y)
-            classes, labels = np.unique(y, return_inverse=True)
-            weights = check_sample_weight(sample_weight, len(y))
-            totals = np.bincount(labels, weights)
-            factors = class_factors(self.class_weight, classes, totals)
-            totals *= factors
-            weights *= factors[labels] / totals.sum()
+            data = open_labelled(self, X, y, sample_weight)
+            factors = class_factors(self.class_weight, data.classes, data.totals)
+            totals = data.totals * factors
             kept = totals > 0
-            labels = np.maximum(np.cumsum(kept, dtype=np.int32) - 1, 0)[labels]
-            classes, totals = classes[kept], totals[kept]
-
-            sparse = sp.issparse(X)
-            design: Design
-            if sparse:
-                design = SparseDesign(X, intercept, options.n_jobs)
-            else:
-                centre = find_centre(sample_rows(X)) if intercept else None
-                design = DenseDesign(X, intercept, centre, options.n_jobs)
-            samples = Samples(design, labels, weights)
-            n_classes = len(classes) if len(classes) > 2 else 1
-            shape = Shape(
-                X.shape[0], design.width, n_classes, X.nnz if sparse else None
-            )
+            labels = np.maximum(np.cumsum(kept, dtype=np.int32) - 1, 0)
+            coding = Coding(labels, factors / totals.sum())
+            samples, shape = data.samples(coding, intercept, options.n_jobs)
+            X, classes, totals = data.X, data.classes[kept], totals[kept]
 
             options.check_sketch_fits(shape.width)
             plan, layout = choose(shape, self.solver, options.sketch_size)
@@ -289,6 +268,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
                 return warm
         return cold
 
+    @by_chunk
     def decision_function(self, X: Any) -> Array:
         """Compute the logits.
 
@@ -310,6 +290,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             )
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
+    @by_chunk
     def predict(self, X: Any) -> Array:
         """Predict the likeliest class.
 
@@ -327,6 +308,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[best]
 
+    @by_chunk
     def predict_proba(self, X: Any) -> Array:
         """Estimate the probability of each class.
 
@@ -345,6 +327,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             return expit(np.column_stack([-scores, scores]))
         return softmax(scores, axis=1)
 
+    @by_chunk
     def predict_log_proba(self, X: Any) -> Array:
         """Estimate the log of each probability, finite however small that is.
 

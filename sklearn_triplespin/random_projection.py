@@ -23,6 +23,7 @@ from ._input import (
     finite_results,
     require_no_overflow,
 )
+from ._lazy import by_chunk, count_rows, open_rows
 from ._operator import MatrixOperator, ScaledMatrix
 from ._sensing.matrix import Matrix
 from ._state import read, read_array, read_choice, read_float, read_int, require
@@ -200,8 +201,8 @@ class TripleSpinProjection(
         n_jobs = check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
-            X = check_input(self, X, reset=True)
-            width = self._width(X.shape[0], X.shape[1], eps)
+            X = open_rows(self, X)
+            width = self._width(X, eps)
             matrix = StructuredMatrix.draw(
                 self.structure, width, X.shape[1], self.block_rows, rng
             )
@@ -224,13 +225,14 @@ class TripleSpinProjection(
                 )
         return self
 
-    def _width(self, n_samples: int, n_features: int, eps: float) -> int:
+    def _width(self, X: Any, eps: float) -> int:
         width = self.n_components
         if isinstance(width, str) and width == "auto":
             check_real(eps, "eps", 0, 1, ends="()")
-            width = _automatic_width(n_samples, n_features, eps)
+            width = _automatic_width(count_rows(X), X.shape[1], eps)
         return check_int(width, "n_components, unless 'auto',", 1, MAX_ROWS)
 
+    @by_chunk
     def transform(self, X: Any) -> Array:
         """Project X.
 
@@ -495,7 +497,7 @@ class FactorizedProjection(
         check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
-            n_features = check_input(self, X, reset=True).shape[1]
+            n_features = open_rows(self, X).shape[1]
             order = self._checked_order(n_features)
             resolve_block_rows(self.block_rows, block_size(n_features))
             mixing, (self.n_components_, depth), self.stable_rank_ = (
@@ -520,6 +522,7 @@ class FactorizedProjection(
                 self._factors["matrix"] = matrix.to_state()
         return self
 
+    @by_chunk
     def transform(self, X: Any) -> Array:
         """Compute ``X @ A.T``.
 

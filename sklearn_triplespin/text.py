@@ -12,7 +12,7 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._factorized.disc import GivenWords, RandomWords, block_parts, word_vector
-from ._input import allocate, check_matrix
+from ._input import allocate, check_matrix, refuse_dask
 from ._state import read, read_choice, read_int, require
 from ._typing import Array, Seed, State
 from ._validation import check_bool, check_choice, check_int
@@ -23,6 +23,7 @@ _MAX_COMPONENTS, _MAX_GRAM = 2**24, 64
 
 
 def _texts(raw_documents: Any) -> list[Any]:
+    refuse_dask(raw_documents)
     if isinstance(raw_documents, str | bytes):
         raise ValueError(
             "Iterable over raw text documents expected, string object received."

@@ -71,7 +71,13 @@ class Rotation(NamedTuple):
         return spans(start, stop, batch_rows(4 * width))
 
     def centred_on(self, X: Data, scales: Array | None = None) -> "Rotation":
-        """With the mean of the rows, each times its scale, as the centre."""
+        return self.centred(self.sums(X, scales))
+
+    def centred(self, sums: Array) -> "Rotation":
+        return self._replace(centre=sums[:-1] / sums[-1])
+
+    def sums(self, X: Data, scales: Array | None = None) -> Array:
+        """The sum of the rows, each times its scale, and then their number."""
         total = np.zeros(self.matrix.n_features)
         with np.errstate(all="ignore"):
             for start, stop in self._batches(X, 0, X.shape[0]):
@@ -81,7 +87,7 @@ class Rotation(NamedTuple):
                 ).sum(0)
         if not np.isfinite(total).all():
             raise NotFiniteError
-        return self._replace(centre=total / X.shape[0])
+        return np.append(total, X.shape[0])
 
     def embed(
         self, X: Data, start: int, stop: int, scales: Array | None = None

@@ -20,18 +20,12 @@ _SAMPLE_ROWS = 63
 _MIN_FEATURES, _MAX_CLASSES = 16, 32
 
 
-def sample_rows(X: Array) -> Array:
-    return X[np.linspace(0, len(X) - 1, min(len(X), _SAMPLE_ROWS), dtype=int)].astype(
-        float
-    )
-
-
-def find_centre(sample: Array) -> Array | None:
-    """The median of each column that lies far from 0 for its spread, and else 0.
+def find_centre(X: Array) -> Array | None:
+    """A sample's median for each column that lies far from 0 for its spread, and else 0.
 
     A median is one of the values, so a constant column becomes exactly zero.
     """
-    ordered = np.sort(sample, axis=0)
+    ordered = np.sort(X[:: len(X) // _SAMPLE_ROWS + 1].astype(float), axis=0)
     median = ordered[len(ordered) // 2]
     with np.errstate(all="ignore"):
         far = np.abs(median) > 8 * (ordered[-1] - ordered[0])

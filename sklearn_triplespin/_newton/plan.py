@@ -35,9 +35,10 @@ class Layout(NamedTuple):
 def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, Layout]:
     n, p, K, entries, overhead = shape
     sparse = entries is not None
-    side = p if p <= max(n, _SMALL) else n
+    # Chunks, which alone have an overhead, cannot multiply their rows with one another.
+    side = p if p <= max(n, _SMALL) or overhead else n
     space = "features" if side == p else "samples"
-    if sparse and side > _MAX_SPARSE:
+    if side > _MAX_SPARSE and (sparse or side > n):
         space = "diagonal"
 
     def gram_cost(width: int) -> float:

@@ -4,18 +4,18 @@ from . import named  # noqa: F401  (registers its kernels)
 from .catalogue import NAMED, components_of, decompose, per_feature, unsupported
 from .components import Component, Frequencies
 from .sampling import Sampler
-from .scale import scale_gamma
+from .scale import Moments
 from .terms import Term
 
 __all__ = [
     "NAMED",
     "Component",
     "Frequencies",
+    "Moments",
     "Sampler",
     "Term",
     "components_of",
     "decompose",
     "per_feature",
-    "scale_gamma",
     "unsupported",
 ]

@@ -1,6 +1,8 @@
 """``gamma="scale"``."""
 
+import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,38 +27,54 @@ def _stored_values(X: Data) -> Iterator[Array]:
             yield batch.data
 
 
-def scale_gamma(X: Data) -> float:
-    """1 / (n_features X.var()), or 1 for constant X.
+class Moments(NamedTuple):
+    """Of all entries. Parts are centred on their own, so an offset costs no accuracy."""
 
-    Each batch is centred on its own and merged, so that an offset costs no accuracy.
-    """
-    size = X.shape[0] * X.shape[1]
-    count, mean, squares, varies = 0, np.float64(0), np.float64(0), False
+    size: int
+    mean: np.float64
+    squares: np.float64
+    varies: bool
 
-    def merge(n: int, batch_mean: float, batch_squares: float) -> None:
-        nonlocal count, mean, squares, varies
-        shift = batch_mean - mean
-        if count:
-            varies = varies or bool(shift)
-            squares += shift**2 * (count * n / (count + n))
-        count += n
-        mean += shift * (n / count)
-        squares += batch_squares
+    @classmethod
+    def of(cls, X: Data) -> "Moments":
+        parts, zero = [], np.float64(0)
+        with np.errstate(all="ignore"):
+            for values in _stored_values(X):
+                origin = values[0]  # makes constant data exactly zero
+                values -= origin
+                varies, offset = bool(values.any()), values.mean()
+                values -= offset
+                parts.append(
+                    cls(
+                        values.size,
+                        origin + offset,
+                        np.square(values, out=values).sum(),
+                        varies,
+                    )
+                )
+        if zeros := X.shape[0] * X.shape[1] - sum(part.size for part in parts):
+            parts.append(cls(zeros, zero, zero, False))
+        return functools.reduce(cls.merge, parts)
 
-    with np.errstate(all="ignore"):
-        for values in _stored_values(X):
-            origin = values[0]  # makes constant data exactly zero
-            values -= origin
-            varies = varies or bool(values.any())
-            offset = values.mean()
-            values -= offset
-            merge(values.size, origin + offset, np.square(values, out=values).sum())
-        if count < size:
-            merge(size - count, 0.0, 0.0)
-        gamma = X.shape[0] / squares if varies else 1.0
-    if not 0 < gamma < np.inf:
-        raise ValueError(
-            "gamma='scale' is out of float64's range, because the values of X are too "
-            "large or too small. Rescale X."
-        )
-    return float(gamma)
+    def merge(self, other: "Moments") -> "Moments":
+        size = self.size + other.size
+        with np.errstate(all="ignore"):
+            shift = other.mean - self.mean
+            squares = (
+                self.squares
+                + other.squares
+                + shift**2 * (self.size * other.size / size)
+            )
+            mean = self.mean + shift * (other.size / size)
+        return Moments(size, mean, squares, self.varies or other.varies or bool(shift))
+
+    def gamma(self, n_features: int) -> float:
+        """1 / (n_features X.var()), or 1 for constant X."""
+        with np.errstate(all="ignore"):
+            gamma = self.size / n_features / self.squares if self.varies else 1.0
+        if not 0 < gamma < np.inf:
+            raise ValueError(
+                "gamma='scale' is out of float64's range, because the values of X are "
+                "too large or too small. Rescale X."
+            )
+        return float(gamma)

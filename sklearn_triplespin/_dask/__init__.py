@@ -1,0 +1,1 @@
+"""The estimators on Dask arrays. Only ``_lazy.py`` imports this."""

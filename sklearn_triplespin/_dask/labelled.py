@@ -1,0 +1,129 @@
+"""A classifier's X, y and sample_weight as aligned Dask arrays."""
+
+import math
+import warnings
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.multiclass import check_classification_targets
+
+from .._input import check_matrix, is_dask
+from .._labelled import Coding, choose_centre
+from .._newton.plan import Shape
+from .._targets import check_sample_weight
+from .._typing import Array, Data
+from .rows import as_array, open_rows, reduce_chunks
+from .samples import ChunkedSamples, Recipe
+
+# Seconds that the scheduler takes for a pass, and for each of its chunks.
+_PASS_COST, _CHUNK_COST = 0.02, 2e-3
+
+_Totals = tuple[Array, Array, int]
+
+
+def _column(values: Any, name: str) -> Any:
+    values = (
+        as_array(values)
+        if is_dask(values)
+        else da.from_array(np.asarray(values), chunks=-1)
+    )
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{name} should be a 1d array; got the shape {values.shape}.")
+    return values[:, None] if values.ndim == 1 else values
+
+
+def _aligned(X: Any, *columns: Any) -> list[Any]:
+    """Unknown chunk sizes are trusted where the chunks are as many, and else measured."""
+    arrays = [X, *columns]
+    if any(math.isnan(a.shape[0]) for a in arrays):
+        if all(a.numblocks[0] == X.numblocks[0] for a in columns):
+            return arrays
+        arrays = [
+            a.copy().compute_chunk_sizes() if math.isnan(a.shape[0]) else a
+            for a in arrays
+        ]
+    if len(lengths := {a.shape[0] for a in arrays}) > 1:
+        raise ValueError(
+            f"X, y and sample_weight have inconsistent numbers of samples: {sorted(lengths)}."
+        )
+    return [a.rechunk({0: arrays[0].chunks[0]}) for a in arrays]
+
+
+def _totals(position: int, y: Array, weights: Array) -> _Totals:
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # of many classes for one small chunk
+        check_classification_targets(y[:, 0])
+    classes, places = np.unique(y[:, 0], return_inverse=True)
+    return (
+        classes,
+        np.bincount(places, check_sample_weight(weights[:, 0], len(y))),
+        len(y),
+    )
+
+
+def _merge_totals(a: _Totals, b: _Totals) -> _Totals:
+    classes, places = np.unique(np.concatenate([a[0], b[0]]), return_inverse=True)
+    return classes, np.bincount(places, np.concatenate([a[1], b[1]])), a[2] + b[2]
+
+
+def _few_rows(chunk: Data) -> Data:
+    return chunk[:: chunk.shape[0] // 64 + 1].copy()
+
+
+class LabelledChunks:
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
+        if y is None:
+            raise ValueError("fit requires y to be passed, but the target y is None.")
+        X, columns = open_rows(estimator, X, reset=True), [_column(y, "y")]
+        uniform = sample_weight is None or np.isscalar(sample_weight)
+        columns += (
+            [] if uniform else [_column(sample_weight, "sample_weight").astype(float)]
+        )
+        self.X, self._y, *weights = _aligned(X, *columns)
+        if uniform:
+            value = 1.0 if sample_weight is None else float(sample_weight)
+            weights = [
+                self._y.map_blocks(
+                    lambda y: np.full(y.shape, value), meta=np.empty((0, 0))
+                )
+            ]
+        self._weights = weights[0]
+        self.classes, self.totals, self._n_rows = reduce_chunks(
+            _totals, _merge_totals, self._y, self._weights
+        )
+
+    def _sample(self) -> Data:
+        """Rows from the first chunk that has any."""
+        for block in self.X.blocks:
+            if (
+                rows := block.map_blocks(_few_rows, meta=np.empty((0, 0)))
+                .to_delayed()
+                .item()
+                .compute()
+            ).shape[0]:
+                return check_matrix(rows)
+        raise ValueError("X has 0 samples, but y has some.")
+
+    def samples(
+        self, coding: Coding, intercept: bool, n_jobs: int | None
+    ) -> tuple[Any, Shape]:
+        n, d, sample = self._n_rows, self.X.shape[1], self._sample()
+        sparse = sp.issparse(sample)
+        centre = choose_centre(sample, intercept)
+        recipe = Recipe(
+            n,
+            d,
+            intercept,
+            centre,
+            not sparse and n * d >= 2**20,
+            self.classes,
+            coding,
+            n_jobs or 1,
+        )
+        entries = n * sample.nnz // sample.shape[0] if sparse else None
+        overhead = _PASS_COST + _CHUNK_COST * self.X.numblocks[0]
+        shape = Shape(n, recipe.width, coding.n_rows, entries, overhead)
+        return ChunkedSamples(recipe, self.X, self._y, self._weights), shape

@@ -1,0 +1,153 @@
+"""Maps and tree reductions over the row chunks of a Dask array."""
+
+import copy
+import functools
+import math
+import operator
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from dask.utils import parse_bytes
+
+from .._input import check_input, check_matrix
+from .._typing import Data
+
+_FAN_IN = 4
+
+
+def as_array(X: Any) -> Any:
+    if hasattr(X, "to_dask_array"):
+        return X.to_dask_array()
+    if not isinstance(X, da.Array):
+        raise TypeError(
+            f"A Dask {type(X).__name__} is not supported. Make it a Dask array."
+        )
+    return X
+
+
+def _most_rows(row_bytes: int) -> int:
+    return max(parse_bytes(dask.config.get("array.chunk-size")) // row_bytes, 1)
+
+
+def _split_rows(X: Any, most: int) -> tuple[int, ...]:
+    """Row chunks of at most so many rows, within the present ones. Unknown ones stay."""
+    if math.isnan(X.shape[0]):
+        return X.chunks[0]
+    counts = [(rows, max(-(-rows // most), 1)) for rows in X.chunks[0]]
+    return tuple((rows + i) // count for rows, count in counts for i in range(count))
+
+
+def _example(X: Any) -> Data:
+    return np.zeros((1, X.shape[1]), X.dtype)
+
+
+def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """X in chunks of whole rows. Only its width, dtype and names are checked here."""
+    names, X = getattr(X, "columns", None), as_array(X)
+    if X.ndim != 2 or math.isnan(X.shape[1]) or 0 in X.shape:
+        raise ValueError(
+            "Expected a 2D array with at least one sample and a known number of features; "
+            f"got a Dask array of shape {X.shape}."
+        )
+    example = _example(X)
+    if names is not None:
+        import pandas as pd
+
+        example = pd.DataFrame(example, columns=names)
+    check_input(estimator, example, reset=reset)
+    if X.numblocks[1] == 1:
+        return X
+    most = _most_rows(X.shape[1] * X.dtype.itemsize)
+    if X.numblocks[0] == 1 and not math.isnan(X.shape[0]):  # or X would be gathered
+        most = min(most, -(-X.shape[0] // X.numblocks[1]))
+    return X.rechunk({0: _split_rows(X, most), 1: -1})
+
+
+def _apply(chunk: Data, estimator: Any, method: str, empty: Data) -> Data:
+    return getattr(estimator, method)(chunk) if chunk.shape[0] else empty
+
+
+def map_rows(estimator: Any, method: str, X: Any) -> Any:
+    estimator._check_fitted()
+    X = open_rows(estimator, X, reset=False)
+    # A snapshot, so that a later fit does not change the result. Dask brings the threads.
+    estimator = copy.copy(estimator).set_params(n_jobs=estimator.n_jobs or 1)
+    estimator.__dict__.pop("feature_names_in_", None)
+    example = getattr(estimator, method)(_example(X))
+    if not (isinstance(example, np.ndarray) or sp.issparse(example)):
+        raise ValueError(
+            "A data frame as output would load the whole Dask array. "
+            "Call set_output(transform='default')."
+        )
+    if isinstance(
+        example, np.ndarray
+    ):  # wide features must not swell a chunk past the limit
+        X = X.rechunk({0: _split_rows(X, _most_rows(example.nbytes))})
+    return X.map_blocks(
+        functools.partial(
+            _apply, estimator=estimator, method=method, empty=example[:0]
+        ),
+        name=f"{method}-{uuid.uuid4().hex}",
+        chunks=(X.chunks[0], *example.shape[1:]),
+        drop_axis=[] if example.ndim == 2 else [1],
+        meta=example[:0],
+    )
+
+
+def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    found = [part for part in parts if part is not None]
+    return functools.reduce(merge, found) if found else None
+
+
+def _summarise(function: Callable[..., Any], *chunks: Any) -> Any:
+    *chunks_, position = chunks
+    return (
+        function(int(position[0, 0]), *chunks_)
+        if any(c.shape[0] for c in chunks_)
+        else None
+    )
+
+
+def reduce_chunks(
+    function: Callable[..., Any], merge: Callable[[Any, Any], Any], *arrays: Any
+) -> Any:
+    """Merge ``function(position, *chunks)`` as a tree, over aligned 2-D arrays.
+
+    The map is fused with whatever makes the chunks, so they never leave their worker.
+    The tree is fixed, so a retried task changes no digit.
+    """
+    positions = da.arange(arrays[0].numblocks[0], chunks=1)[:, None]
+    mapped = da.map_blocks(
+        functools.partial(_summarise, function),
+        *arrays,
+        positions,
+        name=f"summarise-{uuid.uuid4().hex}",
+        chunks=(1, 1),
+        meta=np.empty((0, 0), object),
+    )
+    parts, node = (
+        list(mapped.to_delayed().ravel()),
+        dask.delayed(functools.partial(_merge_all, merge)),
+    )
+    while len(parts) > 1:
+        parts = [node(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+    if (result := parts[0].compute()) is None:
+        raise ValueError("Found a Dask array with 0 samples. At least 1 is required.")
+    return result
+
+
+def reduce_rows(
+    X: Any, summarise: Callable[[Data], Any], merge: Callable[[Any, Any], Any]
+) -> Any:
+    return reduce_chunks(lambda _, chunk: summarise(check_matrix(chunk)), merge, X)
+
+
+def count_rows(X: Any) -> int:
+    if math.isnan(X.shape[0]):
+        return reduce_chunks(lambda _, chunk: chunk.shape[0], operator.add, X)
+    return X.shape[0]

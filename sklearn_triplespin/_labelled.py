@@ -1,0 +1,74 @@
+"""Labelled data on its way from the user to the logistic problem."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.multiclass import check_classification_targets
+
+from ._input import check_labelled_input
+from ._newton.dense import DenseDesign, find_centre
+from ._newton.design import Design
+from ._newton.plan import Shape
+from ._newton.samples import Samples
+from ._newton.sparse import SparseDesign
+from ._targets import check_sample_weight
+from ._typing import Array, Data
+
+
+class Coding(NamedTuple):
+    """For each class seen: its label in the problem, and the factor on its weights."""
+
+    labels: Array
+    factors: Array
+
+    @property
+    def n_rows(self) -> int:
+        """Of coefficients."""
+        return int(self.labels.max()) + 1 if self.labels.max() > 1 else 1
+
+
+class Labelled(Protocol):
+    X: Data
+    classes: Array
+    # The sum of each class's sample weights.
+    totals: Array
+
+    def samples(
+        self, coding: Coding, intercept: bool, n_jobs: int | None
+    ) -> tuple[Any, Shape]:
+        """An object with the methods of ``Samples``, and its shape."""
+
+
+def make_design(
+    X: Data, intercept: bool, centre: Array | None, n_jobs: int | None
+) -> Design:
+    if sp.issparse(X):
+        return SparseDesign(X, intercept, n_jobs)
+    return DenseDesign(X, intercept, centre, n_jobs)
+
+
+def choose_centre(X: Data, intercept: bool) -> Array | None:
+    return find_centre(X) if intercept and not sp.issparse(X) else None
+
+
+class LabelledArrays:
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
+        self.X, y = check_labelled_input(estimator, X, y)
+        if y.dtype.kind not in "biu":  # these always pass, and the check is slow
+            check_classification_targets(y)
+        self.classes, self._places = np.unique(y, return_inverse=True)
+        self._weights = check_sample_weight(sample_weight, len(y))
+        self.totals = np.bincount(self._places, self._weights)
+
+    def samples(
+        self, coding: Coding, intercept: bool, n_jobs: int | None
+    ) -> tuple[Any, Shape]:
+        X, places = self.X, self._places
+        design = make_design(X, intercept, choose_centre(X, intercept), n_jobs)
+        samples = Samples(
+            design, coding.labels[places], self._weights * coding.factors[places]
+        )
+        return samples, Shape(
+            X.shape[0], design.width, coding.n_rows, X.nnz if sp.issparse(X) else None
+        )

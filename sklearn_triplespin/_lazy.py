@@ -1,0 +1,64 @@
+"""The one seam through which Dask enters. It is imported only once a Dask object is seen.
+
+Whatever does not pass through here refuses Dask objects, in ``_input.py``.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+from ._input import check_input, finite_results, is_dask
+from ._labelled import Labelled, LabelledArrays
+from ._typing import Data
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+_T = TypeVar("_T")
+
+
+def _dask(module: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}._dask.{module}")
+
+
+def by_chunk(method: _F) -> _F:
+    """For a method that treats each row alone: on Dask input, it becomes lazy."""
+
+    @functools.wraps(method)
+    def wrapper(self: Any, X: Any) -> Any:
+        return (
+            _dask("rows").map_rows(self, method.__name__, X)
+            if is_dask(X)
+            else method(self, X)
+        )
+
+    return cast(_F, wrapper)
+
+
+def open_rows(estimator: Any, X: Any) -> Data:
+    """For ``fit``: checked data, or a Dask array of whole rows that has not been read."""
+    if is_dask(X):
+        return _dask("rows").open_rows(estimator, X, reset=True)
+    return check_input(estimator, X, reset=True)
+
+
+def count_rows(X: Data) -> int:
+    return _dask("rows").count_rows(X) if is_dask(X) else X.shape[0]
+
+
+def reduce_rows(
+    estimator: Any,
+    X: Data,
+    summarise: Callable[[Data], _T],
+    merge: Callable[[_T, _T], _T],
+) -> _T:
+    """``summarise(X)``, or the merged summaries of its chunks."""
+    if is_dask(X):
+        return _dask("rows").reduce_rows(X, summarise, merge)
+    with finite_results(estimator, X):
+        return summarise(X)
+
+
+def open_labelled(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Labelled:
+    kind = _dask("labelled").LabelledChunks if is_dask(X) else LabelledArrays
+    return kind(estimator, X, y, sample_weight)

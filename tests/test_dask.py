@@ -1,0 +1,252 @@
+"""On a real cluster of two worker processes on 127.0.0.1."""
+
+import os
+import signal
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+from sklearn_triplespin import (
+    CrossPolytopeHasher,
+    CrossPolytopeNeighbors,
+    DisCVectorizer,
+    FactorizedProjection,
+    HyperplaneHasher,
+    NewtonSketchLogisticRegression,
+    RandomProjectionTreeQuantizer,
+    TripleSpinProjection,
+    TripleSpinRandomFeatures,
+)
+from sklearn_triplespin._newton import plan
+from sklearn_triplespin._threads import thread_count
+
+from .test_linear_model import assert_same, problem
+from .test_threads import run_python
+
+dask = pytest.importorskip("dask")
+da = pytest.importorskip("dask.array")
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+pytestmark = [
+    pytest.mark.xdist_group("dask"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning"),
+]
+TRANSFORMERS = [
+    TripleSpinRandomFeatures(gamma="scale", random_state=0),
+    TripleSpinProjection(eps=0.9, random_state=0),
+    FactorizedProjection(n_components=5, random_state=0),
+    CrossPolytopeHasher(center=True, random_state=0),
+    CrossPolytopeHasher(polytope_dim=2, encode="onehot", random_state=0),
+    HyperplaneHasher(center=True, random_state=0),
+]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, **options
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def cluster(client):
+    with dask.config.set(scheduler=client):
+        yield client
+
+
+@pytest.fixture
+def local():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def in_rows(X):
+    return da.from_array(X, chunks=((len(X) - 90, 0, 89, 1), *X.shape[1:]))
+
+
+def unknown_sizes(X):
+    return dd.from_pandas(
+        pd.DataFrame(X) if X.ndim == 2 else pd.Series(X), npartitions=3
+    ).to_dask_array()
+
+
+LAYOUTS = {
+    "empty chunks": in_rows,
+    "columns": lambda X: da.from_array(X, chunks=(-1, 7)[: X.ndim]),
+    "unknown sizes": unknown_sizes,
+    "sparse": lambda X: in_rows(X).map_blocks(sp.csr_matrix) if X.ndim == 2 else X,
+}
+
+
+@pytest.mark.parametrize("transformer", TRANSFORMERS, ids=lambda t: type(t).__name__)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_transforms_equal_those_in_memory(cluster, transformer, layout):
+    X = problem(200, 150)[0]
+    expected, lazy = (
+        clone(transformer).fit_transform(X),
+        clone(transformer).fit_transform(LAYOUTS[layout](X)),
+    )
+    assert isinstance(lazy, da.Array)
+    assert lazy.numblocks[0] > 1
+    assert (lazy.dtype, lazy.shape[1]) == (expected.dtype, expected.shape[1])
+    assert abs(lazy.compute() - expected).max() < 1e-12
+
+
+def test_fit_and_transform_read_nothing(local):
+    def unreadable(chunk):
+        raise AssertionError
+
+    X = da.ones((10**7, 8), chunks=(10**6, 8)).map_blocks(
+        unreadable, meta=np.empty((0, 0))
+    )
+    Z = TripleSpinRandomFeatures(n_components=4096).fit_transform(X)
+    assert Z.shape == (10**7, 4096)
+    assert np.prod(Z.chunksize) * 8 <= 2**27
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_the_classifier_reaches_the_same_optimum(cluster, layout, n_classes):
+    X, y = problem(400, n_classes=n_classes)
+    X, y, weights = (
+        X[np.argsort(y)] + 50 * (layout != "sparse"),
+        np.sort(y),
+        np.arange(400) % 3,
+    )
+    labels = np.array(["a", "b", "c"])[y]
+    model = NewtonSketchLogisticRegression(class_weight="balanced", tol=1e-8)
+    expected, lazy = clone(model).fit(X, labels, weights), LAYOUTS[layout]
+    assert_same(model.fit(lazy(X), lazy(labels), lazy(weights)), expected)
+    for method in "predict_proba", "predict_log_proba", "decision_function":
+        np.testing.assert_allclose(
+            getattr(model, method)(lazy(X)).compute(),
+            getattr(expected, method)(X),
+            atol=1e-6,
+        )
+    np.testing.assert_array_equal(model.predict(lazy(X)).compute(), expected.predict(X))
+
+
+@pytest.mark.parametrize("solver", ["sketch", "sketch-cg", "exact"])
+@pytest.mark.parametrize(
+    ("shape", "n_classes", "whole"),
+    [((900, 8), 2, 99), ((900, 8), 3, 99), ((900, 8), 3, 0), ((100, 300), 2, 0)],
+)
+def test_every_solver_and_a_repeat_to_the_last_digit(
+    local, solver, shape, n_classes, whole, monkeypatch
+):
+    monkeypatch.setattr(plan, "_MAX_WHOLE", whole)
+    X, y = problem(*shape, n_classes)
+    model = NewtonSketchLogisticRegression(solver=solver, tol=1e-8, random_state=0)
+    first = clone(model).fit(in_rows(X), y)
+    assert_same(first, clone(model).fit(X, y))
+    assert_same(first, model.fit(in_rows(X), y), atol=0)
+
+
+def test_a_pipeline_on_a_data_frame(cluster):
+    X, y = problem(300, 5)
+    frame = pd.DataFrame(X, columns=list("abcde")).assign(y=y)
+    lazy = dd.from_pandas(frame, npartitions=3)
+    model = make_pipeline(TRANSFORMERS[0], NewtonSketchLogisticRegression(tol=1e-8))
+    expected = clone(model).fit(frame.drop(columns="y"), y)
+    model = clone(model).fit(lazy.drop(columns="y"), lazy["y"])
+    assert_same(model[-1], expected[-1])
+    assert list(model.feature_names_in_) == list("abcde")
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(lazy[list("edcba")])
+
+
+def test_a_worker_killed_midway_changes_nothing(cluster, tmp_path):
+    X, y = problem(3000)
+    test_process, mark = os.getpid(), tmp_path / "reads"
+
+    def read(chunk):
+        with mark.open("a") as file:
+            file.write("x")
+        if (
+            mark.stat().st_size >= 10
+            and os.getpid() != test_process
+            and not (tmp_path / "killed").exists()
+        ):
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)  # a worker of this test's cluster
+        return chunk
+
+    model = NewtonSketchLogisticRegression(solver="sketch-cg", tol=1e-8, random_state=0)
+    chunks = da.from_array(X, chunks=(750, -1))
+    survivor = clone(model).fit(chunks.map_blocks(read, meta=X[:0]), y)
+    assert (tmp_path / "killed").exists()
+    assert_same(survivor, model.fit(chunks, y), atol=0)
+    cluster.wait_for_workers(2)
+
+
+def test_grid_search_on_joblibs_dask_back_end(cluster):
+    def threads():
+        from threadpoolctl import threadpool_limits
+
+        with threadpool_limits(2):
+            return thread_count(None)
+
+    X, y = problem(200, 5)
+    model = make_pipeline(TRANSFORMERS[0], NewtonSketchLogisticRegression())
+    search = GridSearchCV(
+        model,
+        {"triplespinrandomfeatures__structure": ["hadamard", "hankel"]},
+        cv=2,
+        n_jobs=-1,
+    )
+    serial = clone(search).set_params(n_jobs=1).fit(X, y)
+    with cluster.as_current(), joblib.parallel_config("dask", client=cluster):
+        search.fit(X, y)
+    np.testing.assert_array_equal(
+        search.cv_results_["mean_test_score"], serial.cv_results_["mean_test_score"]
+    )
+    assert cluster.submit(threads).result() == 1
+
+
+def test_bad_input_is_explained(local):
+    X, y = problem(200)
+    lazy, features = in_rows(X), clone(TRANSFORMERS[0]).fit(X)
+    for refuser in (
+        CrossPolytopeNeighbors().fit,
+        RandomProjectionTreeQuantizer().fit,
+        DisCVectorizer().fit,
+        features.exact_kernel,
+    ):
+        with pytest.raises(TypeError, match="cannot take a Dask"):
+            refuser(lazy)
+    classify = NewtonSketchLogisticRegression().fit
+    with_nan = X.copy()
+    with_nan[-1, 0] = np.nan
+    for message, call in {
+        "expecting 20": lambda: features.transform(lazy[:, 1:]),
+        "2D array": lambda: features.transform(lazy[:, 0]),
+        "NaN": lambda: features.transform(in_rows(with_nan)).compute(),
+        "contains NaN": lambda: classify(in_rows(with_nan), y),
+        "inconsistent numbers": lambda: classify(lazy, y[1:]),
+        "compute_chunk_sizes": lambda: classify(
+            unknown_sizes(X), da.from_array(y, chunks=70)
+        ),
+        "Unknown label type": lambda: classify(lazy, X[:, 0]),
+        "set_output": lambda: (
+            clone(features).set_output(transform="pandas").fit_transform(lazy)
+        ),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_dask_is_not_imported_without_need():
+    code = "import sys, sklearn_triplespin as t; t.HyperplaneHasher().fit_transform([[1]]); print('dask' in sys.modules)"
+    assert run_python(code).strip() == "False"
