@@ -2,8 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard sklearn_triplespin/_native/*pp)
+SANITIZE := g++ -fsanitize=address,undefined -fno-sanitize-recover=all
+SANITIZED_TESTS := tests/test_native.py tests/test_structured.py tests/test_robustness.py \
+	tests/test_saved.py tests/test_hashing.py::test_keys_follow_the_definition \
+	tests/test_neighbors.py::test_the_numpy_twin_searches_alike \
+	tests/test_neighbors.py::test_the_scan_is_exact \
+	tests/test_linear_model.py::test_the_paths_of_large_data \
+	tests/test_linear_model.py::test_a_sparse_gram_matrix_with_repeated_entries \
+	-k "not (ffht or numpy- or memory_cap or another_process)"
 
-.PHONY: demo test lint doc bench clean
+.PHONY: demo test lint doc bench sanitize compilers installs oldest clean
 
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
@@ -22,6 +30,26 @@ doc: .venv/package .venv/extra-dask .venv/extra-doc
 # make bench ARGS="--data DIR NAME ..."
 bench: .venv/package .venv/extra-bench .venv/extra-ffht
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# On a copy, so that the checkout keeps its ordinary build.
+sanitize: .venv/package .venv/extra-test
+	rm -rf build/sanitize && mkdir -p build/sanitize
+	cp -r sklearn_triplespin tests benchmarks setup.cfg build/sanitize
+	cd build/sanitize/sklearn_triplespin/_native && rm -f *.so && \
+	ls *.cpp | xargs -P2 -n1 $(SANITIZE) -c -fPIC -std=c++17 -O1 -g1 -ffp-contract=fast \
+		-I"$$($(abspath $(BIN))/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" && \
+	$(SANITIZE) -shared *.o -o _kernels.abi3.so
+	cd build/sanitize && TRIPLESPIN_REQUIRE_NATIVE=1 ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	$(abspath $(BIN))/python -m pytest -q -n 2 $(SANITIZED_TESTS)
+
+compilers installs:
+	PYTHON=$(PYTHON) .ci/$@
+
+oldest:
+	rm -rf build/oldest && $(PYTHON) -m venv build/oldest
+	build/oldest/bin/python -m pip install -q -c .ci/oldest.txt -e ".[test,dask]"
+	build/oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 clean:
 	rm -rf .venv build dist doc/auto_examples doc/generated *.egg-info

@@ -20,6 +20,7 @@ MODULES = [
     "search",
     "sensing",
     "cluster",
+    "limits",
 ]
 
 

@@ -15,17 +15,20 @@ from . import datasets
 from .measure import best_times, peak_bytes, row, timed
 
 
-def trec_accuracy(data: Path | None) -> float:
+def trec_accuracy(data: Path | None, token_pattern: str = r"\S+") -> float:
+    """The mean over five seeds. The questions come split into tokens by spaces."""
     (texts, labels), (tests, answers) = (
         datasets.labelled_texts(data, f"trec_{part}.csv") for part in ("train", "test")
     )
     y, y_test = ([label.split(":")[0] for label in part] for part in (labels, answers))
-    vectorizer = DisCVectorizer(dtype=np.float32, random_state=0)
-    return (
-        make_pipeline(vectorizer, LogisticRegression(max_iter=1000))
-        .fit(texts, y)
-        .score(tests, y_test)
-    )
+    scores = []
+    for seed in range(5):
+        vectorizer = DisCVectorizer(
+            token_pattern=token_pattern, dtype=np.float32, random_state=seed
+        )
+        model = make_pipeline(vectorizer, LogisticRegression(max_iter=1000))
+        scores.append(model.fit(texts, y).score(tests, y_test))
+    return float(np.mean(scores))
 
 
 def bench_disc(data: Path | None) -> None:
@@ -35,6 +38,10 @@ def bench_disc(data: Path | None) -> None:
     counts, ours = best_times(*(partial(v.fit_transform, texts) for v in vectorizers))
     row("time over CountVectorizer's", ours / counts)
     row("TREC accuracy, 6 classes", trec_accuracy(data))
+    row(
+        "with the default token pattern",
+        trec_accuracy(data, vectorizers[1].token_pattern),
+    )
 
 
 def bench_recovery(data: Path | None) -> None:

@@ -160,6 +160,7 @@ class RandomProjectionTreeQuantizer(
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
             n, d = X.shape
+            check_int(d, "n_features", 1, _MAX_CENTRE_ENTRIES)
             width = d if d <= _MAX_WIDTH else _HASHED_WIDTH
             rotation = draw_rotation(
                 self.structure, n_rows, d, width, self.block_rows, rng

@@ -79,8 +79,9 @@ class _BaseKernel(Kernel):
 
     def __repr__(self) -> str:
         def short(value: Any) -> str:
-            if isinstance(value, np.ndarray | list | tuple):
-                return f"[{', '.join(map(short, value if np.ndim(value) else [value[()]]))}]"
+            value = value.tolist() if isinstance(value, np.ndarray) else value
+            if isinstance(value, list | tuple):
+                return f"[{', '.join(map(short, value))}]"
             return (
                 f"{value:.3g}"
                 if isinstance(value, float)

@@ -30,7 +30,7 @@ from ._structured import float_type
 from ._structured.rows import times
 from ._targets import class_factors
 from ._typing import Array, Data, Seed, State
-from ._validation import check_bool, check_choice, check_real
+from ._validation import check_bool, check_choice, check_int, check_real
 
 __all__ = ["NewtonSketchLogisticRegression"]
 
@@ -226,6 +226,9 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             samples, shape = data.samples(coding, intercept, options.n_jobs)
             X, classes, totals = data.X, data.classes[kept], totals[kept]
 
+            check_int(
+                coding.n_rows * shape.width, "The number of coefficients", 1, 2**31
+            )
             options.check_sketch_fits(shape.width)
             plan, layout = choose(shape, self.solver, options.sketch_size)
             penalty = 1 / max(C * float(totals.sum()), 1e-200)

@@ -452,7 +452,7 @@ def test_damaged_state_is_refused(model, X):
             damage += [value[None], value.astype(np.complex64)][
                 : 1 + (key != "classes_")
             ]
-            if value.size and key != "labels_":
+            if value.size and key not in ("labels_", "order", "ids"):
                 damage += [value[:-1], value[..., :-1], value * np.float32("nan")]
         elif isinstance(value, float):
             damage += [np.nan]

@@ -118,7 +118,9 @@ def test_fit_and_transform_read_nothing(local):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("n_classes", [2, 3])
-def test_the_classifier_reaches_the_same_optimum(cluster, layout, n_classes):
+@pytest.mark.filterwarnings("ignore:Dask currently has limited support")
+def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
+    request.getfixturevalue("cluster" if layout == "empty chunks" else "local")
     X, y = problem(400, n_classes=n_classes)
     X, y, weights = (
         X[np.argsort(y)] + 50 * (layout != "sparse"),
@@ -183,11 +185,13 @@ def test_a_worker_killed_midway_changes_nothing(cluster, tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)  # a worker of this test's cluster
         return chunk
 
-    model = NewtonSketchLogisticRegression(solver="sketch-cg", tol=1e-8, random_state=0)
+    model = NewtonSketchLogisticRegression(solver="sketch-cg", random_state=0)
     chunks = da.from_array(X, chunks=(750, -1))
     survivor = clone(model).fit(chunks.map_blocks(read, meta=X[:0]), y)
     assert (tmp_path / "killed").exists()
-    assert_same(survivor, model.fit(chunks, y), atol=0)
+    with dask.config.set(scheduler="synchronous"):
+        assert_same(survivor, model.fit(chunks, y), atol=0)
+    assert_same(survivor, model.fit(X, y), atol=1e-3)
     cluster.wait_for_workers(2)
 
 

@@ -149,7 +149,15 @@ def test_scratch_does_not_grow_with_the_rows(path, form):
 
 @pytest.mark.parametrize(
     ("dtype", "size"),
-    [("f4", 1e7), ("f4", 1e9), ("f4", 1e30), ("f8", 1e18), ("f8", 1e200)],
+    [
+        ("f4", 1e7),
+        ("f4", 1e9),
+        ("f4", 1e15),
+        ("f8", 1e16),
+        ("f4", 1e30),
+        ("f8", 1e18),
+        ("f8", 1e200),
+    ],
 )
 def test_far_points_stay_apart_at_any_size(backend, dtype, size):
     X = (np.random.default_rng(0).random((30, 5)) * size).astype(dtype)

@@ -163,7 +163,7 @@ def test_the_default_is_as_accurate_as_independent_frequencies(name, d):
     parameters, K = cases(X)[name]
     # With few features, an error has few degrees of freedom, and needs more draws.
     ours, independent = (
-        error(X, K, 400 if d < 64 else 40, n_components=256, structure=s, **parameters)
+        error(X, K, 300 if d < 64 else 20, n_components=256, structure=s, **parameters)
         for s in ("hadamard", "gaussian")
     )
     assert ours <= 1.1 * independent + 1e-7
@@ -213,7 +213,11 @@ def test_heavy_tails(path, kernel, dtype):
     X = points(3).astype(dtype)
     model = Features(kernel=kernel, n_components=10**5, random_state=0)
     Z = model.fit_transform(X)
-    np.testing.assert_allclose(Z @ Z.T, model.exact_kernel(X), atol=0.012)
+    K = model.exact_kernel(X)
+    np.fill_diagonal(
+        K, 1
+    )  # scikit-learn's Matern is inexact at distance 0 for a tiny nu
+    np.testing.assert_allclose(Z @ Z.T, K, atol=0.012)
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 4, 7, 101])

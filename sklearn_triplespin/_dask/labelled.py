@@ -18,7 +18,7 @@ from .rows import as_array, open_rows, reduce_chunks
 from .samples import ChunkedSamples, Recipe
 
 # Seconds that the scheduler takes for a pass, and for each of its chunks.
-_PASS_COST, _CHUNK_COST = 0.02, 2e-3
+_PASS_COST, _CHUNK_COST = 0.1, 2e-3
 
 _Totals = tuple[Array, Array, int]
 

@@ -28,7 +28,8 @@ class FactorizedMatrix:
         self.shape = read_int(state, "n_rows", 1), read_int(state, "n_features", 1)
         expected = (self.depth,) * 2 if self.mixing is None else self.mixing.shape
         require(expected == (self.shape[0], self.depth), "'mixing' has the wrong shape")
-        self._structured, self._whole = None, None
+        self._structured = None
+        self._whole: Array | None = None
         if self.distribution == "triplespin":
             self._structured = matrix = StructuredMatrix.from_state(
                 read(state, "matrix", dict)

@@ -75,6 +75,12 @@ bool write_mapped(const T* y, const T* scales, Index count, T* out, F f) {
   return !any_bit<T>((Bits<T>)invalid, kExponentBits<T>);
 }
 
+// For angles beyond the vector code. The hugest are all even in half turns, which would
+// make all rows look alike; rounding has decided their phase anyway, so any other will do.
+inline double radians(double half_turns) {
+  return std::abs(half_turns) < 0x1p34 ? kPi * half_turns : half_turns;
+}
+
 // Angles are in half turns, so their reduction is exact. Adding a constant rounds all
 // but huge ones. Returns false if there was such an angle, or with AnySize, if one was
 // not finite.
@@ -97,8 +103,7 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T offset
     if constexpr (!AnySize) changed |= change;
     for (Index i = at; AnySize && i < at + kLanes<T>; ++i) {
       if (!(change[i - at] & size_bits)) continue;
-      // In half turns a huge angle is an even integer, and all rows would look alike.
-      const double angle = kPi * (double(y[i]) * scales[i] + offset);
+      const double angle = radians(double(y[i]) * scales[i] + offset);
       finite &= std::abs(angle) <= std::numeric_limits<T>::max();
       cosines[i] = T(amplitude * std::cos(angle)), sines[i] = T(amplitude * std::sin(angle));
     }
@@ -134,7 +139,7 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
       });
     }
     default:
-      return write([](Vec<T> z) { return z; });
+      return write([=](Vec<T> z) { return z; });
   }
 }
 
@@ -197,7 +202,7 @@ bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) 
     sines = out + pairs;
     if (first + count > pairs) {  // an odd width ends in one shifted cosine
       --count;
-      const double angle = kPi * (double(y[count]) * scales[count] + offset);
+      const double angle = radians(double(y[count]) * scales[count] + offset);
       if (!(std::abs(angle) <= std::numeric_limits<T>::max())) return false;
       sines[count] = T(amplitude * std::cos(angle + kPi * sink.phase));
     }

@@ -30,8 +30,10 @@ def components_of(kind: type) -> Callable[[_R], _R]:
 
 def unsupported(kernel: object, reason: str = "") -> ValueError:
     types = [kind.__name__ for kind in _RULES if kind.__module__.count("._") == 0]
+    with np.errstate(invalid="ignore"):  # a constant shows itself as a square
+        shown = repr(kernel)
     return ValueError(
-        f"The kernel {kernel!r} is not supported{reason}. Supported are the names "
+        f"The kernel {shown} is not supported{reason}. Supported are the names "
         f"{', '.join(map(repr, sorted(NAMED)))} and the objects {', '.join(sorted(types))}, with "
         "weights of 0 or more, and in products only constants and shift-invariant kernels."
     )

@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._structured import Activation, StructuredMatrix, block_size, resolve_block_rows
+from .._structured import (
+    Activation,
+    StructuredMatrix,
+    block_size,
+    check_layout,
+    resolve_block_rows,
+)
 from .._typing import Array
 from .components import Component, Frequencies
 from .terms import Projection, Term
@@ -56,6 +62,13 @@ class Sampler(NamedTuple):
     def _term(self, component: Component, width: int) -> Term:
         f = component.f
         n_rows = f.n_rows(width) if isinstance(f, Activation) else width
+        for part in component.frequencies:  # before anything large is drawn
+            check_layout(
+                "gaussian" if part.cauchy else self.structure,
+                n_rows,
+                self.n_features,
+                self.block_rows,
+            )
         projections = self._projections(component.frequencies, n_rows)
         halved = f is Activation.FOURIER and not component.is_constant
         return Term(

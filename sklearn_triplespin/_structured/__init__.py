@@ -2,7 +2,13 @@
 
 from .backends import current_backend, native_backend
 from .families import STRUCTURES
-from .matrix import MAX_ROWS, StructuredMatrix, block_size, resolve_block_rows
+from .matrix import (
+    MAX_ROWS,
+    StructuredMatrix,
+    block_size,
+    check_layout,
+    resolve_block_rows,
+)
 from .pinv import apply_pinv, dense_pinv
 from .readout import Activation, NotFiniteError, Readout
 from .routes import Projector, activate
@@ -20,6 +26,7 @@ __all__ = [
     "aligned",
     "apply_pinv",
     "block_size",
+    "check_layout",
     "current_backend",
     "dense_pinv",
     "float_type",

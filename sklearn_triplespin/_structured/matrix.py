@@ -47,6 +47,31 @@ def _shapes(
     return (n_blocks, family.n_signs, n // 8), (n_blocks, family.n_gaussians(n))
 
 
+def check_layout(
+    structure: object, n_rows: int, n_features: int, block_rows: object
+) -> int:
+    """Check the user's parameters and the limits on size. Returns the rows of a block."""
+    if not isinstance(structure, str) or structure not in STRUCTURES:
+        raise ValueError(f"structure must be one of {STRUCTURES}; got {structure!r}.")
+    if n_features > MAX_FEATURES:
+        raise ValueError(
+            f"n_features={n_features} is above the limit of {MAX_FEATURES}. Drop "
+            "the empty columns of X, or hash its features into fewer."
+        )
+    n_rows, n_features = int(n_rows), int(n_features)
+    m = resolve_block_rows(block_rows, block_size(n_features))
+    signs_shape, (blocks, length) = _shapes(structure, n_rows, n_features, m)
+    n_bytes = blocks * (signs_shape[1] * signs_shape[2] + 4 * length)
+    if n_bytes > MAX_STATE_BYTES:
+        raise ValueError(
+            f"A {n_rows} x {n_features} matrix with structure={structure!r} and "
+            f"block_rows={block_rows!r} would take {n_bytes / 2**30:.0f} GiB; the "
+            f"limit is {MAX_STATE_BYTES >> 30} GiB. Lower n_components, raise "
+            "block_rows, or use structure='hadamard'."
+        )
+    return m
+
+
 class StructuredMatrix(NamedTuple):
     """The first ``block_rows`` rows and ``n_features`` columns of each of a stack of
     independent blocks, cut off after ``n_rows`` rows. Entries have variance 1.
@@ -73,27 +98,9 @@ class StructuredMatrix(NamedTuple):
         *,
         ripple: bool = False,
     ) -> "StructuredMatrix":
-        """Check the user's ``structure`` and ``block_rows``, and draw a matrix."""
-        if not isinstance(structure, str) or structure not in STRUCTURES:
-            raise ValueError(
-                f"structure must be one of {STRUCTURES}; got {structure!r}."
-            )
-        if n_features > MAX_FEATURES:
-            raise ValueError(
-                f"n_features={n_features} is above the limit of {MAX_FEATURES}. Drop "
-                "the empty columns of X, or hash its features into fewer."
-            )
+        m = check_layout(structure, n_rows, n_features, block_rows)
         n_rows, n_features = int(n_rows), int(n_features)
-        m = resolve_block_rows(block_rows, block_size(n_features))
-        signs_shape, (blocks, length) = _shapes(structure, n_rows, n_features, m)
-        n_bytes = blocks * (signs_shape[1] * signs_shape[2] + 4 * length)
-        if n_bytes > MAX_STATE_BYTES:
-            raise ValueError(
-                f"A {n_rows} x {n_features} matrix with structure={structure!r} and "
-                f"block_rows={block_rows!r} would take {n_bytes / 2**30:.0f} GiB; the "
-                f"limit is {MAX_STATE_BYTES >> 30} GiB. Lower n_components, raise "
-                "block_rows, or use structure='hadamard'."
-            )
+        signs_shape, (blocks, length) = _shapes(str(structure), n_rows, n_features, m)
         signs = rng.randint(256, size=signs_shape, dtype=np.uint8)
         gaussians = np.empty((blocks, length), np.float32)
         flat, step = gaussians.reshape(-1), 2**20

@@ -1,0 +1,106 @@
+// The baseline kernels against plain loops, for targets that have no Python to test with.
+#include <cstdio>
+#include <random>
+#include <tuple>
+
+#include "jobs.hpp"
+
+using namespace triplespin;
+
+namespace {
+
+std::mt19937 random_bits(0);
+int passed = 0, failed = 0;
+
+template <class T>
+std::vector<T> uniform(Index size) {
+  std::vector<T> values(size);
+  for (T& value : values) value = T(std::uniform_real_distribution<>(-1, 1)(random_bits));
+  return values;
+}
+
+void report(const char* name, bool holds) {
+  ++(holds ? passed : failed);
+  if (!holds) std::printf("FAILED: %s\n", name);
+}
+
+// The butterflies in the order that all back ends keep.
+template <class T>
+void hadamard(std::vector<T>& y, const std::uint8_t* signs) {
+  const Index n = y.size();
+  for (Index i = 0; i < n; ++i) y[i] = signs[i / 8] >> i % 8 & 1 ? -y[i] : y[i];
+  for (Index h = 1; h < n; h *= 2)
+    for (Index i = 0; i < n; ++i)
+      if (!(i & h)) std::tie(y[i], y[i + h]) = std::pair<T, T>(y[i] + y[i + h], y[i] - y[i + h]);
+}
+
+template <class T>
+void check(const Kernels<T>& kernels, Index n) {
+  const Index d = n - 3;
+  const double tolerance = 50 * std::numeric_limits<T>::epsilon() * std::sqrt(double(n));
+  std::vector<std::uint8_t> signs(3 * n / 8);
+  for (auto& byte : signs) byte = random_bits();
+  const std::vector<T> x = uniform<T>(d), ones(n, 1);
+  std::vector<T> y(n), out(2 * n), scratch(3 * n + kPatchRows * kPatchStride);
+  for (Index i = 0; i < d; ++i) y[i] = x[i] / n;
+  Spin<T> matrix{{}, {}, nullptr, n, n};
+  for (int i = 0; i < 3; ++i) {
+    hadamard(y, &signs[i * n / 8]);
+    matrix.signs[i] = {&signs[i * n / 8], 1, n / 8, 0};
+  }
+  const Rows<const T> row{x.data(), 1, d, d};
+  const auto sink = [&](Activation f, Index width, Index count) {
+    return Sink<T>{f, ones.data(), {out.data(), 1, width, width}, 0, count, 1, 0, n, nullptr, nullptr};
+  };
+  const auto near = [&](Index count, auto expected) {
+    for (Index i = 0; i < count; ++i)
+      if (!(std::abs(out[i] - expected(i)) <= tolerance)) return false;
+    return true;
+  };
+
+  kernels.spin(row, matrix, sink(kLinear, n, n), scratch.data());
+  report("spin, to the last bit", std::equal(y.begin(), y.end(), out.begin()));
+  kernels.spin(row, matrix, sink(kFourier, 2 * n, n), scratch.data());
+  const double pi = std::acos(-1.0);
+  report("waves", near(2 * n, [&](Index i) { return i < n ? std::cos(pi * y[i]) : std::sin(pi * y[i - n]); }));
+  kernels.spin(row, matrix, sink(kErf, n, n), scratch.data());
+  report("erf", near(n, [&](Index i) { return std::erf(double(y[i])); }));
+  kernels.spin(row, matrix, sink(kVertex, 2, n), scratch.data());
+  const Index best = std::max_element(y.begin(), y.end(), [](T a, T b) { return std::abs(a) < std::abs(b); }) - y.begin();
+  std::uint32_t vertex;
+  std::memcpy(&vertex, &out[1], sizeof vertex);
+  report("vertex", vertex == best + (y[best] < 0 ? n : 0));
+
+  const std::vector<T> w = uniform<T>(d * 64);
+  kernels.product(row, {w.data(), d, 64}, sink(kLinear, 50, 50), scratch.data());
+  report("product", near(50, [&](Index i) {
+    double sum = 0;
+    for (Index j = 0; j < d; ++j) sum += double(x[j]) * w[j * 64 + i];
+    return sum;
+  }));
+  kernels.transpose({w.data(), 8, n / 8, 64}, {out.data(), n / 8, 8, 8});
+  report("transpose", near(n, [&](Index i) { return w[i % 8 * 64 + i / 8]; }));
+
+  const std::vector<double> v = uniform<double>(d + 1);
+  std::vector<double> g(d + 1);
+  double z, dot = v[d], square = 0, found, weight = 0.01;
+  for (Index j = 0; j < d; ++j) dot += v[j] * x[j], square += (v[j] - x[j]) * (v[j] - x[j]);
+  const Sweep job{{v.data(), 1, d + 1, 0}, {&weight, nullptr, {}}, {&z, 1, 1, 0}, {g.data(), 1, d + 1, 0}};
+  kernels.sweep(row, job, scratch.data());
+  std::copy(g.begin(), g.end(), out.begin());
+  report("sweep", std::abs(z - dot) <= tolerance && near(d, [&](Index j) { return weight * dot * x[j]; }));
+  const Index zero = 0;
+  kernels.pair_distances(row, {{v.data(), 1, d, 0}, nullptr, &zero, &zero, &found, 1});
+  report("distances", std::abs(found / square - 1) < 1e-12);
+}
+
+}  // namespace
+
+int main() {
+  for (Index n = 64; n <= 32768; n *= 2) {
+    check(baseline::kKernels.float32, n);
+    check(baseline::kKernels.float64, n);
+  }
+  std::printf("%d passed, %d failed\n", passed, failed);
+  return failed > 0;
+}

@@ -1,0 +1,69 @@
+"""Small saved models of each format version, with what they must keep giving.
+
+``python -m tests.saved`` writes those of the current version. Never rewrite older ones.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.gaussian_process.kernels import Matern
+
+import sklearn_triplespin as ts
+from sklearn_triplespin._structured import STRUCTURES
+
+FOLDER = Path(__file__).parent
+X = np.random.RandomState(0).standard_normal((40, 6))
+TEXTS = ["The cow jumps over the moon", "", "naïve мир"]
+
+
+def fitted_models():
+    kernel = (
+        Matern()
+        + 2 * ts.kernels.SpectralMixture([1], [2], [3])
+        + ts.kernels.Angular()
+        + 1
+    )
+    models = {
+        **{
+            f"features-{s}": ts.TripleSpinRandomFeatures(n_components=9, structure=s)
+            for s in STRUCTURES
+        },
+        "features-sum": ts.TripleSpinRandomFeatures(kernel=kernel, n_components=15),
+        "features-laplacian": ts.TripleSpinRandomFeatures(
+            kernel="laplacian", n_components=4
+        ),
+        "projection": ts.TripleSpinProjection(
+            4, block_rows=3, compute_inverse_components=True
+        ),
+        **{
+            f"factorized-{d}": ts.FactorizedProjection(np.eye(3, 5) + 1, distribution=d)
+            for d in (
+                "gaussian",
+                "rademacher",
+                "limited_independence",
+                "sparse",
+                "sphere",
+                "triplespin",
+            )
+        },
+        "cross-polytope": ts.CrossPolytopeHasher(3, n_hashes=2, center=True),
+        "hyperplane": ts.HyperplaneHasher(32),
+        "neighbors": ts.CrossPolytopeNeighbors(2, algorithm="lsh", n_tables=2),
+        "quantizer": ts.RandomProjectionTreeQuantizer(3),
+        "logistic": ts.NewtonSketchLogisticRegression(tol=1e-10),
+        "disc": ts.DisCVectorizer(10),
+    }
+    for name, model in models.items():
+        model.set_params(random_state=0).fit(
+            TEXTS if name == "disc" else X, np.arange(40) % 3
+        )
+    models["neighbors"].partial_fit(-X[:3]).remove([1])
+    return models
+
+
+def output(model):
+    if isinstance(model, ts.DisCVectorizer):
+        return model.transform(TEXTS)
+    result = getattr(model, "predict_proba", None) or model.transform
+    return result(X[:5]).toarray() if sp.issparse(result(X[:5])) else result(X[:5])

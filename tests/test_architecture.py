@@ -1,0 +1,83 @@
+"""Imports point one way, and use only public names of other packages."""
+
+import ast
+import graphlib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import sklearn_triplespin
+
+ROOT = Path(sklearn_triplespin.__file__).parent
+# A module may import from its own layer, or from one above it in this list.
+LAYERS = [
+    {"_typing", "_version", "_state", "_threads", "_bits", "_progress", "_native"},
+    {"_structured"},
+    {"_input", "_validation", "_targets"},
+    {"_spectral", "_lsh", "_newton", "_factorized", "_sensing"},
+    {"_base", "_config", "_operator", "_labelled", "_newton_options"},
+    {"_dask"},
+    {"_lazy"},
+]
+PRIVATE_ATTRIBUTES = {
+    "_validate_params",
+    "_validate_data",
+    "_get_param_names",
+    "_sklearn_output_config",
+}
+
+
+def modules():
+    for path in sorted(ROOT.rglob("*.py")):
+        parts = path.relative_to(ROOT.parent).with_suffix("").parts
+        yield (
+            ".".join(parts).removesuffix(".__init__"),
+            ".".join(parts[:-1]),
+            ast.parse(path.read_text("utf-8")),
+        )
+
+
+def imports():
+    """Pairs of a module and a dotted name that it imports."""
+    for module, package, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                yield from ((module, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((module, f"{source}.{alias.name}") for alias in node.names)
+
+
+def layer(name):
+    part = f"{name}.".split(".")[1]
+    found = [i for i, members in enumerate(LAYERS) if part in members]
+    assert found or not part.startswith("_"), f"{part} needs a layer"
+    return found[0] if found else len(LAYERS)
+
+
+def test_imports_point_one_way():
+    graph = {module: set() for module, _, _ in modules()}
+    for module, name in imports():
+        if name.startswith("sklearn_triplespin."):
+            assert layer(name) <= layer(module), (module, name)
+            graph[module].add(name if name in graph else name.rpartition(".")[0])
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_algorithms_know_nothing_of_estimators_or_dask():
+    for module, name in imports():
+        assert not (name.startswith("sklearn.base") and layer(module) < 4), (
+            module,
+            name,
+        )
+        assert not name.startswith(("dask", "distributed")) or "._dask" in module, (
+            module,
+            name,
+        )
+
+
+def test_only_public_names_of_other_packages():
+    for module, name in imports():
+        assert name.startswith("sklearn_triplespin") or "._" not in name, (module, name)
+    for module, _, tree in modules():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert not used & PRIVATE_ATTRIBUTES, module

@@ -1,0 +1,63 @@
+"""What users stored keeps opening, and a seed keeps giving the same model."""
+
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+
+from sklearn_triplespin._base import FORMAT_VERSION
+
+from .saved import FOLDER, fitted_models, output
+from .test_threads import run_python
+
+skops = pytest.importorskip("skops.io")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.InconsistentVersionWarning"
+)
+
+
+def load_skops(path):
+    untrusted = skops.get_untrusted_types(file=path)
+    assert not [name for name in untrusted if name.startswith("sklearn_triplespin._")]
+    return skops.load(path, trusted=untrusted)
+
+
+def assert_outputs(models, version):
+    with np.load(FOLDER / f"format-{version}.npz") as expected:
+        assert set(models) == set(expected)
+        for name, model in models.items():
+            np.testing.assert_allclose(
+                output(model), expected[name], atol=1e-9, err_msg=name
+            )
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_version_opens(backend, version):
+    assert_outputs(
+        pickle.loads((FOLDER / f"format-{version}.pickle").read_bytes()), version
+    )
+    assert_outputs(load_skops(FOLDER / f"format-{version}.skops"), version)
+
+
+def test_a_seed_gives_what_it_gave(backend):
+    assert_outputs(fitted_models(), FORMAT_VERSION)
+
+
+def test_another_process_on_another_back_end(tmp_path):
+    models = fitted_models()
+    (tmp_path / "pickle").write_bytes(pickle.dumps(models))
+    joblib.dump(models, tmp_path / "joblib")
+    skops.dump(models, tmp_path / "skops")
+    code = f"""
+import sys
+sys.path.append({str(Path(__file__).parents[1])!r})
+from tests.test_saved import *
+folder = Path({str(tmp_path)!r})
+assert_outputs(pickle.loads((folder / "pickle").read_bytes()), FORMAT_VERSION)
+assert_outputs(joblib.load(folder / "joblib", mmap_mode="r"), FORMAT_VERSION)
+assert_outputs(load_skops(folder / "skops"), FORMAT_VERSION)
+print("equal")
+"""
+    assert run_python(code, TRIPLESPIN_BACKEND="numpy").strip() == "equal"
