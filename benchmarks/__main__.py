@@ -28,9 +28,7 @@ def main() -> None:
     benchmarks = {
         name.removeprefix("bench_"): function
         for module in MODULES
-        for name, function in vars(
-            importlib.import_module(f".{module}", "benchmarks")
-        ).items()
+        for name, function in vars(importlib.import_module(f".{module}", "benchmarks")).items()
         if name.startswith("bench_")
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks")

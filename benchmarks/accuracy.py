@@ -24,9 +24,7 @@ from .transforms import pair
 def gram_error(estimator: Any, X: Array, K: Array, seeds: int) -> float:
     """The mean of |K - Z Z'| / |K| in the Frobenius norm."""
     maps = (estimator.set_params(random_state=s).fit_transform(X) for s in range(seeds))
-    return float(
-        np.mean([np.linalg.norm(K - Z @ Z.T) for Z in maps]) / np.linalg.norm(K)
-    )
+    return float(np.mean([np.linalg.norm(K - Z @ Z.T) for Z in maps]) / np.linalg.norm(K))
 
 
 def _error_shares(label: str, X: Array, gamma: float | None, seeds: int) -> None:
@@ -50,9 +48,7 @@ def bench_gram(data: Path | None) -> None:
     _error_shares("1 feature, gamma=10000", line, 1e4, 20)
     _error_shares("two moons", make_moons(200, noise=0.1, random_state=0)[0], None, 40)
     _error_shares("iris", load_iris().data, None, 40)
-    _error_shares(
-        "diabetes, unscaled, gamma=1", load_diabetes(scaled=False).data[:200], 1, 10
-    )
+    _error_shares("diabetes, unscaled, gamma=1", load_diabetes(scaled=False).data[:200], 1, 10)
     _error_shares("one-hot, 64 features, gamma=1", np.eye(64), 1, 20)
     _error_shares("digits", load_digits().data[:400], None, 10)
     uspst = datasets.matlab(data, "uspst")
@@ -75,9 +71,7 @@ def bench_distances(data: Path | None) -> None:
         exact = euclidean_distances(X, squared=True)[pairs]
         errors = []
         for estimator in pair("projection", 128):
-            maps = (
-                estimator.set_params(random_state=s).fit_transform(X) for s in range(20)
-            )
+            maps = (estimator.set_params(random_state=s).fit_transform(X) for s in range(20))
             ratios = [euclidean_distances(Y, squared=True)[pairs] / exact for Y in maps]
             errors.append(float(np.sqrt(np.mean((np.array(ratios) - 1) ** 2))))
         row(label, *errors)

@@ -26,10 +26,7 @@ def _cluster(n_workers: int, memory_limit: Any = "auto") -> Iterator[Any]:
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
         LocalCluster(
-            n_workers=n_workers,
-            threads_per_worker=1,
-            memory_limit=memory_limit,
-            **options,
+            n_workers=n_workers, threads_per_worker=1, memory_limit=memory_limit, **options
         ) as cluster,
         Client(cluster) as client,
     ):
@@ -49,29 +46,18 @@ def bench_dask_memory(data: Path | None) -> None:
     """A Pipeline on 1100000 x 16 at width 1024, float32, with two workers of 512 MiB."""
     import dask.array as da
 
-    X = da.random.default_rng(0).standard_normal(
-        (1100000, 16), np.float32, chunks=(11000, 16)
-    )
+    X = da.random.default_rng(0).standard_normal((1100000, 16), np.float32, chunks=(11000, 16))
     y = X[:, 0] * X[:, 1] + X[:, 2] ** 2 > 0.5
     features = TripleSpinRandomFeatures(gamma=0.03, n_components=1024, random_state=0)
     model = make_pipeline(features, NewtonSketchLogisticRegression(random_state=0))
     with _cluster(2, 2**29) as client:
         workers = client.run(os.getpid)
         seconds = timed(partial(model.fit, X, y))[0]
-        peaks = client.run(
-            lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        )
+        peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
         restarted = workers != client.run(os.getpid)
         accuracy = float((model.predict(X[:50000]) == y[:50000]).mean().compute())
     row("", "over limit", "peak MiB", "restarted", "seconds", "accuracy")
-    row(
-        "features",
-        len(X) * 1024 * 4 / 2**30,
-        max(peaks.values()),
-        restarted,
-        seconds,
-        accuracy,
-    )
+    row("features", len(X) * 1024 * 4 / 2**30, max(peaks.values()), restarted, seconds, accuracy)
 
 
 def bench_dask_transform(data: Path | None) -> None:
@@ -82,9 +68,7 @@ def bench_dask_transform(data: Path | None) -> None:
     for n_workers in 1, 2:
         with _cluster(n_workers):
             (X,) = _persist(
-                da.random.default_rng(0).random(
-                    (200000, 784), np.float32, chunks=(5000, 784)
-                )
+                da.random.default_rng(0).random((200000, 784), np.float32, chunks=(5000, 784))
             )
             Z = TripleSpinRandomFeatures(n_components=4096).fit_transform(X)
             times += best_times(Z.max().compute)
@@ -102,15 +86,11 @@ def bench_dask_logistic(data: Path | None) -> None:
     from dask_ml.linear_model import LogisticRegression
 
     with _cluster(2), warnings.catch_warnings(action="ignore"):
-        X = da.map_blocks(
-            _correlated_chunk, chunks=((50000,) * 20, (256,)), meta=np.empty((0, 0))
-        )
+        X = da.map_blocks(_correlated_chunk, chunks=((50000,) * 20, (256,)), meta=np.empty((0, 0)))
         (X,) = _persist(X)
         logits = X @ np.random.default_rng(0).standard_normal(256)
         draws = da.random.default_rng(0).random(len(X), chunks=50000)
-        (y,) = _persist(
-            (draws < da.map_blocks(expit, 2 * logits / logits.std())).astype(int)
-        )
+        (y,) = _persist((draws < da.map_blocks(expit, 2 * logits / logits.std())).astype(int))
 
         def objective(model: Any) -> float:
             w = np.ravel(model.coef_)
@@ -120,12 +100,8 @@ def bench_dask_logistic(data: Path | None) -> None:
         best = objective(NewtonSketchLogisticRegression(tol=1e-7).fit(X, y))
         models = {
             "ours": NewtonSketchLogisticRegression(random_state=0),
-            "dask-ml, newton (which has no penalty)": LogisticRegression(
-                solver="newton"
-            ),
-            "dask-ml, lbfgs, 100 iterations": LogisticRegression(
-                solver="lbfgs", tol=1e-8
-            ),
+            "dask-ml, newton (which has no penalty)": LogisticRegression(solver="newton"),
+            "dask-ml, lbfgs, 100 iterations": LogisticRegression(solver="lbfgs", tol=1e-8),
         }
         row("", "seconds", "over ours", "gap")
         ours = 0.0

@@ -33,15 +33,11 @@ def bench_paper_speed(data: Path | None) -> None:
             projector.forward(x, np.empty_like(x), 1)
 
         projectors = [
-            Projector(StructuredMatrix.draw(name, n, n, None, rng), x.dtype)
-            for name in PAPER
+            Projector(StructuredMatrix.draw(name, n, n, None, rng), x.dtype) for name in PAPER
         ]
         with threadpool_limits(1):
             peer, *ours = best_times(
                 partial(dense.dot, x[0]), *(partial(apply, p) for p in projectors)
             )
         cells = zip(ours, PAPER.values(), strict=True)
-        row(
-            f"2^{power}",
-            *(f"{peer / t:.{int(peer < 100 * t)}f}/{p[column]:g}" for t, p in cells),
-        )
+        row(f"2^{power}", *(f"{peer / t:.{int(peer < 100 * t)}f}/{p[column]:g}" for t, p in cells))

@@ -40,9 +40,7 @@ def fashion_mnist(folder: Path | None, dtype: type = np.float32) -> Split:
     def read(name: str, header: int) -> Array:
         path = FASHION_MNIST / f"{name}-ubyte.gz"
         path = path if path.exists() else find(folder, path.name)
-        return np.frombuffer(
-            gzip.decompress(path.read_bytes()), np.uint8, offset=header
-        )
+        return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header)
 
     return (
         read("train-images-idx3", 16).reshape(-1, 784).astype(dtype) / 255,

@@ -25,15 +25,11 @@ def collision_curve(structure: str, n_pairs: int, n_tables: int) -> Array:
     rng = np.random.default_rng(0)
     ends = 2 * np.arcsin(EDGES / 2)
     angles = np.linspace(ends[:-1], ends[1:], n_pairs, axis=1).reshape(-1, 1)
-    x, normal = np.linalg.qr(rng.standard_normal((len(angles), 256, 2)))[0].transpose(
-        2, 0, 1
-    )
+    x, normal = np.linalg.qr(rng.standard_normal((len(angles), 256, 2)))[0].transpose(2, 0, 1)
     hasher = CrossPolytopeHasher(
         n_tables, polytope_dim=64, structure=structure, random_state=0
     ).fit(x)
-    same = hasher.transform(x) == hasher.transform(
-        x * np.cos(angles) + normal * np.sin(angles)
-    )
+    same = hasher.transform(x) == hasher.transform(x * np.cos(angles) + normal * np.sin(angles))
     return same.reshape(14, -1).mean(axis=1)
 
 
@@ -41,9 +37,7 @@ def bench_hasher(data: Path | None) -> None:
     """Speed-up over structure="gaussian" on 2000 x 784, one thread, and the largest
     distance of the collision curve from the paper's."""
     X = np.random.default_rng(0).random((2000, 784), np.float32)
-    hashers = [
-        CrossPolytopeHasher(structure=s, random_state=0).fit(X) for s in STRUCTURES
-    ]
+    hashers = [CrossPolytopeHasher(structure=s, random_state=0).fit(X) for s in STRUCTURES]
     with threadpool_limits(1):
         times = best_times(*(partial(hasher.transform, X) for hasher in hashers))
     row("", "us a row", "speed-up", "curve")
@@ -58,9 +52,7 @@ def bench_quantizer(data: Path | None) -> None:
     X, X_test, _, _ = datasets.fashion_mnist(data)
     models = {
         "tree, hadamard": RandomProjectionTreeQuantizer(random_state=0),
-        "tree, gaussian": RandomProjectionTreeQuantizer(
-            structure="gaussian", random_state=0
-        ),
+        "tree, gaussian": RandomProjectionTreeQuantizer(structure="gaussian", random_state=0),
         "MiniBatchKMeans": MiniBatchKMeans(256, random_state=0),
     }
     row("", "fit, s", "predict, s", "distortion")

@@ -72,8 +72,7 @@ def _papers_error(Z: Array, K: Array, kernel: str) -> float:
     cosines, sines = np.split(Z, 2, axis=1)
     mixed = sines @ cosines.T
     return float(
-        np.hypot(np.linalg.norm(Z @ Z.T - K), np.linalg.norm(mixed - mixed.T))
-        / np.linalg.norm(K)
+        np.hypot(np.linalg.norm(Z @ Z.T - K), np.linalg.norm(mixed - mixed.T)) / np.linalg.norm(K)
     )
 
 
@@ -85,22 +84,15 @@ def bench_paper_gram(data: Path | None) -> None:
         for ax, ((name, kernel), (first, sigma, *published)) in zip(
             axes, PAPER.items(), strict=True
         ):
-            X, counts = (
-                datasets.matlab(data, name).astype(np.float32),
-                first * 2 ** np.arange(6),
-            )
+            X, counts = (datasets.matlab(data, name).astype(np.float32), first * 2 ** np.arange(6))
             model = TripleSpinRandomFeatures(kernel=kernel, gamma=0.5 / sigma**2)
             K = model.fit(X).exact_kernel(X)
-            for structure, theirs in zip(
-                ("gaussian", "hadamard"), published, strict=True
-            ):
+            for structure, theirs in zip(("gaussian", "hadamard"), published, strict=True):
                 errors = np.empty((6, 10))
                 for i, seed in np.ndindex(errors.shape):
                     width = counts[i] * (2 if kernel == "rbf" else 1)
                     model.set_params(
-                        structure=structure,
-                        n_components=width,
-                        random_state=10 * i + seed,
+                        structure=structure, n_components=width, random_state=10 * i + seed
                     )
                     errors[i, seed] = _papers_error(model.fit_transform(X), K, kernel)
                 means = errors.mean(axis=1)
@@ -115,9 +107,7 @@ def bench_paper_gram(data: Path | None) -> None:
                     float(np.abs(theirs / means - 1).max() / spread),
                 )
                 (line,) = ax.loglog(counts, means, "-", label=structure)
-                ax.loglog(
-                    counts, theirs, "x", color=line.get_color(), label="the paper's"
-                )
+                ax.loglog(counts, theirs, "x", color=line.get_color(), label="the paper's")
             ax.set(title=f"{name}, {kernel}", xlabel="projections", ylabel="Gram error")
         axes[0].legend()
 
@@ -125,18 +115,11 @@ def bench_paper_gram(data: Path | None) -> None:
 def bench_nystroem(data: Path | None) -> None:
     """RBF features of USPS and of 20000 Fashion-MNIST images, float32, default threads:
     seconds to fit and transform, Gram error, and accuracy of RidgeClassifier(0.1)."""
-    splits = {
-        "USPS": datasets.usps(data),
-        "Fashion-MNIST": datasets.fashion_mnist(data),
-    }
+    splits = {"USPS": datasets.usps(data), "Fashion-MNIST": datasets.fashion_mnist(data)}
     row("", "seconds", "Gram error", "accuracy")
     with save_plot("nystroem", 2, 2) as axes:
         for i, (name, (X, X_test, y, y_test)) in enumerate(splits.items()):
-            X, X_test, y = (
-                X[:20000].astype(np.float32),
-                X_test.astype(np.float32),
-                y[:20000],
-            )
+            X, X_test, y = (X[:20000].astype(np.float32), X_test.astype(np.float32), y[:20000])
             gamma = float(1 / (X.shape[1] * X.var()))
             K = rbf_kernel(X_test[:1000], gamma=gamma)
             for kind in TripleSpinRandomFeatures, RBFSampler, Nystroem:
@@ -145,9 +128,7 @@ def bench_nystroem(data: Path | None) -> None:
                     features = kind(gamma=gamma, n_components=width, random_state=0)
                     seconds, Z = timed(partial(features.fit_transform, X))
                     Z_test = features.transform(X_test)
-                    error = np.linalg.norm(
-                        K - Z_test[:1000] @ Z_test[:1000].T
-                    ) / np.linalg.norm(K)
+                    error = np.linalg.norm(K - Z_test[:1000] @ Z_test[:1000].T) / np.linalg.norm(K)
                     results.append(
                         (
                             seconds,
@@ -159,9 +140,7 @@ def bench_nystroem(data: Path | None) -> None:
                 seconds, errors, accuracies = np.transpose(results)
                 axes[2 * i].loglog(seconds, errors, "o-", label=kind.__name__)
                 axes[2 * i + 1].semilogx(seconds, accuracies, "o-")
-            for ax, label in zip(
-                axes[2 * i :], ("Gram error", "test accuracy"), strict=False
-            ):
+            for ax, label in zip(axes[2 * i :], ("Gram error", "test accuracy"), strict=False):
                 ax.set(
                     title=f"{name}, widths 64 to 4096",
                     xlabel="seconds for the features",

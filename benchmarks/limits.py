@@ -31,9 +31,7 @@ def bench_huge_output(data: Path | None) -> None:
     for d in 4, 200:
         X = np.random.default_rng(0).random((2**19 + 7, d), np.float32)
         model = TripleSpinRandomFeatures(gamma=0.1, n_components=4096).fit(X)
-        error = np.abs(
-            model.transform(X)[-5:] - model.transform(X[-5:].astype(float))
-        ).max()
+        error = np.abs(model.transform(X)[-5:] - model.transform(X[-5:].astype(float))).max()
         if not error < 1e-5:
             raise AssertionError(f"the last rows are wrong by {error}")
         row(f"{len(X)} x {d} -> 4096", float(error))

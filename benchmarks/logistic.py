@@ -51,9 +51,7 @@ def _fit(model: Any, X: Data, y: Array, C: float, limit: float) -> tuple[float, 
         child.join()
 
 
-def _time_to(
-    goal: float, fit: Callable[[float], tuple[float, float]], power: int
-) -> float:
+def _time_to(goal: float, fit: Callable[[float], tuple[float, float]], power: int) -> float:
     """The time at the loosest tol that reaches the goal, searched from 10^power."""
     seconds, value = fit(10.0**power)
     if value <= goal:
@@ -83,9 +81,7 @@ def _compare(label: str, X: Data, y: Array, C: float = 1.0) -> None:
     binary = y.max() == 1
     if binary:
         goal = _fit(ours(tol=1e-8), X, y, C, np.inf)[1] * (1 + 1e-8)
-        names = ["newton-cholesky", "newton-cg", "lbfgs"] + ["glum"] * bool(
-            find_spec("glum")
-        )
+        names = ["newton-cholesky", "newton-cg", "lbfgs"] + ["glum"] * bool(find_spec("glum"))
         if X.shape[1] > len(y):  # these two would factorise features x features
             names = ["newton-cg", "lbfgs"]
         peers = {}
@@ -99,14 +95,7 @@ def _compare(label: str, X: Data, y: Array, C: float = 1.0) -> None:
     best = min(peers, key=peers.__getitem__)
     auto = time_of(ours, np.inf, -4 if binary else -1)
     exact = time_of(partial(ours, solver="exact"), peers[best], -3 if binary else -1)
-    row(
-        label,
-        best[-11:],
-        peers[best],
-        auto,
-        peers[best] / auto,
-        peers[best] / exact or "below 1",
-    )
+    row(label, best[-11:], peers[best], auto, peers[best] / auto, peers[best] / exact or "below 1")
 
 
 def _header() -> None:
@@ -148,12 +137,7 @@ def bench_pipeline(data: Path | None) -> None:
         model = make_pipeline(features, classifier)
         with warnings.catch_warnings(record=True, action="always") as caught:
             seconds = timed(partial(model.fit, X, y))[0]
-        row(
-            type(classifier).__name__,
-            seconds,
-            f"{model.score(X_test, y_test):.4f}",
-            not caught,
-        )
+        row(type(classifier).__name__, seconds, f"{model.score(X_test, y_test):.4f}", not caught)
 
 
 def bench_logistic_scaling(data: Path | None) -> None:
@@ -161,8 +145,4 @@ def bench_logistic_scaling(data: Path | None) -> None:
     row("", "seconds", "copies")
     for n in 65536, 655360:
         fit = partial(Ours(random_state=0).fit, *problems.correlated(n, 256))
-        row(
-            f"{n} rows",
-            best_times(fit, rounds=2)[0],
-            peak_bytes(fit)[0] / (n * 256 * 4),
-        )
+        row(f"{n} rows", best_times(fit, rounds=2)[0], peak_bytes(fit)[0] / (n * 256 * 4))

@@ -30,18 +30,13 @@ def a9a(folder: Path | None) -> tuple[Data, Array]:
 
 def sst_tfidf(folder: Path | None) -> tuple[Data, Array]:
     texts, labels = datasets.labelled_texts(folder, "sst_train.csv")
-    return TfidfVectorizer().fit_transform(texts), np.unique(
-        labels, return_inverse=True
-    )[1]
+    return TfidfVectorizer().fit_transform(texts), np.unique(labels, return_inverse=True)[1]
 
 
 def objective(model: object, X: Data, y: Array, C: float = 1.0) -> float:
     """The summed loss plus the penalty, in float64, for labels 0, 1, ..."""
     W = np.atleast_2d(model.coef_).astype(float)
-    Z = (
-        np.vstack([X[i : i + 4096] @ W.T for i in range(0, len(y), 4096)])
-        + model.intercept_
-    )
+    Z = np.vstack([X[i : i + 4096] @ W.T for i in range(0, len(y), 4096)]) + model.intercept_
     Z = np.column_stack([np.zeros(len(y)), Z]) if len(W) == 1 else Z
     losses = logsumexp(Z, axis=1) - Z[np.arange(len(y)), y]
     return float(losses.sum() + np.sum(W**2) / (2 * C))

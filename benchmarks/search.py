@@ -32,18 +32,14 @@ def sphere(n: int, d: int, n_queries: int) -> tuple[Array, Array, Array]:
 
 
 def _curve(
-    search: Callable[[float], Callable[[], Array]],
-    settings: Iterable[float],
-    truth: Array,
+    search: Callable[[float], Callable[[], Array]], settings: Iterable[float], truth: Array
 ) -> Array:
     """Rows of (recall, queries a second)."""
     points = []
     for setting in settings:
         run = search(setting)
         seconds, ids = min((timed(run) for _ in range(2)), key=lambda result: result[0])
-        points.append(
-            ((ids[:, :, None] == truth[:, None]).any(axis=1).mean(), len(ids) / seconds)
-        )
+        points.append(((ids[:, :, None] == truth[:, None]).any(axis=1).mean(), len(ids) / seconds))
     return np.array(points)
 
 
@@ -59,10 +55,7 @@ def _exact(X: Array, Q: Array, k: int) -> tuple[float, Array]:
         NearestNeighbors(n_neighbors=k, metric=m, algorithm="brute").fit(X)
         for m in ("cosine", "euclidean")
     )
-    runs = [
-        timed(partial(search.kneighbors, Q, return_distance=False))
-        for search in searches
-    ]
+    runs = [timed(partial(search.kneighbors, Q, return_distance=False)) for search in searches]
     return len(Q) / min(seconds for seconds, _ in runs), runs[1][1]
 
 
@@ -87,14 +80,10 @@ def bench_neighbors(data: Path | None) -> None:
     index = CrossPolytopeNeighbors(10, target_recall=0.9, random_state=0)
     fit = timed(partial(index.fit, X))[0]
     graph_time, graph = timed(partial(index.kneighbors, return_distance=False))
-    unseen = _curve(
-        lambda _: partial(index.kneighbors, Q, return_distance=False), [0], truth
-    )[0, 0]
+    unseen = _curve(lambda _: partial(index.kneighbors, Q, return_distance=False), [0], truth)[0, 0]
     size = (len(pickle.dumps(index)) - X.nbytes) / len(X)
     curves = {
-        "ours": _curve(
-            partial(_ours, index, tests[-500:], Q), [0.85, 0.89, 0.94, 0.98], truth
-        )
+        "ours": _curve(partial(_ours, index, tests[-500:], Q), [0.85, 0.89, 0.94, 0.98], truth)
     }
 
     codes = faiss.IndexRefineFlat(faiss.IndexLSH(784, 512, True, True))
@@ -118,12 +107,7 @@ def bench_neighbors(data: Path | None) -> None:
 
     curves["hnswlib"] = _curve(with_hnswlib, [10, 14, 20, 40, 80], truth)
     ef = next(
-        (
-            e
-            for e, r in zip([10, 14, 20, 40], curves["hnswlib"][:, 0], strict=False)
-            if r >= 0.9
-        ),
-        80,
+        (e for e, r in zip([10, 14, 20, 40], curves["hnswlib"][:, 0], strict=False) if r >= 0.9), 80
     )
     peer_graph = timed(with_hnswlib(ef, X, 11))[0]
     graph_truth = _exact(X, X[:300], 11)[1][:, 1:]
@@ -147,11 +131,7 @@ def bench_neighbors(data: Path | None) -> None:
         for name, curve in curves.items():
             ax.semilogy(*curve.T, "o-", label=name)
         ax.semilogy([1], [exact], "k*", label="scikit-learn, exact")
-        ax.set(
-            xlabel="recall",
-            ylabel="queries a second",
-            title="Fashion-MNIST, 10 of 60000",
-        )
+        ax.set(xlabel="recall", ylabel="queries a second", title="Fashion-MNIST, 10 of 60000")
         ax.legend()
 
 
@@ -161,13 +141,9 @@ def bench_sphere(data: Path | None) -> None:
     row("queries a second at recall 0.9", "exact", "ours", "speed-up")
     for n in 2**18, 10 * 2**18:
         X, Q, planted = sphere(n, 128, 2400)
-        index = CrossPolytopeNeighbors(
-            1, algorithm="lsh", target_recall=0.1, random_state=0
-        ).fit(X)
+        index = CrossPolytopeNeighbors(1, algorithm="lsh", target_recall=0.1, random_state=0).fit(X)
         curve = _curve(
-            partial(_ours, index, Q[2000:], Q[:2000]),
-            [0.86, 0.93],
-            planted[:2000, None],
+            partial(_ours, index, Q[2000:], Q[:2000]), [0.86, 0.93], planted[:2000, None]
         )
         exact, ours = _exact(X, Q[: 2**27 // n], 1)[0], _speed_at(curve, 0.9)
         row(f"{n} points", exact, ours, ours / exact)

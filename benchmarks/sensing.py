@@ -38,10 +38,7 @@ def bench_disc(data: Path | None) -> None:
     counts, ours = best_times(*(partial(v.fit_transform, texts) for v in vectorizers))
     row("time over CountVectorizer's", ours / counts)
     row("TREC accuracy, 6 classes", trec_accuracy(data))
-    row(
-        "with the default token pattern",
-        trec_accuracy(data, vectorizers[1].token_pattern),
-    )
+    row("with the default token pattern", trec_accuracy(data, vectorizers[1].token_pattern))
 
 
 def bench_recovery(data: Path | None) -> None:
@@ -57,10 +54,4 @@ def bench_recovery(data: Path | None) -> None:
     for method in "omp", "basis_pursuit":
         recover = partial(recover_sparse, operator, y, method=method)
         seconds, (peak, found) = timed(recover)[0], peak_bytes(recover)
-        row(
-            method,
-            seconds,
-            peer / seconds,
-            dense.nbytes / peak,
-            float(np.abs(found - x).max()),
-        )
+        row(method, seconds, peer / seconds, dense.nbytes / peak, float(np.abs(found - x).max()))

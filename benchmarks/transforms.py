@@ -60,9 +60,7 @@ def pair(kind: str, width: int) -> tuple[Any, Any]:
     )
 
 
-def prepare(
-    shape: tuple[str, int, int, int], dtype: type
-) -> tuple[str, Array, Any, Any]:
+def prepare(shape: tuple[str, int, int, int], dtype: type) -> tuple[str, Array, Any, Any]:
     kind, n, d, width = shape
     X = np.random.default_rng(0).standard_normal((n, d), dtype)
     with warnings.catch_warnings(action="ignore", category=DataDimensionalityWarning):
@@ -142,6 +140,4 @@ def bench_sparse(data: Path | None) -> None:
             ]
             with threadpool_limits(1):
                 times = best_times(*calls, rounds=2)
-            row(
-                f"{kind}, {X.dtype}", times[1], times[0] / times[1], times[2] / times[3]
-            )
+            row(f"{kind}, {X.dtype}", times[1], times[0] / times[1], times[2] / times[3])

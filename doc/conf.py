@@ -20,10 +20,7 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
 html_theme = "alabaster"
-html_theme_options = {
-    "page_width": "1100px",
-    "description": "Structured random matrices",
-}
+html_theme_options = {"page_width": "1100px", "description": "Structured random matrices"}
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

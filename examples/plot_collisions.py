@@ -14,9 +14,7 @@ from sklearn_triplespin import CrossPolytopeHasher
 
 distances = np.linspace(0, 2**0.5, 15)
 angles = 2 * np.arcsin(distances / 2).repeat(300)[:, None]
-planes = np.linalg.qr(np.random.default_rng(0).standard_normal((len(angles), 256, 2)))[
-    0
-]
+planes = np.linalg.qr(np.random.default_rng(0).standard_normal((len(angles), 256, 2)))[0]
 x = planes[..., 0]
 y = x * np.cos(angles) + planes[..., 1] * np.sin(angles)
 
@@ -30,9 +28,7 @@ for structure in (
     "toeplitz",
     "hankel",
 ):
-    hasher = CrossPolytopeHasher(
-        40, polytope_dim=64, structure=structure, random_state=0
-    ).fit(x)
+    hasher = CrossPolytopeHasher(40, polytope_dim=64, structure=structure, random_state=0).fit(x)
     same = hasher.transform(x) == hasher.transform(y)
     ax.semilogy(distances, same.reshape(15, -1).mean(axis=1), ".-", label=structure)
 ax.set(xlabel="distance", ylabel="probability of a collision")

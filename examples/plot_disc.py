@@ -28,9 +28,7 @@ for module in linalg, optimize, signal:
         prose = " ".join((function.__doc__ or "").split("Examples")[0].split())
         for sentence in re.findall(r"[A-Z][a-z ,]{40,}\.", prose):
             labels[sentence] = module.__name__
-texts, tests, y, y_test = train_test_split(
-    list(labels), list(labels.values()), random_state=0
-)
+texts, tests, y, y_test = train_test_split(list(labels), list(labels.values()), random_state=0)
 
 
 def accuracy(vectorizer):
@@ -38,23 +36,16 @@ def accuracy(vectorizer):
     return model.fit(texts, y).score(tests, y_test)
 
 
-maps = [
-    sp.diags(np.exp(-np.arange(1600) / reach)) for reach in (3, 10, 30, 100, 300, 1000)
-]
+maps = [sp.diags(np.exp(-np.arange(1600) / reach)) for reach in (3, 10, 30, 100, 300, 1000)]
 scores = [
-    accuracy(
-        DisCVectorizer(linear_maps=[M * (40 / sp.linalg.norm(M))] * 2, random_state=0)
-    )
+    accuracy(DisCVectorizer(linear_maps=[M * (40 / sp.linalg.norm(M))] * 2, random_state=0))
     for M in maps
 ]
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.semilogx([stable_rank(M) for M in maps], scores, "o-", label="DisC after the map")
 ax.axhline(accuracy(DisCVectorizer(random_state=0)), color="C1", label="DisC")
 ax.axhline(
-    accuracy(CountVectorizer(ngram_range=(1, 2))),
-    color="k",
-    linestyle=":",
-    label="bag of n-grams",
+    accuracy(CountVectorizer(ngram_range=(1, 2))), color="k", linestyle=":", label="bag of n-grams"
 )
 ax.set(xlabel="stable rank of the map", ylabel="test accuracy")
 ax.legend()

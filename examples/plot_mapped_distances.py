@@ -18,15 +18,10 @@ for distribution in "gaussian", "sparse", "triplespin":
     ranks, worst = [], []
     for power in 1, 0.7, 0.5, 0.35, 0.2, 0.1, 0:
         mixing = np.diag(np.arange(1.0, 257) ** -power)
-        projection = FactorizedProjection(
-            mixing, distribution=distribution, random_state=0
-        )
+        projection = FactorizedProjection(mixing, distribution=distribution, random_state=0)
         worst.append(np.abs(pdist(projection.fit_transform(X)) / pdist(X) - 1).max())
         ranks.append(projection.stable_rank_)
     ax.loglog(ranks, worst, "o-", label=distribution)
-ax.set(
-    xlabel="stable rank of a 256 x 256 map",
-    ylabel="largest relative error of a distance",
-)
+ax.set(xlabel="stable rank of a 256 x 256 map", ylabel="largest relative error of a distance")
 ax.legend()
 plt.show()

@@ -75,15 +75,10 @@ def seconds_for_a_hessian(B, **options):
 
 widths = [64, 128, 256, 512, 1024]
 matrices = [correlated(32768, d) for d in widths]
-right.loglog(
-    widths, [seconds_for_a_hessian(B, solver="exact") for B in matrices], "ko-"
-)
+right.loglog(widths, [seconds_for_a_hessian(B, solver="exact") for B in matrices], "ko-")
 for structure in structures[:-1]:
     options = {"solver": "sketch", "structure": structure}
-    times = [
-        seconds_for_a_hessian(B, sketch_size=4 * B.shape[1], **options)
-        for B in matrices
-    ]
+    times = [seconds_for_a_hessian(B, sketch_size=4 * B.shape[1], **options) for B in matrices]
     right.loglog(widths, times, ".-")
 right.set(xlabel="features, with 32768 rows", ylabel="seconds for one Hessian")
 plt.show()

@@ -20,9 +20,7 @@ from sklearn.random_projection import GaussianRandomProjection
 from sklearn_triplespin import TripleSpinProjection
 
 photo = load_sample_image("china.jpg").mean(axis=2, dtype=np.float32)
-X = extract_patches_2d(photo, (64, 64), max_patches=1000, random_state=0).reshape(
-    1000, -1
-)
+X = extract_patches_2d(photo, (64, 64), max_patches=1000, random_state=0).reshape(1000, -1)
 exact = pdist(X[:60])
 widths = [32, 128, 512, 2048]
 
@@ -33,9 +31,7 @@ for kind in GaussianRandomProjection, TripleSpinProjection:
         models = [kind(width, random_state=seed).fit(X) for seed in range(8)]
         ratios = np.array([pdist(model.transform(X[:60])) / exact for model in models])
         errors.append(np.sqrt(np.mean((ratios - 1) ** 2)))
-        times.append(
-            min(timeit.repeat(partial(models[0].transform, X), number=1, repeat=3))
-        )
+        times.append(min(timeit.repeat(partial(models[0].transform, X), number=1, repeat=3)))
     left.loglog(widths, errors, "o-", label=kind.__name__)
     right.loglog(widths, times, "o-")
 left.set(xlabel="n_components", ylabel="relative error of distances")

@@ -17,9 +17,7 @@ rng = np.random.default_rng(0)
 decays, counts = [0.25, 0.14, 0.1, 0.07, 0.05, 0.02, 0], [1, 2, 4, 6, 9, 12, 16, 20, 26]
 ranks, successes = [], np.zeros((len(decays), len(counts)))
 for i, decay in enumerate(decays):
-    projection = FactorizedProjection(
-        np.diag(np.exp(-decay * np.arange(96))), random_state=0
-    )
+    projection = FactorizedProjection(np.diag(np.exp(-decay * np.arange(96))), random_state=0)
     A = projection.fit_transform(np.eye(512)).T
     ranks.append(projection.stable_rank_)
     for j, k in enumerate(counts):
@@ -31,9 +29,7 @@ for i, decay in enumerate(decays):
             successes[i, j] += (np.linalg.norm(found - x) < 0.2) / 8
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-figure.colorbar(
-    ax.imshow(successes, origin="lower", aspect="auto"), label="share recovered"
-)
+figure.colorbar(ax.imshow(successes, origin="lower", aspect="auto"), label="share recovered")
 ax.set_xticks(range(len(counts)), counts)
 ax.set_yticks(range(len(ranks)), [f"{rank:.1f}" for rank in ranks])
 ax.set(xlabel="non-zeros", ylabel="stable rank of the mixing matrix")

@@ -30,9 +30,7 @@ recordings = mixing @ sources
 M = sp.kron(mixing, sp.eye(length))
 A = aslinearoperator(M) @ aslinearoperator(sp.block_diag([dictionary.T] * 4))
 found = recover_sparse(A, recordings.ravel()).reshape(4, n_atoms) @ dictionary
-print(
-    f"stable rank {stable_rank(M):.0f}, largest error {np.abs(found - sources).max():.1e}"
-)
+print(f"stable rank {stable_rank(M):.0f}, largest error {np.abs(found - sources).max():.1e}")
 
 figure, axes = plt.subplots(3, 2, figsize=(9, 5), sharex=True, layout="constrained")
 for i, ax in enumerate(axes[0]):

@@ -34,22 +34,15 @@ future = np.linspace(80, 130, 1000)
 frequencies, power = periodogram(y, fs=1000)
 peaks = find_peaks(power)[0]
 means = 2 * np.pi * frequencies[peaks[np.argsort(power[peaks])[-2:]]]
-starts = {
-    "RBF": 1.0 * RBF(),
-    "spectral mixture": SpectralMixture([0.3, 0.3], means, [0.05, 0.05]),
-}
+starts = {"RBF": 1.0 * RBF(), "spectral mixture": SpectralMixture([0.3, 0.3], means, [0.05, 0.05])}
 sample = rng.choice(len(t), 400, replace=False)
 
 figure, ax = plt.subplots(figsize=(10, 3.8), layout="constrained")
 ax.plot(t[80000::20], y[80000::20], ".", color="0.8", markersize=2, label="data")
 for name, start in starts.items():
-    process = GaussianProcessRegressor(start + WhiteKernel(0.1)).fit(
-        t[sample, None], y[sample]
-    )
+    process = GaussianProcessRegressor(start + WhiteKernel(0.1)).fit(t[sample, None], y[sample])
     model = make_pipeline(
-        TripleSpinRandomFeatures(
-            kernel=process.kernel_, n_components=512, random_state=0
-        ),
+        TripleSpinRandomFeatures(kernel=process.kernel_, n_components=512, random_state=0),
         Ridge(alpha=process.kernel_.k2.noise_level, fit_intercept=False),
     )
     prediction = model.fit(t[:, None], y).predict(future[:, None])

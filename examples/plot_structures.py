@@ -18,19 +18,14 @@ from sklearn.model_selection import GridSearchCV
 from sklearn_triplespin import TripleSpinRandomFeatures
 
 photo = load_sample_image("china.jpg").mean(axis=2, dtype=np.float32)
-X = extract_patches_2d(photo, (32, 32), max_patches=1000, random_state=0).reshape(
-    1000, -1
-)
+X = extract_patches_2d(photo, (32, 32), max_patches=1000, random_state=0).reshape(1000, -1)
 X -= X.mean(axis=1, keepdims=True)
 
 
 def scores(features, X, y=None):
     Z, K = features.transform(X[:150]), features.exact_kernel(X[:150])
     seconds = min(timeit.repeat(lambda: features.transform(X), number=1, repeat=2))
-    return {
-        "error": np.linalg.norm(Z @ Z.T - K) / np.linalg.norm(K),
-        "seconds": seconds,
-    }
+    return {"error": np.linalg.norm(Z @ Z.T - K) / np.linalg.norm(K), "seconds": seconds}
 
 
 structures = [
@@ -62,10 +57,6 @@ for i, structure in enumerate(structures):
         ax.plot(1000 * seconds[j, i], errors[j, i], marker, color=f"C{i}")
 for share, marker in zip(shares, "os^", strict=True):
     ax.plot([], [], f"k{marker}", label=f"block_rows={share}")
-ax.set(
-    xlabel="milliseconds for 1000 x 1024 -> 2048",
-    ylabel="relative Gram error",
-    ylim=(0, None),
-)
+ax.set(xlabel="milliseconds for 1000 x 1024 -> 2048", ylabel="relative Gram error", ylim=(0, None))
 figure.legend(loc="outside right center")
 plt.show()

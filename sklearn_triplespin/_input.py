@@ -100,9 +100,7 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
         _check_sparse_indices(X)
     if sparse or isinstance(X, np.ndarray):
         if X.dtype.kind in "USTMmV":
-            _refuse(
-                "X", "strings" if X.dtype.kind in "UST" else "dates or records", X.dtype
-            )
+            _refuse("X", "strings" if X.dtype.kind in "UST" else "dates or records", X.dtype)
         if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
             raise ValueError("X has masked values. Impute or drop them first.")
         if X.dtype.kind in "biuf":
@@ -114,9 +112,7 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
 
 def _is_plain(X: Any) -> bool:
     """scikit-learn takes longer to pass such an array than we take for a small job."""
-    return (
-        type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype.kind in "biuf"
-    )
+    return type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype.kind in "biuf"
 
 
 def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> Data:
@@ -137,12 +133,7 @@ def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> 
 
 def check_labelled_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
     """For ``fit``. The caller finds NaN and infinity in X, under ``finite_results``."""
-    if (
-        _is_plain(X)
-        and type(y) is np.ndarray
-        and y.shape == X.shape[:1]
-        and y.dtype.kind in "biu"
-    ):
+    if _is_plain(X) and type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind in "biu":
         estimator.__dict__.pop("feature_names_in_", None)
         estimator.n_features_in_ = X.shape[1]
         return X, y
@@ -164,13 +155,7 @@ def finite_results(estimator: Any, X: Data) -> Iterator[None]:
     except NotFiniteError:
         name = None if estimator is None else type(estimator).__name__
         # Chunks have been checked where they lie.
-        values = (
-            np.zeros(0)
-            if is_dask(X)
-            else X.data[: X.indptr[-1]]
-            if sp.issparse(X)
-            else X
-        )
+        values = np.zeros(0) if is_dask(X) else X.data[: X.indptr[-1]] if sp.issparse(X) else X
         with np.errstate(all="ignore"):
             assert_all_finite(values, estimator_name=name, input_name="X")
         raise ValueError(
@@ -187,9 +172,7 @@ def check_output_size(n_rows: int, width: int, name: str = "n_components") -> No
         )
 
 
-def allocate(
-    n_rows: int, width: int, dtype: DType, name: str = "n_components"
-) -> Array:
+def allocate(n_rows: int, width: int, dtype: DType, name: str = "n_components") -> Array:
     check_output_size(n_rows, width, name)
     return (aligned if n_rows * width > 2**18 else np.empty)((n_rows, width), dtype)
 

@@ -34,15 +34,11 @@ class Labelled(Protocol):
     # The sum of each class's sample weights.
     totals: Array
 
-    def samples(
-        self, coding: Coding, intercept: bool, n_jobs: int | None
-    ) -> tuple[Any, Shape]:
+    def samples(self, coding: Coding, intercept: bool, n_jobs: int | None) -> tuple[Any, Shape]:
         """An object with the methods of ``Samples``, and its shape."""
 
 
-def make_design(
-    X: Data, intercept: bool, centre: Array | None, n_jobs: int | None
-) -> Design:
+def make_design(X: Data, intercept: bool, centre: Array | None, n_jobs: int | None) -> Design:
     if sp.issparse(X):
         return SparseDesign(X, intercept, n_jobs)
     return DenseDesign(X, intercept, centre, n_jobs)
@@ -61,14 +57,10 @@ class LabelledArrays:
         self._weights = check_sample_weight(sample_weight, len(y))
         self.totals = np.bincount(self._places, self._weights)
 
-    def samples(
-        self, coding: Coding, intercept: bool, n_jobs: int | None
-    ) -> tuple[Any, Shape]:
+    def samples(self, coding: Coding, intercept: bool, n_jobs: int | None) -> tuple[Any, Shape]:
         X, places = self.X, self._places
         design = make_design(X, intercept, choose_centre(X, intercept), n_jobs)
-        samples = Samples(
-            design, coding.labels[places], self._weights * coding.factors[places]
-        )
+        samples = Samples(design, coding.labels[places], self._weights * coding.factors[places])
         return samples, Shape(
             X.shape[0], design.width, coding.n_rows, X.nnz if sp.issparse(X) else None
         )

@@ -26,11 +26,7 @@ def by_chunk(method: _F) -> _F:
 
     @functools.wraps(method)
     def wrapper(self: Any, X: Any) -> Any:
-        return (
-            _dask("rows").map_rows(self, method.__name__, X)
-            if is_dask(X)
-            else method(self, X)
-        )
+        return _dask("rows").map_rows(self, method.__name__, X) if is_dask(X) else method(self, X)
 
     return cast(_F, wrapper)
 
@@ -47,10 +43,7 @@ def count_rows(X: Data) -> int:
 
 
 def reduce_rows(
-    estimator: Any,
-    X: Data,
-    summarise: Callable[[Data], _T],
-    merge: Callable[[_T, _T], _T],
+    estimator: Any, X: Data, summarise: Callable[[Data], _T], merge: Callable[[_T, _T], _T]
 ) -> _T:
     """``summarise(X)``, or the merged summaries of its chunks."""
     if is_dask(X):

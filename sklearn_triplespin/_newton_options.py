@@ -41,9 +41,7 @@ def check_options(
     check_choice(structure, "structure", STRUCTURES)
     resolve_block_rows(block_rows, MAX_ROWS)
     return Options(
-        None
-        if automatic
-        else check_int(sketch_size, "sketch_size, unless 'auto',", 1, MAX_ROWS),
+        None if automatic else check_int(sketch_size, "sketch_size, unless 'auto',", 1, MAX_ROWS),
         check_real(tol, "tol", 0),
         check_int(max_iter, "max_iter", 0),
         verbose if isinstance(verbose, bool) else check_int(verbose, "verbose", 0) > 0,

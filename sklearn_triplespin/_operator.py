@@ -34,9 +34,7 @@ class ScaledMatrix:
 
     def _projector(self, dtype: DType) -> Projector:
         if dtype not in self._projectors:
-            self._projectors[dtype] = Projector(
-                self.matrix, dtype, Readout(self.shape[0] ** -0.5)
-            )
+            self._projectors[dtype] = Projector(self.matrix, dtype, Readout(self.shape[0] ** -0.5))
         return self._projectors[dtype]
 
     def forward(self, X: Data) -> Array:

@@ -8,9 +8,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(
-    total: int, unit: str, verbose: object
-) -> Iterator[Callable[[float], object]]:
+def progress_bar(total: int, unit: str, verbose: object) -> Iterator[Callable[[float], object]]:
     """Yields a function that any thread may call with the amount that it has done."""
     if not verbose:
         yield float

@@ -56,15 +56,12 @@ def read_choice(state: State, key: str, choices: Collection[str]) -> str:
     return value
 
 
-def read_array(
-    state: State, key: str, shape: tuple[int, ...], dtype: DTypeLike
-) -> Array:
+def read_array(state: State, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """The array in C order and this machine's byte order, copied only if need be."""
     value, wanted = read(state, key, np.ndarray), np.dtype(dtype)
     if value.shape != shape or value.dtype.newbyteorder("=") != wanted:
         raise StateError(
-            f"{key!r} is {value.dtype} of shape {value.shape}, "
-            f"not {wanted} of shape {shape}"
+            f"{key!r} is {value.dtype} of shape {value.shape}, not {wanted} of shape {shape}"
         )
     value = np.ascontiguousarray(value, wanted)
     return value if value.flags.aligned else value.copy()

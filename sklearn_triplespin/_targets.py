@@ -17,16 +17,10 @@ def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
     if np.isscalar(sample_weight):
         sample_weight = np.full(n_samples, sample_weight)
     weights = check_array(
-        sample_weight,
-        ensure_2d=False,
-        dtype=np.float64,
-        copy=True,
-        input_name="sample_weight",
+        sample_weight, ensure_2d=False, dtype=np.float64, copy=True, input_name="sample_weight"
     )
     if weights.shape != (n_samples,):
-        raise ValueError(
-            f"sample_weight must have the shape ({n_samples},), not {weights.shape}."
-        )
+        raise ValueError(f"sample_weight must have the shape ({n_samples},), not {weights.shape}.")
     if weights.min() < 0:
         raise ValueError("Negative values in sample_weight. Weights must be 0 or more.")
     return weights
@@ -42,18 +36,12 @@ def class_factors(class_weight: Any, classes: Array, totals: Array) -> Array:
     elif isinstance(class_weight, Mapping):
         factors = compute_class_weight(dict(class_weight), classes=classes, y=classes)
         if not (np.isfinite(factors) & (factors >= 0)).all():
-            raise ValueError(
-                f"class_weight needs finite values of 0 or more; got {class_weight}."
-            )
+            raise ValueError(f"class_weight needs finite values of 0 or more; got {class_weight}.")
     else:
-        raise ValueError(
-            f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}."
-        )
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
     with np.errstate(over="ignore"):
         if not np.isfinite(totals @ factors):
-            raise ValueError(
-                "The sum of sample_weight overflows. Scale the weights down."
-            )
+            raise ValueError("The sum of sample_weight overflows. Scale the weights down.")
     if not (totals * factors).any():
         raise ValueError("All weights are zero. Give some sample a non-zero weight.")
     if np.count_nonzero(totals * factors) < 2:

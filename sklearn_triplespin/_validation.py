@@ -22,18 +22,14 @@ def check_real(
     value: Any, name: str, low: float, high: float = math.inf, *, ends: str = "[)"
 ) -> float:
     """A number in the interval whose brackets are ``ends``."""
-    message = (
-        f"{name} must be a number in {ends[0]}{low}, {high}{ends[1]}; got {value!r}."
-    )
+    message = f"{name} must be a number in {ends[0]}{low}, {high}{ends[1]}; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise (ValueError if isinstance(value, str) else TypeError)(message)
     try:
         number = float(value)
     except OverflowError:
         raise ValueError(message) from None
-    on_an_end = (number == low and ends[0] == "[") or (
-        number == high and ends[1] == "]"
-    )
+    on_an_end = (number == low and ends[0] == "[") or (number == high and ends[1] == "]")
     if not (low < number < high or on_an_end):
         raise ValueError(message)
     return number

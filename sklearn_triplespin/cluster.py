@@ -34,9 +34,7 @@ def _read(state: State) -> tuple[Rotation, Tree]:
 
 
 def _project(rotation: Rotation, X: Data, n_jobs: int | None) -> Iterator[Array]:
-    for _, Y, exponents in rotation.apply(
-        X, rotation.projector(), rotation.matrix.n_rows, n_jobs
-    ):
+    for _, Y, exponents in rotation.apply(X, rotation.projector(), rotation.matrix.n_rows, n_jobs):
         with np.errstate(over="ignore"):
             yield require_no_overflow(Y * np.ldexp(1.0, exponents)[:, None])
 
@@ -162,9 +160,7 @@ class RandomProjectionTreeQuantizer(
             n, d = X.shape
             check_int(d, "n_features", 1, _MAX_CENTRE_ENTRIES)
             width = d if d <= _MAX_WIDTH else _HASHED_WIDTH
-            rotation = draw_rotation(
-                self.structure, n_rows, d, width, self.block_rows, rng
-            )
+            rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
             with finite_results(self, X):
                 # Only to keep float32's digits, so a few rows will do.
                 rotation = rotation.centred_on(X[:: n // 256 + 1])
@@ -193,9 +189,7 @@ class RandomProjectionTreeQuantizer(
         (rotation, tree), n_jobs = _read(self.__dict__), check_n_jobs(self.n_jobs)
         X = check_input(self, X, reset=False, finite=False)
         with finite_results(self, X):
-            return np.concatenate(
-                [tree.leaves(Y) for Y in _project(rotation, X, n_jobs)]
-            )
+            return np.concatenate([tree.leaves(Y) for Y in _project(rotation, X, n_jobs)])
 
     def fit_predict(self, X: Any, y: Any = None) -> Array:
         """Grow the tree, and return ``labels_``.
@@ -247,13 +241,8 @@ class RandomProjectionTreeQuantizer(
         centres = self.cluster_centers_
         if np.ndim(X) == 1:
             cells = np.asarray(X)
-            if (
-                cells.dtype.kind not in "iu"
-                or ((cells < 0) | (cells >= len(centres))).any()
-            ):
-                raise ValueError(
-                    f"Cells must be integers from 0 to {len(centres) - 1}."
-                )
+            if cells.dtype.kind not in "iu" or ((cells < 0) | (cells >= len(centres))).any():
+                raise ValueError(f"Cells must be integers from 0 to {len(centres) - 1}.")
             return centres[cells]
         X = check_matrix(X)
         if X.shape[1] != len(centres):
@@ -270,10 +259,7 @@ class RandomProjectionTreeQuantizer(
     def _check_state(self, state: State) -> None:
         n_cells, labels = _read(state)[1].n_leaves, read(state, "labels_", np.ndarray)
         labels = read_array(state, "labels_", (max(labels.size, 1),), np.int64)
-        require(
-            labels.min() == 0 and labels.max() == n_cells - 1,
-            "'labels_' is out of range",
-        )
+        require(labels.min() == 0 and labels.max() == n_cells - 1, "'labels_' is out of range")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

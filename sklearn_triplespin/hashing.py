@@ -25,9 +25,7 @@ _MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
 
 
 def _read_rotation(state: State) -> Rotation:
-    return Rotation.from_state(
-        read(state, "_rotation", dict), read_int(state, "n_features_in_", 1)
-    )
+    return Rotation.from_state(read(state, "_rotation", dict), read_int(state, "n_features_in_", 1))
 
 
 class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
@@ -35,9 +33,7 @@ class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstima
         center = check_bool(self.center, "center")
         check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
-        rotation = draw_rotation(
-            self.structure, n_rows, X.shape[1], width, self.block_rows, rng
-        )
+        rotation = draw_rotation(self.structure, n_rows, X.shape[1], width, self.block_rows, rng)
         if center:
             rotation = rotation.centred(reduce_rows(self, X, rotation.sums, np.add))
         self._rotation = rotation.to_state()
@@ -166,9 +162,7 @@ class CrossPolytopeHasher(_Hasher):
             X = open_rows(self, X)
             d, p = X.shape[1], self.polytope_dim
             p = None if p is None else check_int(p, "polytope_dim", 1, block_size(d))
-            width = (
-                d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(p or 1)), d)
-            )
+            width = d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(p or 1)), d)
             p = p or block_size(width)
             n_keys = (2 * p) ** n_hashes
             if n_keys > 2**63 or (encode == "onehot" and n_tables * n_keys >= 2**63):
@@ -177,10 +171,7 @@ class CrossPolytopeHasher(_Hasher):
                     "columns of more than 63 bits. Lower n_hashes or polytope_dim."
                 )
             n_rows = check_int(
-                n_tables * n_hashes * p,
-                "n_tables * n_hashes * polytope_dim",
-                1,
-                MAX_ROWS,
+                n_tables * n_hashes * p, "n_tables * n_hashes * polytope_dim", 1, MAX_ROWS
             )
             self._draw(X, n_rows, width)
             self.polytope_dim_, self.n_keys_ = p, n_keys
@@ -204,18 +195,11 @@ class CrossPolytopeHasher(_Hasher):
         X, rotation, n_jobs = self._checked(X)
         n_tables, n_hashes = self._n_tables, self._n_hashes
         keys = allocate(X.shape[0], n_tables, np.dtype(np.int64), "n_tables")
-        digits = (2 * self.polytope_dim_) ** np.arange(
-            n_hashes - 1, -1, -1, dtype=np.int64
-        )
+        digits = (2 * self.polytope_dim_) ** np.arange(n_hashes - 1, -1, -1, dtype=np.int64)
         projector = rotation.projector(Activation.VERTEX)
         with finite_results(self, X):
-            for rows, out, _ in rotation.apply(
-                X, projector, 2 * n_tables * n_hashes, n_jobs
-            ):
-                keys[rows] = (
-                    out.view(np.uint32)[:, 1::2].reshape(-1, n_tables, n_hashes)
-                    @ digits
-                )
+            for rows, out, _ in rotation.apply(X, projector, 2 * n_tables * n_hashes, n_jobs):
+                keys[rows] = out.view(np.uint32)[:, 1::2].reshape(-1, n_tables, n_hashes) @ digits
         if self._encode == "ordinal":
             return keys
         return one_hot(keys + np.arange(n_tables) * self.n_keys_, self._n_features_out)
@@ -239,9 +223,7 @@ class CrossPolytopeHasher(_Hasher):
         X, rotation, n_jobs = self._checked(X)
         count = check_int(n_probes, "n_probes", 1, min(self.n_keys_, 2**20))
         n_tables, p = self._n_tables, self.polytope_dim_
-        keys = allocate(
-            X.shape[0], n_tables * count, np.dtype(np.int64), "n_tables * n_probes"
-        )
+        keys = allocate(X.shape[0], n_tables * count, np.dtype(np.int64), "n_tables * n_probes")
         step = max(2**18 // (n_tables * count), 1)
         with finite_results(self, X):
             for rows, Y, _ in rotation.apply(
@@ -260,15 +242,9 @@ class CrossPolytopeHasher(_Hasher):
         return self._n_tables * (self.n_keys_ if self._encode == "onehot" else 1)
 
     def _check_state(self, state: State) -> None:
-        p, n_hashes = (
-            read_int(state, "polytope_dim_", 1),
-            read_int(state, "_n_hashes", 1, 63),
-        )
+        p, n_hashes = (read_int(state, "polytope_dim_", 1), read_int(state, "_n_hashes", 1, 63))
         n_rows = read_int(state, "_n_tables", 1) * n_hashes * p
-        require(
-            _read_rotation(state).matrix.n_rows == n_rows,
-            "the tables do not match the matrix",
-        )
+        require(_read_rotation(state).matrix.n_rows == n_rows, "the tables do not match the matrix")
         read_int(state, "n_keys_", (2 * p) ** n_hashes, min((2 * p) ** n_hashes, 2**63))
         read_choice(state, "_encode", _ENCODINGS)
 
@@ -364,9 +340,7 @@ class HyperplaneHasher(_Hasher):
             self._draw(
                 X,
                 n_bits,
-                d
-                if d <= _MAX_WIDTH
-                else min(max(_HASHED_WIDTH, block_size(4 * n_bits)), d),
+                d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(4 * n_bits)), d),
             )
             self.n_bits_ = n_bits
         return self
@@ -386,13 +360,9 @@ class HyperplaneHasher(_Hasher):
             Bit i is bit ``i % 8``, from the lowest, of byte ``i // 8``, as in faiss.
         """
         X, rotation, n_jobs = self._checked(X)
-        codes = allocate(
-            X.shape[0], self._n_features_out, np.dtype(np.uint8), "n_bits / 8"
-        )
+        codes = allocate(X.shape[0], self._n_features_out, np.dtype(np.uint8), "n_bits / 8")
         with finite_results(self, X):
-            for rows, Y, _ in rotation.apply(
-                X, rotation.projector(), self.n_bits_, n_jobs
-            ):
+            for rows, Y, _ in rotation.apply(X, rotation.projector(), self.n_bits_, n_jobs):
                 codes[rows] = np.packbits(Y >= 0, axis=1, bitorder="little")
         return codes
 

@@ -12,15 +12,7 @@ from sklearn.utils import Tags, check_random_state
 from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
 from ._lazy import by_chunk, open_rows, reduce_rows
-from ._spectral import (
-    NAMED,
-    Moments,
-    Sampler,
-    Term,
-    decompose,
-    per_feature,
-    unsupported,
-)
+from ._spectral import NAMED, Moments, Sampler, Term, decompose, per_feature, unsupported
 from ._state import read, read_array, read_choice, read_float, read_int, require
 from ._structured import MAX_ROWS, STRUCTURES, float_type
 from ._typing import Array, Seed, State
@@ -166,16 +158,12 @@ class TripleSpinRandomFeatures(
             X = open_rows(self, X)
             n_features = X.shape[1]
             if isinstance(self.gamma, str) and self.gamma == "scale":
-                self.gamma_: Any = reduce_rows(
-                    self, X, Moments.of, Moments.merge
-                ).gamma(n_features)
+                self.gamma_: Any = reduce_rows(self, X, Moments.of, Moments.merge).gamma(n_features)
             else:
                 gamma = per_feature(self.gamma, "gamma, unless 'scale',", n_features, 0)
                 self.gamma_ = gamma if gamma.ndim else float(gamma)
             components = decompose(_resolve(self.kernel, self.gamma_), n_features)
-            terms = Sampler(structure, self.block_rows, n_features, rng).terms(
-                components, width
-            )
+            terms = Sampler(structure, self.block_rows, n_features, rng).terms(components, width)
             self._terms = [term.to_state() for term in terms]
             self.kernel_, self.n_components_ = copy.deepcopy(self.kernel), width
         return self

@@ -18,14 +18,7 @@ from ._structured import Activation
 from ._typing import Array
 from ._validation import check_int
 
-__all__ = [
-    "Angular",
-    "ArcCosine",
-    "Erf",
-    "NonStationaryMixture",
-    "Pointwise",
-    "SpectralMixture",
-]
+__all__ = ["Angular", "ArcCosine", "Erf", "NonStationaryMixture", "Pointwise", "SpectralMixture"]
 
 
 def _dense(X: Any) -> Array:
@@ -61,17 +54,13 @@ class _BaseKernel(Kernel):
         Y = X if Y is None else _dense(Y)
         if X.shape[1] != Y.shape[1]:
             raise ValueError(f"X has {X.shape[1]} features, but Y has {Y.shape[1]}.")
-        return (
-            (self._gram(X, Y), self._gradient(X)) if eval_gradient else self._gram(X, Y)
-        )
+        return (self._gram(X, Y), self._gradient(X)) if eval_gradient else self._gram(X, Y)
 
     def diag(self, X: Any) -> Array:
         """Compute the diagonal of the Gram matrix."""
         X = _dense(X)
         batches = np.split(X, range(32, len(X), 32))
-        return np.concatenate(
-            [self._gram(batch, batch).diagonal() for batch in batches]
-        )
+        return np.concatenate([self._gram(batch, batch).diagonal() for batch in batches])
 
     def is_stationary(self) -> bool:
         """Return whether the kernel depends on x - y alone."""
@@ -89,9 +78,7 @@ class _BaseKernel(Kernel):
             )
 
         shown = (
-            f"{k}={short(v)}"
-            for k, v in self.get_params().items()
-            if not k.endswith("_bounds")
+            f"{k}={short(v)}" for k, v in self.get_params().items() if not k.endswith("_bounds")
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -138,11 +125,7 @@ class ArcCosine(_BaseKernel):
         (a, U), (b, V) = _polar(X), _polar(Y)
         theta = _angles(U, V)
         rest, cosine, sine = np.pi - theta, np.cos(theta), np.sin(theta)
-        J = (
-            rest,
-            sine + rest * cosine,
-            3 * sine * cosine + rest * (1 + 2 * cosine**2),
-        )[degree]
+        J = (rest, sine + rest * cosine, 3 * sine * cosine + rest * (1 + 2 * cosine**2))[degree]
         return np.outer(a, b) ** degree * J / np.pi
 
 
@@ -174,10 +157,7 @@ class Erf(_BaseKernel):
 
     def _gram(self, X: Array, Y: Array) -> Array:
         scale = per_feature(self.scale, "Erf's scale", X.shape[1], 0)
-        U, V = (
-            Z * scale / np.hypot(0.5**0.5, _polar(Z * scale)[0])[:, None]
-            for Z in (X, Y)
-        )
+        U, V = (Z * scale / np.hypot(0.5**0.5, _polar(Z * scale)[0])[:, None] for Z in (X, Y))
         return 2 / np.pi * np.arcsin(np.clip(U @ V.T, -1, 1))
 
 
@@ -205,9 +185,7 @@ class Pointwise(_BaseKernel):
         The standard deviation of g.
     """
 
-    def __init__(
-        self, f: Callable[[Array], Array], mean: Any = 0.0, scale: Any = 1.0
-    ) -> None:
+    def __init__(self, f: Callable[[Array], Array], mean: Any = 0.0, scale: Any = 1.0) -> None:
         self.f = f
         self.mean = mean
         self.scale = scale
@@ -231,9 +209,7 @@ class Pointwise(_BaseKernel):
 @components_of(Pointwise)
 def _pointwise(kernel: Pointwise, n_features: int) -> list[Component]:
     mean, scale = kernel._checked(n_features)
-    return [
-        Component((Frequencies(scale),), kernel.f, mean=mean if mean.any() else None)
-    ]
+    return [Component((Frequencies(scale),), kernel.f, mean=mean if mean.any() else None)]
 
 
 class SpectralMixture(_BaseKernel):
@@ -285,10 +261,7 @@ class SpectralMixture(_BaseKernel):
         """The means, the scales and the weights."""
         return [
             Hyperparameter(
-                name,
-                "numeric",
-                getattr(self, f"{name}_bounds"),
-                np.size(getattr(self, name)),
+                name, "numeric", getattr(self, f"{name}_bounds"), np.size(getattr(self, name))
             )
             for name in ("means", "scales", "weights")
         ]
@@ -298,18 +271,12 @@ class SpectralMixture(_BaseKernel):
 
     @staticmethod
     def _encoded(name: str, values: Any) -> Array:
-        return (
-            np.asarray(values, float)
-            if name == "means"
-            else np.log(np.maximum(values, 1e-300))
-        )
+        return np.asarray(values, float) if name == "means" else np.log(np.maximum(values, 1e-300))
 
     @property
     def theta(self) -> Array:
         """The parameters that are not fixed, flattened."""
-        parts = [
-            self._encoded(p.name, getattr(self, p.name)).ravel() for p in self._free()
-        ]
+        parts = [self._encoded(p.name, getattr(self, p.name)).ravel() for p in self._free()]
         return np.concatenate([np.empty(0), *parts])
 
     @theta.setter
@@ -342,8 +309,7 @@ class SpectralMixture(_BaseKernel):
     def _gradient(self, X: Array) -> Array:
         parts = self._mixture(X.shape[1]).gradients(X)
         return np.dstack(
-            [np.empty((len(X), len(X), 0))]
-            + [g for p in self._free() for g in parts[p.name]]
+            [np.empty((len(X), len(X), 0))] + [g for p in self._free() for g in parts[p.name]]
         )
 
 
@@ -392,26 +358,17 @@ class NonStationaryMixture(_BaseKernel):
             check_mixture(self, n_features, self.weights, means, self.scales)
             for means in (self.means1, self.means2)
         )
-        return one._replace(means=(one.means + two.means) / 2), (
-            one.means - two.means
-        ) / 2
+        return one._replace(means=(one.means + two.means) / 2), (one.means - two.means) / 2
 
     def _gram(self, X: Array, Y: Array) -> Array:
         mixture, envelopes = self._mixture(X.shape[1])
         total = np.zeros((len(X), len(Y)))
         for gram, e in zip(mixture.grams(X, Y), envelopes, strict=True):
-            total += (
-                4
-                * gram
-                * np.outer(np.cos((X * e).sum(axis=1)), np.cos((Y * e).sum(axis=1)))
-            )
+            total += 4 * gram * np.outer(np.cos((X * e).sum(axis=1)), np.cos((Y * e).sum(axis=1)))
         return total
 
 
 @components_of(NonStationaryMixture)
 def _non_stationary(kernel: NonStationaryMixture, n_features: int) -> list[Component]:
     mixture, envelopes = kernel._mixture(n_features)
-    return [
-        c._replace(envelope=e)
-        for c, e in zip(mixture.components(), envelopes, strict=True)
-    ]
+    return [c._replace(envelope=e) for c, e in zip(mixture.components(), envelopes, strict=True)]

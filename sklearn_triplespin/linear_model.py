@@ -12,11 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from ._base import VersionedEstimator
-from ._input import (
-    check_input,
-    finite_results,
-    require_no_overflow,
-)
+from ._input import check_input, finite_results, require_no_overflow
 from ._labelled import Coding
 from ._lazy import by_chunk, open_labelled
 from ._newton.iteration import HISTORY, Result, Status, minimize
@@ -43,10 +39,7 @@ def _warn_unconverged(result: Result, options: Options) -> None:
     cause = f"max_iter={options.max_iter} steps did not reach"
     remedy = "Raise max_iter, or sketch_size if you have set it."
     if result.status is Status.STALLED:
-        cause, remedy = (
-            "Rounding stopped the solver short of",
-            "Raise tol, or scale the data.",
-        )
+        cause, remedy = ("Rounding stopped the solver short of", "Raise tol, or scale the data.")
     warnings.warn(
         f"{cause} tol={options.tol}: the gradient norm is "
         f"{result.point.gradient_norm:.2g}, and the objective may still fall by "
@@ -226,9 +219,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             samples, shape = data.samples(coding, intercept, options.n_jobs)
             X, classes, totals = data.X, data.classes[kept], totals[kept]
 
-            check_int(
-                coding.n_rows * shape.width, "The number of coefficients", 1, 2**31
-            )
+            check_int(coding.n_rows * shape.width, "The number of coefficients", 1, 2**31)
             options.check_sketch_fits(shape.width)
             plan, layout = choose(shape, self.solver, options.sketch_size)
             penalty = 1 / max(C * float(totals.sum()), 1e-200)
@@ -288,9 +279,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self._check_fitted()
         X = check_input(self, X, reset=False)
         with np.errstate(all="ignore"), finite_results(self, X):
-            scores = require_no_overflow(
-                times(X, _dense(self.coef_).T) + self.intercept_
-            )
+            scores = require_no_overflow(times(X, _dense(self.coef_).T) + self.intercept_)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     @by_chunk
@@ -375,20 +364,13 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     def _check_state(self, state: State) -> None:
         classes = read(state, "classes_", np.ndarray)
-        require(
-            classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more"
-        )
+        require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
         n_rows = len(classes) if len(classes) > 2 else 1
         state = state | {"coef_": _dense(state.get("coef_"))}
         dtype = float_type(read(state, "coef_", np.ndarray))
+        read_array(state, "coef_", (n_rows, read_int(state, "n_features_in_", 1)), dtype)
         read_array(
-            state, "coef_", (n_rows, read_int(state, "n_features_in_", 1)), dtype
-        )
-        read_array(
-            state,
-            "intercept_",
-            (n_rows,),
-            float_type(read(state, "intercept_", np.ndarray)),
+            state, "intercept_", (n_rows,), float_type(read(state, "intercept_", np.ndarray))
         )
         read_choice(state, "solver_", SOLVERS)
         n_steps = int(read_array(state, "n_iter_", (1,), np.int32)[0])

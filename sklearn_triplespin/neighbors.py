@@ -25,9 +25,7 @@ _MODES = ("distance", "connectivity")
 
 
 def _read_index(state: State) -> Index:
-    return Index.from_state(
-        read(state, "_index", dict), read_int(state, "n_features_in_", 1)
-    )
+    return Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
 
 
 def _allowed(index: Index, mask: Any) -> Array:
@@ -42,9 +40,7 @@ def _allowed(index: Index, mask: Any) -> Array:
     return mask & index.alive
 
 
-class CrossPolytopeNeighbors(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
     """Find nearest neighbours by cross-polytope hashing, at a recall that you choose.
 
     Stands in for :class:`~sklearn.neighbors.KNeighborsTransformer`. Hash tables give
@@ -155,9 +151,7 @@ class CrossPolytopeNeighbors(
         check_choice(self.mode, "mode", _MODES)
         check_real(self.radius, "radius", 0, ends="[]")
         check_int(
-            int(self.verbose) if isinstance(self.verbose, bool) else self.verbose,
-            "verbose",
-            0,
+            int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0
         )
         n = block_size(rotated_width(n_features))
         return Settings(
@@ -281,9 +275,7 @@ class CrossPolytopeNeighbors(
         )
         with self._fitting():
             self._keep(
-                index._replace(settings=settings).calibrated(
-                    points, check_n_jobs(self.n_jobs)
-                )
+                index._replace(settings=settings).calibrated(points, check_n_jobs(self.n_jobs))
             )
         return self
 
@@ -327,9 +319,7 @@ class CrossPolytopeNeighbors(
             The neighbours.
         """
         index = self._fitted_index()
-        k = check_int(
-            self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1
-        )
+        k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
         allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
         stored = own_ids is not None
         if k + stored > (n_allowed := np.count_nonzero(allowed)):
@@ -341,12 +331,7 @@ class CrossPolytopeNeighbors(
         check_output_size(queries.size, k, "n_neighbors")
         with progress_bar(queries.size, "queries", self.verbose) as progress:
             squares, ids = index.nearest(
-                queries,
-                k + stored,
-                allowed,
-                check_n_jobs(self.n_jobs),
-                progress,
-                stored=stored,
+                queries, k + stored, allowed, check_n_jobs(self.n_jobs), progress, stored=stored
             )
         if own_ids is not None:
             keep = others(ids, own_ids)
@@ -355,9 +340,7 @@ class CrossPolytopeNeighbors(
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
         values = distances if mode == "distance" else np.ones(len(ids))
-        return sp.csr_matrix(
-            (values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_)
-        )
+        return sp.csr_matrix((values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_))
 
     def kneighbors_graph(
         self,
@@ -408,19 +391,13 @@ class CrossPolytopeNeighbors(
             With ``n_neighbors + 1`` entries a row in distance mode, else ``n_neighbors``.
         """
         if X is None:
-            raise ValueError(
-                "transform needs X. For the stored points, use kneighbors_graph()."
-            )
+            raise ValueError("transform needs X. For the stored points, use kneighbors_graph().")
         k = check_int(self.n_neighbors, "n_neighbors", 1) + (self.mode == "distance")
         return self.kneighbors_graph(X, k, self.mode)
 
-    def _within(
-        self, X: Any, radius: float | None, mask: Any
-    ) -> tuple[Array, Array, Array]:
+    def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:
         index = self._fitted_index()
-        radius = check_real(
-            self.radius if radius is None else radius, "radius", 0, ends="[]"
-        )
+        radius = check_real(self.radius if radius is None else radius, "radius", 0, ends="[]")
         allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
         with progress_bar(queries.size, "queries", self.verbose) as progress:
             rows, ids, squares = index.within(queries, radius, allowed, progress)
@@ -467,8 +444,7 @@ class CrossPolytopeNeighbors(
         """
         *parts, indptr = self._within(X, radius, mask)
         distances, ids = (
-            np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1)
-            for part in parts
+            np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1) for part in parts
         )
         return (distances, ids) if return_distance else ids
 

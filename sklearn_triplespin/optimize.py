@@ -167,29 +167,21 @@ def newton_sketch(
     def checked_fun(x: Array) -> float:
         value = np.asarray(fun(x), np.float64)
         if value.size != 1:
-            raise ValueError(
-                f"fun must return one number, not the shape {value.shape}."
-            )
+            raise ValueError(f"fun must return one number, not the shape {value.shape}.")
         return value.item()
 
     def checked_jac(x: Array) -> Array:
         gradient = np.array(jac(x), np.float64)
         if gradient.shape != x.shape:
-            raise ValueError(
-                f"jac must return the shape {x.shape}, not {gradient.shape}."
-            )
+            raise ValueError(f"jac must return the shape {x.shape}, not {gradient.shape}.")
         return gradient
 
     def checked_root(x: Array) -> Data:
         B = check_matrix(hess_sqrt(x), "hess_sqrt(x)")
         if B.shape[1] != len(x):
-            raise ValueError(
-                f"hess_sqrt must return {len(x)} columns, not {B.shape[1]}."
-            )
+            raise ValueError(f"hess_sqrt must return {len(x)} columns, not {B.shape[1]}.")
         if max(float(B.max()), -float(B.min())) > 1e150:
-            raise ValueError(
-                "hess_sqrt(x) is too large to square. Scale the problem down."
-            )
+            raise ValueError("hess_sqrt(x) is too large to square. Scale the problem down.")
         return (sp.csr_array(B) if sp.issparse(B) else B).astype(np.float64, copy=False)
 
     limits = _check_bounds(bounds, len(x))

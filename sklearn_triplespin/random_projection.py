@@ -93,9 +93,7 @@ def _check_dense_size(matrix: StructuredMatrix, name: str, remedy: str) -> None:
         )
 
 
-class TripleSpinProjection(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
     """Reduce dimensions with a structured random matrix.
 
     Stands in for :class:`~sklearn.random_projection.GaussianRandomProjection`: the
@@ -195,17 +193,13 @@ class TripleSpinProjection(
             The fitted transformer.
         """
         eps = check_real(self.eps, "eps", 0, ends="()")
-        invert = check_bool(
-            self.compute_inverse_components, "compute_inverse_components"
-        )
+        invert = check_bool(self.compute_inverse_components, "compute_inverse_components")
         n_jobs = check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
             X = open_rows(self, X)
             width = self._width(X, eps)
-            matrix = StructuredMatrix.draw(
-                self.structure, width, X.shape[1], self.block_rows, rng
-            )
+            matrix = StructuredMatrix.draw(self.structure, width, X.shape[1], self.block_rows, rng)
             self._matrix = matrix.to_state()
             self._fit_dtype = float_type(X).name
             self.n_components_ = width
@@ -279,9 +273,7 @@ class TripleSpinProjection(
                 inverse = self.inverse_components_.astype(float_type(X), copy=False)
                 result = X.astype(inverse.dtype, copy=False) @ inverse.T
             else:
-                result = allocate(
-                    X.shape[0], matrix.n_features, float_type(X), "n_features"
-                )
+                result = allocate(X.shape[0], matrix.n_features, float_type(X), "n_features")
                 apply_pinv(matrix, X, result, check_n_jobs(self.n_jobs))
                 result *= math.sqrt(matrix.n_rows)
             return require_no_overflow(result)
@@ -336,16 +328,11 @@ class TripleSpinProjection(
 def _read_factorized(state: State, n_jobs: int | None = None) -> FactorizedMatrix:
     matrix = FactorizedMatrix(read(state, "_factors", dict), n_jobs)
     shape = read_int(state, "n_components_", 1), read_int(state, "n_features_in_", 1)
-    require(
-        shape == matrix.shape,
-        "'n_components_' and 'n_features_in_' do not match the matrix",
-    )
+    require(shape == matrix.shape, "'n_components_' and 'n_features_in_' do not match the matrix")
     return matrix
 
 
-class FactorizedProjection(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
     """Project by ``A = M R / |M|``: a fixed matrix M times a random one, R.
 
     ``|M|`` is the Frobenius norm, and R's entries have variance 1. A nearly keeps the
@@ -450,7 +437,8 @@ class FactorizedProjection(
         M = Matrix(self.mixing, "mixing")
         if width not in (None, M.shape[0]):
             raise ValueError(
-                f"n_components={width} differs from the {M.shape[0]} rows of mixing. Leave it at None."
+                f"n_components={width} differs from the {M.shape[0]} rows of mixing. "
+                "Leave it at None."
             )
         if not M.explicit:
             check_int(math.prod(M.shape), "The size of a mixing operator", 1, 2**28)
@@ -463,11 +451,10 @@ class FactorizedProjection(
         check_int(n_features, "n_features", 1, 2**48 if order > 1 else 2**36)
         if order > 1 and self.distribution not in BOUNDED:
             raise ValueError(
-                f"order={order} needs a bounded distribution, one of {BOUNDED}; got {self.distribution!r}."
+                f"order={order} needs a bounded distribution, one of {BOUNDED}; "
+                f"got {self.distribution!r}."
             )
-        if (
-            count := math.comb(p := base_width(n_features, order), order)
-        ) != n_features:
+        if (count := math.comb(p := base_width(n_features, order), order)) != n_features:
             raise ValueError(
                 f"order={order} needs one feature for each set of {order} columns, such as "
                 f"{count} for {p} columns, but X has {n_features} features."
@@ -500,9 +487,7 @@ class FactorizedProjection(
             n_features = open_rows(self, X).shape[1]
             order = self._checked_order(n_features)
             resolve_block_rows(self.block_rows, block_size(n_features))
-            mixing, (self.n_components_, depth), self.stable_rank_ = (
-                self._fixed_factor()
-            )
+            mixing, (self.n_components_, depth), self.stable_rank_ = self._fixed_factor()
             n_words = independence if distribution == "limited_independence" else 1
             self._factors = {
                 "mixing": mixing,
@@ -552,9 +537,7 @@ class FactorizedProjection(
             ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
         self._check_fitted()
-        return MatrixOperator(
-            _read_factorized(self.__dict__, check_n_jobs(self.n_jobs)), "float64"
-        )
+        return MatrixOperator(_read_factorized(self.__dict__, check_n_jobs(self.n_jobs)), "float64")
 
     @property
     def _n_features_out(self) -> int:

@@ -19,12 +19,7 @@ from ._sensing.pursuit import basis_pursuit, matching_pursuit
 from ._typing import Array, Seed
 from ._validation import check_choice, check_int, check_real
 
-__all__ = [
-    "IsometryBounds",
-    "recover_sparse",
-    "restricted_isometry_constant",
-    "stable_rank",
-]
+__all__ = ["IsometryBounds", "recover_sparse", "restricted_isometry_constant", "stable_rank"]
 
 
 def stable_rank(A: Any) -> float:
@@ -76,12 +71,7 @@ class IsometryBounds:
 
 
 def restricted_isometry_constant(
-    A: Any,
-    k: int,
-    *,
-    max_subsets: int = 200000,
-    n_starts: int = 10,
-    random_state: Seed = None,
+    A: Any, k: int, *, max_subsets: int = 200000, n_starts: int = 10, random_state: Seed = None
 ) -> IsometryBounds:
     """Measure the largest ``abs(|A x|^2 / |x|^2 - 1)`` over x with k non-zeros.
 
@@ -119,13 +109,9 @@ def restricted_isometry_constant(
     n_starts = check_int(n_starts, "n_starts", 1)
     exact = math.comb(matrix.shape[1], k) <= check_int(max_subsets, "max_subsets", 1)
     found, support = (
-        enumerate_subsets(matrix, k)
-        if exact
-        else search_subsets(matrix, k, n_starts, rng)
+        enumerate_subsets(matrix, k) if exact else search_subsets(matrix, k, n_starts, rng)
     )
-    return IsometryBounds(
-        found, found if exact else math.inf, exact, tuple(support.tolist())
-    )
+    return IsometryBounds(found, found if exact else math.inf, exact, tuple(support.tolist()))
 
 
 def recover_sparse(
@@ -186,14 +172,8 @@ def recover_sparse(
     y = check_matrix(np.asarray(y)[None], "y")[0].astype(np.float64)
     steps = 10 * m + 100 if max_iter is None else check_int(max_iter, "max_iter", 1)
     if n_nonzero is not None and method != "omp":
-        raise ValueError(
-            "n_nonzero needs method='omp'. Basis pursuit finds the count itself."
-        )
-    most = (
-        min(m, p)
-        if n_nonzero is None
-        else check_int(n_nonzero, "n_nonzero", 1, min(m, p))
-    )
+        raise ValueError("n_nonzero needs method='omp'. Basis pursuit finds the count itself.")
+    most = min(m, p) if n_nonzero is None else check_int(n_nonzero, "n_nonzero", 1, min(m, p))
 
     length = float(np.hypot.reduce(y, initial=0))
     if length <= noise:
@@ -208,7 +188,8 @@ def recover_sparse(
     if not ended or (residual > noise + 1e-7 and not asked):
         warnings.warn(
             f"{method} did not converge: the residual is {residual * length:.3g}, with "
-            f"noise={noise * length:.3g}. Raise noise or max_iter, or check that y is in A's range.",
+            f"noise={noise * length:.3g}. Raise noise or max_iter, "
+            "or check that y is in A's range.",
             ConvergenceWarning,
             stacklevel=2,
         )

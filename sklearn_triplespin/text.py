@@ -25,17 +25,13 @@ _MAX_COMPONENTS, _MAX_GRAM = 2**24, 64
 def _texts(raw_documents: Any) -> list[Any]:
     refuse_dask(raw_documents)
     if isinstance(raw_documents, str | bytes):
-        raise ValueError(
-            "Iterable over raw text documents expected, string object received."
-        )
+        raise ValueError("Iterable over raw text documents expected, string object received.")
     if len(getattr(raw_documents, "shape", [0])) != 1:
         raise ValueError("Pass one column of texts, not a table.")
     return list(raw_documents)
 
 
-class DisCVectorizer(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
     """Embed texts by their distributed co-occurrences (DisC).
 
     There is a block of d columns for each length l in ``ngram_range``. It is
@@ -145,9 +141,7 @@ class DisCVectorizer(
     def _analyzer(self) -> Callable[[Any], list[str]]:
         for name in "tokenizer", "preprocessor":
             if not (getattr(self, name) is None or callable(getattr(self, name))):
-                raise TypeError(
-                    f"{name} must be a function or None; got {getattr(self, name)!r}."
-                )
+                raise TypeError(f"{name} must be a function or None; got {getattr(self, name)!r}.")
         analyze = CountVectorizer(
             input=check_choice(self.input, "input", ("content", "file", "filename")),
             encoding=self.encoding,
@@ -165,9 +159,7 @@ class DisCVectorizer(
 
         def checked(text: Any) -> list[str]:
             if plain and not isinstance(text, str | bytes):
-                raise ValueError(
-                    f"{text!r} is an invalid document. Give a string, or '' for none."
-                )
+                raise ValueError(f"{text!r} is an invalid document. Give a string, or '' for none.")
             return list(analyze(text))
 
         return checked
@@ -176,9 +168,7 @@ class DisCVectorizer(
         mapping = self.word_vectors
         if mapping is None:
             return check_int(self.n_components, "n_components", 1, _MAX_COMPONENTS)
-        if isinstance(mapping, np.ndarray | list | str) or not hasattr(
-            mapping, "__getitem__"
-        ):
+        if isinstance(mapping, np.ndarray | list | str) or not hasattr(mapping, "__getitem__"):
             raise TypeError(
                 f"word_vectors must map words to vectors; got a {type(mapping).__name__}."
             )
@@ -201,8 +191,7 @@ class DisCVectorizer(
                 f"linear_maps must be a list of {n_blocks} matrices, one for each n-gram length."
             )
         maps = [
-            None if M is None else check_matrix(M, "linear_maps").astype(np.float64)
-            for M in maps
+            None if M is None else check_matrix(M, "linear_maps").astype(np.float64) for M in maps
         ]
         for M in maps:
             if M is not None and M.shape[1] != d:
@@ -239,12 +228,7 @@ class DisCVectorizer(
         maps = self._checked_maps(high - low + 1, d)
         with self._fitting():
             self._seed = int(check_random_state(self.random_state).randint(2**31))
-            self._shortest, self._maps, self._dtype, self.n_components_ = (
-                low,
-                maps,
-                dtype,
-                d,
-            )
+            self._shortest, self._maps, self._dtype, self.n_components_ = (low, maps, dtype, d)
         return self
 
     def fit_transform(self, raw_documents: Any, y: Any = None) -> Array:
@@ -285,18 +269,13 @@ class DisCVectorizer(
         step = max(2**22 // self.n_components_, 1)
         for start in range(0, len(texts), step):
             self._embed(
-                [analyze(text) for text in texts[start : start + step]],
-                Z[start : start + step],
+                [analyze(text) for text in texts[start : start + step]], Z[start : start + step]
             )
         return Z
 
     def _embed(self, tokenised: list[list[str]], out: Array) -> None:
         numbers: dict[str, int] = {}
-        flat = (
-            numbers.setdefault(word, len(numbers))
-            for text in tokenised
-            for word in text
-        )
+        flat = (numbers.setdefault(word, len(numbers)) for text in tokenised for word in text)
         tokens, d = np.fromiter(flat, np.intp), self.n_components_
         texts = np.repeat(np.arange(len(tokenised)), [len(text) for text in tokenised])
         words = (
@@ -309,11 +288,9 @@ class DisCVectorizer(
             block = columns if M is None else np.empty((len(out), d))
             block[...] = 0
             for rows, sums in block_parts(words, tokens, texts, length):
-                block[
-                    slice(rows[0], rows[-1] + 1)
-                    if rows[-1] - rows[0] < len(rows)
-                    else rows
-                ] += sums
+                block[slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows] += (
+                    sums
+                )
             if M is not None:
                 columns[...] = block @ M.T
 
@@ -324,8 +301,7 @@ class DisCVectorizer(
     def _check_state(self, state: State) -> None:
         d, maps = read_int(state, "n_components_", 1), read(state, "_maps", list)
         fitting = (
-            M is None
-            or ((sp.issparse(M) or isinstance(M, np.ndarray)) and M.shape[1:] == (d,))
+            M is None or ((sp.issparse(M) or isinstance(M, np.ndarray)) and M.shape[1:] == (d,))
             for M in maps
         )
         require(maps and all(fitting), "'_maps' does not match 'n_components_'")

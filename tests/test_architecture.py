@@ -65,14 +65,8 @@ def test_imports_point_one_way():
 
 def test_algorithms_know_nothing_of_estimators_or_dask():
     for module, name in imports():
-        assert not (name.startswith("sklearn.base") and layer(module) < 4), (
-            module,
-            name,
-        )
-        assert not name.startswith(("dask", "distributed")) or "._dask" in module, (
-            module,
-            name,
-        )
+        assert not (name.startswith("sklearn.base") and layer(module) < 4), (module, name)
+        assert not name.startswith(("dask", "distributed")) or "._dask" in module, (module, name)
 
 
 def test_only_public_names_of_other_packages():

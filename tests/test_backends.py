@@ -23,9 +23,7 @@ def install(monkeypatch):
     monkeypatch.delenv("TRIPLESPIN_BACKEND", raising=False)
     monkeypatch.setattr(backends, "_warned", False)
     backends._select.cache_clear()
-    yield lambda modules: [
-        monkeypatch.setitem(sys.modules, *m) for m in modules.items()
-    ]
+    yield lambda modules: [monkeypatch.setitem(sys.modules, *m) for m in modules.items()]
     backends._select.cache_clear()
 
 

@@ -27,9 +27,7 @@ def test_cells_are_balanced_and_centres_are_their_means(path, structure, form):
 
 
 def test_distortion_falls_with_depth_and_nears_k_means():
-    errors = [
-        distortion(Quantizer(depth, random_state=0).fit(X), X) for depth in range(7)
-    ]
+    errors = [distortion(Quantizer(depth, random_state=0).fit(X), X) for depth in range(7)]
     assert errors[0] == pytest.approx(X.var(axis=0).sum())
     assert (np.diff(errors) < 0).all()
     assert errors[6] < 1.7 * distortion(KMeans(64, n_init=1, random_state=0).fit(X), X)
@@ -46,13 +44,7 @@ def test_one_feature_is_cut_at_its_quantiles(scale):
 
 def test_ties_and_small_leaves_stop_the_splitting():
     repeated = X[:5].repeat([1, 2, 3, 4, 50], axis=0)
-    assert sorted(np.bincount(Quantizer(10**9).fit_predict(repeated))) == [
-        1,
-        2,
-        3,
-        4,
-        50,
-    ]
+    assert sorted(np.bincount(Quantizer(10**9).fit_predict(repeated))) == [1, 2, 3, 4, 50]
     assert np.bincount(Quantizer(20, min_samples_leaf=100).fit_predict(X)).min() >= 100
 
 

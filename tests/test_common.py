@@ -36,9 +36,7 @@ MODELS = [
     HyperplaneHasher(random_state=0),
     CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", random_state=0),
     RandomProjectionTreeQuantizer(3, random_state=0),
-    NewtonSketchLogisticRegression(
-        solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0
-    ),
+    NewtonSketchLogisticRegression(solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0),
     TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
     TripleSpinProjection(20, random_state=0),
 ]
@@ -63,9 +61,7 @@ CHECKED = [
     TripleSpinProjection(2),
     TripleSpinProjection(2, structure="circulant", compute_inverse_components=True),
 ]
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.DataDimensionalityWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
 
 
 def name(estimator):
@@ -235,9 +231,7 @@ def test_one_seed_is_one_map_on_any_back_end_and_float_type(
     for result, dtype in zip(results, [np.float64, np.float32], strict=True):
         same(result, expected, dtype if not is_classifier(model) else np.float32)
         assert result.dtype == (dtype if is_linear_map else result.dtype)
-    assert not np.array_equal(
-        output(fit(model.set_params(random_state=1), X), X), expected
-    )
+    assert not np.array_equal(output(fit(model.set_params(random_state=1), X), X), expected)
 
 
 @pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
@@ -247,9 +241,7 @@ def test_threads_change_nothing(path, model, structure, form):
     X = form(np.random.default_rng(0).random(shape))
     serial = output(fit(model.set_params(structure=structure, n_jobs=1), X), X)
     for n_jobs in 2, 5, -1, None:
-        np.testing.assert_array_equal(
-            output(model.set_params(n_jobs=n_jobs), X), serial
-        )
+        np.testing.assert_array_equal(output(model.set_params(n_jobs=n_jobs), X), serial)
     with ThreadPoolExecutor(2) as pool:
         for result in pool.map(output, [model] * 2, [X] * 2):
             np.testing.assert_array_equal(result, serial)
@@ -367,9 +359,7 @@ def test_set_params_does_not_change_a_fitted_map(model, X):
     expected = output(fit(model, X), X)
     changes = {"structure": "hankel", "block_rows": 3, "n_components": 5, "gamma": 9}
     model.set_params(**{k: v for k, v in changes.items() if k in model.get_params()})
-    np.testing.assert_array_equal(
-        output(pickle.loads(pickle.dumps(model)), X), expected
-    )
+    np.testing.assert_array_equal(output(pickle.loads(pickle.dumps(model)), X), expected)
 
 
 @pytest.mark.parametrize("model", MODELS[-2:], ids=name)
@@ -379,9 +369,7 @@ def test_sizes_past_the_limits_are_refused(model):
         model.fit(sp.csr_array((1, 2**28 + 1)))
     for options in {"structure": "gaussian"}, {"block_rows": 1}:
         with pytest.raises(ValueError, match=r"limit is 8 GiB.*n_components"):
-            clone(model).set_params(n_components=2**20, **options).fit(
-                sp.csr_array((1, 2**20))
-            )
+            clone(model).set_params(n_components=2**20, **options).fit(sp.csr_array((1, 2**20)))
     model.set_params(n_components=2**16).fit(np.ones((1, 1)))
     with pytest.raises(ValueError, match="n_components=65536"):
         output(model, np.broadcast_to(1.0, (2**22, 1)))
@@ -391,9 +379,7 @@ def leaves(value):
     if isinstance(value, dict | list):
         for key in value if isinstance(value, dict) else range(len(value)):
             yield from (
-                leaves(value[key])
-                if isinstance(value[key], dict | list)
-                else [(value, key)]
+                leaves(value[key]) if isinstance(value[key], dict | list) else [(value, key)]
             )
 
 
@@ -402,12 +388,8 @@ def test_state_is_plain_and_names_no_private_module(model, X, structure):
     fit(model.set_params(structure=structure), X)
     plain = (int, float, str, bool, np.ndarray, type(None))
     assert all(type(holder[key]) in plain for holder, key in leaves(vars(model)))
-    strings = [
-        s for _, s, _ in pickletools.genops(pickle.dumps(model)) if isinstance(s, str)
-    ]
-    assert [s for s in strings if s.startswith("sklearn_triplespin")] == [
-        type(model).__module__
-    ]
+    strings = [s for _, s, _ in pickletools.genops(pickle.dumps(model)) if isinstance(s, str)]
+    assert [s for s in strings if s.startswith("sklearn_triplespin")] == [type(model).__module__]
     assert "._" not in type(model).__module__
 
 
@@ -431,14 +413,7 @@ def test_a_newer_format_is_refused(model, X):
         pickle.loads(pickle.dumps(model))
 
 
-SIZES = (
-    "n_features_in_",
-    "n_components_",
-    "n_rows",
-    "width",
-    "n_samples_fit_",
-    "n_bits_",
-)
+SIZES = ("n_features_in_", "n_components_", "n_rows", "width", "n_samples_fit_", "n_bits_")
 
 
 def test_damaged_state_is_refused(model, X):
@@ -449,9 +424,7 @@ def test_damaged_state_is_refused(model, X):
         value = holder[key]
         damage = [None, "other"]
         if isinstance(value, np.ndarray):
-            damage += [value[None], value.astype(np.complex64)][
-                : 1 + (key != "classes_")
-            ]
+            damage += [value[None], value.astype(np.complex64)][: 1 + (key != "classes_")]
             if value.size and key not in ("labels_", "order", "ids"):
                 damage += [value[:-1], value[..., :-1], value * np.float32("nan")]
         elif isinstance(value, float):

@@ -52,9 +52,7 @@ TRANSFORMERS = [
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, **options
-        ) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -108,9 +106,7 @@ def test_fit_and_transform_read_nothing(local):
     def unreadable(chunk):
         raise AssertionError
 
-    X = da.ones((10**7, 8), chunks=(10**6, 8)).map_blocks(
-        unreadable, meta=np.empty((0, 0))
-    )
+    X = da.ones((10**7, 8), chunks=(10**6, 8)).map_blocks(unreadable, meta=np.empty((0, 0)))
     Z = TripleSpinRandomFeatures(n_components=4096).fit_transform(X)
     assert Z.shape == (10**7, 4096)
     assert np.prod(Z.chunksize) * 8 <= 2**27
@@ -122,20 +118,14 @@ def test_fit_and_transform_read_nothing(local):
 def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
     request.getfixturevalue("cluster" if layout == "empty chunks" else "local")
     X, y = problem(400, n_classes=n_classes)
-    X, y, weights = (
-        X[np.argsort(y)] + 50 * (layout != "sparse"),
-        np.sort(y),
-        np.arange(400) % 3,
-    )
+    X, y, weights = (X[np.argsort(y)] + 50 * (layout != "sparse"), np.sort(y), np.arange(400) % 3)
     labels = np.array(["a", "b", "c"])[y]
     model = NewtonSketchLogisticRegression(class_weight="balanced", tol=1e-8)
     expected, lazy = clone(model).fit(X, labels, weights), LAYOUTS[layout]
     assert_same(model.fit(lazy(X), lazy(labels), lazy(weights)), expected)
     for method in "predict_proba", "predict_log_proba", "decision_function":
         np.testing.assert_allclose(
-            getattr(model, method)(lazy(X)).compute(),
-            getattr(expected, method)(X),
-            atol=1e-6,
+            getattr(model, method)(lazy(X)).compute(), getattr(expected, method)(X), atol=1e-6
         )
     np.testing.assert_array_equal(model.predict(lazy(X)).compute(), expected.predict(X))
 
@@ -205,10 +195,7 @@ def test_grid_search_on_joblibs_dask_back_end(cluster):
     X, y = problem(200, 5)
     model = make_pipeline(TRANSFORMERS[0], NewtonSketchLogisticRegression())
     search = GridSearchCV(
-        model,
-        {"triplespinrandomfeatures__structure": ["hadamard", "hankel"]},
-        cv=2,
-        n_jobs=-1,
+        model, {"triplespinrandomfeatures__structure": ["hadamard", "hankel"]}, cv=2, n_jobs=-1
     )
     serial = clone(search).set_params(n_jobs=1).fit(X, y)
     with cluster.as_current(), joblib.parallel_config("dask", client=cluster):
@@ -239,18 +226,18 @@ def test_bad_input_is_explained(local):
         "NaN": lambda: features.transform(in_rows(with_nan)).compute(),
         "contains NaN": lambda: classify(in_rows(with_nan), y),
         "inconsistent numbers": lambda: classify(lazy, y[1:]),
-        "compute_chunk_sizes": lambda: classify(
-            unknown_sizes(X), da.from_array(y, chunks=70)
-        ),
+        "compute_chunk_sizes": lambda: classify(unknown_sizes(X), da.from_array(y, chunks=70)),
         "Unknown label type": lambda: classify(lazy, X[:, 0]),
-        "set_output": lambda: (
-            clone(features).set_output(transform="pandas").fit_transform(lazy)
-        ),
+        "set_output": lambda: clone(features).set_output(transform="pandas").fit_transform(lazy),
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
 
 
 def test_dask_is_not_imported_without_need():
-    code = "import sys, sklearn_triplespin as t; t.HyperplaneHasher().fit_transform([[1]]); print('dask' in sys.modules)"
+    code = """
+import sys, sklearn_triplespin
+sklearn_triplespin.HyperplaneHasher().fit_transform([[1]])
+print("dask" in sys.modules)
+"""
     assert run_python(code).strip() == "False"

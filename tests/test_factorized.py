@@ -33,17 +33,13 @@ def test_entries_follow_the_distribution(distribution):
     elif distribution == "sphere":
         np.testing.assert_allclose(np.sum(R**2, axis=0), 200)
     elif distribution in BOUNDED:
-        np.testing.assert_allclose(
-            np.abs(R[R != 0]), 5**0.5 if distribution == "sparse" else 1
-        )
+        np.testing.assert_allclose(np.abs(R[R != 0]), 5**0.5 if distribution == "sparse" else 1)
 
 
 @distributions
 @pytest.mark.parametrize("form", [np.asarray, sp.csc_array, aslinearoperator])
 @pytest.mark.parametrize("tile", [50, 2**20])
-def test_the_matrix_is_the_product_of_its_factors(
-    distribution, form, tile, monkeypatch
-):
+def test_the_matrix_is_the_product_of_its_factors(distribution, form, tile, monkeypatch):
     rng = np.random.default_rng(0)
     M, U = (
         rng.standard_normal((7, 12)),
@@ -51,39 +47,27 @@ def test_the_matrix_is_the_product_of_its_factors(
     )
     A = M @ random_factor(12, 40, distribution=distribution) / np.linalg.norm(M)
     monkeypatch.setattr(matrix, "_TILE_ENTRIES", tile)
-    model = FactorizedProjection(
-        form(M), distribution=distribution, random_state=0
-    ).fit(U)
-    assert model.stable_rank_ == pytest.approx(
-        (np.linalg.norm(M) / np.linalg.norm(M, 2)) ** 2
-    )
+    model = FactorizedProjection(form(M), distribution=distribution, random_state=0).fit(U)
+    assert model.stable_rank_ == pytest.approx((np.linalg.norm(M) / np.linalg.norm(M, 2)) ** 2)
     for given in U, sp.csr_array(U), sp.csr_array(U.shape):
         np.testing.assert_allclose(model.transform(given), given @ A.T, atol=1e-12)
     np.testing.assert_allclose(model.as_linear_operator() @ np.eye(40), A, atol=1e-12)
-    np.testing.assert_allclose(
-        model.as_linear_operator().T @ np.eye(7), A.T, atol=1e-12
-    )
+    np.testing.assert_allclose(model.as_linear_operator().T @ np.eye(7), A.T, atol=1e-12)
 
 
 @pytest.mark.parametrize("distribution", BOUNDED)
 @pytest.mark.parametrize(("p", "order"), [(9, 2), (9, 3), (9, 8), (4, 4)])
 def test_products_of_columns(distribution, p, order):
     R = random_factor(70, p, distribution=distribution)
-    expected = [
-        R[:, list(s)].prod(axis=1) for s in itertools.combinations(range(p), order)
-    ]
-    products = random_factor(
-        70, math.comb(p, order), distribution=distribution, order=order
-    )
+    expected = [R[:, list(s)].prod(axis=1) for s in itertools.combinations(range(p), order)]
+    products = random_factor(70, math.comb(p, order), distribution=distribution, order=order)
     np.testing.assert_allclose(products.T, expected)
 
 
 def test_half_a_trillion_products_are_never_stored():
     n = math.comb(10**6, 2)
     U = sp.csr_array(([1.0, 1.0], [0, n - 1], [0, 1, 2]), (2, n))
-    model = FactorizedProjection(
-        distribution="limited_independence", order=2, independence=8
-    )
+    model = FactorizedProjection(distribution="limited_independence", order=2, independence=8)
     peak, Y = peak_bytes(lambda: model.fit_transform(U))
     np.testing.assert_allclose(np.abs(Y), 0.1)
     assert peak < 5e7
@@ -96,9 +80,7 @@ def test_three_coefficients_make_any_three_values_independent_and_no_four():
     values = np.array([polynomial(c, points, degree=3, tail=0b011) for c in every])
     for subset in itertools.combinations(points, 3):
         assert len(np.unique(values[:, subset], axis=0)) == 8**3
-    bits = np.unpackbits(values.astype(np.uint8)[..., None], axis=2)[..., 5:].reshape(
-        512, 24
-    )
+    bits = np.unpackbits(values.astype(np.uint8)[..., None], axis=2)[..., 5:].reshape(512, 24)
     for subset in itertools.combinations(range(24), 3):
         assert (np.bincount(bits[:, subset] @ [1, 2, 4]) == 64).all()
     assert len(np.unique(bits[:, 0:12:3], axis=0)) < 16
@@ -110,10 +92,7 @@ def test_the_large_field_multiplies_as_polynomials_do():
         product ^= (a << i) * (b >> i & 1)
     for i in range(126, 63, -1):
         product ^= (2**64 + 0x1B << i - 64) * (product >> i & 1)
-    assert (
-        polynomial(np.array([a, 5], np.uint64), np.array([b], np.uint64))[0]
-        == product ^ 5
-    )
+    assert polynomial(np.array([a, 5], np.uint64), np.array([b], np.uint64))[0] == product ^ 5
 
 
 @pytest.mark.parametrize(

@@ -23,9 +23,7 @@ def rotated(hasher, X):
 
 
 @structures
-@pytest.mark.parametrize(
-    ("p", "block_rows"), [(None, None), (1, None), (37, None), (50, 7)]
-)
+@pytest.mark.parametrize(("p", "block_rows"), [(None, None), (1, None), (37, None), (50, 7)])
 def test_keys_follow_the_definition(backend, structure, p, block_rows, monkeypatch):
     monkeypatch.setattr(routes, "_TILE_BYTES", 1)  # polytopes then arrive in parts
     X = normal(20, 70) + 3
@@ -60,24 +58,16 @@ def test_multiples_opposites_and_zero(path, structure):
 def near_ties(hasher, d):
     """Rows whose two largest projections differ by rounding alone, and exact ties."""
     A = rotated(hasher, np.eye(d)).T
-    rows = A[
-        np.random.default_rng(0).permuted(np.tile(np.arange(40), (150, 1)), axis=1)[
-            :, :2
-        ]
-    ]
-    return np.vstack([np.linalg.pinv(rows).sum(axis=2), np.eye(20, d)]).astype(
-        np.float32
-    )
+    rows = A[np.random.default_rng(0).permuted(np.tile(np.arange(40), (150, 1)), axis=1)[:, :2]]
+    return np.vstack([np.linalg.pinv(rows).sum(axis=2), np.eye(20, d)]).astype(np.float32)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES[:2])
 @pytest.mark.parametrize(("d", "p"), [(64, None), (300, 40), (1500, 100)])
-def test_hadamard_keys_are_the_same_on_every_back_end(
-    backend, structure, d, p, monkeypatch
-):
-    hasher = CrossPolytopeHasher(
-        1, polytope_dim=p, structure=structure, random_state=0
-    ).fit(np.ones((1, d)))
+def test_hadamard_keys_are_the_same_on_every_back_end(backend, structure, d, p, monkeypatch):
+    hasher = CrossPolytopeHasher(1, polytope_dim=p, structure=structure, random_state=0).fit(
+        np.ones((1, d))
+    )
     X = near_ties(hasher, d)
     keys = hasher.transform(X)
     monkeypatch.setenv("TRIPLESPIN_BACKEND", "numpy")
@@ -86,14 +76,10 @@ def test_hadamard_keys_are_the_same_on_every_back_end(
 
 @structures
 def test_keys_depend_on_the_values_alone(path, structure):
-    hasher = CrossPolytopeHasher(2, structure=structure, random_state=0).fit(
-        np.ones((1, 100))
-    )
+    hasher = CrossPolytopeHasher(2, structure=structure, random_state=0).fit(np.ones((1, 100)))
     X = near_ties(hasher, 100)
     keys = hasher.transform(X)
-    np.testing.assert_array_equal(
-        np.vstack([hasher.transform(x[None]) for x in X]), keys
-    )
+    np.testing.assert_array_equal(np.vstack([hasher.transform(x[None]) for x in X]), keys)
     for form in X.astype(float), sp.csr_array(X), np.asfortranarray(X):
         np.testing.assert_array_equal(hasher.transform(form), keys)
     np.testing.assert_array_equal(hasher.probe(X, 3)[..., 0], keys)
@@ -120,9 +106,7 @@ def test_one_hot_keys():
 
 
 def test_keys_have_at_most_63_bits():
-    keys = CrossPolytopeHasher(50, n_hashes=9, random_state=0).fit_transform(
-        normal(50, 64)
-    )
+    keys = CrossPolytopeHasher(50, n_hashes=9, random_state=0).fit_transform(normal(50, 64))
     assert keys.min() >= 0
     assert keys.max() > 2**62
     for options in {"n_hashes": 10}, {"n_hashes": 9, "encode": "onehot"}:
@@ -135,9 +119,7 @@ def test_probes_are_the_cheapest_keys_in_order(n_probes):
     X = normal(6, 10)
     hasher = CrossPolytopeHasher(2, n_hashes=3, polytope_dim=3, random_state=0).fit(X)
     Y = rotated(hasher, X).reshape(6, 2, 3, 3)
-    costs = (
-        np.abs(Y).max(axis=3, keepdims=True) - np.concatenate([Y, -Y], axis=3)
-    ) ** 2
+    costs = (np.abs(Y).max(axis=3, keepdims=True) - np.concatenate([Y, -Y], axis=3)) ** 2
     totals = [
         sum(costs[:, :, h, v] for h, v in enumerate(key))
         for key in itertools.product(range(6), repeat=3)
@@ -159,9 +141,7 @@ def test_the_papers_collision_curve(structure):
 @pytest.mark.parametrize("d", [2, 200, 10**5])
 def test_hamming_distance_tracks_the_angle(structure, d):
     angles = np.linspace(0, np.pi, 9)
-    X = sp.hstack(
-        [sp.csr_array(np.c_[np.cos(angles), np.sin(angles)]), sp.csr_array((9, d - 2))]
-    )
+    X = sp.hstack([sp.csr_array(np.c_[np.cos(angles), np.sin(angles)]), sp.csr_array((9, d - 2))])
     codes = HyperplaneHasher(
         2**14 if d < 1000 else 1024, structure=structure, random_state=0
     ).fit_transform(X)
@@ -179,12 +159,8 @@ def test_faiss_reads_the_bits():
     index = faiss.IndexBinaryFlat(64)
     index.add(codes)
     distances, ids = index.search(codes, 40)
-    np.testing.assert_array_equal(
-        distances, ((Y[:, None] >= 0) != (Y[ids] >= 0)).sum(axis=2)
-    )
+    np.testing.assert_array_equal(distances, ((Y[:, None] >= 0) != (Y[ids] >= 0)).sum(axis=2))
 
 
 def test_the_last_byte_is_filled_with_zeros():
-    np.testing.assert_array_equal(
-        HyperplaneHasher(11).fit_transform([[0.0]]), [[255, 7]]
-    )
+    np.testing.assert_array_equal(HyperplaneHasher(11).fit_transform([[0.0]]), [[255, 7]])

@@ -24,9 +24,7 @@ structures = pytest.mark.parametrize("structure", STRUCTURES)
 def test_converges_to_the_kernel(structure, d):
     distances = np.array([0, 0.3, 1, 2, 25, 35.6, 71, 1000])
     X = distances[:, None] * np.eye(1, d)
-    Z = Features(
-        n_components=200000, structure=structure, random_state=0
-    ).fit_transform(X)
+    Z = Features(n_components=200000, structure=structure, random_state=0).fit_transform(X)
     # The far points would be at 0.03 and more, were the entries on a lattice.
     np.testing.assert_allclose(Z @ Z[0], np.exp(-(distances**2)), atol=0.012)
 
@@ -35,9 +33,7 @@ def test_converges_to_the_kernel(structure, d):
 @pytest.mark.parametrize("width", [1, 7, 100])
 def test_any_width_is_exact_and_unbiased(structure, width):
     X = np.random.default_rng(0).random((2, 100)) * [[0], [1]] / 6
-    model = Features(
-        n_components=width, structure=structure, random_state=np.random.RandomState(0)
-    )
+    model = Features(n_components=width, structure=structure, random_state=np.random.RandomState(0))
     maps = np.array([model.fit_transform(X) for _ in range(600)])
     assert maps.shape == (600, 2, width)
     grams = maps @ maps.transpose(0, 2, 1)
@@ -88,8 +84,7 @@ def test_gamma_scale():
     assert model.gamma_ == pytest.approx(1 / (30 * X.var()))
     halves = sp.csr_array(X / 2)
     doubled = sp.csr_array(
-        (halves.data.repeat(2), halves.indices.repeat(2), halves.indptr * 2),
-        shape=X.shape,
+        (halves.data.repeat(2), halves.indices.repeat(2), halves.indptr * 2), shape=X.shape
     )
     for form in 10 * X, 1e-100 * X, sp.csr_array(X), doubled, np.asfortranarray(X):
         np.testing.assert_allclose(model.fit_transform(form), expected, atol=1e-12)
@@ -102,9 +97,7 @@ def test_gamma_scale():
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("value", [0, 0.1, -1e300])
 def test_gamma_scale_is_one_on_constant_data(form, value):
-    assert (
-        Features(gamma="scale").fit(form(np.full((9000, 7), float(value)))).gamma_ == 1
-    )
+    assert Features(gamma="scale").fit(form(np.full((9000, 7), float(value)))).gamma_ == 1
 
 
 @pytest.mark.parametrize("size", [1e-200, 1e200])
@@ -132,12 +125,7 @@ def test_unscaled_data(backend, d):
 
 @pytest.mark.parametrize(
     "form",
-    [
-        np.float32,
-        np.uint8,
-        lambda X: np.float32(X)[:, ::-1],
-        lambda X: sp.csr_array(np.float32(X)),
-    ],
+    [np.float32, np.uint8, lambda X: np.float32(X)[:, ::-1], lambda X: sp.csr_array(np.float32(X))],
 )
 def test_scratch_does_not_grow_with_the_rows(path, form):
     X = form(np.random.default_rng(0).random((20000, 400), np.float32) < 0.1)
@@ -175,9 +163,7 @@ def test_a_huge_row_does_not_change_its_neighbours(isa):
 
 
 def test_the_model_is_small():
-    assert (
-        len(pickle.dumps(Features(n_components=8192).fit(np.ones((1, 4096))))) < 2**15
-    )
+    assert len(pickle.dumps(Features(n_components=8192).fit(np.ones((1, 4096))))) < 2**15
 
 
 def test_grid_search_in_parallel():

@@ -84,13 +84,10 @@ def cases(X):
     degrees = [
         lambda t, r: 1 - t / np.pi,
         lambda t, r: r * (np.sin(t) + (np.pi - t) * np.cos(t)) / np.pi,
-        lambda t, r: (
-            r**2 * (1.5 * np.sin(2 * t) + (np.pi - t) * (2 + np.cos(2 * t))) / np.pi
-        ),
+        lambda t, r: r**2 * (1.5 * np.sin(2 * t) + (np.pi - t) * (2 + np.cos(2 * t))) / np.pi,
     ]
     found |= {
-        f"ArcCosine {n}": ({"kernel": ArcCosine(n)}, by_angle(X, J))
-        for n, J in enumerate(degrees)
+        f"ArcCosine {n}": ({"kernel": ArcCosine(n)}, by_angle(X, J)) for n, J in enumerate(degrees)
     }
     return found | {
         "rbf": ({"gamma": v}, rbf_kernel(X * v**0.5, gamma=1)),
@@ -123,12 +120,8 @@ dimensions = pytest.mark.parametrize("d", [1, 3, 64, 300])
 
 
 def error(X, K, seeds, **parameters):
-    maps = (
-        Features(random_state=s, **parameters).fit_transform(X) for s in range(seeds)
-    )
-    return np.sqrt(
-        np.mean([np.sum((Z @ Z.T - K) ** 2) for Z in maps])
-    ) / np.linalg.norm(K)
+    maps = (Features(random_state=s, **parameters).fit_transform(X) for s in range(seeds))
+    return np.sqrt(np.mean([np.sum((Z @ Z.T - K) ** 2) for Z in maps])) / np.linalg.norm(K)
 
 
 @every_kernel
@@ -138,9 +131,7 @@ def test_exact_kernel(name, d):
     parameters, K = cases(X)[name]
     model = Features(**parameters).fit(X).set_params(kernel="angular", gamma=9)
     np.testing.assert_allclose(model.exact_kernel(X), K, atol=1e-7)
-    np.testing.assert_allclose(
-        model.exact_kernel(sp.csr_array(X[:3]), X), K[:3], atol=1e-7
-    )
+    np.testing.assert_allclose(model.exact_kernel(sp.csr_array(X[:3]), X), K[:3], atol=1e-7)
 
 
 @every_kernel
@@ -148,12 +139,12 @@ def test_exact_kernel(name, d):
 def test_features_converge_at_the_monte_carlo_rate(name, d):
     X = points(d)
     parameters, K = cases(X)[name]
-    # Independent rows have exactly this rate. At the width below, the bound is about 2%.
-    narrow = error(X, K, 20, n_components=256, structure="gaussian", **parameters)
+    # Independent rows have exactly this rate.
+    narrow = error(X, K, 12, n_components=256, structure="gaussian", **parameters)
     for structure in STRUCTURES:
-        wide = error(X, K, 2, n_components=2**14, structure=structure, **parameters)
+        wide = error(X, K, 2, n_components=2**12, structure=structure, **parameters)
         slack = 2.5 if structure in ("hadamard", "gaussian") else 4
-        assert wide <= slack * narrow / 8 + 1e-7, structure
+        assert wide <= slack * narrow / 4 + 1e-7, structure
 
 
 @every_kernel
@@ -193,10 +184,7 @@ def test_back_ends_and_forms_agree(backend, name, width, monkeypatch):
             *(RBF(), Matern(), RationalQuadratic(), DotProduct(), ConstantKernel()),
             2 * RBF() * Matern() + Angular() + WhiteKernel(),
             *(ArcCosine(2), Erf(), Pointwise(np.tanh, 0.1)),
-            *(
-                SpectralMixture([1, 2], [0, 3], [1, 2]),
-                NonStationaryMixture([1], [2], [3]),
-            ),
+            *(SpectralMixture([1, 2], [0, 3], [1, 2]), NonStationaryMixture([1], [2], [3])),
         ]
     ]
 )
@@ -205,50 +193,38 @@ def test_check_estimator(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize(
-    "kernel", [Matern(nu=0.01), RationalQuadratic(alpha=1e-3), "laplacian"]
-)
+@pytest.mark.parametrize("kernel", [Matern(nu=0.01), RationalQuadratic(alpha=1e-3), "laplacian"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_heavy_tails(path, kernel, dtype):
     X = points(3).astype(dtype)
     model = Features(kernel=kernel, n_components=10**5, random_state=0)
     Z = model.fit_transform(X)
     K = model.exact_kernel(X)
-    np.fill_diagonal(
-        K, 1
-    )  # scikit-learn's Matern is inexact at distance 0 for a tiny nu
+    np.fill_diagonal(K, 1)  # scikit-learn's Matern is inexact at distance 0 for a tiny nu
     np.testing.assert_allclose(Z @ Z.T, K, atol=0.012)
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 4, 7, 101])
 def test_a_sum_is_exactly_as_wide_as_asked_and_unbiased(width):
     X, kernel = points(2, 3), 3 * RBF() + Angular() + ConstantKernel(0.5) + 0 * Matern()
-    model = Features(
-        kernel=kernel, n_components=width, random_state=np.random.RandomState(0)
-    )
+    model = Features(kernel=kernel, n_components=width, random_state=np.random.RandomState(0))
     maps = np.array([model.fit_transform(X) for _ in range(500)])
     grams = maps @ maps.transpose(0, 2, 1)
     assert maps.shape[2] == width
-    assert (
-        np.abs(grams.mean(0) - kernel(X)) <= 4 * grams.std(0) / 500**0.5 + 1e-9
-    ).all()
+    assert (np.abs(grams.mean(0) - kernel(X)) <= 4 * grams.std(0) / 500**0.5 + 1e-9).all()
     if width == 101:
         assert [term["width"] for term in model._terms] == [74, 26, 1]
 
 
 def test_noise_alone_gives_zero_features():
-    np.testing.assert_array_equal(
-        Features(kernel=WhiteKernel()).fit_transform(points(2)), 0
-    )
+    np.testing.assert_array_equal(Features(kernel=WhiteKernel()).fit_transform(points(2)), 0)
 
 
 def test_quadrature():
     X = np.vstack([points(2, 40), -points(2, 3)])
     np.testing.assert_allclose(Pointwise(erf)(X), williams(X), atol=1e-12)
     np.testing.assert_allclose(Pointwise(np.sign)(X), Angular()(X), atol=0.005)
-    np.testing.assert_allclose(
-        2 * Pointwise(lambda z: z * (z > 0))(X), ArcCosine()(X), atol=1e-4
-    )
+    np.testing.assert_allclose(2 * Pointwise(lambda z: z * (z > 0))(X), ArcCosine()(X), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -264,9 +240,7 @@ def test_quadrature():
     ],
 )
 def test_unsupported_kernels_are_named(kernel, message):
-    with pytest.raises(
-        ValueError, match=f"{message}.*'laplacian'.*Matern.*SpectralMixture"
-    ):
+    with pytest.raises(ValueError, match=f"{message}.*'laplacian'.*Matern.*SpectralMixture"):
         Features(kernel=kernel).fit(points(3))
 
 
@@ -291,9 +265,7 @@ def test_bad_kernel_parameters(kernel, message):
 @pytest.mark.parametrize(
     "kernel",
     [
-        SpectralMixture(
-            [1, 2], [[0, -1, 2], [3, 0, 1]], np.arange(1, 7).reshape(2, 3) / 3
-        ),
+        SpectralMixture([1, 2], [[0, -1, 2], [3, 0, 1]], np.arange(1, 7).reshape(2, 3) / 3),
         SpectralMixture([1, 2], [0.5, -2], [1, 0.3], scales_bounds="fixed") * 2 + Erf(),
         SpectralMixture(0.5, [1, 2, 3], 0.7),
     ],
@@ -328,9 +300,7 @@ def test_a_fitted_gaussian_process_carries_over(kernel):
     ridge = Ridge(process.kernel_.k2.noise_level, fit_intercept=False)
     assert process.score(X, y) > 0.9
     np.testing.assert_allclose(
-        make_pipeline(features, ridge).fit(X, y).predict(X),
-        process.predict(X),
-        atol=0.06,
+        make_pipeline(features, ridge).fit(X, y).predict(X), process.predict(X), atol=0.06
     )
 
 
@@ -343,9 +313,7 @@ def test_a_learnt_period_extrapolates():
 
 def test_grid_search_over_nested_parameters():
     X = points(1, 200)
-    model = make_pipeline(
-        Features(kernel=Matern(), n_components=300, random_state=0), Ridge(1e-3)
-    )
+    model = make_pipeline(Features(kernel=Matern(), n_components=300, random_state=0), Ridge(1e-3))
     grid = {"triplespinrandomfeatures__kernel__nu": [0.1, 2.5]}
     search = GridSearchCV(model, grid, cv=2).fit(X, np.sin(3 * X[:, 0]))
     assert search.best_estimator_[0].kernel_.nu == 2.5

@@ -44,9 +44,7 @@ def gradient_norm(model, X, y):
     R = softmax(np.column_stack([0 * y, Z]) if Z.shape[1] == 1 else Z, axis=1)
     R[np.arange(len(y)), y] -= 1
     R = R[:, -len(model.coef_) :]
-    return max(abs(X.T @ R + model.coef_.T / model.C).max(), abs(R.sum(0)).max()) / len(
-        y
-    )
+    return max(abs(X.T @ R + model.coef_.T / model.C).max(), abs(R.sum(0)).max()) / len(y)
 
 
 @pytest.fixture
@@ -60,9 +58,7 @@ def large(monkeypatch):
 @solvers
 @class_counts
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize(
-    "options", [{}, {"C": 0.01, "fit_intercept": False}, {"C": 1e4}]
-)
+@pytest.mark.parametrize("options", [{}, {"C": 0.01, "fit_intercept": False}, {"C": 1e4}])
 def test_agrees_with_newton_cholesky(path, solver, n_classes, form, options):
     X, y = problem(n_classes=n_classes)
     model = Classifier(solver=solver, tol=1e-10, random_state=0, **options)
@@ -80,11 +76,7 @@ def test_the_paths_of_large_data(backend, large, n_classes, form):
     before = X.copy()
     model = Classifier(solver="sketch-cg", tol=1e-9, random_state=0).fit(X, y)
     single = X.dtype == np.float32
-    assert (
-        model.coef_.dtype
-        == model.predict_proba(X).dtype
-        == (X.dtype if single else float)
-    )
+    assert model.coef_.dtype == model.predict_proba(X).dtype == (X.dtype if single else float)
     assert gradient_norm(model, X.astype(float), y) < (1e-7 if single else 1e-9)
     np.testing.assert_array_equal(X, before)
 
@@ -106,9 +98,7 @@ def test_a_sparse_gram_matrix_with_repeated_entries(path, n_classes):
     X, y = problem(900, 40, n_classes)
     X *= np.random.default_rng(1).random(X.shape) < 0.05
     half = sp.csr_array(X / 2)
-    twice = sp.csr_array(
-        (half.data.repeat(2), half.indices.repeat(2), half.indptr * 2), X.shape
-    )
+    twice = sp.csr_array((half.data.repeat(2), half.indices.repeat(2), half.indptr * 2), X.shape)
     model = Classifier(solver="exact")
     assert_same(model.fit(twice, y), Classifier(solver="exact").fit(X, y), atol=1e-12)
 
@@ -134,21 +124,14 @@ def test_the_papers_iteration_with_each_structure(structure, block_rows):
 def test_an_automatic_sketch_grows_when_progress_stalls(monkeypatch):
     tiny = plan.Plan("sketch", 21, largest=3000)
     monkeypatch.setattr(plan, "sketch_plan", lambda *_: tiny)
-    sizes = (
-        Classifier(solver="sketch", random_state=0)
-        .fit(*problem(3000))
-        .history_["sketch_size"]
-    )
+    sizes = Classifier(solver="sketch", random_state=0).fit(*problem(3000)).history_["sketch_size"]
     assert sizes[0] == 21
     assert sizes[-1] >= 42
 
 
 def test_threads_change_no_digit(isa):
     X, y = problem(30000, 40)
-    fits = [
-        Classifier(solver="sketch-cg", n_jobs=n, random_state=0).fit(X, y)
-        for n in (1, 3)
-    ]
+    fits = [Classifier(solver="sketch-cg", n_jobs=n, random_state=0).fit(X, y) for n in (1, 3)]
     assert_same(*fits, atol=0)
 
 
@@ -171,9 +154,7 @@ def awkward(kind, X):
 @class_counts
 @pytest.mark.parametrize("kind", ["unscaled", "timestamps", "collinear", "heavy tails"])
 @pytest.mark.parametrize("size", ["small", "large", "sparse"])
-def test_awkward_columns_converge_at_the_defaults(
-    solver, n_classes, kind, size, request
-):
+def test_awkward_columns_converge_at_the_defaults(solver, n_classes, kind, size, request):
     X, y = problem(2000, n_classes=n_classes)
     X = awkward(kind, X)
     best = Classifier(solver="exact", tol=1e-5).fit(X, y)
@@ -245,12 +226,7 @@ def test_rare_indicator_columns_without_a_penalty(large):
     X = np.hstack([rng.randn(6000, 20), rng.rand(6000, 20) < 4 / 6000])
     y = (2 * X[:, :20].sum(axis=1) + rng.logistic(size=6000) > 0).astype(int)
     found = [
-        objective(
-            Classifier(C=np.inf, solver=solver, random_state=seed).fit(X, y),
-            X,
-            y,
-            np.inf,
-        )
+        objective(Classifier(C=np.inf, solver=solver, random_state=seed).fit(X, y), X, y, np.inf)
         for solver, seed in [("exact", 0), ("sketch-cg", 0), ("sketch-cg", 1)]
     ]
     np.testing.assert_allclose(found, found[0], rtol=1e-6)
@@ -296,10 +272,7 @@ def test_weights_equal_repeated_rows(class_weight, absent):
     before = weights.copy()
     model = Classifier(class_weight=class_weight, tol=1e-10).fit(X, y, weights)
     counts = weights.astype(int)
-    assert_same(
-        model,
-        reference(X.repeat(counts, 0), y.repeat(counts), class_weight=class_weight),
-    )
+    assert_same(model, reference(X.repeat(counts, 0), y.repeat(counts), class_weight=class_weight))
     np.testing.assert_array_equal(weights, before)
 
 

@@ -39,26 +39,14 @@ def test_sine_and_cosine_are_accurate_at_any_size(isa, dtype, size):
 
 
 @floats
-@pytest.mark.parametrize(
-    ("n", "kept"), [(64, 64), (256, 256), (512, 70), (2**15, 2**15)]
-)
+@pytest.mark.parametrize(("n", "kept"), [(64, 64), (256, 256), (512, 70), (2**15, 2**15)])
 def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
     rng = np.random.default_rng(0)
     X, weights = rng.standard_normal((2, 1, n), dtype)
     signs = rng.integers(256, size=(1, 3, n // 8), dtype=np.uint8)
     outputs = np.empty((len(INSTRUCTION_SETS), 1, kept), dtype)
     for isa, out in zip(INSTRUCTION_SETS, outputs, strict=True):
-        sink = (
-            Activation.LINEAR,
-            np.ones(kept, dtype),
-            out,
-            0,
-            kept,
-            1.0,
-            0.0,
-            None,
-            None,
-        )
+        sink = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0, None, None)
         assert kernels.spin(isa, X, signs, kept, None, False, weights, sink)
     assert (outputs == outputs[0]).all()
 
@@ -82,9 +70,7 @@ def test_erf_is_accurate(isa, dtype):
     out = np.empty((1, len(z)), dtype)
     sink = (Activation.ERF, np.ones_like(z), out, 0, len(z), 1.0, 0.0, None, None)
     assert kernels.activate(isa, z[None], sink)
-    assert (
-        np.abs(out - scipy.special.erf(z.astype(float))).max() < 8 * np.finfo(dtype).eps
-    )
+    assert np.abs(out - scipy.special.erf(z.astype(float))).max() < 8 * np.finfo(dtype).eps
 
 
 def valid_calls():
@@ -109,24 +95,11 @@ def valid_calls():
         "product_csr": ([*csr, panels], sink),
         "activate": ([np.ones((3, 70))], sink),
         "sweep": (
-            [
-                X,
-                False,
-                np.ones((4, 51)),
-                np.ones(3),
-                None,
-                *np.ones((2, 4, 3)),
-                np.ones((4, 51)),
-            ],
+            [X, False, np.ones((4, 51)), np.ones(3), None, *np.ones((2, 4, 3)), np.ones((4, 51))],
             [],
         ),
         "half_gram_csr": (
-            [
-                csr[0],
-                *(a.astype(np.int32) for a in csr[1:]),
-                np.ones(3),
-                np.zeros((50, 50)),
-            ],
+            [csr[0], *(a.astype(np.int32) for a in csr[1:]), np.ones(3), np.zeros((50, 50))],
             [],
         ),
         "find_slots": ([Y, keys, np.zeros((3, 2), np.int32)], []),
@@ -149,10 +122,7 @@ def valid_calls():
             ],
             [],
         ),
-        "pair_distances": (
-            [X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)],
-            [],
-        ),
+        "pair_distances": ([X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)], []),
         "tabulate": ([table, roots], []),
         "transpose": ([X, np.zeros((50, 3))], []),
         "hadamard": ([np.ones((4, 64)), signs[:, 0]], []),

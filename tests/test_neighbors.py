@@ -29,11 +29,7 @@ def clustered(n, seed=0, d=48):
     shape, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
     centres, axes = shape.standard_normal((30, d)), shape.standard_normal((30, 8, d))
     own = rng.integers(30, size=n)
-    return (
-        1
-        + centres[own]
-        + 0.3 * np.einsum("ij,ijk->ik", rng.standard_normal((n, 8)), axes[own])
-    )
+    return 1 + centres[own] + 0.3 * np.einsum("ij,ijk->ik", rng.standard_normal((n, 8)), axes[own])
 
 
 def recall(ids, distances):
@@ -47,9 +43,7 @@ def assert_valid(found, distances, atol=1e-9):
     reported, ids = found
     assert (np.diff(np.sort(ids), axis=1) > 0).all()
     assert (np.diff(reported, axis=1) >= 0).all()
-    np.testing.assert_allclose(
-        reported, np.take_along_axis(distances, ids, 1), atol=atol
-    )
+    np.testing.assert_allclose(reported, np.take_along_axis(distances, ids, 1), atol=atol)
 
 
 @algorithms
@@ -71,15 +65,13 @@ def test_small_cases(path, algorithm):
 @pytest.mark.parametrize("target", [0.7, 0.95])
 def test_recall_on_unseen_queries(isa, metric, target):
     X, Q = clustered(8000), clustered(700, seed=1)
-    index = Neighbors(
-        10, metric=metric, algorithm="lsh", target_recall=target, random_state=0
-    ).fit(X)
+    index = Neighbors(10, metric=metric, algorithm="lsh", target_recall=target, random_state=0).fit(
+        X
+    )
     distances = cdist(Q, X, metric)
     assert index.algorithm_ == "lsh"
     assert target <= index.recall_ < (1 + target) / 2 + 0.02
-    assert recall(index.kneighbors(Q)[1], distances) == pytest.approx(
-        index.recall_, abs=0.025
-    )
+    assert recall(index.kneighbors(Q)[1], distances) == pytest.approx(index.recall_, abs=0.025)
     for k in 1, 10, 50, 300:
         found = index.kneighbors(Q, k)
         assert_valid(found, distances)
@@ -92,21 +84,11 @@ def test_the_numpy_twin_searches_alike(isa, structure, monkeypatch):
     index = _read_index(
         vars(Neighbors(algorithm="lsh", structure=structure, random_state=0).fit(X))
     )
-    tables, blocked = (
-        index.tables,
-        np.packbits(np.arange(1500) % 5 == 0, bitorder="little"),
-    )
+    tables, blocked = (index.tables, np.packbits(np.arange(1500) % 5 == 0, bitorder="little"))
     Y, codes = tables.rotate(tables.projector(), index.built.take(slice(10)))
 
     def search():
-        settings = (
-            (0, 0, 1),
-            (0, 40, 1),
-            (0, 9999, 1),
-            (30, 0, 1),
-            (30, 0, 90),
-            (2000, 0, 1),
-        )
+        settings = ((0, 0, 1), (0, 40, 1), (0, 9999, 1), (30, 0, 1), (30, 0, 90), (2000, 0, 1))
         lists = [
             tables.shortlist(Y, codes, blocked, Effort(a, b, 25), wanted)
             for a, b, wanted in settings
@@ -134,20 +116,13 @@ def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
         X = np.round(X[np.arange(1560) % 7]) + 1e-5 * X
     unit = 1e-100 if kind == "tiny" else 1
     Q, X = X[:60], X[60:]
-    distances = (
-        pairwise_distances(Q, X, "cosine") if metric == "cosine" else cdist(Q, X)
-    )
+    distances = pairwise_distances(Q, X, "cosine") if metric == "cosine" else cdist(Q, X)
     index = Neighbors(9, metric=metric, algorithm="brute").fit(form(X * unit))
     unit_out = 1 if metric == "cosine" else unit
     for queries in Q, sp.csr_array(Q), Q[:2]:
-        found, expected = (
-            index.kneighbors(queries * unit),
-            distances[: queries.shape[0]],
-        )
+        found, expected = (index.kneighbors(queries * unit), distances[: queries.shape[0]])
         assert_valid((found[0] / unit_out, found[1]), expected)
-        np.testing.assert_allclose(
-            found[0] / unit_out, np.sort(expected)[:, :9], atol=1e-14
-        )
+        np.testing.assert_allclose(found[0] / unit_out, np.sort(expected)[:, :9], atol=1e-14)
     radius = np.quantile(distances, 0.005) * (1 + 1e-3)
     graph = index.radius_neighbors_graph(Q * unit, radius * unit_out)
     np.testing.assert_array_equal(graph.toarray(), distances <= radius)
@@ -156,9 +131,7 @@ def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
 @algorithms
 @metrics
 def test_close_float32_points_and_a_mask(path, algorithm, metric):
-    X = (100 + 0.01 * np.random.default_rng(0).standard_normal((200, 16))).astype(
-        np.float32
-    )
+    X = (100 + 0.01 * np.random.default_rng(0).standard_normal((200, 16))).astype(np.float32)
     distances = cdist(X.astype(float), X.astype(float), metric)
     index = Neighbors(metric=metric, algorithm=algorithm, random_state=0).fit(X)
     found = index.kneighbors(X)
@@ -218,10 +191,7 @@ def test_wide_sparse_data_stays_sparse():
     topics = sp.random(40, 10**6, 5e-5, "csr", random_state=np.random.default_rng(0))
     X = sp.random(1200, 40, 0.05, "csr", random_state=0) @ topics
     index = Neighbors(algorithm="lsh", random_state=0).fit(X[200:])
-    found, distances = (
-        index.kneighbors(X[:200]),
-        pairwise_distances(X[:200], X[200:], "cosine"),
-    )
+    found, distances = (index.kneighbors(X[:200]), pairwise_distances(X[:200], X[200:], "cosine"))
     assert_valid(found, distances)
     assert recall(found[1], distances) > 0.93
     assert len(pickle.dumps(index)) < 3e6
@@ -265,17 +235,10 @@ def test_first_step_of_pipelines():
     classifier = make_pipeline(graph(5), KNeighborsClassifier(metric="precomputed"))
     exact = KNeighborsClassifier().fit(X[::2], y[::2]).score(X[1::2], y[1::2])
     assert classifier.fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > exact - 0.01
-    tsne = TSNE(
-        perplexity=10, metric="precomputed", init="random", max_iter=300, random_state=0
-    )
-    assert (
-        trustworthiness(X[:200], make_pipeline(graph(32), tsne).fit_transform(X[:200]))
-        > 0.95
-    )
+    tsne = TSNE(perplexity=10, metric="precomputed", init="random", max_iter=300, random_state=0)
+    assert trustworthiness(X[:200], make_pipeline(graph(32), tsne).fit_transform(X[:200])) > 0.95
     X = make_blobs(400, 10, random_state=0)[0]
-    labels = make_pipeline(
-        graph(15), DBSCAN(eps=4.5, metric="precomputed")
-    ).fit_predict(X)
+    labels = make_pipeline(graph(15), DBSCAN(eps=4.5, metric="precomputed")).fit_predict(X)
     exact = DBSCAN(eps=4.5, metric="precomputed").fit_predict(
         KNeighborsTransformer(n_neighbors=15).fit_transform(X)
     )

@@ -33,9 +33,7 @@ def least_squares(A=A, b=B, **options):
 def test_least_squares(solver, form, scale):
     result = least_squares(form(A * scale), B * scale, solver=solver)
     assert result.success
-    np.testing.assert_allclose(
-        result.x, np.linalg.lstsq(A, B, rcond=None)[0], atol=1e-6
-    )
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, B, rcond=None)[0], atol=1e-6)
     assert result.nit == len(result.history["objective"]) < 60
 
 
@@ -53,9 +51,7 @@ def test_a_box_with_a_fixed_entry_and_a_start_outside():
     low, high, seen = np.full(25, -0.3), np.full(25, 0.7), []
     high[0] = low[0]
     result = least_squares(
-        x0=np.full(25, 9.0),
-        bounds=scipy.optimize.Bounds(low, high),
-        callback=seen.append,
+        x0=np.full(25, 9.0), bounds=scipy.optimize.Bounds(low, high), callback=seen.append
     )
     rest = scipy.optimize.lsq_linear(A[:, 1:], B + 0.3 * A[:, 0], (-0.3, 0.7), "bvls").x
     assert result.success
@@ -153,8 +149,7 @@ def test_a_sketch_is_unbiased(path, structure, kept, monkeypatch):
     exact = np.column_stack([X - 5, np.ones(300)]) * scales[:, None]
     sketcher = sketch.Sketcher(structure, None, rng)
     sketches = [
-        sketcher.draw(60).apply(X, scales, 1, centre=np.full(2, 5.0), ones=True)
-        for _ in range(150)
+        sketcher.draw(60).apply(X, scales, 1, centre=np.full(2, 5.0), ones=True) for _ in range(150)
     ]
     grams = np.array([S.T @ S for S in sketches])
     error = np.abs(grams.mean(axis=0) - exact.T @ exact)

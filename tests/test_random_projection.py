@@ -16,9 +16,7 @@ from sklearn_triplespin._structured import STRUCTURES, StructuredMatrix, pinv
 from .formulas import assert_close, dense
 
 structures = pytest.mark.parametrize("structure", STRUCTURES)
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.DataDimensionalityWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
 
 
 def normal(*shape):
@@ -31,10 +29,7 @@ def test_all_views_of_the_matrix_agree(path, structure, dtype):
     X = normal(9, 100).astype(dtype)
     model = Projection(30, structure=structure, block_rows=20).fit(X)
     A = dense(StructuredMatrix.from_state(model._matrix)) / np.sqrt(30)
-    Y, operator = (
-        model.transform(X),
-        pickle.loads(pickle.dumps(model.as_linear_operator())),
-    )
+    Y, operator = (model.transform(X), pickle.loads(pickle.dumps(model.as_linear_operator())))
     assert Y.dtype == model.components_.dtype == operator.dtype == dtype
     assert_close(model.components_, A)
     assert_close(Y, X @ A.T)
@@ -48,23 +43,10 @@ def test_all_views_of_the_matrix_agree(path, structure, dtype):
 @structures
 @pytest.mark.parametrize("store", [False, True])
 @pytest.mark.parametrize(
-    ("d", "k"),
-    [
-        (8, 4),
-        (5, 3),
-        (5, 8),
-        (1, 1),
-        (64, 10),
-        (64, 64),
-        (64, 100),
-        (64, 128),
-        (99, 99),
-    ],
+    ("d", "k"), [(8, 4), (5, 3), (5, 8), (1, 1), (64, 10), (64, 64), (64, 100), (64, 128), (99, 99)]
 )
 def test_inverse_transform_is_the_pseudo_inverse(structure, store, d, k):
-    model = Projection(
-        k, structure=structure, compute_inverse_components=store, random_state=0
-    )
+    model = Projection(k, structure=structure, compute_inverse_components=store, random_state=0)
     inverse, Y = np.linalg.pinv(model.fit(normal(2, d)).components_), normal(4, k)
     for form in Y, sp.csr_array(Y):
         assert_close(model.inverse_transform(form), Y @ inverse.T, factor=1e4)
@@ -77,19 +59,12 @@ def test_inverse_transform_is_the_pseudo_inverse(structure, store, d, k):
 
 
 @structures
-@pytest.mark.parametrize(
-    ("d", "k"), [(200, 90), (90, 200), (128, 100), (128, 170), (99, 99)]
-)
+@pytest.mark.parametrize(("d", "k"), [(200, 90), (90, 200), (128, 100), (128, 170), (99, 99)])
 @pytest.mark.parametrize("limit", ["_SMALL_ENTRIES", "_MAX_GRAM_SIZE"])
 def test_the_inverses_for_large_matrices(structure, d, k, limit, monkeypatch):
     monkeypatch.setattr(pinv, limit, 0)
-    model, Y = (
-        Projection(k, structure=structure, random_state=0).fit(normal(2, d)),
-        normal(2, k),
-    )
-    assert_close(
-        model.inverse_transform(Y), Y @ np.linalg.pinv(model.components_).T, factor=1e5
-    )
+    model, Y = (Projection(k, structure=structure, random_state=0).fit(normal(2, d)), normal(2, k))
+    assert_close(model.inverse_transform(Y), Y @ np.linalg.pinv(model.components_).T, factor=1e5)
 
 
 def test_inverse_transform_refuses_bad_input():
@@ -102,21 +77,14 @@ def test_inverse_transform_refuses_bad_input():
 
 @structures
 @pytest.mark.parametrize(
-    "X",
-    [
-        normal(40, 300),
-        np.eye(40, 300),
-        np.eye(64),
-        normal(40, 300) * (normal(40, 300) > 2),
-    ],
+    "X", [normal(40, 300), np.eye(40, 300), np.eye(64), normal(40, 300) * (normal(40, 300) > 2)]
 )
 def test_distances_are_kept_as_by_a_gaussian_matrix(structure, X):
     k, exact = 32, pdist(X, "sqeuclidean")
     ratios = np.array(
         [
             pdist(
-                Projection(k, structure=structure, random_state=s).fit_transform(X),
-                "sqeuclidean",
+                Projection(k, structure=structure, random_state=s).fit_transform(X), "sqeuclidean"
             )
             / exact
             for s in range(150)
@@ -187,8 +155,6 @@ def test_dense_forms_have_a_limit():
 def test_values_near_the_float32_limit(backend, structure):
     X = normal(2, 2000)
     model = Projection(500, structure=structure, random_state=0).fit(X)
-    assert_close(
-        model.transform((X * 1e34).astype(np.float32)), model.transform(X) * 1e34
-    )
+    assert_close(model.transform((X * 1e34).astype(np.float32)), model.transform(X) * 1e34)
     with pytest.raises(ValueError, match="too large"):
         model.transform(np.full((1, 2000), 3e38, np.float32))

@@ -20,9 +20,7 @@ from sklearn_triplespin._newton import iteration
 from .test_common import MODELS, fit, leaves, output, same
 from .test_threads import run_python
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.DataDimensionalityWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
 models = st.integers(0, len(MODELS) - 1)
 
 
@@ -48,11 +46,7 @@ def fitted(i, d):
 def test_any_shape_stride_alignment_and_dtype(i, n, d, dtype, steps, order, offset):
     X, shape = data(n, d), (n * abs(steps[0]), d * abs(steps[1]))
     memory = np.zeros(offset + np.dtype(dtype).itemsize * shape[0] * shape[1], np.uint8)
-    view = (
-        memory[offset:]
-        .view(dtype)
-        .reshape(shape, order=order)[:: steps[0], :: steps[1]]
-    )
+    view = memory[offset:].view(dtype).reshape(shape, order=order)[:: steps[0], :: steps[1]]
     view[...] = X
     same(output(fitted(i, d), view), output(fitted(i, d), X), np.float32)
 
@@ -86,18 +80,16 @@ def test_damaged_state(i, draw):
     """Damage that leaves a possible model cannot be seen, but must do no harm."""
     model = copy.deepcopy(fitted(i, 17))
     numeric = [
-        (h, k)
-        for h, k in leaves(vars(model))
-        if type(h[k]) in (int, np.ndarray) and np.size(h[k])
+        (h, k) for h, k in leaves(vars(model)) if type(h[k]) in (int, np.ndarray) and np.size(h[k])
     ]
     holder, key = draw.draw(st.sampled_from(numeric))
     value = draw.draw(st.sampled_from([-1, 0, 1, 7, 255, 10**6, 2**31 - 1]))
     if isinstance(holder[key], int):
         holder[key] = value
     else:
-        holder[key].flat[draw.draw(st.integers(0, holder[key].size - 1))] = np.array(
-            value
-        ).astype(holder[key].dtype)
+        holder[key].flat[draw.draw(st.integers(0, holder[key].size - 1))] = np.array(value).astype(
+            holder[key].dtype
+        )
     with contextlib.suppress(ValueError):
         assert np.isfinite(output(pickle.loads(pickle.dumps(model)), data(3, 17))).all()
 
@@ -140,7 +132,7 @@ for call in [
     lambda: features.transform(tall),
     lambda: TripleSpinRandomFeatures(n_components=10**12).fit(X),
     lambda: TripleSpinRandomFeatures(n_components=2**26).fit(wide),
-    lambda: TripleSpinRandomFeatures(n_components=2**26, structure="toeplitz", block_rows=1).fit(X),
+    lambda: TripleSpinRandomFeatures(n_components=2**26, structure="hankel", block_rows=1).fit(X),
     lambda: TripleSpinProjection(10**12).fit(X),
     lambda: FactorizedProjection(n_components=10**12).fit(X),
     lambda: CrossPolytopeHasher(2**26).fit(X),

@@ -13,9 +13,7 @@ from .saved import FOLDER, fitted_models, output
 from .test_threads import run_python
 
 skops = pytest.importorskip("skops.io")
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.InconsistentVersionWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
 def load_skops(path):
@@ -28,16 +26,12 @@ def assert_outputs(models, version):
     with np.load(FOLDER / f"format-{version}.npz") as expected:
         assert set(models) == set(expected)
         for name, model in models.items():
-            np.testing.assert_allclose(
-                output(model), expected[name], atol=1e-9, err_msg=name
-            )
+            np.testing.assert_allclose(output(model), expected[name], atol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_version_opens(backend, version):
-    assert_outputs(
-        pickle.loads((FOLDER / f"format-{version}.pickle").read_bytes()), version
-    )
+    assert_outputs(pickle.loads((FOLDER / f"format-{version}.pickle").read_bytes()), version)
     assert_outputs(load_skops(FOLDER / f"format-{version}.skops"), version)
 
 

@@ -10,11 +10,7 @@ from sklearn.linear_model import orthogonal_mp
 
 from sklearn_triplespin import FactorizedProjection, TripleSpinProjection
 from sklearn_triplespin._factorized.distributions import DISTRIBUTIONS
-from sklearn_triplespin.sensing import (
-    recover_sparse,
-    restricted_isometry_constant,
-    stable_rank,
-)
+from sklearn_triplespin.sensing import recover_sparse, restricted_isometry_constant, stable_rank
 
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
 methods = pytest.mark.parametrize("method", ["basis_pursuit", "omp"])
@@ -32,15 +28,12 @@ def signal(p, k, seed=0):
 
 @forms
 @pytest.mark.parametrize(
-    "A",
-    [normal(1, 5), normal(30, 7), normal(300, 400), np.eye(300), np.ones((300, 301))],
+    "A", [normal(1, 5), normal(30, 7), normal(300, 400), np.eye(300), np.ones((300, 301))]
 )
 @pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
 def test_stable_rank(form, A, scale):
     values = np.linalg.svd(A, compute_uv=False)
-    assert stable_rank(form(A * scale)) == pytest.approx(
-        np.sum(values**2) / values[0] ** 2
-    )
+    assert stable_rank(form(A * scale)) == pytest.approx(np.sum(values**2) / values[0] ** 2)
     with pytest.raises(ValueError, match="all zero"):
         stable_rank(form(0 * A))
 
@@ -50,15 +43,12 @@ def test_stable_rank(form, A, scale):
 def test_isometry_constant_by_enumeration(form, k):
     A = normal(9, 12) / 3
     squares = [
-        np.linalg.eigvalsh(A[:, s].T @ A[:, s])
-        for s in itertools.combinations(range(12), k)
+        np.linalg.eigvalsh(A[:, s].T @ A[:, s]) for s in itertools.combinations(range(12), k)
     ]
     found = restricted_isometry_constant(form(A), k)
     assert found.exact
     assert (
-        found.lower_bound
-        == found.upper_bound
-        == pytest.approx(np.abs(np.array(squares) - 1).max())
+        found.lower_bound == found.upper_bound == pytest.approx(np.abs(np.array(squares) - 1).max())
     )
 
 
@@ -69,9 +59,7 @@ def test_a_search_is_only_a_lower_bound_but_a_good_one(form):
     found = restricted_isometry_constant(form(A), 4, max_subsets=1, random_state=0)
     assert (found.exact, found.upper_bound) == (False, np.inf)
     assert 0.9 * exact <= found.lower_bound <= exact + 1e-12
-    assert found.lower_bound == pytest.approx(
-        np.linalg.norm(A[:, found.support], 2) ** 2 - 1
-    )
+    assert found.lower_bound == pytest.approx(np.linalg.norm(A[:, found.support], 2) ** 2 - 1)
     with pytest.raises(TypeError):
         _ = found < 0.5
 
@@ -82,13 +70,9 @@ def test_recovery_needs_stable_rank(method, distribution):
     def errors(M):
         for seed in range(4):
             x = signal(1024, 10, seed)
-            model = FactorizedProjection(
-                M, distribution=distribution, random_state=seed
-            ).fit([x])
+            model = FactorizedProjection(M, distribution=distribution, random_state=seed).fit([x])
             yield np.abs(
-                recover_sparse(
-                    model.as_linear_operator(), model.transform([x])[0], method=method
-                )
+                recover_sparse(model.as_linear_operator(), model.transform([x])[0], method=method)
                 - x
             ).max()
 
@@ -163,13 +147,7 @@ def test_failure_is_reported(form, method):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"y": [1, 2]},
-        {"y": [1, 2, np.nan]},
-        {"noise": -1},
-        {"method": "lasso"},
-        {"n_nonzero": 1},
-    ],
+    [{"y": [1, 2]}, {"y": [1, 2, np.nan]}, {"noise": -1}, {"method": "lasso"}, {"n_nonzero": 1}],
 )
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

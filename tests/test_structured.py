@@ -25,9 +25,7 @@ structures = pytest.mark.parametrize("structure", STRUCTURES)
 
 def draw(structure, n_rows, n_features, block_rows=None, ripple=False, seed=0):
     rng = np.random.RandomState(seed)
-    return StructuredMatrix.draw(
-        structure, n_rows, n_features, block_rows, rng, ripple=ripple
-    )
+    return StructuredMatrix.draw(structure, n_rows, n_features, block_rows, rng, ripple=ripple)
 
 
 def by_each_route(projector, X, width):
@@ -136,9 +134,7 @@ def test_input_with_mostly_empty_columns(path, structure, n_entries):
 
 @floats
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize(
-    "activation", [f for f in Activation if f is not Activation.VERTEX]
-)
+@pytest.mark.parametrize("activation", [f for f in Activation if f is not Activation.VERTEX])
 def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation):
     for structure in "hadamard", "hankel":
         for width in 1, 2, 7, 150:
@@ -147,10 +143,7 @@ def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation)
             X = np.ones((9, 70), dtype)
             X[7, 69] = bad
             for form in X, sp.csr_array(X):
-                for route in (
-                    projector.forward_by_tiles,
-                    projector.forward_by_transforms,
-                ):
+                for route in (projector.forward_by_tiles, projector.forward_by_transforms):
                     with pytest.raises(NotFiniteError):
                         route(form, np.empty((9, width), dtype), 1)
 
@@ -170,19 +163,13 @@ def test_the_cheaper_route_is_taken(path, shape, block_rows, density, tiles):
     X = np.broadcast_to(0.0, (n, d))
     if density < 1:
         X = sp.random(n, d, density, "csr", random_state=np.random.default_rng(0))
-    assert (
-        Projector(draw("hadamard", k, d, block_rows), FLOATS[1])._prefers_tiles(X)
-        == tiles
-    )
+    assert Projector(draw("hadamard", k, d, block_rows), FLOATS[1])._prefers_tiles(X) == tiles
 
 
 @structures
 def test_entries_have_mean_zero_and_variance_one(structure):
     entries = np.array(
-        [
-            Projector(draw(structure, 640, 64, seed=s), FLOATS[1]).toarray()
-            for s in range(40)
-        ]
+        [Projector(draw(structure, 640, 64, seed=s), FLOATS[1]).toarray() for s in range(40)]
     )
     assert abs(entries.mean()) < 0.005
     assert abs(entries.var() - 1) < 0.03

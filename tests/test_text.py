@@ -35,9 +35,7 @@ def test_the_checks_that_apply_to_text(check):
 @pytest.mark.parametrize("length", [1, 2, 3])
 def test_an_embedding_is_the_product_matrix_times_the_bag(length):
     def projection(order):
-        return FactorizedProjection(
-            distribution="rademacher", order=order, random_state=0
-        )
+        return FactorizedProjection(distribution="rademacher", order=order, random_state=0)
 
     vectors = dict(zip(WORDS, projection(1).fit_transform(np.eye(5)) * 7, strict=True))
     text = ["the", "cow", "jumps", "over", "the", "moon", "unknown", "cow", "the"]
@@ -45,23 +43,17 @@ def test_an_embedding_is_the_product_matrix_times_the_bag(length):
     bag = [grams.count(set(s)) for s in itertools.combinations(WORDS, length)]
     vectorizer = DisCVectorizer(ngram_range=(length, length), word_vectors=vectors)
     expected = projection(length).fit_transform([bag]) / length
-    np.testing.assert_allclose(
-        vectorizer.fit_transform([" ".join(text)]), expected, atol=1e-12
-    )
+    np.testing.assert_allclose(vectorizer.fit_transform([" ".join(text)]), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("d", [1, 70, 4000])
 def test_random_vectors_act_as_the_same_given_ones(d):
     rng = np.random.default_rng(0)
-    texts = [" ".join(rng.choice(WORDS, n)) for n in (0, 1, 2, 900, 0, 7, 300)] + [
-        "cow " * 600
-    ]
+    texts = [" ".join(rng.choice(WORDS, n)) for n in (0, 1, 2, 900, 0, 7, 300)] + ["cow " * 600]
     random = DisCVectorizer(d, ngram_range=(1, 3), random_state=0)
     vectors = random.fit_transform(WORDS)[:, :d]
     np.testing.assert_allclose(np.abs(vectors), d**-0.5)
-    given = DisCVectorizer(
-        ngram_range=(1, 3), word_vectors=dict(zip(WORDS, vectors, strict=True))
-    )
+    given = DisCVectorizer(ngram_range=(1, 3), word_vectors=dict(zip(WORDS, vectors, strict=True)))
     np.testing.assert_allclose(
         random.transform(iter(texts)), given.fit_transform(iter(texts)), atol=1e-9
     )
@@ -86,9 +78,7 @@ def test_texts_are_read_as_by_count_vectorizer(options):
         "cafe мир vu",
     ]
     counts = CountVectorizer(**options).fit_transform(texts)
-    Z = DisCVectorizer(
-        2**16, ngram_range=(1, 1), random_state=0, **options
-    ).fit_transform(texts)
+    Z = DisCVectorizer(2**16, ngram_range=(1, 1), random_state=0, **options).fit_transform(texts)
     np.testing.assert_allclose(Z @ Z.T, (counts @ counts.T).toarray(), atol=0.15)
 
 
@@ -96,19 +86,14 @@ def test_linear_maps_names_and_pickles():
     M, texts = np.random.default_rng(0).random((3, 8)), ["the cow jumps", ""]
     Z = DisCVectorizer(8, random_state=0).fit_transform(texts)
     for form in M, sp.csr_array(M):
-        mapped = DisCVectorizer(
-            8, linear_maps=[form, None], dtype=np.float32, random_state=0
-        )
+        mapped = DisCVectorizer(8, linear_maps=[form, None], dtype=np.float32, random_state=0)
         frame = (
             pickle.loads(pickle.dumps(mapped.fit(texts)))
             .set_output(transform="pandas")
             .transform(pd.Series(texts))
         )
         np.testing.assert_allclose(frame, np.c_[Z[:, :8] @ M.T, Z[:, 8:]], atol=1e-6)
-        assert (frame.columns[-1], frame.dtypes.iloc[0]) == (
-            "discvectorizer10",
-            np.float32,
-        )
+        assert (frame.columns[-1], frame.dtypes.iloc[0]) == ("discvectorizer10", np.float32)
 
 
 def test_any_mapping_serves():

@@ -37,9 +37,7 @@ def run_python(code, **environment):
 )
 def test_chunks_are_short_and_cover_each_row_once(n_rows, cost, n_jobs, multiple):
     chunks = []
-    in_chunks(
-        lambda *span: chunks.append(span), n_rows, cost, n_jobs, multiple=multiple
-    )
+    in_chunks(lambda *span: chunks.append(span), n_rows, cost, n_jobs, multiple=multiple)
     starts, stops = np.array(sorted(chunks)).T
     assert [*starts, n_rows] == [0, *stops]
     assert not (starts % multiple).any()

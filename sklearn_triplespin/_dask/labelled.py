@@ -24,11 +24,7 @@ _Totals = tuple[Array, Array, int]
 
 
 def _column(values: Any, name: str) -> Any:
-    values = (
-        as_array(values)
-        if is_dask(values)
-        else da.from_array(np.asarray(values), chunks=-1)
-    )
+    values = as_array(values) if is_dask(values) else da.from_array(np.asarray(values), chunks=-1)
     if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
         raise ValueError(f"{name} should be a 1d array; got the shape {values.shape}.")
     return values[:, None] if values.ndim == 1 else values
@@ -40,10 +36,7 @@ def _aligned(X: Any, *columns: Any) -> list[Any]:
     if any(math.isnan(a.shape[0]) for a in arrays):
         if all(a.numblocks[0] == X.numblocks[0] for a in columns):
             return arrays
-        arrays = [
-            a.copy().compute_chunk_sizes() if math.isnan(a.shape[0]) else a
-            for a in arrays
-        ]
+        arrays = [a.copy().compute_chunk_sizes() if math.isnan(a.shape[0]) else a for a in arrays]
     if len(lengths := {a.shape[0] for a in arrays}) > 1:
         raise ValueError(
             f"X, y and sample_weight have inconsistent numbers of samples: {sorted(lengths)}."
@@ -52,16 +45,10 @@ def _aligned(X: Any, *columns: Any) -> list[Any]:
 
 
 def _totals(position: int, y: Array, weights: Array) -> _Totals:
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # of many classes for one small chunk
+    with warnings.catch_warnings(action="ignore"):  # of many classes for one small chunk
         check_classification_targets(y[:, 0])
     classes, places = np.unique(y[:, 0], return_inverse=True)
-    return (
-        classes,
-        np.bincount(places, check_sample_weight(weights[:, 0], len(y))),
-        len(y),
-    )
+    return (classes, np.bincount(places, check_sample_weight(weights[:, 0], len(y))), len(y))
 
 
 def _merge_totals(a: _Totals, b: _Totals) -> _Totals:
@@ -79,17 +66,11 @@ class LabelledChunks:
             raise ValueError("fit requires y to be passed, but the target y is None.")
         X, columns = open_rows(estimator, X, reset=True), [_column(y, "y")]
         uniform = sample_weight is None or np.isscalar(sample_weight)
-        columns += (
-            [] if uniform else [_column(sample_weight, "sample_weight").astype(float)]
-        )
+        columns += [] if uniform else [_column(sample_weight, "sample_weight").astype(float)]
         self.X, self._y, *weights = _aligned(X, *columns)
         if uniform:
             value = 1.0 if sample_weight is None else float(sample_weight)
-            weights = [
-                self._y.map_blocks(
-                    lambda y: np.full(y.shape, value), meta=np.empty((0, 0))
-                )
-            ]
+            weights = [self._y.map_blocks(lambda y: np.full(y.shape, value), meta=np.empty((0, 0)))]
         self._weights = weights[0]
         self.classes, self.totals, self._n_rows = reduce_chunks(
             _totals, _merge_totals, self._y, self._weights
@@ -107,9 +88,7 @@ class LabelledChunks:
                 return check_matrix(rows)
         raise ValueError("X has 0 samples, but y has some.")
 
-    def samples(
-        self, coding: Coding, intercept: bool, n_jobs: int | None
-    ) -> tuple[Any, Shape]:
+    def samples(self, coding: Coding, intercept: bool, n_jobs: int | None) -> tuple[Any, Shape]:
         n, d, sample = self._n_rows, self.X.shape[1], self._sample()
         sparse = sp.issparse(sample)
         centre = choose_centre(sample, intercept)

@@ -24,9 +24,7 @@ def as_array(X: Any) -> Any:
     if hasattr(X, "to_dask_array"):
         return X.to_dask_array()
     if not isinstance(X, da.Array):
-        raise TypeError(
-            f"A Dask {type(X).__name__} is not supported. Make it a Dask array."
-        )
+        raise TypeError(f"A Dask {type(X).__name__} is not supported. Make it a Dask array.")
     return X
 
 
@@ -84,14 +82,10 @@ def map_rows(estimator: Any, method: str, X: Any) -> Any:
             "A data frame as output would load the whole Dask array. "
             "Call set_output(transform='default')."
         )
-    if isinstance(
-        example, np.ndarray
-    ):  # wide features must not swell a chunk past the limit
+    if isinstance(example, np.ndarray):  # wide features must not swell a chunk past the limit
         X = X.rechunk({0: _split_rows(X, _most_rows(example.nbytes))})
     return X.map_blocks(
-        functools.partial(
-            _apply, estimator=estimator, method=method, empty=example[:0]
-        ),
+        functools.partial(_apply, estimator=estimator, method=method, empty=example[:0]),
         name=f"{method}-{uuid.uuid4().hex}",
         chunks=(X.chunks[0], *example.shape[1:]),
         drop_axis=[] if example.ndim == 2 else [1],
@@ -106,11 +100,7 @@ def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
 
 def _summarise(function: Callable[..., Any], *chunks: Any) -> Any:
     *chunks_, position = chunks
-    return (
-        function(int(position[0, 0]), *chunks_)
-        if any(c.shape[0] for c in chunks_)
-        else None
-    )
+    return function(int(position[0, 0]), *chunks_) if any(c.shape[0] for c in chunks_) else None
 
 
 def reduce_chunks(
@@ -141,9 +131,7 @@ def reduce_chunks(
     return result
 
 
-def reduce_rows(
-    X: Any, summarise: Callable[[Data], Any], merge: Callable[[Any, Any], Any]
-) -> Any:
+def reduce_rows(X: Any, summarise: Callable[[Data], Any], merge: Callable[[Any, Any], Any]) -> Any:
     return reduce_chunks(lambda _, chunk: summarise(check_matrix(chunk)), merge, X)
 
 

@@ -69,13 +69,9 @@ def _on_chunk(
     X, places = check_matrix(X, finite=False), np.searchsorted(recipe.classes, y[:, 0])
     design = make_design(X, recipe.intercept, recipe.centre, recipe.n_jobs)
     # One product does not pay for a float32 copy.
-    design.single &= recipe.single and (
-        method != "hessian_product" or X.dtype == np.float32
-    )
+    design.single &= recipe.single and (method != "hessian_product" or X.dtype == np.float32)
     samples = Samples(
-        design,
-        recipe.coding.labels[places],
-        weights[:, 0] * recipe.coding.factors[places],
+        design, recipe.coding.labels[places], weights[:, 0] * recipe.coding.factors[places]
     )
     with np.errstate(all="ignore"):
         loss, gradient, fit = samples.evaluate(coefficients)
@@ -83,17 +79,14 @@ def _on_chunk(
             with finite_results(None, X):
                 return loss, require_no_overflow(gradient)
         own = (
-            a._replace(seed=(*a.seed, position)) if isinstance(a, Sketch) else a
-            for a in arguments
+            a._replace(seed=(*a.seed, position)) if isinstance(a, Sketch) else a for a in arguments
         )
         result = getattr(samples, method)(fit, *own)
     if method == "hessian_product":
         return result[0]
     # The solver must know if any chunk had only float32's digits.
     return (
-        result.astype(np.float32, copy=False)
-        if recipe.single and method != "moments"
-        else result
+        result.astype(np.float32, copy=False) if recipe.single and method != "moments" else result
     )
 
 
@@ -109,9 +102,7 @@ class ChunkedSamples:
         return reduce_chunks(task, _add, *self._arrays)
 
     def evaluate(self, coefficients: Array) -> tuple[float, Array, _Fit]:
-        if self._last is None or not np.array_equal(
-            coefficients, self._last.coefficients
-        ):
+        if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
             self._last = _Fit(coefficients, *self._sum(coefficients, "evaluate"))
         return self._last.loss, self._last.gradient, self._last
 

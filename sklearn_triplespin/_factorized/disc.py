@@ -22,14 +22,10 @@ class RandomWords:
     def __init__(self, words: list[Any], d: int, seed: int) -> None:
         size, prefix = -(-d // 64) * 8, seed.to_bytes(8, "little")
         digests = (
-            hashlib.shake_128(
-                prefix + str(word).encode("utf-8", "surrogatepass")
-            ).digest(size)
+            hashlib.shake_128(prefix + str(word).encode("utf-8", "surrogatepass")).digest(size)
             for word in words
         )
-        self.bits = np.frombuffer(b"".join(digests), np.uint64).reshape(
-            len(words), size // 8
-        )
+        self.bits = np.frombuffer(b"".join(digests), np.uint64).reshape(len(words), size // 8)
         self.known, self.d = np.ones(len(words), bool), d
 
     def sums(self, grams: Array, starts: Array) -> Array:
@@ -42,9 +38,7 @@ class RandomWords:
         cuts = np.union1d(starts, np.arange(0, len(bits), 255)) if long else starts
         negative = np.add.reduceat(counters, cuts).view(np.uint8)[:, : self.d]
         if long:
-            negative = np.add.reduceat(
-                negative, np.searchsorted(cuts, starts), dtype=np.int64
-            )
+            negative = np.add.reduceat(negative, np.searchsorted(cuts, starts), dtype=np.int64)
         sums = negative - ((ends - starts) / 2)[:, None]
         return np.multiply(sums, -2 * self.d**-0.5, out=sums)
 
@@ -89,13 +83,10 @@ def block_parts(
     first = np.arange(max(len(tokens) - length + 1, 0))
     unknown = np.append(0, np.cumsum(~words.known[tokens]))
     first = first[
-        (texts[first] == texts[first + length - 1])
-        & (unknown[first] == unknown[first + length])
+        (texts[first] == texts[first + length - 1]) & (unknown[first] == unknown[first + length])
     ]
     for start, stop in spans(0, len(first), max(_CHUNK_ENTRIES // words.d, 1)):
         own = texts[first[start:stop]]
         starts = _starts(own)
-        sums = words.sums(
-            tokens[first[start:stop] + np.arange(length)[:, None]], starts
-        )
+        sums = words.sums(tokens[first[start:stop] + np.arange(length)[:, None]], starts)
         yield own[starts], sums if length == 1 else np.divide(sums, length, out=sums)

@@ -29,9 +29,7 @@ class Source(NamedTuple):
 
     def signs(self, columns: Array, words_at: Callable[[Array], Array]) -> Array:
         words = words_at(self._positions(columns, -(-self.n_rows // 64))).astype("<u8")
-        return 1.0 - 2.0 * np.unpackbits(
-            words.view(np.uint8), axis=1, count=self.n_rows
-        )
+        return 1.0 - 2.0 * np.unpackbits(words.view(np.uint8), axis=1, count=self.n_rows)
 
 
 def _gaussian(source: Source, columns: Array) -> Array:

@@ -31,13 +31,8 @@ class FactorizedMatrix:
         self._structured = None
         self._whole: Array | None = None
         if self.distribution == "triplespin":
-            self._structured = matrix = StructuredMatrix.from_state(
-                read(state, "matrix", dict)
-            )
-            require(
-                matrix[1:3] == (self.depth, self.shape[1]),
-                "'matrix' has the wrong shape",
-            )
+            self._structured = matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
+            require(matrix[1:3] == (self.depth, self.shape[1]), "'matrix' has the wrong shape")
         words = read_array(state, "words", (read_int(state, "n_words", 1),), np.uint64)
         self._source = Source(self.depth, words, read_float(state, "density", 1e-9))
 
@@ -64,9 +59,7 @@ class FactorizedMatrix:
         for start, stop in spans(0, count, max(_TILE_ENTRIES // self.depth, 1)):
             yield (
                 slice(start, stop),
-                self._columns(
-                    np.arange(start, stop) if wanted is None else wanted[start:stop]
-                ),
+                self._columns(np.arange(start, stop) if wanted is None else wanted[start:stop]),
             )
 
     def _mixed(self, Y: Array, transposed: bool) -> Array:
@@ -79,15 +72,11 @@ class FactorizedMatrix:
         dtype, wanted = float_type(U), None
         Y = np.zeros((U.shape[0], self.depth), dtype)
         if self._structured is not None:
-            return self._mixed(
-                Projector(self._structured, dtype).forward(U, Y, self.n_jobs), True
-            )
+            return self._mixed(Projector(self._structured, dtype).forward(U, Y, self.n_jobs), True)
         if sp.issparse(U):  # only the columns in use are made
             data, indices, indptr = csr_parts(U, 0, len(Y), dtype)
             wanted, indices = np.unique(indices, return_inverse=True)
-            U = sp.csr_array(
-                (data, indices, indptr), (len(Y), max(len(wanted), 1))
-            ).tocsc()
+            U = sp.csr_array((data, indices, indptr), (len(Y), max(len(wanted), 1))).tocsc()
         for columns, tile in self._tiles(wanted):
             part, tile = U[:, columns], tile.astype(dtype, copy=False)
             if wanted is None:
@@ -95,18 +84,13 @@ class FactorizedMatrix:
             else:
                 rows, places = np.unique(part.indices, return_inverse=True)
                 Y[rows] += (
-                    sp.csc_array(
-                        (part.data, places, part.indptr), (len(rows), len(tile))
-                    )
-                    @ tile
+                    sp.csc_array((part.data, places, part.indptr), (len(rows), len(tile))) @ tile
                 )
         return self._mixed(Y, True)
 
     def adjoint(self, Z: Data) -> Array:
         dtype = float_type(Z)
-        Y = self._mixed(
-            (Z.toarray() if sp.issparse(Z) else Z).astype(dtype, copy=False), False
-        )
+        Y = self._mixed((Z.toarray() if sp.issparse(Z) else Z).astype(dtype, copy=False), False)
         if self._structured is not None:
             return Projector(self._structured, dtype).adjoint(Y, self.n_jobs)
         out = np.empty((len(Y), self.shape[1]), dtype)

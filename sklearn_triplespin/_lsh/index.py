@@ -62,23 +62,16 @@ class Index(NamedTuple):
     @classmethod
     def build(cls, settings: Settings, points: Points, n_jobs: int | None) -> "Index":
         empty = points.take(np.arange(0))
-        return cls(settings, points, empty, np.ones(points.size, bool), empty).rebuilt(
-            n_jobs
-        )
+        return cls(settings, points, empty, np.ones(points.size, bool), empty).rebuilt(n_jobs)
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Index":
         settings = Settings.from_state(read(state, "settings", dict))
         built, recent, examples = (
-            Points.from_state(
-                read(state, key, dict), n_features, settings.metric == "cosine"
-            )
+            Points.from_state(read(state, key, dict), n_features, settings.metric == "cosine")
             for key in ("built", "recent", "examples")
         )
-        require(
-            built.sparse == recent.sparse == examples.sparse,
-            "the points differ in storage",
-        )
+        require(built.sparse == recent.sparse == examples.sparse, "the points differ in storage")
         alive = read_array(state, "alive", (built.size + recent.size,), bool)
         n_levels = max(read(state, "recalls", np.ndarray).size, 1)
         levels = read_array(state, "levels", (n_levels, 4), np.int64)
@@ -87,16 +80,11 @@ class Index(NamedTuple):
         require(valid, "'levels' is out of range")
         tables = None
         if levels[:, 3].any():
-            tables = Tables.from_state(
-                read(state, "tables", dict), built.size, n_features
-            )
+            tables = Tables.from_state(read(state, "tables", dict), built.size, n_features)
         return cls(settings, built, recent, alive, examples, tables, tuning)
 
     def to_state(self) -> State:
-        state = {
-            key: getattr(self, key).to_state()
-            for key in ("built", "recent", "examples")
-        }
+        state = {key: getattr(self, key).to_state() for key in ("built", "recent", "examples")}
         if self.tables is not None:
             state["tables"] = self.tables.to_state()
         return (
@@ -107,28 +95,15 @@ class Index(NamedTuple):
 
     def rebuilt(self, n_jobs: int | None) -> "Index":
         settings, points = self.settings, self.built.join(self.recent)
-        index = Index(
-            settings, points, points.take(np.arange(0)), self.alive, self.examples
-        )
+        index = Index(settings, points, points.take(np.arange(0)), self.alive, self.examples)
         ids = np.flatnonzero(self.alive)
         costs = Costs.of(points, len(ids))
         hopeless = settings.algorithm == "auto" and costs.scan < 3 * costs.hashing
-        if (
-            settings.algorithm == "brute"
-            or settings.target_recall == 1
-            or hopeless
-            or len(ids) < 2
-        ):
+        if settings.algorithm == "brute" or settings.target_recall == 1 or hopeless or len(ids) < 2:
             return index
         rng = np.random.RandomState(settings.seed)
         tables = build_tables(
-            points,
-            ids,
-            settings.n_tables,
-            settings.structure,
-            settings.block_rows,
-            rng,
-            n_jobs,
+            points, ids, settings.n_tables, settings.structure, settings.block_rows, rng, n_jobs
         )
         return index._tuned(tables, n_jobs)
 
@@ -144,26 +119,12 @@ class Index(NamedTuple):
             settings.target_recall,
             settings.algorithm == "auto",
         )
-        tuning = tune(
-            tables,
-            self.built,
-            self.alive,
-            queries,
-            own_ids,
-            k,
-            target,
-            may_scan,
-            n_jobs,
-        )
-        return self._replace(
-            tables=tables if tuning.levels[:, 3].any() else None, tuning=tuning
-        )
+        tuning = tune(tables, self.built, self.alive, queries, own_ids, k, target, may_scan, n_jobs)
+        return self._replace(tables=tables if tuning.levels[:, 3].any() else None, tuning=tuning)
 
     def calibrated(self, queries: Points, n_jobs: int | None) -> "Index":
         rng = np.random.RandomState((self.settings.seed, 2))
-        chosen = rng.choice(
-            queries.size, min(queries.size, 2 * _SAMPLE_SIZE), replace=False
-        )
+        chosen = rng.choice(queries.size, min(queries.size, 2 * _SAMPLE_SIZE), replace=False)
         index = self._replace(examples=queries.take(chosen))
         if self.tables is None or self.recent.size:
             return index.rebuilt(n_jobs)
@@ -185,9 +146,7 @@ class Index(NamedTuple):
     def points(self, ids: Array) -> Points:
         """For ids in ascending order."""
         cut = np.searchsorted(ids, self.built.size)
-        return self.built.take(ids[:cut]).join(
-            self.recent.take(ids[cut:] - self.built.size)
-        )
+        return self.built.take(ids[:cut]).join(self.recent.take(ids[cut:] - self.built.size))
 
     def _effort(self, k: int, allowed: Array) -> Effort:
         if self.tables is None:
@@ -248,26 +207,17 @@ class Index(NamedTuple):
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, max(min(2**18 // size, 64), 1)):
                 batch = queries.take(slice(low, high))
-                entries = tables.shortlist(
-                    *tables.rotate(projector, batch), blocked, effort, k
-                )
+                entries = tables.shortlist(*tables.rotate(projector, batch), blocked, effort, k)
                 rows, places = np.nonzero(entries != NO_POINT)
                 listed = Found(
-                    np.full(entries.shape, np.inf),
-                    entries.astype(np.uint32).astype(np.int64),
+                    np.full(entries.shape, np.inf), entries.astype(np.uint32).astype(np.int64)
                 )
-                listed.squares[rows, places] = points.squares(
-                    batch, rows, listed.ids[rows, places]
-                )
+                listed.squares[rows, places] = points.squares(batch, rows, listed.ids[rows, places])
                 found.squares[low:high], found.ids[low:high] = listed.best(k)
                 progress(high - low)
 
         in_chunks(
-            work,
-            queries.size,
-            Costs.of(points, points.size).search(effort),
-            n_jobs,
-            multiple=16,
+            work, queries.size, Costs.of(points, points.size).search(effort), n_jobs, multiple=16
         )
         if (short := np.flatnonzero(found.squares[:, -1] == np.inf)).size:
             found.squares[short], found.ids[short] = scan.nearest(

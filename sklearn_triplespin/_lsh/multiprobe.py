@@ -18,22 +18,15 @@ def ranked_vertices(Y: Array, count: int) -> tuple[Array, Array]:
     return order // 2 + order % 2 * p, (best[..., :1] - best) ** 2
 
 
-def cheapest_keys(
-    polytopes: list[tuple[Array, Array, int]], count: int
-) -> tuple[Array, Array]:
+def cheapest_keys(polytopes: list[tuple[Array, Array, int]], count: int) -> tuple[Array, Array]:
     """Join (ranked vertices, costs, base) of each polytope into keys and their costs."""
     keys, costs, _ = polytopes[0]
     for vertices, more, base in polytopes[1:]:
         # The pair of ranks (i, j) has (i + 1)(j + 1) - 1 pairs that cost no more.
-        widths = np.minimum(
-            count // np.arange(1, keys.shape[-1] + 1), vertices.shape[-1]
-        )
+        widths = np.minimum(count // np.arange(1, keys.shape[-1] + 1), vertices.shape[-1])
         i = np.repeat(np.arange(len(widths)), widths)
         j = np.arange(len(i)) - np.repeat(np.cumsum(widths) - widths, widths)
-        keys, costs = (
-            keys[..., i] * base + vertices[..., j],
-            costs[..., i] + more[..., j],
-        )
+        keys, costs = (keys[..., i] * base + vertices[..., j], costs[..., i] + more[..., j])
         order = np.argsort(costs, axis=-1, kind="stable")[..., :count]
         keys, costs = (np.take_along_axis(a, order, axis=-1) for a in (keys, costs))
     return keys[..., :count], costs[..., :count]

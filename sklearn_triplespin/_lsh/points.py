@@ -23,13 +23,9 @@ def _lengths(X: Data) -> Array:
     step = len(lengths) if sp.issparse(X) else batch_rows(4 * X.shape[1])
     with np.errstate(all="ignore"):
         for start, stop in spans(0, len(lengths), max(step, 1)):
-            lengths[start:stop] = np.sqrt(
-                row_squares(X[start:stop].astype(FLOAT64, copy=False))
-            )
+            lengths[start:stop] = np.sqrt(row_squares(X[start:stop].astype(FLOAT64, copy=False)))
         for row in np.flatnonzero(lengths < 1 / _LARGEST):  # the squares underflowed
-            values = (
-                X.data[X.indptr[row] : X.indptr[row + 1]] if sp.issparse(X) else X[row]
-            )
+            values = X.data[X.indptr[row] : X.indptr[row + 1]] if sp.issparse(X) else X[row]
             lengths[row] = np.hypot.reduce(values.astype(FLOAT64), initial=0)
     if not (lengths < _LARGEST).all():
         raise NotFiniteError
@@ -63,18 +59,14 @@ class Points(NamedTuple):
         lengths = _lengths(X)
         if not cosine:
             return cls(X, None)
-        return cls(
-            X, np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 1e-300)
-        )
+        return cls(X, np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 1e-300))
 
     @classmethod
     def from_state(cls, state: State, n_features: int, cosine: bool) -> "Points":
         values = read(state, "values", np.ndarray)
         require(values.ndim in (1, 2), "'values' has the wrong number of axes")
         if values.ndim == 2:
-            X = read_array(
-                state, "values", (len(values), n_features), float_type(values)
-            )
+            X = read_array(state, "values", (len(values), n_features), float_type(values))
         else:
             indptr = read(state, "indptr", np.ndarray)
             require(indptr.ndim == 1 and indptr.size, "'indptr' is not a vector")
@@ -85,13 +77,10 @@ class Points(NamedTuple):
                 read_array(state, "indptr", indptr.shape, kind),
             )
             require(
-                indptr[0] == 0 and indptr[-1] == len(values),
-                "'indptr' does not match 'values'",
+                indptr[0] == 0 and indptr[-1] == len(values), "'indptr' does not match 'values'"
             )
             X = sp.csr_array(parts, (len(indptr) - 1, n_features))
-        return cls(
-            X, read_array(state, "scales", X.shape[:1], FLOAT64) if cosine else None
-        )
+        return cls(X, read_array(state, "scales", X.shape[:1], FLOAT64) if cosine else None)
 
     def to_state(self) -> State:
         X = self.X
@@ -105,13 +94,9 @@ class Points(NamedTuple):
     def check_contents(self) -> None:
         if self.sparse:
             indices = self.X.indices
-            valid = (
-                not indices.size
-                or 0 <= indices.min() <= indices.max() < self.X.shape[1]
-            )
+            valid = not indices.size or 0 <= indices.min() <= indices.max() < self.X.shape[1]
             require(
-                valid and (np.diff(self.X.indptr) >= 0).all(),
-                "the sparse points are malformed",
+                valid and (np.diff(self.X.indptr) >= 0).all(), "the sparse points are malformed"
             )
 
     @property
@@ -133,11 +118,7 @@ class Points(NamedTuple):
         """Both sets, in a float type that loses nothing."""
         if not other.size:
             return self
-        X = (
-            sp.vstack([self.X, other.X], "csr")
-            if self.sparse
-            else np.vstack([self.X, other.X])
-        )
+        X = sp.vstack([self.X, other.X], "csr") if self.sparse else np.vstack([self.X, other.X])
         if self.scales is None or other.scales is None:
             return Points(X, None)
         return Points(X, np.concatenate([self.scales, other.scales]))
@@ -160,13 +141,9 @@ class Points(NamedTuple):
         out, Q = np.empty(len(rows)), queries.scaled()
         native = None if self.sparse else native_backend()
         width = (
-            self.X.nnz // max(self.size, 1) + Q.nnz // Q.shape[0] + 1
-            if self.sparse
-            else Q.shape[1]
+            self.X.nnz // max(self.size, 1) + Q.nnz // Q.shape[0] + 1 if self.sparse else Q.shape[1]
         )
-        for low, high in spans(
-            0, len(rows), max((2**25 if native else 2**17) // width, 1)
-        ):
+        for low, high in spans(0, len(rows), max((2**25 if native else 2**17) // width, 1)):
             i, j = rows[low:high].astype(np.int64), columns[low:high].astype(np.int64)
             if native:
                 native.kernels.pair_distances(

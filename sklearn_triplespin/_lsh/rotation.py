@@ -8,13 +8,7 @@ import scipy.sparse as sp
 
 from .._bits import mix
 from .._state import read, read_array, read_int, require
-from .._structured import (
-    Activation,
-    NotFiniteError,
-    Projector,
-    Readout,
-    StructuredMatrix,
-)
+from .._structured import Activation, NotFiniteError, Projector, Readout, StructuredMatrix
 from .._structured.rows import batch_rows, csr_parts, dense_rows, spans
 from .._typing import Array, Data, DType, State
 
@@ -82,9 +76,7 @@ class Rotation(NamedTuple):
         with np.errstate(all="ignore"):
             for start, stop in self._batches(X, 0, X.shape[0]):
                 rows = np.ascontiguousarray(self._shortened(X, start, stop, FLOAT64))
-                total += (
-                    rows if scales is None else rows * scales[start:stop, None]
-                ).sum(0)
+                total += (rows if scales is None else rows * scales[start:stop, None]).sum(0)
         if not np.isfinite(total).all():
             raise NotFiniteError
         return np.append(total, X.shape[0])
@@ -95,11 +87,7 @@ class Rotation(NamedTuple):
         """Rows for the projector, and the power of two that each was divided by."""
         out = np.empty((stop - start, self.matrix.n_features), FLOAT32)
         exponents = np.zeros(stop - start, np.int32)
-        plain = (
-            X.dtype == FLOAT32
-            and not (sp.issparse(X) or self.centre.size)
-            and scales is None
-        )
+        plain = X.dtype == FLOAT32 and not (sp.issparse(X) or self.centre.size) and scales is None
         with np.errstate(all="ignore"):
             for low, high in self._batches(X, start, stop):
                 rows = self._shortened(X, low, high, FLOAT32 if plain else FLOAT64)
@@ -108,9 +96,7 @@ class Rotation(NamedTuple):
                 own = slice(low - start, high - start)
                 out[own] = rows
                 squares = np.einsum("ij,ij->i", out[own], out[own])
-                if (
-                    odd := np.flatnonzero(~((squares > 1e-20) & (squares < 1e20)))
-                ).size:
+                if (odd := np.flatnonzero(~((squares > 1e-20) & (squares < 1e20)))).size:
                     sizes = np.abs(rows[odd]).max(axis=1)
                     if not np.isfinite(sizes).all():
                         raise NotFiniteError
@@ -137,7 +123,5 @@ def draw_rotation(
     block_rows: object,
     rng: np.random.RandomState,
 ) -> Rotation:
-    matrix = StructuredMatrix.draw(
-        structure, n_rows, width, block_rows, rng, ripple=True
-    )
+    matrix = StructuredMatrix.draw(structure, n_rows, width, block_rows, rng, ripple=True)
     return Rotation(matrix, int(n_features), int(rng.randint(2**31)), np.empty(0))

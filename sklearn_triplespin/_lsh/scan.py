@@ -32,9 +32,7 @@ class Found(NamedTuple):
         return Found(*(np.take_along_axis(part, order, 1) for part in self))
 
     def merged(self, other: "Found") -> "Found":
-        both = Found(
-            np.hstack([self.squares, other.squares]), np.hstack([self.ids, other.ids])
-        )
+        both = Found(np.hstack([self.squares, other.squares]), np.hstack([self.ids, other.ids]))
         return both.best(self.ids.shape[1])
 
 
@@ -58,9 +56,7 @@ class _Block:
         self.squares, self.transposed = row_squares(X), X.T
 
     def _prepare(self, points: Points, out: Array) -> Array:
-        return np.multiply(
-            points.scaled() - self.centre, 1 / self.unit, out=out, casting="unsafe"
-        )
+        return np.multiply(points.scaled() - self.centre, 1 / self.unit, out=out, casting="unsafe")
 
     def bounds(self, queries: Points) -> tuple[Array, Array]:
         """B and s such that B + s, times unit^2, is below each square. Whatever
@@ -72,9 +68,7 @@ class _Block:
             Q = self._prepare(queries, np.empty(queries.X.shape, np.float32))
             products = (-2 * Q) @ self.transposed
         own = row_squares(Q).astype(np.float64)
-        products += np.where(
-            self.squares < 1e30, (1 - self.error) * self.squares, np.nan
-        )
+        products += np.where(self.squares < 1e30, (1 - self.error) * self.squares, np.nan)
         return products, np.where(own < 1e30, (1 - self.error) * own, np.nan)
 
 
@@ -83,20 +77,13 @@ def _kth_bound(bounds: Array, k: int) -> Array:
     n_queries, n = bounds.shape
     if n < k:
         return np.full(n_queries, np.inf)
-    if (
-        size := n // max(16 * k, 256)
-    ) > 1:  # the minima of many groups do nearly as well
+    if (size := n // max(16 * k, 256)) > 1:  # the minima of many groups do nearly as well
         bounds = bounds[:, : n // size * size].reshape(n_queries, size, -1).min(axis=1)
     return np.partition(bounds, k - 1, axis=1)[:, k - 1].astype(np.float64)
 
 
 def _pairs(
-    points: Points,
-    ids: Array,
-    queries: Points,
-    k: int | None,
-    limits: Array,
-    progress: Progress,
+    points: Points, ids: Array, queries: Points, k: int | None, limits: Array, progress: Progress
 ) -> Iterator[tuple[slice, Array, Array, Array]]:
     """For batches of queries: rows, ids and squares of all pairs that may be within
     ``limits`` and among the k nearest. ``limits`` may fall between batches."""
@@ -107,9 +94,7 @@ def _pairs(
         own = ids[first:last]
         with np.errstate(all="ignore"):
             block = None if direct else _Block(points, own)
-        for low, high in spans(
-            0, queries.size, _BOUNDS_ENTRIES // len(own) // (1 + points.sparse)
-        ):
+        for low, high in spans(0, queries.size, _BOUNDS_ENTRIES // len(own) // (1 + points.sparse)):
             batch = queries.take(slice(low, high))
             possible = np.ones((high - low, len(own)), bool)
             if block is not None:
@@ -128,19 +113,10 @@ def _pairs(
                     if batch.scales is not None:  # all points tie for a zero query
                         bounds[batch.scales == 0, k or len(own) :] = np.inf
                         reach[batch.scales == 0] = 1e30
-                    reach = (reach * (1 + block.error) - shifts + 1e-30).astype(
-                        bounds.dtype
-                    )
-                    np.logical_not(
-                        np.greater(bounds, reach[:, None], out=possible), out=possible
-                    )
+                    reach = (reach * (1 + block.error) - shifts + 1e-30).astype(bounds.dtype)
+                    np.logical_not(np.greater(bounds, reach[:, None], out=possible), out=possible)
             rows, columns = np.divmod(np.flatnonzero(possible), len(own))
-            yield (
-                slice(low, high),
-                rows,
-                own[columns],
-                points.squares(batch, rows, own[columns]),
-            )
+            yield (slice(low, high), rows, own[columns], points.squares(batch, rows, own[columns]))
             progress((high - low) * len(own) / len(ids))
 
 
@@ -163,16 +139,10 @@ def nearest(
 
 
 def within(
-    points: Points,
-    ids: Array,
-    queries: Points,
-    radius: float,
-    progress: Progress = float,
+    points: Points, ids: Array, queries: Points, radius: float, progress: Progress = float
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Queries, ids and squares of all pairs at most ``radius`` apart."""
     limits = np.full(queries.size, points.square_of(radius))
-    for batch, rows, columns, squares in _pairs(
-        points, ids, queries, None, limits, progress
-    ):
+    for batch, rows, columns, squares in _pairs(points, ids, queries, None, limits, progress):
         near = points.distances(squares) <= radius
         yield rows[near] + batch.start, columns[near], squares[near]

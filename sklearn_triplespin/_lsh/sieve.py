@@ -26,9 +26,7 @@ class Sieve(NamedTuple):
 
     @classmethod
     def build(cls, sign_bytes: Array, order: Array) -> "Sieve":
-        planes = aligned(
-            (-(-len(order) // BLOCK), PLANES * BLOCK // 8), np.dtype(np.uint8)
-        )
+        planes = aligned((-(-len(order) // BLOCK), PLANES * BLOCK // 8), np.dtype(np.uint8))
         for block, span in zip(planes, spans(0, len(order), BLOCK), strict=True):
             bits = np.zeros((PLANES, BLOCK), np.uint8)
             bits[:, : span[1] - span[0]] = np.unpackbits(
@@ -41,30 +39,22 @@ class Sieve(NamedTuple):
     def from_state(cls, state: State) -> "Sieve":
         size = read(state, "order", np.ndarray).size
         require(size, "'order' is empty")
-        planes = read_array(
-            state, "planes", (-(-size // BLOCK), PLANES * BLOCK // 8), np.uint8
-        )
+        planes = read_array(state, "planes", (-(-size // BLOCK), PLANES * BLOCK // 8), np.uint8)
         return cls(read_array(state, "order", (size,), np.int32), planes)
 
     def sample(self, count: int) -> tuple[int, int]:
         """How many blocks to sample, and how many of their points must pass, so that
         about ``count`` of all do."""
         blocks = len(self.planes)
-        sampled = min(
-            max(blocks * 32 // count, blocks // 16, 2), max(blocks // 4, 2), blocks
-        )
+        sampled = min(max(blocks * 32 // count, blocks // 16, 2), max(blocks // 4, 2), blocks)
         return sampled, -(-count * sampled // blocks)
 
     def passing(self, y: Array, count: int) -> Array:
-        sizes = np.abs(y[:PLANES]).view(np.int32) & ~0xFF | np.arange(
-            PLANES, dtype=np.int32
-        )
+        sizes = np.abs(y[:PLANES]).view(np.int32) & ~0xFF | np.arange(PLANES, dtype=np.int32)
         chosen = np.argsort(sizes)[PLANES // 2 :]
         planes = self.planes.reshape(len(self.planes), PLANES, -1)[:, chosen]
         planes ^= np.uint8(255) * (y[chosen, None] < 0)
-        counts = np.unpackbits(planes, axis=2, bitorder="little").sum(
-            axis=1, dtype=np.uint8
-        )
+        counts = np.unpackbits(planes, axis=2, bitorder="little").sum(axis=1, dtype=np.uint8)
         sampled, wanted = self.sample(count)
         first = np.sort(counts[:sampled], axis=None)
         limit = first[wanted - 1] if wanted <= len(first) else PLANES

@@ -27,9 +27,7 @@ PROBE_WORK = 12
 NO_POINT = np.uint64(2**64 - 1)
 _CODE_BITS = 8 * (CODE_BYTES - 4)
 # The squared distance between unit vectors whose sign bits differ in so many places.
-_CHORDS = (4 * np.sin(np.linspace(0, np.pi / 2, _CODE_BITS + 1)) ** 2).astype(
-    np.float32
-)
+_CHORDS = (4 * np.sin(np.linspace(0, np.pi / 2, _CODE_BITS + 1)) ** 2).astype(np.float32)
 
 
 def rotated_width(n_features: int) -> int:
@@ -59,18 +57,10 @@ def _probes(Y: Array, n_tables: int, n_bits: int, count: int) -> tuple[Array, Ar
     for y in np.split(tables, np.cumsum(sizes)[:-1], axis=2):
         vertices = (2 * np.arange(y.shape[2]) + np.signbit(y)).astype(np.int32)
         packed = np.abs(y).view(np.int32) & ~0xFF | vertices
-        packed = (
-            packed.max(2, keepdims=True)
-            if count == 1
-            else -np.sort(-packed)[..., :count]
-        )
+        packed = packed.max(2, keepdims=True) if count == 1 else -np.sort(-packed)[..., :count]
         heights = (packed & ~0xFF).view(np.float32)
         polytopes.append(
-            (
-                (packed & 0xFF).astype(np.int64),
-                (heights[..., :1] - heights) ** 2,
-                2 * y.shape[2],
-            )
+            ((packed & 0xFF).astype(np.int64), (heights[..., :1] - heights) ** 2, 2 * y.shape[2])
         )
     return cheapest_keys(polytopes, count)
 
@@ -125,18 +115,11 @@ class Tables(NamedTuple):
 
     def check_contents(self) -> None:
         offsets, ids, order = self.offsets, self.ids, self.sieve.order
-        require(
-            order.min() >= 0 and order.max() < len(self.codes),
-            "'order' is out of range",
-        )
+        require(order.min() >= 0 and order.max() < len(self.codes), "'order' is out of range")
         ordered = (offsets[:, 0] == 0).all() and (offsets[:, -1] == ids.shape[1]).all()
+        require(ordered and (offsets[:, 1:] >= offsets[:, :-1]).all(), "'offsets' is out of order")
         require(
-            ordered and (offsets[:, 1:] >= offsets[:, :-1]).all(),
-            "'offsets' is out of order",
-        )
-        require(
-            ids.size and ids.min() >= 0 and ids.max() < len(self.codes),
-            "'ids' is out of range",
+            ids.size and ids.min() >= 0 and ids.max() < len(self.codes), "'ids' is out of range"
         )
 
     @property
@@ -163,9 +146,7 @@ class Tables(NamedTuple):
         Y[:, width:] = 0
         projector.forward(rows, Y[:, :width], 1)
         with np.errstate(over="ignore"):
-            lengths = np.ldexp(
-                np.sqrt(np.einsum("ij,ij->i", rows, rows), dtype=float), exponents
-            )
+            lengths = np.ldexp(np.sqrt(np.einsum("ij,ij->i", rows, rows), dtype=float), exponents)
             lengths = np.minimum(lengths / self.unit, 1e18).astype(np.float32)
         bits = np.packbits(Y[:, :_CODE_BITS] < 0, axis=1)
         return Y, np.hstack([lengths[:, None].view(np.uint8), bits])
@@ -200,28 +181,15 @@ class Tables(NamedTuple):
             )
             sample = self.sieve.sample(sifted) if sifted else (0, 0)
             native.kernels.shortlist(
-                native.isa,
-                Y,
-                codes,
-                *index,
-                _CHORDS,
-                blocked,
-                budget,
-                *sample,
-                wanted,
-                out,
+                native.isa, Y, codes, *index, _CHORDS, blocked, budget, *sample, wanted, out
             )
             return out
-        allowed = np.unpackbits(
-            ~blocked, count=len(self.codes), bitorder="little"
-        ).view(bool)
+        allowed = np.unpackbits(~blocked, count=len(self.codes), bitorder="little").view(bool)
         for y, code, row in zip(Y, codes, out, strict=True):
             if budget:
                 ids = self._collect(y, allowed, budget, wanted)
             else:
-                ids = (
-                    self.sieve.passing(y, sifted) if sifted else np.arange(len(allowed))
-                )
+                ids = self.sieve.passing(y, sifted) if sifted else np.arange(len(allowed))
                 ids = ids[allowed[ids]]
             others = self.codes[ids]
             a, b = code[:4].view(np.float32), others.view(np.float32)[:, 0]
@@ -229,9 +197,9 @@ class Tables(NamedTuple):
                 others.view(np.uint32)[:, 1:] ^ code.view(np.uint32)[1:]
             ).sum(1)
             estimates = (a - b) ** 2 + a * b * _CHORDS[distances]
-            entries = estimates.view(np.uint32).astype(np.uint64) << np.uint64(
-                32
-            ) | ids.astype(np.uint64)
+            entries = estimates.view(np.uint32).astype(np.uint64) << np.uint64(32) | ids.astype(
+                np.uint64
+            )
             row[: len(ids)] = np.sort(entries)[:size]
         return out
 
@@ -239,18 +207,13 @@ class Tables(NamedTuple):
         n_tables = len(self.ids)
         count = budget // (PROBE_WORK * n_tables) + 2
         while True:
-            keys, costs = (
-                part[0] for part in _probes(y[None], n_tables, self.n_bits, count)
-            )
+            keys, costs = (part[0] for part in _probes(y[None], n_tables, self.n_bits, count))
             costs[:, 0] = -1
             order = np.argsort(costs, axis=None, kind="stable")
             # Past the first table's last probe here, the order is not known.
             spent = keys.shape[1] < count
             order = order[spent | (costs.ravel()[order] <= costs[:, -1].min())]
-            tables, slots = (
-                order // keys.shape[1],
-                keys.ravel()[order],
-            )
+            tables, slots = (order // keys.shape[1], keys.ravel()[order])
             starts = self.offsets[tables, slots]
             sizes = self.offsets[tables, slots + 1] - starts
             work = np.cumsum(sizes + PROBE_WORK)
@@ -280,9 +243,7 @@ def build_tables(
     d = points.X.shape[1]
     width = rotated_width(d)
     n_bits = max(len(alive).bit_length() - 3, 1)
-    sample = points.take(
-        np.sort(rng.choice(alive, min(len(alive), 2000), replace=False))
-    )
+    sample = points.take(np.sort(rng.choice(alive, min(len(alive), 2000), replace=False)))
     rotation = draw_rotation(
         structure, _n_rows(n_tables, n_bits), d, width, block_rows, rng
     ).centred_on(*sample)
@@ -296,25 +257,16 @@ def build_tables(
         np.zeros((n_tables, 2**n_bits + 1), np.int32),
         np.empty((n_tables, len(alive)), np.int32),
     )
-    projector, slots = (
-        tables.projector(),
-        np.empty((n_tables, points.size), np.int32),
-    )
+    projector, slots = (tables.projector(), np.empty((n_tables, points.size), np.int32))
     batch = max(2**18 // rotation.matrix.n_rows, 16)
 
     def work(start: int, stop: int) -> None:
         for low, high in spans(start, stop, batch):
-            Y, tables.codes[low:high] = tables.rotate(
-                projector, points.take(slice(low, high))
-            )
+            Y, tables.codes[low:high] = tables.rotate(projector, points.take(slice(low, high)))
             slots[:, low:high] = tables.slots(Y).T
 
-    in_chunks(
-        work, points.size, projector.row_cost + 5e-9 * width, n_jobs, multiple=batch
-    )
+    in_chunks(work, points.size, projector.row_cost + 5e-9 * width, n_jobs, multiple=batch)
     for own, offsets, ids in zip(slots, tables.offsets, tables.ids, strict=True):
         np.cumsum(np.bincount(own[alive], minlength=2**n_bits), out=offsets[1:])
         ids[:] = np.sort(own[alive].astype(np.int64) << 32 | alive) & 0xFFFFFFFF
-    return tables._replace(
-        sieve=Sieve.build(tables.codes[:, 4:], rng.permutation(alive))
-    )
+    return tables._replace(sieve=Sieve.build(tables.codes[:, 4:], rng.permutation(alive)))

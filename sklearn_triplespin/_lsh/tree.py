@@ -12,9 +12,7 @@ from .._typing import Array, Data, State
 def one_hot(cells: Array, n_cells: int) -> Data:
     """A row for each row of ``cells``, with a 1 in each column that it names."""
     indptr = np.arange(len(cells) + 1) * (cells.size // len(cells))
-    return sp.csr_matrix(
-        (np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells)
-    )
+    return sp.csr_matrix((np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells))
 
 
 class Tree(NamedTuple):
@@ -85,9 +83,7 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         low, high = ordered[cuts - 1], ordered[cuts]
         thresholds = np.where((low + high) / 2 < high, (low + high) / 2, low) * split
         firsts = 2 * (np.cumsum(split) - 1)
-        levels.append(
-            ((n_nodes + firsts) * split, directions * split, thresholds * unit)
-        )
+        levels.append(((n_nodes + firsts) * split, directions * split, thresholds * unit))
         stays = split[cells]
         Y, cells = (
             Y if stays.all() else Y[stays],
@@ -95,7 +91,5 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         )
         n_cells = 2 * int(split.sum())
         n_nodes += n_cells
-    levels.append(
-        (np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells))
-    )
+    levels.append((np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells)))
     return Tree(*(np.concatenate(part) for part in zip(*levels, strict=True)))

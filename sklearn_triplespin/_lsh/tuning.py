@@ -40,14 +40,7 @@ class Costs(NamedTuple):
             pair = 1e-9 + 2.8e-11 * X.shape[1]
             distance = (1e-7 + 1.3e-10 * X.shape[1] * X.itemsize) * min(slowness, 5)
         sieve = (5e-6 + n_points * 4e-10) * slowness**1.5
-        return cls(
-            n_points * pair,
-            2e-5 * slowness,
-            2.5e-8 * slowness,
-            sieve,
-            n_points,
-            distance,
-        )
+        return cls(n_points * pair, 2e-5 * slowness, 2.5e-8 * slowness, sieve, n_points, distance)
 
     def search(self, effort: Effort) -> float:
         budget, sifted, shortlist = effort
@@ -56,9 +49,7 @@ class Costs(NamedTuple):
         gathering = self.n_points * self.entry * 0.6
         if budget or sifted:
             gathering = (
-                self.hashing + budget * self.entry
-                if budget
-                else self.sieve + sifted * self.entry
+                self.hashing + budget * self.entry if budget else self.sieve + sifted * self.entry
             )
         return self.hashing + gathering + shortlist * self.distance
 
@@ -90,13 +81,9 @@ EXACT = Tuning(np.array([[1, 0, 0, 0]], np.int64), np.ones(1))
 def _places(entries: Array, truth: Array) -> Array:
     """Where each true neighbour stands in each shortlist, or infinity."""
     entries = np.sort(entries, axis=1)
-    ids = np.where(
-        entries == NO_POINT, 2**32 - 1, entries & np.uint64(2**32 - 1)
-    ).astype(np.int64)
+    ids = np.where(entries == NO_POINT, 2**32 - 1, entries & np.uint64(2**32 - 1)).astype(np.int64)
     size = entries.shape[1]
-    keyed = np.sort(
-        (np.arange(len(ids))[:, None] << 32 | ids) * size + np.arange(size), axis=None
-    )
+    keyed = np.sort((np.arange(len(ids))[:, None] << 32 | ids) * size + np.arange(size), axis=None)
     wanted = np.arange(len(ids))[:, None] << 32 | truth
     nearest = keyed[np.minimum(np.searchsorted(keyed, wanted * size), len(keyed) - 1)]
     return np.where(nearest // size == wanted, nearest % size, np.inf)
@@ -111,9 +98,7 @@ def _shortest(places: Array, target: float) -> tuple[int, float] | None:
         if size == np.inf:
             break
         recalls = np.mean(places < size, axis=1)
-        error = max(
-            recalls.std() / len(recalls) ** 0.5, (1 - target) / len(recalls) ** 0.5
-        )
+        error = max(recalls.std() / len(recalls) ** 0.5, (1 - target) / len(recalls) ** 0.5)
         if recalls.mean() - error >= target:
             return int(size), float(recalls.mean())
     return None
@@ -136,10 +121,7 @@ def tune(
     if most < 1 or target == 1:
         return EXACT
     counts = sorted(
-        {
-            min(c, most)
-            for c in (k, k + 1, most, 1, 2, 4, 7, 11, 16, 23, 32, 45, 64, 100)
-        }
+        {min(c, most) for c in (k, k + 1, most, 1, 2, 4, 7, 11, 16, 23, 32, 45, 64, 100)}
     )
     truth = scan.nearest(points, ids, queries, most + extra).ids
     if own_ids is not None:
@@ -155,46 +137,25 @@ def tune(
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, 64):
-                entries = tables.shortlist(
-                    Y[low:high], codes[low:high], blocked, effort, 1
-                )
+                entries = tables.shortlist(Y[low:high], codes[low:high], blocked, effort, 1)
                 if own_ids is not None:
-                    entries[entries.astype(np.uint32) == own_ids[low:high, None]] = (
-                        NO_POINT
-                    )
+                    entries[entries.astype(np.uint32) == own_ids[low:high, None]] = NO_POINT
                 places[low:high] = _places(entries, truth[low:high])
 
-        in_chunks(
-            work,
-            n_queries,
-            costs.search(effort._replace(shortlist=1)),
-            n_jobs,
-            multiple=16,
-        )
+        in_chunks(work, n_queries, costs.search(effort._replace(shortlist=1)), n_jobs, multiple=16)
         return places
 
     ladder = [int(32 * 1.5**step) for step in range(50)]
-    trials = [
-        Effort(sifted=size, shortlist=1) for size in ladder if size < len(ids) / 4
-    ]
-    trials += [
-        Effort(size, 0, 1)
-        for size in ladder[4:]
-        if size * costs.entry < 2 * costs.sieve
-    ]
+    trials = [Effort(sifted=size, shortlist=1) for size in ladder if size < len(ids) / 4]
+    trials += [Effort(size, 0, 1) for size in ladder[4:] if size * costs.entry < 2 * costs.sieve]
     best = {c: (costs.scan if may_scan else np.inf, Effort(), 1.0) for c in counts}
     for trial in sorted([*trials, Effort(shortlist=1)], key=costs.search):
         floor = costs.search(trial)
         dearer = [c for c in counts if best[c][0] > floor + c * costs.distance]
         if not dearer:
             break
-        affordable = min(
-            (best[dearer[-1]][0] - floor) / costs.distance, _LONGEST_SHORTLIST
-        )
-        size = min(
-            max(int(affordable), most) + extra,
-            trial.budget or 2 * trial.sifted or len(ids),
-        )
+        affordable = min((best[dearer[-1]][0] - floor) / costs.distance, _LONGEST_SHORTLIST)
+        size = min(max(int(affordable), most) + extra, trial.budget or 2 * trial.sifted or len(ids))
         trial = trial._replace(shortlist=size)
         if (
             np.isfinite(measure(trial, min(queries.size, 32))[:, : dearer[0]]).mean()
@@ -202,9 +163,7 @@ def tune(
         ):
             continue
         # The recall of many neighbours varies less, and takes fewer queries to measure.
-        places = measure(
-            trial, min(queries.size, 256 if dearer[0] > k + 1 else queries.size)
-        )
+        places = measure(trial, min(queries.size, 256 if dearer[0] > k + 1 else queries.size))
         for c in dearer:
             if found := _shortest(places[:, :c], target):
                 effort = trial._replace(shortlist=found[0])

@@ -11,9 +11,7 @@ from numpy.typing import NDArray
 
 _Array: TypeAlias = NDArray[Any]
 # activation, scales, out, first, count, amplitude, phase, offsets, gains: see jobs.hpp.
-_Sink: TypeAlias = tuple[
-    int, _Array, _Array, int, int, float, float, _Array | None, _Array | None
-]
+_Sink: TypeAlias = tuple[int, _Array, _Array, int, int, float, float, _Array | None, _Array | None]
 
 def instruction_sets() -> tuple[str, ...]:
     """The names that ``isa`` may take on this CPU, the quickest first."""
@@ -58,13 +56,7 @@ def product(isa: str, X: _Array, panels: _Array, sink: _Sink, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 
 def product_csr(
-    isa: str,
-    data: _Array,
-    indices: _Array,
-    indptr: _Array,
-    panels: _Array,
-    sink: _Sink,
-    /,
+    isa: str, data: _Array, indices: _Array, indptr: _Array, panels: _Array, sink: _Sink, /
 ) -> bool:
     """The same for sparse input."""
 
@@ -95,13 +87,7 @@ def sweep(
     """
 
 def half_gram_csr(
-    isa: str,
-    data: _Array,
-    indices: _Array,
-    indptr: _Array,
-    weights: _Array,
-    out: _Array,
-    /,
+    isa: str, data: _Array, indices: _Array, indptr: _Array, weights: _Array, out: _Array, /
 ) -> bool:
     """Add to ``out`` an L such that L + L' is X' diag(weights) X. Indices are int32."""
 

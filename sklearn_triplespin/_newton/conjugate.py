@@ -44,9 +44,7 @@ def conjugate_gradients(
         x += step * search
         if search_image is not None:
             search_image *= step
-            image = (
-                search_image if image is None else np.add(image, search_image, image)
-            )
+            image = search_image if image is None else np.add(image, search_image, image)
         residual = residual - step * product
         solved = solve(residual)
         # Polak and Ribiere's form, which bears float32 products.

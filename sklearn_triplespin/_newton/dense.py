@@ -33,9 +33,7 @@ def find_centre(X: Array) -> Array | None:
 
 
 class DenseDesign(Design):
-    def __init__(
-        self, X: Array, intercept: bool, centre: Array | None, n_jobs: int | None
-    ) -> None:
+    def __init__(self, X: Array, intercept: bool, centre: Array | None, n_jobs: int | None) -> None:
         super().__init__(X, intercept, n_jobs)
         self.centre, self.single = centre, X.size >= _LARGE_ENTRIES
 
@@ -45,11 +43,7 @@ class DenseDesign(Design):
 
     def _copy_rows(self, start: int, stop: int, out: Array) -> Array:
         rows = self.X[start:stop]
-        if (
-            self._native
-            and rows.strides[0] == rows.itemsize
-            and is_ready(rows, FLOAT64)
-        ):
+        if self._native and rows.strides[0] == rows.itemsize and is_ready(rows, FLOAT64):
             transposed = np.empty(rows.shape)
             self._native.kernels.transpose(self._native.isa, rows.T, transposed)
             rows = transposed
@@ -128,14 +122,8 @@ class DenseDesign(Design):
         def work(first: int, last: int) -> None:
             for part in range(first, last):
                 start, stop = part * part_rows, min((part + 1) * part_rows, n)
-                for low, high in spans(
-                    start, stop, self._batch if source is None else n
-                ):
-                    X = (
-                        self._rows(low, high, False)
-                        if source is None
-                        else source[low:high]
-                    )
+                for low, high in spans(start, stop, self._batch if source is None else n):
+                    X = self._rows(low, high, False) if source is None else source[low:high]
                     own = link.rows(slice(low, high))
                     native.kernels.sweep(
                         native.isa, X, single, V, *own, Z[:, low:high], parts[part]

@@ -59,17 +59,13 @@ class Design:
         return np.add(Z, V[:, -1:], out=Z) if self.intercept else Z
 
     def _add_weighted_rows(self, transposed: Data, R: Array, G: Array) -> None:
-        G[:, : self.n_features] += (
-            transposed @ R.T.astype(transposed.dtype, copy=False)
-        ).T
+        G[:, : self.n_features] += (transposed @ R.T.astype(transposed.dtype, copy=False)).T
         if self.intercept:
             G[:, -1] += R.sum(axis=1)
 
     def times(self, V: Array, *, quick: bool) -> Array:
         """Logits, a row for each row of V."""
-        return np.hstack(
-            [self._times(block, V) for _, block, _ in self._batches(quick)]
-        )
+        return np.hstack([self._times(block, V) for _, block, _ in self._batches(quick)])
 
     def weighted_rows(self, R: Array) -> Array:
         """R times the design."""
@@ -89,9 +85,7 @@ class Design:
     def _rounded(self, scales: Array) -> Array:
         """Without scales so small that their products would be subnormal, and slow."""
         dtype = FLOAT32 if self.single else FLOAT64
-        return np.where(np.abs(scales) > np.finfo(dtype).tiny ** 0.4, scales, 0).astype(
-            dtype
-        )
+        return np.where(np.abs(scales) > np.finfo(dtype).tiny ** 0.4, scales, 0).astype(dtype)
 
     def gram(self, scales: Array) -> Array:
         """B'B, where B is the design times each row of ``scales``, side by side."""

@@ -62,9 +62,7 @@ def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inv
     single, resolution = gram.itemsize == 4, _RESOLUTION[gram.itemsize]
     factor, failed = potrf(gram, lower=True, overwrite_a=single, clean=False)
     if not failed and pocon(factor, 1.0, uplo="L")[0] > resolution:
-        return Inverse(
-            lambda b: scales * potrs(factor, (b * scales).T, lower=True)[0].T
-        )
+        return Inverse(lambda b: scales * potrs(factor, (b * scales).T, lower=True)[0].T)
     if single:
         raise PrecisionError
     values, vectors = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False)

@@ -79,9 +79,7 @@ class FunctionProblem:
         shift = np.where(gram.diagonal() > 0, 0, np.abs(point.gradient))
         step = None
         if self.bounds is not None:
-            room = np.where(
-                point.gradient > 0, point.x - self.bounds[0], self.bounds[1] - point.x
-            )
+            room = np.where(point.gradient > 0, point.x - self.bounds[0], self.bounds[1] - point.x)
             shift /= np.where((room > 0) & (room < np.inf), room, 1)
             step = self._bounded_step(point, gram.copy(order="F"), shift)
         solve, blind = invert(gram, shift, point)
@@ -105,10 +103,6 @@ class FunctionProblem:
             factor, -point.gradient[free] * scales / unit, lower=True
         )
         low, high, scales = low[free], high[free], scales * unit
-        found = lsq_linear(
-            factor.T, target, (low / scales, high / scales), method="bvls"
-        )
-        step[free] = np.choose(
-            found.active_mask.astype(int) + 1, [low, found.x * scales, high]
-        )
+        found = lsq_linear(factor.T, target, (low / scales, high / scales), method="bvls")
+        step[free] = np.choose(found.active_mask.astype(int) + 1, [low, found.x * scales, high])
         return step

@@ -67,11 +67,7 @@ def minimize(
 
     while len(steps) < max_iter:
         direction = stepper.direction(point, target(point))
-        slope, before, length = (
-            inner(point.gradient, direction.vector),
-            point.value,
-            0.0,
-        )
+        slope, before, length = (inner(point.gradient, direction.vector), point.value, 0.0)
         if slope < 0:
             line = problem.line(point, direction.vector, direction.image)
             length = line_search(line, point.value, slope, problem.longest_step)
@@ -81,9 +77,7 @@ def minimize(
 
         assert stepper.model is not None
         seconds, size = time.perf_counter() - started, stepper.model.size
-        steps.append(
-            (point.value, point.gradient_norm, seconds, size, direction.n_products)
-        )
+        steps.append((point.value, point.gradient_norm, seconds, size, direction.n_products))
         if verbose:
             print(
                 f"step {len(steps):3}: objective {point.value:.12g}, gradient norm "
@@ -108,7 +102,5 @@ def minimize(
     if point.gradient_norm <= tol and gap <= tol:
         status = Status.CONVERGED
     table = np.array(steps).reshape(-1, len(HISTORY))
-    history = {
-        name: table[:, i].astype(HISTORY[name]) for i, name in enumerate(HISTORY)
-    }
+    history = {name: table[:, i].astype(HISTORY[name]) for i, name in enumerate(HISTORY)}
     return Result(point, status, gap, history)

@@ -29,9 +29,7 @@ def line_search(line: Line, value: float, slope: float, longest: float) -> float
             high, high_slope = step, new_slope if finite else math.inf
 
         if high == math.inf:
-            secant = (
-                low * slope / (slope - low_slope) if low_slope > slope else math.inf
-            )
+            secant = low * slope / (slope - low_slope) if low_slope > slope else math.inf
             step = min(max(secant, 1.2 * low), 4 * low, longest)
         else:
             share = low_slope / (low_slope - high_slope)

@@ -48,9 +48,7 @@ class LogisticProblem:
         """The intercept makes up for the rounding of the other coefficients."""
         coef, intercept = x[:, : self.design.n_features].astype(dtype), np.zeros(len(x))
         if self.design.intercept:
-            intercept = x[:, -1] - (
-                0 if self.design.centre is None else coef @ self.design.centre
-            )
+            intercept = x[:, -1] - (0 if self.design.centre is None else coef @ self.design.centre)
         return coef, intercept.astype(dtype)
 
     def evaluate(self, x: Array) -> Point:
@@ -101,12 +99,8 @@ class LogisticProblem:
             solve, blind = self._whole(point, size)
             return Model(solve, rows, not blind)
         # Before the first step, the classes' blocks differ by a factor at most.
-        shared = n_classes == 1 or (
-            size != 0 and (self.layout.classes == "shared" or cold)
-        )
-        inverses = self._blocks(
-            point, [None] if shared else list(range(n_classes)), size
-        )
+        shared = n_classes == 1 or (size != 0 and (self.layout.classes == "shared" or cold))
+        inverses = self._blocks(point, [None] if shared else list(range(n_classes)), size)
         if n_classes == 1:
             return Model(inverses[0].solve, rows, complete and not inverses[0].blind)
 
@@ -115,36 +109,26 @@ class LogisticProblem:
         def by_blocks(B: Array) -> Array:
             if shared:
                 return _zero_sums(solves[0](B))
-            return _zero_sums(
-                np.vstack([f(b[None]) for f, b in zip(solves, B, strict=True)])
-            )
+            return _zero_sums(np.vstack([f(b[None]) for f, b in zip(solves, B, strict=True)]))
 
         return Model(by_blocks, rows, False)
 
-    def _blocks(
-        self, point: Point, blocks: list[int | None], size: int | None
-    ) -> list[Inverse]:
+    def _blocks(self, point: Point, blocks: list[int | None], size: int | None) -> list[Inverse]:
         samples, fit, intercept = self.samples, point.cache, self.design.intercept
         if size == 0:
             return [
-                Inverse(
-                    preconditioners.diagonal(sums, squares, self.penalty, intercept)
-                )
+                Inverse(preconditioners.diagonal(sums, squares, self.penalty, intercept))
                 for sums, squares in zip(*samples.moments(fit, blocks), strict=True)
             ]
         if self.layout.space == "samples":
-            return [
-                Inverse(self._dual(samples.curvature(fit, block))) for block in blocks
-            ]
+            return [Inverse(self._dual(samples.curvature(fit, block))) for block in blocks]
         if size is None:
             grams = (samples.block_gram(fit, block) for block in blocks)
         else:
             # Only the penalty stands in for the rows of a rare feature that are skipped.
             thin = self.layout.thin and self.penalty * self.design.n_rows > 1e-5
             sketch = self.sketcher.draw(size)
-            grams = (
-                add_gram(samples.block_sketch(fit, b, sketch, thin)) for b in blocks
-            )
+            grams = (add_gram(samples.block_sketch(fit, b, sketch, thin)) for b in blocks)
         return [invert(gram, self.penalties, point) for gram in grams]
 
     @cached_property

@@ -68,6 +68,4 @@ def evaluate(Z: Array, labels: Array) -> Losses:
     probabilities = residuals.copy()
     probabilities.ravel()[own] = own_odds / total
     residuals.ravel()[own] = -others / total
-    return Losses(
-        np.log1p(others + (own_odds - 1)) - own_logits, residuals, probabilities
-    )
+    return Losses(np.log1p(others + (own_odds - 1)) - own_logits, residuals, probabilities)

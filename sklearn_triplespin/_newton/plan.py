@@ -43,15 +43,10 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
 
     def gram_cost(width: int) -> float:
         double = sparse or n * p < 2**20
-        dense = (
-            n * width * (1e-9 + width * _FLOP / 2) * (1 + double)
-            + sparse * n * p * 4e-9
-        )
+        dense = n * width * (1e-9 + width * _FLOP / 2) * (1 + double) + sparse * n * p * 4e-9
         if entries is None or entries > DENSE_ENOUGH * n * p:
             return dense
-        return min(
-            dense, (width / p) ** 2 * (n * (entries / n + 3) ** 2 * 7e-10 + 3e-4)
-        )
+        return min(dense, (width / p) ** 2 * (n * (entries / n + 3) ** 2 * 7e-10 + 3e-4))
 
     def factor_cost(width: int) -> float:
         return width**2 * (width * _FLOP / 2 + 1e-8) + 1e-4 + overhead
@@ -91,9 +86,7 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
         classes = "shared"
     model_cost = math.inf if space == "diagonal" else cost / product
     diagonal_first = space == "diagonal" or (
-        solver == "sketch-cg"
-        and sketch_size is None
-        and model_cost > (25 if sparse else 100)
+        solver == "sketch-cg" and sketch_size is None and model_cost > (25 if sparse else 100)
     )
     return plan._replace(model_cost=model_cost, diagonal_first=diagonal_first), Layout(
         space, classes, solver == "sketch-cg"

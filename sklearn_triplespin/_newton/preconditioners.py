@@ -28,9 +28,7 @@ def diagonal(sums: Array, squares: Array, penalty: float, intercept: bool) -> So
     """From h times the design, and h times the squares of X."""
     spread = squares
     if intercept:
-        spread = np.maximum(
-            squares - sums[:-1] ** 2 / max(sums[-1], 1e-300), 1e-12 * squares
-        )
+        spread = np.maximum(squares - sums[:-1] ** 2 / max(sums[-1], 1e-300), 1e-12 * squares)
     spread = spread + penalty
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300)
 

@@ -80,16 +80,12 @@ class Samples:
     def block_gram(self, fit: Fit, block: int | None) -> Array:
         return self.design.gram(np.sqrt(self.curvature(fit, block))[None])
 
-    def block_sketch(
-        self, fit: Fit, block: int | None, sketch: Sketch, thin: bool
-    ) -> Array:
+    def block_sketch(self, fit: Fit, block: int | None, sketch: Sketch, thin: bool) -> Array:
         """With ``thin``, samples of far less than the mean curvature are drawn in
         proportion to it. Most samples are such, once a class is well told apart."""
         curvature = self.curvature(fit, block)
         if thin:
-            draws = np.random.RandomState((*sketch.seed, 0)).random_sample(
-                len(curvature)
-            )
+            draws = np.random.RandomState((*sketch.seed, 0)).random_sample(len(curvature))
             for least in curvature.mean() / 4.0 ** np.arange(4):
                 kept = draws * least < curvature
                 if 2 * self.design.width < np.count_nonzero(kept) < len(kept) / 2:

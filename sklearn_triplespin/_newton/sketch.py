@@ -46,16 +46,11 @@ class Sketch(NamedTuple):
         kept = np.flatnonzero(scales)
         gather = len(kept) < n / 2
         for start, stop in spans(0, len(kept) if gather else n, self._chunk_rows()):
-            rows, count = (
-                kept[start:stop] if gather else slice(start, stop),
-                stop - start,
-            )
+            rows, count = (kept[start:stop] if gather else slice(start, stop), stop - start)
             block_rows = self.block_rows
             if isinstance(block_rows, Integral):
                 block_rows = min(int(block_rows), block_size(count))
-            matrix = StructuredMatrix.draw(
-                self.structure, self.size, count, block_rows, rng
-            )
+            matrix = StructuredMatrix.draw(self.structure, self.size, count, block_rows, rng)
             projector = Projector(matrix, dtype, Readout(self.size**-0.5), scales[rows])
             columns = X[rows].T.tocsr() if sp.issparse(X) else None
             copied = max(self.size, count * (gather or centre is not None))

@@ -48,16 +48,11 @@ class SparseDesign(Design):
         for start, stop in spans(0, self.n_rows, max(2**26 // pairs, 1)):
             data, *indices = csr_parts(X, start, stop, FLOAT64)
             indices = [part.astype(np.int32, copy=False) for part in indices]
-            native.kernels.half_gram_csr(
-                native.isa, data, *indices, weights[start:stop], half
-            )
+            native.kernels.half_gram_csr(native.isa, data, *indices, weights[start:stop], half)
         return half + half.T
 
     def gram(self, scales: Array) -> Array:
-        if (
-            self.X.nnz
-            > DENSE_ENOUGH / len(scales) ** 0.5 * self.n_rows * self.n_features
-        ):
+        if self.X.nnz > DENSE_ENOUGH / len(scales) ** 0.5 * self.n_rows * self.n_features:
             return super().gram(scales)
         K, d, width = len(scales), self.n_features, self.width
         gram = np.zeros((K, width, K, width))

@@ -28,9 +28,7 @@ def sketch_plan(solver: str, sketch_size: int | None, n_rows: int, width: int) -
         return Plan(solver, None)
     if sketch_size is not None:
         # Far more rows than the square root has would only cost time.
-        return Plan(
-            solver, sketch_size if sketch_size <= max(4 * n_rows, 1024) else None
-        )
+        return Plan(solver, sketch_size if sketch_size <= max(4 * n_rows, 1024) else None)
     # The size at which the Gram matrix costs about as much as sketching does.
     balanced = min(120 * n_rows // width, 32 * width, n_rows // 4)
     size = max(balanced, (4 if solver == "sketch" else 3) * width, 16)
@@ -77,18 +75,12 @@ class Stepper:
             tolerance = _forcing(estimate * self._shortfall, abs(point.value), target)
             # A model due for renewal is not worth many more products.
             limit = int(min(max(self.plan.model_cost, 100 if fresh else 15), 1000))
-            direction = conjugate_gradients(
-                self.problem, point, model.solve, tolerance, limit
-            )
+            direction = conjugate_gradients(self.problem, point, model.solve, tolerance, limit)
             self._spent += direction.n_products
             self._rate = direction.rate
 
         decrement = -inner(point.gradient, direction.vector)
-        slow = (
-            direction.rate > 0.7
-            if direction.n_products
-            else decrement > 0.5 * self._decrement
-        )
+        slow = direction.rate > 0.7 if direction.n_products else decrement > 0.5 * self._decrement
         if fresh and model.complete and slow:
             self._grow()
         self._decrement = decrement
@@ -103,11 +95,7 @@ class Stepper:
     def gap(self, point: Point) -> float:
         """Half the squared Newton decrement, by the last model and its last error."""
         assert self.model is not None
-        return (
-            self._shortfall
-            * inner(point.gradient, self.model.solve(point.gradient))
-            / 2
-        )
+        return self._shortfall * inner(point.gradient, self.model.solve(point.gradient)) / 2
 
 
 def _forcing(decrement: float, value: float, target: float) -> float:

@@ -45,9 +45,7 @@ def search_subsets(
             values, vectors = np.linalg.eigh(columns.T @ columns)
             if len(support) == k:
                 best = max(
-                    best,
-                    (float(np.abs(values - 1).max()), np.sort(support)),
-                    key=lambda b: b[0],
+                    best, (float(np.abs(values - 1).max()), np.sort(support)), key=lambda b: b[0]
                 )
                 if (extreme := values[end] if end else -values[end]) <= reached:
                     break

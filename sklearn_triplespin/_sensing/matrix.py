@@ -30,9 +30,7 @@ class Matrix:
     def _checked(self, product: Any) -> Array:
         product = np.asarray(product, np.float64)
         if not np.isfinite(product).all():
-            raise ValueError(
-                f"Products with {self.name} are not finite. Clean or scale it."
-            )
+            raise ValueError(f"Products with {self.name} are not finite. Clean or scale it.")
         return product
 
     def forward(self, X: Array) -> Array:
@@ -57,15 +55,11 @@ class Matrix:
 
     def frobenius_norm(self) -> float:
         parts = (
-            [self.A.data if sp.issparse(self.A) else self.A]
-            if self.explicit
-            else self.short_side()
+            [self.A.data if sp.issparse(self.A) else self.A] if self.explicit else self.short_side()
         )
         total = 0.0
         for part in parts:
-            if largest := float(
-                np.abs(part).max(initial=0)
-            ):  # keeps the squares in range
+            if largest := float(np.abs(part).max(initial=0)):  # keeps the squares in range
                 total = float(np.hypot(total, largest * np.linalg.norm(part / largest)))
         if not 0 < total < np.inf:
             raise ValueError(
@@ -75,18 +69,12 @@ class Matrix:
 
     def stable_rank(self) -> float:
         norm, size = self.frobenius_norm(), min(self.shape)
-        inner, outer = (self.adjoint, self.forward)[
-            :: 1 if self.shape[0] == size else -1
-        ]
+        inner, outer = (self.adjoint, self.forward)[:: 1 if self.shape[0] == size else -1]
         if size <= _SMALL_SIDE:
             gram = np.hstack([outer(part / norm) / norm for part in self.short_side()])
             return 1 / float(np.linalg.eigvalsh(gram)[-1])
-        gram = LinearOperator(
-            (size, size), lambda v: outer(inner(v) / norm) / norm, dtype=float
-        )
+        gram = LinearOperator((size, size), lambda v: outer(inner(v) / norm) / norm, dtype=float)
         start = np.random.RandomState(0).standard_normal(size)
         return 1 / float(
-            eigsh(gram, 1, which="LA", v0=start, tol=1e-10, return_eigenvectors=False)[
-                0
-            ]
+            eigsh(gram, 1, which="LA", v0=start, tol=1e-10, return_eigenvectors=False)[0]
         )

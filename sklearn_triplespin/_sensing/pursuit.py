@@ -59,29 +59,21 @@ class _Support:
         return x
 
 
-def basis_pursuit(
-    A: Matrix, y: Array, noise: float, max_iter: int
-) -> tuple[Array, bool]:
+def basis_pursuit(A: Matrix, y: Array, noise: float, max_iter: int) -> tuple[Array, bool]:
     """Follows the lasso's path, which is linear between changes of support, until the
     residual falls to ``noise``. That point has the least 1-norm."""
     support, signs, first = _Support(A), np.empty(0), 0.0
     for step in range(max_iter + 1):
         # At the penalty t: x = fitted - t slope, and the residual is rest + t Q u.
         u, inside = support.solve(signs, 1), support.Q.T @ y
-        fitted, slope, rest = (
-            support.solve(inside),
-            support.solve(u),
-            y - support.Q @ inside,
-        )
+        fitted, slope, rest = (support.solve(inside), support.solve(u), y - support.Q @ inside)
         gap = float(np.linalg.norm(rest))
         with np.errstate(all="ignore"):
             drops = np.where(signs * slope < 0, fitted / slope, 0)
             joins = np.zeros(1)
             if gap > EXACT and len(signs) < len(y):
                 a, b = A.adjoint(np.column_stack([rest, support.Q @ u])).T
-                joins = np.where(
-                    np.sign(a) * b < 1 - 1e-10, np.abs(a) / (1 - np.sign(a) * b), 0
-                )
+                joins = np.where(np.sign(a) * b < 1 - 1e-10, np.abs(a) / (1 - np.sign(a) * b), 0)
                 joins[support.columns] = 0
         change = max(joins.max(), drops.max(initial=0))
         first = first or change
@@ -108,13 +100,9 @@ def matching_pursuit(A: Matrix, y: Array, noise: float, most: int) -> Array:
         lengths = largest * np.sqrt(((A.A / largest) ** 2).sum(axis=0))
         lengths[lengths == 0] = np.inf
     if isinstance(A.A, np.ndarray) and not noise:
-        with warnings.catch_warnings(
-            action="ignore", category=RuntimeWarning
-        ):  # of an early end
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an early end
             return (
-                np.atleast_1d(
-                    orthogonal_mp(A.A / lengths, y, n_nonzero_coefs=most, copy_X=False)
-                )
+                np.atleast_1d(orthogonal_mp(A.A / lengths, y, n_nonzero_coefs=most, copy_X=False))
                 / lengths
             )
     support, residual = _Support(A), y

@@ -47,23 +47,16 @@ def decompose(kernel: Any, n_features: int) -> list[Component]:
     for component in components:
         if not 0 <= component.weight < np.inf:
             raise unsupported(
-                kernel,
-                f", as it has the negative or not finite weight {component.weight}",
+                kernel, f", as it has the negative or not finite weight {component.weight}"
             )
     return components
 
 
-def per_feature(
-    value: Any, name: str, n_features: int, least: float = -np.inf
-) -> Array:
+def per_feature(value: Any, name: str, n_features: int, least: float = -np.inf) -> Array:
     """A finite number, or one for each feature, as an array of no axis or of one."""
     try:
         array = np.array(value, np.float64)
-        valid = np.asarray(value).dtype.kind in "iuf" and array.shape in [
-            (),
-            (1,),
-            (n_features,),
-        ]
+        valid = np.asarray(value).dtype.kind in "iuf" and array.shape in [(), (1,), (n_features,)]
     except (TypeError, ValueError, OverflowError):
         valid = False
     if not (valid and np.isfinite(array).all() and (array >= least).all()):
@@ -82,28 +75,18 @@ def _positive(kernel: Any, name: str, n_features: int = 1) -> Array:
 
 
 def matern_radius(nu: float) -> Callable[[np.random.RandomState, int], Array]:
-    return lambda rng, size: np.sqrt(
-        2 * nu / np.maximum(rng.chisquare(2 * nu, size), 1e-200)
-    )
+    return lambda rng, size: np.sqrt(2 * nu / np.maximum(rng.chisquare(2 * nu, size), 1e-200))
 
 
 @components_of(kernels.RBF)
 def _rbf(kernel: Any, n_features: int) -> list[Component]:
-    return [
-        Component((Frequencies(1 / _positive(kernel, "length_scale", n_features)),))
-    ]
+    return [Component((Frequencies(1 / _positive(kernel, "length_scale", n_features)),))]
 
 
 @components_of(kernels.Matern)
 def _matern(kernel: Any, n_features: int) -> list[Component]:
-    radius = (
-        None if kernel.nu == np.inf else matern_radius(float(_positive(kernel, "nu")))
-    )
-    return [
-        Component(
-            (Frequencies(1 / _positive(kernel, "length_scale", n_features), radius),)
-        )
-    ]
+    radius = None if kernel.nu == np.inf else matern_radius(float(_positive(kernel, "nu")))
+    return [Component((Frequencies(1 / _positive(kernel, "length_scale", n_features), radius),))]
 
 
 @components_of(kernels.RationalQuadratic)
@@ -119,17 +102,12 @@ def _rational_quadratic(kernel: Any, n_features: int) -> list[Component]:
 @components_of(kernels.DotProduct)
 def _dot_product(kernel: Any, n_features: int) -> list[Component]:
     sigma = float(per_feature(kernel.sigma_0, "DotProduct's sigma_0", 1))
-    return [
-        Component(weight=sigma * sigma),
-        Component((Frequencies(),), Activation.LINEAR),
-    ]
+    return [Component(weight=sigma * sigma), Component((Frequencies(),), Activation.LINEAR)]
 
 
 @components_of(kernels.ConstantKernel)
 def _constant(kernel: Any, n_features: int) -> list[Component]:
-    return [
-        Component(weight=float(per_feature(kernel.constant_value, "constant_value", 1)))
-    ]
+    return [Component(weight=float(per_feature(kernel.constant_value, "constant_value", 1)))]
 
 
 @components_of(kernels.WhiteKernel)
@@ -147,9 +125,7 @@ def _sum(kernel: Any, n_features: int) -> list[Component]:
 def _product(kernel: Any, n_features: int) -> list[Component]:
     lefts, rights = decompose(kernel.k1, n_features), decompose(kernel.k2, n_features)
     if len(lefts) * len(rights) > _MAX_COMPONENTS:
-        raise unsupported(
-            kernel, f", as it expands to more than {_MAX_COMPONENTS} terms"
-        )
+        raise unsupported(kernel, f", as it expands to more than {_MAX_COMPONENTS} terms")
     components = []
     for left in lefts:
         for right in rights:

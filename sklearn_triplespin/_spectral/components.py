@@ -55,6 +55,4 @@ class Component(NamedTuple):
         if self.mean is not None and other.mean is not None:
             means = [self.mean + other.mean, self.mean - other.mean]
         both = self.frequencies + other.frequencies
-        return [
-            Component(both, weight=weight / len(means), mean=mean) for mean in means
-        ]
+        return [Component(both, weight=weight / len(means), mean=mean) for mean in means]

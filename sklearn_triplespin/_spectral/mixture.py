@@ -40,9 +40,7 @@ class Mixture(NamedTuple):
         """For each term: by its means, and by the logs of its scales and its weight."""
         T = X[:, None] - X
         linear = T if self.means.shape[1] > 1 else T.sum(axis=2, keepdims=True)
-        squares = (
-            T**2 if self.scales.shape[1] > 1 else (T**2).sum(axis=2, keepdims=True)
-        )
+        squares = T**2 if self.scales.shape[1] > 1 else (T**2).sum(axis=2, keepdims=True)
         found: dict[str, list[Array]] = {"means": [], "scales": [], "weights": []}
         for (decay, phase), scales in zip(self._parts(X, X), self.scales, strict=True):
             gram = (decay * np.cos(phase))[..., None]
@@ -56,19 +54,12 @@ def check_mixture(kernel: object, n_features: int, *parameters: Any) -> Mixture:
     """From weights, means and scales."""
     try:
         weights, *tables = (np.atleast_1d(np.array(p, np.float64)) for p in parameters)
-        valid = weights.ndim == 1 and all(
-            t.ndim == 1 or len(t) == len(weights) for t in tables
-        )
+        valid = weights.ndim == 1 and all(t.ndim == 1 or len(t) == len(weights) for t in tables)
         means, scales = (table.reshape(len(weights), -1) for table in tables)
         valid = valid and {means.shape[1], scales.shape[1]} <= {1, n_features}
     except (TypeError, ValueError):
         valid = False
-    if not (
-        valid
-        and np.isfinite(means).all()
-        and np.isfinite(scales).all()
-        and scales.min() >= 0
-    ):
+    if not (valid and np.isfinite(means).all() and np.isfinite(scales).all() and scales.min() >= 0):
         raise ValueError(
             f"{kernel!r} needs, for each weight, a finite mean and a scale of 0 or more: "
             f"numbers, or rows of one for each of the {n_features} features."

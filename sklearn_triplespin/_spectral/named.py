@@ -32,17 +32,11 @@ class DistanceKernel(NamedTuple):
 @components_of(DistanceKernel)
 def _components(kernel: DistanceKernel, n_features: int) -> list[Component]:
     frequencies = kernel.frequencies
-    return [
-        Component((frequencies._replace(scales=frequencies.scales * kernel.scales),))
-    ]
+    return [Component((frequencies._replace(scales=frequencies.scales * kernel.scales),))]
 
 
-NAMED["rbf"] = lambda gamma: DistanceKernel(
-    gamma**0.5, "euclidean", 2, Frequencies(2**0.5)
-)
-NAMED["laplacian"] = lambda gamma: DistanceKernel(
-    gamma, "cityblock", 1, Frequencies(cauchy=True)
-)
+NAMED["rbf"] = lambda gamma: DistanceKernel(gamma**0.5, "euclidean", 2, Frequencies(2**0.5))
+NAMED["laplacian"] = lambda gamma: DistanceKernel(gamma, "cityblock", 1, Frequencies(cauchy=True))
 NAMED["exponential"] = lambda gamma: DistanceKernel(
     gamma, "euclidean", 1, Frequencies(radius=matern_radius(0.5))
 )

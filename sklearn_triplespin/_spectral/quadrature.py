@@ -36,9 +36,7 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
     out = np.empty((len(means), _TERMS + 2))
     for start, stop in spans(0, len(means), 256):
         values = (
-            apply_function(
-                f, means[start:stop, None] + deviations[start:stop, None] * nodes
-            )
+            apply_function(f, means[start:stop, None] + deviations[start:stop, None] * nodes)
             * roots
         )
         out[start:stop, :_TERMS] = coefficients = values @ hermite.T
@@ -58,6 +56,5 @@ def expectation(a: Array, b: Array, correlations: Array) -> Array:
     # A jump in f leaves a slow tail. One high power stands for it, exactly at rho = +-1.
     tail = np.abs(correlations) ** (4 * _TERMS)
     return total + tail * (
-        np.outer(a[:, -2], b[:, -2])
-        + np.sign(correlations) * np.outer(a[:, -1], b[:, -1])
+        np.outer(a[:, -2], b[:, -2]) + np.sign(correlations) * np.outer(a[:, -1], b[:, -1])
     )

@@ -4,13 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._structured import (
-    Activation,
-    StructuredMatrix,
-    block_size,
-    check_layout,
-    resolve_block_rows,
-)
+from .._structured import Activation, StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .._typing import Array
 from .components import Component, Frequencies
 from .terms import Projection, Term
@@ -55,9 +49,7 @@ class Sampler(NamedTuple):
 
     def terms(self, components: list[Component], width: int) -> list[Term]:
         resolve_block_rows(self.block_rows, block_size(self.n_features))
-        return [
-            self._term(*share) for share in share_width(components, width, self.rng)
-        ]
+        return [self._term(*share) for share in share_width(components, width, self.rng)]
 
     def _term(self, component: Component, width: int) -> Term:
         f = component.f
@@ -78,16 +70,12 @@ class Sampler(NamedTuple):
             ((1 + halved) * component.weight * component.gain / width) ** 0.5,
             self.rng.uniform(0, 2 * np.pi),
             *(
-                np.empty(0)
-                if vector is None
-                else np.full(self.n_features, vector, np.float64)
+                np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
                 for vector in (component.mean, component.envelope)
             ),
         )
 
-    def _projections(
-        self, frequencies: tuple[Frequencies, ...], n_rows: int
-    ) -> list[Projection]:
+    def _projections(self, frequencies: tuple[Frequencies, ...], n_rows: int) -> list[Projection]:
         """Independent Gaussians add up to one, so most products need one matrix."""
         rng, projections = self.rng, []
         isotropic: list[tuple[float, Array]] = []
@@ -112,27 +100,16 @@ class Sampler(NamedTuple):
             else:
                 projections.append(self._projection(largest, radii, False))
         if fixed:
-            projections.append(
-                self._projection(np.hypot.reduce(fixed), np.ones(n_rows), False)
-            )
+            projections.append(self._projection(np.hypot.reduce(fixed), np.ones(n_rows), False))
         return projections
 
-    def _projection(
-        self, scales: Array | float, radii: Array, cauchy: bool
-    ) -> Projection:
+    def _projection(self, scales: Array | float, radii: Array, cauchy: bool) -> Projection:
         structure = "gaussian" if cauchy else self.structure
         matrix = StructuredMatrix.draw(
-            structure,
-            len(radii),
-            self.n_features,
-            self.block_rows,
-            self.rng,
-            ripple=True,
+            structure, len(radii), self.n_features, self.block_rows, self.rng, ripple=True
         )
         for row in matrix.gaussians if cauchy else ():  # a ratio of Gaussians is Cauchy
-            row /= np.maximum(
-                np.abs(self.rng.standard_normal(len(row))), 1 / _LARGEST_RADIUS
-            )
+            row /= np.maximum(np.abs(self.rng.standard_normal(len(row))), 1 / _LARGEST_RADIUS)
         lengths = (radii * matrix.gaussian_lengths(self.rng)).astype(np.float32)
         largest = float(np.max(scales))
         relative = np.divide(scales, largest or 1) if np.ndim(scales) else np.empty(0)

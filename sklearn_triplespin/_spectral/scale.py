@@ -45,12 +45,7 @@ class Moments(NamedTuple):
                 varies, offset = bool(values.any()), values.mean()
                 values -= offset
                 parts.append(
-                    cls(
-                        values.size,
-                        origin + offset,
-                        np.square(values, out=values).sum(),
-                        varies,
-                    )
+                    cls(values.size, origin + offset, np.square(values, out=values).sum(), varies)
                 )
         if zeros := X.shape[0] * X.shape[1] - sum(part.size for part in parts):
             parts.append(cls(zeros, zero, zero, False))
@@ -60,11 +55,7 @@ class Moments(NamedTuple):
         size = self.size + other.size
         with np.errstate(all="ignore"):
             shift = other.mean - self.mean
-            squares = (
-                self.squares
-                + other.squares
-                + shift**2 * (self.size * other.size / size)
-            )
+            squares = self.squares + other.squares + shift**2 * (self.size * other.size / size)
             mean = self.mean + shift * (other.size / size)
         return Moments(size, mean, squares, self.varies or other.varies or bool(shift))
 

@@ -6,14 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._state import read, read_array, read_choice, read_float, read_int, require
-from .._structured import (
-    Activation,
-    NotFiniteError,
-    Projector,
-    Readout,
-    StructuredMatrix,
-    activate,
-)
+from .._structured import Activation, NotFiniteError, Projector, Readout, StructuredMatrix, activate
 from .._structured.rows import spans, times
 from .._typing import Array, Data, DType, State
 
@@ -38,10 +31,7 @@ class Projection(NamedTuple):
     def from_state(cls, state: State, n_rows: int, n_features: int) -> "Projection":
         matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
         require(matrix.n_rows == n_rows, "'width' does not match 'n_rows'")
-        require(
-            matrix.n_features == n_features,
-            "'n_features_in_' does not match the matrix",
-        )
+        require(matrix.n_features == n_features, "'n_features_in_' does not match the matrix")
         lengths = read_array(state, "lengths", (n_rows,), np.float32)
         return cls(
             matrix,
@@ -51,9 +41,7 @@ class Projection(NamedTuple):
         )
 
     def projector(self, dtype: DType, readout: Readout) -> Projector:
-        scales = np.multiply(
-            self.lengths, self.scale * readout.scales, dtype=np.float64
-        )
+        scales = np.multiply(self.lengths, self.scale * readout.scales, dtype=np.float64)
         own = self.feature_scales if self.feature_scales.size else None
         return Projector(self.matrix, dtype, readout._replace(scales=scales), own)
 
@@ -106,9 +94,7 @@ class Term(NamedTuple):
             out[...] = self.amplitude
             return
         with np.errstate(all="ignore"):
-            offsets, gains = (
-                times(X, v) if v.size else None for v in (self.mean, self.envelope)
-            )
+            offsets, gains = (times(X, v) if v.size else None for v in (self.mean, self.envelope))
             gains = None if gains is None else 2 * np.cos(gains)
         if not isinstance(self.f, Activation):
             for rows, Y in self._sums(X, out.dtype, self.width, n_jobs):
@@ -117,12 +103,7 @@ class Term(NamedTuple):
             return
         linear = self.f is Activation.LINEAR
         readout = Readout(
-            self.amplitude if linear else 1.0,
-            self.f,
-            self.amplitude,
-            self.phase,
-            offsets,
-            gains,
+            self.amplitude if linear else 1.0, self.f, self.amplitude, self.phase, offsets, gains
         )
         if len(self.projections) == 1:
             self.projections[0].projector(out.dtype, readout).forward(X, out, n_jobs)
@@ -146,11 +127,7 @@ class Term(NamedTuple):
 def apply_function(f: Callable[[Array], Array], Y: Array) -> Array:
     with np.errstate(all="ignore"):
         values = np.asarray(f(Y))
-    if (
-        values.shape != Y.shape
-        or values.dtype.kind not in "biuf"
-        or not np.isfinite(values).all()
-    ):
+    if values.shape != Y.shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise ValueError(
             f"Pointwise's f, {f!r}, must map each entry of an array to a finite real "
             "number. Vectorise it, or scale X down if it overflows."

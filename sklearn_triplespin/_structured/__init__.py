@@ -2,13 +2,7 @@
 
 from .backends import current_backend, native_backend
 from .families import STRUCTURES
-from .matrix import (
-    MAX_ROWS,
-    StructuredMatrix,
-    block_size,
-    check_layout,
-    resolve_block_rows,
-)
+from .matrix import MAX_ROWS, StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .pinv import apply_pinv, dense_pinv
 from .readout import Activation, NotFiniteError, Readout
 from .routes import Projector, activate

@@ -65,9 +65,7 @@ def _select(name: str, isa: str) -> Backend:
         if name == "native"
         else "install sklearn-triplespin[ffht]"
     )
-    raise ValueError(
-        f"TRIPLESPIN_BACKEND={name!r} is not installed. Unset it, or {remedy}."
-    )
+    raise ValueError(f"TRIPLESPIN_BACKEND={name!r} is not installed. Unset it, or {remedy}.")
 
 
 _warned = False

@@ -49,9 +49,7 @@ class Blocks:
         part._held, part._factors = self._covering(first, stop), {}
         return part
 
-    def _select(
-        self, first: int, stop: int, fused: bool = False
-    ) -> tuple[Array, Array | None]:
+    def _select(self, first: int, stop: int, fused: bool = False) -> tuple[Array, Array | None]:
         """The signs and the factor of the blocks of these rows."""
         matrix, blocks = self.matrix, self._covering(first, stop)
         if fused not in self._factors:
@@ -68,9 +66,7 @@ class Blocks:
     def _covering(self, first: int, stop: int) -> slice:
         return slice(first // self.m, -(-stop // self.m))
 
-    def _forward(
-        self, X: Array, first: int, stop: int, weights: Array | None = None
-    ) -> Array:
+    def _forward(self, X: Array, first: int, stop: int, weights: Array | None = None) -> Array:
         signs, factor = self._select(first, stop)
         A = np.zeros((len(X), len(signs), self.n), self.dtype)
         np.multiply(
@@ -96,9 +92,7 @@ class Blocks:
         with np.errstate(all="ignore"):
             for low, high in spans(first, stop, self.group * self.m):
                 Y = self._forward(X, low, high, self.input_weights)
-                if not self.backend.activate(
-                    Y, sink._replace(first=low, size=high - low)
-                ):
+                if not self.backend.activate(Y, sink._replace(first=low, size=high - low)):
                     return False
         return True
 
@@ -109,9 +103,7 @@ class Blocks:
             A = np.zeros((len(Y), len(signs), self.n), self.dtype)
             whole, rest = divmod(high - low, self.m)
             weights = Y[:, low:high] * (1 / self.n)
-            A[:, :whole, : self.m] = weights[:, : whole * self.m].reshape(
-                len(Y), whole, self.m
-            )
+            A[:, :whole, : self.m] = weights[:, : whole * self.m].reshape(len(Y), whole, self.m)
             A[:, -1, :rest] = weights[:, whole * self.m :]
             A = self.family.adjoint(self.backend, A, signs, factor)[..., : out.shape[1]]
             out += A[:, 0] if len(signs) == 1 else A.sum(axis=1)
@@ -132,15 +124,11 @@ class Blocks:
                 for i, j in spans(0, len(wanted), self.batch):
                     units = np.zeros((j - i, d), self.dtype)
                     units[np.arange(j - i), wanted[i:j]] = 1
-                    result[i:j, low - base : high - base] = part._forward(
-                        units, low, high
-                    )
+                    result[i:j, low - base : high - base] = part._forward(units, low, high)
             return result[:, first - base :]
         rows = np.empty((stop - first, len(wanted)), self.dtype)
         for low, high in spans(first, stop, self.group):
             block, row = np.divmod(np.arange(low, high), self.m)
             A = self.family.rows(self.backend, self.matrix, block, row, self.dtype)
-            rows[low - first : high - first] = (
-                A[:, :d] if features is None else A[:, features]
-            )
+            rows[low - first : high - first] = A[:, :d] if features is None else A[:, features]
         return rows.T

@@ -55,23 +55,11 @@ class Hadamard:
         return _ripple(n).astype(dtype)[None] if ripple else None
 
     def prepare_fused(
-        self,
-        native: NativeBackend,
-        gaussians: Array,
-        n: int,
-        ripple: bool,
-        dtype: DType,
+        self, native: NativeBackend, gaussians: Array, n: int, ripple: bool, dtype: DType
     ) -> Any:
         return self.prepare(gaussians, n, ripple, dtype)
 
-    def fused(
-        self,
-        native: NativeBackend,
-        X: Array,
-        stack: Stack,
-        factor: Any,
-        sink: Sink,
-    ) -> bool:
+    def fused(self, native: NativeBackend, X: Array, stack: Stack, factor: Any, sink: Sink) -> bool:
         return native.spin(X, stack, factor, sink)
 
     def cost(self, backend: Backend, n: int, pruned: bool) -> float:
@@ -92,9 +80,7 @@ class Hadamard:
         backend.flip(A, signs[:, 0])
         return A
 
-    def rows(
-        self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType
-    ) -> Array:
+    def rows(self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType) -> Array:
         n = matrix.block_size
         A = np.zeros((1, len(row), n), dtype)
         A[0, np.arange(len(row)), row] = 1 / n
@@ -132,23 +118,11 @@ class Convolution:
         return spectra
 
     def prepare_fused(
-        self,
-        native: NativeBackend,
-        gaussians: Array,
-        n: int,
-        ripple: bool,
-        dtype: DType,
+        self, native: NativeBackend, gaussians: Array, n: int, ripple: bool, dtype: DType
     ) -> Any:
         return native.tabulate(self.first_column(gaussians), n, dtype)
 
-    def fused(
-        self,
-        native: NativeBackend,
-        X: Array,
-        stack: Stack,
-        factor: Any,
-        sink: Sink,
-    ) -> bool:
+    def fused(self, native: NativeBackend, X: Array, stack: Stack, factor: Any, sink: Sink) -> bool:
         return native.spin_toeplitz(X, stack, factor, self.mirrored, sink)
 
     def cost(self, backend: Backend, n: int, pruned: bool) -> float:
@@ -166,16 +140,12 @@ class Convolution:
         backend.flip(A, signs[:, 0])
         return A
 
-    def rows(
-        self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType
-    ) -> Array:
+    def rows(self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType) -> Array:
         """A row of G is a run of its diagonals, so this takes no FFT."""
         n, first = matrix.block_size, block[0]
         column = self.first_column(matrix.gaussians[first : block[-1] + 1])
         diagonals = np.hstack([column[:, 1 - n :], column[:, :n]])
-        runs = sliding_window_view(diagonals, n, axis=1)[
-            ..., :: 1 if self.mirrored else -1
-        ]
+        runs = sliding_window_view(diagonals, n, axis=1)[..., :: 1 if self.mirrored else -1]
         A = np.multiply(runs[block - first, row], n**-0.5, dtype=dtype, order="C")[None]
         backend.hadamard(A, matrix.signs[block, 1])
         backend.flip(A, matrix.signs[block, 0])
@@ -186,9 +156,7 @@ class Convolution:
         size = 2 * (spectra.shape[1] - 1)
         product = scipy.fft.rfft(A, size)
         product *= spectra
-        return scipy.fft.irfft(product, size, norm="forward", overwrite_x=True)[
-            ..., : A.shape[2]
-        ]
+        return scipy.fft.irfft(product, size, norm="forward", overwrite_x=True)[..., : A.shape[2]]
 
 
 def _circulant(g: Array) -> Array:

@@ -47,9 +47,7 @@ def _shapes(
     return (n_blocks, family.n_signs, n // 8), (n_blocks, family.n_gaussians(n))
 
 
-def check_layout(
-    structure: object, n_rows: int, n_features: int, block_rows: object
-) -> int:
+def check_layout(structure: object, n_rows: int, n_features: int, block_rows: object) -> int:
     """Check the user's parameters and the limits on size. Returns the rows of a block."""
     if not isinstance(structure, str) or structure not in STRUCTURES:
         raise ValueError(f"structure must be one of {STRUCTURES}; got {structure!r}.")
@@ -105,9 +103,7 @@ class StructuredMatrix(NamedTuple):
         gaussians = np.empty((blocks, length), np.float32)
         flat, step = gaussians.reshape(-1), 2**20
         for first in range(0, flat.size, step):
-            flat[first : first + step] = rng.standard_normal(
-                min(step, flat.size - first)
-            )
+            flat[first : first + step] = rng.standard_normal(min(step, flat.size - first))
         return cls(str(structure), n_rows, n_features, m, ripple, signs, gaussians)
 
     @classmethod

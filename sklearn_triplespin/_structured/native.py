@@ -60,25 +60,16 @@ class NativeBackend:
         """The n x n corners of circulant matrices, as ``spin_toeplitz`` takes them."""
         table = aligned((len(circulant_columns), 4 * n), dtype)
         np.multiply(circulant_columns[:, :n], n**0.5, out=table[:, :n], dtype=dtype)
-        np.multiply(
-            circulant_columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype
-        )
+        np.multiply(circulant_columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
         self.kernels.tabulate(self.isa, table, _roots(n, dtype))
         return table
 
     def spin_toeplitz(
-        self,
-        X: Array,
-        stack: Stack,
-        table: Array,
-        mirrored: bool,
-        sink: Sink,
+        self, X: Array, stack: Stack, table: Array, mirrored: bool, sink: Sink
     ) -> bool:
         """The same single pass for G D2 H D1."""
         roots = _roots(table.shape[1] // 4, X.dtype)
-        return self.kernels.spin_toeplitz(
-            self.isa, X, *stack[:3], table, roots, mirrored, sink
-        )
+        return self.kernels.spin_toeplitz(self.isa, X, *stack[:3], table, roots, mirrored, sink)
 
     def pack(self, columns: Array, *, sparse: bool) -> Array:
         n_features, size = columns.shape

@@ -35,12 +35,7 @@ class _Operator(NamedTuple):
 
     def transposed(self) -> "_Operator":
         return _Operator(
-            self.d,
-            self.k,
-            self.adjoint,
-            self.forward,
-            lambda: self.dense().T,
-            self.gain,
+            self.d, self.k, self.adjoint, self.forward, lambda: self.dense().T, self.gain
         )
 
 
@@ -61,9 +56,7 @@ def _operator(matrix: StructuredMatrix, n_jobs: int | None) -> _Operator:
     )
 
 
-def apply_pinv(
-    matrix: StructuredMatrix, Y: Data, out: Array, n_jobs: int | None
-) -> Array:
+def apply_pinv(matrix: StructuredMatrix, Y: Data, out: Array, n_jobs: int | None) -> Array:
     """Fill each row of ``out`` with pinv(matrix) times that row of Y."""
     return _solve(_operator(matrix, n_jobs), Y, out)
 
@@ -102,16 +95,10 @@ def _gram_solver(A: _Operator) -> _Map | None:
     wide = A if A.k < A.d else A.transposed()
     gram = np.empty((wide.k, wide.k))
     for start, stop in spans(0, wide.k, max(_BATCH_ENTRIES // wide.d, 1)):
-        gram[start:stop] = wide.forward(
-            wide.adjoint(np.eye(stop - start, wide.k, start))
-        )
+        gram[start:stop] = wide.forward(wide.adjoint(np.eye(stop - start, wide.k, start)))
     norm = np.linalg.norm(gram, 1)
     factor, failed = scipy.linalg.lapack.dpotrf(gram.T, overwrite_a=True)
-    condition = (
-        np.inf
-        if failed
-        else 1 / max(scipy.linalg.lapack.dpocon(factor, norm)[0], 1e-99)
-    )
+    condition = np.inf if failed else 1 / max(scipy.linalg.lapack.dpocon(factor, norm)[0], 1e-99)
     if condition > 1e13:
         return None
 
@@ -140,9 +127,7 @@ def _lsqr(A: _Operator, y: Array) -> Array:
         dtype=_FLOAT64,
     )
     limit = 20 * min(A.k, A.d)
-    x, _, steps, *_ = lsqr(
-        operator, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=limit
-    )
+    x, _, steps, *_ = lsqr(operator, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=limit)
     if steps >= limit:
         warnings.warn(
             f"The pseudo-inverse of this nearly square {A.k} x {A.d} projection did "

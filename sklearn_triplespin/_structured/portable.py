@@ -120,9 +120,7 @@ class PortableBackend:
             return bool(np.isfinite(Z).all())
         if sink.activation in _POINTWISE:
             Z = Y * sink.scales[first:stop]
-            values = np.multiply(
-                _POINTWISE[sink.activation](Z), sink.amplitude, out[:, first:stop]
-            )
+            values = np.multiply(_POINTWISE[sink.activation](Z), sink.amplitude, out[:, first:stop])
             return bool(np.isfinite(Z).all() and np.isfinite(values).all())
         angles = Y * (sink.scales[first:stop] * np.pi)
         if sink.offsets is not None:

@@ -49,9 +49,7 @@ class Readout(NamedTuple):
     gains: Array | None = None
 
     def of_rows(self, rows: slice) -> "Readout":
-        offsets, gains = (
-            None if a is None else a[rows] for a in (self.offsets, self.gains)
-        )
+        offsets, gains = (None if a is None else a[rows] for a in (self.offsets, self.gains))
         return self._replace(offsets=offsets, gains=gains)
 
     def sink(self, out: Array, first: int, size: int, rows: slice) -> "Sink":
@@ -60,9 +58,7 @@ class Readout(NamedTuple):
         assert isinstance(scales, np.ndarray)
         if offsets is not None or gains is not None:
             offsets, gains = self.of_rows(rows)[4:]
-        return Sink(
-            activation, scales, out[rows], first, size, amplitude, phase, offsets, gains
-        )
+        return Sink(activation, scales, out[rows], first, size, amplitude, phase, offsets, gains)
 
     def in_sink_units(self, n_rows: int, dtype: DType) -> "Readout":
         """With one scale of ``dtype`` a row, and angles in half turns."""
@@ -77,12 +73,7 @@ class Readout(NamedTuple):
         if not all(a is None or np.isfinite(a).all() for a in (offsets, self.gains)):
             raise NotFiniteError
         return Readout(
-            scales,
-            self.activation,
-            self.amplitude,
-            self.phase / unit,
-            offsets,
-            self.gains,
+            scales, self.activation, self.amplitude, self.phase / unit, offsets, self.gains
         )
 
 

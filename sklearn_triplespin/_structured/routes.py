@@ -6,6 +6,7 @@ the results agree to rounding. They never depend on the number of threads.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -29,16 +30,12 @@ _Step = Callable[[int, int, Sink], bool]
 
 
 def _read_cost(X: Data) -> float:
-    return (
-        X.shape[1] * X.itemsize * _COPY_COST / 2 if isinstance(X, np.ndarray) else 0.0
-    )
+    return X.shape[1] * X.itemsize * _COPY_COST / 2 if isinstance(X, np.ndarray) else 0.0
 
 
 def activate(Y: Array, readout: Readout, out: Array) -> None:
     """Fill ``out`` with the readout of finished projections."""
-    sink = readout.in_sink_units(Y.shape[1], Y.dtype).sink(
-        out, 0, Y.shape[1], slice(None)
-    )
+    sink = readout.in_sink_units(Y.shape[1], Y.dtype).sink(out, 0, Y.shape[1], slice(None))
     with np.errstate(all="ignore"):
         if not current_backend().activate(Y, sink):
             raise NotFiniteError
@@ -70,9 +67,7 @@ class Projector:
         self.blocks = None
         self._block_cost = self.row_cost = self._build_cost = 0.0
         if matrix.structure == DENSE:
-            self.row_cost = (
-                matrix.gaussians.size * dtype.itemsize * backend.product_cost
-            )
+            self.row_cost = matrix.gaussians.size * dtype.itemsize * backend.product_cost
             return
         self.blocks = Blocks(matrix, dtype, backend, feature_scales, ordered)
         n, n_blocks = matrix.block_size, len(matrix.signs)
@@ -132,7 +127,7 @@ class Projector:
             # Most columns are empty. Keep one even if all are.
             features = np.union1d(X.indices[: X.indptr[-1]], [0])
 
-        def step(start: int, stop: int, sink: Sink) -> bool:
+        def step(tile: Array, start: int, stop: int, sink: Sink) -> bool:
             if not sparse:
                 return backend.product(dense_rows(X, start, stop, dtype), tile, sink)
             data, indices, indptr = csr_parts(X, start, stop, dtype)
@@ -149,7 +144,7 @@ class Projector:
             elif not is_ready(X, dtype):
                 batch = min(batch or len(X), self._copy_batch(X))
             cost = self._product_cost(X, size) + _read_cost(X)
-            self._run(step, out, first, first + size, cost, batch, n_jobs)
+            self._run(partial(step, tile), out, first, first + size, cost, batch, n_jobs)
 
     def _packed_tiles(
         self, features: Array | None, sparse: bool
@@ -174,9 +169,7 @@ class Projector:
         """Ranges of matrix rows, each quick for one input row and small once prepared."""
         n_blocks = max(int(LONGEST_CHUNK / self._block_cost), 1)
         if self.matrix.gaussians.size:
-            n_blocks = min(
-                n_blocks, max(_TILE_BYTES // (64 * self.matrix.block_size), 1)
-            )
+            n_blocks = min(n_blocks, max(_TILE_BYTES // (64 * self.matrix.block_size), 1))
         return spans(0, self.matrix.n_rows, n_blocks * self.matrix.block_rows)
 
     def _run(
@@ -194,9 +187,7 @@ class Projector:
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, batch or stop or 1):
-                if not step(
-                    low, high, self.readout.sink(out, first, size, slice(low, high))
-                ):
+                if not step(low, high, self.readout.sink(out, first, size, slice(low, high))):
                     raise NotFiniteError
 
         cost += size * self.dtype.itemsize * self.backend.activation_cost
@@ -210,9 +201,7 @@ class Projector:
         # Whole panels of the native product, unless one alone is above the budget.
         fitting = _TILE_BYTES // (depth * itemsize)
         panel = 256 // itemsize
-        step = fitting // panel * panel or max(
-            1 << fitting.bit_length() >> 1, panel // 4
-        )
+        step = fitting // panel * panel or max(1 << fitting.bit_length() >> 1, panel // 4)
         for first, stop in spans(0, matrix.n_rows, step):
             if self.blocks is not None:
                 columns = self.blocks.columns(first, stop, features)
@@ -257,9 +246,7 @@ class Projector:
         def work(start: int, stop: int) -> None:
             with np.errstate(all="ignore"):
                 for low, high in spans(start, stop, blocks.batch):
-                    part.add_adjoint(
-                        scaled(low, high, first, last), first, out[low:high]
-                    )
+                    part.add_adjoint(scaled(low, high, first, last), first, out[low:high])
 
         for first, last in self._pieces():
             part = blocks.part(first, last)

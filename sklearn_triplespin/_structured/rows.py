@@ -39,9 +39,7 @@ def is_ready(X: Data, dtype: DType) -> bool:
     )
 
 
-def csr_parts(
-    X: Data, start: int, stop: int, dtype: DType
-) -> tuple[Array, Array, Array]:
+def csr_parts(X: Data, start: int, stop: int, dtype: DType) -> tuple[Array, Array, Array]:
     """data, indices and indptr of some rows: views of X's where possible."""
     indptr = X.indptr[start : stop + 1]
     entries = slice(indptr[0], indptr[-1])
@@ -76,9 +74,7 @@ def times(X: Data, W: Array) -> Array:
     if not isinstance(X, np.ndarray):
         return sp.csr_array(csr_parts(X, 0, X.shape[0], dtype), shape=X.shape) @ W
     step = len(X) if is_ready(X, dtype) else batch_rows(dtype.itemsize * len(W))
-    return np.concatenate(
-        [dense_rows(X, *span, dtype) @ W for span in spans(0, len(X), step)]
-    )
+    return np.concatenate([dense_rows(X, *span, dtype) @ W for span in spans(0, len(X), step)])
 
 
 def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:

@@ -18,24 +18,15 @@ TEXTS = ["The cow jumps over the moon", "", "naïve мир"]
 
 
 def fitted_models():
-    kernel = (
-        Matern()
-        + 2 * ts.kernels.SpectralMixture([1], [2], [3])
-        + ts.kernels.Angular()
-        + 1
-    )
+    kernel = Matern() + 2 * ts.kernels.SpectralMixture([1], [2], [3]) + ts.kernels.Angular() + 1
     models = {
         **{
             f"features-{s}": ts.TripleSpinRandomFeatures(n_components=9, structure=s)
             for s in STRUCTURES
         },
         "features-sum": ts.TripleSpinRandomFeatures(kernel=kernel, n_components=15),
-        "features-laplacian": ts.TripleSpinRandomFeatures(
-            kernel="laplacian", n_components=4
-        ),
-        "projection": ts.TripleSpinProjection(
-            4, block_rows=3, compute_inverse_components=True
-        ),
+        "features-laplacian": ts.TripleSpinRandomFeatures(kernel="laplacian", n_components=4),
+        "projection": ts.TripleSpinProjection(4, block_rows=3, compute_inverse_components=True),
         **{
             f"factorized-{d}": ts.FactorizedProjection(np.eye(3, 5) + 1, distribution=d)
             for d in (
@@ -55,9 +46,7 @@ def fitted_models():
         "disc": ts.DisCVectorizer(10),
     }
     for name, model in models.items():
-        model.set_params(random_state=0).fit(
-            TEXTS if name == "disc" else X, np.arange(40) % 3
-        )
+        model.set_params(random_state=0).fit(TEXTS if name == "disc" else X, np.arange(40) % 3)
     models["neighbors"].partial_fit(-X[:3]).remove([1])
     return models
 
