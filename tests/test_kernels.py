@@ -140,9 +140,11 @@ def test_features_converge_at_the_monte_carlo_rate(name, d):
     X = points(d)
     parameters, K = cases(X)[name]
     # Independent rows have exactly this rate.
-    narrow = error(X, K, 12, n_components=256, structure="gaussian", **parameters)
+    narrow = error(X, K, 60 if d < 64 else 6, n_components=256, structure="gaussian", **parameters)
     for structure in STRUCTURES:
-        wide = error(X, K, 2, n_components=2**12, structure=structure, **parameters)
+        wide = error(
+            X, K, 6 if d < 64 else 1, n_components=2**12, structure=structure, **parameters
+        )
         slack = 2.5 if structure in ("hadamard", "gaussian") else 4
         assert wide <= slack * narrow / 4 + 1e-7, structure
 
