@@ -71,7 +71,7 @@ def _refuse(what: str, held: str, dtype: object) -> None:
     )
 
 
-def _frame_dtype(X: Any) -> Any:
+def frame_dtype(X: Any) -> Any:
     dtypes = list(X.dtypes)
     names = {dtype: str(dtype).lower() for dtype in set(dtypes)}
     for dtype, name in names.items():
@@ -106,7 +106,7 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
         if X.dtype.kind in "biuf":
             dtype = None  # the core converts a few rows at a time
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
-        dtype = _frame_dtype(X)
+        dtype = frame_dtype(X)
     return X, {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": finite}
 
 

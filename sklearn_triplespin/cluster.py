@@ -48,7 +48,7 @@ def _cell_means(X: Data, labels: Array, n_cells: int) -> Array:
     weights = sp.csc_array(one_hot(labels, n_cells).T)
     weights.data /= np.bincount(labels)[labels]
     if sp.issparse(X):
-        return (weights @ X).toarray()
+        return (weights @ X).astype(float_type(X)).toarray()
     means = np.zeros((n_cells, X.shape[1]))
     for start, stop in spans(0, len(X), max(2**19 // X.shape[1], 4 * n_cells)):
         means += weights[:, start:stop] @ dense_rows(X, start, stop, FLOAT64)
@@ -161,9 +161,9 @@ class RandomProjectionTreeQuantizer(
             check_int(d, "n_features", 1, _MAX_CENTRE_ENTRIES)
             width = d if d <= _MAX_WIDTH else _HASHED_WIDTH
             rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
-            with finite_results(self, X):
+            with np.errstate(all="ignore"), finite_results(self, X):
                 # Only to keep float32's digits, so a few rows will do.
-                rotation = rotation.centred_on(X[:: n // 256 + 1])
+                rotation = rotation.centred_on_median(X[:: n // 256 + 1])
                 Y = np.vstack(list(_project(rotation, X, n_jobs)))
             tree = grow_tree(Y, max_depth, min(least, n))
             self.labels_ = tree.leaves(Y)

@@ -217,7 +217,14 @@ class TripleSpinRandomFeatures(
             return Z.toarray() if sp.issparse(Z) and isinstance(kernel, Kernel) else Z
 
         X = checked(X)
-        return kernel(X, X if Y is None else checked(Y))
+        with np.errstate(all="ignore"):
+            K = kernel(X, X if Y is None else checked(Y))
+        if not np.isfinite(K).all():
+            raise ValueError(
+                f"{kernel!r} overflows on this data. Scale X down; scikit-learn's Matern "
+                "also overflows for nu above about 15, where nu=np.inf is close."
+            )
+        return K
 
     @property
     def _n_features_out(self) -> int:

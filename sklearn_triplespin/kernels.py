@@ -171,7 +171,8 @@ class Pointwise(_BaseKernel):
     """E f(g.x) f(g.y), for Gaussian g with independent entries.
 
     The Gram matrix comes from quadrature: to rounding for a smooth f, and to about
-    0.003 for one with jumps of size 1.
+    0.003 for one with jumps of size 1. An f that swings or grows too fast for it, such as
+    the cosine of inputs longer than 20, raises ``ValueError``; its features still work.
 
     Parameters
     ----------

@@ -244,7 +244,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self : object
             The updated index.
         """
-        index, ids = self._fitted_index(), np.ravel(ids)
+        index, ids = self._fitted_index(), np.ravel(list(ids) if isinstance(ids, set) else ids)
         n = len(index.alive)
         if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= n):
             raise ValueError(f"ids must be integers from 0 to {n - 1}; got {ids}.")

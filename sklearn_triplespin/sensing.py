@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from ._input import check_matrix
+from ._input import check_matrix, refuse_dask
 from ._sensing.isometry import enumerate_subsets, search_subsets
 from ._sensing.matrix import Matrix
 from ._sensing.pursuit import basis_pursuit, matching_pursuit
@@ -84,7 +84,8 @@ def restricted_isometry_constant(
         The number of non-zeros.
 
     max_subsets : int, default=200000
-        With at most so many sets of k columns, all are tried. Otherwise a local search
+        With at most so many sets of k columns, all are tried; a set of k above 32
+        counts as ``(k / 32) ** 3``. Otherwise a local search
         gives a lower bound, which can show that A is bad but never that it is good.
 
     n_starts : int, default=10
@@ -107,7 +108,10 @@ def restricted_isometry_constant(
     matrix, rng = Matrix(A), check_random_state(random_state)
     k = check_int(k, "k", 1, min(matrix.shape[1], 2**13))
     n_starts = check_int(n_starts, "n_starts", 1)
-    exact = math.comb(matrix.shape[1], k) <= check_int(max_subsets, "max_subsets", 1)
+    exact = math.comb(matrix.shape[1], k) * max(k**3 // 32**3, 1) <=
+        check_int(
+        max_subsets, "max_subsets", 1
+    )
     found, support = (
         enumerate_subsets(matrix, k) if exact else search_subsets(matrix, k, n_starts, rng)
     )
@@ -141,7 +145,8 @@ def recover_sparse(
         operator's columns to be about equally long.
 
     noise : float, default=0.0
-        The Euclidean length that the residual may have.
+        The Euclidean length that the residual may have; for float32 y, at least
+        1e-6 of its length.
 
     n_nonzero : int, default=None
         For ``"omp"``: stop at so many non-zeros, whatever the residual.
@@ -165,11 +170,14 @@ def recover_sparse(
     check_choice(method, "method", ("basis_pursuit", "omp"))
     noise, matrix = check_real(noise, "noise", 0), Matrix(A)
     m, p = matrix.shape
+    refuse_dask(y)
     if np.shape(y) != (m,):
         raise ValueError(
             f"y needs one value for each of A's {m} rows; got the shape {np.shape(y)}."
         )
-    y = check_matrix(np.asarray(y)[None], "y")[0].astype(np.float64)
+    y = check_matrix(np.asarray(y)[None], "y")[0]
+    # An exact fit to float32 measurements would fit their rounding too.
+    rounding, y = 1e-6 * (y.dtype == np.float32), y.astype(np.float64)
     steps = 10 * m + 100 if max_iter is None else check_int(max_iter, "max_iter", 1)
     if n_nonzero is not None and method != "omp":
         raise ValueError("n_nonzero needs method='omp'. Basis pursuit finds the count itself.")
@@ -178,7 +186,7 @@ def recover_sparse(
     length = float(np.hypot.reduce(y, initial=0))
     if length <= noise:
         return np.zeros(p)
-    y, noise = y / length, noise / length
+    y, noise = y / length, max(noise / length, rounding)
     if method == "omp":
         x, ended = matching_pursuit(matrix, y, noise, min(most, steps)), True
     else:

@@ -158,7 +158,7 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         plain = self.input == "content" and self.preprocessor is self.tokenizer is None
 
         def checked(text: Any) -> list[str]:
-            if plain and not isinstance(text, str | bytes):
+            if text is None or (plain and not isinstance(text, str | bytes)):
                 raise ValueError(f"{text!r} is an invalid document. Give a string, or '' for none.")
             return list(analyze(text))
 
@@ -168,6 +168,8 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         mapping = self.word_vectors
         if mapping is None:
             return check_int(self.n_components, "n_components", 1, _MAX_COMPONENTS)
+        if hasattr(mapping, "columns"):
+            raise TypeError("word_vectors is a table. Pass dict(zip(df.index, df.values)).")
         if isinstance(mapping, np.ndarray | list | str) or not hasattr(mapping, "__getitem__"):
             raise TypeError(
                 f"word_vectors must map words to vectors; got a {type(mapping).__name__}."
@@ -292,7 +294,10 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
                     sums
                 )
             if M is not None:
-                columns[...] = block @ M.T
+                with np.errstate(all="ignore"):
+                    columns[...] = block @ M.T
+                if not np.isfinite(columns).all():
+                    raise ValueError("The mapped block overflows. Scale linear_maps down.")
 
     @property
     def _n_features_out(self) -> int:

@@ -42,6 +42,10 @@ def test_one_feature_is_cut_at_its_quantiles(scale):
     )
 
 
+def test_an_outlier_costs_the_others_no_digits():
+    assert len(Quantizer(5).fit(np.vstack([X[0] * 1e12, X])).cluster_centers_) == 32
+
+
 def test_ties_and_small_leaves_stop_the_splitting():
     repeated = X[:5].repeat([1, 2, 3, 4, 50], axis=0)
     assert sorted(np.bincount(Quantizer(10**9).fit_predict(repeated))) == [1, 2, 3, 4, 50]

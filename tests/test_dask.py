@@ -182,7 +182,6 @@ def test_a_worker_killed_midway_changes_nothing(cluster, tmp_path):
     with dask.config.set(scheduler="synchronous"):
         assert_same(survivor, model.fit(chunks, y), atol=0)
     assert_same(survivor, model.fit(X, y), atol=1e-3)
-    cluster.wait_for_workers(2)
 
 
 def test_grid_search_on_joblibs_dask_back_end(cluster):

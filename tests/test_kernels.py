@@ -222,6 +222,12 @@ def test_noise_alone_gives_zero_features():
     np.testing.assert_array_equal(Features(kernel=WhiteKernel()).fit_transform(points(2)), 0)
 
 
+@pytest.mark.parametrize("kernel", [Pointwise(np.cos), Pointwise(np.exp), Matern(nu=200)])
+def test_an_exact_kernel_out_of_reach_is_an_error(kernel):
+    with pytest.raises(ValueError, match=r"[Ss]cale X down"):
+        Features(kernel=kernel).fit([[30.0]]).exact_kernel([[30.0], [31.0]])
+
+
 def test_quadrature():
     X = np.vstack([points(2, 40), -points(2, 3)])
     np.testing.assert_allclose(Pointwise(erf)(X), williams(X), atol=1e-12)

@@ -178,6 +178,25 @@ def test_updates_keep_ids_and_recall(algorithm, form, tmp_path):
     np.testing.assert_array_equal(index.kneighbors(X[1:2], 2)[1], [[4001, 4000]])
 
 
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_copies_among_the_points_do_not_fool_the_tuning(isa, noise):
+    X, Q = clustered(1000).repeat(6, axis=0), clustered(400, seed=1)
+    X += noise * np.random.default_rng(0).standard_normal(X.shape)
+    ids = Neighbors(algorithm="lsh", random_state=0).fit(X).kneighbors(Q)[1]
+    assert recall(ids, cdist(Q, X, "cosine")) > 0.93
+
+
+def test_a_trillion_sparse_columns():
+    X = sp.csr_array(([1.0, 1.0, 2.0], [5, 2**39, 5], [0, 1, 2, 3]), (3, 2**40))
+    np.testing.assert_array_equal(Neighbors(3).fit(X[1:]).kneighbors(X[:1], 2)[1], [[1, 0]])
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e170])
+def test_lengths_out_of_range_are_refused(scale):
+    with pytest.raises(ValueError, match="Scale it"):
+        Neighbors(metric="euclidean").fit(np.eye(3) * scale)
+
+
 def test_calibration_follows_the_queries(isa):
     X, Q, planted = sphere(2**13, 64, 1400)
     index = Neighbors(1, algorithm="lsh", target_recall=0.9, random_state=0).fit(X)

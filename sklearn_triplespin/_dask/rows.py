@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from dask.utils import parse_bytes
 
-from .._input import check_input, check_matrix
+from .._input import check_input, check_matrix, frame_dtype
+from .._structured import float_type
 from .._typing import Data
 
 _FAN_IN = 4
@@ -22,7 +23,9 @@ _FAN_IN = 4
 
 def as_array(X: Any) -> Any:
     if hasattr(X, "to_dask_array"):
-        return X.to_dask_array()
+        # A series of a nullable type would become an array of objects.
+        plain = getattr(getattr(X, "dtype", None), "numpy_dtype", None) if X.ndim == 1 else None
+        return (X if plain is None or plain.kind not in "biuf" else X.astype(plain)).to_dask_array()
     if not isinstance(X, da.Array):
         raise TypeError(f"A Dask {type(X).__name__} is not supported. Make it a Dask array.")
     return X
@@ -41,27 +44,31 @@ def _split_rows(X: Any, most: int) -> tuple[int, ...]:
 
 
 def _example(X: Any) -> Data:
-    return np.zeros((1, X.shape[1]), X.dtype)
+    """A row that costs little at any width."""
+    dtype = float_type(X)
+    return sp.csr_array((np.ones(1, dtype), [0], [0, 1]), (1, X.shape[1]))
 
 
 def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
     """X in chunks of whole rows. Only its width, dtype and names are checked here."""
-    names, X = getattr(X, "columns", None), as_array(X)
+    if (names := getattr(X, "columns", None)) is not None:
+        frame_dtype(X)
+    X = as_array(X)
     if X.ndim != 2 or math.isnan(X.shape[1]) or 0 in X.shape:
         raise ValueError(
             "Expected a 2D array with at least one sample and a known number of features; "
             f"got a Dask array of shape {X.shape}."
         )
-    example = _example(X)
+    example = _example(X) if X.dtype.kind in "biufO" else np.zeros((1, 1), X.dtype)
     if names is not None:
         import pandas as pd
 
-        example = pd.DataFrame(example, columns=names)
+        example = pd.DataFrame(example.toarray(), columns=names)
     check_input(estimator, example, reset=reset)
     if X.numblocks[1] == 1:
         return X
     most = _most_rows(X.shape[1] * X.dtype.itemsize)
-    if X.numblocks[0] == 1 and not math.isnan(X.shape[0]):  # or X would be gathered
+    if X.shape[0] in X.chunks[0] and not math.isnan(X.shape[0]):  # or X would be gathered
         most = min(most, -(-X.shape[0] // X.numblocks[1]))
     return X.rechunk({0: _split_rows(X, most), 1: -1})
 

@@ -28,7 +28,9 @@ def _lengths(X: Data) -> Array:
             values = X.data[X.indptr[row] : X.indptr[row + 1]] if sp.issparse(X) else X[row]
             lengths[row] = np.hypot.reduce(values.astype(FLOAT64), initial=0)
     if not (lengths < _LARGEST).all():
-        raise NotFiniteError
+        if not np.isfinite(X.data if sp.issparse(X) else X).all():
+            raise NotFiniteError
+        raise ValueError(f"X has rows longer than the limit of {_LARGEST}. Scale it down.")
     return lengths
 
 
@@ -58,6 +60,8 @@ class Points(NamedTuple):
             X = sp.csr_array(dense_rows(X, 0, X.shape[0], dtype))
         lengths = _lengths(X)
         if not cosine:
+            if 0 < lengths.max(initial=0) < 1 / _LARGEST:
+                raise ValueError(f"All rows of X are shorter than {1 / _LARGEST}. Scale it up.")
             return cls(X, None)
         return cls(X, np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 1e-300))
 

@@ -67,6 +67,9 @@ class Rotation(NamedTuple):
     def centred_on(self, X: Data, scales: Array | None = None) -> "Rotation":
         return self.centred(self.sums(X, scales))
 
+    def centred_on_median(self, X: Data) -> "Rotation":
+        return self._replace(centre=np.median(self._shortened(X, 0, X.shape[0], FLOAT64), axis=0))
+
     def centred(self, sums: Array) -> "Rotation":
         return self._replace(centre=sums[:-1] / sums[-1])
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._structured import native_backend
 from .._structured.rows import batch_rows, spans
@@ -42,8 +43,10 @@ class _Block:
     def __init__(self, points: Points, ids: Array) -> None:
         self.centre, self.unit, self.error = 0.0, 1.0, 1e-13
         if points.sparse:
-            self.X = points.take(ids).scaled()
-            self.squares, self.transposed = row_squares(self.X), self.X.T.tocsr()
+            X = points.take(ids).scaled()
+            # Only the columns in use, since a transpose takes memory for each.
+            self.columns = np.append(np.unique(X.indices), X.shape[1])
+            self.squares, self.transposed = row_squares(X), self._compact(X).T.tocsr()
             return
         d = points.X.shape[1]
         sample = points.take(ids[:: len(ids) // 63 + 1]).scaled()
@@ -55,6 +58,11 @@ class _Block:
             self._prepare(points.take(ids[low:high]), X[low:high])
         self.squares, self.transposed = row_squares(X), X.T
 
+    def _compact(self, X: Data) -> Data:
+        places = np.searchsorted(self.columns, X.indices)
+        data = X.data * (self.columns[places] == X.indices)
+        return sp.csr_array((data, places, X.indptr), (X.shape[0], len(self.columns)))
+
     def _prepare(self, points: Points, out: Array) -> Array:
         return np.multiply(points.scaled() - self.centre, 1 / self.unit, out=out, casting="unsafe")
 
@@ -63,7 +71,7 @@ class _Block:
         overflows becomes NaN or minus infinity, which rules nothing out."""
         if queries.sparse:
             Q: Data = queries.scaled()
-            products = ((-2 * Q) @ self.transposed).toarray()
+            products = (-2 * self._compact(Q) @ self.transposed).toarray()
         else:
             Q = self._prepare(queries, np.empty(queries.X.shape, np.float32))
             products = (-2 * Q) @ self.transposed

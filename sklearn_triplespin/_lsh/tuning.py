@@ -13,7 +13,7 @@ from . import scan
 from .points import Points
 from .tables import NO_POINT, Effort, Tables
 
-_LONGEST_SHORTLIST = 2048
+_LONGEST_SHORTLIST, _MOST_COPIES = 2048, 32
 
 
 class Costs(NamedTuple):
@@ -98,10 +98,23 @@ def _shortest(places: Array, target: float) -> tuple[int, float] | None:
         if size == np.inf:
             break
         recalls = np.mean(places < size, axis=1)
-        error = max(recalls.std() / len(recalls) ** 0.5, (1 - target) / len(recalls) ** 0.5)
+        # A few queries may show no spread by chance.
+        spread = max(recalls.std(), (target * (1 - target) / places.shape[1]) ** 0.5)
+        error = spread / len(recalls) ** 0.5
         if recalls.mean() - error >= target:
             return int(size), float(recalls.mean())
     return None
+
+
+def _truth(points: Points, ids: Array, queries: Points, k: int, stored: bool) -> Array:
+    """A stored query's neighbours start after itself and its near copies, which would be
+    far easier to find than an unseen query's neighbours are."""
+    spare = min(_MOST_COPIES, len(ids) - k) if stored else 0
+    squares, found = scan.nearest(points, ids, queries, k + spare)
+    copies = squares[:, :spare] <= 0.1 * squares[:, 1 : spare + 1]
+    copies[:, :1] = True
+    skipped = (copies * np.arange(1, spare + 1)).max(axis=1, initial=0)
+    return np.take_along_axis(found, skipped[:, None] + np.arange(k), axis=1)
 
 
 def tune(
@@ -123,9 +136,7 @@ def tune(
     counts = sorted(
         {min(c, most) for c in (k, k + 1, most, 1, 2, 4, 7, 11, 16, 23, 32, 45, 64, 100)}
     )
-    truth = scan.nearest(points, ids, queries, most + extra).ids
-    if own_ids is not None:
-        truth = truth[others(truth, own_ids)].reshape(len(truth), most)
+    truth = _truth(points, ids, queries, most, stored=own_ids is not None)
 
     costs, blocked = Costs.of(points, len(ids)), np.packbits(~alive, bitorder="little")
     Y, codes = tables.rotate(tables.projector(), queries)

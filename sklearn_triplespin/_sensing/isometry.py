@@ -16,6 +16,9 @@ def _distortions(grams: Array) -> Array:
 
 def enumerate_subsets(A: Matrix, k: int) -> tuple[float, Array]:
     p = A.shape[1]
+    if k == 1 and A.explicit:
+        found = np.abs((A.A**2).sum(axis=0) - 1)
+        return float(found.max()), found.argmax(keepdims=True)
     step = max(2**21 // (k * (A.shape[0] if k > 1 else max(A.shape))), 1)
     gram = None
     if k > 1:

@@ -55,6 +55,7 @@ def check_mixture(kernel: object, n_features: int, *parameters: Any) -> Mixture:
     try:
         weights, *tables = (np.atleast_1d(np.array(p, np.float64)) for p in parameters)
         valid = weights.ndim == 1 and all(t.ndim == 1 or len(t) == len(weights) for t in tables)
+        tables = [np.resize(t, len(weights)) if t.size == 1 else t for t in tables]
         means, scales = (table.reshape(len(weights), -1) for table in tables)
         valid = valid and {means.shape[1], scales.shape[1]} <= {1, n_features}
     except (TypeError, ValueError):

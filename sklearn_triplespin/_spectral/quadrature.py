@@ -44,13 +44,20 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
             whole = np.sum((values + sign * values[:, ::-1]) ** 2, axis=1) / 4
             rest = whole - np.sum(coefficients[:, parity::2] ** 2, axis=1)
             out[start:stop, _TERMS + parity] = np.sqrt(np.maximum(rest, 0))
+        energy = np.sum(values**2, axis=1)
+        missed = np.sum(out[start:stop, _TERMS:] ** 2, axis=1)
+        if ((missed > 0.1 * energy) | (1e-9 * energy < values[:, [0, -1]].T ** 2)).any():
+            raise ValueError(
+                f"Pointwise's f, {f!r}, swings or grows too fast on this data for its exact "
+                "kernel to be computed. Lower its scale, or scale X down."
+            )
     return out
 
 
 def expectation(a: Array, b: Array, correlations: Array) -> Array:
     total = np.zeros_like(correlations)
     sizes = np.abs(a).max(axis=0) * np.abs(b).max(axis=0)
-    for n in range(np.flatnonzero(sizes[:_TERMS] >= 1e-16 * sizes.max())[-1], -1, -1):
+    for n in range(np.flatnonzero(sizes[:_TERMS] >= 1e-16 * sizes.max()).max(initial=0), -1, -1):
         total *= correlations
         total += np.outer(a[:, n], b[:, n])
     # A jump in f leaves a slow tail. One high power stands for it, exactly at rho = +-1.
