@@ -57,8 +57,8 @@ def measure(features, X, X_test, y, y_test):
     model = make_pipeline(features, RidgeClassifier(alpha=0.1)).fit(X, y)
     sample = X_test[:: len(X_test) // 400]
     K = rbf_kernel(sample, gamma=1 / (X.shape[1] * X.var()))
-    # One draw's error varies widely on these data, so it is averaged over ten.
-    draws = (clone(features).set_params(random_state=seed).fit(X) for seed in range(10))
+    # One draw's error varies widely on these data, so it is averaged over eight.
+    draws = (clone(features).set_params(random_state=seed).fit(X) for seed in range(8))
     maps = (draw.transform(sample) for draw in draws)
     errors = [np.linalg.norm(K - Z @ Z.T) / np.linalg.norm(K) for Z in maps]
     seconds = min(timeit.repeat(lambda: features.transform(X), number=1, repeat=3))

@@ -56,7 +56,7 @@ for structure in structures:
     )
     plot_gaps(model.fit(X, y), ".-", label=structure)
 left.set(xlabel="step", ylabel="optimality gap", ylim=(1e-5, 1e2))
-left.legend()
+left.legend(loc="upper right", fontsize="small")
 
 
 def seconds_for_a_hessian(B, **options):

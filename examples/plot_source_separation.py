@@ -2,7 +2,7 @@
 Four sources from two mixtures
 ==============================
 
-Each source is a sparse combination of the atoms of a random dictionary, and two sensors
+Each source is a sparse combination of the atoms of its own random dictionary, and two sensors
 record known mixtures of the four. Stacking the recordings gives ``y = M R x``, where the
 fixed M is the mixing matrix times the identity, and R holds the dictionaries. M's stable
 rank grows with the length of the signals, so basis pursuit separates them.
@@ -18,18 +18,18 @@ from sklearn_triplespin.sensing import recover_sparse, stable_rank
 
 rng = np.random.default_rng(0)
 length, n_atoms = 128, 256
-dictionary = FactorizedProjection(n_components=length, random_state=0).fit_transform(
-    np.eye(n_atoms)
-)
+random = FactorizedProjection(n_components=length, random_state=0)
+dictionaries = random.fit_transform(np.eye(4 * n_atoms)).reshape(4, n_atoms, length)
 coefficients = rng.standard_normal((4, n_atoms)) * (rng.random((4, n_atoms)) < 0.025)
-sources = coefficients @ dictionary
+sources = np.einsum("sa,sat->st", coefficients, dictionaries)
 angles = np.pi * np.arange(4) / 4 + 0.2
 mixing = np.array([np.cos(angles), np.sin(angles)])
 recordings = mixing @ sources
 
 M = sp.kron(mixing, sp.eye(length))
-A = aslinearoperator(M) @ aslinearoperator(sp.block_diag([dictionary.T] * 4))
-found = recover_sparse(A, recordings.ravel()).reshape(4, n_atoms) @ dictionary
+A = aslinearoperator(M) @ aslinearoperator(sp.block_diag([atoms.T for atoms in dictionaries]))
+weights = recover_sparse(A, recordings.ravel()).reshape(4, n_atoms)
+found = np.einsum("sa,sat->st", weights, dictionaries)
 print(f"stable rank {stable_rank(M):.0f}, largest error {np.abs(found - sources).max():.1e}")
 
 figure, axes = plt.subplots(3, 2, figsize=(9, 5), sharex=True, layout="constrained")

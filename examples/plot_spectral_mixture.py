@@ -5,7 +5,7 @@ Learning a kernel, then using it at scale
 A Gaussian process learns a :class:`~sklearn_triplespin.kernels.SpectralMixture` from 400
 points of a periodic series. Its ``kernel_`` then goes into random features, and a ridge
 regression fits all 100000 points. That model extrapolates. One on a learnt RBF kernel
-cannot: it falls to the mean within a length scale.
+cannot: it loses the signal within a length scale.
 """
 
 import matplotlib.pyplot as plt

@@ -108,10 +108,8 @@ def restricted_isometry_constant(
     matrix, rng = Matrix(A), check_random_state(random_state)
     k = check_int(k, "k", 1, min(matrix.shape[1], 2**13))
     n_starts = check_int(n_starts, "n_starts", 1)
-    exact = math.comb(matrix.shape[1], k) * max(k**3 // 32**3, 1) <=
-        check_int(
-        max_subsets, "max_subsets", 1
-    )
+    work = math.comb(matrix.shape[1], k) * max(k**3 // 32**3, 1)
+    exact = work <= check_int(max_subsets, "max_subsets", 1)
     found, support = (
         enumerate_subsets(matrix, k) if exact else search_subsets(matrix, k, n_starts, rng)
     )
