@@ -347,6 +347,8 @@ def test_a_bad_parameter_is_named_and_leaves_the_model(model, X):
     expected = output(fit(model, X), X)
     for parameter, good in model.get_params().items():
         for value in BAD_PARAMETERS.get(parameter, []):
+            if value is good is None:
+                continue
             if is_classifier(model) and parameter == "block_rows" and value == 129:
                 continue  # a sketch's blocks follow the samples
             with pytest.raises((ValueError, TypeError), match=parameter):

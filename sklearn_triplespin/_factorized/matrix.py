@@ -28,6 +28,7 @@ class FactorizedMatrix:
         self.shape = read_int(state, "n_rows", 1), read_int(state, "n_features", 1)
         expected = (self.depth,) * 2 if self.mixing is None else self.mixing.shape
         require(expected == (self.shape[0], self.depth), "'mixing' has the wrong shape")
+        require(self.mixing is None or self.mixing.dtype.kind == "f", "'mixing' is not real")
         self._structured = None
         self._whole: Array | None = None
         if self.distribution == "triplespin":
