@@ -129,10 +129,11 @@ def bench_multinomial(data: Path | None) -> None:
 
 
 def bench_pipeline(data: Path | None) -> None:
-    """4096 features and C=100 on Fashion-MNIST in float32, all else at the defaults."""
+    """4096 features and C=100 on Fashion-MNIST in float32. LogisticRegression has its
+    defaults; our tol=0.1 goes further than its default tol would with unlimited steps."""
     X, X_test, y, y_test = datasets.fashion_mnist(data)
     row("", "seconds", "accuracy", "converged")
-    classifiers = LogisticRegression(C=100), Ours(C=100, random_state=0)
+    classifiers = LogisticRegression(C=100), Ours(C=100, tol=0.1, random_state=0)
     for features, classifier in zip(pair("features", 4096), classifiers, strict=True):
         model = make_pipeline(features, classifier)
         with warnings.catch_warnings(record=True, action="always") as caught:

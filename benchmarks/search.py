@@ -138,12 +138,10 @@ def bench_neighbors(data: Path | None) -> None:
 @threadpool_limits.wrap(limits=1)
 def bench_sphere(data: Path | None) -> None:
     """One neighbour planted at cosine 0.75 among unit vectors of 128 features."""
-    row("queries a second at recall 0.9", "exact", "ours", "speed-up")
+    row("queries a second", "exact", "ours", "speed-up", "recall")
     for n in 2**18, 10 * 2**18:
         X, Q, planted = sphere(n, 128, 2400)
         index = CrossPolytopeNeighbors(1, algorithm="lsh", target_recall=0.1, random_state=0).fit(X)
-        curve = _curve(
-            partial(_ours, index, Q[2000:], Q[:2000]), [0.86, 0.93], planted[:2000, None]
-        )
-        exact, ours = _exact(X, Q[: 2**27 // n], 1)[0], _speed_at(curve, 0.9)
-        row(f"{n} points", exact, ours, ours / exact)
+        curve = _curve(partial(_ours, index, Q[2000:], Q[:2000]), [0.9], planted[:2000, None])
+        exact, ours = _exact(X, Q[: 2**27 // n], 1)[0], curve[0, 1]
+        row(f"{n} points", exact, ours, ours / exact, curve[0, 0])
