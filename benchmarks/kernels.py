@@ -10,6 +10,7 @@ from sklearn.linear_model import RidgeClassifier
 from sklearn.metrics.pairwise import rbf_kernel
 
 from sklearn_triplespin import TripleSpinRandomFeatures, kernels
+from sklearn_triplespin._structured import Projector, StructuredMatrix
 from sklearn_triplespin._typing import Array
 
 from . import datasets
@@ -76,6 +77,14 @@ def _papers_error(Z: Array, K: Array, kernel: str) -> float:
     )
 
 
+def _literal_features(X: Array, kernel: str, sigma: float, k: int, seed: int) -> Array:
+    """From the paper's own matrix: without our row lengths and ripple, which remove its bias."""
+    matrix = StructuredMatrix.draw("hadamard", k, X.shape[1], None, np.random.RandomState(seed))
+    Y = Projector(matrix, X.dtype).forward(X, np.empty((len(X), k), X.dtype), None)
+    waves = [np.sign(Y)] if kernel == "angular" else [np.cos(Y / sigma), np.sin(Y / sigma)]
+    return np.hstack(waves) / k**0.5
+
+
 def bench_paper_gram(data: Path | None) -> None:
     """Gram error measured the paper's way, mean of 10 runs (ours / the paper's). z is the
     largest gap, in standard errors of the difference of two such means."""
@@ -87,14 +96,20 @@ def bench_paper_gram(data: Path | None) -> None:
             X, counts = (datasets.matlab(data, name).astype(np.float32), first * 2 ** np.arange(6))
             model = TripleSpinRandomFeatures(kernel=kernel, gamma=0.5 / sigma**2)
             K = model.fit(X).exact_kernel(X)
-            for structure, theirs in zip(("gaussian", "hadamard"), published, strict=True):
+            for structure, theirs in zip(
+                ("gaussian", "hadamard", "literal"), [*published, published[1]], strict=True
+            ):
                 errors = np.empty((6, 10))
                 for i, seed in np.ndindex(errors.shape):
                     width = counts[i] * (2 if kernel == "rbf" else 1)
                     model.set_params(
                         structure=structure, n_components=width, random_state=10 * i + seed
                     )
-                    errors[i, seed] = _papers_error(model.fit_transform(X), K, kernel)
+                    if structure == "literal":
+                        Z = _literal_features(X, kernel, sigma, int(counts[i]), 10 * i + seed)
+                    else:
+                        Z = model.fit_transform(X)
+                    errors[i, seed] = _papers_error(Z, K, kernel)
                 means = errors.mean(axis=1)
                 spread = np.std(errors / means[:, None], ddof=6) * (2 / 10) ** 0.5
                 cells = (
@@ -124,7 +139,8 @@ def bench_nystroem(data: Path | None) -> None:
             K = rbf_kernel(X_test[:1000], gamma=gamma)
             for kind in TripleSpinRandomFeatures, RBFSampler, Nystroem:
                 results = []
-                for width in 64, 256, 1024, 4096:
+                # Nystroem's decomposition at 4096 takes a minute.
+                for width in (64, 256, 1024, 4096)[: 3 if kind is Nystroem else 4]:
                     features = kind(gamma=gamma, n_components=width, random_state=0)
                     seconds, Z = timed(partial(features.fit_transform, X))
                     Z_test = features.transform(X_test)

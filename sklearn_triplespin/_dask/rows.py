@@ -59,7 +59,7 @@ def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
             "Expected a 2D array with at least one sample and a known number of features; "
             f"got a Dask array of shape {X.shape}."
         )
-    example = _example(X) if X.dtype.kind in "biufO" else np.zeros((1, 1), X.dtype)
+    example: Data = _example(X) if X.dtype.kind in "biufO" else np.zeros((1, 1), X.dtype)
     if names is not None:
         import pandas as pd
 
