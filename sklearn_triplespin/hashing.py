@@ -100,7 +100,7 @@ class CrossPolytopeHasher(_Hasher):
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
 
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
 
     format_version_ : int
@@ -190,7 +190,7 @@ class CrossPolytopeHasher(_Hasher):
         Returns
         -------
         keys : int64 ndarray of shape (n_samples, n_tables), or CSR matrix
-            With ``encode="onehot"``, of shape (n_samples, n_tables * n_keys_).
+            With ``encode="onehot"``, of shape (n_samples, n_tables * n_keys).
         """
         X, rotation, n_jobs = self._checked(X)
         n_tables, n_hashes = self._n_tables, self._n_hashes
@@ -285,7 +285,7 @@ class HyperplaneHasher(_Hasher):
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
 
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
 
     format_version_ : int

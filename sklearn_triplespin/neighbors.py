@@ -102,7 +102,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
 
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
 
     format_version_ : int
@@ -307,7 +307,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return_distance : bool, default=True
             Whether to return the distances too.
 
-        mask : array-like of bool of shape (n_samples_fit_,), default=None
+        mask : array-like of bool of shape (n_samples_fit,), default=None
             The ids that may be returned.
 
         Returns
@@ -364,12 +364,12 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether to store ones or distances.
 
-        mask : array-like of bool of shape (n_samples_fit_,), default=None
+        mask : array-like of bool of shape (n_samples_fit,), default=None
             The ids that may be returned.
 
         Returns
         -------
-        graph : CSR matrix of shape (n_queries, n_samples_fit_)
+        graph : CSR matrix of shape (n_queries, n_samples_fit)
             Each row is in order of distance, and stores distances of 0.
         """
         check_choice(mode, "mode", _MODES)
@@ -387,7 +387,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
         Returns
         -------
-        graph : CSR matrix of shape (n_samples, n_samples_fit_)
+        graph : CSR matrix of shape (n_samples, n_samples_fit)
             With ``n_neighbors + 1`` entries a row in distance mode, else ``n_neighbors``.
         """
         if X is None:
@@ -431,7 +431,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         sort_results : bool, default=False
             Accepted as in scikit-learn. Results are always nearest first.
 
-        mask : array-like of bool of shape (n_samples_fit_,), default=None
+        mask : array-like of bool of shape (n_samples_fit,), default=None
             The ids that may be returned.
 
         Returns
@@ -474,12 +474,12 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         sort_results : bool, default=False
             Accepted as in scikit-learn. Rows are always in order of distance.
 
-        mask : array-like of bool of shape (n_samples_fit_,), default=None
+        mask : array-like of bool of shape (n_samples_fit,), default=None
             The ids that may be returned.
 
         Returns
         -------
-        graph : CSR matrix of shape (n_queries, n_samples_fit_)
+        graph : CSR matrix of shape (n_queries, n_samples_fit)
             The neighbours.
         """
         check_choice(mode, "mode", _MODES)

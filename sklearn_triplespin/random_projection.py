@@ -142,7 +142,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
 
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
 
     format_version_ : int
@@ -388,7 +388,7 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
 
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
 
     format_version_ : int
@@ -518,7 +518,7 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
 
         Returns
         -------
-        Y : ndarray of shape (n_samples, n_components_)
+        Y : ndarray of shape (n_samples, n_components)
             float32 for float32 input, and float64 otherwise.
         """
         self._check_fitted()
@@ -533,7 +533,7 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
 
         Returns
         -------
-        A : scipy.sparse.linalg.LinearOperator of shape (n_components_, n_features)
+        A : scipy.sparse.linalg.LinearOperator of shape (n_components, n_features)
             ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
         self._check_fitted()
