@@ -167,7 +167,7 @@ Index place_of_largest(const T* y, Index count) {
   best = splat(max_lanes<I>(best));
   for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
     const Vec<I> places = -I(at) - lane_numbers<I>(EachLane<T>{});
-    negated = (sizes(at) == best) & (places > negated) ? places : negated;
+    negated = ((sizes(at) == best) & (places > negated)) ? places : negated;
   });
   return -max_lanes<I>(negated);
 }
