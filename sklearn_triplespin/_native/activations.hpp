@@ -56,14 +56,10 @@ struct Polynomial {
   }
 
   TRIPLESPIN_INLINE Vec<T> operator()(Vec<T> x) const {
-    // A long polynomial runs as two chains, of even and of odd powers, to halve its latency.
-    constexpr int chains = Terms > 9 ? 2 : 1;
-    const Vec<T> step = chains == 2 ? x * x : x;
-    Vec<T> sums[chains];
+    Vec<T> sum = c[Terms - 1];
     TRIPLESPIN_UNROLL
-    for (int i = Terms - 1; i >= 0; --i)
-      sums[i % chains] = i >= Terms - chains ? c[i] : sums[i % chains] * step + c[i];
-    return chains == 2 ? sums[chains - 1] * x + sums[0] : sums[0];
+    for (int i = Terms - 2; i >= 0; --i) sum = sum * x + c[i];
+    return sum;
   }
 };
 
