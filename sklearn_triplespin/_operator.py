@@ -32,17 +32,17 @@ class ScaledMatrix:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.matrix, self.n_jobs)
 
-    def _projector(self, dtype: DType) -> Projector:
+    def projector(self, dtype: DType) -> Projector:
         if dtype not in self._projectors:
             self._projectors[dtype] = Projector(self.matrix, dtype, Readout(self.shape[0] ** -0.5))
         return self._projectors[dtype]
 
     def forward(self, X: Data) -> Array:
         out = np.empty((X.shape[0], self.shape[0]), float_type(X))
-        return self._projector(out.dtype).forward(X, out, self.n_jobs)
+        return self.projector(out.dtype).forward(X, out, self.n_jobs)
 
     def adjoint(self, Y: Data) -> Array:
-        return self._projector(float_type(Y)).adjoint(Y, self.n_jobs)
+        return self.projector(float_type(Y)).adjoint(Y, self.n_jobs)
 
 
 class MatrixOperator(LinearOperator):

@@ -10,17 +10,16 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._input import check_input, check_matrix, finite_results, require_no_overflow
-from ._lsh.rotation import FLOAT64, Rotation, draw_rotation
+from ._lsh.rotation import HASHED_WIDTH, MAX_WIDTH, Rotation, draw_rotation
 from ._lsh.tree import Tree, grow_tree, one_hot
 from ._state import read, read_array, read_int, require
 from ._structured import float_type
-from ._structured.rows import dense_rows, spans
+from ._structured.rows import FLOAT64, dense_rows, spans
 from ._typing import Array, Data, Seed, State
 from ._validation import check_int, check_n_jobs
 
 __all__ = ["RandomProjectionTreeQuantizer"]
 
-_MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
 _MAX_CENTRE_ENTRIES = 2**31
 
 
@@ -159,7 +158,7 @@ class RandomProjectionTreeQuantizer(
             X = check_input(self, X, reset=True, finite=False)
             n, d = X.shape
             check_int(d, "n_features", 1, _MAX_CENTRE_ENTRIES)
-            width = d if d <= _MAX_WIDTH else _HASHED_WIDTH
+            width = d if d <= MAX_WIDTH else HASHED_WIDTH
             rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
             with np.errstate(all="ignore"), finite_results(self, X):
                 # Only to keep float32's digits, so a few rows will do.

@@ -10,7 +10,7 @@ from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
 from ._lazy import by_chunk, open_rows, reduce_rows
 from ._lsh.multiprobe import cheapest_keys, ranked_vertices
-from ._lsh.rotation import Rotation, draw_rotation
+from ._lsh.rotation import HASHED_WIDTH, MAX_WIDTH, Rotation, draw_rotation
 from ._lsh.tree import one_hot
 from ._state import read, read_choice, read_int, require
 from ._structured import MAX_ROWS, Activation, block_size
@@ -20,8 +20,6 @@ from ._validation import check_bool, check_choice, check_int, check_n_jobs
 __all__ = ["CrossPolytopeHasher", "HyperplaneHasher"]
 
 _ENCODINGS = ("ordinal", "onehot")
-# Wider input is feature-hashed, so that a sparse row costs no more than a short one.
-_MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
 
 
 def _read_rotation(state: State) -> Rotation:
@@ -162,7 +160,7 @@ class CrossPolytopeHasher(_Hasher):
             X = open_rows(self, X)
             d, p = X.shape[1], self.polytope_dim
             p = None if p is None else check_int(p, "polytope_dim", 1, block_size(d))
-            width = d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(p or 1)), d)
+            width = d if d <= MAX_WIDTH else min(max(HASHED_WIDTH, block_size(p or 1)), d)
             p = p or block_size(width)
             n_keys = (2 * p) ** n_hashes
             if n_keys > 2**63 or (encode == "onehot" and n_tables * n_keys >= 2**63):
@@ -340,7 +338,7 @@ class HyperplaneHasher(_Hasher):
             self._draw(
                 X,
                 n_bits,
-                d if d <= _MAX_WIDTH else min(max(_HASHED_WIDTH, block_size(4 * n_bits)), d),
+                d if d <= MAX_WIDTH else min(max(HASHED_WIDTH, block_size(4 * n_bits)), d),
             )
             self.n_bits_ = n_bits
         return self

@@ -31,7 +31,6 @@ from ._structured import (
     MAX_ROWS,
     STRUCTURES,
     Projector,
-    Readout,
     StructuredMatrix,
     apply_pinv,
     block_size,
@@ -304,8 +303,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
         return [name for name in names if hasattr(self, name)]
 
     def _projector(self, dtype: DType) -> Projector:
-        matrix = _read_matrix(self.__dict__)
-        return Projector(matrix, dtype, Readout(matrix.n_rows**-0.5))
+        return ScaledMatrix(_read_matrix(self.__dict__), None).projector(dtype)
 
     @property
     def _n_features_out(self) -> int:

@@ -11,9 +11,8 @@ import scipy.sparse as sp
 
 from .._state import read, read_array, require
 from .._structured import NotFiniteError, float_type, native_backend
-from .._structured.rows import batch_rows, csr_parts, dense_rows, spans
+from .._structured.rows import FLOAT64, batch_rows, csr_parts, dense_rows, spans
 from .._typing import Array, Data, State
-from .rotation import FLOAT64
 
 _LARGEST = 1e150
 

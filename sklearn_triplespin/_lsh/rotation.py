@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from .._bits import mix
 from .._state import read, read_array, read_int, require
 from .._structured import Activation, NotFiniteError, Projector, Readout, StructuredMatrix
-from .._structured.rows import batch_rows, csr_parts, dense_rows, spans
+from .._structured.rows import FLOAT32, FLOAT64, batch_rows, csr_parts, dense_rows, spans
 from .._typing import Array, Data, DType, State
 
-FLOAT32: DType = np.dtype(np.float32)
-FLOAT64: DType = np.dtype(np.float64)
+# Hashers and trees feature-hash wider input, so that a sparse row stays cheap.
+MAX_WIDTH, HASHED_WIDTH = 2**14, 2**12
 
 
 class Rotation(NamedTuple):

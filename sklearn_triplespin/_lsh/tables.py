@@ -12,12 +12,12 @@ import numpy as np
 
 from .._state import read, read_array, read_float, require
 from .._structured import Projector, aligned, native_backend
-from .._structured.rows import spans
+from .._structured.rows import FLOAT32, spans
 from .._threads import in_chunks
 from .._typing import Array, State
 from .multiprobe import cheapest_keys
 from .points import Points
-from .rotation import FLOAT32, Rotation, draw_rotation
+from .rotation import Rotation, draw_rotation
 from .sieve import Sieve
 
 CODE_BYTES = 128

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from .._structured.native import NativeBackend
-from .._structured.rows import is_ready, spans
+from .._structured.rows import FLOAT32, FLOAT64, is_ready, spans
 from .._threads import in_chunks
 from .._typing import Array, DType
-from .design import FLOAT32, FLOAT64, Design
+from .design import Design
 from .factor import add_gram
 from .losses import Link
 

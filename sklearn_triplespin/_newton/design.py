@@ -5,14 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._structured import native_backend
-from .._structured.rows import spans
-from .._typing import Array, Data, DType
+from .._structured.rows import FLOAT32, FLOAT64, spans
+from .._typing import Array, Data
 from .factor import add_gram
 from .losses import Link
 from .sketch import Sketch
-
-FLOAT32: DType = np.dtype(np.float32)
-FLOAT64: DType = np.dtype(np.float64)
 
 
 class Design:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from .._structured.rows import csr_parts, spans
+from .._structured.rows import FLOAT64, csr_parts, spans
 from .._typing import Array, Data
-from .design import FLOAT64, Design
+from .design import Design
 
 # Above this density, BLAS on dense batches gives a Gram matrix sooner.
 DENSE_ENOUGH = 0.2

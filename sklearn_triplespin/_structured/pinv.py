@@ -12,9 +12,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from .._typing import Array, Data
 from .matrix import StructuredMatrix
 from .routes import Projector
-from .rows import dense_rows, spans
+from .rows import FLOAT64, dense_rows, spans
 
-_FLOAT64 = np.dtype(np.float64)
 _SMALL_ENTRIES = 2**16
 _MAX_GRAM_SIZE = 2**13
 _BATCH_ENTRIES = 2**22
@@ -40,7 +39,7 @@ class _Operator(NamedTuple):
 
 
 def _operator(matrix: StructuredMatrix, n_jobs: int | None) -> _Operator:
-    projector, k, d = Projector(matrix, _FLOAT64), matrix.n_rows, matrix.n_features
+    projector, k, d = Projector(matrix, FLOAT64), matrix.n_rows, matrix.n_features
     orthogonal = (
         matrix.structure == "hadamard"
         and d == matrix.block_size
@@ -72,7 +71,7 @@ def dense_pinv(matrix: StructuredMatrix, out: Array, n_jobs: int | None) -> Arra
 def _solve(A: _Operator, Y: Data, out: Array) -> Array:
     solve = _solver(A)
     for start, stop in spans(0, len(out), max(_BATCH_ENTRIES // max(A.k, A.d), 1)):
-        rows = dense_rows(Y, start, stop, _FLOAT64)
+        rows = dense_rows(Y, start, stop, FLOAT64)
         # The solvers square their input.
         sizes = np.abs(rows).max(axis=1, keepdims=True)
         out[start:stop] = solve(rows / np.where(sizes > 0, sizes, 1)) * sizes
@@ -124,7 +123,7 @@ def _lsqr(A: _Operator, y: Array) -> Array:
         (A.k, A.d),
         matvec=lambda x: A.forward(x.reshape(1, -1))[0],
         rmatvec=lambda y: A.adjoint(y.reshape(1, -1))[0],
-        dtype=_FLOAT64,
+        dtype=FLOAT64,
     )
     limit = 20 * min(A.k, A.d)
     x, _, steps, *_ = lsqr(operator, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=limit)

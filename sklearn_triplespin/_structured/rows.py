@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from .._typing import Array, Data, DType
 
+FLOAT32: DType = np.dtype(np.float32)
+FLOAT64: DType = np.dtype(np.float64)
 # Temporaries of this size stay in the L2 cache.
 BATCH_BYTES = 2**18
 
@@ -16,7 +18,7 @@ BATCH_BYTES = 2**18
 def float_type(X: Data) -> DType:
     """float32 for float32 input, float64 for everything else."""
     single = X.dtype.kind == "f" and X.dtype.itemsize == 4
-    return np.dtype(np.float32 if single else np.float64)
+    return FLOAT32 if single else FLOAT64
 
 
 def batch_rows(row_bytes: int) -> int:
