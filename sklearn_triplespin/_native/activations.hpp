@@ -45,6 +45,9 @@ template <class T> constexpr T kIntegral = 1 / std::numeric_limits<T>::epsilon()
 template <class T>
 constexpr Word<T> kExponentBits = kSignBit<T> - (Word<T>(1) << (std::numeric_limits<T>::digits - 1));
 
+// Vectors that go through a polynomial in step, so that none waits for its last product.
+constexpr int kAbreast = 4;
+
 // A polynomial times a constant, with its coefficients in registers.
 template <class T, int Terms>
 struct Polynomial {
@@ -52,27 +55,58 @@ struct Polynomial {
 
   TRIPLESPIN_INLINE Polynomial(const T (&coefficients)[Terms], T factor) {
     TRIPLESPIN_UNROLL
-    for (int i = 0; i < Terms; ++i) c[i] = splat(coefficients[i]) * factor;
+    for (int k = 0; k < Terms; ++k) c[k] = splat(coefficients[k]) * factor;
   }
 
-  TRIPLESPIN_INLINE Vec<T> operator()(Vec<T> x) const {
-    Vec<T> sum = c[Terms - 1];
+  template <int Count>
+  TRIPLESPIN_INLINE void operator()(const Vec<T> (&x)[Count], Vec<T>* sums) const {
     TRIPLESPIN_UNROLL
-    for (int i = Terms - 2; i >= 0; --i) sum = sum * x + c[i];
-    return sum;
+    for (int i = 0; i < Count; ++i) sums[i] = c[Terms - 1];
+    TRIPLESPIN_UNROLL
+    for (int k = Terms - 2; k >= 0; --k) {
+      TRIPLESPIN_UNROLL
+      for (int i = 0; i < Count; ++i) sums[i] = right_here<T>(sums[i] * x[i] + c[k]);
+    }
   }
 };
 
-// Returns whether all scaled projections and all results are finite.
-template <class T, class F>
+// f(z, results) maps an array of vectors. Returns whether all of both were finite.
+template <int Most, class T, class F>
 bool write_mapped(const T* y, const T* scales, Index count, T* out, F f) {
   Vec<T> invalid = {};
-  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
-    const Vec<T> z = load(y + at) * load(scales + at), result = f(z);
-    invalid = (Vec<T>)((Bits<T>)invalid | (Bits<T>)(z * T(0) * result));
-    store(out + at, result);
+  for_each_run<Most, T>(count, [&](auto vectors, Index at) __attribute__((always_inline)) {
+    constexpr int n = decltype(vectors)::value;
+    Vec<T> z[n], results[n];
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < n; ++i) z[i] = load(y + at + i * kLanes<T>) * load(scales + at + i * kLanes<T>);
+    f(z, results);
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < n; ++i) {
+      invalid = (Vec<T>)((Bits<T>)invalid | (Bits<T>)(z[i] * T(0) * results[i]));
+      store(out + at + i * kLanes<T>, results[i]);
+    }
   });
   return !any_bit<T>((Bits<T>)invalid, kExponentBits<T>);
+}
+
+template <class T>
+bool write_erf(const T* y, const T* scales, Index count, T amplitude, T* out) {
+  const Polynomial numerator(Series<T>::erf_numerator, amplitude);
+  const Polynomial denominator(Series<T>::erf_denominator, T(1));
+  const Vec<T> limit = splat(Series<T>::erf_limit);
+  const auto erf = [&](const auto& z, Vec<T>* results) __attribute__((always_inline)) {
+    constexpr int n = sizeof z / sizeof z[0];
+    Vec<T> squares[n], above[n], below[n];
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < n; ++i) {
+      const Vec<T> capped = z[i] < limit ? z[i] : limit;
+      results[i] = capped > -limit ? capped : -limit, squares[i] = results[i] * results[i];
+    }
+    denominator(squares, below), numerator(squares, above);
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < n; ++i) results[i] = results[i] * above[i] / below[i];
+  };
+  return write_mapped<kAbreast>(y, scales, count, out, erf);
 }
 
 // For angles beyond the vector code. The hugest are all even in half turns, which would
@@ -87,28 +121,39 @@ inline double radians(double half_turns) {
 template <bool AnySize, class T>
 bool write_waves(const T* y, const T* scales, Index count, T amplitude, T offset, T* cosines,
                  T* sines) {
-  const Polynomial sine(Series<T>::sine, amplitude);
-  const Polynomial cosine(Series<T>::cosine, amplitude);
+  const Polynomial sine_of(Series<T>::sine, amplitude);
+  const Polynomial cosine_of(Series<T>::cosine, amplitude);
   const Vec<T> rounder = splat(T(1.5) * kIntegral<T>);
   constexpr Word<T> size_bits = kExponentBits<T> | kSignBit<T>;
   Bits<T> changed = {};
   bool finite = true;
-  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
-    const Vec<T> t = load(y + at) * load(scales + at) + offset, rounded = t + rounder;
-    const Vec<T> r = t - (rounded - rounder), square = r * r;
-    const Bits<T> odd = (Bits<T>)rounded << kSignShift<T>;
-    const Bits<T> change = (Bits<T>)rounded ^ (Bits<T>)rounder;
-    store(cosines + at, toggle<T>(cosine(square), odd));
-    store(sines + at, sine(square) * toggle<T>(r, odd));
-    if constexpr (!AnySize) changed |= change;
-    for (Index i = at; AnySize && i < at + kLanes<T>; ++i) {
-      if (!(change[i - at] & size_bits)) continue;
-      const double angle = radians(double(y[i]) * scales[i] + offset);
+  for_each_run<AnySize ? 1 : kAbreast, T>(count, [&](auto vectors, Index at) __attribute__((always_inline)) {
+    constexpr int n = decltype(vectors)::value;
+    Vec<T> r[n], squares[n], cosine[n], sine[n];
+    Bits<T> odd[n];
+    if constexpr (AnySize) changed = Bits<T>{};
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < n; ++i) {
+      const Index j = at + i * kLanes<T>;
+      const Vec<T> t = load(y + j) * load(scales + j) + offset, rounded = t + rounder;
+      r[i] = t - (rounded - rounder), squares[i] = r[i] * r[i];
+      odd[i] = (Bits<T>)rounded << kSignShift<T>;
+      changed |= (Bits<T>)rounded ^ (Bits<T>)rounder;
+    }
+    cosine_of(squares, cosine), sine_of(squares, sine);
+    TRIPLESPIN_UNROLL
+    for (int i = 0; i < n; ++i) {
+      store(cosines + at + i * kLanes<T>, toggle<T>(cosine[i], odd[i]));
+      store(sines + at + i * kLanes<T>, sine[i] * toggle<T>(r[i], odd[i]));
+    }
+    for (Index j = at; AnySize && j < at + kLanes<T>; ++j) {
+      if (!(changed[j - at] & size_bits)) continue;
+      const double angle = radians(double(y[j]) * scales[j] + offset);
       finite &= std::abs(angle) <= std::numeric_limits<T>::max();
-      cosines[i] = T(amplitude * std::cos(angle)), sines[i] = T(amplitude * std::sin(angle));
+      cosines[j] = T(amplitude * std::cos(angle)), sines[j] = T(amplitude * std::sin(angle));
     }
   });
-  return finite && !any_bit<T>(changed, size_bits);
+  return AnySize ? finite : !any_bit<T>(changed, size_bits);
 }
 
 template <class T>
@@ -118,7 +163,10 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
     return write_waves<false>(y, scales, count, amplitude, offset, out, sines) ||
            write_waves<true>(y, scales, count, amplitude, offset, out, sines);
 
-  const auto write = [&](auto f) { return write_mapped(y, scales, count, out, f); };
+  const auto write = [&](auto f) {
+    const auto one = [f](const Vec<T>* z, Vec<T>* result) __attribute__((always_inline)) { *result = f(*z); };
+    return write_mapped<1>(y, scales, count, out, one);
+  };
   const Vec<T> zero = {}, high = splat(amplitude);
   switch (activation) {
     case kSign:
@@ -129,15 +177,8 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
       return write([=](Vec<T> z) { return z > 0 ? high * z : zero; });
     case kSquaredRamp:
       return write([=](Vec<T> z) { return z > 0 ? high * z * z : zero; });
-    case kErf: {
-      const Polynomial above(Series<T>::erf_numerator, amplitude);
-      const Polynomial below(Series<T>::erf_denominator, T(1));
-      const Vec<T> limit = splat(Series<T>::erf_limit);
-      return write([&](Vec<T> z) {
-        z = z < limit ? z : limit, z = z > -limit ? z : -limit;
-        return z * above(z * z) / below(z * z);
-      });
-    }
+    case kErf:
+      return write_erf(y, scales, count, amplitude, out);
     default:
       return write([=](Vec<T> z) { return z; });
   }
@@ -232,7 +273,8 @@ class NarrowSink {
   }
 
   explicit NarrowSink(const Sink<T>& sink) : sink_(sink) {
-    for (Index i = 0; i < kSize; ++i) scales_[i] = i < sink.count ? sink.scales[i] : scales_[i - sink.count];
+    for (Index i = 0, j = 0; i < kPatchRows * sink.count + kLanes<T>; ++i, j = j + 1 < sink.count ? j + 1 : 0)
+      scales_[i] = sink.scales[j];
     cos_phase_ = T(std::cos(kPi * sink.phase)), sin_phase_ = T(std::sin(kPi * sink.phase));
   }
 

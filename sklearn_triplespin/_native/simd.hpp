@@ -39,6 +39,15 @@ TRIPLESPIN_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
   return (Vec<T>)((Bits<T>)v ^ bits);
 }
 
+// GCC would compute a value where it is used, which puts interleaved chains end to end.
+template <class T>
+TRIPLESPIN_INLINE Vec<T> right_here(Vec<T> v) {
+#if defined(__x86_64__) && !defined(__clang__)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 // The sign bits of a vector, for every pattern of as many bits as it has lanes.
 template <class T>
 struct SignTable {
@@ -120,6 +129,17 @@ TRIPLESPIN_INLINE void for_each_vector(Index count, Step step) {
   const Index last = count - kLanes<T>;
   for (Index at = 0; at < last; at += kLanes<T>) step(at);
   step(last);
+}
+
+// The same by step(vectors, at), with Most vectors at a time while so many are left.
+template <int Most, class T, class Step>
+TRIPLESPIN_INLINE void for_each_run(Index count, Step step) {
+  Index at = 0;
+  if constexpr (Most > 1)
+    for (; at + Most * kLanes<T> <= count; at += Most * kLanes<T>)
+      step(std::integral_constant<int, Most>{}, at);
+  for (; at < count; at += kLanes<T>)
+    step(std::integral_constant<int, 1>{}, std::min(at, count - kLanes<T>));
 }
 
 // For runs too short to pay for a call of memcpy.
