@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.measure import peak_bytes
 from benchmarks.problems import correlated, objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
-from sklearn_triplespin._newton import dense, plan
+from sklearn_triplespin._newton import dense, factor, plan
 from sklearn_triplespin._structured import STRUCTURES
 
 solvers = pytest.mark.parametrize("solver", ["auto", "sketch-cg", "sketch", "exact"])
@@ -305,6 +305,24 @@ def test_one_float32_copy_of_dense_data():
     X, y = problem(100000, 100)
     for form in X, np.asfortranarray(X + 100):
         assert peak_bytes(lambda X=form: Classifier().fit(X, y))[0] < 1.7 * X.nbytes / 2
+
+
+def test_wide_dense_data_takes_two_square_arrays():
+    X, y = problem(2000, 2100)
+    peak, model = peak_bytes(lambda: Classifier(solver="exact").fit(X, y))
+    assert peak < X.nbytes / 2 + 2.3 * 2000**2 * 8
+    assert gradient_norm(model, X, y) < 1e-6
+
+
+@pytest.mark.parametrize("rank", [200, 600])
+@pytest.mark.parametrize("rows", [(), (1,), (3,)])
+def test_a_large_gram_matrix_is_inverted_in_place(rank, rows):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((rank, 300))
+    A /= np.linalg.norm(A, axis=0)
+    b = rng.standard_normal((*rows, rank)) @ A
+    solve = factor.invert(factor.add_gram(A), 0.0).solve
+    np.testing.assert_allclose(solve(b), b @ np.linalg.pinv(A.T @ A, 1e-10), atol=1e-8)
 
 
 @class_counts

@@ -28,11 +28,13 @@ def inner(a: Array, b: Array) -> float:
 
 
 def conjugate_gradients(
-    problem: Problem, point: Point, solve: Solve, tolerance: float, limit: int
+    problem: Problem, point: Point, solve: Solve, search: Array, tolerance: float, limit: int
 ) -> Direction:
-    """Solve H x = -gradient, until the residual has shrunk by ``tolerance``."""
+    """Solve H x = -gradient, until the residual has shrunk by ``tolerance``.
+
+    ``search`` is ``solve(-gradient)``.
+    """
     residual = -point.gradient
-    search = solve(residual)
     first = size = inner(residual, search)
     x, image, count = np.zeros_like(residual), None, 0
     while count < limit and size > tolerance**2 * first > 0:

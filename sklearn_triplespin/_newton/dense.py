@@ -10,7 +10,7 @@ from .._structured.rows import FLOAT32, FLOAT64, is_ready, spans
 from .._threads import in_chunks
 from .._typing import Array, DType
 from .design import Design
-from .factor import add_gram
+from .factor import add_gram, mirror
 from .losses import Link
 
 _BATCH_ENTRIES = 2**18
@@ -145,4 +145,4 @@ class DenseDesign(Design):
             A = np.subtract(self.X[:, start:stop], centre[start:stop], dtype=np.float64)
             A *= scales[start:stop]
             products = add_gram(A.T, products)
-        return products + np.tril(products, -1).T
+        return mirror(products)

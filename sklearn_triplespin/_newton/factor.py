@@ -1,4 +1,4 @@
-"""Gram matrices and their inverses. Only lower triangles are filled or read."""
+"""Gram matrices and their inverses. Only their lower triangles count."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,13 @@ import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._structured import NotFiniteError
+from .._structured.rows import spans
 from .._typing import Array
 from .problem import Point, Solve
 
 # Below these, an eigenvalue of a matrix with a unit diagonal is lost in rounding.
 _RESOLUTION = {4: 1e-5, 8: 1e-13}
+_MIRROR_ROWS = 256
 
 
 class PrecisionError(ArithmeticError):
@@ -26,6 +28,15 @@ def add_gram(A: Array, gram: Array | None = None) -> Array:
     transposed = A.flags.f_contiguous
     A = A if transposed else A.T
     return syrk(1.0, A, 1.0, gram, trans=transposed, lower=True, overwrite_c=True)
+
+
+def mirror(gram: Array) -> Array:
+    """Copy the lower triangle into the upper one, in place."""
+    for start, stop in spans(0, len(gram), _MIRROR_ROWS):
+        corner = gram[start:stop, start:stop]
+        corner[...] = np.tril(corner) + np.tril(corner, -1).T
+        gram[start:stop, stop:] = gram[stop:, start:stop].T
+    return gram
 
 
 def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:
@@ -45,6 +56,14 @@ def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:
     return scales
 
 
+def _solve_cholesky(factor: Array, b: Array) -> Array:
+    if b.size > len(factor):
+        return get_lapack_funcs("potrs", (factor,))(factor, b.T, lower=True)[0].T
+    # For one vector, potrs takes four times as long: it packs the factor first.
+    trsv = get_blas_funcs("trsv", (factor,))
+    return trsv(factor, trsv(factor, b.ravel(), lower=True), lower=True, trans=1).reshape(b.shape)
+
+
 class Inverse(NamedTuple):
     solve: Solve
     # Whether the gradient points partly where the matrix resolves no curvature.
@@ -58,14 +77,21 @@ def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inv
     evenly. But where the point's gradient is more than rounding, curvature is only floored.
     """
     scales = equilibrate(gram, shift)
-    potrf, pocon, potrs = get_lapack_funcs(("potrf", "pocon", "potrs"), (gram,))
+    potrf, pocon = get_lapack_funcs(("potrf", "pocon"), (gram,))
     single, resolution = gram.itemsize == 4, _RESOLUTION[gram.itemsize]
-    factor, failed = potrf(gram, lower=True, overwrite_a=single, clean=False)
+    # A large matrix is not copied: should the factor fail, its upper triangle is left.
+    mirrored = not single and len(gram) > _MIRROR_ROWS
+    if mirrored:
+        mirror(gram)
+    factor, failed = potrf(gram, lower=True, overwrite_a=single or mirrored, clean=False)
     if not failed and pocon(factor, 1.0, uplo="L")[0] > resolution:
-        return Inverse(lambda b: scales * potrs(factor, (b * scales).T, lower=True)[0].T)
+        return Inverse(lambda b: scales * _solve_cholesky(factor, b * scales))
     if single:
         raise PrecisionError
-    values, vectors = scipy.linalg.eigh(gram, overwrite_a=True, check_finite=False)
+    np.fill_diagonal(gram, 1)
+    values, vectors = scipy.linalg.eigh(
+        gram, lower=not mirrored, overwrite_a=True, check_finite=False
+    )
     floor = 1e-15 * max(values[-1], 10)
     kept = values > floor
     root, null = vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]

@@ -8,10 +8,37 @@ import scipy.sparse as sp
 
 from .._structured import Projector, Readout, StructuredMatrix, block_size
 from .._structured.rows import spans
+from .._threads import in_chunks
 from .._typing import Array, Data
 
 _CHUNK_ROWS = 2**14
-_SCRATCH_ENTRIES = 2**21
+_SCRATCH_ENTRIES = 2**20
+
+
+def _add_columns(
+    projector: Projector,
+    X: Data,
+    rows: Array | slice,
+    centre: Array | None,
+    total: Array,
+    n_jobs: int | None,
+) -> None:
+    """Add the projection of each column of ``X[rows] - centre`` to a row of ``total``.
+
+    Threads share out the columns, so that the gathering runs in parallel too.
+    """
+    count, size = projector.matrix.n_features, total.shape[1]
+    columns = X[rows].T.tocsr() if sp.issparse(X) else None
+    step = max(_SCRATCH_ENTRIES // max(count, size) // 16, 1) * 16
+
+    def work(start: int, stop: int) -> None:
+        for low, high in spans(start, stop, step):
+            with np.errstate(all="ignore"):  # whatever overflows is found not finite later
+                part = X[rows, low:high].T if columns is None else columns[low:high]
+                part = part if centre is None else part - centre[low:high, None]
+                total[low:high] += projector.forward(part, np.empty_like(total[low:high]), 1)
+
+    in_chunks(work, len(total), projector.row_cost + 2e-9 * count, n_jobs, multiple=step)
 
 
 class Sketch(NamedTuple):
@@ -52,13 +79,7 @@ class Sketch(NamedTuple):
                 block_rows = min(int(block_rows), block_size(count))
             matrix = StructuredMatrix.draw(self.structure, self.size, count, block_rows, rng)
             projector = Projector(matrix, dtype, Readout(self.size**-0.5), scales[rows])
-            columns = X[rows].T.tocsr() if sp.issparse(X) else None
-            copied = max(self.size, count * (gather or centre is not None))
-            for low, high in spans(0, d, max(_SCRATCH_ENTRIES // copied // 16, 1) * 16):
-                part = X[rows, low:high].T if columns is None else columns[low:high]
-                part = part if centre is None else part - centre[low:high, None]
-                out = np.empty((high - low, self.size), dtype)
-                total[low:high] += projector.forward(part, out, n_jobs)
+            _add_columns(projector, X, rows, centre, total[:d], n_jobs)
             if ones:
                 out = np.empty((1, self.size), dtype)
                 total[d:] += projector.forward(np.ones((1, count), dtype), out, 1)

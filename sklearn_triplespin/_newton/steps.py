@@ -41,15 +41,19 @@ class Stepper:
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.plan, self.size = problem, plan, plan.size
         self.model: Model | None = None
-        self._spent, self._rate = 0, 0.0
-        self._decrement = math.inf
+        self._spent, self._rate, self._distrusted = 0, 0.0, False
+        self._decrement = self._gap = math.inf
         self._shortfall = 1.0
 
-    def _is_stale(self) -> bool:
-        if self.plan.solver != "sketch-cg":
-            return self.plan.model_cost < math.inf
+    def _is_stale(self, target: float) -> bool:
+        cost = self.plan.model_cost
+        if self._distrusted or self.plan.solver != "sketch-cg":
+            return cost < math.inf
         # Renewing once the products have cost as much is never twice the best policy.
-        return self._spent >= self.plan.model_cost and self._rate > 0.4
+        if self._spent < cost or self._rate <= 0.4:
+            return False
+        # But the old model may reach the target before a new one has paid for itself.
+        return self._spent >= 2 * cost or self._gap * min(self._rate, 1) ** cost > target
 
     def _grow(self) -> None:
         if self.size is not None and self.plan.largest:
@@ -57,12 +61,12 @@ class Stepper:
 
     def direction(self, point: Point, target: float) -> Direction:
         """A direction that aims to leave a gap of ``target``, and no less."""
-        fresh = self.model is None or self._is_stale()
+        fresh = self.model is None or self._is_stale(target)
         if fresh or self.model is None:
             diagonal = self.model is None and self.plan.diagonal_first
             self.model = None  # frees its factor first
             self.model = self.problem.model(point, 0 if diagonal else self.size)
-            self._spent = 0
+            self._spent, self._distrusted = 0, False
         model = self.model
         solved = model.solve(point.gradient)
         estimate = inner(point.gradient, solved)
@@ -75,7 +79,9 @@ class Stepper:
             tolerance = _forcing(estimate * self._shortfall, abs(point.value), target)
             # A model due for renewal is not worth many more products.
             limit = int(min(max(self.plan.model_cost, 100 if fresh else 15), 1000))
-            direction = conjugate_gradients(self.problem, point, model.solve, tolerance, limit)
+            direction = conjugate_gradients(
+                self.problem, point, model.solve, -solved, tolerance, limit
+            )
             self._spent += direction.n_products
             self._rate = direction.rate
 
@@ -89,13 +95,14 @@ class Stepper:
 
     def distrust(self) -> None:
         """After a step that made no progress: the next model is fresh, and larger."""
-        self._spent, self._rate = 2**62, 1.0
+        self._distrusted = True
         self._grow()
 
     def gap(self, point: Point) -> float:
         """Half the squared Newton decrement, by the last model and its last error."""
         assert self.model is not None
-        return self._shortfall * inner(point.gradient, self.model.solve(point.gradient)) / 2
+        self._gap = self._shortfall * inner(point.gradient, self.model.solve(point.gradient)) / 2
+        return self._gap
 
 
 def _forcing(decrement: float, value: float, target: float) -> float:
