@@ -46,7 +46,7 @@ def bench_dask_memory(data: Path | None) -> None:
     """A Pipeline on 1100000 x 16 at width 1024, float32, with two workers of 512 MiB."""
     import dask.array as da
 
-    X = da.random.default_rng(0).standard_normal((1100000, 16), np.float32, chunks=(11000, 16))
+    X = da.random.default_rng(0).standard_normal((1100000, 16), chunks=(11000, 16)).astype("f4")
     y = X[:, 0] * X[:, 1] + X[:, 2] ** 2 > 0.5
     features = TripleSpinRandomFeatures(gamma=0.03, n_components=1024, random_state=0)
     model = make_pipeline(features, NewtonSketchLogisticRegression(random_state=0))
@@ -61,18 +61,18 @@ def bench_dask_memory(data: Path | None) -> None:
 
 
 def bench_dask_transform(data: Path | None) -> None:
-    """200000 x 784 -> 4096 in float32, chunks of 5000 rows: two workers against one."""
+    """784 -> 4096 in float32, chunks of 5000 rows: two workers against one."""
     import dask.array as da
 
-    times = []
+    sizes, times = (200000, 1000000), []
     for n_workers in 1, 2:
         with _cluster(n_workers):
-            (X,) = _persist(
-                da.random.default_rng(0).random((200000, 784), np.float32, chunks=(5000, 784))
-            )
-            Z = TripleSpinRandomFeatures(n_components=4096).fit_transform(X)
-            times += best_times(Z.max().compute)
-    row("seconds, seconds, speed-up", *times, times[0] / times[1])
+            chunks = da.random.default_rng(0).random((sizes[1], 784), np.float32, chunks=(5000, -1))
+            Z = TripleSpinRandomFeatures(n_components=4096).fit_transform(*_persist(chunks))
+            times.append(best_times(*(Z[:n].max().compute for n in sizes), rounds=2))
+    row("", "one, s", "two, s", "speed-up")
+    for n, one, two in zip(sizes, *times, strict=True):
+        row(f"{n} rows", one, two, one / two)
 
 
 def _correlated_chunk(block_id: tuple[int, int]) -> Any:
@@ -97,15 +97,23 @@ def bench_dask_logistic(data: Path | None) -> None:
             z = X @ w + model.intercept_
             return float((da.logaddexp(0, z) - y * z).sum().compute() + w @ w / 2)
 
-        best = objective(NewtonSketchLogisticRegression(tol=1e-7).fit(X, y))
-        models = {
-            "ours": NewtonSketchLogisticRegression(random_state=0),
-            "dask-ml, newton (which has no penalty)": LogisticRegression(solver="newton"),
-            "dask-ml, lbfgs, 100 iterations": LogisticRegression(solver="lbfgs", tol=1e-8),
-        }
-        row("", "seconds", "over ours", "gap")
-        ours = 0.0
-        for name, model in models.items():
+        def report(name: str, model: Any) -> float:
             seconds = timed(partial(model.fit, X, y))[0]
-            ours = ours or seconds
-            row(name, seconds, seconds / ours, objective(model) / best - 1)
+            gap = objective(model) / best - 1
+            row(name, seconds, seconds / ours, gap)
+            return gap
+
+        model = NewtonSketchLogisticRegression(random_state=0)
+        ours = timed(partial(model.fit, X, y))[0]
+        reached = objective(model)
+        best = objective(model.set_params(tol=1e-7, warm_start=True).fit(X, y))
+        row("", "seconds", "over ours", "gap")
+        row("ours", ours, 1.0, reached / best - 1)
+        # It has no penalty, which at this size moves the optimum by less than the goal.
+        for steps in range(3, 7):
+            peer = LogisticRegression(solver="newton", max_iter=steps)
+            if report(f"dask-ml, newton, max_iter={steps}", peer) < 1e-8:
+                break
+        for solver, steps in ("lbfgs", 10), ("admm", 1):
+            peer = LogisticRegression(solver=solver, max_iter=steps)
+            report(f"dask-ml, {solver}, max_iter={steps}", peer)

@@ -146,6 +146,23 @@ def test_every_solver_and_a_repeat_to_the_last_digit(
     assert_same(first, model.fit(in_rows(X), y), atol=0)
 
 
+def test_an_automatic_sketch_is_smaller_than_a_chunk(local):
+    X, y = problem(4000, 8)
+    model = NewtonSketchLogisticRegression(solver="sketch-cg", random_state=0)
+    assert model.fit(X, y).history_["sketch_size"].max() == 32 * 9
+    assert model.fit(da.from_array(X, (400, -1)), y).history_["sketch_size"].max() == 100
+
+
+def test_features_are_made_in_the_task_that_sums_them(cluster):
+    X, y = problem(400, 5)
+    model = make_pipeline(clone(TRANSFORMERS[0]), NewtonSketchLogisticRegression())
+    with distributed.get_task_stream(cluster) as stream:
+        model.set_params(triplespinrandomfeatures__n_components=20)
+        model.fit(da.from_array(X, (100, -1)), da.from_array(y, 100))
+    assert len(stream.data) > 20
+    assert max(task["nbytes"] for task in stream.data) < 100 * 20 * 8
+
+
 def test_a_pipeline_on_a_data_frame(cluster):
     X, y = problem(300, 5)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(y=y)

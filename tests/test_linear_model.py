@@ -50,7 +50,7 @@ def gradient_norm(model, X, y):
 @pytest.fixture
 def large(monkeypatch):
     """Takes small data down the paths of large data: float32, and blocks by class."""
-    monkeypatch.setattr(dense, "_LARGE_ENTRIES", 0)
+    monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
     monkeypatch.setattr(dense, "_BATCH_ENTRIES", 4000)
     monkeypatch.setattr(plan, "_MAX_WHOLE", 0)
 

@@ -11,14 +11,12 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._input import check_matrix, is_dask
 from .._labelled import Coding, choose_centre
+from .._newton.dense import LARGE_ENTRIES
 from .._newton.plan import Shape
 from .._targets import check_sample_weight
 from .._typing import Array, Data
-from .rows import as_array, open_rows, reduce_chunks
+from .rows import MANY, as_array, open_rows, reduce_chunks
 from .samples import ChunkedSamples, Recipe
-
-# Seconds that the scheduler takes for a pass, and for each of its chunks.
-_PASS_COST, _CHUNK_COST = 0.1, 2e-3
 
 _Totals = tuple[Array, Array, int]
 
@@ -27,7 +25,10 @@ def _column(values: Any, name: str) -> Any:
     values = as_array(values) if is_dask(values) else da.from_array(np.asarray(values), chunks=-1)
     if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
         raise ValueError(f"{name} should be a 1d array; got the shape {values.shape}.")
-    return values[:, None] if values.ndim == 1 else values
+    if values.ndim == 2:
+        return values
+    # Unlike indexing, this is fused with the task that reads it.
+    return values.map_blocks(np.expand_dims, 1, new_axis=1, meta=np.empty((0, 0), values.dtype))
 
 
 def _aligned(X: Any, *columns: Any) -> list[Any]:
@@ -48,7 +49,7 @@ def _totals(position: int, y: Array, weights: Array) -> _Totals:
     with warnings.catch_warnings(action="ignore"):  # of many classes for one small chunk
         check_classification_targets(y[:, 0])
     classes, places = np.unique(y[:, 0], return_inverse=True)
-    return (classes, np.bincount(places, check_sample_weight(weights[:, 0], len(y))), len(y))
+    return classes, np.bincount(places, check_sample_weight(weights[:, 0], len(y))), len(y)
 
 
 def _merge_totals(a: _Totals, b: _Totals) -> _Totals:
@@ -73,18 +74,14 @@ class LabelledChunks:
             weights = [self._y.map_blocks(lambda y: np.full(y.shape, value), meta=np.empty((0, 0)))]
         self._weights = weights[0]
         self.classes, self.totals, self._n_rows = reduce_chunks(
-            _totals, _merge_totals, self._y, self._weights
+            _totals, _merge_totals, self._y, self._weights, fan_in=MANY
         )
 
     def _sample(self) -> Data:
         """Rows from the first chunk that has any."""
         for block in self.X.blocks:
-            if (
-                rows := block.map_blocks(_few_rows, meta=np.empty((0, 0)))
-                .to_delayed()
-                .item()
-                .compute()
-            ).shape[0]:
+            rows = block.map_blocks(_few_rows, meta=np.empty((0, 0))).to_delayed().item().compute()
+            if rows.shape[0]:
                 return check_matrix(rows)
         raise ValueError("X has 0 samples, but y has some.")
 
@@ -92,17 +89,8 @@ class LabelledChunks:
         n, d, sample = self._n_rows, self.X.shape[1], self._sample()
         sparse = sp.issparse(sample)
         centre = choose_centre(sample, intercept)
-        recipe = Recipe(
-            n,
-            d,
-            intercept,
-            centre,
-            not sparse and n * d >= 2**20,
-            self.classes,
-            coding,
-            n_jobs or 1,
-        )
+        single = not sparse and n * d >= LARGE_ENTRIES
+        recipe = Recipe(n, d, intercept, centre, single, self.classes, coding, n_jobs or 1)
         entries = n * sample.nnz // sample.shape[0] if sparse else None
-        overhead = _PASS_COST + _CHUNK_COST * self.X.numblocks[0]
-        shape = Shape(n, recipe.width, coding.n_rows, entries, overhead)
+        shape = Shape(n, recipe.width, coding.n_rows, entries, self.X.numblocks[0])
         return ChunkedSamples(recipe, self.X, self._y, self._weights), shape

@@ -18,7 +18,8 @@ from .._input import check_input, check_matrix, frame_dtype
 from .._structured import float_type
 from .._typing import Data
 
-_FAN_IN = 4
+# Results that one task merges. Few of them save memory, and many save scheduling.
+FEW, MANY = 4, 32
 
 
 def as_array(X: Any) -> Any:
@@ -105,34 +106,29 @@ def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return functools.reduce(merge, found) if found else None
 
 
-def _summarise(function: Callable[..., Any], *chunks: Any) -> Any:
-    *chunks_, position = chunks
-    return function(int(position[0, 0]), *chunks_) if any(c.shape[0] for c in chunks_) else None
+def _summarise(function: Callable[..., Any], *chunks: Data, block_id: tuple[int, int]) -> Any:
+    return function(block_id[0], *chunks) if any(chunk.shape[0] for chunk in chunks) else None
 
 
 def reduce_chunks(
-    function: Callable[..., Any], merge: Callable[[Any, Any], Any], *arrays: Any
+    function: Callable[..., Any], merge: Callable[[Any, Any], Any], *arrays: Any, fan_in: int = FEW
 ) -> Any:
     """Merge ``function(position, *chunks)`` as a tree, over aligned 2-D arrays.
 
     The map is fused with whatever makes the chunks, so they never leave their worker.
     The tree is fixed, so a retried task changes no digit.
     """
-    positions = da.arange(arrays[0].numblocks[0], chunks=1)[:, None]
     mapped = da.map_blocks(
         functools.partial(_summarise, function),
         *arrays,
-        positions,
         name=f"summarise-{uuid.uuid4().hex}",
         chunks=(1, 1),
         meta=np.empty((0, 0), object),
     )
-    parts, node = (
-        list(mapped.to_delayed().ravel()),
-        dask.delayed(functools.partial(_merge_all, merge)),
-    )
+    parts = list(mapped.to_delayed().ravel())
+    node = dask.delayed(functools.partial(_merge_all, merge))
     while len(parts) > 1:
-        parts = [node(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        parts = [node(*parts[i : i + fan_in]) for i in range(0, len(parts), fan_in)]
     if (result := parts[0].compute()) is None:
         raise ValueError("Found a Dask array with 0 samples. At least 1 is required.")
     return result

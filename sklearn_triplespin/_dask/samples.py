@@ -17,7 +17,7 @@ from .._newton.problem import Line
 from .._newton.samples import Samples
 from .._newton.sketch import Sketch
 from .._typing import Array, Data
-from .rows import reduce_chunks
+from .rows import FEW, MANY, reduce_chunks
 
 
 @dataclasses.dataclass
@@ -99,7 +99,8 @@ class ChunkedSamples:
         task = functools.partial(
             _on_chunk, dataclasses.replace(self.design), coefficients, method, arguments
         )
-        return reduce_chunks(task, _add, *self._arrays)
+        small = method in ("evaluate", "hessian_product", "moments")
+        return reduce_chunks(task, _add, *self._arrays, fan_in=MANY if small else FEW)
 
     def evaluate(self, coefficients: Array) -> tuple[float, Array, _Fit]:
         if self._last is None or not np.array_equal(coefficients, self._last.coefficients):

@@ -14,7 +14,7 @@ from .factor import add_gram, mirror
 from .losses import Link
 
 _BATCH_ENTRIES = 2**18
-_LARGE_ENTRIES = 2**20
+LARGE_ENTRIES = 2**20
 _SAMPLE_ROWS = 63
 # The limits of the native sweep.
 _MIN_FEATURES, _MAX_CLASSES = 16, 32
@@ -35,7 +35,7 @@ def find_centre(X: Array) -> Array | None:
 class DenseDesign(Design):
     def __init__(self, X: Array, intercept: bool, centre: Array | None, n_jobs: int | None) -> None:
         super().__init__(X, intercept, n_jobs)
-        self.centre, self.single = centre, X.size >= _LARGE_ENTRIES
+        self.centre, self.single = centre, X.size >= LARGE_ENTRIES
 
     def _in_place(self, dtype: DType) -> bool:
         X = self.X

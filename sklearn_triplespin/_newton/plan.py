@@ -10,6 +10,8 @@ from .steps import Plan, sketch_plan
 _SMALL, _MAX_WHOLE, _MAX_SPARSE = 256, 1500, 4096
 # Seconds for a multiplication and an addition in BLAS, in float32.
 _FLOP = 2.5e-11
+# Seconds that a scheduler takes for a pass, and for each of its chunks.
+_PASS_COST, _CHUNK_COST = 0.1, 2e-3
 
 
 class Shape(NamedTuple):
@@ -19,8 +21,8 @@ class Shape(NamedTuple):
     n_classes: int
     # Stored entries, or None if X is dense.
     n_entries: int | None = None
-    # Seconds that a pass over the data takes beyond its arithmetic.
-    pass_overhead: float = 0.0
+    # 0 for data in memory.
+    n_chunks: int = 0
 
 
 class Layout(NamedTuple):
@@ -33,10 +35,11 @@ class Layout(NamedTuple):
 
 
 def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, Layout]:
-    n, p, K, entries, overhead = shape
+    n, p, K, entries, n_chunks = shape
+    overhead = _PASS_COST + _CHUNK_COST * n_chunks if n_chunks else 0.0
     sparse = entries is not None
-    # Chunks, which alone have an overhead, cannot multiply their rows with one another.
-    side = p if p <= max(n, _SMALL) or overhead else n
+    # Chunks cannot multiply their rows with one another.
+    side = p if p <= max(n, _SMALL) or n_chunks else n
     space = "features" if side == p else "samples"
     if side > _MAX_SPARSE and (sparse or side > n):
         space = "diagonal"
@@ -67,7 +70,7 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
         )
         solver = "exact" if exact else "sketch-cg"
 
-    plan = sketch_plan(solver, sketch_size, n, p)
+    plan = sketch_plan(solver, sketch_size, n, p, n_chunks or 1)
     if space != "features":
         plan = Plan(solver, None)
         cost = factor_cost(n) + n * n * 2e-8 + n * (entries or n * p) * _FLOP
@@ -88,6 +91,5 @@ def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, La
     diagonal_first = space == "diagonal" or (
         solver == "sketch-cg" and sketch_size is None and model_cost > (25 if sparse else 100)
     )
-    return plan._replace(model_cost=model_cost, diagonal_first=diagonal_first), Layout(
-        space, classes, solver == "sketch-cg"
-    )
+    plan = plan._replace(model_cost=model_cost, diagonal_first=diagonal_first)
+    return plan, Layout(space, classes, thin=solver == "sketch-cg")

@@ -22,17 +22,23 @@ class Plan(NamedTuple):
     diagonal_first: bool = False
 
 
-def sketch_plan(solver: str, sketch_size: int | None, n_rows: int, width: int) -> Plan:
-    """The sizes for a Hessian whose square root is ``n_rows`` by ``width``."""
+def sketch_plan(
+    solver: str, sketch_size: int | None, n_rows: int, width: int, n_chunks: int = 1
+) -> Plan:
+    """The sizes for a Hessian whose square root is ``n_rows`` by ``width``.
+
+    Each chunk makes a whole sketch, so an automatic one stays smaller than a chunk.
+    """
     if solver == "exact":
         return Plan(solver, None)
     if sketch_size is not None:
         # Far more rows than the square root has would only cost time.
         return Plan(solver, sketch_size if sketch_size <= max(4 * n_rows, 1024) else None)
+    chunk_rows = -(-n_rows // n_chunks)
     # The size at which the Gram matrix costs about as much as sketching does.
-    balanced = min(120 * n_rows // width, 32 * width, n_rows // 4)
+    balanced = min(120 * n_rows // width, 32 * width, chunk_rows // 4)
     size = max(balanced, (4 if solver == "sketch" else 3) * width, 16)
-    return Plan(solver, size if size < n_rows else None, n_rows)
+    return Plan(solver, size if size < chunk_rows else None, chunk_rows)
 
 
 class Stepper:
