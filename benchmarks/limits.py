@@ -1,11 +1,16 @@
-"""The cost of importing the package, and an output beyond 32-bit offsets."""
+"""The waits for an import and for Ctrl-C, and an output beyond 32-bit offsets."""
 
+import compileall
+import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
 
+import sklearn_triplespin
 from sklearn_triplespin import TripleSpinRandomFeatures
 
 from .measure import row
@@ -17,13 +22,35 @@ import sklearn.linear_model, sklearn.metrics, sklearn.random_projection
 start = time.perf_counter()
 import sklearn_triplespin
 print(time.perf_counter() - start)
+from sklearn_triplespin import TripleSpinRandomFeatures
+print(time.perf_counter() - start)
+from sklearn_triplespin import *
+print(time.perf_counter() - start)
 """
 
 
 def bench_import(data: Path | None) -> None:
     """Milliseconds beyond importing the parts of scikit-learn that the package uses."""
+    compileall.compile_dir(Path(sklearn_triplespin.__file__).parent, quiet=1)  # as pip does
     runs = (subprocess.check_output([sys.executable, "-c", _IMPORT]) for _ in range(4))
-    row("import sklearn_triplespin", 1000 * min(map(float, runs)))
+    row("", "package", "features", "everything")
+    row("import", *1000 * np.array([run.split() for run in runs], float).min(axis=0))
+
+
+def bench_interrupt(data: Path | None) -> None:
+    """The longest of five waits, in seconds, from Ctrl-C to the end of a transform."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for d in 2**14, 2**22:
+        X = np.broadcast_to(np.ones(d, np.float32), (10**7, d))
+        model, waits = TripleSpinRandomFeatures(n_components=8).fit(X[:1]), []
+        for delay in 0.2, 0.23, 0.26, 0.29, 0.32:
+            due = time.perf_counter() + delay
+            threading.Timer(delay, signal.raise_signal, [signal.SIGINT]).start()
+            try:
+                model.transform(X)
+            except KeyboardInterrupt:
+                waits.append(time.perf_counter() - due)
+        row(f"{d} features", max(waits))
 
 
 def bench_huge_output(data: Path | None) -> None:

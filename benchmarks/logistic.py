@@ -129,16 +129,19 @@ def bench_multinomial(data: Path | None) -> None:
 
 
 def bench_pipeline(data: Path | None) -> None:
-    """4096 features and C=100 on Fashion-MNIST in float32. LogisticRegression has its
-    defaults; our tol=0.1 goes further than its default tol would with unlimited steps."""
+    """4096 features and C=100 on Fashion-MNIST in float32. At tol=0.1 we go further
+    than LogisticRegression would at its default tol, given unlimited steps."""
     X, X_test, y, y_test = datasets.fashion_mnist(data)
     row("", "seconds", "accuracy", "converged")
-    classifiers = LogisticRegression(C=100), Ours(C=100, tol=0.1, random_state=0)
-    for features, classifier in zip(pair("features", 4096), classifiers, strict=True):
-        model = make_pipeline(features, classifier)
+    theirs, ours = pair("features", 4096)
+    for name, model in {
+        "scikit-learn, defaults": make_pipeline(theirs, LogisticRegression(C=100)),
+        "ours, defaults": make_pipeline(ours, Ours(C=100, random_state=0)),
+        "ours, tol=0.1": make_pipeline(ours, Ours(C=100, tol=0.1, random_state=0)),
+    }.items():
         with warnings.catch_warnings(record=True, action="always") as caught:
             seconds = timed(partial(model.fit, X, y))[0]
-        row(type(classifier).__name__, seconds, f"{model.score(X_test, y_test):.4f}", not caught)
+        row(name, seconds, f"{model.score(X_test, y_test):.4f}", not caught)
 
 
 def bench_logistic_scaling(data: Path | None) -> None:

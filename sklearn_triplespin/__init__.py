@@ -1,15 +1,20 @@
 """Fast, compact scikit-learn estimators on structured random matrices."""
 
-from . import kernels, optimize, sensing
-from ._config import show_config
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ._version import __version__
-from .cluster import RandomProjectionTreeQuantizer
-from .hashing import CrossPolytopeHasher, HyperplaneHasher
-from .kernel_approximation import TripleSpinRandomFeatures
-from .linear_model import NewtonSketchLogisticRegression
-from .neighbors import CrossPolytopeNeighbors
-from .random_projection import FactorizedProjection, TripleSpinProjection
-from .text import DisCVectorizer
+
+if TYPE_CHECKING:
+    from . import kernels, optimize, sensing
+    from ._config import show_config
+    from .cluster import RandomProjectionTreeQuantizer
+    from .hashing import CrossPolytopeHasher, HyperplaneHasher
+    from .kernel_approximation import TripleSpinRandomFeatures
+    from .linear_model import NewtonSketchLogisticRegression
+    from .neighbors import CrossPolytopeNeighbors
+    from .random_projection import FactorizedProjection, TripleSpinProjection
+    from .text import DisCVectorizer
 
 __all__ = [
     "CrossPolytopeHasher",
@@ -27,3 +32,30 @@ __all__ = [
     "sensing",
     "show_config",
 ]
+
+# Each is imported on first use, with only the parts of scikit-learn that it needs.
+_HOMES = {
+    "CrossPolytopeHasher": "hashing",
+    "CrossPolytopeNeighbors": "neighbors",
+    "DisCVectorizer": "text",
+    "FactorizedProjection": "random_projection",
+    "HyperplaneHasher": "hashing",
+    "NewtonSketchLogisticRegression": "linear_model",
+    "RandomProjectionTreeQuantizer": "cluster",
+    "TripleSpinProjection": "random_projection",
+    "TripleSpinRandomFeatures": "kernel_approximation",
+    "show_config": "_config",
+}
+_MODULES = {"kernels", "optimize", "sensing", *_HOMES.values()}
+
+if not TYPE_CHECKING:  # or type checkers would accept any name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES and name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+        return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_MODULES})

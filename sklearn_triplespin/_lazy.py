@@ -10,7 +10,6 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 from ._input import check_input, finite_results, is_dask
-from ._labelled import Labelled, LabelledArrays
 from ._typing import Data
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -52,6 +51,6 @@ def reduce_rows(
         return summarise(X)
 
 
-def open_labelled(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Labelled:
-    kind = _dask("labelled").LabelledChunks if is_dask(X) else LabelledArrays
-    return kind(estimator, X, y, sample_weight)
+def labelled_type(X: Any, in_memory: type[_T]) -> type[_T]:
+    """The class that reads X with its labels."""
+    return _dask("labelled").LabelledChunks if is_dask(X) else in_memory

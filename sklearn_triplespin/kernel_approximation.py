@@ -9,6 +9,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state
 
+from . import kernels  # noqa: F401  (registers its kernels)
 from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
 from ._lazy import by_chunk, open_rows, reduce_rows

@@ -13,8 +13,8 @@ from sklearn.utils import Tags
 
 from ._base import VersionedEstimator
 from ._input import check_input, finite_results, require_no_overflow
-from ._labelled import Coding
-from ._lazy import by_chunk, open_labelled
+from ._labelled import Coding, Labelled, LabelledArrays
+from ._lazy import by_chunk, labelled_type
 from ._newton.iteration import HISTORY, Result, Status, minimize
 from ._newton.logistic import LogisticProblem
 from ._newton.plan import choose
@@ -39,7 +39,7 @@ def _warn_unconverged(result: Result, options: Options) -> None:
     cause = f"max_iter={options.max_iter} steps did not reach"
     remedy = "Raise max_iter, or sketch_size if you have set it."
     if result.status is Status.STALLED:
-        cause, remedy = ("Rounding stopped the solver short of", "Raise tol, or scale the data.")
+        cause, remedy = "Rounding stopped the solver short of", "Raise tol, or scale the data."
     warnings.warn(
         f"{cause} tol={options.tol}: the gradient norm is "
         f"{result.point.gradient_norm:.2g}, and the objective may still fall by "
@@ -210,7 +210,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             self.random_state,
         )
         with self._fitting():
-            data = open_labelled(self, X, y, sample_weight)
+            data: Labelled = labelled_type(X, LabelledArrays)(self, X, y, sample_weight)
             factors = class_factors(self.class_weight, data.classes, data.totals)
             totals = data.totals * factors
             kept = totals > 0

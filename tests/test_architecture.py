@@ -5,7 +5,11 @@ import graphlib
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import sklearn_triplespin
+
+from .test_threads import run_python
 
 ROOT = Path(sklearn_triplespin.__file__).parent
 # A module may import from its own layer, or from one above it in this list.
@@ -67,6 +71,26 @@ def test_algorithms_know_nothing_of_estimators_or_dask():
     for module, name in imports():
         assert not (name.startswith("sklearn.base") and layer(module) < 4), (module, name)
         assert not name.startswith(("dask", "distributed")) or "._dask" in module, (module, name)
+
+
+def test_a_class_imports_only_what_it_needs():
+    code = """
+import sys
+import sklearn_triplespin
+print("sklearn" in sys.modules)
+from sklearn_triplespin import TripleSpinRandomFeatures
+print("sklearn_triplespin._newton" in sys.modules)
+print(TripleSpinRandomFeatures(kernel="angular").fit_transform([[1.0]]).size)
+"""
+    assert run_python(code).split() == ["False", "False", "100"]
+
+
+def test_every_public_name_resolves():
+    assert set(sklearn_triplespin.__all__) <= set(dir(sklearn_triplespin))
+    for name in {*sklearn_triplespin.__all__, "hashing"} - {"__version__"}:
+        assert getattr(sklearn_triplespin, name).__name__.endswith(name)
+    with pytest.raises(AttributeError, match="no attribute 'RBFSampler'"):
+        _ = sklearn_triplespin.RBFSampler
 
 
 def test_only_public_names_of_other_packages():
