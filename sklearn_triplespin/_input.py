@@ -147,6 +147,17 @@ def check_matrix(X: Any, name: str = "X", *, finite: bool = True) -> Data:
     return check_array(X, input_name=name, **options)
 
 
+def check_transformed(X: Any, width: int) -> Data:
+    """The input of ``inverse_transform``."""
+    X = check_matrix(X)
+    if X.shape[1] != width:
+        raise ValueError(
+            f"X has {X.shape[1]} features, but inverse_transform is expecting "
+            f"the {width} columns that transform returns."
+        )
+    return X
+
+
 @contextmanager
 def finite_results(estimator: Any, X: Data) -> Iterator[None]:
     """Explain a result that was not finite, which spares a first pass over X."""

@@ -6,7 +6,7 @@ from sklearn.utils import check_random_state
 
 from ._newton.sketch import Sketcher
 from ._structured import MAX_ROWS, STRUCTURES, resolve_block_rows
-from ._validation import check_choice, check_int, check_n_jobs, check_real
+from ._validation import check_choice, check_int, check_n_jobs, check_real, check_verbose
 
 _MAX_SKETCH_ENTRIES = 2**32
 
@@ -44,7 +44,7 @@ def check_options(
         None if automatic else check_int(sketch_size, "sketch_size, unless 'auto',", 1, MAX_ROWS),
         check_real(tol, "tol", 0),
         check_int(max_iter, "max_iter", 0),
-        verbose if isinstance(verbose, bool) else check_int(verbose, "verbose", 0) > 0,
+        check_verbose(verbose),
         Sketcher(structure, block_rows, check_random_state(random_state)),
         check_n_jobs(n_jobs),
     )

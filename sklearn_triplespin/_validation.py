@@ -47,6 +47,10 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return str(value)
 
 
+def check_verbose(value: Any) -> bool:
+    return value if isinstance(value, bool) else check_int(value, "verbose", 0) > 0
+
+
 def check_n_jobs(n_jobs: Any) -> int | None:
     if n_jobs is None:
         return None

@@ -9,8 +9,8 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._input import check_input, check_matrix, finite_results, require_no_overflow
-from ._lsh.rotation import HASHED_WIDTH, MAX_WIDTH, Rotation, draw_rotation
+from ._input import check_input, check_transformed, finite_results, require_no_overflow
+from ._lsh.rotation import Rotation, draw_rotation, hashed_width
 from ._lsh.tree import Tree, grow_tree, one_hot
 from ._state import read, read_array, read_int, require
 from ._structured import float_type
@@ -33,7 +33,7 @@ def _read(state: State) -> tuple[Rotation, Tree]:
 
 
 def _project(rotation: Rotation, X: Data, n_jobs: int | None) -> Iterator[Array]:
-    for _, Y, exponents in rotation.apply(X, rotation.projector(), rotation.matrix.n_rows, n_jobs):
+    for _, Y, exponents in rotation.apply(X, n_jobs):
         with np.errstate(over="ignore"):
             yield require_no_overflow(Y * np.ldexp(1.0, exponents)[:, None])
 
@@ -158,7 +158,7 @@ class RandomProjectionTreeQuantizer(
             X = check_input(self, X, reset=True, finite=False)
             n, d = X.shape
             check_int(d, "n_features", 1, _MAX_CENTRE_ENTRIES)
-            width = d if d <= MAX_WIDTH else HASHED_WIDTH
+            width = hashed_width(d)
             rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
             with np.errstate(all="ignore"), finite_results(self, X):
                 # Only to keep float32's digits, so a few rows will do.
@@ -243,13 +243,7 @@ class RandomProjectionTreeQuantizer(
             if cells.dtype.kind not in "iu" or ((cells < 0) | (cells >= len(centres))).any():
                 raise ValueError(f"Cells must be integers from 0 to {len(centres) - 1}.")
             return centres[cells]
-        X = check_matrix(X)
-        if X.shape[1] != len(centres):
-            raise ValueError(
-                f"X has {X.shape[1]} features, but inverse_transform is expecting "
-                f"the {len(centres)} columns that transform returns."
-            )
-        return X.astype(centres.dtype) @ centres
+        return check_transformed(X, len(centres)).astype(centres.dtype) @ centres
 
     @property
     def _n_features_out(self) -> int:

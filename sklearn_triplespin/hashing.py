@@ -10,10 +10,10 @@ from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
 from ._lazy import by_chunk, open_rows, reduce_rows
 from ._lsh.multiprobe import cheapest_keys, ranked_vertices
-from ._lsh.rotation import HASHED_WIDTH, MAX_WIDTH, Rotation, draw_rotation
+from ._lsh.rotation import Rotation, draw_rotation, hashed_width
 from ._lsh.tree import one_hot
 from ._state import read, read_choice, read_int, require
-from ._structured import MAX_ROWS, Activation, block_size
+from ._structured import MAX_ROWS, block_size
 from ._typing import Array, Data, Seed, State
 from ._validation import check_bool, check_choice, check_int, check_n_jobs
 
@@ -160,7 +160,7 @@ class CrossPolytopeHasher(_Hasher):
             X = open_rows(self, X)
             d, p = X.shape[1], self.polytope_dim
             p = None if p is None else check_int(p, "polytope_dim", 1, block_size(d))
-            width = d if d <= MAX_WIDTH else min(max(HASHED_WIDTH, block_size(p or 1)), d)
+            width = hashed_width(d, p or 1)
             p = p or block_size(width)
             n_keys = (2 * p) ** n_hashes
             if n_keys > 2**63 or (encode == "onehot" and n_tables * n_keys >= 2**63):
@@ -194,9 +194,8 @@ class CrossPolytopeHasher(_Hasher):
         n_tables, n_hashes = self._n_tables, self._n_hashes
         keys = allocate(X.shape[0], n_tables, np.dtype(np.int64), "n_tables")
         digits = (2 * self.polytope_dim_) ** np.arange(n_hashes - 1, -1, -1, dtype=np.int64)
-        projector = rotation.projector(Activation.VERTEX)
         with finite_results(self, X):
-            for rows, out, _ in rotation.apply(X, projector, 2 * n_tables * n_hashes, n_jobs):
+            for rows, out, _ in rotation.apply(X, n_jobs, n_tables * n_hashes):
                 keys[rows] = out.view(np.uint32)[:, 1::2].reshape(-1, n_tables, n_hashes) @ digits
         if self._encode == "ordinal":
             return keys
@@ -224,9 +223,7 @@ class CrossPolytopeHasher(_Hasher):
         keys = allocate(X.shape[0], n_tables * count, np.dtype(np.int64), "n_tables * n_probes")
         step = max(2**18 // (n_tables * count), 1)
         with finite_results(self, X):
-            for rows, Y, _ in rotation.apply(
-                X, rotation.projector(), rotation.matrix.n_rows, n_jobs
-            ):
+            for rows, Y, _ in rotation.apply(X, n_jobs):
                 Y = Y.reshape(len(Y), n_tables, -1, p)
                 for first in range(0, len(Y), step):
                     part = np.moveaxis(Y[first : first + step], 2, 0)
@@ -240,7 +237,7 @@ class CrossPolytopeHasher(_Hasher):
         return self._n_tables * (self.n_keys_ if self._encode == "onehot" else 1)
 
     def _check_state(self, state: State) -> None:
-        p, n_hashes = (read_int(state, "polytope_dim_", 1), read_int(state, "_n_hashes", 1, 63))
+        p, n_hashes = read_int(state, "polytope_dim_", 1), read_int(state, "_n_hashes", 1, 63)
         n_rows = read_int(state, "_n_tables", 1) * n_hashes * p
         require(_read_rotation(state).matrix.n_rows == n_rows, "the tables do not match the matrix")
         read_int(state, "n_keys_", (2 * p) ** n_hashes, min((2 * p) ** n_hashes, 2**63))
@@ -334,12 +331,7 @@ class HyperplaneHasher(_Hasher):
         n_bits = check_int(self.n_bits, "n_bits", 1, MAX_ROWS)
         with self._fitting():
             X = open_rows(self, X)
-            d = X.shape[1]
-            self._draw(
-                X,
-                n_bits,
-                d if d <= MAX_WIDTH else min(max(HASHED_WIDTH, block_size(4 * n_bits)), d),
-            )
+            self._draw(X, n_bits, hashed_width(X.shape[1], 4 * n_bits))
             self.n_bits_ = n_bits
         return self
 
@@ -360,7 +352,7 @@ class HyperplaneHasher(_Hasher):
         X, rotation, n_jobs = self._checked(X)
         codes = allocate(X.shape[0], self._n_features_out, np.dtype(np.uint8), "n_bits / 8")
         with finite_results(self, X):
-            for rows, Y, _ in rotation.apply(X, rotation.projector(), self.n_bits_, n_jobs):
+            for rows, Y, _ in rotation.apply(X, n_jobs):
                 codes[rows] = np.packbits(Y >= 0, axis=1, bitorder="little")
         return codes
 

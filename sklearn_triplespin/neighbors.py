@@ -12,12 +12,11 @@ from ._input import check_input, check_output_size, finite_results
 from ._lsh.index import ALGORITHMS, MAX_POINTS, METRICS, Index, Settings
 from ._lsh.points import Points
 from ._lsh.tables import MAX_TABLES, rotated_width
-from ._lsh.tuning import others
 from ._progress import progress_bar
 from ._state import read, read_choice, read_float, read_int
 from ._structured import STRUCTURES, block_size, resolve_block_rows
 from ._typing import Array, Data, Seed, State
-from ._validation import check_choice, check_int, check_n_jobs, check_real
+from ._validation import check_choice, check_int, check_n_jobs, check_real, check_verbose
 
 __all__ = ["CrossPolytopeNeighbors"]
 
@@ -150,9 +149,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def _settings(self, n_features: int) -> Settings:
         check_choice(self.mode, "mode", _MODES)
         check_real(self.radius, "radius", 0, ends="[]")
-        check_int(
-            int(self.verbose) if isinstance(self.verbose, bool) else self.verbose, "verbose", 0
-        )
+        check_verbose(self.verbose)
         n = block_size(rotated_width(n_features))
         return Settings(
             check_choice(self.metric, "metric", METRICS),
@@ -273,10 +270,9 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         settings = index.settings._replace(
             target_recall=now.target_recall, n_neighbors=now.n_neighbors
         )
+        index = index._replace(settings=settings)
         with self._fitting():
-            self._keep(
-                index._replace(settings=settings).calibrated(points, check_n_jobs(self.n_jobs))
-            )
+            self._keep(index.calibrated(points, check_n_jobs(self.n_jobs)))
         return self
 
     def _queries(self, index: Index, X: Any) -> tuple[Points, Array | None]:
@@ -330,12 +326,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             )
         check_output_size(queries.size, k, "n_neighbors")
         with progress_bar(queries.size, "queries", self.verbose) as progress:
-            squares, ids = index.nearest(
+            found = index.nearest(
                 queries, k + stored, allowed, check_n_jobs(self.n_jobs), progress, stored=stored
             )
-        if own_ids is not None:
-            keep = others(ids, own_ids)
-            squares, ids = squares[keep].reshape(-1, k), ids[keep].reshape(-1, k)
+        squares, ids = found if own_ids is None else found.without(own_ids)
         return (index.built.distances(squares), ids) if return_distance else ids
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:

@@ -13,19 +13,19 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._factorized.distributions import BOUNDED, DISTRIBUTIONS, base_width
-from ._factorized.matrix import MAX_ORDER, FactorizedMatrix
+from ._factorized.checks import check_order, fixed_factor
+from ._factorized.distributions import DISTRIBUTIONS
+from ._factorized.matrix import FactorizedMatrix
 from ._input import (
     allocate,
     check_input,
-    check_matrix,
     check_output_size,
+    check_transformed,
     finite_results,
     require_no_overflow,
 )
 from ._lazy import by_chunk, count_rows, open_rows
 from ._operator import MatrixOperator, ScaledMatrix
-from ._sensing.matrix import Matrix
 from ._state import read, read_array, read_choice, read_float, read_int, require
 from ._structured import (
     MAX_ROWS,
@@ -261,12 +261,8 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
             The shortest points whose projections are nearest to X, in its float type.
         """
         self._check_fitted()
-        matrix, X = _read_matrix(self.__dict__), check_matrix(X)
-        if X.shape[1] != matrix.n_rows:
-            raise ValueError(
-                f"X has {X.shape[1]} features, but inverse_transform is expecting "
-                f"the {matrix.n_rows} columns that transform returns."
-            )
+        matrix = _read_matrix(self.__dict__)
+        X = check_transformed(X, matrix.n_rows)
         with np.errstate(all="ignore"), finite_results(self, X):
             if hasattr(self, "inverse_components_"):
                 inverse = self.inverse_components_.astype(float_type(X), copy=False)
@@ -426,39 +422,6 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _fixed_factor(self) -> tuple[Any, tuple[int, int], float]:
-        """M / |M|, its shape and its stable rank."""
-        width = self.n_components
-        width = None if width is None else check_int(width, "n_components", 1, MAX_ROWS)
-        if self.mixing is None:
-            return None, (width or 100,) * 2, float(width or 100)
-        M = Matrix(self.mixing, "mixing")
-        if width not in (None, M.shape[0]):
-            raise ValueError(
-                f"n_components={width} differs from the {M.shape[0]} rows of mixing. "
-                "Leave it at None."
-            )
-        if not M.explicit:
-            check_int(math.prod(M.shape), "The size of a mixing operator", 1, 2**28)
-            dense = np.hstack(list(M.short_side()))
-            M = Matrix(dense.T if M.shape[0] <= M.shape[1] else dense, "mixing")
-        return M.A / M.frobenius_norm(), M.shape, M.stable_rank()
-
-    def _checked_order(self, n_features: int) -> int:
-        order = check_int(self.order, "order", 1, MAX_ORDER)
-        check_int(n_features, "n_features", 1, 2**48 if order > 1 else 2**36)
-        if order > 1 and self.distribution not in BOUNDED:
-            raise ValueError(
-                f"order={order} needs a bounded distribution, one of {BOUNDED}; "
-                f"got {self.distribution!r}."
-            )
-        if (count := math.comb(p := base_width(n_features, order), order)) != n_features:
-            raise ValueError(
-                f"order={order} needs one feature for each set of {order} columns, such as "
-                f"{count} for {p} columns, but X has {n_features} features."
-            )
-        return order
-
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw R's seed, and measure M.
 
@@ -483,9 +446,10 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
         rng = check_random_state(self.random_state)
         with self._fitting():
             n_features = open_rows(self, X).shape[1]
-            order = self._checked_order(n_features)
+            order = check_order(self.order, distribution, n_features)
             resolve_block_rows(self.block_rows, block_size(n_features))
-            mixing, (self.n_components_, depth), self.stable_rank_ = self._fixed_factor()
+            mixing, shape, self.stable_rank_ = fixed_factor(self.mixing, self.n_components)
+            self.n_components_, depth = shape
             n_words = independence if distribution == "limited_independence" else 1
             self._factors = {
                 "mixing": mixing,

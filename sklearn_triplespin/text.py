@@ -230,7 +230,7 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         maps = self._checked_maps(high - low + 1, d)
         with self._fitting():
             self._seed = int(check_random_state(self.random_state).randint(2**31))
-            self._shortest, self._maps, self._dtype, self.n_components_ = (low, maps, dtype, d)
+            self._shortest, self._maps, self._dtype, self.n_components_ = low, maps, dtype, d
         return self
 
     def fit_transform(self, raw_documents: Any, y: Any = None) -> Array:
@@ -290,9 +290,8 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             block = columns if M is None else np.empty((len(out), d))
             block[...] = 0
             for rows, sums in block_parts(words, tokens, texts, length):
-                block[slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows] += (
-                    sums
-                )
+                unbroken = rows[-1] - rows[0] < len(rows)  # a slice spares a copy
+                block[slice(rows[0], rows[-1] + 1) if unbroken else rows] += sums
             if M is not None:
                 with np.errstate(all="ignore"):
                     columns[...] = block @ M.T

@@ -73,6 +73,16 @@ def test_erf_is_accurate(isa, dtype):
     assert np.abs(out - scipy.special.erf(z.astype(float))).max() < 8 * np.finfo(dtype).eps
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [1, 8, 37])
+def test_centring_rounds_as_numpy_does(isa, dtype, width):
+    rng = np.random.default_rng(0)
+    X, scales = rng.standard_normal((5, width)).astype(dtype), rng.random(5)
+    centre, out = X[0] * scales[0], np.empty(X.shape, np.float32)
+    kernels.centre(isa, X, scales, centre, 0.3, out)
+    np.testing.assert_array_equal(out, ((X * scales[:, None] - centre) * 0.3).astype(np.float32))
+
+
 def valid_calls():
     """Arguments that work, with the sink's fields last."""
     X, sink = (
@@ -123,6 +133,7 @@ def valid_calls():
             [],
         ),
         "pair_distances": ([X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)], []),
+        "centre": ([X, np.ones(3), np.ones(50), 2.0, np.zeros((3, 50), np.float32)], []),
         "tabulate": ([table, roots], []),
         "transpose": ([X, np.zeros((50, 3))], []),
         "hadamard": ([np.ones((4, 64)), signs[:, 0]], []),

@@ -114,11 +114,8 @@ class Index(NamedTuple):
             rng = np.random.RandomState((settings.seed, 1))
             own_ids = rng.choice(ids, min(len(ids), _SAMPLE_SIZE), replace=False)
             queries = self.built.take(own_ids)
-        k, target, may_scan = (
-            settings.n_neighbors,
-            settings.target_recall,
-            settings.algorithm == "auto",
-        )
+        k, target = settings.n_neighbors, settings.target_recall
+        may_scan = settings.algorithm == "auto"
         tuning = tune(tables, self.built, self.alive, queries, own_ids, k, target, may_scan, n_jobs)
         return self._replace(tables=tables if tuning.levels[:, 3].any() else None, tuning=tuning)
 
@@ -197,10 +194,8 @@ class Index(NamedTuple):
     ) -> Found:
         tables, points, found = self.tables, self.built, Found.none(queries.size, k)
         assert tables is not None
-        projector, blocked = (
-            tables.projector(effort.budget > 0),
-            np.packbits(~allowed, bitorder="little"),
-        )
+        projector = tables.projector(effort.budget > 0)
+        blocked = np.packbits(~allowed, bitorder="little")
         size = max(effort.shortlist, k)
         effort = effort._replace(shortlist=size)
 
@@ -209,16 +204,15 @@ class Index(NamedTuple):
                 batch = queries.take(slice(low, high))
                 entries = tables.shortlist(*tables.rotate(projector, batch), blocked, effort, k)
                 rows, places = np.nonzero(entries != NO_POINT)
-                listed = Found(
-                    np.full(entries.shape, np.inf), entries.astype(np.uint32).astype(np.int64)
-                )
-                listed.squares[rows, places] = points.squares(batch, rows, listed.ids[rows, places])
+                ids = entries.astype(np.uint32).astype(np.int64)
+                listed = Found(np.full(entries.shape, np.inf), ids)
+                listed.squares[rows, places] = points.squares(batch, rows, ids[rows, places])
                 found.squares[low:high], found.ids[low:high] = listed.best(k)
                 progress(high - low)
 
-        in_chunks(
-            work, queries.size, Costs.of(points, points.size).search(effort), n_jobs, multiple=16
-        )
+        # This only sizes the chunks, so a few points will do.
+        cost = Costs.of(points.take(slice(256)), points.size).search(effort)
+        in_chunks(work, queries.size, cost, n_jobs, multiple=16)
         if (short := np.flatnonzero(found.squares[:, -1] == np.inf)).size:
             found.squares[short], found.ids[short] = scan.nearest(
                 points, np.flatnonzero(allowed), queries.take(short), k

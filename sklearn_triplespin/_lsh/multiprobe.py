@@ -26,7 +26,7 @@ def cheapest_keys(polytopes: list[tuple[Array, Array, int]], count: int) -> tupl
         widths = np.minimum(count // np.arange(1, keys.shape[-1] + 1), vertices.shape[-1])
         i = np.repeat(np.arange(len(widths)), widths)
         j = np.arange(len(i)) - np.repeat(np.cumsum(widths) - widths, widths)
-        keys, costs = (keys[..., i] * base + vertices[..., j], costs[..., i] + more[..., j])
+        keys, costs = keys[..., i] * base + vertices[..., j], costs[..., i] + more[..., j]
         order = np.argsort(costs, axis=-1, kind="stable")[..., :count]
         keys, costs = (np.take_along_axis(a, order, axis=-1) for a in (keys, costs))
     return keys[..., :count], costs[..., :count]

@@ -8,12 +8,27 @@ import scipy.sparse as sp
 
 from .._bits import mix
 from .._state import read, read_array, read_int, require
-from .._structured import Activation, NotFiniteError, Projector, Readout, StructuredMatrix
+from .._structured import (
+    Activation,
+    NotFiniteError,
+    Projector,
+    Readout,
+    StructuredMatrix,
+    block_size,
+    float_type,
+)
 from .._structured.rows import FLOAT32, FLOAT64, batch_rows, csr_parts, dense_rows, spans
 from .._typing import Array, Data, DType, State
+from .centring import centre_rows
 
-# Hashers and trees feature-hash wider input, so that a sparse row stays cheap.
-MAX_WIDTH, HASHED_WIDTH = 2**14, 2**12
+_MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
+
+
+def hashed_width(n_features: int, least: int = 1) -> int:
+    """Hashers and trees feature-hash wide input, so that a sparse row stays cheap."""
+    if n_features <= _MAX_WIDTH:
+        return n_features
+    return min(max(_HASHED_WIDTH, block_size(least)), n_features)
 
 
 class Rotation(NamedTuple):
@@ -64,9 +79,6 @@ class Rotation(NamedTuple):
         width = self.matrix.n_features if sp.issparse(X) else self.n_features
         return spans(start, stop, batch_rows(4 * width))
 
-    def centred_on(self, X: Data, scales: Array | None = None) -> "Rotation":
-        return self.centred(self.sums(X, scales))
-
     def centred_on_median(self, X: Data) -> "Rotation":
         return self._replace(centre=np.median(self._shortened(X, 0, X.shape[0], FLOAT64), axis=0))
 
@@ -90,27 +102,32 @@ class Rotation(NamedTuple):
         """Rows for the projector, and the power of two that each was divided by."""
         out = np.empty((stop - start, self.matrix.n_features), FLOAT32)
         exponents = np.zeros(stop - start, np.int32)
-        plain = X.dtype == FLOAT32 and not (sp.issparse(X) or self.centre.size) and scales is None
+        dtype = FLOAT64 if sp.issparse(X) else float_type(X)
+        centre = self.centre if self.centre.size else np.zeros(out.shape[1])
         with np.errstate(all="ignore"):
             for low, high in self._batches(X, start, stop):
-                rows = self._shortened(X, low, high, FLOAT32 if plain else FLOAT64)
-                rows = rows if scales is None else rows * scales[low:high, None]
-                rows = rows - self.centre if self.centre.size else rows
                 own = slice(low - start, high - start)
-                out[own] = rows
-                squares = np.einsum("ij,ij->i", out[own], out[own])
+                rows = self._shortened(X, low, high, dtype)
+                factors = None if scales is None else scales[low:high]
+                singles = centre_rows(rows, factors, centre, 1.0, out[own])
+                squares = np.einsum("ij,ij->i", singles, singles)
                 if (odd := np.flatnonzero(~((squares > 1e-20) & (squares < 1e20)))).size:
-                    sizes = np.abs(rows[odd]).max(axis=1)
+                    factors = None if factors is None else factors[odd]
+                    rows = centre_rows(rows[odd], factors, centre, 1.0, np.empty(rows[odd].shape))
+                    sizes = np.abs(rows).max(axis=1)
                     if not np.isfinite(sizes).all():
                         raise NotFiniteError
                     exponents[own][odd] = shifts = np.frexp(sizes)[1]
-                    out[own][odd] = np.ldexp(rows[odd], -shifts[:, None])
+                    singles[odd] = np.ldexp(rows, -shifts[:, None])
         return out, exponents
 
     def apply(
-        self, X: Data, projector: Projector, width: int, n_jobs: int | None
+        self, X: Data, n_jobs: int | None, n_polytopes: int = 0
     ) -> Iterator[tuple[slice, Array, Array]]:
-        """For batches of rows: which, the projector's output, and their exponents."""
+        """For batches of rows: which, their rotation or else its vertices in so many
+        polytopes, and their exponents."""
+        projector = self.projector(Activation.VERTEX if n_polytopes else Activation.LINEAR)
+        width = 2 * n_polytopes or self.matrix.n_rows
         batch = max(2**21 // max(width, self.matrix.n_features), 1)
         for start, stop in spans(0, X.shape[0], batch):
             rows, exponents = self.embed(X, start, stop)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._structured import native_backend
 from .._structured.rows import batch_rows, spans
 from .._typing import Array, Data
+from .centring import centre_rows
 from .points import Points, row_squares
 
 _BLOCK_ENTRIES = 2**24
@@ -36,12 +37,18 @@ class Found(NamedTuple):
         both = Found(np.hstack([self.squares, other.squares]), np.hstack([self.ids, other.ids]))
         return both.best(self.ids.shape[1])
 
+    def without(self, own_ids: Array) -> "Found":
+        """One neighbour fewer a row: not the query itself, or else not the last."""
+        keep = self.ids != own_ids[:, None]
+        keep[keep.all(axis=1), -1] = False
+        return Found(*(part[keep].reshape(-1, keep.shape[1] - 1) for part in self))
+
 
 class _Block:
     """Some points, centred and scaled so that float32 products say much."""
 
     def __init__(self, points: Points, ids: Array) -> None:
-        self.centre, self.unit, self.error = 0.0, 1.0, 1e-13
+        self.unit, self.error = 1.0, 1e-13
         if points.sparse:
             X = points.take(ids).scaled()
             # Only the columns in use, since a transpose takes memory for each.
@@ -64,7 +71,7 @@ class _Block:
         return sp.csr_array((data, places, X.indptr), (X.shape[0], len(self.columns)))
 
     def _prepare(self, points: Points, out: Array) -> Array:
-        return np.multiply(points.scaled() - self.centre, 1 / self.unit, out=out, casting="unsafe")
+        return centre_rows(points.X, points.scales, self.centre, 1 / self.unit, out)
 
     def bounds(self, queries: Points) -> tuple[Array, Array]:
         """B and s such that B + s, times unit^2, is below each square. Whatever
@@ -124,7 +131,7 @@ def _pairs(
                     reach = (reach * (1 + block.error) - shifts + 1e-30).astype(bounds.dtype)
                     np.logical_not(np.greater(bounds, reach[:, None], out=possible), out=possible)
             rows, columns = np.divmod(np.flatnonzero(possible), len(own))
-            yield (slice(low, high), rows, own[columns], points.squares(batch, rows, own[columns]))
+            yield slice(low, high), rows, own[columns], points.squares(batch, rows, own[columns])
             progress((high - low) * len(own) / len(ids))
 
 
@@ -133,16 +140,14 @@ def nearest(
 ) -> Found:
     """The k nearest of the points ``ids``."""
     found = Found.none(queries.size, k)
-    for batch, rows, columns, squares in _pairs(
-        points, ids, queries, k, found.squares[:, -1], progress
-    ):
+    limits = found.squares[:, -1]
+    for batch, rows, columns, squares in _pairs(points, ids, queries, k, limits, progress):
         counts = np.bincount(rows, minlength=batch.stop - batch.start)
         places = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
         new = Found.none(len(counts), counts.max())
         new.squares[rows, places], new.ids[rows, places] = squares, columns
-        found.squares[batch], found.ids[batch] = Found(
-            found.squares[batch], found.ids[batch]
-        ).merged(new)
+        known = Found(found.squares[batch], found.ids[batch])
+        found.squares[batch], found.ids[batch] = known.merged(new)
     return found
 
 

@@ -133,9 +133,8 @@ class Tables(NamedTuple):
     def projector(self, keys: bool = True) -> Projector:
         """For the codes, and if asked the keys."""
         matrix = self.rotation.matrix
-        return self.rotation._replace(
-            matrix=matrix if keys else matrix.head(_CODE_BITS)
-        ).projector()
+        matrix = matrix if keys else matrix.head(_CODE_BITS)
+        return self.rotation._replace(matrix=matrix).projector()
 
     def rotate(self, projector: Projector, points: Points) -> tuple[Array, Array]:
         """The rotated points, and their codes."""
@@ -193,14 +192,10 @@ class Tables(NamedTuple):
                 ids = ids[allowed[ids]]
             others = self.codes[ids]
             a, b = code[:4].view(np.float32), others.view(np.float32)[:, 0]
-            distances = np.bitwise_count(
-                others.view(np.uint32)[:, 1:] ^ code.view(np.uint32)[1:]
-            ).sum(1)
-            estimates = (a - b) ** 2 + a * b * _CHORDS[distances]
-            entries = estimates.view(np.uint32).astype(np.uint64) << np.uint64(32) | ids.astype(
-                np.uint64
-            )
-            row[: len(ids)] = np.sort(entries)[:size]
+            differing = others.view(np.uint32)[:, 1:] ^ code.view(np.uint32)[1:]
+            estimates = (a - b) ** 2 + a * b * _CHORDS[np.bitwise_count(differing).sum(1)]
+            entries = estimates.view(np.uint32).astype(np.uint64) << np.uint64(32)
+            row[: len(ids)] = np.sort(entries | ids.astype(np.uint64))[:size]
         return out
 
     def _collect(self, y: Array, allowed: Array, budget: int, wanted: int) -> Array:
@@ -213,7 +208,7 @@ class Tables(NamedTuple):
             # Past the first table's last probe here, the order is not known.
             spent = keys.shape[1] < count
             order = order[spent | (costs.ravel()[order] <= costs[:, -1].min())]
-            tables, slots = (order // keys.shape[1], keys.ravel()[order])
+            tables, slots = order // keys.shape[1], keys.ravel()[order]
             starts = self.offsets[tables, slots]
             sizes = self.offsets[tables, slots + 1] - starts
             work = np.cumsum(sizes + PROBE_WORK)
@@ -244,9 +239,8 @@ def build_tables(
     width = rotated_width(d)
     n_bits = max(len(alive).bit_length() - 3, 1)
     sample = points.take(np.sort(rng.choice(alive, min(len(alive), 2000), replace=False)))
-    rotation = draw_rotation(
-        structure, _n_rows(n_tables, n_bits), d, width, block_rows, rng
-    ).centred_on(*sample)
+    rotation = draw_rotation(structure, _n_rows(n_tables, n_bits), d, width, block_rows, rng)
+    rotation = rotation.centred(rotation.sums(*sample))
     rows, exponents = rotation.embed(sample.X, 0, sample.size, sample.scales)
     unit = float(np.median(np.ldexp(np.abs(rows).max(axis=1).astype(float), exponents)))
     tables = Tables(
@@ -257,7 +251,7 @@ def build_tables(
         np.zeros((n_tables, 2**n_bits + 1), np.int32),
         np.empty((n_tables, len(alive)), np.int32),
     )
-    projector, slots = (tables.projector(), np.empty((n_tables, points.size), np.int32))
+    projector, slots = tables.projector(), np.empty((n_tables, points.size), np.int32)
     batch = max(2**18 // rotation.matrix.n_rows, 16)
 
     def work(start: int, stop: int) -> None:

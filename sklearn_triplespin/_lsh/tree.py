@@ -85,10 +85,8 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         firsts = 2 * (np.cumsum(split) - 1)
         levels.append(((n_nodes + firsts) * split, directions * split, thresholds * unit))
         stays = split[cells]
-        Y, cells = (
-            Y if stays.all() else Y[stays],
-            (firsts[cells] + (values > thresholds[cells]))[stays],
-        )
+        Y = Y if stays.all() else Y[stays]
+        cells = (firsts[cells] + (values > thresholds[cells]))[stays]
         n_cells = 2 * int(split.sum())
         n_nodes += n_cells
     levels.append((np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells)))

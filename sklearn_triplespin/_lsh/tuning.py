@@ -31,10 +31,9 @@ class Costs(NamedTuple):
         X, slowness = points.X, 1 if native_backend() else 30
         if points.sparse:
             entries = X.nnz / max(points.size, 1)
-            column_sizes = np.unique(X.indices[: 2**20], return_counts=True)[1] / min(
-                max(X.nnz, 1), 2**20
-            )
-            pair = 5e-9 + 6e-9 * entries**2 * np.sum(column_sizes**2)
+            sample = X.indices[: 2**20]
+            shares = np.unique(sample, return_counts=True)[1] / max(len(sample), 1)
+            pair = 5e-9 + 6e-9 * entries**2 * np.sum(shares**2)
             distance = 3e-7 + 3e-8 * entries
         else:
             pair = 1e-9 + 2.8e-11 * X.shape[1]
@@ -47,10 +46,10 @@ class Costs(NamedTuple):
         if not shortlist:
             return self.scan
         gathering = self.n_points * self.entry * 0.6
-        if budget or sifted:
-            gathering = (
-                self.hashing + budget * self.entry if budget else self.sieve + sifted * self.entry
-            )
+        if budget:
+            gathering = self.hashing + budget * self.entry
+        elif sifted:
+            gathering = self.sieve + sifted * self.entry
         return self.hashing + gathering + shortlist * self.distance
 
 
@@ -168,10 +167,8 @@ def tune(
         affordable = min((best[dearer[-1]][0] - floor) / costs.distance, _LONGEST_SHORTLIST)
         size = min(max(int(affordable), most) + extra, trial.budget or 2 * trial.sifted or len(ids))
         trial = trial._replace(shortlist=size)
-        if (
-            np.isfinite(measure(trial, min(queries.size, 32))[:, : dearer[0]]).mean()
-            < target - 0.15
-        ):
+        glance = measure(trial, min(queries.size, 32))
+        if np.isfinite(glance[:, : dearer[0]]).mean() < target - 0.15:
             continue
         # The recall of many neighbours varies less, and takes fewer queries to measure.
         places = measure(trial, min(queries.size, 256 if dearer[0] > k + 1 else queries.size))
@@ -181,10 +178,3 @@ def tune(
                 best[c] = min(best[c], (costs.search(effort), effort, found[1]))
     levels = [(c, *best[c][1]) for c in counts]
     return Tuning(np.array(levels, np.int64), np.array([best[c][2] for c in counts]))
-
-
-def others(ids: Array, own_ids: Array) -> Array:
-    """A mask that drops one id a row: the query's own, or else the last."""
-    keep = ids != own_ids[:, None]
-    keep[keep.all(axis=1), -1] = False
-    return keep

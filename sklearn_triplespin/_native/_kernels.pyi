@@ -118,6 +118,11 @@ def shortlist(
 ) -> bool:
     """See Tables.shortlist."""
 
+def centre(
+    isa: str, X: _Array, scales: _Array | None, centre: _Array, factor: float, out: _Array, /
+) -> bool:
+    """See centre_rows."""
+
 def pair_distances(
     isa: str,
     X: _Array,

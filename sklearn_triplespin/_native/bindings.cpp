@@ -261,6 +261,21 @@ struct ShortlistCall {
   }
 };
 
+struct CentreCall {
+  template <class T>
+  static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
+    PyObject *scales, *centre, *out;
+    double factor;
+    parse(rest, "OOdO", &scales, &centre, &factor, &out);
+    const auto x = arrays.matrix<const T>(first, "X");
+    const Centring job{scales == Py_None ? nullptr : arrays.exactly<const double>(scales, x.rows, "scales"),
+                       arrays.exactly<const double>(centre, x.columns, "centre"), factor,
+                       arrays.matrix<float>(out, "out")};
+    require(job.out.has_shape(x.rows, x.columns), "out is not the shape of X");
+    return without_gil([&] { return kernels.centre(x, job), kOk; });
+  }
+};
+
 struct PairDistancesCall {
   template <class T>
   static PyObject* run(const Kernels<T>& kernels, Arrays& arrays, PyObject* first, PyObject* rest) {
@@ -341,6 +356,7 @@ PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nul
                          {"half_gram_csr", entry<HalfGramCsrCall>, METH_VARARGS, nullptr},
                          {"find_slots", entry<FindSlotsCall>, METH_VARARGS, nullptr},
                          {"shortlist", entry<ShortlistCall>, METH_VARARGS, nullptr},
+                         {"centre", entry<CentreCall>, METH_VARARGS, nullptr},
                          {"pair_distances", entry<PairDistancesCall>, METH_VARARGS, nullptr},
                          {"product", entry<ProductCall>, METH_VARARGS, nullptr},
                          {"product_csr", entry<ProductCsrCall>, METH_VARARGS, nullptr},

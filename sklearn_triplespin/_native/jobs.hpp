@@ -122,6 +122,12 @@ struct Search {
   Index budget, wanted;
 };
 
+struct Centring {
+  const double *scales, *centre;  // the scales may be null
+  double factor;
+  Rows<float> out;
+};
+
 struct Pairs {
   Rows<const double> queries;
   const double* scales;
@@ -146,6 +152,7 @@ struct Kernels {
   void (*sweep)(Rows<const T>, const Sweep&, T*);
   void (*sweep_in_double)(Rows<const T>, const Sweep&, double*);
   Status (*half_gram_csr)(Csr<T, std::int32_t>, const T*, Rows<T>);
+  void (*centre)(Rows<const T>, const Centring&);
   Status (*pair_distances)(Rows<const T>, const Pairs&);
   void (*find_slots)(Rows<const float>, const Keys&, Rows<std::int32_t>);
   Status (*shortlist)(Rows<const float>, Rows<const std::uint8_t>, const Search&, Rows<std::uint64_t>);

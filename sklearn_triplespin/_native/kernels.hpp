@@ -12,6 +12,7 @@
 #include "sweep.hpp"
 #include "transpose.hpp"
 
+#include "centring.hpp"
 #include "convolution.hpp"
 #include "search.hpp"
 
@@ -30,6 +31,7 @@ constexpr Kernels<T> kTable = {
     sweep<T, T>,
     sweep<double, T>,
     half_gram_csr<T>,
+    centre_rows<T>,
     pair_distances<T>,
     find_slots,
     shortlist,

@@ -67,7 +67,7 @@ def minimize(
 
     while len(steps) < max_iter:
         direction = stepper.direction(point, target(point))
-        slope, before, length = (inner(point.gradient, direction.vector), point.value, 0.0)
+        slope, before, length = inner(point.gradient, direction.vector), point.value, 0.0
         if slope < 0:
             line = problem.line(point, direction.vector, direction.image)
             length = line_search(line, point.value, slope, problem.longest_step)

@@ -73,7 +73,7 @@ class Sketch(NamedTuple):
         kept = np.flatnonzero(scales)
         gather = len(kept) < n / 2
         for start, stop in spans(0, len(kept) if gather else n, self._chunk_rows()):
-            rows, count = (kept[start:stop] if gather else slice(start, stop), stop - start)
+            rows, count = kept[start:stop] if gather else slice(start, stop), stop - start
             block_rows = self.block_rows
             if isinstance(block_rows, Integral):
                 block_rows = min(int(block_rows), block_size(count))

@@ -1,7 +1,6 @@
 """Basis pursuit and orthogonal matching pursuit, for y of length 1.
 
 Both touch A only through products, and keep a QR factorisation of the chosen columns.
-They return x, and whether they came to their end.
 """
 
 import warnings
@@ -61,12 +60,13 @@ class _Support:
 
 def basis_pursuit(A: Matrix, y: Array, noise: float, max_iter: int) -> tuple[Array, bool]:
     """Follows the lasso's path, which is linear between changes of support, until the
-    residual falls to ``noise``. That point has the least 1-norm."""
+    residual falls to ``noise``. That point has the least 1-norm. Returns x, and whether
+    the path came to its end."""
     support, signs, first = _Support(A), np.empty(0), 0.0
     for step in range(max_iter + 1):
         # At the penalty t: x = fitted - t slope, and the residual is rest + t Q u.
         u, inside = support.solve(signs, 1), support.Q.T @ y
-        fitted, slope, rest = (support.solve(inside), support.solve(u), y - support.Q @ inside)
+        fitted, slope, rest = support.solve(inside), support.solve(u), y - support.Q @ inside
         gap = float(np.linalg.norm(rest))
         with np.errstate(all="ignore"):
             drops = np.where(signs * slope < 0, fitted / slope, 0)
@@ -101,10 +101,8 @@ def matching_pursuit(A: Matrix, y: Array, noise: float, most: int) -> Array:
         lengths[lengths == 0] = np.inf
     if isinstance(A.A, np.ndarray) and not noise:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an early end
-            return (
-                np.atleast_1d(orthogonal_mp(A.A / lengths, y, n_nonzero_coefs=most, copy_X=False))
-                / lengths
-            )
+            x = orthogonal_mp(A.A / lengths, y, n_nonzero_coefs=most, copy_X=False)
+        return np.atleast_1d(x) / lengths
     support, residual = _Support(A), y
     while len(support.columns) < most and np.linalg.norm(residual) > max(noise, EXACT):
         pull = np.abs(A.adjoint(residual)) / lengths

@@ -35,10 +35,8 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
     nodes, roots, hermite = _rule()
     out = np.empty((len(means), _TERMS + 2))
     for start, stop in spans(0, len(means), 256):
-        values = (
-            apply_function(f, means[start:stop, None] + deviations[start:stop, None] * nodes)
-            * roots
-        )
+        points = means[start:stop, None] + deviations[start:stop, None] * nodes
+        values = apply_function(f, points) * roots
         out[start:stop, :_TERMS] = coefficients = values @ hermite.T
         for parity, sign in enumerate((1, -1)):
             whole = np.sum((values + sign * values[:, ::-1]) ** 2, axis=1) / 4

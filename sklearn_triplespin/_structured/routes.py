@@ -252,8 +252,6 @@ class Projector:
             part = blocks.part(first, last)
             cost = 2 * self._block_cost * -(-(last - first) // blocks.m)
             in_chunks(work, n_samples, cost, n_jobs, multiple=blocks.batch)
-        return (
-            out
-            if self.feature_scales is None
-            else np.multiply(out, self.feature_scales, out, casting="unsafe")
-        )
+        if self.feature_scales is not None:
+            out *= self.feature_scales
+        return out
