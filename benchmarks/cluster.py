@@ -23,7 +23,7 @@ from .measure import best_times, row, timed
 def _cluster(n_workers: int, memory_limit: Any = "auto") -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         LocalCluster(
             n_workers=n_workers, threads_per_worker=1, memory_limit=memory_limit, **options

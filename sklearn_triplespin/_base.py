@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -21,6 +21,9 @@ def _is_fitted_name(name: str) -> bool:
 class VersionedEstimator(BaseEstimator):
     """Keeps only plain arrays, numbers and strings, so that a pickle names no class
     but the public estimator."""
+
+    # The fitted attributes that hold floats. What a user adds is none of our business.
+    _finite_state: ClassVar[tuple[str, ...]]
 
     def _check_state(self, state: State) -> None:
         """Raise StateError unless the fitted attributes in ``state`` fit together."""
@@ -46,8 +49,7 @@ class VersionedEstimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         parameters = inspect.signature(type(self)).parameters
-        fitted = {key: value for key, value in state.items() if key not in parameters}
-        if any(map(_is_fitted_name, fitted)):
+        if any(_is_fitted_name(key) for key in state if key not in parameters):
             version = read_int(state, "format_version_", 1)
             if version > FORMAT_VERSION:
                 raise ValueError(
@@ -61,5 +63,5 @@ class VersionedEstimator(BaseEstimator):
                     getattr(names, "shape", None) == (state.get("n_features_in_"),),
                     "'feature_names_in_' does not match 'n_features_in_'",
                 )
-            require_finite(fitted)
+            require_finite({key: state.get(key) for key in self._finite_state})
         super().__setstate__(state)

@@ -1,11 +1,13 @@
 """Checks of data and results, with errors that name the cause and the remedy."""
 
+import datetime
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn import get_config
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
@@ -16,7 +18,8 @@ MAX_OUTPUT_ENTRIES = 2**37
 _FLOATS = [np.float64, np.float32]
 # How pandas, Arrow and polars begin the names of column types.
 _DATES = ("date", "time", "duration", "period", "interval")
-_STRINGS = ("str", "large_str", "utf8")
+_STRINGS = ("str", "large_str", "utf8", "categorical", "enum")
+_DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def _check_sparse_indices(X: Data) -> None:
@@ -54,7 +57,10 @@ def _check_sparse_indices(X: Data) -> None:
 
 
 def is_dask(X: Any) -> bool:
-    return hasattr(type(X), "__dask_graph__")
+    if not hasattr(type(X), "__dask_graph__"):
+        return False
+    # xarray's types have the method whatever they hold. Dask's own may take long over it.
+    return type(X).__module__.startswith("dask") or X.__dask_graph__() is not None
 
 
 def refuse_dask(X: Any) -> None:
@@ -71,6 +77,12 @@ def _refuse(what: str, held: str, dtype: object) -> None:
     )
 
 
+def _check_objects(what: str, values: Array) -> None:
+    for kind in set(map(type, values.flat)):
+        if issubclass(kind, (str, bytes, *_DATE_TYPES)):
+            _refuse(what, "strings" if issubclass(kind, str | bytes) else "dates", kind.__name__)
+
+
 def frame_dtype(X: Any) -> Any:
     dtypes = list(X.dtypes)
     names = {dtype: str(dtype).lower() for dtype in set(dtypes)}
@@ -78,6 +90,11 @@ def frame_dtype(X: Any) -> Any:
         if name.startswith(_DATES + _STRINGS):
             column = f"Column {X.columns[dtypes.index(dtype)]!r} of X"
             _refuse(column, "dates" if name.startswith(_DATES) else "strings", dtype)
+    if not is_dask(X) and {"object", "category"} & set(names.values()):
+        for column, dtype in zip(X.columns, dtypes, strict=True):
+            if names[dtype] in ("object", "category"):
+                values = np.asarray(getattr(dtype, "categories", X[column]), object)
+                _check_objects(f"Column {column!r} of X", values)
     if names and set(names.values()) <= {"float32", "float[pyarrow]"}:
         return np.float32
     plain = len(names) == 1 and isinstance(dtypes[0], np.dtype)
@@ -90,11 +107,12 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
     dtype: Any = _FLOATS
     if isinstance(X, list | tuple):
         X = np.asarray(X)
-        if X.dtype == object:
-            try:
-                X = X.astype(np.float64)
-            except OverflowError:
-                raise ValueError("X holds a value too large for float64.") from None
+    if type(X) is np.ndarray and X.dtype == object:
+        _check_objects("X", X)
+        try:
+            X = X.astype(np.float64)
+        except OverflowError:
+            raise ValueError("X holds a value too large for float64.") from None
     sparse = sp.issparse(X)
     if sparse and X.ndim == 2:
         _check_sparse_indices(X)
@@ -186,6 +204,12 @@ def check_output_size(n_rows: int, width: int, name: str = "n_components") -> No
 def allocate(n_rows: int, width: int, dtype: DType, name: str = "n_components") -> Array:
     check_output_size(n_rows, width, name)
     return (aligned if n_rows * width > 2**18 else np.empty)((n_rows, width), dtype)
+
+
+def sparse_output(*arguments: Any) -> Data:
+    """A CSR matrix, or array if scikit-learn is configured for those."""
+    arrays = get_config().get("sparse_interface") == "sparray"
+    return (sp.csr_array if arrays else sp.csr_matrix)(*arguments)
 
 
 def require_no_overflow(result: Array) -> Array:

@@ -51,6 +51,6 @@ def reduce_rows(
         return summarise(X)
 
 
-def labelled_type(X: Any, in_memory: type[_T]) -> type[_T]:
-    """The class that reads X with its labels."""
-    return _dask("labelled").LabelledChunks if is_dask(X) else in_memory
+def counterpart(X: Any, in_memory: _T, name: str) -> _T:
+    """For work on X with its labels: ``in_memory``, or what does the same on chunks."""
+    return getattr(_dask("labelled"), name) if is_dask(X) else in_memory

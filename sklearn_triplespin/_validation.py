@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 
 
+class _WrongTypeError(TypeError, ValueError):
+    """Both, as in scikit-learn, so that the same ``except`` catches it."""
+
+
 def check_int(value: Any, name: str, low: int, high: float = math.inf) -> int:
     limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
     message = f"{name} must be an int, {limits}; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise (ValueError if isinstance(value, str) else TypeError)(message)
+        raise _WrongTypeError(message)
     if not low <= int(value) <= high:
         raise ValueError(message)
     return int(value)
@@ -24,7 +28,7 @@ def check_real(
     """A number in the interval whose brackets are ``ends``."""
     message = f"{name} must be a number in {ends[0]}{low}, {high}{ends[1]}; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise (ValueError if isinstance(value, str) else TypeError)(message)
+        raise _WrongTypeError(message)
     try:
         number = float(value)
     except OverflowError:
@@ -37,7 +41,7 @@ def check_real(
 
 def check_bool(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False; got {value!r}.")
+        raise _WrongTypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
 
@@ -56,7 +60,7 @@ def check_n_jobs(n_jobs: Any) -> int | None:
         return None
     message = f"n_jobs must be None or an int other than 0; got {n_jobs!r}."
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral):
-        raise TypeError(message)
+        raise _WrongTypeError(message)
     if n_jobs == 0:
         raise ValueError(message)
     return int(n_jobs)

@@ -4,23 +4,25 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._input import check_input, check_transformed, finite_results, require_no_overflow
+from ._input import (
+    check_input,
+    check_transformed,
+    finite_results,
+    require_no_overflow,
+    sparse_output,
+)
 from ._lsh.rotation import Rotation, draw_rotation, hashed_width
-from ._lsh.tree import Tree, grow_tree, one_hot
+from ._lsh.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one_hot
 from ._state import read, read_array, read_int, require
 from ._structured import float_type
-from ._structured.rows import FLOAT64, dense_rows, spans
 from ._typing import Array, Data, Seed, State
 from ._validation import check_int, check_n_jobs
 
 __all__ = ["RandomProjectionTreeQuantizer"]
-
-_MAX_CENTRE_ENTRIES = 2**31
 
 
 def _read(state: State) -> tuple[Rotation, Tree]:
@@ -38,22 +40,7 @@ def _project(rotation: Rotation, X: Data, n_jobs: int | None) -> Iterator[Array]
             yield require_no_overflow(Y * np.ldexp(1.0, exponents)[:, None])
 
 
-def _cell_means(X: Data, labels: Array, n_cells: int) -> Array:
-    if n_cells * X.shape[1] > _MAX_CENTRE_ENTRIES:
-        raise ValueError(
-            f"{n_cells} centres of {X.shape[1]} features are above the limit of "
-            f"{_MAX_CENTRE_ENTRIES} entries. Lower max_depth."
-        )
-    weights = sp.csc_array(one_hot(labels, n_cells).T)
-    weights.data /= np.bincount(labels)[labels]
-    if sp.issparse(X):
-        return (weights @ X).astype(float_type(X)).toarray()
-    means = np.zeros((n_cells, X.shape[1]))
-    for start, stop in spans(0, len(X), max(2**19 // X.shape[1], 4 * n_cells)):
-        means += weights[:, start:stop] @ dense_rows(X, start, stop, FLOAT64)
-    return means
-
-
+# No ClusterMixin: cells are not clusters, and would fail its checks on blobs.
 class RandomProjectionTreeQuantizer(
     ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
 ):
@@ -115,6 +102,8 @@ class RandomProjectionTreeQuantizer(
     (5, 64)
     """
 
+    _finite_state = ("_rotation", "_tree", "cluster_centers_")
+
     def __init__(
         self,
         max_depth: int = 8,
@@ -157,7 +146,7 @@ class RandomProjectionTreeQuantizer(
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
             n, d = X.shape
-            check_int(d, "n_features", 1, _MAX_CENTRE_ENTRIES)
+            check_int(d, "n_features", 1, MAX_CENTRE_ENTRIES)
             width = hashed_width(d)
             rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
             with np.errstate(all="ignore"), finite_results(self, X):
@@ -166,7 +155,7 @@ class RandomProjectionTreeQuantizer(
                 Y = np.vstack(list(_project(rotation, X, n_jobs)))
             tree = grow_tree(Y, max_depth, min(least, n))
             self.labels_ = tree.leaves(Y)
-            means = _cell_means(X, self.labels_, tree.n_leaves)
+            means = cell_means(X, self.labels_, tree.n_leaves)
             self.cluster_centers_ = means.astype(float_type(X), copy=False)
             self._rotation, self._tree = rotation.to_state(), tree._asdict()
         return self
@@ -221,7 +210,7 @@ class RandomProjectionTreeQuantizer(
         codes : CSR matrix of shape (n_samples, n_cells)
             One 1 a row.
         """
-        return one_hot(self.predict(X), self._n_features_out)
+        return sparse_output(one_hot(self.predict(X), self._n_features_out))
 
     def inverse_transform(self, X: Any) -> Array:
         """Replace codes by the centres of their cells.

@@ -7,7 +7,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._input import allocate, check_input, finite_results
+from ._input import allocate, check_input, finite_results, sparse_output
 from ._lazy import by_chunk, open_rows, reduce_rows
 from ._lsh.multiprobe import cheapest_keys, ranked_vertices
 from ._lsh.rotation import Rotation, draw_rotation, hashed_width
@@ -20,6 +20,7 @@ from ._validation import check_bool, check_choice, check_int, check_n_jobs
 __all__ = ["CrossPolytopeHasher", "HyperplaneHasher"]
 
 _ENCODINGS = ("ordinal", "onehot")
+_MAX_NAMES = 2**20
 
 
 def _read_rotation(state: State) -> Rotation:
@@ -27,6 +28,8 @@ def _read_rotation(state: State) -> Rotation:
 
 
 class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+    _finite_state = ("_rotation",)
+
     def _draw(self, X: Data, n_rows: int, width: int) -> None:
         center = check_bool(self.center, "center")
         check_n_jobs(self.n_jobs)
@@ -199,7 +202,8 @@ class CrossPolytopeHasher(_Hasher):
                 keys[rows] = out.view(np.uint32)[:, 1::2].reshape(-1, n_tables, n_hashes) @ digits
         if self._encode == "ordinal":
             return keys
-        return one_hot(keys + np.arange(n_tables) * self.n_keys_, self._n_features_out)
+        columns = keys + np.arange(n_tables) * self.n_keys_
+        return sparse_output(one_hot(columns, self._n_features_out))
 
     def probe(self, X: Any, n_probes: int) -> Array:
         """List the keys at which the neighbours of each row are likeliest.
@@ -231,6 +235,28 @@ class CrossPolytopeHasher(_Hasher):
                     found = cheapest_keys(ranked, count)[0]
                     keys[rows][first : first + step] = found.reshape(len(found), -1)
         return keys.reshape(-1, n_tables, count)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the output columns, of which there may be up to 2 ** 20.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the names seen in :meth:`fit`.
+
+        Returns
+        -------
+        names : ndarray of str objects
+            The lower-case name of the class, and a number.
+        """
+        self._check_fitted()
+        # Notebooks ask for these, and one-hot keys soon have billions of columns.
+        if self._n_features_out > _MAX_NAMES:
+            raise ValueError(
+                f"Names for {self._n_features_out} columns are above the limit of {_MAX_NAMES}. "
+                "Lower n_hashes or polytope_dim, or use encode='ordinal'."
+            )
+        return super().get_feature_names_out(input_features)
 
     @property
     def _n_features_out(self) -> int:

@@ -116,6 +116,8 @@ class TripleSpinRandomFeatures(
     True
     """
 
+    _finite_state = ("_terms", "gamma_")
+
     def __init__(
         self,
         *,

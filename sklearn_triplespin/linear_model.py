@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -9,19 +10,20 @@ import scipy.sparse as sp
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from ._base import VersionedEstimator
-from ._input import check_input, finite_results, require_no_overflow
+from ._input import check_input, finite_results, require_no_overflow, sparse_output
 from ._labelled import Coding, Labelled, LabelledArrays
-from ._lazy import by_chunk, labelled_type
+from ._lazy import by_chunk, counterpart
 from ._newton.iteration import HISTORY, Result, Status, minimize
 from ._newton.logistic import LogisticProblem
 from ._newton.plan import choose
 from ._newton.problem import Point
 from ._newton.steps import SOLVERS
 from ._newton_options import Options, check_options
-from ._state import read, read_array, read_choice, read_int, require
+from ._state import read, read_array, read_choice, read_float, read_int, require
 from ._structured import float_type
 from ._structured.rows import times
 from ._targets import class_factors
@@ -144,6 +146,8 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     0.958
     """
 
+    _finite_state = ("classes_", "coef_", "intercept_", "history_")
+
     def __init__(
         self,
         *,
@@ -210,7 +214,8 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             self.random_state,
         )
         with self._fitting():
-            data: Labelled = labelled_type(X, LabelledArrays)(self, X, y, sample_weight)
+            kind = counterpart(X, LabelledArrays, "LabelledChunks")
+            data: Labelled = kind(self, X, y, sample_weight)
             factors = class_factors(self.class_weight, data.classes, data.totals)
             totals = data.totals * factors
             kept = totals > 0
@@ -338,6 +343,28 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             return log_expit(np.column_stack([-scores, scores]))
         return log_softmax(scores, axis=1)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the accuracy, on Dask input chunk by chunk.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data.
+
+        y : array-like of shape (n_samples,)
+            The true labels.
+
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        score : float
+            The weighted share of right predictions.
+        """
+        accuracy = counterpart(X, accuracy_score, "accuracy")
+        return float(accuracy(y, self.predict(X), sample_weight=sample_weight))
+
     def sparsify(self) -> Self:
         """Store ``coef_`` as a CSR matrix, as LogisticRegression can.
 
@@ -347,7 +374,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             The classifier.
         """
         self._check_fitted()
-        self.coef_ = sp.csr_array(self.coef_)
+        self.coef_ = sparse_output(self.coef_)
         return self
 
     def densify(self) -> Self:
@@ -369,9 +396,10 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         state = state | {"coef_": _dense(state.get("coef_"))}
         dtype = float_type(read(state, "coef_", np.ndarray))
         read_array(state, "coef_", (n_rows, read_int(state, "n_features_in_", 1)), dtype)
-        read_array(
-            state, "intercept_", (n_rows,), float_type(read(state, "intercept_", np.ndarray))
-        )
+        if isinstance(intercept := read(state, "intercept_", (np.ndarray, Real)), np.ndarray):
+            read_array(state, "intercept_", (n_rows,), float_type(intercept))
+        else:  # set by the user, as LogisticRegression allows
+            read_float(state, "intercept_")
         read_choice(state, "solver_", SOLVERS)
         n_steps = int(read_array(state, "n_iter_", (1,), np.int32)[0])
         for name, kind in HISTORY.items():

@@ -8,7 +8,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._input import check_input, check_output_size, finite_results
+from ._input import check_input, check_output_size, finite_results, sparse_output
 from ._lsh.index import ALGORITHMS, MAX_POINTS, METRICS, Index, Settings
 from ._lsh.points import Points
 from ._lsh.tables import MAX_TABLES, rotated_width
@@ -82,7 +82,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     n_jobs : int or None, default=None
         The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors.
+        -1 means all processors. Exact scans run in BLAS, and always follow its limit.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
@@ -116,6 +116,8 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     >>> index.remove([0]).kneighbors([[2, 0]], return_distance=False)
     array([[1, 2]])
     """
+
+    _finite_state = ("_index",)
 
     def __init__(
         self,
@@ -334,7 +336,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
         values = distances if mode == "distance" else np.ones(len(ids))
-        return sp.csr_matrix((values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_))
+        return sparse_output((values, ids, indptr), (len(indptr) - 1, self.n_samples_fit_))
 
     def kneighbors_graph(
         self,

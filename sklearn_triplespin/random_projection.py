@@ -156,6 +156,8 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     (25, 2759)
     """
 
+    _finite_state = ("_matrix", "inverse_components_")
+
     def __init__(
         self,
         n_components: int | str = "auto",
@@ -338,7 +340,8 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     Parameters
     ----------
     mixing : {array-like, sparse matrix, LinearOperator} of shape (n, d), default=None
-        M. None is the identity, which gives a plain random projection.
+        M. None is the identity, which gives a plain random projection. An operator is
+        stored as a dense array, of up to 2 ** 28 entries.
 
     distribution : str, default="gaussian"
         Of R: independent ``"gaussian"`` or ``"rademacher"`` entries; signs of
@@ -396,6 +399,8 @@ class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     >>> projection.fit_transform(np.eye(4, 50)).shape, round(projection.stable_rank_, 6)
     ((4, 3), 1.5)
     """
+
+    _finite_state = ("_factors",)
 
     def __init__(
         self,

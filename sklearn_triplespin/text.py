@@ -11,9 +11,10 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
-from ._factorized.disc import GivenWords, RandomWords, block_parts, word_vector
+from ._factorized.disc import GivenWords, RandomWords, number_tokens, word_vector, write_blocks
 from ._input import allocate, check_matrix, refuse_dask
 from ._state import read, read_choice, read_int, require
+from ._structured.rows import spans
 from ._typing import Array, Seed, State
 from ._validation import check_bool, check_choice, check_int
 
@@ -22,13 +23,13 @@ __all__ = ["DisCVectorizer"]
 _MAX_COMPONENTS, _MAX_GRAM = 2**24, 64
 
 
-def _texts(raw_documents: Any) -> list[Any]:
-    refuse_dask(raw_documents)
-    if isinstance(raw_documents, str | bytes):
+def _texts(X: Any) -> list[Any]:
+    refuse_dask(X)
+    if isinstance(X, str | bytes):
         raise ValueError("Iterable over raw text documents expected, string object received.")
-    if len(getattr(raw_documents, "shape", [0])) != 1:
+    if len(getattr(X, "shape", [0])) != 1:
         raise ValueError("Pass one column of texts, not a table.")
-    return list(raw_documents)
+    return list(X)
 
 
 class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
@@ -102,6 +103,8 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
     >>> DisCVectorizer(random_state=0).fit_transform(["the cow jumps", ""]).shape
     (2, 3200)
     """
+
+    _finite_state = ("_maps",)
 
     def __init__(
         self,
@@ -202,12 +205,12 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
                 )
         return maps
 
-    def fit(self, raw_documents: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Check the parameters and draw the seed. Nothing is learnt from the texts.
 
         Parameters
         ----------
-        raw_documents : iterable of str, bytes or files
+        X : iterable of str, bytes or files
             The texts.
 
         y : None
@@ -226,19 +229,19 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         low = check_int(self.ngram_range[0], "ngram_range's min_n", 1, _MAX_GRAM)
         high = check_int(self.ngram_range[1], "ngram_range's max_n", low, _MAX_GRAM)
         dtype = check_choice(np.dtype(self.dtype).name, "dtype", ("float64", "float32"))
-        d = self._vector_length(_texts(raw_documents))
+        d = self._vector_length(_texts(X))
         maps = self._checked_maps(high - low + 1, d)
         with self._fitting():
             self._seed = int(check_random_state(self.random_state).randint(2**31))
             self._shortest, self._maps, self._dtype, self.n_components_ = low, maps, dtype, d
         return self
 
-    def fit_transform(self, raw_documents: Any, y: Any = None) -> Array:
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and embed the texts, which are read only once.
 
         Parameters
         ----------
-        raw_documents : iterable of str, bytes or files
+        X : iterable of str, bytes or files
             The texts.
 
         y : None
@@ -249,15 +252,16 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         Z : ndarray of shape (n_texts, n_features_out)
             The blocks, side by side.
         """
-        texts = _texts(raw_documents)
-        return self.fit(texts).transform(texts)
+        texts = _texts(X)
+        # Not transform, whose data frame would have lost the index of X.
+        return self.fit(texts)._embed(texts)
 
-    def transform(self, raw_documents: Any) -> Array:
+    def transform(self, X: Any) -> Array:
         """Embed the texts.
 
         Parameters
         ----------
-        raw_documents : iterable of str, bytes or files
+        X : iterable of str, bytes or files
             The texts.
 
         Returns
@@ -266,37 +270,20 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             The blocks, side by side.
         """
         self._check_fitted()
-        texts, analyze = _texts(raw_documents), self._analyzer()
-        Z = allocate(len(texts), self._n_features_out, np.dtype(self._dtype))
-        step = max(2**22 // self.n_components_, 1)
-        for start in range(0, len(texts), step):
-            self._embed(
-                [analyze(text) for text in texts[start : start + step]], Z[start : start + step]
-            )
-        return Z
+        return self._embed(_texts(X))
 
-    def _embed(self, tokenised: list[list[str]], out: Array) -> None:
-        numbers: dict[str, int] = {}
-        flat = (numbers.setdefault(word, len(numbers)) for text in tokenised for word in text)
-        tokens, d = np.fromiter(flat, np.intp), self.n_components_
-        texts = np.repeat(np.arange(len(tokenised)), [len(text) for text in tokenised])
-        words = (
-            RandomWords(list(numbers), d, self._seed)
-            if self.word_vectors is None
-            else GivenWords(list(numbers), d, self.word_vectors)
-        )
-        for length, M in enumerate(self._maps, self._shortest):
-            columns, out = np.split(out, [d if M is None else M.shape[0]], axis=1)
-            block = columns if M is None else np.empty((len(out), d))
-            block[...] = 0
-            for rows, sums in block_parts(words, tokens, texts, length):
-                unbroken = rows[-1] - rows[0] < len(rows)  # a slice spares a copy
-                block[slice(rows[0], rows[-1] + 1) if unbroken else rows] += sums
-            if M is not None:
-                with np.errstate(all="ignore"):
-                    columns[...] = block @ M.T
-                if not np.isfinite(columns).all():
-                    raise ValueError("The mapped block overflows. Scale linear_maps down.")
+    def _embed(self, texts: list[Any]) -> Array:
+        analyze, d = self._analyzer(), self.n_components_
+        Z = allocate(len(texts), self._n_features_out, np.dtype(self._dtype))
+        for start, stop in spans(0, len(texts), max(2**22 // d, 1)):
+            vocabulary, tokens, owners = number_tokens(map(analyze, texts[start:stop]))
+            words = (
+                RandomWords(vocabulary, d, self._seed)
+                if self.word_vectors is None
+                else GivenWords(vocabulary, d, self.word_vectors)
+            )
+            write_blocks(words, tokens, owners, self._shortest, self._maps, Z[start:stop])
+        return Z
 
     @property
     def _n_features_out(self) -> int:

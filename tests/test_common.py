@@ -12,6 +12,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse as sp
+from sklearn import config_context, get_config
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
@@ -171,6 +172,7 @@ FORMS = {
     "scrambled csr": lambda X: scrambled(X, sp.csr_array),
     "scrambled csc": lambda X: scrambled(X, sp.csc_array),
     "coo": sp.coo_array,
+    "categories of numbers": lambda X: pd.DataFrame(X).astype({0: "category", 1: object}),
     "pandas": nullable_frame,
     "polars": lambda X: pl.DataFrame(X).cast({"column_0": pl.Int16}),
 }
@@ -179,7 +181,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_any_form_of_input_gives_the_clean_result(path, model, X, form):
     given = FORMS[form](X)
-    snapshot = pd.DataFrame.to_csv if form == "pandas" else pickle.dumps
+    snapshot = pd.DataFrame.to_csv if isinstance(given, pd.DataFrame) else pickle.dumps
     before = snapshot(given)
     expected = output(fit(clone(model), X), X)
     result = output(fit(model, given), given)
@@ -274,6 +276,12 @@ BAD_INPUT = {
         pd.Series(pd.NaT, range(60), name=70)
     ),
     "holds dates": lambda X: pl.DataFrame(X).cast({"column_3": pl.Duration}),
+    "X holds strings": lambda X: with_entry(X.astype(object), "1"),
+    "Column 69 of X holds strings": lambda X: pd.DataFrame(with_entry(X.astype(object), "1")),
+    "Column 3 of X holds strings": lambda X: (
+        pd.DataFrame(X).astype({3: str}).astype({3: "category"})
+    ),
+    "X holds dates": lambda X: with_entry(X.astype(object), np.datetime64("2020")).tolist(),
     "too large": lambda X: with_entry(X.astype(object), 10**400).tolist(),
     "dates": lambda X: X.astype("datetime64[s]"),
     "Complex": lambda X: X + 1j,
@@ -351,7 +359,7 @@ def test_a_bad_parameter_is_named_and_leaves_the_model(model, X):
                 continue
             if is_classifier(model) and parameter == "block_rows" and value == 129:
                 continue  # a sketch's blocks follow the samples
-            with pytest.raises((ValueError, TypeError), match=parameter):
+            with pytest.raises(ValueError, match=parameter):
                 fit(model.set_params(**{parameter: value}), X[:, :65])
             model.set_params(**{parameter: good})
             np.testing.assert_array_equal(output(model, X), expected)
@@ -407,6 +415,28 @@ def test_round_trips(model, X, structure, tmp_path):
     ]
     for loaded in copies:
         np.testing.assert_array_equal(output(loaded, X), expected)
+
+
+def test_what_a_user_adds_is_saved_too(model, X):
+    fit(model, X).thresholds_ = np.array([np.inf, 1])
+    if is_classifier(model):
+        model.intercept_ = 0.0
+    loaded = pickle.loads(pickle.dumps(model))
+    assert loaded.thresholds_[0] == np.inf
+    np.testing.assert_array_equal(output(loaded, X), output(model, X))
+
+
+@pytest.mark.skipif("sparse_interface" not in get_config(), reason="an older scikit-learn")
+@pytest.mark.parametrize("setting", ["spmatrix", "sparray"])
+def test_sparse_output_is_of_the_configured_kind(X, setting):
+    with config_context(sparse_interface=setting):
+        for result in (
+            CrossPolytopeHasher(encode="onehot").fit_transform(X),
+            CrossPolytopeNeighbors().fit_transform(X),
+            RandomProjectionTreeQuantizer().fit_transform(X),
+            fit(NewtonSketchLogisticRegression(), X).sparsify().coef_,
+        ):
+            assert isinstance(result, getattr(sp, setting))
 
 
 def test_a_newer_format_is_refused(model, X):

@@ -2,6 +2,10 @@
 
 import os
 import signal
+import subprocess
+import sys
+import time
+import warnings
 
 import joblib
 import numpy as np
@@ -23,7 +27,10 @@ from sklearn_triplespin import (
     TripleSpinProjection,
     TripleSpinRandomFeatures,
 )
+from sklearn_triplespin._labelled import Coding
+from sklearn_triplespin._lazy import counterpart
 from sklearn_triplespin._newton import plan
+from sklearn_triplespin._newton.sketch import Sketch
 from sklearn_triplespin._threads import thread_count
 
 from .test_linear_model import assert_same, problem
@@ -50,7 +57,7 @@ TRANSFORMERS = [
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
@@ -128,6 +135,8 @@ def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
             getattr(model, method)(lazy(X)).compute(), getattr(expected, method)(X), atol=1e-6
         )
     np.testing.assert_array_equal(model.predict(lazy(X)).compute(), expected.predict(X))
+    right = np.average(expected.predict(X) == labels, weights=weights)
+    assert model.score(lazy(X), lazy(labels), lazy(weights)) == pytest.approx(right)
 
 
 @pytest.mark.parametrize("solver", ["sketch", "sketch-cg", "exact"])
@@ -171,31 +180,102 @@ def test_a_pipeline_on_a_data_frame(cluster):
     expected = clone(model).fit(frame.drop(columns="y"), y)
     model = clone(model).fit(lazy.drop(columns="y"), lazy["y"])
     assert_same(model[-1], expected[-1])
+    assert model.score(lazy.drop(columns="y"), lazy["y"]) == np.mean(
+        expected.predict(frame.drop(columns="y")) == y
+    )
     assert list(model.feature_names_in_) == list("abcde")
     with pytest.raises(ValueError, match="same order"):
         model.predict(lazy[list("edcba")])
 
 
-def test_a_worker_killed_midway_changes_nothing(cluster, tmp_path):
-    X, y = problem(3000)
-    test_process, mark = os.getpid(), tmp_path / "reads"
+def test_wide_features_split_chunks_of_unknown_size(local):
+    X = problem(100, 2)[0]
+    features = TripleSpinRandomFeatures(n_components=160, random_state=0)
+    Z = features.fit_transform(unknown_sizes(X))
+    assert max(Z.copy().compute_chunk_sizes().chunks[0]) == 4
+    np.testing.assert_allclose(Z.compute(), features.transform(X), atol=1e-12)
+
+
+def test_frames_of_nullable_and_categorical_types(local):
+    X, y = problem(200, 4)
+    frame = dd.from_pandas(pd.DataFrame(X).astype("Float32"), npartitions=2)
+    labels = dd.from_pandas(pd.Series(y, dtype="category"), npartitions=2)
+    model = NewtonSketchLogisticRegression().fit(frame, labels)
+    assert model.coef_.dtype == np.float32
+    assert_same(model, clone(model).fit(X, y), atol=1e-4)
+
+
+@pytest.mark.parametrize("first", [np.asarray, sp.coo_matrix])
+def test_dense_and_sparse_chunks_together(local, first):
+    X, y = problem(300, 3)
+    X[:, 0] += 200
+    kinds = [first, sp.csr_matrix, np.asarray]
+    mixed = da.from_array(X, (100, -1)).map_blocks(
+        lambda chunk, block_id: kinds[block_id[0]](chunk), meta=X[:0]
+    )
+    model = NewtonSketchLogisticRegression(tol=1e-8)
+    assert_same(clone(model).fit(mixed, y), model.fit(X, y), atol=1e-5)
+
+
+def test_sparse_chunks_of_columns(cluster):
+    X = problem(200, 12)[0]
+    columns = da.from_array(X, (-1, 1)).map_blocks(sp.coo_matrix)
+    projection = TripleSpinProjection(3, random_state=0)
+    with dask.config.set({"array.rechunk.method": "p2p"}):
+        Y = projection.fit_transform(columns).compute()
+    np.testing.assert_allclose(Y, projection.transform(X), atol=1e-12)
+
+
+def test_each_chunk_has_a_sketch_of_its_own(local):
+    """One matrix for two equal chunks would double the squared length."""
+    X, y = (da.from_array(np.concatenate([a, a]), (300, *a.shape[1:])) for a in problem(300))
+    data = counterpart(X, None, "LabelledChunks")(NewtonSketchLogisticRegression(), X, y, None)
+    samples = data.samples(Coding(np.arange(2, dtype=np.int32), np.ones(2)), False, 1)[0]
+    fit = samples.evaluate(np.zeros((1, 20)))[2]
+    sketched = samples.block_sketch(fit, None, Sketch(256, "hadamard", None, (0,)), False)
+    assert np.sum(sketched**2) == pytest.approx(np.sum(X.compute() ** 2) / 4, rel=0.07)
+
+
+def test_tasks_on_threads_leave_warnings_on():
+    X, y = problem(20000, 2)
+    for _ in range(5):
+        with dask.config.set(scheduler="threads"), warnings.catch_warnings(action="always"):
+            NewtonSketchLogisticRegression(tol=1).fit(da.from_array(X, (1000, -1)), y * 1.0)
+            assert ("ignore", None, Warning, None, 0) not in warnings.filters
+
+
+@pytest.fixture
+def third_worker(cluster):
+    """Without a nanny, since a cluster may hang if it closes while one restarts a worker."""
+    options = ["--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler.address]
+    with subprocess.Popen([*command, *options], stderr=subprocess.DEVNULL) as process:
+        try:
+            deadline = time.monotonic() + 120
+            while len(cluster.nthreads()) < 3:
+                assert process.poll() is None
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
+            yield process
+        finally:
+            process.kill()
+
+
+def test_a_worker_killed_midway_changes_nothing(third_worker, tmp_path):
+    X, y = problem(4500)
+    victim, reads = third_worker.pid, tmp_path / "reads"
 
     def read(chunk):
-        with mark.open("a") as file:
+        with reads.open("a") as file:
             file.write("x")
-        if (
-            mark.stat().st_size >= 10
-            and os.getpid() != test_process
-            and not (tmp_path / "killed").exists()
-        ):
-            (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)  # a worker of this test's cluster
+        if os.getpid() == victim and reads.stat().st_size >= 10:
+            os.kill(victim, signal.SIGKILL)
         return chunk
 
     model = NewtonSketchLogisticRegression(solver="sketch-cg", random_state=0)
     chunks = da.from_array(X, chunks=(750, -1))
     survivor = clone(model).fit(chunks.map_blocks(read, meta=X[:0]), y)
-    assert (tmp_path / "killed").exists()
+    assert third_worker.wait(10) == -signal.SIGKILL
     with dask.config.set(scheduler="synchronous"):
         assert_same(survivor, model.fit(chunks, y), atol=0)
     assert_same(survivor, model.fit(X, y), atol=1e-3)

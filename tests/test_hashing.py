@@ -164,3 +164,10 @@ def test_faiss_reads_the_bits():
 
 def test_the_last_byte_is_filled_with_zeros():
     np.testing.assert_array_equal(HyperplaneHasher(11).fit_transform([[0.0]]), [[255, 7]])
+
+
+def test_billions_of_columns_are_not_named():
+    hasher = CrossPolytopeHasher(n_hashes=3, encode="onehot").fit(np.ones((2, 784)))
+    with pytest.raises(ValueError, match="Names for 85899345920 columns"):
+        hasher.get_feature_names_out()
+    assert "CrossPolytopeHasher" in hasher._repr_html_()

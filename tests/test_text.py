@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.utils import estimator_checks
 
@@ -130,3 +131,15 @@ def test_bad_input(options, texts, message):
 
 def test_trec(data_file):
     assert trec_accuracy(data_file("trec_train.csv").parent) >= 0.85
+
+
+def test_a_data_frame_keeps_its_index():
+    frame = pd.DataFrame({"text": ["the cow", "jumps", "the moon"], "x": [1, 2, 3]}, [2, 0, 1])
+    columns = make_column_transformer(
+        (DisCVectorizer(4, random_state=0), "text"), ("passthrough", ["x"])
+    )
+    expected = columns.fit_transform(frame)
+    columns.set_output(transform="pandas")
+    for result in columns.fit_transform(X=frame), columns.transform(X=frame):
+        assert list(result.index) == [2, 0, 1]
+        np.testing.assert_array_equal(result, expected)

@@ -1,12 +1,13 @@
 """A classifier's X, y and sample_weight as aligned Dask arrays."""
 
 import math
-import warnings
+from numbers import Real
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._input import check_matrix, is_dask
@@ -15,8 +16,8 @@ from .._newton.dense import LARGE_ENTRIES
 from .._newton.plan import Shape
 from .._targets import check_sample_weight
 from .._typing import Array, Data
-from .rows import MANY, as_array, open_rows, reduce_chunks
-from .samples import ChunkedSamples, Recipe
+from .rows import MANY, as_array, open_rows, reduce_chunks, sliceable
+from .samples import ChunkedSamples, Recipe, check_lengths
 
 _Totals = tuple[Array, Array, int]
 
@@ -46,8 +47,9 @@ def _aligned(X: Any, *columns: Any) -> list[Any]:
 
 
 def _totals(position: int, y: Array, weights: Array) -> _Totals:
-    with warnings.catch_warnings(action="ignore"):  # of many classes for one small chunk
-        check_classification_targets(y[:, 0])
+    if y.dtype.kind not in "biu":
+        # Repeated, or a small chunk would be warned of having many classes.
+        check_classification_targets(np.tile(y[:, 0], 3))
     classes, places = np.unique(y[:, 0], return_inverse=True)
     return classes, np.bincount(places, check_sample_weight(weights[:, 0], len(y))), len(y)
 
@@ -58,21 +60,46 @@ def _merge_totals(a: _Totals, b: _Totals) -> _Totals:
 
 
 def _few_rows(chunk: Data) -> Data:
-    return chunk[:: chunk.shape[0] // 64 + 1].copy()
+    return sliceable(chunk)[:: chunk.shape[0] // 64 + 1].copy()
+
+
+def _with_labels(X: Any, y: Any, sample_weight: Any) -> list[Any]:
+    """X, and y and the weights as columns in the same chunks."""
+    if y is None:
+        raise ValueError("This method requires y to be passed, but the target y is None.")
+    value = 1.0 if sample_weight is None else sample_weight
+    if not isinstance(value, Real):
+        return _aligned(X, _column(y, "y"), _column(sample_weight, "sample_weight").astype(float))
+    X, y = _aligned(X, _column(y, "y"))
+    return [
+        X,
+        y,
+        y.map_blocks(lambda chunk: np.full(chunk.shape, value, float), meta=np.empty((0, 0))),
+    ]
+
+
+def _hits(position: int, predicted: Array, y: Array, weights: Array) -> Array:
+    """The weight of the right predictions, and of all."""
+    check_lengths(position, predicted, y, weights)
+    weights = check_sample_weight(weights[:, 0], len(y))
+    if not weights.any():
+        return np.zeros(2)
+    hits = accuracy_score(y[:, 0], predicted[:, 0], sample_weight=weights, normalize=False)
+    return np.array([hits, weights.sum()])
+
+
+def accuracy(y: Any, predicted: Any, sample_weight: Any) -> float:
+    arrays = _with_labels(_column(predicted, "The predictions"), y, sample_weight)
+    hits, total = reduce_chunks(_hits, np.add, *arrays, fan_in=MANY)
+    if not total:
+        raise ValueError("All weights are zero. Give some sample a non-zero weight.")
+    return float(hits / total)
 
 
 class LabelledChunks:
     def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
-        if y is None:
-            raise ValueError("fit requires y to be passed, but the target y is None.")
-        X, columns = open_rows(estimator, X, reset=True), [_column(y, "y")]
-        uniform = sample_weight is None or np.isscalar(sample_weight)
-        columns += [] if uniform else [_column(sample_weight, "sample_weight").astype(float)]
-        self.X, self._y, *weights = _aligned(X, *columns)
-        if uniform:
-            value = 1.0 if sample_weight is None else float(sample_weight)
-            weights = [self._y.map_blocks(lambda y: np.full(y.shape, value), meta=np.empty((0, 0)))]
-        self._weights = weights[0]
+        X = open_rows(estimator, X, reset=True)
+        self.X, self._y, self._weights = _with_labels(X, y, sample_weight)
         self.classes, self.totals, self._n_rows = reduce_chunks(
             _totals, _merge_totals, self._y, self._weights, fan_in=MANY
         )

@@ -20,13 +20,16 @@ from .._typing import Data
 
 # Results that one task merges. Few of them save memory, and many save scheduling.
 FEW, MANY = 4, 32
+_MOST_SWELLING = 8
 
 
 def as_array(X: Any) -> Any:
     if hasattr(X, "to_dask_array"):
-        # A series of a nullable type would become an array of objects.
-        plain = getattr(getattr(X, "dtype", None), "numpy_dtype", None) if X.ndim == 1 else None
-        return (X if plain is None or plain.kind not in "biuf" else X.astype(plain)).to_dask_array()
+        # A series of a nullable or categorical type would become an array of objects.
+        dtype: Any = X.dtype if X.ndim == 1 else None
+        dtype = dtype.categories.dtype if hasattr(dtype, "categories") else dtype
+        plain = getattr(dtype, "numpy_dtype", dtype)
+        return (X.astype(plain) if getattr(plain, "kind", "O") in "biuf" else X).to_dask_array()
     if not isinstance(X, da.Array):
         raise TypeError(f"A Dask {type(X).__name__} is not supported. Make it a Dask array.")
     return X
@@ -44,6 +47,35 @@ def _split_rows(X: Any, most: int) -> tuple[int, ...]:
     return tuple((rows + i) // count for rows, count in counts for i in range(count))
 
 
+def sliceable(chunk: Data) -> Data:
+    return chunk.tocsr() if sp.issparse(chunk) else chunk
+
+
+def _rechunk(X: Any, rows: tuple[int, ...]) -> Any:
+    if X.chunks == (rows, X.shape[1:]):
+        return X
+    X = X.map_blocks(sliceable, meta=np.empty((0, 0), X.dtype))
+    # The other method, peer to peer, cannot move sparse chunks, and Dask may not know of them.
+    return X.rechunk({0: rows, 1: -1}, method="tasks")
+
+
+def _piece(chunk: Data, count: int, block_id: tuple[int, int]) -> Data:
+    n_rows, place = chunk.shape[0], block_id[0] % count
+    return sliceable(chunk)[n_rows * place // count : n_rows * (place + 1) // count]
+
+
+def _split_for_output(X: Any, row_bytes: int) -> Any:
+    """Wide features must not swell a chunk past the limit, or where its size is unknown,
+    by more than a fixed factor."""
+    if not math.isnan(X.shape[0]):
+        return _rechunk(X, _split_rows(X, _most_rows(row_bytes)))
+    count = -(-row_bytes // (_MOST_SWELLING * X.shape[1] * X.dtype.itemsize))
+    if count == 1:
+        return X
+    repeated = X.blocks[np.repeat(np.arange(X.numblocks[0]), count)]
+    return repeated.map_blocks(_piece, count, meta=np.empty((0, 0), X.dtype))
+
+
 def _example(X: Any) -> Data:
     """A row that costs little at any width."""
     dtype = float_type(X)
@@ -52,8 +84,9 @@ def _example(X: Any) -> Data:
 
 def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
     """X in chunks of whole rows. Only its width, dtype and names are checked here."""
-    if (names := getattr(X, "columns", None)) is not None:
-        frame_dtype(X)
+    names = getattr(X, "columns", None)
+    if names is not None and frame_dtype(X) is np.float32:
+        X = X.astype("float32")
     X = as_array(X)
     if X.ndim != 2 or math.isnan(X.shape[1]) or 0 in X.shape:
         raise ValueError(
@@ -71,7 +104,7 @@ def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
     most = _most_rows(X.shape[1] * X.dtype.itemsize)
     if X.shape[0] in X.chunks[0] and not math.isnan(X.shape[0]):  # or X would be gathered
         most = min(most, -(-X.shape[0] // X.numblocks[1]))
-    return X.rechunk({0: _split_rows(X, most), 1: -1})
+    return _rechunk(X, _split_rows(X, most))
 
 
 def _apply(chunk: Data, estimator: Any, method: str, empty: Data) -> Data:
@@ -90,8 +123,8 @@ def map_rows(estimator: Any, method: str, X: Any) -> Any:
             "A data frame as output would load the whole Dask array. "
             "Call set_output(transform='default')."
         )
-    if isinstance(example, np.ndarray):  # wide features must not swell a chunk past the limit
-        X = X.rechunk({0: _split_rows(X, _most_rows(example.nbytes))})
+    if isinstance(example, np.ndarray):
+        X = _split_for_output(X, example.nbytes)
     return X.map_blocks(
         functools.partial(_apply, estimator=estimator, method=method, empty=example[:0]),
         name=f"{method}-{uuid.uuid4().hex}",

@@ -9,6 +9,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._input import check_matrix, finite_results, require_no_overflow
 from .._labelled import Coding, make_design
@@ -51,6 +52,14 @@ def _add(a: Any, b: Any) -> Any:
     return tuple(map(_add, a, b)) if isinstance(a, tuple) else a + b
 
 
+def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
+    if not X.shape[0] == len(y) == len(weights):
+        raise ValueError(
+            f"Chunk {position} has {X.shape[0]} rows, {len(y)} labels and {len(weights)} "
+            "weights. Call compute_chunk_sizes() on X, y and sample_weight."
+        )
+
+
 def _on_chunk(
     recipe: Recipe,
     coefficients: Array,
@@ -61,12 +70,10 @@ def _on_chunk(
     y: Array,
     weights: Array,
 ) -> Any:
-    if not X.shape[0] == len(y) == len(weights):
-        raise ValueError(
-            f"Chunk {position} has {X.shape[0]} rows, {len(y)} labels and {len(weights)} "
-            "weights. Call compute_chunk_sizes() on X, y and sample_weight."
-        )
+    check_lengths(position, X, y, weights)
     X, places = check_matrix(X, finite=False), np.searchsorted(recipe.classes, y[:, 0])
+    if recipe.centre is not None and sp.issparse(X):  # among dense chunks, which are centred
+        X = X.toarray()
     design = make_design(X, recipe.intercept, recipe.centre, recipe.n_jobs)
     # One product does not pay for a float32 copy.
     design.single &= recipe.single and (method != "hessian_product" or X.dtype == np.float32)
@@ -99,7 +106,7 @@ class ChunkedSamples:
         task = functools.partial(
             _on_chunk, dataclasses.replace(self.design), coefficients, method, arguments
         )
-        small = method in ("evaluate", "hessian_product", "moments")
+        small = method in ("evaluate", "hessian_product") and coefficients.nbytes <= 2**19
         return reduce_chunks(task, _add, *self._arrays, fan_in=MANY if small else FEW)
 
     def evaluate(self, coefficients: Array) -> tuple[float, Array, _Fit]:

@@ -1,7 +1,7 @@
 """DisC blocks: sums over a text's l-grams of the products of their words' vectors."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ class GivenWords:
         return np.add.reduceat(products, starts)
 
 
-def block_parts(
+def _block_parts(
     words: RandomWords | GivenWords, tokens: Array, texts: Array, length: int
 ) -> Iterator[tuple[Array, Array]]:
     """Texts, and what to add to their blocks. ``texts[i]`` is the text of ``tokens[i]``."""
@@ -90,3 +90,35 @@ def block_parts(
         starts = _starts(own)
         sums = words.sums(tokens[first[start:stop] + np.arange(length)[:, None]], starts)
         yield own[starts], sums if length == 1 else np.divide(sums, length, out=sums)
+
+
+def number_tokens(tokenised: Iterable[list[str]]) -> tuple[list[str], Array, Array]:
+    """The distinct words; and for each token, its place among them and its text."""
+    texts = list(tokenised)
+    numbers: dict[str, int] = {}
+    flat = (numbers.setdefault(word, len(numbers)) for text in texts for word in text)
+    tokens = np.fromiter(flat, np.intp)
+    return list(numbers), tokens, np.repeat(np.arange(len(texts)), [len(text) for text in texts])
+
+
+def write_blocks(
+    words: RandomWords | GivenWords,
+    tokens: Array,
+    texts: Array,
+    shortest: int,
+    maps: list[Any],
+    out: Array,
+) -> None:
+    """Fill ``out`` with a block for each length from ``shortest`` on, times its map if any."""
+    for length, M in enumerate(maps, shortest):
+        columns, out = np.split(out, [words.d if M is None else M.shape[0]], axis=1)
+        block = columns if M is None else np.empty((len(out), words.d))
+        block[...] = 0
+        for rows, sums in _block_parts(words, tokens, texts, length):
+            unbroken = rows[-1] - rows[0] < len(rows)  # a slice spares a copy
+            block[slice(rows[0], rows[-1] + 1) if unbroken else rows] += sums
+        if M is not None:
+            with np.errstate(all="ignore"):
+                columns[...] = block @ M.T
+            if not np.isfinite(columns).all():
+                raise ValueError("The mapped block overflows. Scale linear_maps down.")

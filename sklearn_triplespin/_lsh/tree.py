@@ -6,13 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._state import read, read_array, require
+from .._structured.rows import FLOAT64, dense_rows, float_type, spans
 from .._typing import Array, Data, State
+
+MAX_CENTRE_ENTRIES = 2**31
 
 
 def one_hot(cells: Array, n_cells: int) -> Data:
     """A row for each row of ``cells``, with a 1 in each column that it names."""
     indptr = np.arange(len(cells) + 1) * (cells.size // len(cells))
-    return sp.csr_matrix((np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells))
+    return sp.csr_array((np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells))
 
 
 class Tree(NamedTuple):
@@ -91,3 +94,19 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         n_nodes += n_cells
     levels.append((np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells)))
     return Tree(*(np.concatenate(part) for part in zip(*levels, strict=True)))
+
+
+def cell_means(X: Data, labels: Array, n_cells: int) -> Array:
+    if n_cells * X.shape[1] > MAX_CENTRE_ENTRIES:
+        raise ValueError(
+            f"{n_cells} centres of {X.shape[1]} features are above the limit of "
+            f"{MAX_CENTRE_ENTRIES} entries. Lower max_depth."
+        )
+    weights = sp.csc_array(one_hot(labels, n_cells).T)
+    weights.data /= np.bincount(labels)[labels]
+    if sp.issparse(X):
+        return (weights @ X).astype(float_type(X)).toarray()
+    means = np.zeros((n_cells, X.shape[1]))
+    for start, stop in spans(0, len(X), max(2**19 // X.shape[1], 4 * n_cells)):
+        means += weights[:, start:stop] @ dense_rows(X, start, stop, FLOAT64)
+    return means

@@ -29,7 +29,7 @@ def resolve_block_rows(block_rows: object, n: int) -> int:
         f"or a fraction in (0, 1]; got {block_rows!r}."
     )
     if isinstance(block_rows, bool) or not isinstance(block_rows, Real):
-        raise TypeError(expected)
+        raise ValueError(expected)
     counted = isinstance(block_rows, Integral)
     if not (block_rows <= (n if counted else 1) and not block_rows <= 0):
         raise ValueError(expected)
