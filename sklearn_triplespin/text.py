@@ -1,5 +1,6 @@
 """Embeddings of raw text."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, Self
@@ -30,6 +31,17 @@ def _texts(X: Any) -> list[Any]:
     if len(getattr(X, "shape", [0])) != 1:
         raise ValueError("Pass one column of texts, not a table.")
     return list(X)
+
+
+def _keeping_index(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
+        Z = method(self, X, *args, **kwargs)
+        if hasattr(X, "iloc") and hasattr(Z, "iloc"):
+            Z.index = X.index
+        return Z
+
+    return wrapper
 
 
 class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
@@ -253,7 +265,6 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             The blocks, side by side.
         """
         texts = _texts(X)
-        # Not transform, whose data frame would have lost the index of X.
         return self.fit(texts)._embed(texts)
 
     def transform(self, X: Any) -> Array:
@@ -305,3 +316,9 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         tags.input_tags.string, tags.input_tags.two_d_array = True, False
         tags.transformer_tags.preserves_dtype = []
         return tags
+
+
+# Around set_output's wrapper, which in scikit-learn 1.6 drops the index of a Series, so
+# that a ColumnTransformer would pair the wrong rows.
+for _name in "transform", "fit_transform":
+    setattr(DisCVectorizer, _name, _keeping_index(getattr(DisCVectorizer, _name)))
