@@ -88,7 +88,7 @@ def frame_dtype(X: Any) -> Any:
     names = {dtype: str(dtype).lower() for dtype in set(dtypes)}
     for dtype, name in names.items():
         if name.startswith(_DATES + _STRINGS):
-            column = f"Column {X.columns[dtypes.index(dtype)]!r} of X"
+            column = f"Column {list(X.columns)[dtypes.index(dtype)]!r} of X"
             _refuse(column, "dates" if name.startswith(_DATES) else "strings", dtype)
     if not is_dask(X) and {"object", "category"} & set(names.values()):
         for column, dtype in zip(X.columns, dtypes, strict=True):

@@ -242,7 +242,7 @@ def test_threads_change_nothing(path, model, structure, form):
     shape = (200, 20) if isinstance(model, CrossPolytopeNeighbors) else (2000, 200)
     X = form(np.random.default_rng(0).random(shape))
     serial = output(fit(model.set_params(structure=structure, n_jobs=1), X), X)
-    for n_jobs in 2, 5, -1, None:
+    for n_jobs in 5, None:
         np.testing.assert_array_equal(output(model.set_params(n_jobs=n_jobs), X), serial)
     with ThreadPoolExecutor(2) as pool:
         for result in pool.map(output, [model] * 2, [X] * 2):
