@@ -100,7 +100,8 @@ def matching_pursuit(A: Matrix, y: Array, noise: float, most: int) -> Array:
         lengths = largest * np.sqrt(((A.A / largest) ** 2).sum(axis=0))
         lengths[lengths == 0] = np.inf
     if isinstance(A.A, np.ndarray) and not noise:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an early end
+        with warnings.catch_warnings():  # the caller judges by the residual
+            warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
             x = orthogonal_mp(A.A / lengths, y, n_nonzero_coefs=most, copy_X=False)
         return np.atleast_1d(x) / lengths
     support, residual = _Support(A), y
