@@ -110,7 +110,7 @@ def bench_dask_logistic(data: Path | None) -> None:
         row("", "seconds", "over ours", "gap")
         row("ours", ours, 1.0, reached / best - 1)
         # It has no penalty, which at this size moves the optimum by less than the goal.
-        for steps in range(3, 7):
+        for steps in range(2, 7):
             peer = LogisticRegression(solver="newton", max_iter=steps)
             if report(f"dask-ml, newton, max_iter={steps}", peer) < 1e-8:
                 break

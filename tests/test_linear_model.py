@@ -15,6 +15,7 @@ from benchmarks.measure import peak_bytes
 from benchmarks.problems import correlated, objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
 from sklearn_triplespin._newton import dense, factor, plan
+from sklearn_triplespin._newton.samples import Samples
 from sklearn_triplespin._structured import STRUCTURES
 
 solvers = pytest.mark.parametrize("solver", ["auto", "sketch-cg", "sketch", "exact"])
@@ -305,6 +306,16 @@ def test_one_float32_copy_of_dense_data():
     X, y = problem(100000, 100)
     for form in X, np.asfortranarray(X + 100):
         assert peak_bytes(lambda X=form: Classifier().fit(X, y))[0] < 1.7 * X.nbytes / 2
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_a_hessian_product_in_one_pass_is_the_gradients_derivative(backend, n_classes):
+    X, y = problem(n_classes=n_classes)
+    rng = np.random.default_rng(0)
+    samples = Samples(dense.DenseDesign(X, True, None, 1), y.astype(np.int32), rng.random(len(y)))
+    W, V = rng.standard_normal((2, 1 if n_classes == 2 else n_classes, 21))
+    ahead, behind = (samples.evaluate(W + step * V)[1] for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(samples.hessian_product_at(W, V), (ahead - behind) / 2e-6, atol=1e-5)
 
 
 def test_wide_dense_data_takes_two_square_arrays():

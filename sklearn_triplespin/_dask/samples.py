@@ -81,6 +81,8 @@ def _on_chunk(
         design, recipe.coding.labels[places], weights[:, 0] * recipe.coding.factors[places]
     )
     with np.errstate(all="ignore"):
+        if method == "hessian_product":
+            return samples.hessian_product_at(coefficients, *arguments)
         loss, gradient, fit = samples.evaluate(coefficients)
         if method == "evaluate":
             with finite_results(None, X):
@@ -89,8 +91,6 @@ def _on_chunk(
             a._replace(seed=(*a.seed, position)) if isinstance(a, Sketch) else a for a in arguments
         )
         result = getattr(samples, method)(fit, *own)
-    if method == "hessian_product":
-        return result[0]
     # The solver must know if any chunk had only float32's digits.
     return (
         result.astype(np.float32, copy=False) if recipe.single and method != "moments" else result

@@ -190,7 +190,9 @@ struct SweepCall {
     job.link.weights = arrays.exactly<const double>(weights, x.rows, "weights");
     if (labels != Py_None) {
       job.link.labels = arrays.exactly<const std::int32_t>(labels, x.rows, "labels");
-    } else if (classes > 1) {
+    } else if (probabilities == Py_None) {
+      require(classes == 1 || classes % 2 == 0, "V needs as many coefficients as directions");
+    } else {
       job.link.probabilities = arrays.matrix<const double>(probabilities, "probabilities");
       require(job.link.probabilities.has_shape(classes, x.rows), "probabilities does not fit Z");
     }

@@ -72,6 +72,23 @@ void sum_rows(Rows<const S> x, Rows<T> r, Rows<T> g, const S* ahead) {
   }
 }
 
+// z = the Hessian of one sample's loss at `logits`, times z. Leaves the logits at zero.
+inline void apply_curvature(double* z, double* logits, Index classes) {
+  if (classes == 1) {
+    const double odds = std::exp(-std::abs(logits[0]));
+    z[0] *= odds / ((1 + odds) * (1 + odds));
+  } else {
+    const double largest = *std::max_element(logits, logits + classes);
+    double total = 0, mean = 0;
+    for (Index k = 0; k < classes; ++k) {
+      total += logits[k] = std::exp(logits[k] - largest);
+      mean += logits[k] * z[k];
+    }
+    for (Index k = 0; k < classes; ++k) z[k] = logits[k] / total * (z[k] - mean / total);
+  }
+  std::fill(logits, logits + classes, 0.0);
+}
+
 // Turns one sample's logits into its residuals, before its weight.
 inline void apply_link(const Link& link, Index row, double* z, Index classes) {
   if (link.labels && classes == 1) {
@@ -85,6 +102,8 @@ inline void apply_link(const Link& link, Index row, double* z, Index classes) {
       if (k != link.labels[row]) others += z[k];
     }
     for (Index k = 0; k < classes; ++k) z[k] = (k == link.labels[row] ? -others : z[k]) / total;
+  } else if (classes > 1 && !link.probabilities.data) {
+    apply_curvature(z, z + classes / 2, classes / 2);
   } else if (classes > 1) {
     double mean = 0;
     for (Index k = 0; k < classes; ++k) mean += link.probabilities[k][row] * z[k];

@@ -16,7 +16,11 @@ _SIGNS = np.array([1.0, -1.0])
 
 class Link(NamedTuple):
     """Takes logits to the weights of X's rows in a gradient, if it has labels, or else
-    in a Hessian product. ``apply_link`` in ``_native/sweep.hpp`` is its twin."""
+    in a Hessian product. ``apply_link`` in ``_native/sweep.hpp`` is its twin.
+
+    With neither labels nor probabilities, one row is only weighted. Of more, the second
+    half are the logits at which the Hessian is taken, and come back as zeros.
+    """
 
     weights: Array
     labels: Array | None = None
@@ -29,10 +33,19 @@ class Link(NamedTuple):
     def __call__(self, Z: Array) -> Array:
         if self.labels is not None:
             return self.weights * evaluate(Z, self.labels).residuals
-        if self.probabilities is None:
+        if (P := self.probabilities) is not None:
+            return P * (Z - np.einsum("kn,kn->n", P, Z)) * self.weights
+        if len(Z) == 1:
             return self.weights * Z
-        P = self.probabilities
-        return P * (Z - np.einsum("kn,kn->n", P, Z)) * self.weights
+        image, logits = np.split(Z, 2)
+        curvature = evaluate(logits, np.zeros(Z.shape[1], np.int32)).curvature
+        return np.vstack([hessian_link(self.weights, curvature)(image), np.zeros_like(logits)])
+
+
+def hessian_link(weights: Array, curvature: Array) -> Link:
+    if curvature.ndim == 1:
+        return Link(weights * curvature)
+    return Link(weights, probabilities=curvature)
 
 
 class Losses(NamedTuple):

@@ -39,14 +39,17 @@ class Samples:
         link = Link(self.weights, self.labels)
         logits, gradient = self.design.sweep(coefficients, link, quick=False)
         own = losses.evaluate(logits, self.labels)
-        link = Link(self.weights, probabilities=own.curvature)
-        if len(logits) == 1:
-            link = Link(self.weights * own.curvature)
+        link = losses.hessian_link(self.weights, own.curvature)
         return inner(self.weights, own.losses), gradient, Fit(logits, own, link)
 
     def hessian_product(self, fit: Fit, V: Array) -> tuple[Array, Array | None]:
         image, product = self.design.sweep(V, fit.hessian_link, quick=True)
         return product, image
+
+    def hessian_product_at(self, coefficients: Array, V: Array) -> Array:
+        """In one pass, for data that keeps no ``Fit``."""
+        stacked = np.vstack([V, coefficients])
+        return self.design.sweep(stacked, Link(self.weights), quick=True)[1][: len(V)]
 
     def line(self, fit: Fit, direction: Array, image: Array | None) -> Line:
         """The changes of the loss and of its slope, which a float32 image still gives

@@ -55,7 +55,7 @@ class Sketch(NamedTuple):
     def _chunk_rows(self) -> int:
         if self.structure == "gaussian":
             return max(2**22 // self.size, 64)
-        return max(_CHUNK_ROWS, block_size(2 * self.size))
+        return max(_CHUNK_ROWS, block_size(3 * self.size // 2))
 
     def apply(
         self,
