@@ -8,6 +8,7 @@ SANITIZED_TESTS := tests/test_native.py tests/test_structured.py tests/test_robu
 	tests/test_neighbors.py::test_the_numpy_twin_searches_alike \
 	tests/test_neighbors.py::test_the_scan_is_exact \
 	tests/test_linear_model.py::test_the_paths_of_large_data \
+	tests/test_linear_model.py::test_a_hessian_product_in_one_pass_is_the_gradients_derivative \
 	tests/test_linear_model.py::test_a_sparse_gram_matrix_with_repeated_entries \
 	-k "not (ffht or numpy- or memory_cap or another_process)"
 

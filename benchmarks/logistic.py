@@ -129,8 +129,7 @@ def bench_multinomial(data: Path | None) -> None:
 
 
 def bench_pipeline(data: Path | None) -> None:
-    """4096 features and C=100 on Fashion-MNIST in float32. At tol=0.1 we go further
-    than LogisticRegression would at its default tol, given unlimited steps."""
+    """4096 features and C=100 on Fashion-MNIST in float32."""
     X, X_test, y, y_test = datasets.fashion_mnist(data)
     row("", "seconds", "accuracy", "converged")
     theirs, ours = pair("features", 4096)

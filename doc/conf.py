@@ -20,7 +20,13 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
 html_theme = "alabaster"
-html_theme_options = {"page_width": "1100px", "description": "Structured random matrices"}
+html_theme_options = {
+    "description": "Structured random matrices",
+    # Room for a line of 100 characters.
+    "page_width": "1240px",
+    "body_max_width": "none",
+    "code_font_size": "0.8em",
+}
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
