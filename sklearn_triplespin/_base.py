@@ -8,10 +8,9 @@ from typing import Any, ClassVar
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ._state import read_int, require, require_finite
+from ._migrations import FORMAT_VERSION, migrate, with_new_parameters
+from ._state import require, require_finite
 from ._typing import State
-
-FORMAT_VERSION = 1
 
 
 def _is_fitted_name(name: str) -> bool:
@@ -47,16 +46,14 @@ class VersionedEstimator(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _comes_from_fit(self, state: State) -> bool:
         parameters = inspect.signature(type(self)).parameters
-        if any(_is_fitted_name(key) for key in state if key not in parameters):
-            version = read_int(state, "format_version_", 1)
-            if version > FORMAT_VERSION:
-                raise ValueError(
-                    f"This {type(self).__name__} was saved in format version "
-                    f"{version}, which is newer than this release reads "
-                    f"({FORMAT_VERSION}). Upgrade sklearn-triplespin."
-                )
+        return any(_is_fitted_name(key) for key in state if key not in parameters)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = with_new_parameters(type(self), state)
+        if self._comes_from_fit(state):
+            state = migrate(type(self), state)
             self._check_state(state)
             if (names := state.get("feature_names_in_")) is not None:
                 require(

@@ -441,7 +441,7 @@ def test_sparse_output_is_of_the_configured_kind(X, setting):
 
 def test_a_newer_format_is_refused(model, X):
     fit(model, X).format_version_ += 1
-    with pytest.raises(ValueError, match=r"format version 2.*newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*newer.*Upgrade"):
         pickle.loads(pickle.dumps(model))
 
 

@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 import pytest
 
-from sklearn_triplespin._base import FORMAT_VERSION
+from sklearn_triplespin._migrations import FORMAT_VERSION
 
 from .saved import FOLDER, fitted_models, output
 from .test_threads import run_python
