@@ -1,6 +1,9 @@
 """The compiled kernels: accuracy, instruction sets and argument checks."""
 
 import contextlib
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -240,3 +243,32 @@ def test_sparse_indices_out_of_range_are_refused(isa, array, value):
 def test_an_unknown_instruction_set_is_refused():
     with pytest.raises(ValueError, match="no instruction set avx1024"):
         call("avx1024", "spin", *valid_calls()["spin"])
+
+
+# Needs no NumPy, so that any Python can run it.
+EXIT_DURING_A_KERNEL = """
+import sys, threading, time
+sys.path.insert(0, sys.argv[1])
+import _kernels
+
+def work():
+    A = memoryview(bytearray(2**19)).cast("d", (1, 2**16))
+    while True:
+        _kernels.hadamard("baseline", A, None)
+        running.set()
+
+class SlowExit:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.2)  # the kernels return while the interpreter is ending
+
+running, sys.slow_exit = threading.Event(), SlowExit()
+for _ in range(3):
+    threading.Thread(target=work, daemon=True).start()
+sys.exit(7 if running.wait(30) else 1)
+"""
+
+
+def test_the_interpreter_may_end_while_threads_are_in_a_kernel():
+    command = [sys.executable, "-c", EXIT_DURING_A_KERNEL, os.path.dirname(kernels.__file__)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+    assert (result.returncode, result.stderr) == (7, "")

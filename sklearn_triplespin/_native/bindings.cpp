@@ -1,4 +1,7 @@
 // The module _kernels. _kernels.pyi documents its functions.
+#include <chrono>
+#include <exception>
+#include <thread>
 #include <vector>
 
 #include "arguments.hpp"
@@ -36,13 +39,32 @@ const InstructionSet& find(const char* name) {
   throw Refusal{PyExc_ValueError, std::string("this CPU has no instruction set ") + name};
 }
 
+// Once the interpreter is ending, Python before 3.14 unwinds the stack of a thread that asks
+// for the GIL. That would release our arrays without the GIL, so the thread sleeps here until
+// the process ends, as it does in later versions. Never call this from a destructor.
+void take_gil(PyThreadState* thread) {
+  struct SleepIfUnwound {
+    bool returned = false;
+    ~SleepIfUnwound() {
+      while (!returned) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  } guard;
+  PyEval_RestoreThread(thread);
+  guard.returned = true;
+}
+
 template <class Work>
 PyObject* without_gil(Work work) {
-  const Status status = [&] {
-    const std::unique_ptr<PyThreadState, decltype(&PyEval_RestoreThread)> thread(
-        PyEval_SaveThread(), PyEval_RestoreThread);
-    return work();
-  }();
+  Status status = kOk;
+  std::exception_ptr error;
+  PyThreadState* const thread = PyEval_SaveThread();
+  try {
+    status = work();
+  } catch (...) {
+    error = std::current_exception();
+  }
+  take_gil(thread);
+  if (error) std::rethrow_exception(error);
   require(status != kBadIndex, "an index is out of range");
   return PyBool_FromLong(status == kOk);
 }
@@ -367,8 +389,15 @@ PyMethodDef methods[] = {{"instruction_sets", instruction_sets, METH_NOARGS, nul
                          {"flip", entry<InPlaceCall<false>>, METH_VARARGS, nullptr},
                          {nullptr, nullptr, 0, nullptr}};
 
+// The module has no state that changes, and each call has its own scratch.
+PyModuleDef_Slot slots[] = {
+#ifdef Py_GIL_DISABLED
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, nullptr}};
+
 PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+    PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0, methods, slots, nullptr, nullptr, nullptr};
 
 }  // namespace
 }  // namespace triplespin
