@@ -188,6 +188,149 @@ def test_a_pipeline_on_a_data_frame(cluster):
         model.predict(lazy[list("edcba")])
 
 
+COLUMNS = list("abc")
+REORDERINGS = {
+    "shuffle": lambda f, how: f.shuffle("key", shuffle_method=how),
+    "merge": lambda f, how: f.merge(
+        dd.from_pandas(pd.DataFrame({"key": range(30), "other": 1}), npartitions=3),
+        on="key",
+        shuffle_method=how,
+        broadcast=False,
+    ),
+    "set_index": lambda f, how: f.set_index("key", shuffle_method=how),
+    "sort_values": lambda f, how: f.sort_values("key", shuffle_method=how),
+    "drop_duplicates": lambda f, how: f.drop_duplicates(split_out=3, shuffle_method=how),
+    "groupby": lambda f, how: f.groupby("id").max(split_out=3, shuffle_method=how),
+    "sample": lambda f, how: f.map_partitions(lambda part: part.sample(frac=1)),
+    "join": lambda f, how: f[COLUMNS].join([f[["y"]], f[["w"]]], how="outer"),
+}
+
+
+def labelled_frame():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((600, 3)), columns=COLUMNS)
+    return frame.assign(
+        y=(2 * frame.a + rng.logistic(size=600) > 0).astype(int),
+        w=rng.integers(3, size=600),
+        key=rng.integers(30, size=600),
+        id=range(600),
+    )
+
+
+@pytest.fixture(params=["threads-disk", "synchronous-tasks", "cluster-p2p"])
+def shuffle_method(request):
+    scheduler, method = request.param.split("-")
+    if scheduler == "cluster":
+        client = request.getfixturevalue("client")
+        with dask.config.set(scheduler=client), client.as_current():
+            yield method
+    else:
+        with dask.config.set(scheduler=scheduler):
+            yield method
+
+
+@pytest.mark.parametrize("reorder", REORDERINGS)
+def test_reordered_rows_keep_their_labels_and_weights(shuffle_method, reorder):
+    frame = labelled_frame()
+    lazy = REORDERINGS[reorder](dd.from_pandas(frame, npartitions=4), shuffle_method)
+    given, in_memory = ((f[COLUMNS], f["y"], f["w"]) for f in (lazy, frame))
+    expected = NewtonSketchLogisticRegression().fit(*in_memory)
+    model = clone(expected).fit(*given)
+    assert_same(model, expected, atol=1e-3)
+    assert model.score(*given) == pytest.approx(model.score(*in_memory))
+
+
+@pytest.mark.parametrize("width", [8, 40])
+def test_shuffled_rows_keep_their_labels_through_a_pipeline(shuffle_method, width):
+    frame = labelled_frame()
+    lazy = dd.from_pandas(frame, npartitions=3).shuffle("key", shuffle_method=shuffle_method)
+    expected = make_pipeline(
+        TripleSpinRandomFeatures(gamma="scale", n_components=width, random_state=0),
+        TripleSpinProjection(5, random_state=0),
+        NewtonSketchLogisticRegression(),
+    ).fit(frame[COLUMNS], frame["y"])
+    model = clone(expected).fit(lazy[COLUMNS], lazy["y"])
+    assert_same(model[-1], expected[-1], atol=1e-2)
+    assert model.score(lazy[COLUMNS], lazy["y"]) == model.score(frame[COLUMNS], frame["y"])
+
+
+def test_arrays_made_from_a_shuffled_frame(shuffle_method):
+    frame = labelled_frame()
+    lazy = dd.from_pandas(frame, npartitions=3).shuffle("key", shuffle_method=shuffle_method)
+    expected = NewtonSketchLogisticRegression().fit(frame[COLUMNS].to_numpy(), frame["y"])
+    whole, kept = lazy.to_dask_array(), lazy.persist()
+    aligned = [(whole[:, :3], whole[:, 3]), (kept[COLUMNS].values, kept["y"].values)]
+    X = lazy[COLUMNS].values
+    apart = [(X, lazy["y"].values), (X, lazy["y"]), (X, lazy["y"].compute())]
+    if shuffle_method == "tasks":  # which orders the rows in the same way each time
+        aligned, apart = aligned + apart, []
+    for given in aligned:
+        assert_same(clone(expected).fit(*given), expected, atol=1e-3)
+    for given in apart:
+        for method in clone(expected).fit, expected.score:
+            with pytest.raises(ValueError, match="same shuffle"):
+                method(*given)
+
+
+def test_a_rechunk_is_no_shuffle(cluster):
+    X, y = problem(200, 4)
+    with cluster.as_current():
+        lazy = da.from_array(X, (-1, 1)).rechunk((100, -1), method="p2p")
+        model = NewtonSketchLogisticRegression().fit(lazy, y)
+    assert_same(model, clone(model).fit(X, y), atol=1e-3)
+
+
+def test_rows_that_change_between_passes_are_refused(local):
+    lazy = dd.from_pandas(labelled_frame(), npartitions=2)
+    lazy = lazy.map_partitions(lambda part: part.sample(frac=0.5))
+    with pytest.raises(ValueError, match="changed between two passes"):
+        NewtonSketchLogisticRegression().fit(lazy[COLUMNS], lazy["y"])
+
+
+def test_only_the_columns_in_use_are_read_from_parquet(local, tmp_path, monkeypatch):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    frame = labelled_frame()
+    dd.from_pandas(frame, npartitions=3).to_parquet(tmp_path)
+    lazy, read, columns = dd.read_parquet(tmp_path), parquet.ParquetFile.read, set()
+
+    def spy(*arguments, **options):
+        table = read(*arguments, **options)
+        columns.update(table.column_names)
+        return table
+
+    monkeypatch.setattr(parquet.ParquetFile, "read", spy)
+    model = NewtonSketchLogisticRegression().fit(lazy[COLUMNS], lazy["y"] > 0)
+    assert_same(model, clone(model).fit(frame[COLUMNS], frame["y"] > 0), atol=1e-3)
+    assert columns & set(frame) == {*COLUMNS, "y"}
+
+
+@pytest.mark.parametrize("chunks", [(70, -1), (70, 4)])
+@pytest.mark.parametrize("kind", ["coo", "gcxs"])
+def test_chunks_of_the_package_sparse(local, chunks, kind):
+    sparse = pytest.importorskip("sparse")
+    X, y = problem(200, 8)
+    X[X < 0] = 0
+    lazy = da.from_array(X, chunks).map_blocks(lambda chunk: sparse.COO(chunk).asformat(kind))
+    labels = da.from_array(y, 70).map_blocks(sparse.COO)
+    for transformer in TRANSFORMERS[0], TRANSFORMERS[-1]:
+        found, expected = (clone(transformer).fit_transform(data) for data in (lazy, X))
+        np.testing.assert_allclose(found.compute(), expected, atol=1e-12)
+    model = NewtonSketchLogisticRegression(tol=1e-8).fit(lazy, labels)
+    assert_same(model, clone(model).fit(X, y), atol=1e-5)
+    assert model.score(lazy, labels) == model.score(X, y)
+    with pytest.raises(ValueError, match="fill value 1"):
+        model.predict(lazy + 1).compute()
+
+
+def test_xarray_is_lazy_only_if_it_holds_dask(local):
+    xarray = pytest.importorskip("xarray")
+    X = problem(50, 4)[0]
+    model = TripleSpinProjection(2, random_state=0).fit(X)
+    np.testing.assert_array_equal(model.transform(xarray.DataArray(X)), model.transform(X))
+    with pytest.raises(TypeError, match="Make it a Dask array"):
+        model.transform(xarray.DataArray(X).chunk(10))
+
+
 def test_wide_features_split_chunks_of_unknown_size(local):
     X = problem(100, 2)[0]
     features = TripleSpinRandomFeatures(n_components=160, random_state=0)

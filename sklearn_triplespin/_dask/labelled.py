@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -16,25 +16,39 @@ from .._newton.dense import LARGE_ENTRIES
 from .._newton.plan import Shape
 from .._targets import check_sample_weight
 from .._typing import Array, Data
+from .frames import check_same_shuffles
 from .rows import MANY, as_array, open_rows, reduce_chunks, sliceable
 from .samples import ChunkedSamples, Recipe, check_lengths
 
-_Totals = tuple[Array, Array, int]
+
+class _Totals(NamedTuple):
+    classes: Array
+    weights: Array
+    n_rows: int
+    # The position of the first chunk that has rows.
+    first: int
+
+
+def _dense_column(chunk: Any) -> Array:
+    return np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk).reshape(-1, 1)
 
 
 def _column(values: Any, name: str) -> Any:
     values = as_array(values) if is_dask(values) else da.from_array(np.asarray(values), chunks=-1)
     if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
         raise ValueError(f"{name} should be a 1d array; got the shape {values.shape}.")
-    if values.ndim == 2:
-        return values
     # Unlike indexing, this is fused with the task that reads it.
-    return values.map_blocks(np.expand_dims, 1, new_axis=1, meta=np.empty((0, 0), values.dtype))
+    new_axis = [1] if values.ndim == 1 else []
+    return values.map_blocks(_dense_column, new_axis=new_axis, meta=np.empty((0, 0), values.dtype))
 
 
 def _aligned(X: Any, *columns: Any) -> list[Any]:
-    """Unknown chunk sizes are trusted where the chunks are as many, and else measured."""
+    """Unknown chunk sizes are trusted where the chunks are as many, and else measured.
+
+    Sizes do not depend on the order of the rows, and every pass checks them again.
+    """
     arrays = [X, *columns]
+    check_same_shuffles(*arrays)
     if any(math.isnan(a.shape[0]) for a in arrays):
         if all(a.numblocks[0] == X.numblocks[0] for a in columns):
             return arrays
@@ -43,7 +57,7 @@ def _aligned(X: Any, *columns: Any) -> list[Any]:
         raise ValueError(
             f"X, y and sample_weight have inconsistent numbers of samples: {sorted(lengths)}."
         )
-    return [a.rechunk({0: arrays[0].chunks[0]}) for a in arrays]
+    return [a.rechunk({0: arrays[0].chunks[0]}, method="tasks") for a in arrays]
 
 
 def _totals(position: int, y: Array, weights: Array) -> _Totals:
@@ -51,12 +65,14 @@ def _totals(position: int, y: Array, weights: Array) -> _Totals:
         # Repeated, or a small chunk would be warned of having many classes.
         check_classification_targets(np.tile(y[:, 0], 3))
     classes, places = np.unique(y[:, 0], return_inverse=True)
-    return classes, np.bincount(places, check_sample_weight(weights[:, 0], len(y))), len(y)
+    totals = np.bincount(places, check_sample_weight(weights[:, 0], len(y)))
+    return _Totals(classes, totals, len(y), position)
 
 
 def _merge_totals(a: _Totals, b: _Totals) -> _Totals:
-    classes, places = np.unique(np.concatenate([a[0], b[0]]), return_inverse=True)
-    return classes, np.bincount(places, np.concatenate([a[1], b[1]])), a[2] + b[2]
+    classes, places = np.unique(np.concatenate([a.classes, b.classes]), return_inverse=True)
+    weights = np.bincount(places, np.concatenate([a.weights, b.weights]))
+    return _Totals(classes, weights, a.n_rows + b.n_rows, min(a.first, b.first))
 
 
 def _few_rows(chunk: Data) -> Data:
@@ -100,22 +116,26 @@ class LabelledChunks:
     def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
         X = open_rows(estimator, X, reset=True)
         self.X, self._y, self._weights = _with_labels(X, y, sample_weight)
-        self.classes, self.totals, self._n_rows = reduce_chunks(
+        self.classes, self.totals, self._n_rows, self._first = reduce_chunks(
             _totals, _merge_totals, self._y, self._weights, fan_in=MANY
         )
 
     def _sample(self) -> Data:
         """Rows from the first chunk that has any."""
-        for block in self.X.blocks:
+        # Each try may run a whole shuffle, so begin where y has rows.
+        for position in np.roll(np.arange(self.X.numblocks[0]), -self._first):
+            block = self.X.blocks[int(position)]
             rows = block.map_blocks(_few_rows, meta=np.empty((0, 0))).to_delayed().item().compute()
             if rows.shape[0]:
                 return check_matrix(rows)
         raise ValueError("X has 0 samples, but y has some.")
 
-    def samples(self, coding: Coding, intercept: bool, n_jobs: int | None) -> tuple[Any, Shape]:
+    def samples(
+        self, coding: Coding, intercept: bool, n_jobs: int | None, *, centred: bool = True
+    ) -> tuple[Any, Shape]:
         n, d, sample = self._n_rows, self.X.shape[1], self._sample()
         sparse = sp.issparse(sample)
-        centre = choose_centre(sample, intercept)
+        centre = choose_centre(sample, intercept and centred)
         single = not sparse and n * d >= LARGE_ENTRIES
         recipe = Recipe(n, d, intercept, centre, single, self.classes, coding, n_jobs or 1)
         entries = n * sample.nnz // sample.shape[0] if sparse else None

@@ -17,6 +17,7 @@ from dask.utils import parse_bytes
 from .._input import check_input, check_matrix, frame_dtype
 from .._structured import float_type
 from .._typing import Data
+from .frames import frame_to_array
 
 # Results that one task merges. Few of them save memory, and many save scheduling.
 FEW, MANY = 4, 32
@@ -25,11 +26,7 @@ _MOST_SWELLING = 8
 
 def as_array(X: Any) -> Any:
     if hasattr(X, "to_dask_array"):
-        # A series of a nullable or categorical type would become an array of objects.
-        dtype: Any = X.dtype if X.ndim == 1 else None
-        dtype = dtype.categories.dtype if hasattr(dtype, "categories") else dtype
-        plain = getattr(dtype, "numpy_dtype", dtype)
-        return (X.astype(plain) if getattr(plain, "kind", "O") in "biuf" else X).to_dask_array()
+        return frame_to_array(X)
     if not isinstance(X, da.Array):
         raise TypeError(f"A Dask {type(X).__name__} is not supported. Make it a Dask array.")
     return X
@@ -47,7 +44,20 @@ def _split_rows(X: Any, most: int) -> tuple[int, ...]:
     return tuple((rows + i) // count for rows, count in counts for i in range(count))
 
 
+def _readable(chunk: Any) -> Data:
+    """An array of the package ``sparse`` as SciPy's, and any other chunk as it is."""
+    if not (hasattr(chunk, "fill_value") and hasattr(chunk, "asformat")):
+        return chunk
+    if chunk.fill_value != 0:
+        raise ValueError(
+            f"A sparse chunk has the fill value {chunk.fill_value}, but only 0 is supported. "
+            "Make the chunks dense first."
+        )
+    return chunk.asformat("coo").to_scipy_sparse().tocsr()
+
+
 def sliceable(chunk: Data) -> Data:
+    chunk = _readable(chunk)
     return chunk.tocsr() if sp.issparse(chunk) else chunk
 
 
@@ -108,7 +118,7 @@ def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
 
 
 def _apply(chunk: Data, estimator: Any, method: str, empty: Data) -> Data:
-    return getattr(estimator, method)(chunk) if chunk.shape[0] else empty
+    return getattr(estimator, method)(_readable(chunk)) if chunk.shape[0] else empty
 
 
 def map_rows(estimator: Any, method: str, X: Any) -> Any:
@@ -140,7 +150,9 @@ def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
 
 
 def _summarise(function: Callable[..., Any], *chunks: Data, block_id: tuple[int, int]) -> Any:
-    return function(block_id[0], *chunks) if any(chunk.shape[0] for chunk in chunks) else None
+    if not any(chunk.shape[0] for chunk in chunks):
+        return None
+    return function(block_id[0], *map(_readable, chunks))
 
 
 def reduce_chunks(

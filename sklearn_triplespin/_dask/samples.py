@@ -20,6 +20,11 @@ from .._newton.sketch import Sketch
 from .._typing import Array, Data
 from .rows import FEW, MANY, reduce_chunks
 
+# Columns of X that are summed to tell whether two passes read the same rows.
+_CHECKSUM_COLUMNS = 8
+# As a share of the sum of magnitudes. Features in float32 may be rounded anew in each pass.
+_CHECKSUM_TOLERANCE = 1e-5
+
 
 @dataclasses.dataclass
 class Recipe:
@@ -56,7 +61,24 @@ def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
     if not X.shape[0] == len(y) == len(weights):
         raise ValueError(
             f"Chunk {position} has {X.shape[0]} rows, {len(y)} labels and {len(weights)} "
-            "weights. Call compute_chunk_sizes() on X, y and sample_weight."
+            "weights. Take X, y and sample_weight from one data frame or, if their rows are in "
+            "a fixed order, call compute_chunk_sizes() on each."
+        )
+
+
+def _checksum(X: Data, places: Array, weights: Array) -> Array:
+    """Sums that tie rows to their labels and weights in any order, and their magnitudes."""
+    columns = X[:, :: -(-X.shape[1] // _CHECKSUM_COLUMNS)].astype(np.float64)
+    factors = (places + 1) * weights
+    return np.array([factors @ columns, factors @ abs(columns)])
+
+
+def _check_same_rows(first: Array, checksum: Array) -> None:
+    if (abs(checksum[0] - first[0]) > _CHECKSUM_TOLERANCE * first[1]).any():
+        raise ValueError(
+            "X, y or sample_weight changed between two passes over the data, as after a random "
+            "step without a seed, or sample or drop_duplicates after a shuffle. Call persist() "
+            "on the data that they come from, or write it to files, before you take them from it."
         )
 
 
@@ -77,16 +99,15 @@ def _on_chunk(
     design = make_design(X, recipe.intercept, recipe.centre, recipe.n_jobs)
     # One product does not pay for a float32 copy.
     design.single &= recipe.single and (method != "hessian_product" or X.dtype == np.float32)
-    samples = Samples(
-        design, recipe.coding.labels[places], weights[:, 0] * recipe.coding.factors[places]
-    )
+    weights = weights[:, 0] * recipe.coding.factors[places]
+    samples = Samples(design, recipe.coding.labels[places], weights)
     with np.errstate(all="ignore"):
         if method == "hessian_product":
             return samples.hessian_product_at(coefficients, *arguments)
         loss, gradient, fit = samples.evaluate(coefficients)
         if method == "evaluate":
             with finite_results(None, X):
-                return loss, require_no_overflow(gradient)
+                return loss, require_no_overflow(gradient), _checksum(X, places, weights)
         own = (
             a._replace(seed=(*a.seed, position)) if isinstance(a, Sketch) else a for a in arguments
         )
@@ -101,6 +122,7 @@ class ChunkedSamples:
     def __init__(self, recipe: Recipe, X: Any, y: Any, weights: Any) -> None:
         self.design, self._arrays = recipe, (X, y, weights)
         self._last: _Fit | None = None
+        self._checksum: Array | None = None
 
     def _sum(self, coefficients: Array, method: str, *arguments: Any) -> Any:
         task = functools.partial(
@@ -111,7 +133,11 @@ class ChunkedSamples:
 
     def evaluate(self, coefficients: Array) -> tuple[float, Array, _Fit]:
         if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
-            self._last = _Fit(coefficients, *self._sum(coefficients, "evaluate"))
+            loss, gradient, checksum = self._sum(coefficients, "evaluate")
+            if self._checksum is None:
+                self._checksum = checksum
+            _check_same_rows(self._checksum, checksum)
+            self._last = _Fit(coefficients, loss, gradient)
         return self._last.loss, self._last.gradient, self._last
 
     def line(self, fit: _Fit, direction: Array, image: None) -> Line:

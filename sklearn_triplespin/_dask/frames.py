@@ -1,0 +1,75 @@
+"""Dask data frames as arrays whose rows still meet.
+
+A shuffle orders the rows of a partition differently each time it runs. Dask's optimiser
+gives ``frame[columns]`` and ``frame[label]`` a shuffle each, so their rows part. Left
+unoptimised, both name the same tasks, and a graph that holds both runs those once.
+"""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
+
+# Classes of Dask's expressions that keep the order of the rows in the files.
+_ORDERED_STEPS = {"ReadParquet", "Elemwise", "Filter"}
+# How the tasks begin that collect rows as they arrive: on disk, and peer to peer.
+_UNORDERED_TASKS = ("zpartd-", "shuffle-transfer-", "hash-join-transfer-")
+
+
+def _keeps_file_order(frame: Any) -> bool:
+    return hasattr(frame, "simplify") and all(
+        _ORDERED_STEPS & {kind.__name__ for kind in type(step).__mro__}
+        for step in frame.expr.walk()
+    )
+
+
+def _partitions(frame: Any) -> tuple[Any, list[Any]]:
+    """The graph and the keys of the partitions."""
+    if _keeps_file_order(frame):
+        frame = frame.simplify()  # so that only the columns in use are read
+    try:
+        return frame.__dask_graph__(), frame.__dask_keys__()
+    except NotImplementedError:  # a join of several frames is built by the optimiser
+        frame = frame.optimize()
+        return frame.__dask_graph__(), frame.__dask_keys__()
+
+
+def frame_to_array(frame: Any) -> Any:
+    """A data frame or series as an array with one chunk for each partition."""
+    from dask.dataframe.utils import make_meta
+
+    if frame.ndim == 1:
+        # A series of a nullable or categorical type would become an array of objects.
+        dtype = frame.dtype.categories.dtype if hasattr(frame.dtype, "categories") else frame.dtype
+        plain = getattr(dtype, "numpy_dtype", dtype)
+        frame = frame.astype(plain) if getattr(plain, "kind", "O") in "biuf" else frame
+    meta = np.asarray(make_meta(frame))
+    graph, keys = _partitions(frame)
+    name, rows = keys[0][0], (math.nan,) * len(keys)
+    layers = HighLevelGraph({name: dict(graph)}, {name: set()})
+    return da.Array(layers, name, (rows,), meta=np.empty(0, meta.dtype)).map_blocks(
+        np.asarray, new_axis=list(range(1, meta.ndim)), chunks=(rows, *meta.shape[1:]), meta=meta
+    )
+
+
+def _is_unordered(key: Any) -> bool:
+    return str(key[0] if isinstance(key, tuple) else key).startswith(_UNORDERED_TASKS)
+
+
+def check_same_shuffles(*arrays: Any) -> None:
+    """Refuse arrays whose rows were put in order by different shuffles."""
+    graph = dict(HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays)))
+    if not any(map(_is_unordered, graph)):
+        return
+    needed = (cull(graph, list(flatten(array.__dask_keys__())))[0] for array in arrays)
+    if len({frozenset(filter(_is_unordered, tasks)) for tasks in needed}) > 1:
+        raise ValueError(
+            "The rows of X, y and sample_weight may not be aligned: they do not come from the "
+            "same shuffle (such as a merge, set_index or sort_values), and each run of a shuffle "
+            "orders its rows anew. Pass columns of one Dask data frame, without .values or "
+            "to_dask_array(), or call persist() on that frame before you take them from it."
+        )
