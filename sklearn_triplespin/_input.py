@@ -1,7 +1,7 @@
 """Checks of data and results, with errors that name the cause and the remedy."""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,8 +17,9 @@ from ._typing import Array, Data, DType
 MAX_OUTPUT_ENTRIES = 2**37
 _FLOATS = [np.float64, np.float32]
 # How pandas, Arrow and polars begin the names of column types.
-_DATES = ("date", "time", "duration", "period", "interval")
-_STRINGS = ("str", "large_str", "utf8", "categorical", "enum")
+_DATES = ("date", "time", "duration", "period", "interval", "month_day_nano")
+_STRINGS: tuple[str, ...] = ("str", "large_str", "utf8", "categorical", "enum")
+_STRINGS += ("binary", "large_binary", "fixed_size_binary", "|s")
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -81,15 +82,34 @@ def _check_objects(what: str, values: Array) -> None:
     for kind in set(map(type, values.flat)):
         if issubclass(kind, (str, bytes, *_DATE_TYPES)):
             _refuse(what, "strings" if issubclass(kind, str | bytes) else "dates", kind.__name__)
+        if hasattr(kind, "as_py"):  # Arrow's scalars
+            for dtype in {value.type for value in values.flat if type(value) is kind}:
+                _check_type(what, dtype)
+
+
+def _value_type(dtype: Any) -> Any:
+    """What a column holds, inside any dictionary, list, sparse or extension type."""
+    for name in "pyarrow_dtype", "value_type", "storage_type", "inner":
+        if hasattr(dtype, name):
+            return _value_type(getattr(dtype, name))
+    return dtype.subtype if str(dtype).startswith("Sparse[") else dtype
+
+
+def _check_type(what: str, dtype: Any) -> None:
+    name = str(_value_type(dtype)).lower()
+    if name.startswith(_DATES + _STRINGS):
+        _refuse(what, "dates" if name.startswith(_DATES) else "strings", dtype)
+
+
+def _check_column_types(columns: Iterable[Any], dtypes: list[Any]) -> None:
+    for dtype, column in dict(zip(dtypes, columns, strict=True)).items():
+        _check_type(f"Column {column!r} of X", dtype)
 
 
 def frame_dtype(X: Any) -> Any:
     dtypes = list(X.dtypes)
+    _check_column_types(X.columns, dtypes)
     names = {dtype: str(dtype).lower() for dtype in set(dtypes)}
-    for dtype, name in names.items():
-        if name.startswith(_DATES + _STRINGS):
-            column = f"Column {list(X.columns)[dtypes.index(dtype)]!r} of X"
-            _refuse(column, "dates" if name.startswith(_DATES) else "strings", dtype)
     if not is_dask(X) and {"object", "category"} & set(names.values()):
         for column, dtype in zip(X.columns, dtypes, strict=True):
             if names[dtype] in ("object", "category"):
@@ -125,6 +145,10 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
             dtype = None  # the core converts a few rows at a time
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
         dtype = frame_dtype(X)
+    elif hasattr(X, "column_names") and hasattr(X, "schema"):  # Arrow's tables and batches
+        _check_column_types(X.column_names, X.schema.types)
+    elif hasattr(X, "dtype"):  # xarray's arrays, and polars' series of arrays
+        _check_type("X", X.dtype)
     return X, {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": finite}
 
 
@@ -206,10 +230,18 @@ def allocate(n_rows: int, width: int, dtype: DType, name: str = "n_components") 
     return (aligned if n_rows * width > 2**18 else np.empty)((n_rows, width), dtype)
 
 
+def with_small_indices(X: Data) -> Data:
+    """A CSR matrix with 32-bit indices where they fit: much of scikit-learn takes no others."""
+    if max(*X.shape, X.nnz) > np.iinfo(np.int32).max:
+        return X
+    indices, indptr = (part.astype(np.int32, copy=False) for part in (X.indices, X.indptr))
+    return type(X)((X.data, indices, indptr), X.shape)
+
+
 def sparse_output(*arguments: Any) -> Data:
     """A CSR matrix, or array if scikit-learn is configured for those."""
     arrays = get_config().get("sparse_interface") == "sparray"
-    return (sp.csr_array if arrays else sp.csr_matrix)(*arguments)
+    return with_small_indices((sp.csr_array if arrays else sp.csr_matrix)(*arguments))
 
 
 def require_no_overflow(result: Array) -> Array:

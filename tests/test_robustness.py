@@ -7,13 +7,23 @@ import pickle
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn import config_context, get_config
 from sklearn.base import clone
+from sklearn.cluster import KMeans
+from sklearn.linear_model import Lasso, SGDClassifier
+from sklearn.svm import LinearSVC
 
-from sklearn_triplespin import CrossPolytopeNeighbors
+from sklearn_triplespin import (
+    CrossPolytopeHasher,
+    CrossPolytopeNeighbors,
+    NewtonSketchLogisticRegression,
+    RandomProjectionTreeQuantizer,
+)
 from sklearn_triplespin._lsh import index
 from sklearn_triplespin._newton import iteration
 
@@ -149,3 +159,57 @@ for call in [
         print("refused")
 """
     assert run_python(code).split() == ["refused"] * 13
+
+
+@pytest.mark.parametrize("interface", ["spmatrix", "sparray"])
+def test_sparse_output_feeds_estimators_that_need_small_indices(interface):
+    X, y = data(40, 6), np.arange(40) % 2
+    options = {"sparse_interface": interface} if "sparse_interface" in get_config() else {}
+    with config_context(**options):
+        neighbors = CrossPolytopeNeighbors().fit(X)
+        outputs = [
+            CrossPolytopeHasher(encode="onehot", random_state=0).fit_transform(X),
+            RandomProjectionTreeQuantizer(3, random_state=0).fit_transform(X),
+            neighbors.transform(X),
+            neighbors.kneighbors_graph(),
+            neighbors.radius_neighbors_graph(X, 0.1),
+        ]
+        coefficients = NewtonSketchLogisticRegression().fit(X, y).sparsify().coef_
+    for Z in *outputs, coefficients:
+        assert Z.indices.dtype == Z.indptr.dtype == np.int32
+    for Z in outputs:
+        for consumer in LinearSVC(), SGDClassifier(), KMeans(2), Lasso():
+            assert consumer.fit(Z, y).predict(Z).shape == y.shape
+
+
+def test_columns_beyond_32_bits_keep_their_numbers():
+    X, hasher = data(9, 64), CrossPolytopeHasher(2, n_hashes=5, random_state=0)
+    columns = hasher.fit_transform(X) + np.array([0, 128**5])
+    Z = hasher.set_params(encode="onehot").fit_transform(X)
+    np.testing.assert_array_equal(Z.indices, columns.ravel())
+
+
+@pytest.mark.parametrize("form", ["table", "batch", "pandas", "scalars"])
+def test_arrow_dates_and_strings_are_refused_and_numbers_are_not(form):
+    pa = pytest.importorskip("pyarrow")
+
+    def given(column):
+        table = pa.table({"a": [1.0, 2.0], "b": column})
+        if form == "pandas":
+            return table.to_pandas(types_mapper=pd.ArrowDtype)
+        if form == "scalars":
+            return np.fromiter([1.0, column[0], 2.0, column[1]], object).reshape(2, 2)
+        return table if form == "table" else table.to_batches()[0]
+
+    dates = pa.date32(), pa.timestamp("s"), pa.timestamp("ms", "UTC"), pa.duration("s")
+    strings = pa.string(), pa.large_string(), pa.binary()
+    bad = [("dates", pa.array([3, 4], kind)) for kind in (*dates, pa.time32("s"))]
+    bad += [("strings", pa.array(["3", "4"], kind)) for kind in strings]
+    model = CrossPolytopeNeighbors(1, metric="euclidean")
+    if form != "scalars":
+        good = given(pa.array([3, 4]))
+        np.testing.assert_allclose(model.fit(good).kneighbors()[0], 2**0.5)
+    for held, column in bad:
+        for encoded in column, column.dictionary_encode():
+            with pytest.raises(ValueError, match=f"holds {held}"):
+                model.fit(given(encoded))
