@@ -11,7 +11,7 @@ from ._newton.dense import DenseDesign, find_centre
 from ._newton.design import Design
 from ._newton.plan import Shape
 from ._newton.samples import Samples
-from ._newton.sparse import SparseDesign
+from ._newton.sparse import SparseDesign, find_sparse_centre
 from ._targets import check_sample_weight
 from ._typing import Array, Data
 
@@ -34,18 +34,22 @@ class Labelled(Protocol):
     # The sum of each class's sample weights.
     totals: Array
 
-    def samples(self, coding: Coding, intercept: bool, n_jobs: int | None) -> tuple[Any, Shape]:
+    def samples(
+        self, coding: Coding, intercept: bool, n_jobs: int | None, *, centred: bool = True
+    ) -> tuple[Any, Shape]:
         """An object with the methods of ``Samples``, and its shape."""
 
 
 def make_design(X: Data, intercept: bool, centre: Array | None, n_jobs: int | None) -> Design:
     if sp.issparse(X):
-        return SparseDesign(X, intercept, n_jobs)
+        return SparseDesign(X, intercept, centre, n_jobs)
     return DenseDesign(X, intercept, centre, n_jobs)
 
 
 def choose_centre(X: Data, intercept: bool) -> Array | None:
-    return find_centre(X) if intercept and not sp.issparse(X) else None
+    if not intercept:
+        return None
+    return find_sparse_centre(X) if sp.issparse(X) else find_centre(X)
 
 
 class LabelledArrays:
@@ -57,9 +61,11 @@ class LabelledArrays:
         self._weights = check_sample_weight(sample_weight, len(y))
         self.totals = np.bincount(self._places, self._weights)
 
-    def samples(self, coding: Coding, intercept: bool, n_jobs: int | None) -> tuple[Any, Shape]:
+    def samples(
+        self, coding: Coding, intercept: bool, n_jobs: int | None, *, centred: bool = True
+    ) -> tuple[Any, Shape]:
         X, places = self.X, self._places
-        design = make_design(X, intercept, choose_centre(X, intercept), n_jobs)
+        design = make_design(X, intercept, choose_centre(X, intercept and centred), n_jobs)
         samples = Samples(design, coding.labels[places], self._weights * coding.factors[places])
         return samples, Shape(
             X.shape[0], design.width, coding.n_rows, X.nnz if sp.issparse(X) else None

@@ -44,9 +44,8 @@ def class_factors(class_weight: Any, classes: Array, totals: Array) -> Array:
             raise ValueError("The sum of sample_weight overflows. Scale the weights down.")
     if not (totals * factors).any():
         raise ValueError("All weights are zero. Give some sample a non-zero weight.")
-    if np.count_nonzero(totals * factors) < 2:
+    if len(classes) < 2:
         raise ValueError(
-            "The data must hold at least 2 classes with non-zero weight, but it holds "
-            f"only one class: {classes[np.argmax(totals * factors)]}."
+            f"The data must hold at least 2 classes, but it holds only one class: {classes[0]}."
         )
     return factors

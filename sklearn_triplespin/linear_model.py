@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,29 +11,46 @@ from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from ._base import VersionedEstimator
-from ._input import check_input, finite_results, require_no_overflow, sparse_output
-from ._labelled import Coding, Labelled, LabelledArrays
+from ._glm.fit import Coefficients, Fitter
+from ._glm.objective import MULTI_CLASS, check_objective
+from ._input import check_input, check_matrix, finite_results, require_no_overflow, sparse_output
+from ._labelled import Labelled, LabelledArrays
 from ._lazy import by_chunk, counterpart
-from ._newton.iteration import HISTORY, Result, Status, minimize
-from ._newton.logistic import LogisticProblem
-from ._newton.plan import choose
-from ._newton.problem import Point
+from ._newton.iteration import HISTORY, Result, Status
 from ._newton.steps import SOLVERS
 from ._newton_options import Options, check_options
-from ._state import read, read_array, read_choice, read_float, read_int, require
-from ._structured import float_type
+from ._state import StateError, read, read_array, read_choice, read_int, require
 from ._structured.rows import times
-from ._targets import class_factors
 from ._typing import Array, Data, Seed, State
-from ._validation import check_bool, check_choice, check_int, check_real
+from ._validation import check_bool
 
 __all__ = ["NewtonSketchLogisticRegression"]
 
 
 def _dense(coef: Data) -> Array:
     return coef.toarray() if sp.issparse(coef) else coef
+
+
+def _read_numbers(state: State, key: str) -> Array:
+    """The user may have set these, as anything that NumPy reads as numbers."""
+    values = np.asarray(_dense(read(state, key, object)))
+    require(values.dtype.kind in "biuf" and not np.isnan(values).any(), f"{key!r} is not numbers")
+    return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+
+
+def _read_coefficients(state: State) -> Coefficients:
+    coef, intercept = (
+        np.atleast_2d(_read_numbers(state, "coef_")),
+        _read_numbers(state, "intercept_"),
+    )
+    if coef.ndim != 2 or intercept.shape not in ((), (1,), coef.shape[:1]):
+        raise StateError(f"'coef_' has the shape {coef.shape}, and 'intercept_' {intercept.shape}")
+    if np.ndim(state["intercept_"]) == 0:  # a number does not widen float32
+        intercept = intercept.astype(coef.dtype)
+    return Coefficients(coef, np.broadcast_to(intercept, len(coef)))
 
 
 def _warn_unconverged(result: Result, options: Options) -> None:
@@ -64,6 +80,16 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     C : float, default=1.0
         The inverse strength of the penalty. ``inf`` turns it off.
 
+    alpha : float, default=1.0
+        The strength of the penalty, ``1 / C``. Set one of the two.
+
+    l1_ratio : float or None, default=0.0
+        The share of L1 in the penalty. Only 0 is supported.
+
+    penalty : {"auto", "l2", "l1", "elasticnet"} or None, default="auto"
+        The older way to name the penalty. ``"auto"`` goes by ``l1_ratio``, and None
+        turns the penalty off.
+
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is not penalised.
 
@@ -85,10 +111,22 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         ``"sketch"`` steps by a fresh sketch of the Hessian, as in the paper.
         ``"sketch-cg"`` uses a sketch to precondition conjugate gradients on the true
         Hessian. ``"exact"`` computes the Hessian. ``"auto"`` picks by shape and sparsity.
+        The names of LogisticRegression's solvers mean ``"auto"``. ``"liblinear"`` also
+        brings that solver's objective: the intercept is penalised, and each class is
+        fitted against the rest.
 
     sketch_size : int or "auto", default="auto"
         The rows of the sketch. ``"auto"`` takes 3 to 32 times the number of features,
         and doubles that when progress stalls.
+
+    multi_class : {"auto", "ovr", "multinomial"}, default="auto"
+        As in LogisticRegression before scikit-learn 1.8.
+
+    intercept_scaling : float, default=1
+        With ``solver="liblinear"``, the intercept is divided by this in the penalty.
+
+    dual : bool, default=False
+        Accepted as in LogisticRegression. It does not change the optimum.
 
     verbose : int, default=0
         If positive, print a line a step.
@@ -109,7 +147,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-        The labels whose total weight is not zero.
+        Every label in y, even one whose weights are all zero.
 
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         One row for two classes. More rows sum to zero.
@@ -121,7 +159,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         The number of steps taken.
 
     solver_ : str
-        The solver that ran.
+        The solver that ran: ``"exact"`` wherever no sketch was needed.
 
     history_ : dict of ndarrays of shape (n_steps,)
         After each step: ``"objective"``, ``"gradient_norm"``, ``"seconds"`` since
@@ -146,12 +184,15 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     0.958
     """
 
-    _finite_state = ("classes_", "coef_", "intercept_", "history_")
+    _finite_state = ("classes_", "coef_", "history_")
 
     def __init__(
         self,
         *,
         C: float = 1.0,
+        alpha: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        penalty: str | None = "auto",
         fit_intercept: bool = True,
         class_weight: Any = None,
         tol: float = 1e-4,
@@ -159,6 +200,9 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         warm_start: bool = False,
         solver: str = "auto",
         sketch_size: int | str = "auto",
+        multi_class: str = "auto",
+        intercept_scaling: float = 1,
+        dual: bool = False,
         verbose: int = 0,
         structure: str = "hadamard",
         block_rows: float | None = None,
@@ -166,6 +210,9 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         random_state: Seed = None,
     ) -> None:
         self.C = C
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.penalty = penalty
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
         self.tol = tol
@@ -173,6 +220,9 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self.warm_start = warm_start
         self.solver = solver
         self.sketch_size = sketch_size
+        self.multi_class = multi_class
+        self.intercept_scaling = intercept_scaling
+        self.dual = dual
         self.verbose = verbose
         self.structure = structure
         self.block_rows = block_rows
@@ -199,10 +249,8 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             The fitted classifier.
         """
         started = time.perf_counter()
-        C = check_real(self.C, "C", 0, ends="(]")
-        intercept = check_bool(self.fit_intercept, "fit_intercept")
+        objective = check_objective(self)
         check_bool(self.warm_start, "warm_start")
-        check_choice(self.solver, "solver", ("auto", *SOLVERS))
         options = check_options(
             self.sketch_size,
             self.tol,
@@ -216,56 +264,33 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         with self._fitting():
             kind = counterpart(X, LabelledArrays, "LabelledChunks")
             data: Labelled = kind(self, X, y, sample_weight)
-            factors = class_factors(self.class_weight, data.classes, data.totals)
-            totals = data.totals * factors
-            kept = totals > 0
-            labels = np.maximum(np.cumsum(kept, dtype=np.int32) - 1, 0)
-            coding = Coding(labels, factors / totals.sum())
-            samples, shape = data.samples(coding, intercept, options.n_jobs)
-            X, classes, totals = data.X, data.classes[kept], totals[kept]
-
-            check_int(coding.n_rows * shape.width, "The number of coefficients", 1, 2**31)
-            options.check_sketch_fits(shape.width)
-            plan, layout = choose(shape, self.solver, options.sketch_size)
-            penalty = 1 / max(C * float(totals.sum()), 1e-200)
-            problem = LogisticProblem(samples, penalty, layout, options.sketcher)
-            with np.errstate(all="ignore"), finite_results(self, X):
-                result = minimize(
-                    problem,
-                    self._start(problem, classes, totals, options),
-                    plan,
-                    tol=options.tol,
-                    max_iter=options.max_iter,
-                    started=started,
-                    verbose=options.verbose,
-                )
-                coef, self.intercept_ = problem.uncentred(result.point.x, float_type(X))
-                self.coef_ = require_no_overflow(coef)
-            self.classes_, self.solver_ = classes, plan.solver
-            self.n_iter_ = np.array([result.n_steps], np.int32)
-            self.history_ = result.history
-            if result.status is not Status.CONVERGED:
-                _warn_unconverged(result, options)
+            solver = self.solver if self.solver in SOLVERS else "auto"
+            fitter = Fitter(data, objective, solver, options, started)
+            with np.errstate(all="ignore"), finite_results(self, data.X):
+                solution = fitter.fit(self.class_weight, self._warm_coefficients(data.classes))
+            self.coef_, self.intercept_ = solution.coefficients
+            self.classes_, self.solver_ = data.classes, solution.solver
+            self.__dict__.pop("_multi_class", None)
+            if (scheme := objective.scheme(len(data.classes))) != "auto":
+                self._multi_class = scheme
+            worst = max(solution.results, key=lambda result: (result.status, result.n_steps))
+            self.n_iter_, self.history_ = np.array([worst.n_steps], np.int32), worst.history
+            if worst.status is not Status.CONVERGED:
+                _warn_unconverged(worst, options)
         return self
 
-    def _start(
-        self, problem: LogisticProblem, classes: Array, totals: Array, options: Options
-    ) -> Point:
-        """The best intercepts alone, or the last fit if that is asked for and better."""
-        logits = np.log(totals) if options.max_iter else np.zeros(len(totals))
-        logits = np.diff(logits) if len(totals) == 2 else logits
-        zeros = np.zeros((len(logits), self.n_features_in_))
-        cold = problem.evaluate(problem.centred(zeros, logits))
-        last = getattr(self, "coef_", np.empty(0))
-        if (
-            self.warm_start
-            and np.shape(last) == zeros.shape
-            and np.array_equal(getattr(self, "classes_", classes), classes)
-        ):
-            warm = problem.evaluate(problem.centred(_dense(last), self.intercept_))
-            if warm.value <= cold.value or not options.max_iter:
-                return warm
-        return cold
+    def _warm_coefficients(self, classes: Array) -> Coefficients | None:
+        """The last ones, if they are asked for and suit these classes and features."""
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        last = _read_coefficients({"intercept_": 0.0} | self.__dict__)
+        shape = len(classes) if len(classes) > 2 else 1, self.n_features_in_
+        same = np.array_equal(getattr(self, "classes_", classes), classes)
+        return last if same and last.coef.shape == shape and np.isfinite(last[1]).all() else None
+
+    def _check_fitted(self) -> None:
+        if "coef_" not in self.__dict__:  # spares building the tags
+            check_is_fitted(self, "coef_")
 
     @by_chunk
     def decision_function(self, X: Any) -> Array:
@@ -282,9 +307,13 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             For two classes, the logit of ``classes_[1]``.
         """
         self._check_fitted()
-        X = check_input(self, X, reset=False)
+        coef, intercept = _read_coefficients(self.__dict__)
+        fitted = hasattr(self, "n_features_in_")
+        X = check_input(self, X, reset=False) if fitted else check_matrix(X)
+        if X.shape[1] != coef.shape[1]:
+            raise ValueError(f"X has {X.shape[1]} features, but coef_ has {coef.shape[1]}.")
         with np.errstate(all="ignore"), finite_results(self, X):
-            scores = require_no_overflow(times(X, _dense(self.coef_).T) + self.intercept_)
+            scores = require_no_overflow(times(X, coef.T)) + intercept
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     @by_chunk
@@ -303,7 +332,14 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         """
         scores = self.decision_function(X)
         best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        return self.classes_[best]
+        return np.asarray(self.classes_)[best]
+
+    def _log_odds(self, X: Any) -> Array:
+        """Of ``classes_[1]``, or for more classes their log probabilities up to a constant."""
+        scores, scheme = self.decision_function(X), getattr(self, "_multi_class", "auto")
+        if scheme == "ovr":
+            return log_expit(scores)
+        return 2 * scores if scheme == "multinomial" else scores
 
     @by_chunk
     def predict_proba(self, X: Any) -> Array:
@@ -319,7 +355,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         P : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        scores = self.decision_function(X)
+        scores = self._log_odds(X)
         if scores.ndim == 1:
             return expit(np.column_stack([-scores, scores]))
         return softmax(scores, axis=1)
@@ -338,7 +374,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         log_P : ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        scores = self.decision_function(X)
+        scores = self._log_odds(X)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
         return log_softmax(scores, axis=1)
@@ -389,17 +425,21 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self.coef_ = _dense(self.coef_)
         return self
 
+    def _comes_from_fit(self, state: State) -> bool:
+        """Not so where the user has set ``coef_`` and the like on a new estimator."""
+        return "format_version_" in state or "history_" in state
+
     def _check_state(self, state: State) -> None:
-        classes = read(state, "classes_", np.ndarray)
+        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state).coef
         require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
-        n_rows = len(classes) if len(classes) > 2 else 1
-        state = state | {"coef_": _dense(state.get("coef_"))}
-        dtype = float_type(read(state, "coef_", np.ndarray))
-        read_array(state, "coef_", (n_rows, read_int(state, "n_features_in_", 1)), dtype)
-        if isinstance(intercept := read(state, "intercept_", (np.ndarray, Real)), np.ndarray):
-            read_array(state, "intercept_", (n_rows,), float_type(intercept))
-        else:  # set by the user, as LogisticRegression allows
-            read_float(state, "intercept_")
+        n_features = read_int(state, "n_features_in_", 1)
+        require(
+            coef.shape == (len(classes), n_features)
+            or (len(classes) == 2 and coef.shape == (1, n_features)),
+            f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_' "
+            f"and {n_features} 'n_features_in_'",
+        )
+        read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
         read_choice(state, "solver_", SOLVERS)
         n_steps = int(read_array(state, "n_iter_", (1,), np.int32)[0])
         for name, kind in HISTORY.items():

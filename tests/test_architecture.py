@@ -18,7 +18,7 @@ LAYERS = [
     {"_structured"},
     {"_input", "_validation", "_targets"},
     {"_spectral", "_lsh", "_newton", "_factorized", "_sensing"},
-    {"_base", "_migrations", "_config", "_operator", "_labelled", "_newton_options"},
+    {"_base", "_glm", "_migrations", "_config", "_operator", "_labelled", "_newton_options"},
     {"_dask"},
     {"_lazy"},
 ]

@@ -92,8 +92,11 @@ def fit(model, X):
 def same(actual, expected, dtype=None):
     if expected.dtype.kind in "iu":
         np.testing.assert_array_equal(actual, expected)
+    elif expected.ndim == 1 and (dtype or actual.dtype) == np.float64:
+        # Logits agree as far as the solver's tol of 1e-11 asks, and not to rounding.
+        np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-9)
     else:
-        assert_close(actual, expected, dtype, factor=1e5 if expected.ndim == 1 else 10)
+        assert_close(actual, expected, dtype, factor=10)
 
 
 @estimator_checks.parametrize_with_checks(CHECKED)
@@ -317,7 +320,7 @@ BAD_PARAMETERS = {
     "block_rows": [0, -1, 129, 1.5, 0.0, np.nan, True, "all", 10**400],
     "n_jobs": [0, 1.5, "2"],
     "n_components": [0, -1, 2.0, None, True, "many", 2**26 + 1, 10**30],
-    "gamma": [-1, np.nan, np.inf, "auto", None, 10**400],
+    "gamma": [-1, np.nan, np.inf, "large", 10**400],
     "kernel": ["poly", None, 3],
     "eps": [0, -1, np.nan, "a"],
     "compute_inverse_components": ["yes", None],
@@ -333,9 +336,9 @@ BAD_PARAMETERS = {
     "polytope_dim": [0, 129],
     "n_bits": [0, 2**27],
     "n_neighbors": [0, 1.5],
-    "metric": ["manhattan"],
+    "metric": ["nearness"],
     "mode": ["graph"],
-    "algorithm": ["kd_tree"],
+    "algorithm": ["oak_tree"],
     "target_recall": [0, 1.1],
     "radius": [-1],
     "max_depth": [-1, None],
@@ -344,7 +347,13 @@ BAD_PARAMETERS = {
     "C": [0, np.nan],
     "tol": [-1],
     "max_iter": [-1],
-    "solver": ["lbfgs"],
+    "solver": ["adam"],
+    "alpha": [-1, np.inf],
+    "penalty": ["l0", "l1"],
+    "l1_ratio": [-1, 2],
+    "dual": ["no"],
+    "intercept_scaling": [0],
+    "multi_class": ["ovo"],
     "sketch_size": [0, "big", 2**26],
     "class_weight": ["auto", {0: -1}],
     "fit_intercept": ["no"],

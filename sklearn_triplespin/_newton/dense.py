@@ -15,7 +15,7 @@ from .losses import Link
 
 _BATCH_ENTRIES = 2**18
 LARGE_ENTRIES = 2**20
-_SAMPLE_ROWS = 63
+SAMPLE_ROWS = 63
 # The limits of the native sweep.
 _MIN_FEATURES, _MAX_CLASSES = 16, 32
 
@@ -25,7 +25,7 @@ def find_centre(X: Array) -> Array | None:
 
     A median is one of the values, so a constant column becomes exactly zero.
     """
-    ordered = np.sort(X[:: len(X) // _SAMPLE_ROWS + 1].astype(float), axis=0)
+    ordered = np.sort(X[:: len(X) // SAMPLE_ROWS + 1].astype(float), axis=0)
     median = ordered[len(ordered) // 2]
     with np.errstate(all="ignore"):
         far = np.abs(median) > 8 * (ordered[-1] - ordered[0])

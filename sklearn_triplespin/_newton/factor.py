@@ -56,6 +56,13 @@ def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:
     return scales
 
 
+def is_well_conditioned(gram: Array) -> bool:
+    """Whether even float32 resolves this matrix with a unit diagonal. Overwrites it."""
+    potrf, pocon = get_lapack_funcs(("potrf", "pocon"), (gram,))
+    factor, failed = potrf(gram, lower=True, overwrite_a=True, clean=False)
+    return not failed and pocon(factor, 1.0, uplo="L")[0] > _RESOLUTION[4]
+
+
 def _solve_cholesky(factor: Array, b: Array) -> Array:
     if b.size > len(factor):
         return get_lapack_funcs("potrs", (factor,))(factor, b.T, lower=True)[0].T

@@ -93,6 +93,11 @@ def minimize(
         fell = before - point.value > 1e-14 * abs(before)
         idle = 0 if fell or point.gradient_norm < 0.9 * least_norm else idle + 1
         least_norm = min(least_norm, point.gradient_norm)
+        # Rounding keeps the gradient of a column near 1e14 above any usual tol, even at the
+        # optimum. The gap does not depend on the columns' units.
+        if idle > 1 and 0 <= gap < tol * tol * target(point):
+            status = Status.CONVERGED
+            break
         if idle:
             stepper.distrust()
         if idle == _PATIENCE:

@@ -1,6 +1,6 @@
 """LogisticRegression's objective as a problem for the iteration:
 
-    sum(weights * loss) + penalty * |W|^2 / 2, with weights that add up to 1.
+    sum(weights * loss) + sum(penalties * W^2) / 2, with weights that add up to 1.
 
 Coefficients have a row a class and end in the intercept of the centred data.
 """
@@ -29,12 +29,12 @@ class LogisticProblem:
     longest_step = 8.0
 
     def __init__(
-        self, samples: Samples, penalty: float, layout: Layout, sketcher: Sketcher
+        self, samples: Samples, penalties: Array, layout: Layout, sketcher: Sketcher
     ) -> None:
-        self.samples, self.design, self.penalty = samples, samples.design, penalty
+        self.samples, self.design, self.penalties = samples, samples.design, penalties
         self.layout, self.sketcher = layout, sketcher
-        self.penalties = np.zeros(self.design.width)
-        self.penalties[: self.design.n_features] = penalty
+        self._on_features = penalties[: self.design.n_features]
+        self.n_sketches = 0
 
     def centred(self, coef: Array, intercept: Array) -> Array:
         """The problem's coefficients, from those of the raw data."""
@@ -90,7 +90,15 @@ class LogisticProblem:
         self.design.use_float64()
         return self._model(point, size)
 
+    def gram(self, point: Point, size: int | None) -> Array:
+        """The Hessian's mean block without the penalty, exact or from a sketch."""
+        if size is None:
+            return self.samples.block_gram(point.cache, None)
+        sketch = self.sketcher.draw(size)
+        return add_gram(self.samples.block_sketch(point.cache, None, sketch, False))
+
     def _model(self, point: Point, size: int | None) -> Model:
+        self.n_sketches += bool(size) and self.layout.space == "features"
         n_classes = len(point.x)
         cold = not point.x[:, : self.design.n_features].any()
         rows = self.design.n_rows if size is None else size
@@ -117,7 +125,7 @@ class LogisticProblem:
         samples, fit, intercept = self.samples, point.cache, self.design.intercept
         if size == 0:
             return [
-                Inverse(preconditioners.diagonal(sums, squares, self.penalty, intercept))
+                Inverse(preconditioners.diagonal(sums, squares, self._on_features, intercept))
                 for sums, squares in zip(*samples.moments(fit, blocks), strict=True)
             ]
         if self.layout.space == "samples":
@@ -126,14 +134,14 @@ class LogisticProblem:
             grams = (samples.block_gram(fit, block) for block in blocks)
         else:
             # Only the penalty stands in for the rows of a rare feature that are skipped.
-            thin = self.layout.thin and self.penalty * self.design.n_rows > 1e-5
+            thin = self.layout.thin and self._on_features.min() * self.design.n_rows > 1e-5
             sketch = self.sketcher.draw(size)
             grams = (add_gram(samples.block_sketch(fit, b, sketch, thin)) for b in blocks)
         return [invert(gram, self.penalties, point) for gram in grams]
 
     @cached_property
     def _dual(self) -> Callable[[Array], Solve]:
-        return preconditioners.dual(self.design, self.samples.weights, self.penalty)
+        return preconditioners.dual(self.design, self.samples.weights, self._on_features)
 
     def _whole(self, point: Point, size: int | None) -> Inverse:
         fit, n_classes = point.cache, len(point.x)

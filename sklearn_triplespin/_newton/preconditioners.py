@@ -24,7 +24,7 @@ def _with_intercept(solve_centred: Solve, sums: Array) -> Solve:
     return solve
 
 
-def diagonal(sums: Array, squares: Array, penalty: float, intercept: bool) -> Solve:
+def diagonal(sums: Array, squares: Array, penalty: Array, intercept: bool) -> Solve:
     """From h times the design, and h times the squares of X."""
     spread = squares
     if intercept:
@@ -38,7 +38,7 @@ def diagonal(sums: Array, squares: Array, penalty: float, intercept: bool) -> So
     return _with_intercept(solve, sums) if intercept else solve
 
 
-def dual(design: Design, weights: Array, penalty: float) -> Callable[[Array], Solve]:
+def dual(design: Design, weights: Array, penalty: Array) -> Callable[[Array], Solve]:
     """From h to Woodbury's inverse, which factorises an array of samples by samples."""
     # The formula divides by the penalty, so each feature needs one it can resolve.
     floors = np.maximum(penalty, 1e-10 * design.weighted_squares(weights[None])[0])

@@ -1,4 +1,4 @@
-"""A sparse design. X stays sparse, and so cannot be centred."""
+"""A sparse design. X stays sparse: only columns that are full anyway are centred."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,17 +8,39 @@ import scipy.sparse as sp
 
 from .._structured.rows import FLOAT64, csr_parts, spans
 from .._typing import Array, Data
+from .dense import SAMPLE_ROWS, find_centre
 from .design import Design
 
 # Above this density, BLAS on dense batches gives a Gram matrix sooner.
 DENSE_ENOUGH = 0.2
 
 
+def _in_float64(X: Data) -> Data:
+    return sp.csr_array(csr_parts(X, 0, X.shape[0], FLOAT64), shape=X.shape)
+
+
+def find_sparse_centre(X: Data) -> Array | None:
+    """As ``find_centre``. A column that lies far from 0 is stored in every sampled row."""
+    sample = X[:: X.shape[0] // SAMPLE_ROWS + 1].tocsr()
+    columns, counts = np.unique(sample.indices, return_counts=True)
+    full = columns[counts >= sample.shape[0]]
+    if not full.size or (medians := find_centre(sample[:, full].toarray())) is None:
+        return None
+    centre = np.zeros(X.shape[1])
+    centre[full] = medians
+    return centre
+
+
 class SparseDesign(Design):
-    def __init__(self, X: Data, intercept: bool, n_jobs: int | None) -> None:
-        X = sp.csr_array(csr_parts(X, 0, X.shape[0], FLOAT64), shape=X.shape)
+    def __init__(self, X: Data, intercept: bool, centre: Array | None, n_jobs: int | None) -> None:
+        X = _in_float64(X)
+        if centre is not None:
+            X = X - sp.csr_array(np.ones((X.shape[0], 1))) @ sp.csr_array(centre[None])
         super().__init__(X, intercept, n_jobs)
-        self._transposed = X.T
+        self.centre, self._transposed = centre, X.T
+
+    def _to_sketch(self) -> tuple[Data, Array | None]:
+        return self.X, None
 
     def _batches(self, quick: bool) -> Iterator[tuple[slice, Data, Data]]:
         yield slice(None), self.X, self._transposed

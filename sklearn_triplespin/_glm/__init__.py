@@ -1,0 +1,1 @@
+"""Logistic regression: from its parameters and labelled data to coefficients."""

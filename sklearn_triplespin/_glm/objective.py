@@ -1,0 +1,90 @@
+"""LogisticRegression's arguments, of any supported release, as the objective they state."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+from .._newton.steps import SOLVERS
+from .._validation import check_bool, check_choice, check_real
+
+# These pick an algorithm in scikit-learn, and leave the choice to us.
+THEIR_SOLVERS = (
+    "lbfgs",
+    "liblinear",
+    "newton-cd",
+    "newton-cd-gram",
+    "newton-cg",
+    "newton-cholesky",
+    "sag",
+    "saga",
+)
+MULTI_CLASS = ("auto", "ovr", "multinomial")
+
+
+class Objective(NamedTuple):
+    C: float
+    intercept: bool
+    # The intercept's penalty over a coefficient's. Only liblinear has one.
+    intercept_penalty: float
+    multi_class: str
+    liblinear: bool
+
+    def scheme(self, n_classes: int) -> str:
+        """``multi_class`` where it makes a difference for so many classes, else "auto"."""
+        if n_classes == 2:
+            return "multinomial" if self.multi_class == "multinomial" else "auto"
+        against_rest = self.multi_class == "ovr" or (self.liblinear and self.multi_class == "auto")
+        return "ovr" if against_rest else "auto"
+
+
+def _unless_deprecated(value: Any, default: Any) -> Any:
+    """scikit-learn gives a parameter on its way out the default "deprecated"."""
+    return default if isinstance(value, str) and value == "deprecated" else value
+
+
+def _inverse_strength(C: Any, alpha: Any) -> float:
+    C = check_real(_unless_deprecated(C, 1.0), "C", 0, ends="(]")
+    alpha = check_real(alpha, "alpha", 0)
+    if C != 1 and alpha != 1:
+        raise ValueError(f"C={C} and alpha={alpha} both set the penalty. Leave one of them at 1.")
+    return C / alpha if alpha else math.inf
+
+
+def _l1_share(penalty: str, l1_ratio: Any) -> float:
+    if l1_ratio is None and penalty == "elasticnet":
+        raise ValueError("penalty='elasticnet' needs an l1_ratio from 0 to 1.")
+    given = 0.0 if l1_ratio is None else check_real(l1_ratio, "l1_ratio", 0, 1, ends="[]")
+    share = {"l1": 1.0, "l2": 0.0}.get(penalty, given)
+    if given not in (0, share):
+        warnings.warn(
+            f"penalty={penalty!r} overrides l1_ratio={l1_ratio}. Leave penalty at its default.",
+            stacklevel=4,
+        )
+    return share
+
+
+def check_objective(model: Any) -> Objective:
+    """From the parameters of a logistic estimator."""
+    C, penalty = _inverse_strength(model.C, model.alpha), _unless_deprecated(model.penalty, "auto")
+    if penalty is None:
+        C, penalty = math.inf, "auto"
+    check_choice(penalty, "penalty, unless None,", ("auto", "l1", "l2", "elasticnet"))
+    if _l1_share(penalty, model.l1_ratio) and math.isfinite(C):
+        raise ValueError(
+            f"penalty={model.penalty!r} with l1_ratio={model.l1_ratio!r} asks for an L1 penalty, "
+            "which is not supported. Use an L2 penalty, or LogisticRegression(solver='saga')."
+        )
+    check_bool(_unless_deprecated(model.dual, False), "dual")
+    scaling = check_real(
+        _unless_deprecated(model.intercept_scaling, 1), "intercept_scaling", 1e-100
+    )
+    liblinear = check_choice(model.solver, "solver", ("auto", *SOLVERS, *THEIR_SOLVERS)) == (
+        "liblinear"
+    )
+    return Objective(
+        C,
+        check_bool(model.fit_intercept, "fit_intercept"),
+        scaling**-2 if liblinear and math.isfinite(C) else 0.0,
+        check_choice(_unless_deprecated(model.multi_class, "auto"), "multi_class", MULTI_CLASS),
+        liblinear,
+    )
