@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -13,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
+from sklearn_triplespin import _threads
 from sklearn_triplespin._threads import LONGEST_CHUNK, in_chunks, thread_count
 
 
@@ -72,6 +74,101 @@ def test_thread_count():
             assert thread_count(None) == limit
     for n_jobs in 1, 7, -1, -2, -1000:
         assert thread_count(n_jobs) == joblib.effective_n_jobs(n_jobs)
+
+
+@pytest.fixture
+def load(monkeypatch):
+    """Stand in for the libraries loaded, on 16 processors. Give paths and their limits."""
+
+    def load(limits):
+        pools = [
+            SimpleNamespace(
+                filepath=path, num_threads=limit, user_api="openmp" if "omp" in path else "blas"
+            )
+            for path, limit in limits.items()
+        ]
+        controller = SimpleNamespace(lib_controllers=pools)
+        monkeypatch.setattr(_threads, "ThreadpoolController", lambda: controller)
+        _threads._thread_pools.cache_clear()
+        return pools
+
+    monkeypatch.setattr(_threads, "_cpu_count", lambda: 16)
+    for name in list(os.environ):
+        if name.endswith("_THREADS"):
+            monkeypatch.delenv(name)
+    yield load
+    _threads._thread_pools.cache_clear()
+
+
+@pytest.mark.parametrize(
+    "path", ["/site/numpy.libs/blas.so", "/site/numpy/.dylibs/blas.dylib", "/usr/lib/blas.so"]
+)
+@pytest.mark.parametrize("other", [1, 12])
+def test_the_default_follows_numpys_blas_alone(load, path, other):
+    others = ["/site/faiss_cpu.libs/blas.so", "/site/scipy/.dylibs/blas.dylib", "/lib/libgomp.so"]
+    load(dict.fromkeys(others, other) | {path: 6})
+    assert thread_count(None) == 6
+
+
+def test_the_limit_of_faiss_is_not_ours():
+    pytest.importorskip("faiss")
+    code = """
+import faiss, threadpoolctl
+from sklearn_triplespin._threads import thread_count
+threadpoolctl.threadpool_limits(2)
+faiss.omp_set_num_threads(1)
+print(thread_count(None))
+"""
+    assert run_python(code).strip() == "2"
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [
+        ("OMP_NUM_THREADS", "3", 3),
+        ("OMP_NUM_THREADS", "4,2", 4),
+        ("OMP_NUM_THREADS", "0", 16),
+        ("OMP_NUM_THREADS", "many", 16),
+        ("VECLIB_MAXIMUM_THREADS", "5", 5),
+    ],
+)
+def test_an_unknown_blas_is_capped(load, monkeypatch, name, value, expected):
+    (openmp,) = load({"/site/scikit_learn.libs/libgomp.so": 32})
+    monkeypatch.setenv(name, value)
+    assert thread_count(None) == expected
+    openmp.num_threads = 2
+    assert thread_count(None) == 2
+
+
+@pytest.mark.parametrize(("workers", "expected"), [(1, 8), (2, 4), (3, 2), (9, 1)])
+def test_joblibs_threads_share_the_limit(load, workers, expected):
+    load({"/site/numpy.libs/blas.so": 8})
+    with joblib.parallel_config("threading"):
+        counts = joblib.Parallel(workers)(joblib.delayed(thread_count)(n) for n in (None, None, 5))
+        assert counts == [expected, expected, 5]
+        assert thread_count(None) == 8
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_joblibs_processes_share_the_processors(backend):
+    code = f"""
+import os
+for name in [name for name in os.environ if name.endswith("_THREADS")]:
+    del os.environ[name]
+from joblib import Parallel, cpu_count, delayed
+from sklearn_triplespin._threads import thread_count
+print(*Parallel(2, "{backend}")([delayed(thread_count)(None)]), cpu_count())
+"""
+    threads, processors = map(int, run_python(code).split())
+    assert threads <= max(processors // 2, 1)
+
+
+def test_a_task_of_dasks_threaded_scheduler_has_one_thread(load):
+    dask = pytest.importorskip("dask")
+    load({"/site/numpy.libs/blas.so": 8})
+    tasks = [dask.delayed(thread_count)(n_jobs) for n_jobs in (None, 5)]
+    assert dask.compute(*tasks, scheduler="threads") == (1, 5)
+    assert thread_count(None) == 8
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and signals")
