@@ -1,19 +1,20 @@
 """NewtonSketchLogisticRegression against the quickest other solver.
 
 Every solver runs at the loosest power of ten for ``tol`` that reaches the goal. A peer
-is stopped once it has taken longer than the quickest peer so far. Threads are the
-default on both sides; set OMP_NUM_THREADS to change them.
+is stopped once it has taken longer than the quickest peer so far, and then tries a looser
+``tol``. Threads are the default on both sides; set OMP_NUM_THREADS to change them.
 """
 
 import multiprocessing
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -24,6 +25,9 @@ from sklearn_triplespin._typing import Array, Data
 from . import datasets, problems
 from .measure import best_times, peak_bytes, row, timed
 from .transforms import pair
+
+# The range of tol that is searched, in powers of ten.
+LOOSEST_POWER, TIGHTEST_POWER = 0, -12
 
 
 def _fit(model: Any, X: Data, y: Array, C: float, limit: float) -> tuple[float, float]:
@@ -52,15 +56,27 @@ def _fit(model: Any, X: Data, y: Array, C: float, limit: float) -> tuple[float, 
 
 
 def _time_to(goal: float, fit: Callable[[float], tuple[float, float]], power: int) -> float:
-    """The time at the loosest tol that reaches the goal, searched from 10^power."""
-    seconds, value = fit(10.0**power)
-    if value <= goal:
-        while power < 0 and (looser := fit(10.0 ** (power := power + 1)))[1] <= goal:
-            seconds = min(seconds, looser[0])
-        return seconds
-    while goal < value < np.inf and power > -12:
-        seconds, value = fit(10.0 ** (power := power - 1))
-    return seconds if value <= goal else np.inf
+    """The least time in which any tol reaches the goal, searched from 10^power.
+
+    ``fit(tol)`` gives seconds and objective, both infinite if it was stopped.
+    """
+
+    def missed(value: float) -> bool:
+        return not (value <= goal or value == np.inf)
+
+    at = cache(lambda power: fit(10.0**power))
+    best = np.inf
+    # A fit that was stopped may have been asked for too much, so it too leads to a looser tol.
+    for looser in range(power, LOOSEST_POWER + 1):
+        seconds, value = at(looser)
+        if missed(value):
+            break
+        best = min(best, seconds)
+    for tighter in range(power, TIGHTEST_POWER - 1, -1):
+        seconds, value = at(tighter)
+        if not missed(value):
+            return min(best, seconds)
+    return best
 
 
 def _peer(name: str, C: float, n: int, tol: float) -> Any:
@@ -117,6 +133,32 @@ def bench_logistic_small(data: Path | None) -> None:
     _compare("breast cancer", *load_breast_cancer(return_X_y=True))
     _compare("a9a", *problems.a9a(data))
     _compare("TF-IDF of SST-2", *problems.sst_tfidf(data))
+
+
+def _independent(n: int, d: int) -> tuple[Array, Array]:
+    """Standard normal features, and labels from logits of standard deviation 2."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d))
+    logits = X @ rng.standard_normal(d)
+    return X, (rng.random(n) < expit(2 * logits / logits.std())).astype(int)
+
+
+def _compare_defaults(label: str, X: Array, y: Array) -> None:
+    models = LogisticRegression(), Ours(random_state=0)
+    theirs, ours = best_times(*(partial(model.fit, X, y) for model in models))
+    optimum = problems.objective(Ours(tol=1e-8, random_state=0).fit(X, y), X, y)
+    excesses = (problems.objective(model, X, y) / optimum - 1 for model in models)
+    row(label, theirs, ours, theirs / ours, *excesses)
+
+
+def bench_logistic_defaults(data: Path | None) -> None:
+    """Independent standardised features, which suit lbfgs, at both sides' defaults.
+
+    The excess is how far the objective ends above the optimum, relatively.
+    """
+    row("seconds", "lbfgs", "ours", "speed-up", "its excess", "our excess")
+    for n, d in (20000, 1000), (3000, 5000):
+        _compare_defaults(f"independent {n} x {d}", *_independent(n, d))
 
 
 def bench_multinomial(data: Path | None) -> None:

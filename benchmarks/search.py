@@ -8,9 +8,10 @@ import pickle
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from sklearn.neighbors import NearestNeighbors
+from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
 from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
@@ -19,6 +20,11 @@ from sklearn_triplespin._typing import Array
 
 from . import datasets
 from .measure import row, save_plot, timed
+
+# The widths of faiss's codes, of which it gets its best. Ours have 992 bits.
+FAISS_BITS = 256, 512, 1024, 2048
+# The points of the graph that is timed whole. The exact one's time grows as their square.
+GRAPH_POINTS = 20000
 
 
 def sphere(n: int, d: int, n_queries: int) -> tuple[Array, Array, Array]:
@@ -31,6 +37,10 @@ def sphere(n: int, d: int, n_queries: int) -> tuple[Array, Array, Array]:
     return X, 0.75 * X[planted] + (1 - 0.75**2) ** 0.5 * normalize(noise), planted
 
 
+def _recall(ids: Array, truth: Array) -> float:
+    return float((ids[:, :, None] == truth[:, None]).any(axis=1).mean())
+
+
 def _curve(
     search: Callable[[float], Callable[[], Array]], settings: Iterable[float], truth: Array
 ) -> Array:
@@ -39,7 +49,7 @@ def _curve(
     for setting in settings:
         run = search(setting)
         seconds, ids = min((timed(run) for _ in range(2)), key=lambda result: result[0])
-        points.append(((ids[:, :, None] == truth[:, None]).any(axis=1).mean(), len(ids) / seconds))
+        points.append((_recall(ids, truth), len(ids) / seconds))
     return np.array(points)
 
 
@@ -66,13 +76,27 @@ def _ours(
     return partial(index.kneighbors, Q, return_distance=False)
 
 
+def _faiss_curve(X: Array, Q: Array, truth: Array, n_bits: int) -> Array:
+    """Sign bits after a rotation, with trained thresholds, then exact re-ranking."""
+    import faiss
+
+    faiss.omp_set_num_threads(1)
+    codes = faiss.IndexRefineFlat(faiss.IndexLSH(X.shape[1], n_bits, True, True))
+    codes.train(X)
+    codes.add(X)
+
+    def search(factor: float) -> Callable[[], Array]:
+        codes.k_factor = factor
+        return lambda: codes.search(Q, truth.shape[1])[1]
+
+    return _curve(search, [1, 2, 3, 4, 6, 8, 12, 16, 24, 40, 80], truth)
+
+
 @threadpool_limits.wrap(limits=1)
 def bench_neighbors(data: Path | None) -> None:
     """Fashion-MNIST, cosine, 10 of 60000, for 1000 test images."""
-    import faiss
     import hnswlib
 
-    faiss.omp_set_num_threads(1)
     X, tests = map(normalize, datasets.fashion_mnist(data)[:2])
     Q = tests[:1000]
     exact, truth = _exact(X, Q, 10)
@@ -86,15 +110,10 @@ def bench_neighbors(data: Path | None) -> None:
         "ours": _curve(partial(_ours, index, tests[-500:], Q), [0.85, 0.89, 0.94, 0.98], truth)
     }
 
-    codes = faiss.IndexRefineFlat(faiss.IndexLSH(784, 512, True, True))
-    codes.train(X)
-    codes.add(X)
-
-    def with_faiss(factor: float) -> Callable[[], Array]:
-        codes.k_factor = factor
-        return lambda: codes.search(Q, 10)[1]
-
-    curves["faiss IndexLSH"] = _curve(with_faiss, [4, 8, 16, 40], truth)
+    by_width = {f"faiss IndexLSH, {n} bits": _faiss_curve(X, Q, truth, n) for n in FAISS_BITS}
+    faiss_speeds = {name: _speed_at(curve, 0.95) for name, curve in by_width.items()}
+    best_faiss = max(faiss_speeds, key=lambda name: np.nan_to_num(faiss_speeds[name]))
+    curves[best_faiss] = by_width[best_faiss]
 
     small_world = hnswlib.Index("ip", 784)
     small_world.init_index(len(X), M=16, ef_construction=100)
@@ -112,8 +131,10 @@ def bench_neighbors(data: Path | None) -> None:
     peer_graph = timed(with_hnswlib(ef, X, 11))[0]
     graph_truth = _exact(X, X[:300], 11)[1][:, 1:]
 
-    row("queries a second", "peer", "ours", "speed-up")
-    for name, recall in ("exact", 0.9), ("faiss IndexLSH", 0.95), ("hnswlib", 0.9):
+    for name, speed in faiss_speeds.items():
+        row(f"{name}, at recall 0.95", speed, "a second")
+    row("queries a second, without fit", "peer", "ours", "speed-up")
+    for name, recall in ("exact", 0.9), (best_faiss, 0.95), ("hnswlib", 0.9):
         peer = exact if name == "exact" else _speed_at(curves[name], recall)
         ours = _speed_at(curves["ours"], recall)
         row(f"{name}, at recall {recall}", peer, ours, ours / peer)
@@ -123,7 +144,7 @@ def bench_neighbors(data: Path | None) -> None:
     row(
         "recall of our graph, and on unseen queries",
         "",
-        (graph[:300, :, None] == graph_truth[:, None]).any(1).mean(),
+        _recall(graph[:300], graph_truth),
         unseen,
     )
     row("bytes a point beyond the data", "", size)
@@ -133,6 +154,34 @@ def bench_neighbors(data: Path | None) -> None:
         ax.semilogy([1], [exact], "k*", label="scikit-learn, exact")
         ax.set(xlabel="recall", ylabel="queries a second", title="Fashion-MNIST, 10 of 60000")
         ax.legend()
+
+
+def _fit_and_query(X: Array, Q: Array, search: Any) -> Array:
+    return search.fit(X).kneighbors(Q, return_distance=False)
+
+
+def _fit_transform(X: Array, search: Any) -> Array:
+    return search.fit_transform(X).indices.reshape(len(X), -1)[:, 1:]  # without the point itself
+
+
+def _compare_job(label: str, peer: type, job: Callable[[Any], Array]) -> None:
+    """The peer takes the quicker of cosine, and Euclidean on unit rows."""
+    runs = [timed(partial(job, peer(n_neighbors=10, metric=m))) for m in ("cosine", "euclidean")]
+    exact, truth = min(runs, key=lambda run: run[0])
+    ours, ids = timed(partial(job, CrossPolytopeNeighbors(10, random_state=0)))
+    row(label, exact, ours, exact / ours, _recall(ids, truth))
+
+
+@threadpool_limits.wrap(limits=1)
+def bench_neighbors_with_fit(data: Path | None) -> None:
+    """Whole jobs, fit included, at our defaults: Fashion-MNIST, cosine, 10 neighbours."""
+    X, tests = map(normalize, datasets.fashion_mnist(data)[:2])
+    row("seconds", "exact", "ours", "speed-up", "recall")
+    for Q in tests[:1000], tests:
+        label = f"fit on {len(X)}, then {len(Q)} queries"
+        _compare_job(label, NearestNeighbors, partial(_fit_and_query, X, Q))
+    X = X[:GRAPH_POINTS]
+    _compare_job(f"fit_transform of {len(X)}", KNeighborsTransformer, partial(_fit_transform, X))
 
 
 @threadpool_limits.wrap(limits=1)
