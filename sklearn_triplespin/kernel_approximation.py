@@ -1,6 +1,8 @@
 """Random features whose inner products approximate a kernel."""
 
 import copy
+import functools
+import operator
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +15,16 @@ from . import kernels  # noqa: F401  (registers its kernels)
 from ._base import VersionedEstimator
 from ._input import allocate, check_input, finite_results
 from ._lazy import by_chunk, open_rows, reduce_rows
-from ._spectral import NAMED, Moments, Sampler, Term, decompose, per_feature, unsupported
+from ._spectral import (
+    NAMED,
+    Moments,
+    Sampler,
+    Term,
+    absolute_deviation,
+    decompose,
+    per_feature,
+    unsupported,
+)
 from ._state import read, read_array, read_choice, read_float, read_int, require
 from ._structured import MAX_ROWS, STRUCTURES, float_type
 from ._typing import Array, Seed, State
@@ -62,9 +73,14 @@ class TripleSpinRandomFeatures(
         - ``"arccos"``: the arc-cosine kernel of degree 1;
         - a Gaussian-process kernel: see :ref:`kernels`.
 
-    gamma : float, array-like of shape (n_features,) or "scale", default=1.0
+    gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=1.0
         The coefficient of the first three kernels, at least 0; the others ignore it.
-        ``"scale"`` is ``1 / (n_features * X.var())``, or 1 for constant X.
+        ``"auto"`` and None are ``1 / n_features``. ``"scale"`` frees the kernel from
+        the unit of X. It is 1 for constant X, and otherwise:
+
+        - for ``"rbf"``, ``1 / (n_features * X.var())``;
+        - for ``"exponential"``, the square root of that;
+        - for ``"laplacian"``, ``1 / (n_features * abs(X - X.mean()).mean())``.
 
     n_components : int, default=100
         The number of output columns.
@@ -143,7 +159,7 @@ class TripleSpinRandomFeatures(
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Only its width is used, and its variance under ``gamma="scale"``.
+            Only its width is used, and its spread under ``gamma="scale"``.
 
         y : None
             Ignored.
@@ -160,16 +176,33 @@ class TripleSpinRandomFeatures(
         with self._fitting():
             X = open_rows(self, X)
             n_features = X.shape[1]
-            if isinstance(self.gamma, str) and self.gamma == "scale":
-                self.gamma_: Any = reduce_rows(self, X, Moments.of, Moments.merge).gamma(n_features)
-            else:
-                gamma = per_feature(self.gamma, "gamma, unless 'scale',", n_features, 0)
-                self.gamma_ = gamma if gamma.ndim else float(gamma)
+            self.gamma_ = self._fit_gamma(X)
             components = decompose(_resolve(self.kernel, self.gamma_), n_features)
             terms = Sampler(structure, self.block_rows, n_features, rng).terms(components, width)
             self._terms = [term.to_state() for term in terms]
             self.kernel_, self.n_components_ = copy.deepcopy(self.kernel), width
         return self
+
+    def _fit_gamma(self, X: Any) -> Any:
+        n_features = X.shape[1]
+        if isinstance(self.gamma, str) and self.gamma == "scale":
+            return self._scale_gamma(X)
+        if self.gamma is None or (isinstance(self.gamma, str) and self.gamma == "auto"):
+            return 1 / n_features
+        gamma = per_feature(self.gamma, "gamma, unless 'scale', 'auto' or None,", n_features, 0)
+        return gamma if gamma.ndim else float(gamma)
+
+    def _scale_gamma(self, X: Any) -> float:
+        """1 over a typical distance from the mean, as the kernel measures distance."""
+        moments = reduce_rows(self, X, Moments.of, Moments.merge)
+        gamma = moments.gamma(X.shape[1])
+        if self.kernel == "exponential":
+            return gamma**0.5
+        if self.kernel == "laplacian" and moments.varies:
+            # The standard deviation would far overstate Manhattan distances of sparse rows.
+            deviation = functools.partial(absolute_deviation, centre=moments.mean)
+            return moments.size / X.shape[1] / reduce_rows(self, X, deviation, operator.add)
+        return gamma
 
     @by_chunk
     def transform(self, X: Any) -> Array:

@@ -20,6 +20,9 @@ from ._validation import check_int
 
 __all__ = ["Angular", "ArcCosine", "Erf", "NonStationaryMixture", "Pointwise", "SpectralMixture"]
 
+# The means' automatic bounds, in units of the largest initial mean or scale.
+_MEANS_REACH = 10
+
 
 def _dense(X: Any) -> Array:
     X = check_matrix(X)
@@ -65,6 +68,15 @@ class _BaseKernel(Kernel):
     def is_stationary(self) -> bool:
         """Return whether the kernel depends on x - y alone."""
         return False
+
+    def _settings(self) -> dict[str, Any]:
+        return self.get_params()
+
+    def __eq__(self, other: Any) -> bool:
+        # scikit-learn's tells a list from a tuple, and broadcasts arrays of unlike shapes.
+        return type(self) is type(other) and all(
+            map(np.array_equal, self._settings().values(), other._settings().values())
+        )
 
     def __repr__(self) -> str:
         def short(value: Any) -> str:
@@ -226,16 +238,19 @@ class SpectralMixture(_BaseKernel):
         0 or more.
 
     means : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
-        Angular frequencies: 2 pi over a period.
+        Angular frequencies: 2 pi over a period. One number is shared by all terms.
 
     scales : array-like of shape (n_terms, n_features) or (n_terms,), default=(1.0,)
-        The widths of the spectral peaks: 1 over a length scale.
+        The widths of the spectral peaks: 1 over a length scale. One number is shared
+        by all terms.
 
     weights_bounds : pair of floats or "fixed", default=(1e-8, 1e8)
         The limits for learning.
 
-    means_bounds : pair of floats or "fixed", default=(-1e5, 1e5)
-        The same for the means.
+    means_bounds : pair of floats, "auto" or "fixed", default="auto"
+        The same for the means. An optimizer's restarts draw them evenly from this range.
+        ``"auto"`` is plus or minus ten times the largest initial mean or scale. Setting
+        ``theta`` replaces it by that pair, so that the range stays put during learning.
 
     scales_bounds : pair of floats or "fixed", default=(1e-8, 1e5)
         The same for the scales.
@@ -247,7 +262,7 @@ class SpectralMixture(_BaseKernel):
         means: Any = (0.0,),
         scales: Any = (1.0,),
         weights_bounds: Any = (1e-8, 1e8),
-        means_bounds: Any = (-1e5, 1e5),
+        means_bounds: Any = "auto",
         scales_bounds: Any = (1e-8, 1e5),
     ) -> None:
         self.weights = weights
@@ -257,13 +272,20 @@ class SpectralMixture(_BaseKernel):
         self.means_bounds = means_bounds
         self.scales_bounds = scales_bounds
 
+    def _settings(self) -> dict[str, Any]:
+        """The parameters, with numbers for automatic bounds."""
+        settings = self.get_params()
+        if isinstance(self.means_bounds, str) and self.means_bounds == "auto":
+            reach = _MEANS_REACH * float(max(np.abs(self.means).max(), np.max(self.scales)) or 1)
+            settings["means_bounds"] = (-reach, reach)
+        return settings
+
     @property
     def hyperparameters(self) -> list[Hyperparameter]:
         """The means, the scales and the weights."""
+        settings = self._settings()
         return [
-            Hyperparameter(
-                name, "numeric", getattr(self, f"{name}_bounds"), np.size(getattr(self, name))
-            )
+            Hyperparameter(name, "numeric", settings[f"{name}_bounds"], np.size(settings[name]))
             for name in ("means", "scales", "weights")
         ]
 
@@ -285,6 +307,7 @@ class SpectralMixture(_BaseKernel):
         ends = np.cumsum([0] + [p.n_elements for p in self._free()])
         if len(theta) != ends[-1]:
             raise ValueError(f"theta needs {ends[-1]} entries; got {len(theta)}.")
+        self.means_bounds = self._settings()["means_bounds"]
         for p, part in zip(
             self._free(), np.split(np.array(theta, float), ends[1:-1]), strict=False
         ):
@@ -309,9 +332,10 @@ class SpectralMixture(_BaseKernel):
 
     def _gradient(self, X: Array) -> Array:
         parts = self._mixture(X.shape[1]).gradients(X)
-        return np.dstack(
-            [np.empty((len(X), len(X), 0))] + [g for p in self._free() for g in parts[p.name]]
-        )
+        gradients = [np.empty((len(X), len(X), 0))]
+        for p in self._free():  # a number that all terms share moves them all
+            gradients += [np.sum(parts[p.name], axis=0)] if p.n_elements == 1 else parts[p.name]
+        return np.dstack(gradients)
 
 
 @components_of(SpectralMixture)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from sklearn.datasets import load_digits, load_iris, make_moons
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.linear_model import RidgeClassifier
-from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.metrics.pairwise import laplacian_kernel, rbf_kernel
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -104,6 +104,47 @@ def test_gamma_scale_is_one_on_constant_data(form, value):
 def test_gamma_scale_out_of_range_is_an_error(size):
     with pytest.raises(ValueError, match="Rescale X"):
         Features(gamma="scale").fit(size * np.eye(3))
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "exponential", "laplacian"])
+@pytest.mark.parametrize(("d", "density"), [(1, 1), (50, 1), (5000, 0.004)])
+def test_gamma_scale_is_free_of_units_and_spreads_the_kernel(kernel, d, density):
+    X = sp.random_array((60, d), density=density, random_state=0).toarray()
+    model = Features(kernel=kernel, gamma="scale", random_state=0)
+    expected = model.fit_transform(X)
+    assert 0.1 < np.median(model.exact_kernel(X)) < 0.5
+    for form in 1e3 * X, sp.csr_array(1e-30 * X), np.asfortranarray(X):
+        np.testing.assert_allclose(model.fit_transform(form), expected, atol=1e-7)
+    assert model.fit(np.full((3, d), 0.1)).gamma_ == 1
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "laplacian"])
+def test_gamma_scale_on_chunks(kernel):
+    X = np.random.default_rng(0).poisson(np.arange(50)[:, None], (50, 4)).astype(float)
+    chunks = pytest.importorskip("dask.array").from_array(X, (7, 4))
+    spread = {"exponential": 2 * X.std(), "laplacian": 4 * np.abs(X - X.mean()).mean()}[kernel]
+    assert Features(kernel=kernel, gamma="scale").fit(chunks).gamma_ == pytest.approx(1 / spread)
+
+
+@pytest.mark.parametrize("gamma", ["auto", None])
+@pytest.mark.parametrize(
+    ("kernel", "exact"), [("rbf", rbf_kernel), ("laplacian", laplacian_kernel)]
+)
+def test_gamma_auto_is_the_default_of_the_pairwise_kernels(gamma, kernel, exact):
+    X = load_iris().data[::10]
+    model = Features(kernel=kernel, gamma=gamma, n_components=20000, random_state=0)
+    Z = model.fit_transform(X)
+    np.testing.assert_allclose(Z @ Z.T, exact(X), atol=0.03)
+
+
+@pytest.mark.parametrize("gamma", ["scale", 0, 1, np.float32(0.3), np.int64(2)])
+@pytest.mark.parametrize("form", [np.array, np.int8, np.bool_, sp.coo_matrix, np.ndarray.tolist])
+def test_rbf_samplers_parameters(gamma, form):
+    X = form(np.random.default_rng(0).poisson(0.5, (8, 3)))
+    peer = RBFSampler(gamma=gamma, n_components=np.int32(20000), random_state=0)
+    ours, theirs = (m.fit_transform(X) for m in (Features(**peer.get_params()), peer))
+    assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    np.testing.assert_allclose(ours @ ours.T, theirs @ theirs.T, atol=0.04)
 
 
 def test_gamma_zero_is_the_constant_kernel():

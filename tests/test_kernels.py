@@ -1,5 +1,6 @@
 """Every kernel: its exact values against formulas written here, then its features."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.special import erf
 from sklearn.base import clone
-from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import GaussianProcessClassifier, GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import (
     RBF,
     ConstantKernel,
@@ -214,8 +215,106 @@ def test_a_sum_is_exactly_as_wide_as_asked_and_unbiased(width):
     grams = maps @ maps.transpose(0, 2, 1)
     assert maps.shape[2] == width
     assert (np.abs(grams.mean(0) - kernel(X)) <= 4 * grams.std(0) / 500**0.5 + 1e-9).all()
-    if width == 101:
-        assert [term["width"] for term in model._terms] == [74, 26, 1]
+
+
+TIMES = np.linspace(0, 20, 400)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "frequency"),
+    [
+        (1e4 * RBF(60) + 4 * RBF(0.7), 2),
+        (1e6 * RBF(60) + 1e-30 * RBF(1e-3) + 25 * RBF(5) + Matern(0.5, nu=2.5), 3),
+        (1e3 * DotProduct() + RBF(0.4), 3),
+        (SpectralMixture([1e4] + [0.3] * 11, np.arange(12.0), 0.05), 7.05),
+        (1e6 * ExpSineSquared(300, np.pi) + 1e4 * RBF(60), 2),
+        (  # as fitted to the carbon dioxide of Mauna Loa
+            44.8**2 * RBF(51.6)
+            + 2.64**2 * RBF(91.5) * ExpSineSquared(1.48, 1)
+            + 0.536**2 * RationalQuadratic(0.968, 2.89)
+            + 0.188**2 * RBF(0.122),
+            4 * np.pi,
+        ),
+    ],
+)
+def test_faint_terms_are_resolved(kernel, frequency):
+    signal = 1.5 * TIMES[:, 0] + np.sin(frequency * TIMES[:, 0])
+    y = signal + 0.2 * np.random.default_rng(0).standard_normal(len(signal))
+    exact = GaussianProcessRegressor(kernel, alpha=0.04, optimizer=None).fit(TIMES, y)
+    for seed in range(3):
+        features = Features(kernel=kernel, n_components=1024, random_state=seed)
+        model = make_pipeline(features, Ridge(0.04, fit_intercept=False)).fit(TIMES, y)
+        ours, best = (np.std(m.predict(TIMES) - signal) for m in (model, exact))
+        assert ours < 1.3 * best
+
+
+@pytest.mark.parametrize(("faint", "cost"), [(1e-6, 2.9), (1e-20, 1.15)])
+def test_faint_terms_cost_the_gram_matrix_little(faint, cost):
+    X, kernel = points(8, 30), SpectralMixture([1] + [faint] * 19, np.arange(20.0), 1)
+    lopsided, alone = (
+        error(X, kernel(X), 20, kernel=k, n_components=1024, structure="gaussian")
+        for k in (kernel, RBF())
+    )
+    assert lopsided < cost * alone
+
+
+@pytest.mark.parametrize("length_scale", [0.03, 0.3, 1, 30, 1e4])
+def test_periodic_features_are_exact_given_the_width(backend, length_scale):
+    kernel = ExpSineSquared(length_scale, 3.3)
+    model = Features(kernel=kernel, n_components=600, random_state=0).fit(TIMES)
+    Z = pickle.loads(pickle.dumps(model)).transform(sp.csr_array(TIMES + 1000))
+    np.testing.assert_allclose(Z @ Z.T, kernel(TIMES), atol=1e-10)
+    single = model.transform(TIMES.astype(np.float32))
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single @ single.T, kernel(TIMES), atol=1e-4)
+
+
+@pytest.mark.parametrize("length_scale", [1e-6, 1e-4, 2e-3])
+def test_periodic_features_of_a_short_length_scale(length_scale):
+    X = (length_scale * np.arange(4) / 4 + 3 * np.arange(3)[:, None]).reshape(-1, 1)
+    X, kernel = np.r_[X, [[0.7], [1.5]]], ExpSineSquared(length_scale, 3)
+    Z = Features(kernel=kernel, n_components=2000, random_state=0).fit_transform(X)
+    np.testing.assert_allclose(Z @ Z.T, kernel(X), atol=0.1)
+
+
+def test_a_periodic_length_scale_out_of_reach_is_an_error():
+    with pytest.raises(ValueError, match="length_scale is below"):
+        Features(kernel=ExpSineSquared(1e-9)).fit(TIMES)
+
+
+@pytest.mark.parametrize("width", [1, 4, 7, 41])
+def test_periodic_products_are_unbiased(width):
+    X = np.array([[0.0], [0.4], [2.9]])
+    kernel = ExpSineSquared(2, 3) * ExpSineSquared(1.5, 1) * SpectralMixture([1], [2], [0.1])
+    model = Features(kernel=kernel, n_components=width, random_state=np.random.RandomState(0))
+    grams = np.array([Z @ Z.T for Z in (model.fit_transform(X) for _ in range(400))])
+    assert (np.abs(grams.mean(0) - kernel(X)) <= 4 * grams.std(0) / 20 + 1e-9).all()
+
+
+@pytest.mark.parametrize(
+    ("kernel", "d"),
+    [
+        (RBF(5) * ExpSineSquared(0.7, 1) + ExpSineSquared(2, 0.3) * Matern(), 1),
+        ((2 * ExpSineSquared(0.7, 1) * RBF(3)) ** 0.4, 1),
+        ((ExpSineSquared(0.7, 1) + RBF()) ** 2, 1),
+        (RBF([1, 2, 3]) ** 2.5, 3),
+        ((RationalQuadratic(0.8, 0.5) * Matern(2, nu=0.5) * 3) ** 0.3, 3),
+        ((Matern(nu=np.inf) ** 3) ** 0.5, 3),
+        (Matern(2.0) ** 3, 3),
+        ((0.5 * RBF(4) + 0.5 * Matern(5)) ** 20, 3),
+        (SpectralMixture([1], [0.3], [0.1]) ** 15, 3),
+        ((RBF() + 1 + WhiteKernel()) ** 3, 3),
+        ((2 * RBF() + WhiteKernel()) ** 0.5, 3),
+        ((RBF() + WhiteKernel()) * (Matern() + WhiteKernel()) + WhiteKernel() ** 2, 3),
+        ((ConstantKernel(2) + 1) ** 1.5 + DotProduct() ** 1 + Angular() ** 0, 3),
+    ],
+)
+def test_periodic_kernels_and_powers(kernel, d):
+    X = points(d)
+    model = Features(kernel=kernel, n_components=40000, random_state=0)
+    Z, K = model.fit_transform(X), kernel(X, X)
+    np.testing.assert_allclose(Z @ Z.T, K, atol=0.025 * K.max())
+    np.testing.assert_allclose(model.exact_kernel(X), K)
 
 
 def test_noise_alone_gives_zero_features():
@@ -239,8 +338,12 @@ def test_quadrature():
     ("kernel", "message"),
     [
         ("poly", "'poly' is not supported"),
-        (ExpSineSquared() + RBF(), "ExpSineSquared"),
-        (RBF() ** 2, "Exponentiation"),
+        (ExpSineSquared() + RBF(), "ExpSineSquared is positive definite in one dimension"),
+        (Matern() ** 0.5, "Exponentiation of this base"),
+        ((RBF() + RBF(2)) ** 1.5, "Exponentiation of this base"),
+        (Matern() ** 1e9, "Exponentiation of this base"),
+        (RBF() ** -1, "negative exponent"),
+        (DotProduct() ** 2, "not shift-invariant"),
         (type("Mine", (RBF,), {})(), "Mine"),
         (DotProduct() * RBF(), "not shift-invariant"),
         (ConstantKernel(-1) * RBF(), "negative"),
@@ -260,6 +363,8 @@ def test_unsupported_kernels_are_named(kernel, message):
         (Matern(nu=-1), "nu"),
         (ArcCosine(3), "degree"),
         (Erf(-1), "scale"),
+        ((10 * RBF()) ** 400, "finite"),
+        (RBF() ** np.nan, "exponent"),
         (Pointwise(np.log), "finite real"),
         (Pointwise(np.sum), "each entry"),
         (SpectralMixture([1, 2], np.ones((2, 2)), [1, 1]), "3 features"),
@@ -279,6 +384,18 @@ def test_bad_kernel_parameters(kernel, message):
     ],
 )
 def test_gradients_match_differences(kernel):
+    assert_gradients_match_differences(kernel)
+
+
+@pytest.mark.parametrize("fixed", [None, "weights", "means", "scales"])
+def test_gradients_of_shared_and_separate_parameters(fixed):
+    forms = 0.7, [0.7], [0.5, 2], [[0.5], [2]], np.arange(1, 7).reshape(2, 3) / 3
+    for means, scales in itertools.product(forms, repeat=2):
+        bounds = {f"{fixed}_bounds": "fixed"} if fixed else {}
+        assert_gradients_match_differences(SpectralMixture([1, 2], means, scales, **bounds))
+
+
+def assert_gradients_match_differences(kernel):
     X = points(3)
     gradient, theta = kernel(X, eval_gradient=True)[1], kernel.theta
     assert gradient.shape[2] == len(theta) == len(kernel.bounds)
@@ -317,6 +434,49 @@ def test_a_learnt_period_extrapolates():
     kernel = SpectralMixture([1.0], [2.0], [0.2]) + WhiteKernel(0.1, "fixed")
     learnt = GaussianProcessRegressor(kernel).fit(t, np.sin(2.2 * t[:, 0])).kernel_.k1
     assert learnt.means == pytest.approx([2.2], abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_restarts_find_a_period():
+    t = np.random.default_rng(0).uniform(0, 20, (40, 1))
+    # The gradient by a mean of 0 is 0, so only a restart can succeed.
+    kernel = SpectralMixture() + WhiteKernel(0.01, "fixed")
+    process = GaussianProcessRegressor(kernel, n_restarts_optimizer=25, random_state=0)
+    learnt = process.fit(t, np.sin(3 * t[:, 0])).kernel_.k1
+    assert np.abs(learnt.means) == pytest.approx([3], abs=0.02)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_automatic_bounds_follow_the_start_and_then_stay(unit):
+    kernel = SpectralMixture([1, 1], [unit, -3 * unit], 0.1 * unit)
+    np.testing.assert_allclose(kernel.bounds[:2], [[-30 * unit, 30 * unit]] * 2)
+    np.testing.assert_array_equal(kernel.clone_with_theta(kernel.theta / 9).bounds, kernel.bounds)
+    assert kernel.means_bounds == "auto"
+
+
+def test_kernels_compare_by_value():
+    assert SpectralMixture([1], [0], np.ones(1)) == SpectralMixture()
+    assert SpectralMixture().clone_with_theta(np.zeros(3)) == SpectralMixture()
+    assert SpectralMixture(np.ones(2)) != SpectralMixture(np.ones(3))
+    assert SpectralMixture(np.ones(2)) != SpectralMixture(np.ones(1))
+    assert Pointwise(np.tanh) == clone(Pointwise(np.tanh)) != Pointwise(np.cos)
+    assert Erf().set_params(**Erf([1, 2]).get_params()) == Erf((1, 2)) != Erf()
+    assert Angular() == Angular() != ArcCosine()
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        *(Angular(), ArcCosine(), Erf(), Pointwise(np.tanh)),
+        *(SpectralMixture([1, 1], [0, 1]), NonStationaryMixture([1], [1], [2])),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_gaussian_process_classifier(kernel):
+    y = np.arange(18) % 3
+    X = np.eye(3)[y] + 0.2 * points(3, 18)
+    process = GaussianProcessClassifier(ConstantKernel(1, (0.5, 2)) * kernel).fit(X, y)
+    assert pickle.loads(pickle.dumps(process)).score(X, y) == 1
 
 
 def test_grid_search_over_nested_parameters():

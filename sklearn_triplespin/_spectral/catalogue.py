@@ -9,6 +9,7 @@ from sklearn.gaussian_process import kernels
 from .._structured import Activation
 from .._typing import Array
 from .components import Component, Frequencies
+from .periodic import SHORTEST_LENGTH_SCALE
 
 Rule = Callable[[Any, int], list[Component]]
 _R = TypeVar("_R", bound=Rule)
@@ -35,7 +36,8 @@ def unsupported(kernel: object, reason: str = "") -> ValueError:
     return ValueError(
         f"The kernel {shown} is not supported{reason}. Supported are the names "
         f"{', '.join(map(repr, sorted(NAMED)))} and the objects {', '.join(sorted(types))}, with "
-        "weights of 0 or more, and in products only constants and shift-invariant kernels."
+        "weights of 0 or more, and in products and powers only constants and "
+        "shift-invariant kernels."
     )
 
 
@@ -99,6 +101,21 @@ def _rational_quadratic(kernel: Any, n_features: int) -> list[Component]:
     return [Component((Frequencies(1 / _positive(kernel, "length_scale"), radius),))]
 
 
+@components_of(kernels.ExpSineSquared)
+def _exp_sine_squared(kernel: Any, n_features: int) -> list[Component]:
+    if n_features != 1:
+        raise unsupported(
+            kernel,
+            f" on {n_features} features, as ExpSineSquared is positive definite in one "
+            "dimension only. Pass it one column, or use SpectralMixture",
+        )
+    fundamental = 2 * np.pi / float(_positive(kernel, "periodicity"))
+    length_scale = float(_positive(kernel, "length_scale"))
+    if length_scale < SHORTEST_LENGTH_SCALE:
+        raise unsupported(kernel, f", as its length_scale is below {SHORTEST_LENGTH_SCALE}")
+    return [Component((Frequencies(fundamental, periodic_length=length_scale),))]
+
+
 @components_of(kernels.DotProduct)
 def _dot_product(kernel: Any, n_features: int) -> list[Component]:
     sigma = float(per_feature(kernel.sigma_0, "DotProduct's sigma_0", 1))
@@ -123,7 +140,11 @@ def _sum(kernel: Any, n_features: int) -> list[Component]:
 
 @components_of(kernels.Product)
 def _product(kernel: Any, n_features: int) -> list[Component]:
-    lefts, rights = decompose(kernel.k1, n_features), decompose(kernel.k2, n_features)
+    return multiply(kernel, decompose(kernel.k1, n_features), decompose(kernel.k2, n_features))
+
+
+def multiply(kernel: Any, lefts: list[Component], rights: list[Component]) -> list[Component]:
+    """The product of two sums. An error names ``kernel``."""
     if len(lefts) * len(rights) > _MAX_COMPONENTS:
         raise unsupported(kernel, f", as it expands to more than {_MAX_COMPONENTS} terms")
     components = []

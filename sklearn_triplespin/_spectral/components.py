@@ -1,5 +1,6 @@
 """A kernel as a weighted sum of pointwise nonlinear Gaussian kernels."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ class Frequencies(NamedTuple):
     radius: Callable[[np.random.RandomState, int], Array] | None = None
     # Whether g has Cauchy entries instead, which no structured matrix gives.
     cauchy: bool = False
+    # If given, g is instead a random integer: a harmonic of the periodic kernel of one
+    # feature that has this length scale.
+    periodic_length: float | None = None
 
 
 class Component(NamedTuple):
@@ -42,6 +46,14 @@ class Component(NamedTuple):
     @property
     def is_constant(self) -> bool:
         return self.is_shift_invariant and not self.frequencies and self.mean is None
+
+    @property
+    def bandwidth(self) -> float:
+        """Roughly the spread of a Fourier component's frequencies; 0 for other kinds."""
+        if self.f is not Activation.FOURIER:
+            return 0.0
+        spreads = (float(np.mean(p.scales)) / (p.periodic_length or 1) for p in self.frequencies)
+        return math.hypot(*spreads)
 
     def times(self, other: "Component") -> list["Component"] | None:
         """The product of two kernels, if it is a sum of components."""

@@ -1,4 +1,4 @@
-"""Shares the width among a kernel's components, and draws their terms."""
+"""Draws the terms of a kernel's components."""
 
 from typing import NamedTuple
 
@@ -7,36 +7,12 @@ import numpy as np
 from .._structured import Activation, StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .._typing import Array
 from .components import Component, Frequencies
+from .periodic import draw_harmonics
+from .shares import share_width
 from .terms import Projection, Term
 
 # Heavy tails are cut here: such a frequency already tells all distinct points apart.
 _LARGEST_RADIUS = 1e15
-
-
-def share_width(
-    components: list[Component], width: int, rng: np.random.RandomState
-) -> list[tuple[Component, int]]:
-    """Columns in proportion to weight, and one for all constants, which are exact."""
-    constant = Component(weight=sum(c.weight for c in components if c.is_constant))
-    others = [c for c in components if c.weight and not c.is_constant]
-    if not others:
-        return [(constant, width)]
-    exact = [constant] if constant.weight else []
-    if width < len(others) + len(exact):  # then a random choice keeps it unbiased
-        weights = np.array([c.weight for c in others + exact])
-        counts = rng.multinomial(width, weights / weights.sum())
-        return [
-            (c._replace(weight=float(weights.sum() * count / width)), int(count))
-            for c, count in zip(others + exact, counts, strict=True)
-            if count
-        ]
-    width -= len(exact)
-    unit = 2 if width >= 2 * len(others) else 1  # cosines are best beside their sines
-    totals = np.cumsum([0] + [c.weight for c in others])
-    ends = np.round(totals / totals[-1] * (width // unit - len(others))).astype(int)
-    widths = unit * (1 + np.diff(ends))
-    widths[widths.argmax()] += width % unit
-    return [*zip(others, widths.tolist(), strict=True), *((c, 1) for c in exact)]
 
 
 class Sampler(NamedTuple):
@@ -56,31 +32,46 @@ class Sampler(NamedTuple):
         n_rows = f.n_rows(width) if isinstance(f, Activation) else width
         for part in component.frequencies:  # before anything large is drawn
             check_layout(
-                "gaussian" if part.cauchy else self.structure,
+                "gaussian" if part.cauchy or part.periodic_length else self.structure,
                 n_rows,
                 self.n_features,
                 self.block_rows,
             )
-        projections = self._projections(component.frequencies, n_rows)
+        continuous = tuple(part for part in component.frequencies if not part.periodic_length)
+        projections, row_weights = self._projections(continuous, n_rows), []
+        for part in component.frequencies:
+            if part.periodic_length:
+                harmonics, weights = draw_harmonics(part.periodic_length, n_rows, self.rng)
+                projections.append(self._multiples(float(part.scales), harmonics))
+                row_weights.append(weights)
         halved = f is Activation.FOURIER and not component.is_constant
+        mean, envelope = (
+            np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
+            for vector in (component.mean, component.envelope)
+        )
         return Term(
             projections,
             f,
             width,
             ((1 + halved) * component.weight * component.gain / width) ** 0.5,
             self.rng.uniform(0, 2 * np.pi),
-            *(
-                np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
-                for vector in (component.mean, component.envelope)
-            ),
+            mean,
+            envelope,
+            np.prod(row_weights, axis=0) ** 0.5 if row_weights else np.empty(0),
         )
+
+    def _multiples(self, fundamental: float, harmonics: Array) -> Projection:
+        """Of one feature. The integers stand apart, so that float32 holds them exactly."""
+        matrix = StructuredMatrix.draw("gaussian", len(harmonics), 1, self.block_rows, self.rng)
+        matrix.gaussians[...] = 1
+        return Projection(matrix, fundamental, harmonics.astype(np.float32), np.empty(0))
 
     def _projections(self, frequencies: tuple[Frequencies, ...], n_rows: int) -> list[Projection]:
         """Independent Gaussians add up to one, so most products need one matrix."""
         rng, projections = self.rng, []
         isotropic: list[tuple[float, Array]] = []
         fixed: list[Array] = []
-        for scales, radius, cauchy in frequencies:
+        for scales, radius, cauchy, _ in frequencies:
             radii = (
                 np.ones(n_rows)
                 if radius is None

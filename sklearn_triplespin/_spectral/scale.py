@@ -27,6 +27,16 @@ def _stored_values(X: Data) -> Iterator[Array]:
             yield batch.data
 
 
+def absolute_deviation(X: Data, centre: float) -> float:
+    """The sum of ``abs(X - centre)`` over all entries."""
+    total, zeros = 0.0, X.shape[0] * X.shape[1]
+    for values in _stored_values(X):
+        values -= centre
+        total += np.abs(values, out=values).sum()
+        zeros -= values.size
+    return float(total + zeros * abs(centre))
+
+
 class Moments(NamedTuple):
     """Of all entries. Parts are centred on their own, so an offset costs no accuracy."""
 

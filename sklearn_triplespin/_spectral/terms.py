@@ -13,8 +13,8 @@ from .._typing import Array, Data, DType, State
 _ACTIVATIONS = {f.name.lower(): f for f in Activation if f is not Activation.VERTEX}
 
 
-def _read_vector(state: State, key: str, n_features: int) -> Array:
-    length = n_features if read(state, key, np.ndarray).size else 0
+def _read_vector(state: State, key: str, size: int) -> Array:
+    length = size if read(state, key, np.ndarray).size else 0
     return read_array(state, key, (length,), np.float64)
 
 
@@ -58,6 +58,8 @@ class Term(NamedTuple):
     # Empty for none.
     mean: Array
     envelope: Array
+    # Multiply the cosine and the sine of each matrix row. Empty for none, and then not saved.
+    row_amplitudes: Array
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Term":
@@ -77,10 +79,16 @@ class Term(NamedTuple):
             read_float(state, "phase"),
             _read_vector(state, "mean", n_features),
             _read_vector(state, "envelope", n_features),
+            _read_vector(state, "row_amplitudes", n_rows)
+            if "row_amplitudes" in state
+            else np.empty(0),
         )
 
     def to_state(self) -> State:
-        return self._asdict() | {
+        state = self._asdict()
+        if not self.row_amplitudes.size:
+            del state["row_amplitudes"]
+        return state | {
             "projections": [
                 p._asdict() | {"matrix": p.matrix.to_state()} for p in self.projections
             ],
@@ -107,9 +115,12 @@ class Term(NamedTuple):
         )
         if len(self.projections) == 1:
             self.projections[0].projector(out.dtype, readout).forward(X, out, n_jobs)
-            return
-        for rows, Y in self._sums(X, out.dtype, self.f.n_rows(self.width), n_jobs):
-            activate(Y, readout.of_rows(rows), out[rows])
+        else:
+            for rows, Y in self._sums(X, out.dtype, self.f.n_rows(self.width), n_jobs):
+                activate(Y, readout.of_rows(rows), out[rows])
+        if self.row_amplitudes.size:
+            columns = np.r_[self.row_amplitudes[: self.width // 2], self.row_amplitudes]
+            out *= columns.astype(out.dtype)
 
     def _sums(
         self, X: Data, dtype: DType, n_rows: int, n_jobs: int | None
