@@ -1,5 +1,7 @@
 """Approximate nearest neighbours, in an index that can be saved and updated."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +11,8 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._input import check_input, check_output_size, finite_results, sparse_output
-from ._lsh.index import ALGORITHMS, MAX_POINTS, METRICS, Index, Settings
+from ._lsh.index import ALGORITHMS, MAX_POINTS, OTHER_METRIC, Index, Settings
+from ._lsh.other_metrics import HASHED_METRICS, Metric
 from ._lsh.points import Points
 from ._lsh.tables import MAX_TABLES, rotated_width
 from ._progress import progress_bar
@@ -21,6 +24,7 @@ from ._validation import check_choice, check_int, check_n_jobs, check_real, chec
 __all__ = ["CrossPolytopeNeighbors"]
 
 _MODES = ("distance", "connectivity")
+_TREES = ("kd_tree", "ball_tree")
 
 
 def _read_index(state: State) -> Index:
@@ -52,8 +56,15 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     n_neighbors : int, default=5
         The number of neighbours. In distance mode, :meth:`transform` gives one more.
 
-    metric : {"cosine", "euclidean"}, default="cosine"
-        The distance.
+    metric : str or callable, default="cosine"
+        The distance: any that KNeighborsTransformer takes, except ``"precomputed"``.
+        Cosine and Euclidean distances are hashed. Others are scanned exactly.
+
+    p : float or None, default=2
+        The power of ``metric="minkowski"``. Other metrics have none.
+
+    metric_params : dict or None, default=None
+        Further arguments of the metric, such as the weights ``w`` of ``"minkowski"``.
 
     mode : {"distance", "connectivity"}, default="distance"
         What :meth:`transform` stores: distances, or ones.
@@ -61,9 +72,13 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     target_recall : float, default=0.95
         The share of the true neighbours to find, on average, in (0, 1].
 
-    algorithm : {"auto", "lsh", "brute"}, default="auto"
+    algorithm : {"auto", "lsh", "brute", "kd_tree", "ball_tree"}, default="auto"
         ``"brute"`` scans exactly. ``"auto"`` does so where it is estimated to be
-        quicker, and ``"lsh"`` only where the target cannot be met otherwise.
+        quicker, and ``"lsh"`` only where the target cannot be met otherwise. The
+        names of scikit-learn's trees ask for exact results, and mean ``"brute"``.
+
+    leaf_size : int, default=30
+        Accepted as in scikit-learn, where it changes only the speed. It has no effect.
 
     n_tables : int, default=16
         The number of hash tables. Each takes up to 5 bytes a point.
@@ -123,10 +138,13 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self,
         n_neighbors: int = 5,
         *,
-        metric: str = "cosine",
+        metric: str | Callable[..., float] = "cosine",
+        p: float | None = 2,
+        metric_params: dict[str, Any] | None = None,
         mode: str = "distance",
         target_recall: float = 0.95,
         algorithm: str = "auto",
+        leaf_size: int = 30,
         n_tables: int = 16,
         radius: float = 1.0,
         verbose: int = 0,
@@ -137,9 +155,12 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     ) -> None:
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
         self.mode = mode
         self.target_recall = target_recall
         self.algorithm = algorithm
+        self.leaf_size = leaf_size
         self.n_tables = n_tables
         self.radius = radius
         self.verbose = verbose
@@ -148,14 +169,28 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _settings(self, n_features: int) -> Settings:
+    def _metric(self) -> Metric:
+        metric = Metric.from_parameters(self.metric, self.p, self.metric_params)
+        if metric.function == "cosine" and self.p not in (2, None):
+            warnings.warn(
+                f"p={self.p} has no effect with metric='cosine', which is the default here. "
+                "Pass metric='minkowski' to use it.",
+                UserWarning,
+                stacklevel=3,
+            )
+        return metric
+
+    def _settings(self, n_features: int, metric: Metric) -> Settings:
+        algorithm = check_choice(self.algorithm, "algorithm", ALGORITHMS + _TREES)
+        hashed = metric.function in HASHED_METRICS
+        check_int(self.leaf_size, "leaf_size", 1)
         check_choice(self.mode, "mode", _MODES)
         check_real(self.radius, "radius", 0, ends="[]")
         check_verbose(self.verbose)
         n = block_size(rotated_width(n_features))
         return Settings(
-            check_choice(self.metric, "metric", METRICS),
-            check_choice(self.algorithm, "algorithm", ALGORITHMS),
+            str(metric.function) if hashed else OTHER_METRIC,
+            algorithm if hashed and algorithm not in _TREES else "brute",
             check_int(self.n_neighbors, "n_neighbors", 1),
             check_real(self.target_recall, "target_recall", 0, 1, ends="(]"),
             check_int(self.n_tables, "n_tables", 1, MAX_TABLES),
@@ -198,11 +233,12 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
-            settings, n_jobs = self._settings(X.shape[1]), check_n_jobs(self.n_jobs)
+            metric = self._metric()
+            settings, n_jobs = self._settings(X.shape[1], metric), check_n_jobs(self.n_jobs)
             check_int(X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
                 points = Points.copy_of(X, settings.metric == "cosine", sp.issparse(X))
-            self._keep(Index.build(settings, points, n_jobs))
+            self._keep(Index.build(settings, metric, points, n_jobs))
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -268,7 +304,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             The tuned index.
         """
         index = self._fitted_index()
-        points, now = self._points(index, queries), self._settings(self.n_features_in_)
+        points, now = (
+            self._points(index, queries),
+            self._settings(self.n_features_in_, index.metric),
+        )
         settings = index.settings._replace(
             target_recall=now.target_recall, n_neighbors=now.n_neighbors
         )
@@ -332,7 +371,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
                 queries, k + stored, allowed, check_n_jobs(self.n_jobs), progress, stored=stored
             )
         squares, ids = found if own_ids is None else found.without(own_ids)
-        return (index.built.distances(squares), ids) if return_distance else ids
+        return (index.distances(squares), ids) if return_distance else ids
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
         values = distances if mode == "distance" else np.ones(len(ids))
@@ -396,10 +435,12 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         radius = check_real(self.radius if radius is None else radius, "radius", 0, ends="[]")
         allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
         with progress_bar(queries.size, "queries", self.verbose) as progress:
-            rows, ids, squares = index.within(queries, radius, allowed, progress)
+            rows, ids, squares = index.within(
+                queries, radius, allowed, check_n_jobs(self.n_jobs), progress
+            )
         keep = slice(None) if own_ids is None else ids != own_ids[rows]
         indptr = np.searchsorted(rows[keep], np.arange(queries.size + 1))
-        return index.built.distances(squares[keep]), ids[keep], indptr
+        return index.distances(squares[keep]), ids[keep], indptr
 
     def radius_neighbors(
         self,
@@ -480,6 +521,16 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         check_choice(mode, "mode", _MODES)
         return self._graph(*self._within(X, radius, mask), mode)
+
+    @property
+    def effective_metric_(self) -> Any:
+        """The metric in use, such as ``"euclidean"`` for ``"minkowski"`` with ``p=2``."""
+        return self._fitted_index().metric.function
+
+    @property
+    def effective_metric_params_(self) -> dict[str, Any]:
+        """The arguments of the metric in use."""
+        return dict(self._fitted_index().metric.params)
 
     @property
     def _n_features_out(self) -> int:

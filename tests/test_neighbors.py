@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
+from sklearn.base import clone
 from sklearn.cluster import DBSCAN
 from sklearn.datasets import load_digits, make_blobs
-from sklearn.manifold import TSNE, trustworthiness
+from sklearn.manifold import TSNE, Isomap, trustworthiness
 from sklearn.metrics import adjusted_rand_score, pairwise_distances
-from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer, NearestNeighbors
 from sklearn.pipeline import make_pipeline
 
 from benchmarks.search import sphere
@@ -117,6 +119,7 @@ def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
     unit = 1e-100 if kind == "tiny" else 1
     Q, X = X[:60], X[60:]
     distances = pairwise_distances(Q, X, "cosine") if metric == "cosine" else cdist(Q, X)
+    distances[np.ix_(~Q.any(axis=1), ~X.any(axis=1))] = 0
     index = Neighbors(9, metric=metric, algorithm="brute").fit(form(X * unit))
     unit_out = 1 if metric == "cosine" else unit
     for queries in Q, sp.csr_array(Q), Q[:2]:
@@ -211,6 +214,8 @@ def test_wide_sparse_data_stays_sparse():
     X = sp.random(1200, 40, 0.05, "csr", random_state=0) @ topics
     index = Neighbors(algorithm="lsh", random_state=0).fit(X[200:])
     found, distances = (index.kneighbors(X[:200]), pairwise_distances(X[:200], X[200:], "cosine"))
+    zero = np.diff(X.indptr) == 0
+    distances[np.ix_(zero[:200], zero[200:])] = 0
     assert_valid(found, distances)
     assert recall(found[1], distances) > 0.93
     assert len(pickle.dumps(index)) < 3e6
@@ -271,3 +276,145 @@ def test_progress(algorithm, installed, capsys, monkeypatch):
         monkeypatch.setitem(sys.modules, "tqdm.auto", None)
     Neighbors(algorithm=algorithm, verbose=1).fit(clustered(300)).kneighbors()
     assert ("300/300" if installed else "300 of 300 queries") in capsys.readouterr().err
+
+
+def largest_gap(a, b, scale=1):
+    return scale * np.abs(a - b).max()
+
+
+WEIGHTS = np.array([1.0, 0, 3, 0.5, 2, 1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"metric": "l2", "algorithm": "ball_tree", "leaf_size": 3},
+        {"p": 1, "algorithm": "kd_tree"},
+        {"p": 3},
+        {"p": np.inf},
+        {"p": None, "metric_params": {"p": 1}},
+        {"metric_params": {"w": WEIGHTS}},
+        {"metric": "euclidean", "p": 1},
+        {"metric": "sqeuclidean"},
+        {"metric": "infinity"},
+        {"metric": "correlation"},
+        {"metric": "seuclidean", "metric_params": {"V": WEIGHTS + 1}},
+        {"metric": "mahalanobis", "metric_params": {"VI": np.diag(WEIGHTS)}},
+        {"metric": largest_gap, "metric_params": {"scale": 2}},
+    ],
+)
+@pytest.mark.parametrize("kind", [KNeighborsTransformer, NearestNeighbors])
+def test_the_arguments_of_the_classes_replaced(kind, options):
+    X, Q = clustered(60, d=6), clustered(9, seed=1, d=6)
+    theirs = NearestNeighbors(**options).fit(X)
+    ours = Neighbors(**kind(**options).get_params()).fit(X[:50]).partial_fit(X[50:])
+    ours = pickle.loads(pickle.dumps(ours.set_params(metric="hamming", p=7, metric_params=None)))
+    assert ours.effective_metric_ == theirs.effective_metric_
+    np.testing.assert_equal(ours.effective_metric_params_, theirs.effective_metric_params_)
+    for queries in Q, None:
+        distances, ids = theirs.kneighbors(queries)
+        np.testing.assert_allclose(ours.kneighbors(queries)[0], distances, atol=1e-9)
+        np.testing.assert_array_equal(ours.kneighbors(queries)[1], ids)
+        radius = 1.001 * np.median(distances)
+        a, b = (m.radius_neighbors_graph(queries, radius, "distance") for m in (ours, theirs))
+        np.testing.assert_allclose(a.toarray(), b.toarray(), atol=1e-9)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_another_metric_under_updates_masks_and_saving(form, tmp_path):
+    skops = pytest.importorskip("skops.io")
+    X, Q = clustered(90, d=6), clustered(9, seed=1, d=6)
+    index = Neighbors(metric="manhattan", algorithm="lsh").fit(form(X[:30]))
+    index.partial_fit(X[30:80]).remove([0, 40]).calibrate(Q).partial_fit(X[80:])
+    mask, distances = np.arange(90) % 3 != 2, cdist(Q, X, "cityblock")
+    distances[:, ~mask] = distances[:, [0, 40]] = np.inf
+    joblib.dump(index, tmp_path / "index")
+    mapped = joblib.load(tmp_path / "index", mmap_mode="r")
+    for loaded in mapped, skops.loads(skops.dumps(index), trusted=[Neighbors]):
+        found = loaded.kneighbors(Q, mask=mask)
+        assert_valid(found, distances)
+        assert recall(found[1], distances) == 1
+        graph = loaded.radius_neighbors_graph(Q, 8, mask=mask)
+        np.testing.assert_array_equal(graph.toarray(), distances <= 8)
+    assert index.radius_neighbors_graph(Q, 8, mask=np.zeros(90, bool)).nnz == 0
+
+
+def test_a_boolean_metric():
+    X = clustered(50) > 1
+    distances = cdist(X, X, "jaccard")
+    assert_valid(Neighbors(metric="jaccard").fit(X).kneighbors(X), distances)
+
+
+@pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
+def test_asking_for_a_tree_gives_exact_results(algorithm):
+    X, Q = clustered(20000, d=200), clustered(200, seed=1, d=200)
+    index = Neighbors(metric="minkowski", algorithm=algorithm, target_recall=0.5).fit(X)
+    assert recall(index.kneighbors(Q)[1], cdist(Q, X)) == 1
+
+
+def test_a_grid_written_for_k_neighbors_transformer():
+    X, y = clustered(90, d=6), np.arange(90) % 2
+    grid = {"metric": ["minkowski", "chebyshev"], "p": [1, 2], "algorithm": ["auto", "kd_tree"]}
+    scores = []
+    for kind in Neighbors, KNeighborsTransformer:
+        pipeline = make_pipeline(kind(), KNeighborsClassifier(metric="precomputed"))
+        named = {f"{kind.__name__.lower()}__{name}": values for name, values in grid.items()}
+        search = GridSearchCV(pipeline, named, cv=2, error_score="raise").fit(X, y)
+        scores.append(search.cv_results_["mean_test_score"])
+    np.testing.assert_array_equal(*scores)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metric": "precomputed"}, "metric must be.*'precomputed'"),
+        ({"metric": "minkowski", "p": None}, "p must be"),
+        ({"p": 0}, "p must be"),
+        ({"leaf_size": 0}, "leaf_size"),
+        ({"metric_params": {"w": WEIGHTS}}, "takes no metric_params"),
+        ({"metric": "minkowski", "metric_params": {"w": [1, 2]}}, "metric_params"),
+        ({"metric": "manhattan", "metric_params": {"w": WEIGHTS}}, "metric_params"),
+        ({"metric": "minkowski", "p": 3, "metric_params": {"weights": WEIGHTS}}, "metric_params"),
+        ({"metric": "haversine"}, "haversine"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_by_name(options, message):
+    with pytest.raises(ValueError, match=message):
+        Neighbors(**options).fit(clustered(20, d=6))
+
+
+def test_p_under_the_default_metric_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="p=1 has no effect"):
+        Neighbors(p=1).fit(np.eye(3))
+
+
+@algorithms
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_zero_rows_are_copies_of_each_other(path, algorithm, form):
+    X, zeros = clustered(600), [7, 300, 599]
+    X[zeros] = 0
+    index = Neighbors(4, algorithm=algorithm, random_state=0).fit(form(X[:590]))
+    graph = index.partial_fit(form(X[590:])).transform(form(X))
+    for row in zeros:
+        own = slice(*graph.indptr[row : row + 2])
+        assert graph.indices[own].tolist() == [*zeros, 0, 1]
+        assert graph.data[own].tolist() == [0, 0, 0, 1, 1]
+    assert index.kneighbors(X[7:8], 2)[1].tolist() == [[7, 300]]
+    assert index.kneighbors(n_neighbors=2)[1][zeros].tolist() == [[300, 599], [7, 599], [7, 300]]
+    assert index.radius_neighbors(X, 0)[1][300].tolist() == zeros
+    assert len(index.radius_neighbors(X, 1)[1][300]) == 600
+
+
+def test_consumers_of_a_graph_with_a_zero_row():
+    X = np.random.default_rng(0).random((60, 5))
+    X[9] = 0
+    for consumer in DBSCAN(0.02, metric="precomputed"), Isomap(metric="precomputed"):
+        graphs = (
+            kind(n_neighbors=9, metric="cosine") for kind in (Neighbors, KNeighborsTransformer)
+        )
+        ours, theirs = (make_pipeline(graph, clone(consumer)).fit(X)[-1] for graph in graphs)
+        if isinstance(consumer, DBSCAN):
+            np.testing.assert_array_equal(ours.labels_, theirs.labels_)
+        else:  # which of the tied rows are the zero row's neighbours is open
+            assert np.sort(ours.dist_matrix_[9])[:6].tolist() == [0, 1, 1, 1, 1, 1]

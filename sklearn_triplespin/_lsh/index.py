@@ -14,12 +14,14 @@ from .._structured.rows import spans
 from .._threads import in_chunks
 from .._typing import Array, State
 from . import scan
+from .other_metrics import HASHED_METRICS, Metric
 from .points import Points
 from .scan import Found, Progress
 from .tables import MAX_TABLES, NO_POINT, Effort, Tables, build_tables
 from .tuning import EXACT, Costs, Tuning, tune
 
-METRICS = ("cosine", "euclidean")
+# Stands in the settings for a metric that is not hashed.
+OTHER_METRIC = "delegated"
 ALGORITHMS = ("auto", "lsh", "brute")
 MAX_POINTS = 2**31 - 1
 _SAMPLE_SIZE = 640
@@ -38,7 +40,7 @@ class Settings(NamedTuple):
     @classmethod
     def from_state(cls, state: State) -> "Settings":
         return cls(
-            read_choice(state, "metric", METRICS),
+            read_choice(state, "metric", (*HASHED_METRICS, OTHER_METRIC)),
             read_choice(state, "algorithm", ALGORITHMS),
             read_int(state, "n_neighbors", 1),
             read_float(state, "target_recall", 0),
@@ -58,11 +60,18 @@ class Index(NamedTuple):
     examples: Points
     tables: Tables | None = None
     tuning: Tuning = EXACT
+    other_metric: Metric | None = None
 
     @classmethod
-    def build(cls, settings: Settings, points: Points, n_jobs: int | None) -> "Index":
+    def build(
+        cls, settings: Settings, metric: Metric, points: Points, n_jobs: int | None
+    ) -> "Index":
         empty = points.take(np.arange(0))
-        return cls(settings, points, empty, np.ones(points.size, bool), empty).rebuilt(n_jobs)
+        index = cls(settings, points, empty, np.ones(points.size, bool), empty)
+        if settings.metric == OTHER_METRIC:
+            metric.check_on(points)
+            index = index._replace(other_metric=metric)
+        return index.rebuilt(n_jobs)
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Index":
@@ -81,12 +90,17 @@ class Index(NamedTuple):
         tables = None
         if levels[:, 3].any():
             tables = Tables.from_state(read(state, "tables", dict), built.size, n_features)
-        return cls(settings, built, recent, alive, examples, tables, tuning)
+        other = None
+        if settings.metric == OTHER_METRIC:
+            other = Metric.from_state(read(state, "other_metric", dict))
+        return cls(settings, built, recent, alive, examples, tables, tuning, other)
 
     def to_state(self) -> State:
         state = {key: getattr(self, key).to_state() for key in ("built", "recent", "examples")}
         if self.tables is not None:
             state["tables"] = self.tables.to_state()
+        if self.other_metric is not None:
+            state["other_metric"] = self.other_metric._asdict()
         return (
             state
             | {"settings": self.settings._asdict(), "alive": self.alive}
@@ -95,7 +109,8 @@ class Index(NamedTuple):
 
     def rebuilt(self, n_jobs: int | None) -> "Index":
         settings, points = self.settings, self.built.join(self.recent)
-        index = Index(settings, points, points.take(np.arange(0)), self.alive, self.examples)
+        empty = points.take(np.arange(0))
+        index = self._replace(built=points, recent=empty, tables=None, tuning=EXACT)
         ids = np.flatnonzero(self.alive)
         costs = Costs.of(points, len(ids))
         hopeless = settings.algorithm == "auto" and costs.scan < 3 * costs.hashing
@@ -145,6 +160,14 @@ class Index(NamedTuple):
         cut = np.searchsorted(ids, self.built.size)
         return self.built.take(ids[:cut]).join(self.recent.take(ids[cut:] - self.built.size))
 
+    @property
+    def metric(self) -> Metric:
+        return self.other_metric or Metric(self.settings.metric, {})
+
+    def distances(self, squares: Array) -> Array:
+        """From what a search returned. Under other metrics, those are distances already."""
+        return squares if self.other_metric else self.built.distances(squares)
+
     def _effort(self, k: int, allowed: Array) -> Effort:
         if self.tables is None:
             return Effort()
@@ -171,6 +194,11 @@ class Index(NamedTuple):
         stored: bool = False,
     ) -> Found:
         """``stored`` queries are among their own k, which takes no effort."""
+        if self.other_metric:
+            ids = np.flatnonzero(allowed)
+            distances, rows = self.other_metric.nearest(self.points(ids), queries, k, n_jobs)
+            progress(queries.size)
+            return Found(distances, ids[rows])
         old, new = np.split(allowed, [self.built.size])
         effort = self._effort(k - stored, old)
         if effort.shortlist:
@@ -213,21 +241,29 @@ class Index(NamedTuple):
         # This only sizes the chunks, so a few points will do.
         cost = Costs.of(points.take(slice(256)), points.size).search(effort)
         in_chunks(work, queries.size, cost, n_jobs, multiple=16)
-        if (short := np.flatnonzero(found.squares[:, -1] == np.inf)).size:
+        unsure = found.squares[:, -1] == np.inf
+        if queries.scales is not None:
+            unsure |= queries.scales == 0  # a zero row has no direction to hash
+        if (short := np.flatnonzero(unsure)).size:
             found.squares[short], found.ids[short] = scan.nearest(
                 points, np.flatnonzero(allowed), queries.take(short), k
             )
         return found
 
     def within(
-        self, queries: Points, radius: float, allowed: Array, progress: Progress
+        self, queries: Points, radius: float, allowed: Array, n_jobs: int | None, progress: Progress
     ) -> tuple[Array, Array, Array]:
         """Queries, ids and squares of all pairs within the radius, in order. Exact."""
-        old, new = map(np.flatnonzero, np.split(allowed, [self.built.size]))
         parts = [(np.arange(0), np.arange(0), np.empty(0))]
-        parts += scan.within(self.built, old, queries, radius, progress)
-        for rows, ids, squares in scan.within(self.recent, new, queries, radius):
-            parts.append((rows, ids + self.built.size, squares))
+        if not self.other_metric:
+            old, new = map(np.flatnonzero, np.split(allowed, [self.built.size]))
+            parts += scan.within(self.built, old, queries, radius, progress)
+            for rows, ids, squares in scan.within(self.recent, new, queries, radius):
+                parts.append((rows, ids + self.built.size, squares))
+        elif queries.size and (own := np.flatnonzero(allowed)).size:
+            rows, ids, squares = self.other_metric.within(self.points(own), queries, radius, n_jobs)
+            parts.append((rows, own[ids], squares))
+            progress(queries.size)
         rows, ids, squares = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.lexsort((ids, squares, rows))
         return rows[order], ids[order], squares[order]

@@ -156,8 +156,8 @@ class Points(NamedTuple):
                 out[low:high] = row_squares(Q[i] - self.take(j).scaled())
         if self.scales is not None and queries.scales is not None:
             out[out < 1e-30] = 0  # the rounding of the scales
-            # As in scikit-learn, a zero row is at a right angle to everything.
-            out[(queries.scales[rows] == 0) | (self.scales[columns] == 0)] = 2
+            # A zero row is at a right angle to every row but another zero row.
+            out[(queries.scales[rows] == 0) != (self.scales[columns] == 0)] = 2
         return out
 
     def distances(self, squares: Array) -> Array:

@@ -97,6 +97,12 @@ def _kth_bound(bounds: Array, k: int) -> Array:
     return np.partition(bounds, k - 1, axis=1)[:, k - 1].astype(np.float64)
 
 
+def _near_zero(is_zero: Array, k: int) -> Array:
+    """The points that may be among a zero query's k nearest by the cosine. The zero rows
+    tie, and so do all others, so the first k of each kind will do."""
+    return np.where(is_zero, np.cumsum(is_zero), np.cumsum(~is_zero)) <= k
+
+
 def _pairs(
     points: Points, ids: Array, queries: Points, k: int | None, limits: Array, progress: Progress
 ) -> Iterator[tuple[slice, Array, Array, Array]]:
@@ -125,11 +131,10 @@ def _pairs(
                             # A zero row is further than its bound says.
                             kth = np.where(kth * block.unit**2 < 0.99, kth, np.inf)
                         reach = np.fmin(reach, kth)
-                    if batch.scales is not None:  # all points tie for a zero query
-                        bounds[batch.scales == 0, k or len(own) :] = np.inf
-                        reach[batch.scales == 0] = 1e30
                     reach = (reach * (1 + block.error) - shifts + 1e-30).astype(bounds.dtype)
                     np.logical_not(np.greater(bounds, reach[:, None], out=possible), out=possible)
+            if batch.scales is not None and points.scales is not None and not batch.scales.all():
+                possible[batch.scales == 0] = _near_zero(points.scales[own] == 0, k or len(own))
             rows, columns = np.divmod(np.flatnonzero(possible), len(own))
             yield slice(low, high), rows, own[columns], points.squares(batch, rows, own[columns])
             progress((high - low) * len(own) / len(ids))
