@@ -3,14 +3,25 @@
 import inspect
 from collections.abc import Callable
 
-from ._state import read_int
+from ._state import read, read_int
 from ._typing import State
 
 FORMAT_VERSION = 2
 
+
+def _disc_1_to_2(state: State) -> State:
+    """Format 1 read these parameters at each ``transform``."""
+    decoding = "input", "encoding", "decode_error", "preprocessor", "lowercase", "strip_accents"
+    splitting = "tokenizer", "token_pattern", "stop_words"
+    reading = {name: read(state, name, object) for name in decoding + splitting}
+    return state | {"_reading": reading, "_word_vectors": read(state, "word_vectors", object)}
+
+
 # For a format version and the name of a class: from its state to that of the next version.
 # A class that is not listed did not change.
-_UPGRADES: dict[tuple[int, str], Callable[[State], State]] = {}
+_UPGRADES: dict[tuple[int, str], Callable[[State], State]] = {
+    (1, "DisCVectorizer"): _disc_1_to_2,
+}
 
 
 def with_new_parameters(kind: type, state: State) -> State:

@@ -1,24 +1,23 @@
-"""Our matrices as SciPy LinearOperators."""
+"""Our matrices as SciPy LinearOperators.
 
-from typing import Any, Protocol
+Pickles of release 0.1.0 name ``MatrixOperator`` and ``ScaledMatrix`` in this module, and
+``StructuredMatrix``, ``FactorizedMatrix`` and ``Source`` in theirs. Those names must stay.
+"""
+
+import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ._factorized.matrix import FactorizedMatrix
 from ._input import check_matrix, require_no_overflow
+from ._migrations import FORMAT_VERSION, migrate
+from ._state import read, read_choice, require_finite
 from ._structured import Projector, Readout, StructuredMatrix, float_type
-from ._typing import Array, Data, DType
-
-
-class RowMap(Protocol):
-    """Multiplies each row of an array by a matrix, or by its transpose."""
-
-    shape: tuple[int, int]
-
-    def forward(self, X: Data, /) -> Array: ...
-
-    def adjoint(self, Y: Data, /) -> Array: ...
+from ._typing import Array, Data, DType, State
+from ._validation import check_n_jobs
 
 
 class ScaledMatrix:
@@ -29,8 +28,8 @@ class ScaledMatrix:
         self.shape = matrix.n_rows, matrix.n_features
         self._projectors: dict[DType, Projector] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.matrix, self.n_jobs)
+    def to_state(self) -> State:
+        return self.matrix.to_state()
 
     def projector(self, dtype: DType) -> Projector:
         if dtype not in self._projectors:
@@ -45,33 +44,80 @@ class ScaledMatrix:
         return self.projector(float_type(Y)).adjoint(Y, self.n_jobs)
 
 
+def _read_matrix(state: State) -> ScaledMatrix | FactorizedMatrix:
+    parts, n_jobs = read(state, "matrix", dict), check_n_jobs(state.get("n_jobs"))
+    require_finite(parts)
+    if read(state, "factorized", bool):
+        return FactorizedMatrix(parts, n_jobs)
+    return ScaledMatrix(StructuredMatrix.from_state(parts), n_jobs)
+
+
 class MatrixOperator(LinearOperator):
-    """Products come in the float type of the other operand."""
+    """The operator that ``as_linear_operator()`` returns. Do not build one yourself.
 
-    def __init__(self, matrix: RowMap, dtype: str) -> None:
-        super().__init__(np.dtype(dtype), matrix.shape)
-        self._matrix = matrix
+    Products come in the float type of the other operand. It can be saved, and so can
+    its transpose.
+    """
 
-    def _apply(self, columns: Any, *, adjoint: bool) -> Array:
-        if columns.dtype.kind == "c":
-            real = self._apply(columns.real, adjoint=adjoint)
-            return real + 1j * self._apply(columns.imag, adjoint=adjoint)
-        if sp.issparse(columns) or columns.dtype.kind not in "biuf":
-            columns = check_matrix(columns)
-        rows = columns.T.tocsr() if sp.issparse(columns) else np.asarray(columns).T
+    # Pickles name the public module that exports it.
+    __module__ = "sklearn_triplespin.random_projection"
+
+    def __init__(
+        self, matrix: ScaledMatrix | FactorizedMatrix, dtype: Any, transposed: bool = False
+    ) -> None:
+        super().__init__(np.dtype(dtype), matrix.shape[::-1] if transposed else matrix.shape)
+        self._matrix, self._transposed = matrix, transposed
+
+    def __getstate__(self) -> State:
+        # SciPy's own attributes differ between its releases, so none is saved.
+        return {
+            "format_version_": FORMAT_VERSION,
+            "matrix": self._matrix.to_state(),
+            "factorized": isinstance(self._matrix, FactorizedMatrix),
+            "n_jobs": self._matrix.n_jobs,
+            "dtype": self.dtype.name,
+            "transposed": self._transposed,
+        }
+
+    def __setstate__(self, state: State) -> None:
+        if "_matrix" in state:  # release 0.1.0 saved the objects themselves
+            MatrixOperator.__init__(self, state["_matrix"], state["dtype"])
+            return
+        state = migrate(type(self), state)
+        dtype = read_choice(state, "dtype", ("float32", "float64"))
+        MatrixOperator.__init__(self, _read_matrix(state), dtype, read(state, "transposed", bool))
+
+    def _adjoint(self) -> "MatrixOperator":
+        return MatrixOperator(self._matrix, self.dtype, not self._transposed)
+
+    _transpose = _adjoint
+
+    def _map_rows(self, rows: Any) -> Array:
+        """The product with each vector along the last axis."""
+        if rows.dtype.kind == "c":
+            return self._map_rows(rows.real) + 1j * self._map_rows(rows.imag)
+        batch = rows.shape[:-1]
+        if 0 in batch:
+            return np.empty((*batch, self.shape[0]), float_type(rows))
+        if not sp.issparse(rows):
+            rows = np.asarray(rows).reshape(math.prod(batch), self.shape[1])
+        if sp.issparse(rows) or rows.dtype.kind not in "biuf":
+            rows = check_matrix(rows)
         with np.errstate(all="ignore"):
-            return require_no_overflow(
-                (self._matrix.adjoint if adjoint else self._matrix.forward)(rows)
-            ).T
+            mapped = (self._matrix.adjoint if self._transposed else self._matrix.forward)(rows)
+            return require_no_overflow(mapped).reshape(*batch, self.shape[0])
 
     def _matmat(self, X: Any) -> Array:
-        return self._apply(X, adjoint=False)
-
-    def _rmatmat(self, X: Any) -> Array:
-        return self._apply(X, adjoint=True)
+        if sp.issparse(X):
+            return self._map_rows(X.T).T
+        return self._map_rows(X.swapaxes(-1, -2)).swapaxes(-1, -2)
 
     def _matvec(self, x: Array) -> Array:
-        return self._matmat(x.reshape(-1, 1))[:, 0]
+        # From SciPy 1.18 on, x may be a stack of vectors. It may always be one column.
+        return self._map_rows(x.T if x.shape == (self.shape[1], 1) else x)
+
+    def _rmatmat(self, X: Any) -> Array:
+        return self._adjoint()._matmat(X)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._rmatmat(x.reshape(-1, 1))[:, 0]
+        return self._adjoint()._matvec(x)

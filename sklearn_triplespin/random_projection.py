@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._factorized.checks import check_order, fixed_factor
+from ._factorized.display import BriefDisplayMixin
 from ._factorized.distributions import DISTRIBUTIONS
 from ._factorized.matrix import FactorizedMatrix
 from ._input import (
@@ -41,7 +42,7 @@ from ._structured import (
 from ._typing import Array, DType, Seed, State
 from ._validation import check_bool, check_choice, check_int, check_n_jobs, check_real
 
-__all__ = ["FactorizedProjection", "TripleSpinProjection"]
+__all__ = ["FactorizedProjection", "MatrixOperator", "TripleSpinProjection"]
 
 _MAX_DENSE_ENTRIES = 2**32
 
@@ -328,7 +329,9 @@ def _read_factorized(state: State, n_jobs: int | None = None) -> FactorizedMatri
     return matrix
 
 
-class FactorizedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+class FactorizedProjection(
+    BriefDisplayMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
+):
     """Project by ``A = M R / |M|``: a fixed matrix M times a random one, R.
 
     ``|M|`` is the Frobenius norm, and R's entries have variance 1. A nearly keeps the

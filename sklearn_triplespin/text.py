@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.utils import Tags, check_random_state
 
 from ._base import VersionedEstimator
 from ._factorized.disc import GivenWords, RandomWords, number_tokens, word_vector, write_blocks
+from ._factorized.display import BriefDisplayMixin
 from ._input import allocate, check_matrix, refuse_dask
 from ._state import read, read_choice, read_int, require
 from ._structured.rows import spans
@@ -22,15 +24,69 @@ from ._validation import check_bool, check_choice, check_int
 __all__ = ["DisCVectorizer"]
 
 _MAX_COMPONENTS, _MAX_GRAM = 2**24, 64
+# The parameters that CountVectorizer shares.
+_READING = (
+    "input",
+    "encoding",
+    "decode_error",
+    "preprocessor",
+    "lowercase",
+    "strip_accents",
+    "tokenizer",
+    "token_pattern",
+    "stop_words",
+)
+# Most vocabularies know it, so that its vector gives the length without reading a text.
+_COMMON_WORD = "the"
+# Saved in place of fitted vectors that are also the parameter.
+_AS_PARAMETER = "word_vectors"
 
 
-def _texts(X: Any) -> list[Any]:
+def _check_texts(X: Any) -> Iterable[Any]:
     refuse_dask(X)
     if isinstance(X, str | bytes):
         raise ValueError("Iterable over raw text documents expected, string object received.")
     if len(getattr(X, "shape", [0])) != 1:
         raise ValueError("Pass one column of texts, not a table.")
-    return list(X)
+    if not (isinstance(X, Iterable) or hasattr(X, "__getitem__")):
+        raise TypeError(f"X must be an iterable of texts; got {X!r}.")
+    return X
+
+
+def _analyzer(reading: State) -> Callable[[Any], list[str]]:
+    analyze = CountVectorizer(**reading).build_analyzer()
+    plain = (
+        reading["input"] == "content" and reading["preprocessor"] is reading["tokenizer"] is None
+    )
+
+    def checked(text: Any) -> list[str]:
+        if text is None or (plain and not isinstance(text, str | bytes)):
+            raise ValueError(f"{text!r} is an invalid document. Give a string, or '' for none.")
+        return list(analyze(text))
+
+    return checked
+
+
+@contextmanager
+def _rewinding(source: Any) -> Iterator[None]:
+    """Put a file back where it was, if it can seek."""
+    position = None
+    with suppress(AttributeError, OSError):
+        position = source.tell() if source.seekable() else None
+    yield
+    if position is not None:
+        source.seek(position)
+
+
+def _sample_words(X: Iterable[Any], analyze: Callable[[Any], list[str]]) -> Iterator[str]:
+    """The words of X, read on demand. Files are rewound, for ``transform`` to read."""
+    with _rewinding(X):
+        # Never part of a generator, whose rest would pass for all of it.
+        texts = list(X)
+    for text in texts:
+        with _rewinding(text):
+            words = analyze(text)
+        yield from words
 
 
 def _keeping_index(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,7 +100,9 @@ def _keeping_index(method: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+class DisCVectorizer(
+    BriefDisplayMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
+):
     """Embed texts by their distributed co-occurrences (DisC).
 
     There is a block of d columns for each length l in ``ngram_range``. It is
@@ -153,33 +211,24 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         self.dtype = dtype
         self.random_state = random_state
 
-    def _analyzer(self) -> Callable[[Any], list[str]]:
+    def _checked_reading(self) -> State:
+        """The arguments for CountVectorizer."""
         for name in "tokenizer", "preprocessor":
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise TypeError(f"{name} must be a function or None; got {getattr(self, name)!r}.")
-        analyze = CountVectorizer(
-            input=check_choice(self.input, "input", ("content", "file", "filename")),
-            encoding=self.encoding,
-            decode_error=check_choice(
+        reading = {name: getattr(self, name) for name in _READING} | {
+            "input": check_choice(self.input, "input", ("content", "file", "filename")),
+            "decode_error": check_choice(
                 self.decode_error, "decode_error", ("strict", "ignore", "replace")
             ),
-            strip_accents=self.strip_accents,
-            lowercase=check_bool(self.lowercase, "lowercase"),
-            preprocessor=self.preprocessor,
-            tokenizer=self.tokenizer,
-            stop_words=self.stop_words,
-            token_pattern=self.token_pattern,
-        ).build_analyzer()
-        plain = self.input == "content" and self.preprocessor is self.tokenizer is None
+            "lowercase": check_bool(self.lowercase, "lowercase"),
+        }
+        if not isinstance(self.stop_words, str | None):
+            reading["stop_words"] = list(self.stop_words)
+        return reading
 
-        def checked(text: Any) -> list[str]:
-            if text is None or (plain and not isinstance(text, str | bytes)):
-                raise ValueError(f"{text!r} is an invalid document. Give a string, or '' for none.")
-            return list(analyze(text))
-
-        return checked
-
-    def _vector_length(self, texts: list[Any]) -> int:
+    def _vector_length(self, words: Iterable[str]) -> int:
+        """``words`` are read only if the mapping cannot list its own."""
         mapping = self.word_vectors
         if mapping is None:
             return check_int(self.n_components, "n_components", 1, _MAX_COMPONENTS)
@@ -189,11 +238,12 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             raise TypeError(
                 f"word_vectors must map words to vectors; got a {type(mapping).__name__}."
             )
-        words = (
-            mapping.keys()
-            if hasattr(mapping, "keys")
-            else itertools.chain.from_iterable(map(self._analyzer(), texts))
-        )
+        if hasattr(mapping, "keys"):
+            words = mapping.keys()
+        else:
+            with suppress(TypeError, AttributeError, LookupError):  # tokens need not be strings
+                if _COMMON_WORD in mapping:
+                    return len(word_vector(mapping, _COMMON_WORD, None))
         for word in words:
             if word in mapping:
                 return len(word_vector(mapping, word, None))
@@ -233,7 +283,10 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         self : object
             The fitted vectorizer.
         """
-        self._analyzer()
+        reading = self._checked_reading()
+        return self._fit(reading, _sample_words(_check_texts(X), _analyzer(reading)))
+
+    def _fit(self, reading: State, words: Iterable[str]) -> Self:
         if np.shape(self.ngram_range) != (2,):
             raise ValueError(
                 f"ngram_range must be a pair (min_n, max_n); got {self.ngram_range!r}."
@@ -241,11 +294,12 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         low = check_int(self.ngram_range[0], "ngram_range's min_n", 1, _MAX_GRAM)
         high = check_int(self.ngram_range[1], "ngram_range's max_n", low, _MAX_GRAM)
         dtype = check_choice(np.dtype(self.dtype).name, "dtype", ("float64", "float32"))
-        d = self._vector_length(_texts(X))
+        d = self._vector_length(words)
         maps = self._checked_maps(high - low + 1, d)
         with self._fitting():
             self._seed = int(check_random_state(self.random_state).randint(2**31))
             self._shortest, self._maps, self._dtype, self.n_components_ = low, maps, dtype, d
+            self._reading, self._word_vectors = reading, self.word_vectors
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
@@ -264,8 +318,11 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         Z : ndarray of shape (n_texts, n_features_out)
             The blocks, side by side.
         """
-        texts = _texts(X)
-        return self.fit(texts)._embed(texts)
+        texts, reading = list(_check_texts(X)), self._checked_reading()
+        tokenised, sample = itertools.tee(map(_analyzer(reading), texts))
+        self._fit(reading, itertools.chain.from_iterable(sample))
+        del sample  # or it would keep the tokens of every text
+        return self._embed(tokenised, len(texts))
 
     def transform(self, X: Any) -> Array:
         """Embed the texts.
@@ -281,17 +338,18 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
             The blocks, side by side.
         """
         self._check_fitted()
-        return self._embed(_texts(X))
+        texts = list(_check_texts(X))
+        return self._embed(map(_analyzer(self._reading), texts), len(texts))
 
-    def _embed(self, texts: list[Any]) -> Array:
-        analyze, d = self._analyzer(), self.n_components_
-        Z = allocate(len(texts), self._n_features_out, np.dtype(self._dtype))
-        for start, stop in spans(0, len(texts), max(2**22 // d, 1)):
-            vocabulary, tokens, owners = number_tokens(map(analyze, texts[start:stop]))
+    def _embed(self, tokenised: Iterator[list[str]], n_texts: int) -> Array:
+        d = self.n_components_
+        Z = allocate(n_texts, self._n_features_out, np.dtype(self._dtype))
+        for start, stop in spans(0, n_texts, max(2**22 // d, 1)):
+            vocabulary, tokens, owners = number_tokens(itertools.islice(tokenised, stop - start))
             words = (
                 RandomWords(vocabulary, d, self._seed)
-                if self.word_vectors is None
-                else GivenWords(vocabulary, d, self.word_vectors)
+                if self._word_vectors is None
+                else GivenWords(vocabulary, d, self._word_vectors)
             )
             write_blocks(words, tokens, owners, self._shortest, self._maps, Z[start:stop])
         return Z
@@ -310,6 +368,20 @@ class DisCVectorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versione
         read_int(state, "_seed", 0, 2**32)
         read_int(state, "_shortest", 1, _MAX_GRAM)
         read_choice(state, "_dtype", ("float64", "float32"))
+        require(set(read(state, "_reading", dict)) == set(_READING), "'_reading' has other keys")
+        read(state, "_word_vectors", object)
+
+    def __getstate__(self) -> State:
+        state = dict(super().__getstate__())
+        # skops and joblib would write a shared object twice.
+        if self.word_vectors is not None and state.get("_word_vectors") is self.word_vectors:
+            state["_word_vectors"] = _AS_PARAMETER
+        return state
+
+    def __setstate__(self, state: State) -> None:
+        if isinstance(state.get("_word_vectors"), str):
+            state = state | {"_word_vectors": read(state, _AS_PARAMETER, object)}
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,18 +1,23 @@
 import itertools
 import math
 import pickle
+import pickletools
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.stats
 from scipy.sparse.linalg import aslinearoperator
+from sklearn.base import clone
 
 from benchmarks.measure import peak_bytes
-from sklearn_triplespin import FactorizedProjection
+from sklearn_triplespin import FactorizedProjection, TripleSpinProjection
 from sklearn_triplespin._bits import polynomial
 from sklearn_triplespin._factorized import matrix
 from sklearn_triplespin._factorized.distributions import BOUNDED, DISTRIBUTIONS
+from sklearn_triplespin.random_projection import MatrixOperator
+
+from .saved import FOLDER
 
 distributions = pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 
@@ -107,3 +112,80 @@ def test_the_large_field_multiplies_as_polynomials_do():
 def test_mismatches_are_explained(options, message):
     with pytest.raises(ValueError, match=message):
         FactorizedProjection(**options).fit(np.ones((1, 11)))
+
+
+projections = pytest.mark.parametrize(
+    "projection",
+    [
+        TripleSpinProjection(4, random_state=0),
+        TripleSpinProjection(1, random_state=0),
+        FactorizedProjection(sp.csr_array(np.eye(4, 5) + 1), random_state=0),
+        FactorizedProjection(n_components=4, distribution="triplespin", random_state=0),
+    ],
+)
+
+
+def assert_saved_by_public_names(model):
+    skops = pytest.importorskip("skops.io")
+    pickled, saved = pickle.dumps(model), skops.dumps(model)
+    names = [s for _, s, _ in pickletools.genops(pickled) if isinstance(s, str)]
+    untrusted = skops.get_untrusted_types(data=saved)
+    private = "sklearn_triplespin._", "scipy.sparse.linalg._"
+    assert not [name for name in names + untrusted if name.startswith(private)]
+    return pickle.loads(pickled), skops.loads(saved, trusted=untrusted)
+
+
+@projections
+@pytest.mark.parametrize("transposed", [False, True])
+def test_an_operator_as_mixing_is_cloned_and_saved(projection, transposed):
+    M, X = projection.fit_transform(np.eye(9)).T, np.random.default_rng(0).random((3, 20))
+    A = projection.as_linear_operator()
+    assert isinstance(A, MatrixOperator)
+    A, M = (A.T, M.T) if transposed else (A, M)
+    expected = FactorizedProjection(M, random_state=0).fit_transform(X)
+    model = FactorizedProjection(A, random_state=0)
+    for unfitted in clone(model), *assert_saved_by_public_names(model):
+        np.testing.assert_allclose(unfitted.fit_transform(X), expected)
+    for fitted in assert_saved_by_public_names(model.fit(X)):
+        np.testing.assert_allclose(fitted.transform(X), expected)
+
+
+@projections
+@pytest.mark.filterwarnings("ignore:Calling `r?matvec` on 'column vectors'")
+def test_an_operator_acts_as_scipys_own(projection):
+    dense = projection.fit_transform(np.eye(9)).T
+    ours, rng = projection.as_linear_operator(), np.random.default_rng(0)
+    for A, M in (ours, dense), (ours.T, dense.T), (ours.H.T, dense), (2 * ours.H, 2 * dense.T):
+        m, n = M.shape
+        x, y, X, Y = (rng.random(shape) for shape in (n, m, (n, 3), (m, 3)))
+        pairs = [
+            (A @ x, M @ x),
+            (y @ A, y @ M),
+            (A.rmatvec(y), y @ M),
+            (A @ X[:, :1], M @ X[:, :1]),
+            (A @ X[:, :0], M @ X[:, :0]),
+            (A @ (X + 2j * X), M @ (X + 2j * X)),
+            (A @ sp.csr_array(X), M @ X),
+            (A.rmatmat(Y), M.T @ Y),
+        ]
+        if np.lib.NumpyVersion(scipy.__version__) >= "1.18.0":
+            X, Y = rng.random((2, 5, n, 3)), rng.random((2, 3, m))
+            pairs += [
+                (A @ X, M @ X),
+                (Y @ A, Y @ M),
+                (A.rmatvec(Y), Y @ M),
+                (A.matvec(X[..., 0]), X[..., 0] @ M.T),
+                (A.rmatmat(Y.mT), M.T @ Y.mT),
+            ]
+        for actual, expected in pairs:
+            np.testing.assert_allclose(actual, expected, atol=1e-12, strict=True)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_operators_pickled_by_the_first_release_open():
+    X, cases = pickle.loads((FOLDER / "operators-1.pickle").read_bytes())
+    for model, mixing, expected in cases:
+        np.testing.assert_allclose(model.mixing @ np.eye(mixing.shape[1]), mixing)
+        np.testing.assert_allclose(model.mixing.T @ np.eye(len(mixing)), mixing.T)
+        for version in model, clone(model).fit(X), *assert_saved_by_public_names(model):
+            np.testing.assert_allclose(version.transform(X), expected)

@@ -158,3 +158,15 @@ def test_values_near_the_float32_limit(backend, structure):
     assert_close(model.transform((X * 1e34).astype(np.float32)), model.transform(X) * 1e34)
     with pytest.raises(ValueError, match="too large"):
         model.transform(np.full((1, 2000), 3e38, np.float32))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"eps": 0.5}, {"n_components": np.int64(7), "eps": 3, "compute_inverse_components": True}],
+)
+def test_the_arguments_of_gaussian_random_projection(options):
+    X = np.random.default_rng(0).random((3, 1000))
+    theirs = GaussianRandomProjection(random_state=np.random.RandomState(0), **options)
+    for ours in Projection(**theirs.get_params()), Projection().set_params(**theirs.get_params()):
+        assert ours.fit_transform(X).shape == theirs.fit_transform(X).shape
+        assert hasattr(ours, "inverse_components_") == hasattr(theirs, "inverse_components_")

@@ -1,12 +1,16 @@
+import io
 import itertools
 import pickle
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from benchmarks.sensing import trec_accuracy
@@ -143,3 +147,104 @@ def test_a_data_frame_keeps_its_index():
     for result in columns.fit_transform(X=frame), columns.transform(X=frame):
         assert list(result.index) == [2, 0, 1]
         np.testing.assert_array_equal(result, expected)
+
+
+class Lookup:
+    """Cannot list its words, as gensim's and fastText's vectors cannot."""
+
+    def __init__(self, words):
+        self.words = words
+
+    def __contains__(self, word):
+        return word in self.words
+
+    def __getitem__(self, word):
+        return np.arange(4.0) + len(word)
+
+
+class Stream:
+    """Cannot seek."""
+
+    def __init__(self, text):
+        self.read = io.StringIO(text).read
+
+
+TEXTS = ["unknown", "cow jumps", "over the moon"]
+SOURCES = {
+    "files": lambda: [io.StringIO(text) for text in TEXTS],
+    "streams": lambda: [Stream(text) for text in TEXTS],
+    "generator": lambda: (text for text in TEXTS),
+    "lines": lambda: io.StringIO("\n".join(TEXTS)),
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("vectors", [None, {"cow": [1, 2]}, Lookup(WORDS), Lookup(["cow"])])
+def test_no_text_is_lost_by_reading_twice(source, vectors):
+    model = DisCVectorizer(8, word_vectors=vectors, random_state=0)
+    expected = model.fit_transform(TEXTS)
+    model.set_params(input="file" if source in ("files", "streams") else "content")
+    np.testing.assert_array_equal(model.fit_transform(SOURCES[source]()), expected)
+    must_read = isinstance(vectors, Lookup) and "the" not in vectors
+    if not must_read or source in ("files", "lines"):
+        texts = SOURCES[source]()
+        np.testing.assert_array_equal(make_pipeline(model).fit(texts).transform(texts), expected)
+
+
+@pytest.mark.parametrize("vectors", [None, dict(zip(WORDS, np.eye(5), strict=True))])
+def test_transform_keeps_the_fitted_settings(vectors):
+    texts, stop_words = ["The Cow jumps over a café"], ["over"]
+    model = DisCVectorizer(5, word_vectors=vectors, stop_words=stop_words, random_state=0)
+    expected = model.fit_transform(texts)
+    stop_words.append("cow")
+    model.set_params(lowercase=False, input="file", tokenizer=list, strip_accents="ascii")
+    model.set_params(word_vectors={"cow": np.ones(5)}, ngram_range=(3, 3), dtype=np.float32)
+    for version in model, pickle.loads(pickle.dumps(model)):
+        np.testing.assert_array_equal(version.transform(texts), expected)
+
+
+def test_a_saved_model_holds_its_vectors_once():
+    skops = pytest.importorskip("skops.io")
+
+    def dump(model):
+        joblib.dump(model, file := io.BytesIO())
+        return file.getvalue()
+
+    vectors = {f"w{i}": [i, 1.5, -i] for i in range(300)}
+    model = DisCVectorizer(word_vectors=vectors)
+    for dumps, loads in (
+        (pickle.dumps, pickle.loads),
+        (dump, lambda saved: joblib.load(io.BytesIO(saved))),
+        (skops.dumps, lambda saved: skops.loads(saved, trusted=[DisCVectorizer])),
+    ):
+        saved = dumps(model.fit([]))
+        assert len(saved) < 1.2 * len(dumps(clone(model)))
+        loaded = loads(saved).set_params(word_vectors=None)
+        np.testing.assert_array_equal(loaded.transform(["w1 w7"]), model.transform(["w1 w7"]))
+
+
+def test_a_model_of_format_1_keeps_its_vectors_and_settings():
+    model = DisCVectorizer(word_vectors={"Cow": [3, 4]}, lowercase=False, ngram_range=(1, 1))
+    state = model.fit([]).__getstate__() | {"format_version_": 1}
+    del state["_reading"], state["_word_vectors"]
+    (loaded := DisCVectorizer()).__setstate__(state)
+    loaded.set_params(word_vectors=None, lowercase=True)
+    np.testing.assert_allclose(loaded.transform(["Cow cow"]), [[0.6, 0.8]])
+
+
+def test_displays_do_not_format_large_parameters():
+    class Row(list):
+        def __repr__(self):
+            raise AssertionError("formatted")
+
+    rows = [Row([1.0, 2.0])] * 5000
+    for model, X in (
+        (DisCVectorizer(word_vectors=dict(enumerate(rows)), linear_maps=[rows, None]), []),
+        (FactorizedProjection(rows), [[1.0]]),
+    ):
+        model.fit(X)
+        for shown in repr(model), model._repr_html_(), *model._repr_mimebundle_().values():
+            assert "of 5000 items" in shown
+    assert (
+        repr(DisCVectorizer(word_vectors={"a": [1]})) == "DisCVectorizer(word_vectors={'a': [1]})"
+    )

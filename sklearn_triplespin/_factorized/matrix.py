@@ -37,6 +37,22 @@ class FactorizedMatrix:
         words = read_array(state, "words", (read_int(state, "n_words", 1),), np.uint64)
         self._source = Source(self.depth, words, read_float(state, "density", 1e-9))
 
+    def to_state(self) -> State:
+        state = {
+            "mixing": self.mixing,
+            "n_rows": self.shape[0],
+            "depth": self.depth,
+            "n_features": self.shape[1],
+            "distribution": self.distribution,
+            "order": self.order,
+            "density": self._source.density,
+            "n_words": len(self._source.words),
+            "words": self._source.words,
+        }
+        if self._structured is not None:
+            state["matrix"] = self._structured.to_state()
+        return state
+
     def _columns(self, wanted: Array) -> Array:
         members = subsets(wanted, base_width(self.shape[1], self.order), self.order)
         make = COLUMNS[self.distribution]
