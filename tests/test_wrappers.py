@@ -1,0 +1,340 @@
+"""A predictor gives, inside scikit-learn's wrappers, what the class it replaces gives.
+
+A new classifier or regressor is one line of PAIRS, and a new wrapper one line of USES.
+"""
+
+import pickle
+import warnings
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context, ensemble, multiclass, multioutput
+from sklearn import feature_selection as selection
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
+from sklearn.frozen import FrozenEstimator
+from sklearn.inspection import partial_dependence, permutation_importance
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss
+from sklearn.model_selection import (
+    FixedThresholdClassifier,
+    GridSearchCV,
+    HalvingGridSearchCV,
+    KFold,
+    TunedThresholdClassifierCV,
+    cross_val_predict,
+    cross_validate,
+    learning_curve,
+    validation_curve,
+)
+from sklearn.naive_bayes import GaussianNB
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import KBinsDiscretizer, StandardScaler
+from sklearn.semi_supervised import SelfTrainingClassifier
+
+from sklearn_triplespin import NewtonSketchLogisticRegression
+
+
+class Pair(NamedTuple):
+    """Two estimators that solve one problem tightly, and a grid that both accept."""
+
+    ours: BaseEstimator
+    theirs: BaseEstimator
+    grid: dict
+    atol: float = 1e-6
+
+
+Logistic = partial(NewtonSketchLogisticRegression, tol=1e-10, random_state=0)
+Reference = partial(LogisticRegression, tol=1e-10, solver="newton-cg")
+PAIRS = {
+    "logistic": Pair(Logistic(), Reference(), {"C": [0.01, 1.0]}),
+}
+
+
+class Task(NamedTuple):
+    X: object
+    y: np.ndarray
+    weights: np.ndarray
+
+
+@cache
+def make_task(name):
+    rng = np.random.default_rng(0)
+    n = 90
+    X = rng.standard_normal((n, 4))
+    scores = X @ rng.standard_normal((4, 3)) + rng.standard_normal((n, 3))
+    weights = rng.integers(3, size=n) * rng.uniform(0.5, 1.5, n)  # a third are zero
+    frame = pd.DataFrame(X, columns=list("dcba"), index=rng.permutation(n) + 100)
+    words = np.array(["pear", "fig", "plum"], object)[scores.argmax(axis=1)]
+    if name == "two":
+        return Task(frame, np.where(scores[:, 0] > 0, "yes", "no"), weights)
+    if name == "rare":  # some folds and bootstrap samples lack the first label
+        return Task(X, np.where(np.arange(n) < 3, -5, 2 * scores.argmax(axis=1)), weights)
+    if name == "weightless":
+        return Task(frame, words, weights * (words != "fig"))
+    if name == "sparse":
+        return Task(sp.csr_array(X * (abs(X) > 0.4)), words, weights)
+    return Task(frame, scores[:, 0], weights)
+
+
+def predictions(model, X):
+    methods = "classes_", "predict", "predict_proba", "decision_function"
+    found = {name: getattr(model, name) for name in methods if hasattr(model, name)}
+    return {name: value(X) if callable(value) else value for name, value in found.items()}
+
+
+def wrapped(wrap, *, weighted=True, reading=()):
+    """The use that fits wrap(model), then predicts and reads some attributes."""
+
+    def use(model, task, grid):
+        weights = {"sample_weight": task.weights} if weighted else {}
+        fitted = wrap(model).fit(task.X, task.y, **weights)
+        return predictions(fitted, task.X) | {name: getattr(fitted, name) for name in reading}
+
+    return use
+
+
+def selector(wrap, **options):
+    def use(model, task, grid):
+        fitted = wrap(model, **options).fit(task.X, task.y)
+        return fitted.get_feature_names_out(), fitted.transform(task.X)
+
+    return use
+
+
+def several_targets(wrap):
+    def use(model, task, grid):
+        y = np.unique(task.y, return_inverse=True)[1] if is_classifier(model) else task.y
+        Y = np.column_stack([y > np.median(y) - 0.5, y == y.max(), y[::-1] > y.mean()]) * 1
+        return predictions(wrap(model).fit(task.X, Y), task.X)
+
+    return use
+
+
+def search(kind, **options):
+    def use(model, task, grid):
+        fitted = kind(model, grid, cv=FOLDS, error_score="raise", **options).fit(task.X, task.y)
+        return fitted.cv_results_["mean_test_score"], predictions(fitted, task.X)
+
+    return use
+
+
+def fitted_on(model, task):
+    return model.fit(task.X, task.y, sample_weight=task.weights)
+
+
+def reloaded(model, task, grid):
+    return predictions(pickle.loads(pickle.dumps(fitted_on(model, task))), task.X)
+
+
+def frozen(wrap):
+    def use(model, task, grid):
+        outer = clone(wrap(FrozenEstimator(fitted_on(model, task))))
+        return predictions(outer.fit(task.X, task.y), task.X)
+
+    return use
+
+
+def self_training(model, task, grid):
+    y = task.y.astype(object if task.y.dtype.kind in "OU" else int)
+    y[45:] = -1
+    fitted = SelfTrainingClassifier(model, max_iter=3).fit(task.X, y)
+    return fitted.labeled_iter_, predictions(fitted, task.X)
+
+
+def importances(model, task, grid):
+    options = {"n_repeats": 2, "random_state": 0, "sample_weight": task.weights}
+    return permutation_importance(fitted_on(model, task), task.X, task.y, **options).importances
+
+
+def dependence(model, task, grid):
+    return partial_dependence(fitted_on(model, task), task.X, [1], grid_resolution=4).average
+
+
+def out_of_fold(model, task, grid):
+    method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
+    weights = {"sample_weight": task.weights}
+    return cross_val_predict(model, task.X, task.y, cv=FOLDS, method=method, params=weights)
+
+
+def curves(model, task, grid):
+    (name, values), options = next(iter(grid.items())), {"cv": FOLDS, "error_score": "raise"}
+    return (
+        learning_curve(model, task.X, task.y, train_sizes=[0.5, 1.0], **options),
+        validation_curve(model, task.X, task.y, param_name=name, param_range=values, **options),
+    )
+
+
+def scorers(model, task, grid):
+    names = ["neg_log_loss", "roc_auc_ovr"] if hasattr(model, "predict_proba") else []
+    names += ["f1_macro"] if is_classifier(model) else ["r2"]
+    options = {"scoring": names, "error_score": "raise", "params": {"sample_weight": task.weights}}
+    scores = cross_validate(model, task.X, task.y, cv=2, **options)
+    return [scores[f"test_{name}"] for name in names]
+
+
+def weighted_log_loss(model, task, grid):
+    probabilities = fitted_on(model, task).predict_proba(task.X)
+    return log_loss(task.y, probabilities, sample_weight=task.weights)
+
+
+def routing(model, task, grid):
+    with config_context(enable_metadata_routing=True):
+        model.set_fit_request(sample_weight="fitting").set_score_request(sample_weight="scoring")
+        fitted = GridSearchCV(model, grid, cv=FOLDS, error_score="raise")
+        fitted.fit(task.X, task.y, fitting=task.weights, scoring=task.weights[::-1])
+        return fitted.cv_results_["mean_test_score"], predictions(fitted, task.X)
+
+
+def after_columns(model):
+    bins = KBinsDiscretizer(3, encode="onehot-dense", strategy="uniform")
+    columns = make_column_transformer((StandardScaler(), [0, 1]), (bins, [3]))
+    return make_pipeline(columns, model).set_output(transform="pandas")
+
+
+def with_bayes(model):
+    return [("model", model), ("bayes", GaussianNB())]
+
+
+def with_ridge(model):
+    return [("model", model), ("ridge", Ridge(10))]
+
+
+class Use(NamedTuple):
+    run: object
+    tasks: str
+    needs: str = "predict"  # an attribute of the fitted class that we replace
+    atol: float = 0.0  # where the wrapper itself blurs the answer
+
+
+FOLDS = KFold(2)
+DENSE = "two rare weightless"
+CLASSES = f"{DENSE} sparse"
+UNWEIGHTED = "two rare sparse"
+FEW = {"n_estimators": 4, "random_state": 0}
+unweighted = partial(wrapped, weighted=False)
+one_calibrator = wrapped(partial(CalibratedClassifierCV, cv=2, ensemble=False))
+USES = {
+    "alone": Use(wrapped(clone, reading=["n_features_in_"]), f"{CLASSES} real"),
+    "pickle": Use(reloaded, "weightless real"),
+    "sigmoid": Use(wrapped(partial(CalibratedClassifierCV, cv=2)), CLASSES),
+    "isotonic": Use(wrapped(partial(CalibratedClassifierCV, cv=2, method="isotonic")), DENSE),
+    "one calibrator": Use(one_calibrator, "two rare"),
+    # Each fold's logits are shifted by that of the class without weight, which has no optimum.
+    "one calibrator, roughly": Use(one_calibrator, "weightless", atol=0.02),
+    "frozen": Use(frozen(partial(CalibratedClassifierCV, cv=2)), "two rare"),
+    "bagging": Use(unweighted(partial(ensemble.BaggingClassifier, **FEW)), UNWEIGHTED),
+    "weighted bagging": Use(wrapped(partial(ensemble.BaggingClassifier, **FEW)), DENSE),
+    "boosting": Use(wrapped(partial(ensemble.AdaBoostClassifier, **FEW)), CLASSES),
+    "start of gradient boosting": Use(
+        wrapped(lambda m: ensemble.GradientBoostingClassifier(init=m, max_depth=1, **FEW)),
+        "sparse",
+        "predict_proba",
+        atol=1e-4,  # it casts X to float32
+    ),
+    "hard voting": Use(wrapped(lambda m: ensemble.VotingClassifier(with_bayes(m))), "two rare"),
+    "soft voting": Use(
+        wrapped(lambda m: ensemble.VotingClassifier([("a", m), ("b", m)], voting="soft")),
+        CLASSES,
+        "predict_proba",
+    ),
+    "stacking": Use(wrapped(lambda m: ensemble.StackingClassifier([("a", m)], m, cv=2)), CLASSES),
+    "one against the rest": Use(unweighted(multiclass.OneVsRestClassifier), UNWEIGHTED),
+    "one against one": Use(unweighted(multiclass.OneVsOneClassifier), UNWEIGHTED),
+    "output codes": Use(
+        unweighted(partial(multiclass.OutputCodeClassifier, code_size=2, random_state=0)),
+        "rare sparse",
+    ),
+    "multilabel": Use(several_targets(multiclass.OneVsRestClassifier), "sparse"),
+    "multi-output": Use(several_targets(multioutput.MultiOutputClassifier), "rare sparse"),
+    "chain": Use(several_targets(partial(multioutput.ClassifierChain, cv=2)), "rare sparse"),
+    "self-training": Use(self_training, UNWEIGHTED, "predict_proba"),
+    "tuned threshold": Use(
+        unweighted(partial(TunedThresholdClassifierCV, cv=2, thresholds=9)), "two"
+    ),
+    "fixed threshold": Use(frozen(partial(FixedThresholdClassifier, threshold=0.3)), "two"),
+    "bagged regression": Use(wrapped(partial(ensemble.BaggingRegressor, **FEW)), "real"),
+    "boosted regression": Use(wrapped(partial(ensemble.AdaBoostRegressor, **FEW)), "real"),
+    "voted regression": Use(wrapped(lambda m: ensemble.VotingRegressor(with_ridge(m))), "real"),
+    "stacked regression": Use(
+        wrapped(lambda m: ensemble.StackingRegressor(with_ridge(m), m, cv=2)), "real"
+    ),
+    "scaled target": Use(
+        wrapped(partial(TransformedTargetRegressor, transformer=StandardScaler())), "real"
+    ),
+    "multi-output regression": Use(several_targets(multioutput.MultiOutputRegressor), "real"),
+    "regression chain": Use(several_targets(multioutput.RegressorChain), "real"),
+    "RFE": Use(wrapped(selection.RFE, reading=["ranking_"]), f"{CLASSES} real", "coef_"),
+    "RFECV": Use(selector(selection.RFECV, cv=FOLDS), "two rare real", "coef_"),
+    "SelectFromModel": Use(selector(selection.SelectFromModel), f"{UNWEIGHTED} real", "coef_"),
+    "forward selection": Use(selector(selection.SequentialFeatureSelector, cv=FOLDS), "two real"),
+    "permutation importance": Use(importances, f"{DENSE} real"),
+    "partial dependence": Use(dependence, f"{DENSE} real"),
+    "columns": Use(unweighted(after_columns), "two rare real"),
+    "grid search": Use(search(GridSearchCV), f"{UNWEIGHTED} real"),
+    "halving": Use(search(HalvingGridSearchCV, min_resources=40, random_state=0), "two rare real"),
+    "curves": Use(curves, "two rare real"),
+    "cross_val_predict": Use(out_of_fold, f"{CLASSES} real"),
+    "scorers": Use(scorers, f"{UNWEIGHTED} real"),
+    "log loss": Use(weighted_log_loss, CLASSES, "predict_proba"),
+    "routing": Use(routing, f"{CLASSES} real"),
+}
+
+
+def cases():
+    for pair_name, pair in PAIRS.items():
+        tasks = CLASSES.split() if is_classifier(pair.theirs) else ["real"]
+        fitted = fitted_on(clone(pair.theirs), make_task(tasks[0]))
+        for use_name, use in USES.items():
+            for task in use.tasks.split():
+                if task in tasks and hasattr(fitted, use.needs):
+                    yield pytest.param(pair, use, task, id=f"{pair_name}-{use_name}-{task}")
+
+
+def recorded(function, *arguments):
+    """The result, and the kinds of warning given on the way."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return function(*arguments), {warning.category: str(warning.message) for warning in caught}
+
+
+def assert_same(ours, theirs, atol, where="the result"):
+    """Nested results agree in type and shape, labels exactly and numbers within atol."""
+    if isinstance(theirs, dict):
+        assert ours.keys() == theirs.keys(), where
+        for key in theirs:
+            assert_same(ours[key], theirs[key], atol, key)
+    elif isinstance(theirs, list | tuple):
+        for a, b in zip(ours, theirs, strict=True):
+            assert_same(a, b, atol, where)
+    else:
+        assert type(ours) is type(theirs), where
+        ours, theirs = (a.toarray() if sp.issparse(a) else np.asarray(a) for a in (ours, theirs))
+        close = partial(assert_allclose, rtol=0, atol=atol)
+        check = close if theirs.dtype.kind == "f" else assert_array_equal
+        check(ours, theirs, err_msg=where, strict=True)
+
+
+def without_logits(result):
+    """A class without weight has no finite best logit, so each solver stops elsewhere."""
+    if isinstance(result, tuple):
+        return tuple(map(without_logits, result))
+    if isinstance(result, dict):
+        return {key: value for key, value in result.items() if key != "decision_function"}
+    return result
+
+
+@pytest.mark.parametrize(("pair", "use", "task"), list(cases()))
+def test_the_same_outcome_in_a_wrapper(pair, use, task):
+    theirs, their_warnings = recorded(use.run, clone(pair.theirs), make_task(task), pair.grid)
+    ours, our_warnings = recorded(use.run, clone(pair.ours), make_task(task), pair.grid)
+    if task == "weightless":
+        ours, theirs = without_logits(ours), without_logits(theirs)
+    assert_same(ours, theirs, max(pair.atol, use.atol))
+    assert our_warnings.keys() <= their_warnings.keys(), our_warnings
