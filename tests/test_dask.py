@@ -202,6 +202,8 @@ REORDERINGS = {
     "drop_duplicates": lambda f, how: f.drop_duplicates(split_out=3, shuffle_method=how),
     "groupby": lambda f, how: f.groupby("id").max(split_out=3, shuffle_method=how),
     "sample": lambda f, how: f.map_partitions(lambda part: part.sample(frac=1)),
+    "loc": lambda f, how: f.set_index("id", shuffle_method=how).loc[0:599],
+    "one partition": lambda f, how: f.shuffle("key", npartitions=1, shuffle_method=how),
     "join": lambda f, how: f[COLUMNS].join([f[["y"]], f[["w"]]], how="outer"),
 }
 

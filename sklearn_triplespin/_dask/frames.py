@@ -10,8 +10,9 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.blockwise import optimize_blockwise
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
 
 # Classes of Dask's expressions that keep the order of the rows in the files.
@@ -38,6 +39,11 @@ def _partitions(frame: Any) -> tuple[Any, list[Any]]:
         return frame.__dask_graph__(), frame.__dask_keys__()
 
 
+def _named(key: Any, task: Any) -> Any:
+    """``loc`` makes aliases that lack their own key, which the optimiser of arrays drops."""
+    return type(task)(key, task.target) if type(task).__name__ == "Alias" else task
+
+
 def frame_to_array(frame: Any) -> Any:
     """A data frame or series as an array with one chunk for each partition."""
     from dask.dataframe.utils import make_meta
@@ -50,7 +56,7 @@ def frame_to_array(frame: Any) -> Any:
     meta = np.asarray(make_meta(frame))
     graph, keys = _partitions(frame)
     name, rows = keys[0][0], (math.nan,) * len(keys)
-    layers = HighLevelGraph({name: dict(graph)}, {name: set()})
+    layers = HighLevelGraph({name: {key: _named(key, graph[key]) for key in graph}}, {name: set()})
     return da.Array(layers, name, (rows,), meta=np.empty(0, meta.dtype)).map_blocks(
         np.asarray, new_axis=list(range(1, meta.ndim)), chunks=(rows, *meta.shape[1:]), meta=meta
     )
@@ -60,11 +66,28 @@ def _is_unordered(key: Any) -> bool:
     return str(key[0] if isinstance(key, tuple) else key).startswith(_UNORDERED_TASKS)
 
 
+def _has_shuffle(array: Any) -> bool:
+    layers = array.__dask_graph__().layers.values()
+    # The others are blockwise, and to list their keys would build all their tasks.
+    listed = (layer for layer in layers if isinstance(layer, MaterializedLayer))
+    return any(_is_unordered(key) for layer in listed for key in layer)
+
+
+def delayed_chunks(array: Any) -> list[Any]:
+    """The chunks as delayed objects, with blockwise steps fused."""
+    if not _has_shuffle(array):
+        return list(array.to_delayed().ravel())
+    # Fusing chains of tasks too would rename those that a peer-to-peer shuffle looks up.
+    graph = optimize_blockwise(array.__dask_graph__(), list(flatten(array.__dask_keys__())))
+    fused = da.Array(graph, array.name, array.chunks, dtype=array.dtype)
+    return list(fused.to_delayed(optimize_graph=False).ravel())
+
+
 def check_same_shuffles(*arrays: Any) -> None:
     """Refuse arrays whose rows were put in order by different shuffles."""
-    graph = dict(HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays)))
-    if not any(map(_is_unordered, graph)):
+    if not any(map(_has_shuffle, arrays)):
         return
+    graph = dict(HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays)))
     needed = (cull(graph, list(flatten(array.__dask_keys__())))[0] for array in arrays)
     if len({frozenset(filter(_is_unordered, tasks)) for tasks in needed}) > 1:
         raise ValueError(

@@ -16,7 +16,7 @@ from .._newton.dense import LARGE_ENTRIES
 from .._newton.plan import Shape
 from .._targets import check_sample_weight
 from .._typing import Array, Data
-from .frames import check_same_shuffles
+from .frames import check_same_shuffles, delayed_chunks
 from .rows import MANY, as_array, open_rows, reduce_chunks, sliceable
 from .samples import ChunkedSamples, Recipe, check_lengths
 
@@ -125,7 +125,7 @@ class LabelledChunks:
         # Each try may run a whole shuffle, so begin where y has rows.
         for position in np.roll(np.arange(self.X.numblocks[0]), -self._first):
             block = self.X.blocks[int(position)]
-            rows = block.map_blocks(_few_rows, meta=np.empty((0, 0))).to_delayed().item().compute()
+            rows = delayed_chunks(block.map_blocks(_few_rows, meta=np.empty((0, 0))))[0].compute()
             if rows.shape[0]:
                 return check_matrix(rows)
         raise ValueError("X has 0 samples, but y has some.")

@@ -17,7 +17,7 @@ from dask.utils import parse_bytes
 from .._input import check_input, check_matrix, frame_dtype
 from .._structured import float_type
 from .._typing import Data
-from .frames import frame_to_array
+from .frames import delayed_chunks, frame_to_array
 
 # Results that one task merges. Few of them save memory, and many save scheduling.
 FEW, MANY = 4, 32
@@ -170,7 +170,7 @@ def reduce_chunks(
         chunks=(1, 1),
         meta=np.empty((0, 0), object),
     )
-    parts = list(mapped.to_delayed().ravel())
+    parts = delayed_chunks(mapped)
     node = dask.delayed(functools.partial(_merge_all, merge))
     while len(parts) > 1:
         parts = [node(*parts[i : i + fan_in]) for i in range(0, len(parts), fan_in)]

@@ -9,7 +9,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._input import check_matrix, finite_results, require_no_overflow
 from .._labelled import Coding, make_design
@@ -94,8 +93,6 @@ def _on_chunk(
 ) -> Any:
     check_lengths(position, X, y, weights)
     X, places = check_matrix(X, finite=False), np.searchsorted(recipe.classes, y[:, 0])
-    if recipe.centre is not None and sp.issparse(X):  # among dense chunks, which are centred
-        X = X.toarray()
     design = make_design(X, recipe.intercept, recipe.centre, recipe.n_jobs)
     # One product does not pay for a float32 copy.
     design.single &= recipe.single and (method != "hessian_product" or X.dtype == np.float32)
