@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,8 @@ def _check_objects(what: str, values: Array) -> None:
         if issubclass(kind, (str, bytes, *_DATE_TYPES)):
             _refuse(what, "strings" if issubclass(kind, str | bytes) else "dates", kind.__name__)
         if hasattr(kind, "as_py"):  # Arrow's scalars
-            for dtype in {value.type for value in values.flat if type(value) is kind}:
+            scalars = [value for value in values.flat if type(value) is kind]
+            for dtype in set(map(attrgetter("type"), scalars)):
                 _check_type(what, dtype)
 
 

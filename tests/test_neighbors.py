@@ -376,6 +376,8 @@ def test_a_grid_written_for_k_neighbors_transformer():
         ({"metric": "minkowski", "metric_params": {"w": [1, 2]}}, "metric_params"),
         ({"metric": "manhattan", "metric_params": {"w": WEIGHTS}}, "metric_params"),
         ({"metric": "minkowski", "p": 3, "metric_params": {"weights": WEIGHTS}}, "metric_params"),
+        ({"metric": "sqeuclidean", "metric_params": {"w": WEIGHTS}}, "takes no metric_params"),
+        ({"metric": "mahalanobis"}, "metric_params"),
         ({"metric": "haversine"}, "haversine"),
     ],
 )

@@ -44,7 +44,8 @@ class Metric(NamedTuple):
                 metric = _MINKOWSKI_NAMES[p]
             else:
                 params |= {"p": p, "w": weights}
-        if params and metric in HASHED_METRICS:
+        # For these, scikit-learn would drop the arguments.
+        if params and metric in (*HASHED_METRICS, "sqeuclidean"):
             raise ValueError(
                 f"The {metric} metric takes no metric_params; got {list(params)}. For "
                 "weights, pass metric='minkowski' and metric_params={'w': weights}."
@@ -61,7 +62,7 @@ class Metric(NamedTuple):
         """Try one pair, so that what scikit-learn cannot do fails in ``fit``."""
         first = points.take(slice(1))
         try:
-            self._search(first).kneighbors(self._rows(first), 1)
+            self._search(first).kneighbors(self._rows(first).copy(), 1)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"metric={self.function!r} with metric_params={self.params} cannot be used "
