@@ -1,6 +1,8 @@
 """``transform`` against RBFSampler and GaussianRandomProjection."""
 
+import itertools
 import warnings
+from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
 from sklearn_triplespin._typing import Array
 
-from .measure import backend, best_times, row
+from .measure import backend, best_times, row, timed
 
 FLOATS = (np.float32, np.float64)
 # kind, rows, features, width
@@ -47,12 +49,23 @@ AWKWARD = [
     ("projection", 10000, 2049, 256),
     ("projection", 200000, 32, 16),
 ]
+# kind, rows, features, entries a row, width
+SPARSE = [
+    ("features", 2000, 50000, 20, 100),
+    ("features", 2000, 50000, 100, 2048),
+    ("features", 20000, 100000, 100, 512),
+    ("features", 2000, 2**18, 50, 100),
+    ("features", 2000, 2**18, 50, 1024),
+    ("features", 2000, 2**20, 20, 256),
+    ("projection", 20000, 100000, 100, 512),
+    ("projection", 2000, 2**18, 50, 256),
+]
 
 
 def pair(kind: str, width: int) -> tuple[Any, Any]:
     """The scikit-learn estimator and ours, not yet fitted."""
     if kind == "features":
-        options = {"gamma": "scale", "n_components": width, "random_state": 0}
+        options: dict[str, Any] = {"gamma": "scale", "n_components": width, "random_state": 0}
         return RBFSampler(**options), TripleSpinRandomFeatures(**options)
     return (
         GaussianRandomProjection(width, random_state=0),
@@ -122,22 +135,33 @@ def bench_threads(data: Path | None) -> None:
         row(label.split(",")[0], *gains)
 
 
-def bench_sparse(data: Path | None) -> None:
-    """Speed-up on CSR 20000 x 100000 with 100 entries a row, at width 512."""
-    rng = np.random.default_rng(0)
-    n, d, per_row = 20000, 100000, 100
+def sparse_rows(shape: tuple[int, int], per_row: int, dtype: type, seed: int) -> Any:
+    """Words drawn evenly from all columns, so that each batch brings new ones."""
+    (n, d), rng = shape, np.random.default_rng(seed)
     indices = rng.integers(d, size=n * per_row, dtype=np.int32)
     indptr = np.arange(n + 1, dtype=np.int32) * per_row
-    row("", "ours, s", "with fit", "transform")
-    for kind in "projection", "features":
-        for dtype in FLOATS:
-            X = sp.csr_matrix((rng.random(n * per_row, dtype), indices, indptr), (n, d))
-            calls = [
-                partial(getattr(estimator, method), X)
-                for method in ("fit_transform", "transform")
-                for estimator in pair(kind, 512)
-                if estimator.fit(X)
-            ]
-            with threadpool_limits(1):
-                times = best_times(*calls, rounds=2)
-            row(f"{kind}, {X.dtype}", times[1], times[0] / times[1], times[2] / times[3])
+    return sp.csr_matrix((rng.random(n * per_row, dtype), indices, indptr), shape)
+
+
+def on_next(estimator: Any, batches: list[Any]) -> Callable[[], Any]:
+    turns = itertools.cycle(batches)
+    return lambda: estimator.transform(next(turns))
+
+
+def bench_sparse(data: Path | None) -> None:
+    """Speed-up on wide CSR rows, on one thread: of fit_transform; of a model's first and
+    second transform, each timed once; and of later ones, on other rows. Takes 4 GiB."""
+    row("", "with fit", "first", "second", "later", "first 10", "second 10", "later 10")
+    for (kind, n, d, per_row, width), dtype in itertools.product(SPARSE, FLOATS):
+        X = sparse_rows((n, d), per_row, dtype, 0)
+        theirs, ours = pair(kind, width)
+        with threadpool_limits(1):
+            peer, own = (timed(partial(e.fit_transform, X))[0] for e in (theirs, ours))
+            ratios = [peer / own]
+            for n_rows, n_batches in (n, 4), (10, 500):
+                batches = [sparse_rows((n_rows, d), per_row, dtype, i) for i in range(n_batches)]
+                calls = on_next(theirs, batches), on_next(ours.fit(X), batches)
+                first, second = timed(calls[1])[0], timed(calls[1])[0]
+                peer, later = best_times(*calls, rounds=2)
+                ratios += [peer / first, peer / second, peer / later]
+        row(f"{kind} {n} x {d} -> {width}, {X.dtype}", *ratios)

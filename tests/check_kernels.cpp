@@ -78,6 +78,17 @@ void check(const Kernels<T>& kernels, Index n) {
     for (Index j = 0; j < d; ++j) sum += double(x[j]) * w[j * 64 + i];
     return sum;
   }));
+  const std::vector<T> columns = uniform<T>(5 * 100);
+  std::vector<T> tall(100 * 7);
+  kernels.product_columns({columns.data(), 5, 100, 100}, {w.data(), 5, 64},
+                          {kLinear, ones.data(), {tall.data(), 100, 7, 7}, 0, 7, 1, 0, n, nullptr, nullptr},
+                          scratch.data());
+  for (Index i = 0; i < 100 * 7; ++i)
+    for (Index j = 0; j < 5; ++j) tall[i] -= columns[j * 100 + i / 7] * w[j * 64 + i % 7];
+  report("product of columns", std::all_of(tall.begin(), tall.end(), [&](T e) { return std::abs(e) <= tolerance; }));
+  const std::int32_t indices[] = {3, 0}, indptr[] = {0, 2};
+  kernels.product_csr32({x.data(), indices, indptr, 1, 2}, {w.data(), d, 64, 64}, sink(kLinear, 50, 50), scratch.data());
+  report("sparse product", near(50, [&](Index i) { return x[0] * w[3 * 64 + i] + x[1] * w[i]; }));
   kernels.transpose({w.data(), 8, n / 8, 64}, {out.data(), n / 8, 8, 8});
   report("transpose", near(n, [&](Index i) { return w[i % 8 * 64 + i / 8]; }));
 

@@ -105,7 +105,7 @@ def valid_calls():
         "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], sink),
         "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], sink),
         "product": ([X, panels], sink),
-        "product_csr": ([*csr, panels], sink),
+        "product_csr": ([*csr, np.ones((50, 72))], sink),
         "activate": ([np.ones((3, 70))], sink),
         "sweep": (
             [X, False, np.ones((4, 51)), np.ones(3), None, *np.ones((2, 4, 3)), np.ones((4, 51))],

@@ -1,11 +1,22 @@
 """The matrix core against dense matrices."""
 
+import gc
+import multiprocessing
+import os
+import pickle
+import threading
+import tracemalloc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
 from sklearn_triplespin._structured import (
     STRUCTURES,
     Activation,
@@ -14,6 +25,7 @@ from sklearn_triplespin._structured import (
     Readout,
     StructuredMatrix,
     routes,
+    strided,
 )
 
 from .formulas import assert_close, dense, times
@@ -148,24 +160,6 @@ def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation)
                         route(form, np.empty((9, width), dtype), 1)
 
 
-@pytest.mark.parametrize(
-    ("shape", "block_rows", "density", "tiles"),
-    [
-        ((10000, 4, 1024), None, 1, True),
-        ((10000, 1024, 512), 1, 1, True),
-        ((10000, 100000, 512), None, 1e-4, True),
-        ((10000, 1024, 2048), None, 1, False),
-        ((1, 100000, 512), None, 1e-4, False),
-    ],
-)
-def test_the_cheaper_route_is_taken(path, shape, block_rows, density, tiles):
-    n, d, k = shape
-    X = np.broadcast_to(0.0, (n, d))
-    if density < 1:
-        X = sp.random(n, d, density, "csr", random_state=np.random.default_rng(0))
-    assert Projector(draw("hadamard", k, d, block_rows), FLOATS[1])._prefers_tiles(X) == tiles
-
-
 @structures
 def test_entries_have_mean_zero_and_variance_one(structure):
     entries = np.array(
@@ -186,3 +180,150 @@ def test_hadamard_rows_are_orthogonal():
 def test_block_rows_counts_or_shares(block_rows, kept):
     matrix = draw("hadamard", 256, 100, block_rows)
     assert (matrix.block_rows, len(matrix.signs)) == (kept, 256 // kept)
+
+
+WIDE = 2**14 - 5
+
+
+def words(n_rows, dtype=float, seed=0, per_row=6, vocabulary=WIDE):
+    rng = np.random.default_rng(seed)
+    indices = WIDE - 1 - rng.integers(vocabulary, size=n_rows * per_row, dtype=np.int32)
+    indptr = np.arange(n_rows + 1, dtype=np.int32) * per_row
+    return sp.csr_array((rng.random(len(indices), dtype), indices, indptr), (n_rows, WIDE))
+
+
+def project(matrix, X, feature_scales=None):
+    out = np.empty((X.shape[0], matrix.n_rows), X.dtype)
+    return Projector(matrix, X.dtype, None, feature_scales).forward(X, out, 2)
+
+
+def assert_projects(matrix, X, feature_scales=None):
+    """Compares a few rows, since the formula is slow."""
+    rows = X[[0, -1]].toarray() * (1 if feature_scales is None else feature_scales)
+    if matrix.structure in STRUCTURES[2:6]:  # their formulas build whole blocks
+        expected = np.empty((2, matrix.n_rows))
+        Projector(matrix, FLOATS[1]).forward_by_transforms(rows, expected, 1)
+    else:
+        expected = times(matrix, rows.T).T
+    assert_close(project(matrix, X, feature_scales)[[0, -1]], expected, factor=2)
+
+
+@pytest.mark.parametrize("structure", ["hadamard", "hankel", "gaussian"])
+@pytest.mark.parametrize(("dtype", "limit"), [(FLOATS[0], ""), (FLOATS[1], "1")], ids=str)
+def test_later_sparse_batches_match_the_formula(path, structure, dtype, limit, monkeypatch):
+    monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", limit)
+    matrix = draw(structure, 70, WIDE, ripple=True)
+    scales = np.random.default_rng(0).uniform(0.5, 2, WIDE)
+    # Under 1 MiB, these add to the table, hit it, fill it, and overflow it.
+    for n_rows, seed in (2, 0), (250, 1), (2, 2), (250, 1), (260, 3), (270, 4), (700, 5), (2, 0):
+        assert_projects(matrix, words(n_rows, dtype, seed), scales if seed % 2 else None)
+
+
+@floats
+@pytest.mark.parametrize(
+    ("structure", "k", "block_rows"), [("hadamard", 22, None), ("hadamard_gaussian", 140, 65)]
+)
+def test_all_kept_columns_are_the_matrix(backend, structure, dtype, k, block_rows):
+    matrix = draw(structure, k, WIDE, block_rows)
+    project(matrix, words(1, dtype))
+    identity = sp.eye(WIDE, dtype=dtype, format="csr")
+    assert_close(project(matrix, identity), Projector(matrix, FLOATS[1]).toarray().T, factor=2)
+
+
+@floats
+@pytest.mark.parametrize("width", [1, 2, 7, 8, 15])
+def test_many_fortran_rows_give_what_c_rows_do(backend, dtype, width):
+    X = np.random.default_rng(0).standard_normal((203, 5)).astype(dtype)
+    offsets = np.linspace(0, 1, len(X))
+    for readout in Readout(), Readout(1.0, Activation.FOURIER, 2, 0.3, offsets):
+        matrix = draw("hadamard", readout.activation.n_rows(width), 5)
+        projector = Projector(matrix, dtype, readout)
+        expected = next(by_each_route(projector, X, width))
+        for out in by_each_route(projector, np.asfortranarray(X), width):
+            assert_close(out, expected)
+        bad = np.asfortranarray(X)
+        bad[-1, -1] = np.nan
+        with pytest.raises(NotFiniteError):
+            projector.forward_by_tiles(bad, np.empty((len(X), width), dtype), 1)
+
+
+def held_bytes():
+    gc.collect()
+    return tracemalloc.get_traced_memory()[0]
+
+
+@pytest.mark.parametrize("structure", ["hadamard", "gaussian"])
+@pytest.mark.parametrize("estimator", [TripleSpinRandomFeatures, TripleSpinProjection])
+@pytest.mark.parametrize("limit", [0, 3, 100])
+def test_a_model_keeps_columns_within_the_limit_and_saves_none(
+    estimator, structure, limit, monkeypatch, tmp_path
+):
+    monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", str(limit))
+    X, slack = words(600, vocabulary=2000), 2**19
+    fitted = estimator(n_components=128, structure=structure, random_state=0).fit(X)
+    joblib.dump(fitted, tmp_path / "model")
+    saved, expected = pickle.dumps(fitted), fitted.transform(X)
+    fitted.transform(X)
+    assert pickle.dumps(fitted) == saved
+    for model in [pickle.loads(saved)], [joblib.load(tmp_path / "model", mmap_mode="r")]:
+        tracemalloc.start()
+        try:
+            for _ in range(3):
+                assert_close(model[0].transform(X), expected)
+            held = held_bytes()
+            model.clear()
+            assert held_bytes() < slack
+        finally:
+            tracemalloc.stop()
+        assert held < limit * 2**20 + slack
+        if limit == 100 or structure == "hadamard":
+            assert (held > slack) == (limit > 0)
+
+
+@pytest.mark.parametrize("structure", ["hadamard", "gaussian"])
+def test_dense_input_keeps_no_matrix_alive(path, structure):
+    matrix = draw(structure, 2, 4)
+    project(matrix, np.ones((20000, 4), np.float32))
+    stored = weakref.ref(matrix.gaussians), weakref.ref(matrix.signs)
+    del matrix
+    gc.collect()
+    assert [array() for array in stored] == [None, None]
+
+
+def test_a_bad_cache_limit_is_refused(monkeypatch):
+    monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", "1GB")
+    with pytest.raises(ValueError, match="whole number of MiB"):
+        project(draw("hadamard", 70, WIDE), words(2))
+
+
+@pytest.mark.parametrize("limit", ["", "2"])
+def test_threads_may_share_a_matrix(limit, monkeypatch):
+    monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", limit)
+    matrix = draw("hadamard", 70, WIDE)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: assert_projects(matrix, words(260, seed=seed)), range(16)))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_forked_while_columns_are_made_does_not_hang(monkeypatch):
+    matrix, X = draw("hadamard", 70, WIDE), words(600)
+    building, forked, fill = threading.Event(), threading.Event(), strided.fill_columns
+
+    def slow_fill(*arguments):
+        if not building.is_set():
+            building.set()
+            forked.wait(30)
+        fill(*arguments)
+
+    monkeypatch.setattr(strided, "fill_columns", slow_fill)
+    child = multiprocessing.get_context("fork").Process(target=assert_projects, args=(matrix, X))
+    parent = threading.Thread(target=project, args=(matrix, X))
+    parent.start()
+    assert building.wait(30)
+    child.start()
+    forked.set()
+    parent.join()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0

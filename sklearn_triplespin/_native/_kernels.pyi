@@ -56,9 +56,9 @@ def product(isa: str, X: _Array, panels: _Array, sink: _Sink, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 
 def product_csr(
-    isa: str, data: _Array, indices: _Array, indptr: _Array, panels: _Array, sink: _Sink, /
+    isa: str, data: _Array, indices: _Array, indptr: _Array, columns: _Array, sink: _Sink, /
 ) -> bool:
-    """The same for sparse input."""
+    """Project sparse input on (feature, matrix row), padded to a multiple of 64 bytes."""
 
 def activate(isa: str, Y: _Array, sink: _Sink, /) -> bool:
     """Pass finished projections to the sink."""

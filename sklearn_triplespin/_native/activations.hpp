@@ -281,7 +281,8 @@ class NarrowSink {
   // y has at most kPatchRows rows, each readable to the end of its last vector.
   bool emit(Rows<const T> y, Index row) {
     const Index count = sink_.count, size = y.rows * count;
-    for (Index r = 0; r < y.rows; ++r)
+    if (y.stride == count) std::copy(y.data, y.data + size, flat_);
+    for (Index r = 0; y.stride != count && r < y.rows; ++r)
       for (Index at = 0; at < count; at += kLanes<T>) store(flat_ + r * count + at, load(y[r] + at));
     store(flat_ + size, Vec<T>{});
     const bool finite = write_vectors(flat_, scales_, size + kLanes<T>, sink_.activation, sink_.amplitude, T(0), first_, second_);

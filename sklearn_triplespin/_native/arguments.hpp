@@ -253,6 +253,9 @@ class DenseInput {
     return status;
   }
 
+  bool has_contiguous_columns() const { return transposed_; }
+  Rows<const T> contiguous_columns() const { return {data_, columns, rows, stride_}; }
+
   const Index rows, columns;
 
  private:

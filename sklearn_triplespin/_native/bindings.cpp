@@ -156,6 +156,9 @@ struct ProductCall {
     const auto panels = read_panels<T>(arrays, panels_object, sink.count);
     require(x.columns == panels.features, "X does not fit the panels");
     const Scratch<T> scratch(kPatchRows * kPatchStride);
+    if (x.has_contiguous_columns() && x.rows >= kPatchRows && sink.count <= kFewRows)
+      return without_gil(
+          [&] { return kernels.product_columns(x.contiguous_columns(), panels, sink, scratch.data()); });
     const auto kernel = [&](Rows<const T> rows, const Sink<T>& to) {
       return kernels.product(rows, panels, to, scratch.data());
     };
@@ -168,9 +171,11 @@ struct ProductCsrCall {
   static PyObject* with(Kernel kernel, Arrays& arrays, PyObject* data, PyObject* const* rest) {
     const auto x = read_csr<T, I>(arrays, data, rest[0], rest[1]);
     const auto sink = read_sink<T>(arrays, rest[3], x.rows);
-    const auto panels = read_panels<T>(arrays, rest[2], sink.count);
+    const auto columns = arrays.matrix<const T>(rest[2], "columns");
+    require(columns.columns >= sink.count && columns.columns * sizeof(T) % kLineBytes == 0,
+            "each column needs all matrix rows, padded to a multiple of 64 bytes");
     const Scratch<T> scratch(kPatchColumns);
-    return without_gil([&] { return kernel(x, panels, sink, scratch.data()); });
+    return without_gil([&] { return kernel(x, columns, sink, scratch.data()); });
   }
 
   template <class T>

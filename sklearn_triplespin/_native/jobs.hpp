@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <optional>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -24,6 +25,8 @@ constexpr Index kGroup = 1024;
 constexpr Index kPatchRows = 96, kPatchColumns = 512;
 // Not a power of two, so that the rows of a patch fall in different cache sets.
 constexpr Index kPatchStride = kPatchColumns + 16;
+// With no more matrix rows than this, a Fortran-ordered X is read where it lies. They fit any panel.
+constexpr Index kFewRows = 8;
 
 // Ordered by severity.
 enum Status { kOk, kNotFinite, kBadIndex };
@@ -143,8 +146,9 @@ struct Kernels {
   Status (*spin_toeplitz)(Rows<const T>, Spin<T>, const T*, bool, const Sink<T>&, T*);
   void (*tabulate)(Rows<T>, const T*, T*);
   Status (*product)(Rows<const T>, Panels<T>, const Sink<T>&, T*);
-  Status (*product_csr32)(Csr<T, std::int32_t>, Panels<T>, const Sink<T>&, T*);
-  Status (*product_csr64)(Csr<T, std::int64_t>, Panels<T>, const Sink<T>&, T*);
+  Status (*product_columns)(Rows<const T>, Panels<T>, const Sink<T>&, T*);
+  Status (*product_csr32)(Csr<T, std::int32_t>, Rows<const T>, const Sink<T>&, T*);
+  Status (*product_csr64)(Csr<T, std::int64_t>, Rows<const T>, const Sink<T>&, T*);
   Status (*activate)(Rows<const T>, const Sink<T>&);
   void (*hadamard)(Rows<T>, Signs);
   void (*flip)(Rows<T>, Signs);

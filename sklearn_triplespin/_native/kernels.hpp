@@ -22,6 +22,7 @@ constexpr Kernels<T> kTable = {
     spin_toeplitz<T>,
     tabulate<T>,
     product<T>,
+    product_columns<T>,
     product_csr<T, std::int32_t>,
     product_csr<T, std::int64_t>,
     activate_rows<T>,

@@ -30,16 +30,23 @@ class Blocks:
         self.matrix, self.dtype, self.backend = matrix, dtype, backend
         self.family = FAMILIES[matrix.structure]
         self.n, self.m = matrix.block_size, matrix.block_rows
-        self.ordered, self.input_weights = ordered, None
-        if feature_scales is not None:
-            self.input_weights = np.zeros(self.n, dtype)
-            with np.errstate(over="ignore"):
-                self.input_weights[: matrix.n_features] = feature_scales / self.n
+        self.ordered, self._feature_scales = ordered, feature_scales
+        self._input_weights: Array | None = None
         self._held = slice(0, len(matrix.signs))
         self._factors: dict[bool, Array | None] = {}
         # Blocks, then input rows, whose temporaries fit the cache together.
         self.group = batch_rows(self.n * dtype.itemsize)
         self.batch = max(self.group // len(matrix.signs), 1)
+
+    @property
+    def input_weights(self) -> Array | None:
+        """Made on first use: a few sparse rows take less time than this does."""
+        if self._input_weights is None and self._feature_scales is not None:
+            weights = np.zeros(self.n, self.dtype)
+            with np.errstate(over="ignore"):
+                weights[: self.matrix.n_features] = self._feature_scales / self.n
+            self._input_weights = weights
+        return self._input_weights
 
     def part(self, first: int, stop: int) -> "Blocks":
         """For these matrix rows only, since prepared blocks are larger than stored ones."""

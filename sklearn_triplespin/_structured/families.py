@@ -68,13 +68,13 @@ class Hadamard:
     def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
         backend.hadamard(A, signs[:, 0])
         backend.hadamard(A, signs[:, 1])
-        self._weigh(A, factor)
+        self.weigh(A, factor)
         backend.hadamard(A, signs[:, 2])
         return A
 
     def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
         backend.hadamard(A, None)
-        self._weigh(A, factor)
+        self.weigh(A, factor)
         backend.hadamard(A, signs[:, 2])
         backend.hadamard(A, signs[:, 1])
         backend.flip(A, signs[:, 0])
@@ -88,7 +88,7 @@ class Hadamard:
         return self.adjoint(backend, A, matrix.signs[block], factor)[0]
 
     @staticmethod
-    def _weigh(A: Array, weights: Array | None) -> None:
+    def weigh(A: Array, weights: Array | None) -> None:
         if weights is not None:
             periods = A.reshape(*A.shape[:2], -1, weights.shape[1])
             periods *= weights[:, None]

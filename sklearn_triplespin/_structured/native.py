@@ -71,18 +71,24 @@ class NativeBackend:
         roots = _roots(table.shape[1] // 4, X.dtype)
         return self.kernels.spin_toeplitz(self.isa, X, *stack[:3], table, roots, mirrored, sink)
 
-    def pack(self, columns: Array, *, sparse: bool) -> Array:
+    def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
+        line = 64 // dtype.itemsize
+        return aligned((n_features, -(-n_rows // line) * line), dtype, np.zeros)
+
+    def copy(self, source: Array, out: Array) -> None:
+        if source.strides[0] == source.itemsize:
+            self.kernels.transpose(self.isa, source.T, out)
+        else:
+            out[...] = source
+
+    def pack(self, columns: Array) -> Array:
         n_features, size = columns.shape
         panel_bytes = min(max(1 << (size * columns.itemsize - 1).bit_length(), 64), 256)
         width = panel_bytes // columns.itemsize
         shape = (-(-size // width), n_features, width)
         panels = aligned(shape, columns.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
-            part = columns[:, first : first + width]
-            if part.strides[0] == part.itemsize:
-                self.kernels.transpose(self.isa, part.T, panel[:, : size - first])
-            else:
-                panel[:, : size - first] = part
+            self.copy(columns[:, first : first + width], panel[:, : size - first])
         return panels
 
     def product(self, X: Array, tile: Array, sink: Sink) -> bool:

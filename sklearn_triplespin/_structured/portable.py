@@ -95,9 +95,17 @@ class PortableBackend:
             self.flip(A, signs)
         self._transform(A.reshape(-1, A.shape[2]))
 
-    def pack(self, columns: Array, *, sparse: bool) -> Array:
-        """Lay out transposed matrix rows for ``product`` or ``product_csr``."""
-        return np.ascontiguousarray(columns) if sparse else columns
+    def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
+        """Room for transposed matrix rows as ``product_csr`` takes them, perhaps padded."""
+        return np.empty((n_features, n_rows), dtype)
+
+    def copy(self, source: Array, out: Array) -> None:
+        """Copy an array of either order into one of C order."""
+        out[...] = source
+
+    def pack(self, columns: Array) -> Array:
+        """Lay out transposed matrix rows for ``product``."""
+        return columns
 
     def product(self, X: Array, tile: Array, sink: Sink) -> bool:
         with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 Tiles win where the input is narrow, where few rows of a block are kept, and where the
 input is wide and sparse. The costs below only choose the route and size the chunks;
 the results agree to rounding. They never depend on the number of threads.
+Tiles that later calls can use are kept; see cache.py.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,8 +13,10 @@ import numpy as np
 
 from .._threads import LONGEST_CHUNK, in_chunks
 from .._typing import Array, Data, DType
+from . import strided
 from .backends import current_backend
 from .blocks import Blocks
+from .cache import Columns, MatrixCache, cache_of, limit_bytes
 from .families import DENSE
 from .matrix import StructuredMatrix
 from .native import NativeBackend
@@ -25,6 +28,13 @@ _TILE_BYTES = 2**25
 # Seconds: for a byte that NumPy moves once, and for the Python around one tile.
 _COPY_COST = 2e-10
 _TILE_OVERHEAD = 1.5e-4
+# Seconds that kept columns must save each sparse row. Below that, a call's route, and so
+# its last digits, never depend on earlier calls.
+_WORTH_KEEPING = 1e-5
+# With more columns than this for each entry of X, all columns take longer than X's own.
+_COLUMNS_PER_ENTRY = 16
+# The largest tile that dense input leaves in the cache.
+_KEPT_TILE_BYTES = 2**20
 
 _Step = Callable[[int, int, Sink], bool]
 
@@ -64,6 +74,7 @@ class Projector:
         if ordered and not self._native:
             self.backend = backend = OrderedBackend()
         self._packed: Array | None = None
+        self._used = False
         self.blocks = None
         self._block_cost = self.row_cost = self._build_cost = 0.0
         if matrix.structure == DENSE:
@@ -89,20 +100,88 @@ class Projector:
             return X.shape[1] * size * self.backend.product_cost
         return float(X.indptr[-1] / X.shape[0] * size * self.backend.sparse_cost)
 
-    def _prefers_tiles(self, X: Data) -> bool:
+    def _saving(self, X: Data) -> float:
+        """Seconds that a row of X gains from dense matrix rows, once they are built."""
         row_cost = self.row_cost
         if not isinstance(X, np.ndarray):
             row_cost += X.shape[1] * self.dtype.itemsize * _COPY_COST / 2
-        saving = row_cost - self._product_cost(X, self.matrix.n_rows)
-        return bool(X.shape[0] * saving > self._build_cost)
+        return row_cost - self._product_cost(X, self.matrix.n_rows)
+
+    def _prefers_tiles(self, X: Data) -> bool:
+        return bool(X.shape[0] * self._saving(X) > self._build_cost)
 
     def forward(self, X: Data, out: Array, n_jobs: int | None) -> Array:
         """Fill ``out`` with the readout of X times the transposed matrix."""
-        if self.blocks is None or (not self._ordered and self._prefers_tiles(X)):
+        if (columns := self._kept_columns(X, n_jobs)) is not None:
+            self._multiply_sparse(X, columns, 0, self.matrix.n_rows, out, n_jobs)
+        elif self.blocks is None or (not self._ordered and self._prefers_tiles(X)):
             self.forward_by_tiles(X, out, n_jobs)
         else:
             self.forward_by_transforms(X, out, n_jobs)
         return out
+
+    def _cache(self) -> MatrixCache:
+        return cache_of(self.matrix, (self.dtype, self.backend.name))
+
+    def _kept_columns(self, X: Data, n_jobs: int | None) -> Columns | None:
+        """The cached columns for a wide sparse X, made now if the time has come."""
+        if isinstance(X, np.ndarray) or self._ordered or self._saving(X) < _WORTH_KEEPING:
+            return None
+        cache, features = self._cache(), X.indices[: X.indptr[-1]]
+        columns = cache.columns
+        if columns is not None and not len(columns.missing(features)):
+            return columns
+        if not len(features):
+            return None
+        # The batches of one job share a projector, and count as one use.
+        used_before, self._used = cache.lost_seconds > 0 and not self._used, True
+        cache.lost_seconds += X.shape[0] * self._saving(X)
+        capacity = limit_bytes() // (-(-self.matrix.n_rows * self.dtype.itemsize // 64) * 64)
+        try:
+            if capacity < self.matrix.n_features:
+                return self._keep_some(cache, features, capacity, n_jobs)
+            # A first use may be the only one, so it keeps only what it gets for nothing.
+            broad = len(features) * _COLUMNS_PER_ENTRY >= self.matrix.n_features
+            if used_before or (
+                broad and self._is_strided() and cache.lost_seconds > self._build_cost
+            ):
+                return cache.keep_all(partial(self._all_columns, n_jobs))
+        except MemoryError:  # the other routes need little
+            pass
+        return None
+
+    def _keep_some(
+        self, cache: MatrixCache, features: Array, capacity: int, n_jobs: int | None
+    ) -> Columns | None:
+        """Keep the columns in use, once going without has cost as much as making them."""
+        features, columns = np.unique(features), cache.columns
+        cost = self._build_cost
+        if self.blocks is not None and self._is_strided():
+            count = len(features if columns is None else columns.missing(features))
+            cost = min(cost, 2 * self._block_cost * strided.count_transforms(self.blocks, count))
+        if len(features) > capacity or cache.lost_seconds < cost:
+            return None
+
+        def empty() -> Columns:
+            table = self.backend.empty_columns(capacity, self.matrix.n_rows, self.dtype)
+            return Columns(table, np.full(self.matrix.n_features, -1, np.int32))
+
+        return cache.keep_some(features, empty, partial(self._fill_columns, n_jobs=n_jobs))
+
+    def _is_strided(self) -> bool:
+        return self.blocks is not None and strided.suits(self.blocks)
+
+    def _all_columns(self, n_jobs: int | None) -> Array:
+        table = self.backend.empty_columns(self.matrix.n_features, self.matrix.n_rows, self.dtype)
+        self._fill_columns(None, table, n_jobs)
+        return table
+
+    def _fill_columns(self, features: Array | None, table: Array, n_jobs: int | None) -> None:
+        if self.blocks is not None and self._is_strided():
+            strided.fill_columns(self.blocks, features, table, n_jobs)
+        elif len(table):
+            for first, columns in self._unscaled_tiles(features):
+                self.backend.copy(columns, table[:, first : first + columns.shape[1]])
 
     def forward_by_transforms(self, X: Data, out: Array, n_jobs: int | None) -> None:
         blocks, dtype = self.blocks, self.dtype
@@ -120,44 +199,70 @@ class Projector:
             self._run(step, out, first, last, cost + _read_cost(X), batch, n_jobs)
 
     def forward_by_tiles(self, X: Data, out: Array, n_jobs: int | None) -> None:
-        backend, dtype = self.backend, self.dtype
-        sparse = not isinstance(X, np.ndarray)
-        features = None
-        if sparse and X.indptr[-1] < X.shape[1] // 2:
+        if isinstance(X, np.ndarray):
+            for first, size, tile in self._packed_tiles():
+                self._multiply_dense(X, tile, first, size, out, n_jobs)
+            return
+        features = slots = None
+        if X.indptr[-1] < X.shape[1] // 2:
             # Most columns are empty. Keep one even if all are.
             features = np.union1d(X.indices[: X.indptr[-1]], [0])
-
-        def step(tile: Array, start: int, stop: int, sink: Sink) -> bool:
-            if not sparse:
-                return backend.product(dense_rows(X, start, stop, dtype), tile, sink)
-            data, indices, indptr = csr_parts(X, start, stop, dtype)
-            if features is not None:
-                indices = np.searchsorted(features, indices).astype(indices.dtype)
-            return backend.product_csr(data, indices, indptr, tile, sink)
-
-        for first, size, tile in self._packed_tiles(features, sparse):
-            batch: int | None = None
-            if not self._native:
-                batch = max(batch_rows(size * dtype.itemsize), 64)
-            if sparse:
-                batch = batch or 4096
-            elif not is_ready(X, dtype):
-                batch = min(batch or len(X), self._copy_batch(X))
-            cost = self._product_cost(X, size) + _read_cost(X)
-            self._run(partial(step, tile), out, first, first + size, cost, batch, n_jobs)
-
-    def _packed_tiles(
-        self, features: Array | None, sparse: bool
-    ) -> Iterator[tuple[int, int, Array]]:
-        """A matrix of one tile is packed once, for all batches of dense input."""
-        if self._packed is not None and not sparse:
-            yield 0, self.matrix.n_rows, self._packed
-            return
-        for first, columns in self.tiles(features):
-            size, tile = columns.shape[1], self.backend.pack(columns, sparse=sparse)
+            slots = np.zeros(X.shape[1], np.int32)
+            slots[features] = np.arange(len(features))
+        for first, columns in self._unscaled_tiles(features):
+            depth, size = columns.shape
+            table = self.backend.empty_columns(depth, size, self.dtype)
+            self.backend.copy(columns, table[:, :size])
             del columns
-            if size == self.matrix.n_rows and not sparse:
+            self._multiply_sparse(X, Columns(table, slots), first, size, out, n_jobs)
+
+    def _multiply_dense(
+        self, X: Array, tile: Array, first: int, size: int, out: Array, n_jobs: int | None
+    ) -> None:
+        def step(start: int, stop: int, sink: Sink) -> bool:
+            return self.backend.product(dense_rows(X, start, stop, self.dtype), tile, sink)
+
+        batch = self._product_batch(size)
+        if not is_ready(X, self.dtype):
+            batch = min(batch or len(X), self._copy_batch(X))
+        cost = self._product_cost(X, size) + _read_cost(X)
+        self._run(step, out, first, first + size, cost, batch, n_jobs)
+
+    def _multiply_sparse(
+        self, X: Data, columns: Columns, first: int, size: int, out: Array, n_jobs: int | None
+    ) -> None:
+        def step(start: int, stop: int, sink: Sink) -> bool:
+            data, indices, indptr = csr_parts(X, start, stop, self.dtype)
+            if self.feature_scales is not None:
+                with np.errstate(all="ignore"):
+                    data = data * self.feature_scales[indices].astype(self.dtype)
+            slots = columns.find(indices)
+            return self.backend.product_csr(data, slots, indptr, columns.table, sink)
+
+        batch = self._product_batch(size) or 4096
+        self._run(step, out, first, first + size, self._product_cost(X, size), batch, n_jobs)
+
+    def _product_batch(self, size: int) -> int | None:
+        """Rows whose projections fit the cache, unless the product is fused."""
+        return None if self._native else max(batch_rows(size * self.dtype.itemsize), 64)
+
+    def _packed_tiles(self) -> Iterator[tuple[int, int, Array]]:
+        """A matrix of one tile is packed once for all batches, and if small, for all calls."""
+        n_rows = self.matrix.n_rows
+        cache = self._cache() if self.feature_scales is None and not self._ordered else None
+        packed = cache.packed if cache and self._packed is None else self._packed
+        if packed is not None:
+            yield 0, n_rows, packed
+            return
+        for first, columns in self.tiles():
+            size, tile = columns.shape[1], self.backend.pack(columns)
+            del columns
+            if size == n_rows:
                 self._packed = tile
+                # A view of the stored numbers would keep them, and so itself, alive for ever.
+                if cache and tile.nbytes <= min(_KEPT_TILE_BYTES, limit_bytes()):
+                    shared = np.may_share_memory(tile, self.matrix.gaussians)
+                    cache.packed = None if shared else tile
             yield first, size, tile
 
     def _copy_batch(self, X: Data) -> int:
@@ -194,8 +299,15 @@ class Projector:
         batch = batch and max(min(batch, int(LONGEST_CHUNK / cost)), 1)
         in_chunks(work, len(out), cost, n_jobs, multiple=batch or 1)
 
-    def tiles(self, features: Array | None = None) -> Iterator[tuple[int, Array]]:
+    def tiles(self) -> Iterator[tuple[int, Array]]:
         """Runs of dense rows, transposed and before the readout, with the first's index."""
+        for first, columns in self._unscaled_tiles(None):
+            if self.feature_scales is not None:
+                with np.errstate(all="ignore"):
+                    columns = columns * self.feature_scales.astype(self.dtype)[:, None]
+            yield first, columns
+
+    def _unscaled_tiles(self, features: Array | None) -> Iterator[tuple[int, Array]]:
         matrix, itemsize = self.matrix, self.dtype.itemsize
         depth = matrix.n_features if features is None else len(features)
         # Whole panels of the native product, unless one alone is above the budget.
@@ -209,10 +321,6 @@ class Projector:
                 rows = matrix.gaussians[first:stop]
                 rows = rows if features is None else rows[:, features]
                 columns = rows.astype(self.dtype, copy=False).T
-            if (scales := self.feature_scales) is not None:
-                scales = scales if features is None else scales[features]
-                with np.errstate(all="ignore"):
-                    columns = columns * scales.astype(self.dtype)[:, None]
             yield first, columns
 
     def toarray(self) -> Array:
