@@ -1,11 +1,14 @@
 """Builds the native kernels. All metadata is in pyproject.toml."""
 
 import os
+import sysconfig
 from glob import glob
 
 from setuptools import Extension, setup
 
 NATIVE = "sklearn_triplespin/_native"
+# Free-threaded Python has no limited API.
+ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 setup(
     ext_modules=[
@@ -21,11 +24,11 @@ setup(
                 "-ffp-contract=fast",
                 "-fvisibility=hidden",
             ],
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            py_limited_api=True,
+            define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
+            py_limited_api=ABI3,
             # Without a compiler the package falls back on its portable path.
             optional=os.environ.get("TRIPLESPIN_REQUIRE_NATIVE") != "1",
         )
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if ABI3 else {},
 )
