@@ -77,6 +77,10 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     Parameters
     ----------
+    penalty : {"auto", "l2", "l1", "elasticnet"} or None, default="auto"
+        The older way to name the penalty. ``"auto"`` goes by ``l1_ratio``, and None
+        turns the penalty off.
+
     C : float, default=1.0
         The inverse strength of the penalty. ``inf`` turns it off.
 
@@ -85,10 +89,6 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     l1_ratio : float or None, default=0.0
         The share of L1 in the penalty. Only 0 is supported.
-
-    penalty : {"auto", "l2", "l1", "elasticnet"} or None, default="auto"
-        The older way to name the penalty. ``"auto"`` goes by ``l1_ratio``, and None
-        turns the penalty off.
 
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is not penalised.
@@ -188,11 +188,11 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     def __init__(
         self,
+        penalty: str | None = "auto",
         *,
         C: float = 1.0,
         alpha: float = 1.0,
         l1_ratio: float | None = 0.0,
-        penalty: str | None = "auto",
         fit_intercept: bool = True,
         class_weight: Any = None,
         tol: float = 1e-4,

@@ -1,6 +1,5 @@
 """Approximate nearest neighbours, in an index that can be saved and updated."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -136,7 +135,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     def __init__(
         self,
-        n_neighbors: int = 5,
+        n_neighbors: int | None = 5,
         *,
         metric: str | Callable[..., float] = "cosine",
         p: float | None = 2,
@@ -172,11 +171,9 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def _metric(self) -> Metric:
         metric = Metric.from_parameters(self.metric, self.p, self.metric_params)
         if metric.function == "cosine" and self.p not in (2, None):
-            warnings.warn(
-                f"p={self.p} has no effect with metric='cosine', which is the default here. "
-                "Pass metric='minkowski' to use it.",
-                UserWarning,
-                stacklevel=3,
+            raise ValueError(
+                f"p={self.p} has no meaning with metric='cosine', which is the default here. "
+                "Pass metric='minkowski' to use it."
             )
         return metric
 
@@ -191,7 +188,8 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return Settings(
             str(metric.function) if hashed else OTHER_METRIC,
             algorithm if hashed and algorithm not in _TREES else "brute",
-            check_int(self.n_neighbors, "n_neighbors", 1),
+            # As in scikit-learn, None leaves the number to each query.
+            1 if self.n_neighbors is None else check_int(self.n_neighbors, "n_neighbors", 1),
             check_real(self.target_recall, "target_recall", 0, 1, ends="(]"),
             check_int(self.n_tables, "n_tables", 1, MAX_TABLES),
             check_choice(self.structure, "structure", STRUCTURES),

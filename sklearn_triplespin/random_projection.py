@@ -39,6 +39,7 @@ from ._structured import (
     float_type,
     resolve_block_rows,
 )
+from ._structured.degenerate import nondegenerate
 from ._typing import Array, DType, Seed, State
 from ._validation import check_bool, check_choice, check_int, check_n_jobs, check_real
 
@@ -202,6 +203,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
             X = open_rows(self, X)
             width = self._width(X, eps)
             matrix = StructuredMatrix.draw(self.structure, width, X.shape[1], self.block_rows, rng)
+            matrix = nondegenerate(matrix)
             self._matrix = matrix.to_state()
             self._fit_dtype = float_type(X).name
             self.n_components_ = width

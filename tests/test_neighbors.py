@@ -387,7 +387,7 @@ def test_what_cannot_be_honoured_is_refused_by_name(options, message):
 
 
 def test_p_under_the_default_metric_is_not_dropped_in_silence():
-    with pytest.warns(UserWarning, match="p=1 has no effect"):
+    with pytest.raises(ValueError, match="p=1 has no meaning"):
         Neighbors(p=1).fit(np.eye(3))
 
 

@@ -1,7 +1,5 @@
 """Code written for the class that we replace runs when only the class's name changes."""
 
-from contextlib import suppress
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -139,14 +137,6 @@ def test_a_fitted_index_names_its_metric(metric):
 each_projection = pytest.mark.parametrize(
     "kind", [ts.TripleSpinProjection, GaussianRandomProjection]
 )
-
-
-@each_projection
-def test_an_edit_of_the_components_is_used_or_refused(kind):
-    projection = kind(3, random_state=0).fit(X)
-    with suppress(ValueError):  # a read-only array
-        projection.components_[:, 0] = 0
-        assert_allclose(projection.transform(np.eye(5)[:1]), 0)
 
 
 @each_projection

@@ -6,6 +6,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from sklearn_triplespin._migrations import FORMAT_VERSION
 
@@ -35,8 +36,24 @@ def test_every_format_version_opens(backend, version):
     assert_outputs(load_skops(FOLDER / f"format-{version}.skops"), version)
 
 
-def test_a_seed_gives_what_it_gave(backend):
-    assert_outputs(fitted_models(), FORMAT_VERSION)
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_seed_gives_what_it_gave(backend, version):
+    models = fitted_models()
+    with np.load(FOLDER / f"format-{version}.npz") as saved:
+        assert_outputs({name: models[name] for name in saved}, version)
+
+
+@pytest.mark.parametrize("fitted", [True, False])
+def test_an_older_model_has_the_newer_parameters(fitted):
+    current = fitted_models()
+    for name, model in pickle.loads((FOLDER / "format-1.pickle").read_bytes()).items():
+        if not fitted:
+            state = {key: vars(model)[key] for key in model.get_params(deep=False)}
+            state.pop("penalty", None)
+            model = type(model).__new__(type(model))
+            model.__setstate__(state)
+        if name != "features-sum":  # a default of its kernel has changed
+            assert repr(clone(model)) == repr(model) == repr(current[name])
 
 
 def test_another_process_on_another_back_end(tmp_path):

@@ -42,6 +42,7 @@ def _operator(matrix: StructuredMatrix, n_jobs: int | None) -> _Operator:
     projector, k, d = Projector(matrix, FLOAT64), matrix.n_rows, matrix.n_features
     orthogonal = (
         matrix.structure == "hadamard"
+        and not matrix.ripple
         and d == matrix.block_size
         and (k <= matrix.block_rows or (matrix.block_rows == d and k % d == 0))
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.gaussian_process.kernels import Matern
+from sklearn.gaussian_process.kernels import ExpSineSquared, Matern
 
 import sklearn_triplespin as ts
 from sklearn_triplespin._structured import STRUCTURES
@@ -26,6 +26,8 @@ def fitted_models():
         },
         "features-sum": ts.TripleSpinRandomFeatures(kernel=kernel, n_components=15),
         "features-laplacian": ts.TripleSpinRandomFeatures(kernel="laplacian", n_components=4),
+        "features-scale": ts.TripleSpinRandomFeatures(kernel="exponential", gamma="scale"),
+        "features-periodic": ts.TripleSpinRandomFeatures(kernel=ExpSineSquared()),
         "projection": ts.TripleSpinProjection(4, block_rows=3, compute_inverse_components=True),
         **{
             f"factorized-{d}": ts.FactorizedProjection(np.eye(3, 5) + 1, distribution=d)
@@ -41,12 +43,16 @@ def fitted_models():
         "cross-polytope": ts.CrossPolytopeHasher(3, n_hashes=2, center=True),
         "hyperplane": ts.HyperplaneHasher(32),
         "neighbors": ts.CrossPolytopeNeighbors(2, algorithm="lsh", n_tables=2),
+        "neighbors-manhattan": ts.CrossPolytopeNeighbors(2, metric="manhattan"),
         "quantizer": ts.RandomProjectionTreeQuantizer(3),
         "logistic": ts.NewtonSketchLogisticRegression(tol=1e-10),
+        "logistic-ovr": ts.NewtonSketchLogisticRegression(tol=1e-10, multi_class="ovr"),
+        "disc-given": ts.DisCVectorizer(word_vectors={"cow": X[0], "jumps": X[1]}),
         "disc": ts.DisCVectorizer(10),
     }
     for name, model in models.items():
-        model.set_params(random_state=0).fit(TEXTS if name == "disc" else X, np.arange(40) % 3)
+        data = TEXTS if "disc" in name else X[:, :1] if "periodic" in name else X
+        model.set_params(random_state=0).fit(data, np.arange(40) % 3)
     models["neighbors"].partial_fit(-X[:3]).remove([1])
     return models
 
@@ -55,4 +61,5 @@ def output(model):
     if isinstance(model, ts.DisCVectorizer):
         return model.transform(TEXTS)
     result = getattr(model, "predict_proba", None) or model.transform
-    return result(X[:5]).toarray() if sp.issparse(result(X[:5])) else result(X[:5])
+    found = result(X[:5, : model.n_features_in_])
+    return found.toarray() if sp.issparse(found) else found
