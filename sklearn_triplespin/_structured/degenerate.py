@@ -8,7 +8,7 @@ from .rows import FLOAT64
 
 # Beyond these, fewer than one draw in a thousand has a zero column or loses rank. To measure
 # them again, count the seeds for which _is_degenerate holds.
-_FEW_ROWS, _SMALL_BLOCK, _NEARLY_SQUARE = 4, 128, 8
+_FEW_ROWS, _SMALL_BLOCK, _NEARLY_SQUARE = 4, 128, 24
 # In larger blocks, a Gaussian row also has entries that float32 cannot tell from zero.
 _LARGEST_BLOCK = 2**20
 
