@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := $(wildcard sklearn_triplespin/_native/*pp)
+NATIVE := $(wildcard sklearn_triplespin/_backend/src/*pp)
 SANITIZE := g++ -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED_TESTS := tests/test_native.py tests/test_structured.py tests/test_robustness.py \
 	tests/test_saved.py tests/test_hashing.py::test_keys_follow_the_definition \
@@ -36,10 +36,10 @@ bench: .venv/package .venv/extra-bench .venv/extra-ffht
 sanitize: .venv/package .venv/extra-test
 	rm -rf build/sanitize && mkdir -p build/sanitize
 	cp -r sklearn_triplespin tests benchmarks setup.cfg build/sanitize
-	cd build/sanitize/sklearn_triplespin/_native && rm -f *.so && \
+	cd build/sanitize/sklearn_triplespin/_backend/src && rm -f ../*.so && \
 	ls *.cpp | xargs -P2 -n1 $(SANITIZE) -c -fPIC -std=c++17 -O1 -g1 -ffp-contract=fast \
 		-I"$$($(abspath $(BIN))/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" && \
-	$(SANITIZE) -shared *.o -o _kernels.abi3.so
+	$(SANITIZE) -shared *.o -o ../_kernels.abi3.so
 	cd build/sanitize && TRIPLESPIN_REQUIRE_NATIVE=1 ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	$(abspath $(BIN))/python -m pytest -q -n 2 $(SANITIZED_TESTS)
@@ -54,7 +54,7 @@ oldest:
 
 clean:
 	rm -rf .venv build dist doc/auto_examples doc/generated *.egg-info
-	rm -f sklearn_triplespin/_native/*.so
+	rm -f sklearn_triplespin/_backend/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,14 +6,14 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-NATIVE = "sklearn_triplespin/_native"
+NATIVE = "sklearn_triplespin/_backend/src"
 # Free-threaded Python has no limited API.
 ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 setup(
     ext_modules=[
         Extension(
-            "sklearn_triplespin._native._kernels",
+            "sklearn_triplespin._backend._kernels",
             sources=sorted(glob(f"{NATIVE}/*.cpp")),
             depends=sorted(glob(f"{NATIVE}/*.hpp")),
             language="c++",

@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
 from sklearn.pipeline import make_pipeline
 
 from sklearn_triplespin import TripleSpinRandomFeatures
-from sklearn_triplespin._typing import Array, Data
+from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets
 from .measure import row, timed

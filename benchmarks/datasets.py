@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from sklearn_triplespin._typing import Array
+from sklearn_triplespin._utils.typing import Array
 
 Split = tuple[Array, Array, Array, Array]
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin import CrossPolytopeHasher, RandomProjectionTreeQuantizer
 from sklearn_triplespin._structured import STRUCTURES
-from sklearn_triplespin._typing import Array
+from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
 from .measure import best_times, row, timed

@@ -11,7 +11,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 from sklearn_triplespin import TripleSpinRandomFeatures, kernels
 from sklearn_triplespin._structured import Projector, StructuredMatrix
-from sklearn_triplespin._typing import Array
+from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
 from .measure import best_times, row, save_plot, timed

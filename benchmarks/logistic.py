@@ -20,7 +20,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 from sklearn_triplespin import NewtonSketchLogisticRegression as Ours
-from sklearn_triplespin._typing import Array, Data
+from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets, problems
 from .measure import best_times, peak_bytes, row, timed

@@ -8,7 +8,7 @@ from scipy.special import expit, logsumexp
 from sklearn.datasets import load_svmlight_file
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from sklearn_triplespin._typing import Array, Data
+from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets
 

@@ -16,7 +16,7 @@ from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin import CrossPolytopeNeighbors
-from sklearn_triplespin._typing import Array
+from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
 from .measure import row, save_plot, timed

@@ -16,7 +16,7 @@ from sklearn.random_projection import GaussianRandomProjection
 from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
-from sklearn_triplespin._typing import Array
+from sklearn_triplespin._utils.typing import Array
 
 from .measure import backend, best_times, row, timed
 

@@ -3,11 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._version import __version__
+from ._utils.moved import register_old_module
+
+__version__ = "0.1.0"
+register_old_module()
 
 if TYPE_CHECKING:
     from . import kernels, optimize, sensing
-    from ._config import show_config
+    from ._backend.config import show_config
     from .cluster import RandomProjectionTreeQuantizer
     from .hashing import CrossPolytopeHasher, HyperplaneHasher
     from .kernel_approximation import TripleSpinRandomFeatures
@@ -44,9 +47,9 @@ _HOMES = {
     "RandomProjectionTreeQuantizer": "cluster",
     "TripleSpinProjection": "random_projection",
     "TripleSpinRandomFeatures": "kernel_approximation",
-    "show_config": "_config",
+    "show_config": "_backend.config",
 }
-_MODULES = {"kernels", "optimize", "sensing", *_HOMES.values()}
+_MODULES = {"kernels", "optimize", "sensing", *_HOMES.values()} - {"_backend.config"}
 
 if not TYPE_CHECKING:  # or type checkers would accept any name
 

@@ -7,20 +7,20 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
-from ._base import VersionedEstimator
-from ._input import (
+from ._hashing.rotation import Rotation, draw_rotation, hashed_width
+from ._quantize.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one_hot
+from ._utils.arrays import float_type
+from ._utils.base import VersionedEstimator
+from ._utils.data import (
     check_input,
     check_transformed,
     finite_results,
     require_no_overflow,
     sparse_output,
 )
-from ._lsh.rotation import Rotation, draw_rotation, hashed_width
-from ._lsh.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one_hot
-from ._state import read, read_array, read_int, require
-from ._structured import float_type
-from ._typing import Array, Data, Seed, State
-from ._validation import check_int, check_n_jobs
+from ._utils.parameters import check_int, check_n_jobs
+from ._utils.state import read, read_array, read_int, require
+from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["RandomProjectionTreeQuantizer"]
 
@@ -238,7 +238,7 @@ class RandomProjectionTreeQuantizer(
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         n_cells, labels = _read(state)[1].n_leaves, read(state, "labels_", np.ndarray)
         labels = read_array(state, "labels_", (max(labels.size, 1),), np.int64)
         require(labels.min() == 0 and labels.max() == n_cells - 1, "'labels_' is out of range")

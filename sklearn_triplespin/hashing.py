@@ -6,16 +6,16 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
-from ._base import VersionedEstimator
-from ._input import allocate, check_input, finite_results, sparse_output
-from ._lazy import by_chunk, open_rows, reduce_rows
-from ._lsh.multiprobe import cheapest_keys, ranked_vertices
-from ._lsh.rotation import Rotation, draw_rotation, hashed_width
-from ._lsh.tree import one_hot
-from ._state import read, read_choice, read_int, require
+from ._dask.lazy import by_chunk, open_rows, reduce_rows
+from ._hashing.multiprobe import cheapest_keys, ranked_vertices
+from ._hashing.rotation import Rotation, draw_rotation, hashed_width
+from ._quantize.tree import one_hot
 from ._structured import MAX_ROWS, block_size
-from ._typing import Array, Data, Seed, State
-from ._validation import check_bool, check_choice, check_int, check_n_jobs
+from ._utils.base import VersionedEstimator
+from ._utils.data import allocate, check_input, finite_results, sparse_output
+from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs
+from ._utils.state import read, read_choice, read_int, require
+from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["CrossPolytopeHasher", "HyperplaneHasher"]
 
@@ -41,7 +41,7 @@ class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstima
 
     def _checked(self, X: Any) -> tuple[Data, Rotation, int | None]:
         self._check_fitted()
-        self._check_state(self.__dict__)
+        self._parse_state(self.__dict__)
         X = check_input(self, X, reset=False, finite=False)
         return X, _read_rotation(self.__dict__), check_n_jobs(self.n_jobs)
 
@@ -262,7 +262,7 @@ class CrossPolytopeHasher(_Hasher):
     def _n_features_out(self) -> int:
         return self._n_tables * (self.n_keys_ if self._encode == "onehot" else 1)
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         p, n_hashes = read_int(state, "polytope_dim_", 1), read_int(state, "_n_hashes", 1, 63)
         n_rows = read_int(state, "_n_tables", 1) * n_hashes * p
         require(_read_rotation(state).matrix.n_rows == n_rows, "the tables do not match the matrix")
@@ -386,6 +386,6 @@ class HyperplaneHasher(_Hasher):
     def _n_features_out(self) -> int:
         return -(-self.n_bits_ // 8)
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         n_rows = _read_rotation(state).matrix.n_rows
         read_int(state, "n_bits_", n_rows, n_rows)

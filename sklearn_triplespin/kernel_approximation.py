@@ -12,10 +12,8 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_random_state
 
 from . import kernels  # noqa: F401  (registers its kernels)
-from ._base import VersionedEstimator
-from ._input import allocate, check_input, finite_results
-from ._lazy import by_chunk, open_rows, reduce_rows
-from ._spectral import (
+from ._dask.lazy import by_chunk, open_rows, reduce_rows
+from ._features import (
     NAMED,
     Moments,
     Sampler,
@@ -25,10 +23,13 @@ from ._spectral import (
     per_feature,
     unsupported,
 )
-from ._state import read, read_array, read_choice, read_float, read_int, require
-from ._structured import MAX_ROWS, STRUCTURES, float_type
-from ._typing import Array, Seed, State
-from ._validation import check_choice, check_int, check_n_jobs
+from ._structured import MAX_ROWS, STRUCTURES
+from ._utils.arrays import float_type
+from ._utils.base import VersionedEstimator
+from ._utils.data import allocate, check_input, finite_results
+from ._utils.parameters import check_choice, check_int, check_n_jobs
+from ._utils.state import read, read_array, read_choice, read_float, read_int, require
+from ._utils.typing import Array, Seed, State
 
 __all__ = ["TripleSpinRandomFeatures"]
 
@@ -266,7 +267,7 @@ class TripleSpinRandomFeatures(
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         _read_terms(state)
         if not isinstance(state.get("kernel_"), Kernel):
             read_choice(state, "kernel_", NAMED)

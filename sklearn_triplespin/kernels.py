@@ -10,13 +10,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
-from ._input import check_matrix
-from ._spectral import NAMED, Component, Frequencies, components_of, per_feature
-from ._spectral.mixture import Mixture, check_mixture
-from ._spectral.quadrature import expand, expectation
-from ._structured import Activation
-from ._typing import Array
-from ._validation import check_int
+from ._backend import Activation
+from ._features import NAMED, Component, Frequencies, components_of, per_feature
+from ._features.mixture import Mixture, check_mixture
+from ._features.quadrature import expand, expectation
+from ._utils.data import check_matrix
+from ._utils.parameters import check_int
+from ._utils.typing import Array
 
 __all__ = ["Angular", "ArcCosine", "Erf", "NonStationaryMixture", "Pointwise", "SpectralMixture"]
 

@@ -13,19 +13,25 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._base import VersionedEstimator
+from ._dask.lazy import by_chunk, counterpart
 from ._glm.fit import Coefficients, Fitter
+from ._glm.labelled import Labelled, LabelledArrays
 from ._glm.objective import MULTI_CLASS, check_objective
-from ._input import check_input, check_matrix, finite_results, require_no_overflow, sparse_output
-from ._labelled import Labelled, LabelledArrays
-from ._lazy import by_chunk, counterpart
-from ._newton.iteration import HISTORY, Result, Status
-from ._newton.steps import SOLVERS
-from ._newton_options import Options, check_options
-from ._state import StateError, read, read_array, read_choice, read_int, require
-from ._structured.rows import times
-from ._typing import Array, Data, Seed, State
-from ._validation import check_bool
+from ._optimize.newton import HISTORY, Result, Status
+from ._optimize.options import Options, check_options
+from ._optimize.steps import SOLVERS
+from ._utils.arrays import times
+from ._utils.base import VersionedEstimator
+from ._utils.data import (
+    check_input,
+    check_matrix,
+    finite_results,
+    require_no_overflow,
+    sparse_output,
+)
+from ._utils.parameters import check_bool
+from ._utils.state import StateError, read, read_array, read_choice, read_int, require
+from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["NewtonSketchLogisticRegression"]
 
@@ -429,7 +435,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         """Not so where the user has set ``coef_`` and the like on a new estimator."""
         return "format_version_" in state or "history_" in state
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state).coef
         require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
         n_features = read_int(state, "n_features_in_", 1)

@@ -8,17 +8,17 @@ import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
-from ._base import VersionedEstimator
-from ._input import check_input, check_output_size, finite_results, sparse_output
-from ._lsh.index import ALGORITHMS, MAX_POINTS, OTHER_METRIC, Index, Settings
-from ._lsh.other_metrics import HASHED_METRICS, Metric
-from ._lsh.points import Points
-from ._lsh.tables import MAX_TABLES, rotated_width
-from ._progress import progress_bar
-from ._state import read, read_choice, read_float, read_int
+from ._neighbors.index import ALGORITHMS, MAX_POINTS, OTHER_METRIC, Index, Settings
+from ._neighbors.other_metrics import HASHED_METRICS, Metric
+from ._neighbors.points import Points
+from ._neighbors.tables import MAX_TABLES, rotated_width
 from ._structured import STRUCTURES, block_size, resolve_block_rows
-from ._typing import Array, Data, Seed, State
-from ._validation import check_choice, check_int, check_n_jobs, check_real, check_verbose
+from ._utils.base import VersionedEstimator
+from ._utils.data import check_input, check_output_size, finite_results, sparse_output
+from ._utils.parameters import check_choice, check_int, check_n_jobs, check_real, check_verbose
+from ._utils.progress import progress_bar
+from ._utils.state import read, read_choice, read_float, read_int
+from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["CrossPolytopeNeighbors"]
 
@@ -534,7 +534,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def _n_features_out(self) -> int:
         return self.n_samples_fit_
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         index = _read_index(state)
         for points in index.built, index.recent, index.examples:
             points.check_contents()

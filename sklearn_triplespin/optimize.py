@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, OptimizeResult
 
-from ._input import check_matrix
-from ._newton.function import FunctionProblem
-from ._newton.iteration import Status, minimize
-from ._newton.steps import SOLVERS, sketch_plan
-from ._newton_options import check_options
-from ._typing import Array, Data, Seed
-from ._validation import check_choice, check_int
+from ._optimize.function import FunctionProblem
+from ._optimize.newton import Status, minimize
+from ._optimize.options import check_options
+from ._optimize.steps import SOLVERS, sketch_plan
+from ._utils.data import check_matrix
+from ._utils.parameters import check_choice, check_int
+from ._utils.typing import Array, Data, Seed
 
 __all__ = ["newton_sketch"]
 

@@ -12,22 +12,11 @@ from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags, check_random_state
 
-from ._base import VersionedEstimator
+from ._dask.lazy import by_chunk, count_rows, open_rows
 from ._factorized.checks import check_order, fixed_factor
-from ._factorized.display import BriefDisplayMixin
 from ._factorized.distributions import DISTRIBUTIONS
 from ._factorized.matrix import FactorizedMatrix
-from ._input import (
-    allocate,
-    check_input,
-    check_output_size,
-    check_transformed,
-    finite_results,
-    require_no_overflow,
-)
-from ._lazy import by_chunk, count_rows, open_rows
-from ._operator import MatrixOperator, ScaledMatrix
-from ._state import read, read_array, read_choice, read_float, read_int, require
+from ._factorized.operator import MatrixOperator, ScaledMatrix
 from ._structured import (
     MAX_ROWS,
     STRUCTURES,
@@ -36,12 +25,23 @@ from ._structured import (
     apply_pinv,
     block_size,
     dense_pinv,
-    float_type,
     resolve_block_rows,
 )
 from ._structured.degenerate import nondegenerate
-from ._typing import Array, DType, Seed, State
-from ._validation import check_bool, check_choice, check_int, check_n_jobs, check_real
+from ._utils.arrays import float_type
+from ._utils.base import VersionedEstimator
+from ._utils.data import (
+    allocate,
+    check_input,
+    check_output_size,
+    check_transformed,
+    finite_results,
+    require_no_overflow,
+)
+from ._utils.display import BriefDisplayMixin
+from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs, check_real
+from ._utils.state import read, read_array, read_choice, read_float, read_int, require
+from ._utils.typing import Array, DType, Seed, State
 
 __all__ = ["FactorizedProjection", "MatrixOperator", "TripleSpinProjection"]
 
@@ -310,7 +310,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         matrix = _read_matrix(state)
         dtype = read_choice(state, "_fit_dtype", ("float32", "float64"))
         if "inverse_components_" in state:
@@ -515,7 +515,7 @@ class FactorizedProjection(
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         _read_factorized(state)
         read_float(state, "stable_rank_", 0)
 

@@ -12,12 +12,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from ._input import check_matrix, refuse_dask
 from ._sensing.isometry import enumerate_subsets, search_subsets
 from ._sensing.matrix import Matrix
 from ._sensing.pursuit import basis_pursuit, matching_pursuit
-from ._typing import Array, Seed
-from ._validation import check_choice, check_int, check_real
+from ._utils.data import check_matrix, refuse_dask
+from ._utils.parameters import check_choice, check_int, check_real
+from ._utils.typing import Array, Seed
 
 __all__ = ["IsometryBounds", "recover_sparse", "restricted_isometry_constant", "stable_rank"]
 

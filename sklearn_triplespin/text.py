@@ -12,14 +12,14 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.utils import Tags, check_random_state
 
-from ._base import VersionedEstimator
-from ._factorized.disc import GivenWords, RandomWords, number_tokens, word_vector, write_blocks
-from ._factorized.display import BriefDisplayMixin
-from ._input import allocate, check_matrix, refuse_dask
-from ._state import read, read_choice, read_int, require
-from ._structured.rows import spans
-from ._typing import Array, Seed, State
-from ._validation import check_bool, check_choice, check_int
+from ._text.disc import GivenWords, RandomWords, number_tokens, word_vector, write_blocks
+from ._utils.arrays import spans
+from ._utils.base import VersionedEstimator
+from ._utils.data import allocate, check_matrix, refuse_dask
+from ._utils.display import BriefDisplayMixin
+from ._utils.parameters import check_bool, check_choice, check_int
+from ._utils.state import read, read_choice, read_int, require
+from ._utils.typing import Array, Seed, State
 
 __all__ = ["DisCVectorizer"]
 
@@ -358,7 +358,7 @@ class DisCVectorizer(
     def _n_features_out(self) -> int:
         return sum(self.n_components_ if M is None else M.shape[0] for M in self._maps)
 
-    def _check_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> None:
         d, maps = read_int(state, "n_components_", 1), read(state, "_maps", list)
         fitting = (
             M is None or ((sp.issparse(M) or isinstance(M, np.ndarray)) and M.shape[1:] == (d,))

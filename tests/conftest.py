@@ -18,7 +18,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 try:
-    from sklearn_triplespin._native import _kernels
+    from sklearn_triplespin._backend import _kernels
 
     INSTRUCTION_SETS = _kernels.instruction_sets()
 except ImportError:

@@ -8,19 +8,20 @@ from pathlib import Path
 import pytest
 
 import sklearn_triplespin
-
-from .test_threads import run_python
+from tests.processes import run_python
 
 ROOT = Path(sklearn_triplespin.__file__).parent
 # A module may import from its own layer, or from one above it in this list.
 LAYERS = [
-    {"_typing", "_version", "_state", "_threads", "_bits", "_progress", "_native"},
+    {"_utils"},
+    {"_backend"},
     {"_structured"},
-    {"_input", "_validation", "_targets"},
-    {"_spectral", "_lsh", "_newton", "_factorized", "_sensing"},
-    {"_base", "_glm", "_migrations", "_config", "_operator", "_labelled", "_newton_options"},
+    {"_factorized", "_text", "_sensing"},
+    {"_features", "_optimize"},
+    {"_kernel_ridge", "_glm"},
+    {"_hashing", "_quantize"},
+    {"_neighbors"},
     {"_dask"},
-    {"_lazy"},
 ]
 PRIVATE_ATTRIBUTES = {
     "_validate_params",
@@ -61,7 +62,7 @@ def layer(name):
 def test_imports_point_one_way():
     graph = {module: set() for module, _, _ in modules()}
     for module, name in imports():
-        if name.startswith("sklearn_triplespin."):
+        if name.startswith("sklearn_triplespin.") and not name.endswith("__version__"):
             assert layer(name) <= layer(module), (module, name)
             graph[module].add(name if name in graph else name.rpartition(".")[0])
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
@@ -69,7 +70,11 @@ def test_imports_point_one_way():
 
 def test_algorithms_know_nothing_of_estimators_or_dask():
     for module, name in imports():
-        assert not (name.startswith("sklearn.base") and layer(module) < 4), (module, name)
+        assert not (
+            name.startswith("sklearn.base")
+            and layer(module) < len(LAYERS)
+            and "._utils" not in module
+        ), (module, name)
         assert not name.startswith(("dask", "distributed")) or "._dask" in module, (module, name)
 
 
@@ -79,7 +84,7 @@ import sys
 import sklearn_triplespin
 print("sklearn" in sys.modules)
 from sklearn_triplespin import TripleSpinRandomFeatures
-print("sklearn_triplespin._newton" in sys.modules)
+print("sklearn_triplespin._glm" in sys.modules)
 print(TripleSpinRandomFeatures(kernel="angular").fit_transform([[1.0]]).size)
 """
     assert run_python(code).split() == ["False", "False", "100"]

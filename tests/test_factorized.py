@@ -12,12 +12,11 @@ from sklearn.base import clone
 
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import FactorizedProjection, TripleSpinProjection
-from sklearn_triplespin._bits import polynomial
 from sklearn_triplespin._factorized import matrix
 from sklearn_triplespin._factorized.distributions import BOUNDED, DISTRIBUTIONS
+from sklearn_triplespin._utils.bits import polynomial
 from sklearn_triplespin.random_projection import MatrixOperator
-
-from .saved import FOLDER
+from tests.saved import FOLDER
 
 distributions = pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 from benchmarks.hashing import PAPER_COLLISIONS, collision_curve
 from sklearn_triplespin import CrossPolytopeHasher, HyperplaneHasher
 from sklearn_triplespin._structured import STRUCTURES, StructuredMatrix, routes
-
-from .formulas import times
+from tests.formulas import times
 
 structures = pytest.mark.parametrize("structure", STRUCTURES)
 hashers = pytest.mark.parametrize("kind", [CrossPolytopeHasher, HyperplaneHasher])

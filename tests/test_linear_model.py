@@ -14,8 +14,9 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.measure import peak_bytes
 from benchmarks.problems import correlated, objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
-from sklearn_triplespin._newton import dense, factor, plan
-from sklearn_triplespin._newton.samples import Samples
+from sklearn_triplespin._glm import dense, plan
+from sklearn_triplespin._glm.samples import Samples
+from sklearn_triplespin._optimize import factor
 from sklearn_triplespin._structured import STRUCTURES
 
 solvers = pytest.mark.parametrize("solver", ["auto", "sketch-cg", "sketch", "exact"])

@@ -17,8 +17,8 @@ from sklearn.pipeline import make_pipeline
 
 from benchmarks.search import sphere
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
-from sklearn_triplespin._lsh import scan
-from sklearn_triplespin._lsh.tables import Effort
+from sklearn_triplespin._neighbors import scan
+from sklearn_triplespin._neighbors.tables import Effort
 from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin.neighbors import _read_index
 

@@ -6,7 +6,7 @@ import scipy.special
 from sklearn.linear_model import PoissonRegressor
 
 from benchmarks.problems import correlated
-from sklearn_triplespin._newton import sketch
+from sklearn_triplespin._optimize import sketch
 from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin.optimize import newton_sketch
 

@@ -12,8 +12,7 @@ from sklearn.utils import estimator_html_repr
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import TripleSpinProjection as Projection
 from sklearn_triplespin._structured import STRUCTURES, StructuredMatrix, pinv
-
-from .formulas import assert_close, dense
+from tests.formulas import assert_close, dense
 
 structures = pytest.mark.parametrize("structure", STRUCTURES)
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")

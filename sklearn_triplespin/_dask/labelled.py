@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._input import check_matrix, is_dask
-from .._labelled import Coding, choose_centre
-from .._newton.dense import LARGE_ENTRIES
-from .._newton.plan import Shape
-from .._targets import check_sample_weight
-from .._typing import Array, Data
+from .._glm.dense import LARGE_ENTRIES
+from .._glm.labelled import Coding, choose_centre
+from .._glm.plan import Shape
+from .._utils.data import check_matrix, is_dask
+from .._utils.labels import check_sample_weight
+from .._utils.typing import Array, Data
 from .frames import check_same_shuffles, delayed_chunks
 from .rows import MANY, as_array, open_rows, reduce_chunks, sliceable
 from .samples import ChunkedSamples, Recipe, check_lengths

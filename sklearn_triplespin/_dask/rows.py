@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from dask.utils import parse_bytes
 
-from .._input import check_input, check_matrix, frame_dtype
-from .._structured import float_type
-from .._typing import Data
+from .._utils.arrays import float_type
+from .._utils.data import check_input, check_matrix, frame_dtype
+from .._utils.typing import Data
 from .frames import delayed_chunks, frame_to_array
 
 # Results that one task merges. Few of them save memory, and many save scheduling.

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input import check_matrix, finite_results, require_no_overflow
-from .._labelled import Coding, make_design
-from .._newton.conjugate import inner
-from .._newton.problem import Line
-from .._newton.samples import Samples
-from .._newton.sketch import Sketch
-from .._typing import Array, Data
+from .._glm.labelled import Coding, make_design
+from .._glm.samples import Samples
+from .._optimize.conjugate_gradients import inner
+from .._optimize.problem import Line
+from .._optimize.sketch import Sketch
+from .._utils.data import check_matrix, finite_results, require_no_overflow
+from .._utils.typing import Array, Data
 from .rows import FEW, MANY, reduce_chunks
 
 # Columns of X that are summed to tell whether two passes read the same rows.

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._sensing.matrix import Matrix
 from .._structured import MAX_ROWS
-from .._validation import check_int
+from .._utils.parameters import check_int
 from .distributions import BOUNDED, base_width
 from .matrix import MAX_ORDER
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._bits import mix, polynomial
-from .._typing import Array
+from .._utils.bits import mix, polynomial
+from .._utils.typing import Array
 
 
 class Source(NamedTuple):

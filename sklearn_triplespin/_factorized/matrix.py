@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._state import read, read_array, read_choice, read_float, read_int, require
-from .._structured import Projector, StructuredMatrix, float_type
-from .._structured.rows import csr_parts, spans
-from .._typing import Array, Data, State
+from .._structured import Projector, StructuredMatrix
+from .._utils.arrays import csr_parts, float_type, spans
+from .._utils.state import read, read_array, read_choice, read_float, read_int, require
+from .._utils.typing import Array, Data, State
 from .distributions import COLUMNS, DISTRIBUTIONS, Source, base_width, subsets
 
 MAX_ORDER = 8

@@ -4,19 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input import require_no_overflow
-from .._labelled import Coding, Labelled
-from .._newton.iteration import Result, Status, minimize
-from .._newton.logistic import LogisticProblem
-from .._newton.plan import choose
-from .._newton.problem import Point
-from .._newton.redundant import find_redundancy
-from .._newton_options import Options
-from .._structured import float_type
-from .._targets import class_factors
-from .._typing import Array
-from .._validation import check_int
+from .._optimize.newton import Result, Status, minimize
+from .._optimize.options import Options
+from .._optimize.problem import Point
+from .._utils.arrays import float_type
+from .._utils.data import require_no_overflow
+from .._utils.labels import class_factors
+from .._utils.parameters import check_int
+from .._utils.typing import Array
+from .labelled import Coding, Labelled
+from .logistic import LogisticProblem
 from .objective import Objective
+from .plan import choose
+from .redundant import find_redundancy
 
 # The best intercept of a class without weight is minus infinity. This logit, below the mean of
 # the others, gives it a probability of at most float64's epsilon.

@@ -4,8 +4,8 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-from .._newton.steps import SOLVERS
-from .._validation import check_bool, check_choice, check_real
+from .._optimize.steps import SOLVERS
+from .._utils.parameters import check_bool, check_choice, check_real
 
 # These pick an algorithm in scikit-learn, and leave the choice to us.
 THEIR_SOLVERS = (

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 from .matrix import Matrix
 
 _STEPS = 30

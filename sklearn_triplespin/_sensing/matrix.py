@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._input import check_matrix
-from .._structured.rows import spans
-from .._typing import Array
+from .._utils.arrays import spans
+from .._utils.data import check_matrix
+from .._utils.typing import Array
 
 _SMALL_SIDE = 256
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, qr_delete, qr_insert, solve_triangular
 from sklearn.linear_model import orthogonal_mp
 
-from .._typing import Array
+from .._utils.typing import Array
 from .matrix import Matrix
 
 # A residual below this is rounding.

@@ -4,13 +4,13 @@ import copy
 
 import numpy as np
 
-from .._typing import Array, DType
-from .backends import Backend
+from .._backend.native import NativeBackend, Stack
+from .._backend.readout import Sink
+from .._backend.selection import Backend
+from .._utils.arrays import batch_rows, spans
+from .._utils.typing import Array, DType
 from .families import FAMILIES
 from .matrix import StructuredMatrix
-from .native import NativeBackend, Stack
-from .readout import Sink
-from .rows import batch_rows, spans
 
 
 class Blocks:

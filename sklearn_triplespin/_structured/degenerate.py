@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._utils.arrays import FLOAT64
 from .matrix import StructuredMatrix
 from .routes import Projector
-from .rows import FLOAT64
 
 # Beyond these, fewer than one draw in a thousand has a zero column or loses rank. To measure
 # them again, count the seeds for which _is_degenerate holds.

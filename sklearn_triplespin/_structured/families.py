@@ -18,10 +18,10 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._typing import Array, DType
-from .backends import Backend
-from .native import NativeBackend, Stack
-from .readout import Sink
+from .._backend.native import NativeBackend, Stack
+from .._backend.readout import Sink
+from .._backend.selection import Backend
+from .._utils.typing import Array, DType
 
 _RIPPLE_PERIOD = 256
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._state import read, read_array, read_choice, read_int
-from .._typing import Array, State
+from .._utils.state import read, read_array, read_choice, read_int
+from .._utils.typing import Array, State
 from .families import DENSE, FAMILIES, STRUCTURES
 
 # Smaller blocks have too few distinct directions to pass for Gaussian.

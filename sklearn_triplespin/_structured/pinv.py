@@ -9,10 +9,10 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .._typing import Array, Data
+from .._utils.arrays import FLOAT64, dense_rows, spans
+from .._utils.typing import Array, Data
 from .matrix import StructuredMatrix
 from .routes import Projector
-from .rows import FLOAT64, dense_rows, spans
 
 _SMALL_ENTRIES = 2**16
 _MAX_GRAM_SIZE = 2**13

@@ -11,18 +11,18 @@ from functools import partial
 
 import numpy as np
 
-from .._threads import LONGEST_CHUNK, in_chunks
-from .._typing import Array, Data, DType
+from .._backend.native import NativeBackend
+from .._backend.numpy import OrderedBackend
+from .._backend.readout import Readout, Sink
+from .._backend.selection import current_backend
+from .._utils.arrays import NotFiniteError, batch_rows, csr_parts, dense_rows, is_ready, spans
+from .._utils.threads import LONGEST_CHUNK, in_chunks
+from .._utils.typing import Array, Data, DType
 from . import strided
-from .backends import current_backend
 from .blocks import Blocks
 from .cache import Columns, MatrixCache, cache_of, limit_bytes
 from .families import DENSE
 from .matrix import StructuredMatrix
-from .native import NativeBackend
-from .portable import OrderedBackend
-from .readout import NotFiniteError, Readout, Sink
-from .rows import batch_rows, csr_parts, dense_rows, is_ready, spans
 
 _TILE_BYTES = 2**25
 # Seconds: for a byte that NumPy moves once, and for the Python around one tile.

@@ -12,12 +12,12 @@ So one transform gives every p-th column, each contiguous, which is how sparse r
 
 import numpy as np
 
-from .._threads import in_chunks
-from .._typing import Array
+from .._utils.arrays import aligned, batch_rows, spans
+from .._utils.threads import in_chunks
+from .._utils.typing import Array
 from .blocks import Blocks
 from .families import Hadamard
 from .matrix import block_size
-from .rows import aligned, batch_rows, spans
 
 # In smaller blocks, the Python around each transform takes longer than the transform.
 _SMALLEST_BLOCK = 2**13

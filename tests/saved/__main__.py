@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import skops.io
 
-from sklearn_triplespin._migrations import FORMAT_VERSION
+from sklearn_triplespin._utils.migrations import FORMAT_VERSION
 
 from . import FOLDER, fitted_models, output
 

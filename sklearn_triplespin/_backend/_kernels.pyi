@@ -1,0 +1,136 @@
+"""Single-threaded kernels that release the GIL.
+
+Arrays are aligned, of one float type, and contiguous along their last axis; X may
+be so along its first instead. A function
+that takes a sink returns whether all its results were finite.
+"""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+# activation, scales, out, first, count, amplitude, phase, offsets, gains: see jobs.hpp.
+_Sink: TypeAlias = tuple[int, _Array, _Array, int, int, float, float, _Array | None, _Array | None]
+
+def instruction_sets() -> tuple[str, ...]:
+    """The names that ``isa`` may take on this CPU, the quickest first."""
+
+def spin(
+    isa: str,
+    X: _Array,
+    signs: _Array,
+    block_rows: int,
+    input_weights: _Array | None,
+    prune: bool,
+    weights: _Array | None,
+    sink: _Sink,
+    /,
+) -> bool:
+    """Project on sqrt(n) H diag(weights) D3 H D2 H D1; signs is (blocks, 3, n / 8).
+
+    ``input_weights``, n of them, multiply the input in place of 1 / n.
+    """
+
+def spin_toeplitz(
+    isa: str,
+    X: _Array,
+    signs: _Array,
+    block_rows: int,
+    input_weights: _Array | None,
+    table: _Array,
+    roots: _Array,
+    mirrored: bool,
+    sink: _Sink,
+    /,
+) -> bool:
+    """Project on G D2 H D1 / sqrt(n), with G as ``tabulate`` left it in ``table``."""
+
+def tabulate(isa: str, table: _Array, roots: _Array, /) -> bool:
+    """Prepare Toeplitz matrices in place; see convolution.hpp."""
+
+def transpose(isa: str, A: _Array, out: _Array, /) -> bool:
+    """Copy ``A.T`` into ``out``."""
+
+def product(isa: str, X: _Array, panels: _Array, sink: _Sink, /) -> bool:
+    """Project on dense rows, packed as (panel, feature, row within the panel)."""
+
+def product_csr(
+    isa: str, data: _Array, indices: _Array, indptr: _Array, columns: _Array, sink: _Sink, /
+) -> bool:
+    """Project sparse input on (feature, matrix row), padded to a multiple of 64 bytes."""
+
+def activate(isa: str, Y: _Array, sink: _Sink, /) -> bool:
+    """Pass finished projections to the sink."""
+
+def hadamard(isa: str, A: _Array, signs: _Array | None, /) -> bool:
+    """Replace each row by sqrt(n) H D times it, cycling through the signs."""
+
+def flip(isa: str, A: _Array, signs: _Array | None, /) -> bool:
+    """Replace each row by D times it, cycling through the signs."""
+
+def sweep(
+    isa: str,
+    X: _Array,
+    single: bool,
+    V: _Array,
+    weights: _Array,
+    labels: _Array | None,
+    probabilities: _Array | None,
+    Z: _Array,
+    G: _Array,
+    /,
+) -> bool:
+    """Write Z = V [X, 1]', and add link(Z) [X, 1] to G; see _glm/losses.py.
+
+    All but X are float64, and so is the arithmetic, unless ``single``.
+    """
+
+def half_gram_csr(
+    isa: str, data: _Array, indices: _Array, indptr: _Array, weights: _Array, out: _Array, /
+) -> bool:
+    """Add to ``out`` an L such that L + L' is X' diag(weights) X. Indices are int32."""
+
+# tables, the bits of each polytope of a key
+_Keys: TypeAlias = tuple[int, tuple[int, ...]]
+
+def find_slots(isa: str, Y: _Array, keys: _Keys, out: _Array, /) -> bool:
+    """The slot of each row in each table; see _neighbors/tables.py."""
+
+def shortlist(
+    isa: str,
+    Y: _Array,
+    query_codes: _Array,
+    keys: _Keys,
+    offsets: _Array,
+    ids: _Array,
+    order: _Array,
+    planes: _Array,
+    codes: _Array,
+    chords: _Array,
+    blocked: _Array,
+    budget: int,
+    sampled_blocks: int,
+    sampled_passes: int,
+    wanted: int,
+    out: _Array,
+    /,
+) -> bool:
+    """See Tables.shortlist."""
+
+def centre(
+    isa: str, X: _Array, scales: _Array | None, centre: _Array, factor: float, out: _Array, /
+) -> bool:
+    """See centre_rows."""
+
+def pair_distances(
+    isa: str,
+    X: _Array,
+    scales: _Array | None,
+    Q: _Array,
+    rows: _Array,
+    columns: _Array,
+    out: _Array,
+    /,
+) -> bool:
+    """The squared distance from each Q[row] to scales[column] X[column]."""

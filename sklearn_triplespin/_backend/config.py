@@ -1,0 +1,30 @@
+"""A report of what this installation runs on."""
+
+from importlib.metadata import version
+
+from .. import __version__
+from .._utils.threads import thread_count
+from . import current_backend
+
+
+def show_config() -> None:
+    """Print the back end, instruction set and threads in use, and package versions.
+
+    ``TRIPLESPIN_BACKEND`` (``native``, ``ffht`` or ``numpy``) and ``TRIPLESPIN_ISA``
+    (``avx512``, ``avx2`` or ``baseline``) in the environment override the defaults.
+
+    Examples
+    --------
+    >>> from sklearn_triplespin import show_config
+    >>> show_config()
+    sklearn-triplespin: ...
+    backend: ...
+    """
+    backend = current_backend()
+    print(f"sklearn-triplespin: {__version__}")
+    print(f"backend: {backend.name}")
+    if isa := getattr(backend, "isa", None):
+        print(f"instruction set: {isa}")
+    print(f"default threads: {thread_count(None)}")
+    for package in "numpy", "scipy", "scikit-learn":
+        print(f"{package}: {version(package)}")

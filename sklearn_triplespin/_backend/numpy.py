@@ -1,0 +1,162 @@
+"""The back ends that need no compiler: the NumPy twins of the native kernels."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.special
+
+from .._utils.typing import Array, DType
+from .costs import NUMPY_COSTS
+from .logistic import NumpyLogistic
+from .readout import Activation, Sink
+from .search import NumpySearch
+
+_POINTWISE: dict[Activation, Callable[[Array], Array]] = {
+    Activation.SIGN: np.sign,
+    Activation.STEP: lambda z: (np.sign(z) + 1) / 2,
+    Activation.RAMP: lambda z: np.maximum(z, 0),
+    Activation.SQUARED_RAMP: lambda z: np.maximum(z, 0) ** 2,
+    Activation.ERF: scipy.special.erf,
+}
+
+
+@functools.cache
+def _sign_table(dtype: DType) -> Array:
+    """The eight signs that each byte stands for."""
+    every_byte = np.arange(256, dtype=np.uint8)[:, None]
+    return 1 - 2 * np.unpackbits(every_byte, axis=1, bitorder="little").astype(dtype)
+
+
+@functools.cache
+def _small_hadamard(size: int, dtype: DType) -> Array:
+    return scipy.linalg.hadamard(size, dtype)
+
+
+def kronecker_hadamard(A: Array) -> None:
+    """Transform each row in place, as a Kronecker product of small dense factors.
+
+    That is more arithmetic than butterflies take, but BLAS does it far sooner than
+    NumPy does a pass for each stage.
+    """
+    n = A.shape[1]
+    result = A.reshape(-1, 32) @ _small_hadamard(32, A.dtype)
+    done = 32
+    while done < n:
+        size = n // done if n <= 32 * done else 16
+        result = _small_hadamard(size, A.dtype) @ result.reshape(-1, size, done)
+        done *= size
+    A[...] = result.reshape(A.shape)
+
+
+def butterfly_hadamard(A: Array) -> None:
+    """Slower, but rounds exactly as the native kernels do."""
+    columns, distance = np.ascontiguousarray(A.T), 1
+    while distance < len(columns):
+        low, high = np.moveaxis(columns.reshape(-1, 2, distance * len(A)), 1, 0)
+        low[...], high[...] = low + high, low - high
+        distance *= 2
+    A[...] = columns.T
+
+
+def _find_vertices(Y: Array, sink: Sink) -> None:
+    p = len(sink.scales) // (sink.out.shape[1] // 2)
+    vertices, rows = sink.out.view(f"u{Y.itemsize}"), np.arange(len(Y))
+    for h in range(sink.first // p, -(-(sink.first + sink.size) // p)):
+        skipped = max(sink.first - h * p, 0)
+        y = Y[:, h * p + skipped - sink.first : (h + 1) * p - sink.first]
+        i = np.abs(y).argmax(axis=1)
+        best = y[rows, i]
+        better = np.abs(best) > sink.out[:, 2 * h] if skipped else slice(None)
+        sink.out[better, 2 * h] = np.abs(best[better])
+        vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
+
+
+class PortableBackend(NumpyLogistic, NumpySearch):
+    """NumPy, around any in-place Hadamard transform of the rows of an array."""
+
+    # Seconds for each byte of a vector or a dense row; see routes.py.
+    costs = NUMPY_COSTS
+    convolution_cost = 2e-10
+    product_cost = 5e-12
+    sparse_cost = 1.2e-10
+    activation_cost = 1.5e-9
+
+    def __init__(self, name: str, transform: Callable[[Array], object]) -> None:
+        self.name = name
+        self.butterfly_cost = 2e-11 if name == "ffht" else 5e-11
+        self._transform = transform
+
+    def flip(self, A: Array, signs: Array) -> None:
+        """A <- D A, for A of shape (rows, blocks, n) and one diagonal a block."""
+        A *= _sign_table(A.dtype).take(signs, axis=0).reshape(A.shape[1:])
+
+    def hadamard(self, A: Array, signs: Array | None) -> None:
+        """A <- sqrt(n) H D A."""
+        if signs is not None:
+            self.flip(A, signs)
+        self._transform(A.reshape(-1, A.shape[2]))
+
+    def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
+        """Room for transposed matrix rows as ``product_csr`` takes them, perhaps padded."""
+        return np.empty((n_features, n_rows), dtype)
+
+    def copy(self, source: Array, out: Array) -> None:
+        """Copy an array of either order into one of C order."""
+        out[...] = source
+
+    def pack(self, columns: Array) -> Array:
+        """Lay out transposed matrix rows for ``product``."""
+        return columns
+
+    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
+        with np.errstate(all="ignore"):
+            return self.activate(X @ tile, sink)
+
+    def product_csr(
+        self, data: Array, indices: Array, indptr: Array, tile: Array, sink: Sink
+    ) -> bool:
+        X = sp.csr_array((data, indices, indptr), shape=(len(sink.out), len(tile)))
+        return self.product(X, tile, sink)
+
+    def activate(self, Y: Array, sink: Sink) -> bool:
+        """Write projections to the sink, and say whether all were finite."""
+        first, stop, out = sink.first, sink.first + sink.size, sink.out
+        if sink.activation is Activation.VERTEX:
+            _find_vertices(Y, sink)
+            return bool(np.isfinite(Y).all())
+        if sink.activation is Activation.LINEAR:
+            Z = np.multiply(Y, sink.scales[first:stop], out=out[:, first:stop])
+            return bool(np.isfinite(Z).all())
+        if sink.activation in _POINTWISE:
+            Z = Y * sink.scales[first:stop]
+            values = np.multiply(_POINTWISE[sink.activation](Z), sink.amplitude, out[:, first:stop])
+            return bool(np.isfinite(Z).all() and np.isfinite(values).all())
+        angles = Y * (sink.scales[first:stop] * np.pi)
+        if sink.offsets is not None:
+            angles += np.pi * sink.offsets[:, None]
+        amplitude = np.reshape(
+            sink.amplitude * (1 if sink.gains is None else sink.gains), (-1, 1)
+        ).astype(Y.dtype)
+        if not np.isfinite(angles).all():
+            return False
+        pairs = out.shape[1] // 2
+        if stop > pairs:
+            out[:, -1:] = amplitude * np.cos(angles[:, -1:] + np.pi * sink.phase)
+            angles, stop = angles[:, :-1], pairs
+        for wave, shift in (np.cos, 0), (np.sin, pairs):
+            columns = out[:, first + shift : stop + shift]
+            np.multiply(wave(angles), amplitude, out=columns)
+        return True
+
+
+class OrderedBackend(PortableBackend):
+    """For hashes: a row's result does not depend on its batch, as it may in BLAS."""
+
+    def __init__(self) -> None:
+        super().__init__("numpy", butterfly_hadamard)
+
+    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
+        return self.activate(np.array([np.einsum("j,jk->k", x, tile) for x in X]), sink)

@@ -1,0 +1,85 @@
+"""What becomes of the projections: a scale for each, then a nonlinearity."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.arrays import NotFiniteError
+from .._utils.typing import Array, DType
+
+
+class Activation(IntEnum):
+    """Numbered as in ``_backend/src/jobs.hpp``."""
+
+    LINEAR = 0
+    # All cosines, then all sines; an odd width ends in one shifted cosine.
+    FOURIER = 1
+    # Two columns for each of some equal runs of rows, a cross-polytope: the largest
+    # |y|, and the bits of its vertex as an integer. Scales do not apply.
+    VERTEX = 2
+    SIGN = 3
+    # 1/2 at 0.
+    STEP = 4
+    RAMP = 5
+    SQUARED_RAMP = 6
+    ERF = 7
+
+    def n_rows(self, width: int) -> int:
+        """The matrix rows behind ``width`` output columns."""
+        return (width + 1) // 2 if self is Activation.FOURIER else width
+
+
+class Readout(NamedTuple):
+    """``amplitude * activation(scales * projections)``; linear has no amplitude."""
+
+    scales: Array | float = 1.0
+    activation: Activation = Activation.LINEAR
+    amplitude: float = 1.0
+    phase: float = 0.0
+    # For Fourier features, one for each input row: added to its angles, and
+    # multiplying its amplitude.
+    offsets: Array | None = None
+    gains: Array | None = None
+
+    def of_rows(self, rows: slice) -> "Readout":
+        offsets, gains = (None if a is None else a[rows] for a in (self.offsets, self.gains))
+        return self._replace(offsets=offsets, gains=gains)
+
+    def sink(self, out: Array, first: int, size: int, rows: slice) -> "Sink":
+        """For some input rows, from a readout in sink units."""
+        scales, activation, amplitude, phase, offsets, gains = self
+        assert isinstance(scales, np.ndarray)
+        if offsets is not None or gains is not None:
+            offsets, gains = self.of_rows(rows)[4:]
+        return Sink(activation, scales, out[rows], first, size, amplitude, phase, offsets, gains)
+
+    def in_sink_units(self, n_rows: int, dtype: DType) -> "Readout":
+        """With one scale of ``dtype`` a row, and angles in half turns."""
+        unit = np.pi if self.activation is Activation.FOURIER else 1.0
+        scales = np.empty(n_rows, dtype)
+        with np.errstate(over="ignore"):  # the projections will be found not finite
+            np.divide(self.scales, unit, out=scales, dtype=np.float64)
+        offsets = self.offsets
+        if offsets is not None:  # whole turns would cost float32 its digits
+            with np.errstate(invalid="ignore"):
+                offsets = np.fmod(offsets, 2 * np.pi) / np.pi
+        if not all(a is None or np.isfinite(a).all() for a in (offsets, self.gains)):
+            raise NotFiniteError
+        return Readout(
+            scales, self.activation, self.amplitude, self.phase / unit, offsets, self.gains
+        )
+
+
+class Sink(NamedTuple):
+    """Sends projections on matrix rows ``[first, first + size)`` into ``out``."""
+
+    activation: Activation
+    scales: Array
+    out: Array
+    first: int
+    size: int
+    amplitude: float
+    phase: float
+    offsets: Array | None
+    gains: Array | None

@@ -1,0 +1,108 @@
+"""Draws the terms of a kernel's components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Activation
+from .._structured import StructuredMatrix, block_size, check_layout, resolve_block_rows
+from .._utils.typing import Array
+from .components import Component, Frequencies
+from .periodic import draw_harmonics
+from .shares import share_width
+from .terms import Projection, Term
+
+# Heavy tails are cut here: such a frequency already tells all distinct points apart.
+_LARGEST_RADIUS = 1e15
+
+
+class Sampler(NamedTuple):
+    """Draws terms with the user's structure and random state."""
+
+    structure: str
+    block_rows: object
+    n_features: int
+    rng: np.random.RandomState
+
+    def terms(self, components: list[Component], width: int) -> list[Term]:
+        resolve_block_rows(self.block_rows, block_size(self.n_features))
+        return [self._term(*share) for share in share_width(components, width, self.rng)]
+
+    def _term(self, component: Component, width: int) -> Term:
+        f = component.f
+        n_rows = f.n_rows(width) if isinstance(f, Activation) else width
+        for part in component.frequencies:  # before anything large is drawn
+            check_layout(
+                "gaussian" if part.cauchy or part.periodic_length else self.structure,
+                n_rows,
+                self.n_features,
+                self.block_rows,
+            )
+        continuous = tuple(part for part in component.frequencies if not part.periodic_length)
+        projections, row_weights = self._projections(continuous, n_rows), []
+        for part in component.frequencies:
+            if part.periodic_length:
+                harmonics, weights = draw_harmonics(part.periodic_length, n_rows, self.rng)
+                projections.append(self._multiples(float(part.scales), harmonics))
+                row_weights.append(weights)
+        halved = f is Activation.FOURIER and not component.is_constant
+        mean, envelope = (
+            np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
+            for vector in (component.mean, component.envelope)
+        )
+        return Term(
+            projections,
+            f,
+            width,
+            ((1 + halved) * component.weight * component.gain / width) ** 0.5,
+            self.rng.uniform(0, 2 * np.pi),
+            mean,
+            envelope,
+            np.prod(row_weights, axis=0) ** 0.5 if row_weights else np.empty(0),
+        )
+
+    def _multiples(self, fundamental: float, harmonics: Array) -> Projection:
+        """Of one feature. The integers stand apart, so that float32 holds them exactly."""
+        matrix = StructuredMatrix.draw("gaussian", len(harmonics), 1, self.block_rows, self.rng)
+        matrix.gaussians[...] = 1
+        return Projection(matrix, fundamental, harmonics.astype(np.float32), np.empty(0))
+
+    def _projections(self, frequencies: tuple[Frequencies, ...], n_rows: int) -> list[Projection]:
+        """Independent Gaussians add up to one, so most products need one matrix."""
+        rng, projections = self.rng, []
+        isotropic: list[tuple[float, Array]] = []
+        fixed: list[Array] = []
+        for scales, radius, cauchy, _ in frequencies:
+            radii = (
+                np.ones(n_rows)
+                if radius is None
+                else np.minimum(radius(rng, n_rows), _LARGEST_RADIUS)
+            )
+            if not cauchy and np.ndim(scales) == 0:
+                isotropic.append((float(scales), radii))
+            elif not cauchy and radius is None:
+                fixed.append(np.asarray(scales))
+            else:
+                projections.append(self._projection(scales, radii, cauchy))
+        if isotropic:
+            largest = max(scale for scale, _ in isotropic)
+            radii = np.hypot.reduce([r * (s / (largest or 1)) for s, r in isotropic])
+            if fixed and np.ptp(radii) == 0:
+                fixed.append(np.full(self.n_features, largest * radii[0]))
+            else:
+                projections.append(self._projection(largest, radii, False))
+        if fixed:
+            projections.append(self._projection(np.hypot.reduce(fixed), np.ones(n_rows), False))
+        return projections
+
+    def _projection(self, scales: Array | float, radii: Array, cauchy: bool) -> Projection:
+        structure = "gaussian" if cauchy else self.structure
+        matrix = StructuredMatrix.draw(
+            structure, len(radii), self.n_features, self.block_rows, self.rng, ripple=True
+        )
+        for row in matrix.gaussians if cauchy else ():  # a ratio of Gaussians is Cauchy
+            row /= np.maximum(np.abs(self.rng.standard_normal(len(row))), 1 / _LARGEST_RADIUS)
+        lengths = (radii * matrix.gaussian_lengths(self.rng)).astype(np.float32)
+        largest = float(np.max(scales))
+        relative = np.divide(scales, largest or 1) if np.ndim(scales) else np.empty(0)
+        return Projection(matrix, largest, lengths, relative)

@@ -1,0 +1,81 @@
+"""``gamma="scale"``."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._utils.arrays import batch_rows, csr_parts, spans
+from .._utils.typing import Array, Data
+
+
+def _stored_values(X: Data) -> Iterator[Array]:
+    """All stored entries, duplicates summed, as fresh float64 batches."""
+    n_rows, n_features = X.shape
+    if not sp.issparse(X):
+        X = X.T if X.flags.f_contiguous and n_rows < 2**20 else X
+        for start, stop in spans(0, len(X), batch_rows(8 * X.shape[1])):
+            yield X[start:stop].astype(np.float64).ravel(order="K")
+        return
+    for start, stop in spans(0, n_rows, 4 * batch_rows(8 * X.nnz // n_rows + 8)):
+        parts = csr_parts(X, start, stop, np.dtype(np.float64))
+        batch = sp.csr_array(parts, shape=(stop - start, n_features), copy=True)
+        batch.sum_duplicates()
+        if batch.nnz:
+            yield batch.data
+
+
+def absolute_deviation(X: Data, centre: float) -> float:
+    """The sum of ``abs(X - centre)`` over all entries."""
+    total, zeros = 0.0, X.shape[0] * X.shape[1]
+    for values in _stored_values(X):
+        values -= centre
+        total += np.abs(values, out=values).sum()
+        zeros -= values.size
+    return float(total + zeros * abs(centre))
+
+
+class Moments(NamedTuple):
+    """Of all entries. Parts are centred on their own, so an offset costs no accuracy."""
+
+    size: int
+    mean: np.float64
+    squares: np.float64
+    varies: bool
+
+    @classmethod
+    def of(cls, X: Data) -> "Moments":
+        parts, zero = [], np.float64(0)
+        with np.errstate(all="ignore"):
+            for values in _stored_values(X):
+                origin = values[0]  # makes constant data exactly zero
+                values -= origin
+                varies, offset = bool(values.any()), values.mean()
+                values -= offset
+                parts.append(
+                    cls(values.size, origin + offset, np.square(values, out=values).sum(), varies)
+                )
+        if zeros := X.shape[0] * X.shape[1] - sum(part.size for part in parts):
+            parts.append(cls(zeros, zero, zero, False))
+        return functools.reduce(cls.merge, parts)
+
+    def merge(self, other: "Moments") -> "Moments":
+        size = self.size + other.size
+        with np.errstate(all="ignore"):
+            shift = other.mean - self.mean
+            squares = self.squares + other.squares + shift**2 * (self.size * other.size / size)
+            mean = self.mean + shift * (other.size / size)
+        return Moments(size, mean, squares, self.varies or other.varies or bool(shift))
+
+    def gamma(self, n_features: int) -> float:
+        """1 / (n_features X.var()), or 1 for constant X."""
+        with np.errstate(all="ignore"):
+            gamma = self.size / n_features / self.squares if self.varies else 1.0
+        if not 0 < gamma < np.inf:
+            raise ValueError(
+                "gamma='scale' is out of float64's range, because the values of X are "
+                "too large or too small. Rescale X."
+            )
+        return float(gamma)

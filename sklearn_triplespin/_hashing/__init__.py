@@ -1,0 +1,1 @@
+"""The rotation that all hashes share, and multiprobe."""

@@ -1,0 +1,149 @@
+"""The step that all hashes share: shorten, centre and rotate the input."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backend import Activation, Readout
+from .._structured import Projector, StructuredMatrix, block_size
+from .._utils.arrays import (
+    FLOAT32,
+    FLOAT64,
+    NotFiniteError,
+    batch_rows,
+    csr_parts,
+    dense_rows,
+    float_type,
+    spans,
+)
+from .._utils.bits import mix
+from .._utils.state import read, read_array, read_int, require
+from .._utils.typing import Array, Data, DType, State
+from .centring import centre_rows
+
+_MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
+
+
+def hashed_width(n_features: int, least: int = 1) -> int:
+    """Hashers and trees feature-hash wide input, so that a sparse row stays cheap."""
+    if n_features <= _MAX_WIDTH:
+        return n_features
+    return min(max(_HASHED_WIDTH, block_size(least)), n_features)
+
+
+class Rotation(NamedTuple):
+    """A row's result depends on nothing but its values: not on its dtype or sparsity,
+    its batch or the threads. So all arithmetic after centring is in float32.
+
+    Input wider than the matrix is first feature-hashed, by ``seed``.
+    """
+
+    matrix: StructuredMatrix
+    n_features: int
+    seed: int
+    # Empty for none.
+    centre: Array
+
+    @classmethod
+    def from_state(cls, state: State, n_features: int) -> "Rotation":
+        matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
+        read_int(state, "n_features", n_features, n_features)
+        require(matrix.n_features <= n_features, "the matrix is wider than the input")
+        length = matrix.n_features if read(state, "centre", np.ndarray).size else 0
+        centre = read_array(state, "centre", (length,), FLOAT64)
+        return cls(matrix, n_features, read_int(state, "seed", 0, 2**32), centre)
+
+    def to_state(self) -> State:
+        return self._asdict() | {"matrix": self.matrix.to_state()}
+
+    def projector(self, activation: Activation = Activation.LINEAR) -> Projector:
+        return Projector(self.matrix, FLOAT32, Readout(1.0, activation), ordered=True)
+
+    def _shortened(self, X: Data, start: int, stop: int, dtype: DType) -> Array:
+        width = self.matrix.n_features
+        if width == self.n_features:
+            return dense_rows(X, start, stop, dtype)
+        if sp.issparse(X):
+            shape = (stop - start, self.n_features)
+            rows = sp.csr_array(csr_parts(X, start, stop, FLOAT64), shape, copy=True)
+            rows.sum_duplicates()  # also sorts, so sums run in one order
+        else:
+            rows = sp.csr_array(dense_rows(X, start, stop, FLOAT64))
+        bits = mix(rows.indices, self.seed)
+        cells = np.repeat(np.arange(stop - start) * width, np.diff(rows.indptr))
+        cells += ((bits >> np.uint64(1)) % np.uint64(width)).astype(np.int64)
+        values = np.where(bits & np.uint64(1), -rows.data, rows.data)
+        return np.bincount(cells, values, (stop - start) * width).reshape(-1, width)
+
+    def _batches(self, X: Data, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        width = self.matrix.n_features if sp.issparse(X) else self.n_features
+        return spans(start, stop, batch_rows(4 * width))
+
+    def centred_on_median(self, X: Data) -> "Rotation":
+        return self._replace(centre=np.median(self._shortened(X, 0, X.shape[0], FLOAT64), axis=0))
+
+    def centred(self, sums: Array) -> "Rotation":
+        return self._replace(centre=sums[:-1] / sums[-1])
+
+    def sums(self, X: Data, scales: Array | None = None) -> Array:
+        """The sum of the rows, each times its scale, and then their number."""
+        total = np.zeros(self.matrix.n_features)
+        with np.errstate(all="ignore"):
+            for start, stop in self._batches(X, 0, X.shape[0]):
+                rows = np.ascontiguousarray(self._shortened(X, start, stop, FLOAT64))
+                total += (rows if scales is None else rows * scales[start:stop, None]).sum(0)
+        if not np.isfinite(total).all():
+            raise NotFiniteError
+        return np.append(total, X.shape[0])
+
+    def embed(
+        self, X: Data, start: int, stop: int, scales: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Rows for the projector, and the power of two that each was divided by."""
+        out = np.empty((stop - start, self.matrix.n_features), FLOAT32)
+        exponents = np.zeros(stop - start, np.int32)
+        dtype = FLOAT64 if sp.issparse(X) else float_type(X)
+        centre = self.centre if self.centre.size else np.zeros(out.shape[1])
+        with np.errstate(all="ignore"):
+            for low, high in self._batches(X, start, stop):
+                own = slice(low - start, high - start)
+                rows = self._shortened(X, low, high, dtype)
+                factors = None if scales is None else scales[low:high]
+                singles = centre_rows(rows, factors, centre, 1.0, out[own])
+                squares = np.einsum("ij,ij->i", singles, singles)
+                if (odd := np.flatnonzero(~((squares > 1e-20) & (squares < 1e20)))).size:
+                    factors = None if factors is None else factors[odd]
+                    rows = centre_rows(rows[odd], factors, centre, 1.0, np.empty(rows[odd].shape))
+                    sizes = np.abs(rows).max(axis=1)
+                    if not np.isfinite(sizes).all():
+                        raise NotFiniteError
+                    exponents[own][odd] = shifts = np.frexp(sizes)[1]
+                    singles[odd] = np.ldexp(rows, -shifts[:, None])
+        return out, exponents
+
+    def apply(
+        self, X: Data, n_jobs: int | None, n_polytopes: int = 0
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """For batches of rows: which, their rotation or else its vertices in so many
+        polytopes, and their exponents."""
+        projector = self.projector(Activation.VERTEX if n_polytopes else Activation.LINEAR)
+        width = 2 * n_polytopes or self.matrix.n_rows
+        batch = max(2**21 // max(width, self.matrix.n_features), 1)
+        for start, stop in spans(0, X.shape[0], batch):
+            rows, exponents = self.embed(X, start, stop)
+            out = np.empty((stop - start, width), FLOAT32)
+            yield slice(start, stop), projector.forward(rows, out, n_jobs), exponents
+
+
+def draw_rotation(
+    structure: object,
+    n_rows: int,
+    n_features: int,
+    width: int,
+    block_rows: object,
+    rng: np.random.RandomState,
+) -> Rotation:
+    matrix = StructuredMatrix.draw(structure, n_rows, width, block_rows, rng, ripple=True)
+    return Rotation(matrix, int(n_features), int(rng.randint(2**31)), np.empty(0))

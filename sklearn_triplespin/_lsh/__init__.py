@@ -1,1 +1,0 @@
-"""Locality-sensitive hashing, and the neighbour search and quantization built on it."""

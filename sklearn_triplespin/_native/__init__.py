@@ -1,1 +1,0 @@
-"""The compiled kernels. ``_kernels`` is absent where the install had no compiler."""

@@ -1,0 +1,1 @@
+"""The neighbour index: metrics, stores of vectors, candidate filters and tuning."""

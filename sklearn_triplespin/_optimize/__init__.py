@@ -1,0 +1,1 @@
+"""Newton's method with a sketched Hessian, conjugate gradients and a line search."""

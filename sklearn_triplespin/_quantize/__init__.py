@@ -1,0 +1,1 @@
+"""Vector quantization by a random projection tree."""

@@ -1,0 +1,112 @@
+"""A random projection tree, grown a level at a time on projected points."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
+from .._utils.state import read, read_array, require
+from .._utils.typing import Array, Data, State
+
+MAX_CENTRE_ENTRIES = 2**31
+
+
+def one_hot(cells: Array, n_cells: int) -> Data:
+    """A row for each row of ``cells``, with a 1 in each column that it names."""
+    indptr = np.arange(len(cells) + 1) * (cells.size // len(cells))
+    return sp.csr_array((np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells))
+
+
+class Tree(NamedTuple):
+    """Node i sends a point to ``children[i] + (y[directions[i]] > thresholds[i])``.
+    A leaf has the child 0. Leaves are numbered in the order of the nodes."""
+
+    children: Array
+    directions: Array
+    thresholds: Array
+
+    @classmethod
+    def from_state(cls, state: State, n_directions: int) -> "Tree":
+        size = max(read(state, "children", np.ndarray).size, 1)
+        tree = cls(
+            read_array(state, "children", (size,), np.int64),
+            read_array(state, "directions", (size,), np.int64),
+            read_array(state, "thresholds", (size,), np.float64),
+        )
+        inner = np.flatnonzero(tree.children)
+        expected = 1 + 2 * np.arange(len(inner))
+        valid = size == 1 + 2 * len(inner) and (tree.children[inner] == expected).all()
+        require(valid and (expected > inner).all(), "'children' is not a tree")
+        in_range = tree.directions.min() >= 0 and tree.directions.max() < n_directions
+        require(in_range, "'directions' is out of range")
+        return tree
+
+    @property
+    def n_leaves(self) -> int:
+        return (len(self.children) + 1) // 2
+
+    def leaves(self, Y: Array) -> Array:
+        nodes, moving = np.zeros(len(Y), np.int64), np.arange(len(Y))
+        while (moving := moving[self.children[nodes[moving]] > 0]).size:
+            at = nodes[moving]
+            nodes[moving] = self.children[at] + (
+                Y[moving, self.directions[at]] > self.thresholds[at]
+            )
+        return (np.cumsum(self.children == 0) - 1)[nodes]
+
+
+def _widest_directions(Y: Array, cells: Array, sizes: Array) -> Array:
+    members = one_hot(cells, len(sizes)).T
+    offsets = Y - (members @ Y / sizes[:, None])[cells]
+    return np.argmax(members @ np.square(offsets, out=offsets), axis=1)
+
+
+def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
+    """Split each cell along the direction in which it is widest, as near its median as
+    ties and ``min_samples_leaf`` allow."""
+    unit = np.ldexp(1.0, int(np.frexp(np.abs(Y).max())[1]) - 1)
+    Y, cells, levels = Y / unit, np.zeros(len(Y), np.int64), []
+    n_cells = n_nodes = 1
+    for _ in range(max_depth):
+        sizes = np.bincount(cells)
+        directions = _widest_directions(Y, cells, sizes)
+        values = Y[np.arange(len(Y)), directions[cells]]
+        order = np.lexsort((values, cells))
+        ordered, own, starts = values[order], cells[order], np.cumsum(sizes) - sizes
+        below = np.arange(len(Y)) - starts[own]
+        smaller = np.minimum(below, sizes[own] - below)
+        smaller *= (smaller >= min_samples_leaf) & (ordered > np.roll(ordered, 1))
+        balance, cuts = np.divmod(
+            np.maximum.reduceat(smaller * len(Y) + np.arange(len(Y)), starts), len(Y)
+        )
+        split = balance > 0
+        if not split.any():
+            break
+        low, high = ordered[cuts - 1], ordered[cuts]
+        thresholds = np.where((low + high) / 2 < high, (low + high) / 2, low) * split
+        firsts = 2 * (np.cumsum(split) - 1)
+        levels.append(((n_nodes + firsts) * split, directions * split, thresholds * unit))
+        stays = split[cells]
+        Y = Y if stays.all() else Y[stays]
+        cells = (firsts[cells] + (values > thresholds[cells]))[stays]
+        n_cells = 2 * int(split.sum())
+        n_nodes += n_cells
+    levels.append((np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells)))
+    return Tree(*(np.concatenate(part) for part in zip(*levels, strict=True)))
+
+
+def cell_means(X: Data, labels: Array, n_cells: int) -> Array:
+    if n_cells * X.shape[1] > MAX_CENTRE_ENTRIES:
+        raise ValueError(
+            f"{n_cells} centres of {X.shape[1]} features are above the limit of "
+            f"{MAX_CENTRE_ENTRIES} entries. Lower max_depth."
+        )
+    weights = sp.csc_array(one_hot(labels, n_cells).T)
+    weights.data /= np.bincount(labels)[labels]
+    if sp.issparse(X):
+        return (weights @ X).astype(float_type(X)).toarray()
+    means = np.zeros((n_cells, X.shape[1]))
+    for start, stop in spans(0, len(X), max(2**19 // X.shape[1], 4 * n_cells)):
+        means += weights[:, start:stop] @ dense_rows(X, start, stop, FLOAT64)
+    return means

@@ -1,0 +1,1 @@
+"""DisC embeddings of text."""

@@ -1,0 +1,124 @@
+"""DisC blocks: sums over a text's l-grams of the products of their words' vectors."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._utils.arrays import spans
+from .._utils.typing import Array
+
+_CHUNK_ENTRIES = 2**19
+
+
+def _starts(labels: Array) -> Array:
+    return np.flatnonzero(np.diff(labels, prepend=-1))
+
+
+class RandomWords:
+    """Signs over sqrt(d), from a hash of the word. As bits, a product is an exclusive or."""
+
+    def __init__(self, words: list[Any], d: int, seed: int) -> None:
+        size, prefix = -(-d // 64) * 8, seed.to_bytes(8, "little")
+        digests = (
+            hashlib.shake_128(prefix + str(word).encode("utf-8", "surrogatepass")).digest(size)
+            for word in words
+        )
+        self.bits = np.frombuffer(b"".join(digests), np.uint64).reshape(len(words), size // 8)
+        self.known, self.d = np.ones(len(words), bool), d
+
+    def sums(self, grams: Array, starts: Array) -> Array:
+        """For each run of grams: d^((l - 1) / 2) times the sum of their products."""
+        bits = np.bitwise_xor.reduce(self.bits[grams], axis=0)
+        # Eight one-byte counters add up in one word, for up to 255 grams.
+        counters = np.unpackbits(bits.view(np.uint8), axis=1).view(np.uint64)
+        ends = np.append(starts[1:], len(bits))
+        long = (ends - starts).max() > 255
+        cuts = np.union1d(starts, np.arange(0, len(bits), 255)) if long else starts
+        negative = np.add.reduceat(counters, cuts).view(np.uint8)[:, : self.d]
+        if long:
+            negative = np.add.reduceat(negative, np.searchsorted(cuts, starts), dtype=np.int64)
+        sums = negative - ((ends - starts) / 2)[:, None]
+        return np.multiply(sums, -2 * self.d**-0.5, out=sums)
+
+
+def word_vector(mapping: Any, word: Any, d: int | None) -> Array:
+    vector = np.asarray(mapping[word])
+    if not (
+        vector.dtype.kind in "biuf"
+        and vector.shape == (d or max(vector.size, 1),)
+        and np.isfinite(vector).all()
+    ):
+        raise ValueError(
+            f"word_vectors[{word!r}] is {vector.dtype} of shape {vector.shape}. Every "
+            f"vector must hold {d or 'the same count of'} finite numbers."
+        )
+    return vector
+
+
+class GivenWords:
+    """The user's vectors, scaled to length 1."""
+
+    def __init__(self, words: list[Any], d: int, mapping: Any) -> None:
+        self.known = np.array([word in mapping for word in words], bool)
+        self.vectors, self.d = np.zeros((len(words), d)), d
+        for i in np.flatnonzero(self.known):
+            self.vectors[i] = word_vector(mapping, words[i], d)
+        for order in np.inf, 2:  # the first keeps the squares within range
+            lengths = np.linalg.norm(self.vectors, order, axis=1, keepdims=True)
+            self.vectors /= np.where(lengths > 0, lengths, 1)
+
+    def sums(self, grams: Array, starts: Array) -> Array:
+        products = self.vectors[grams[0]]
+        for words in grams[1:]:
+            products *= self.vectors[words] * self.d**0.5
+        return np.add.reduceat(products, starts)
+
+
+def _block_parts(
+    words: RandomWords | GivenWords, tokens: Array, texts: Array, length: int
+) -> Iterator[tuple[Array, Array]]:
+    """Texts, and what to add to their blocks. ``texts[i]`` is the text of ``tokens[i]``."""
+    first = np.arange(max(len(tokens) - length + 1, 0))
+    unknown = np.append(0, np.cumsum(~words.known[tokens]))
+    first = first[
+        (texts[first] == texts[first + length - 1]) & (unknown[first] == unknown[first + length])
+    ]
+    for start, stop in spans(0, len(first), max(_CHUNK_ENTRIES // words.d, 1)):
+        own = texts[first[start:stop]]
+        starts = _starts(own)
+        sums = words.sums(tokens[first[start:stop] + np.arange(length)[:, None]], starts)
+        yield own[starts], sums if length == 1 else np.divide(sums, length, out=sums)
+
+
+def number_tokens(tokenised: Iterable[list[str]]) -> tuple[list[str], Array, Array]:
+    """The distinct words; and for each token, its place among them and its text."""
+    texts = list(tokenised)
+    numbers: dict[str, int] = {}
+    flat = (numbers.setdefault(word, len(numbers)) for text in texts for word in text)
+    tokens = np.fromiter(flat, np.intp)
+    return list(numbers), tokens, np.repeat(np.arange(len(texts)), [len(text) for text in texts])
+
+
+def write_blocks(
+    words: RandomWords | GivenWords,
+    tokens: Array,
+    texts: Array,
+    shortest: int,
+    maps: list[Any],
+    out: Array,
+) -> None:
+    """Fill ``out`` with a block for each length from ``shortest`` on, times its map if any."""
+    for length, M in enumerate(maps, shortest):
+        columns, out = np.split(out, [words.d if M is None else M.shape[0]], axis=1)
+        block = columns if M is None else np.empty((len(out), words.d))
+        block[...] = 0
+        for rows, sums in _block_parts(words, tokens, texts, length):
+            unbroken = rows[-1] - rows[0] < len(rows)  # a slice spares a copy
+            block[slice(rows[0], rows[-1] + 1) if unbroken else rows] += sums
+        if M is not None:
+            with np.errstate(all="ignore"):
+                columns[...] = block @ M.T
+            if not np.isfinite(columns).all():
+                raise ValueError("The mapped block overflows. Scale linear_maps down.")

@@ -1,0 +1,94 @@
+"""Input of any dtype, layout or sparsity, a few float rows at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .typing import Array, Data, DType
+
+FLOAT32: DType = np.dtype(np.float32)
+FLOAT64: DType = np.dtype(np.float64)
+# Temporaries of this size stay in the L2 cache.
+BATCH_BYTES = 2**18
+
+
+class NotFiniteError(ValueError):
+    """The input held NaN or infinity, or a projection overflowed."""
+
+    def __str__(self) -> str:
+        return "The input holds NaN, infinity or values too large. Clean or scale it."
+
+
+def float_type(X: Data) -> DType:
+    """float32 for float32 input, float64 for everything else."""
+    single = X.dtype.kind == "f" and X.dtype.itemsize == 4
+    return FLOAT32 if single else FLOAT64
+
+
+def batch_rows(row_bytes: int) -> int:
+    return max(BATCH_BYTES // row_bytes, 1)
+
+
+def spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
+    for first in range(start, stop, step):
+        yield first, min(first + step, stop)
+
+
+def is_ready(X: Data, dtype: DType) -> bool:
+    """Whether the native kernels can read X where it lies."""
+    return (
+        isinstance(X, np.ndarray)
+        and X.dtype == dtype
+        and X.dtype.isnative
+        and X.flags.aligned
+        and (X.itemsize in X.strides or X.shape[1] == 1)
+    )
+
+
+def csr_parts(X: Data, start: int, stop: int, dtype: DType) -> tuple[Array, Array, Array]:
+    """data, indices and indptr of some rows: views of X's where possible."""
+    indptr = X.indptr[start : stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    if X.dtype == bool:  # duplicates add up to True, not to 2
+        parts = X.data[entries], X.indices[entries], indptr - indptr[0]
+        X = sp.csr_array(parts, shape=(stop - start, X.shape[1]), copy=True)
+        X.sum_duplicates()
+        indptr, entries = X.indptr, slice(X.nnz)
+    index_type = np.promote_types(X.indices.dtype, np.int32)
+    return (
+        np.require(X.data[entries], dtype, ["C", "A"]),
+        np.require(X.indices[entries], index_type, ["C", "A"]),
+        (indptr - indptr[0]).astype(index_type, copy=False),
+    )
+
+
+def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
+    """Rows that are ready for the kernels. They may be a view: never write to them."""
+    if not isinstance(X, np.ndarray):
+        shape = (stop - start, X.shape[1])
+        return sp.csr_array(csr_parts(X, start, stop, dtype), shape=shape).toarray()
+    rows = X[start:stop]
+    if is_ready(rows, dtype):
+        return rows
+    with np.errstate(over="ignore"):  # long doubles; found not finite later
+        return rows.astype(dtype)
+
+
+def times(X: Data, W: Array) -> Array:
+    """X @ W, with no more than a few rows of X converted at a time."""
+    dtype = np.promote_types(float_type(X), W.dtype)
+    if not isinstance(X, np.ndarray):
+        return sp.csr_array(csr_parts(X, 0, X.shape[0], dtype), shape=X.shape) @ W
+    step = len(X) if is_ready(X, dtype) else batch_rows(dtype.itemsize * len(W))
+    return np.concatenate([dense_rows(X, *span, dtype) @ W for span in spans(0, len(X), step)])
+
+
+def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = make(size + 64 // dtype.itemsize, dtype)
+    offset = -memory.ctypes.data % 64 // dtype.itemsize
+    return memory[offset : offset + size].reshape(shape)

@@ -1,0 +1,75 @@
+"""What all estimators share: fitted state that is versioned, checked and atomic."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from .migrations import FORMAT_VERSION, migrate, with_new_parameters
+from .state import require, require_finite
+from .typing import State
+
+
+def _is_fitted_name(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("__")
+
+
+class VersionedEstimator(BaseEstimator):
+    """Keeps only plain arrays, numbers and strings, so that a pickle names no class
+    but the public estimator."""
+
+    # The fitted attributes that hold floats. What a user adds is none of our business.
+    _finite_state: ClassVar[tuple[str, ...]]
+
+    # The fitted attributes that are typed objects, and are saved as their ``to_state()``.
+    _typed_state: ClassVar[tuple[str, ...]] = ()
+
+    def _parse_state(self, state: State) -> State:
+        """The attributes of a saved ``state`` that are typed objects in memory.
+
+        Raises StateError unless all its fitted attributes fit together.
+        """
+        raise NotImplementedError
+
+    def _check_fitted(self) -> None:
+        if "format_version_" not in self.__dict__:  # spares building the tags
+            check_is_fitted(self, "format_version_")
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """If the body fails or is interrupted, leave the earlier model as it was.
+
+        The body must replace fitted arrays, not write into them.
+        """
+        before = dict(self.__dict__)
+        try:
+            yield
+            self.format_version_ = FORMAT_VERSION
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _comes_from_fit(self, state: State) -> bool:
+        parameters = inspect.signature(type(self)).parameters
+        return any(_is_fitted_name(key) for key in state if key not in parameters)
+
+    def __getstate__(self) -> State:
+        state = dict(super().__getstate__())
+        return state | {key: state[key].to_state() for key in self._typed_state if key in state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = with_new_parameters(type(self), state)
+        if self._comes_from_fit(state):
+            state = migrate(type(self), state)
+            parsed = self._parse_state(state)
+            if (names := state.get("feature_names_in_")) is not None:
+                require(
+                    getattr(names, "shape", None) == (state.get("n_features_in_"),),
+                    "'feature_names_in_' does not match 'n_features_in_'",
+                )
+            require_finite({key: state.get(key) for key in self._finite_state})
+            state |= parsed or {}
+        super().__setstate__(state)

@@ -1,0 +1,80 @@
+"""Reading fitted state, which may come from a damaged or foreign file."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .typing import Array, State
+
+
+class StateError(ValueError):
+    """Fitted state that no ``fit`` can have produced."""
+
+    def __str__(self) -> str:
+        return (
+            f"The fitted state is inconsistent: {self.args[0]}. Load an undamaged "
+            "copy of the model, or fit it again."
+        )
+
+
+def require(holds: object, problem: str) -> None:
+    if not holds:
+        raise StateError(problem)
+
+
+def read(state: State, key: str, kind: Any) -> Any:
+    if not isinstance(state, dict) or key not in state:
+        raise StateError(f"{key!r} is missing")
+    value = state[key]
+    if not isinstance(value, kind):
+        raise StateError(f"{key!r} has the type {type(value).__name__}")
+    return value
+
+
+def read_int(state: State, key: str, low: int, high: float = math.inf) -> int:
+    value = int(read(state, key, (int, Integral)))
+    if not low <= value <= high:
+        raise StateError(f"{key!r} is {value}, outside [{low}, {high}]")
+    return value
+
+
+def read_float(state: State, key: str, low: float = -math.inf) -> float:
+    value = float(read(state, key, (float, Real)))
+    if not (math.isfinite(value) and value >= low):
+        raise StateError(f"{key!r} is {value}")
+    return value
+
+
+def read_choice(state: State, key: str, choices: Collection[str]) -> str:
+    value = str(read(state, key, str))
+    if value not in choices:
+        raise StateError(f"{key!r} is {value!r}")
+    return value
+
+
+def read_array(state: State, key: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """The array in C order and this machine's byte order, copied only if need be."""
+    value, wanted = read(state, key, np.ndarray), np.dtype(dtype)
+    if value.shape != shape or value.dtype.newbyteorder("=") != wanted:
+        raise StateError(
+            f"{key!r} is {value.dtype} of shape {value.shape}, not {wanted} of shape {shape}"
+        )
+    value = np.ascontiguousarray(value, wanted)
+    return value if value.flags.aligned else value.copy()
+
+
+def require_finite(state: object, name: str = "the state") -> None:
+    """Check every float array in nested dicts and lists."""
+    if isinstance(state, dict):
+        for key, value in state.items():
+            require_finite(value, repr(key))
+    elif isinstance(state, list):
+        for value in state:
+            require_finite(value, name)
+    elif isinstance(state, np.ndarray) and state.dtype.kind == "f" and state.size:
+        finite = np.isfinite(state.min()) and np.isfinite(state.max())
+        require(finite, f"{name} holds NaN or infinity")
