@@ -6,6 +6,7 @@ the results agree to rounding. They never depend on the number of threads.
 Tiles that later calls can use are kept; see cache.py.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -110,8 +111,29 @@ class Projector:
     def _prefers_tiles(self, X: Data) -> bool:
         return bool(X.shape[0] * self._saving(X) > self._build_cost)
 
-    def forward(self, X: Data, out: Array, n_jobs: int | None) -> Array:
-        """Fill ``out`` with the readout of X times the transposed matrix."""
+    def prepare(self, X: Data, n_jobs: int | None) -> None:
+        """Build now the dense columns that later calls on rows like X's will gain from."""
+        self._cache().lost_seconds += self._build_cost
+        self._kept_columns(X, n_jobs)
+
+    def forward(
+        self,
+        X: Data,
+        out: Array,
+        n_jobs: int | None,
+        offsets: Array | None = None,
+        gains: Array | None = None,
+    ) -> Array:
+        """Fill ``out`` with the readout of X times the transposed matrix.
+
+        For Fourier features, ``offsets`` (radians) are added to the angles of each row of
+        X, and ``gains`` multiply its amplitude.
+        """
+        if offsets is not None or gains is not None:
+            rows, once = Readout(offsets=offsets, gains=gains), copy.copy(self)
+            rows = rows.in_sink_units(1, self.dtype)
+            once.readout = self.readout._replace(offsets=rows.offsets, gains=rows.gains)
+            return once.forward(X, out, n_jobs)
         if (columns := self._kept_columns(X, n_jobs)) is not None:
             self._multiply_sparse(X, columns, 0, self.matrix.n_rows, out, n_jobs)
         elif self.blocks is None or (not self._ordered and self._prefers_tiles(X)):
@@ -134,7 +156,7 @@ class Projector:
         if not len(features):
             return None
         # The batches of one job share a projector, and count as one use.
-        used_before, self._used = cache.lost_seconds > 0 and not self._used, True
+        used_before, self._used = cache.lost_seconds > 0, True
         cache.lost_seconds += X.shape[0] * self._saving(X)
         capacity = limit_bytes() // (-(-self.matrix.n_rows * self.dtype.itemsize // 64) * 64)
         try:
