@@ -3,22 +3,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard sklearn_triplespin/_backend/src/*pp)
 SANITIZE := g++ -fsanitize=address,undefined -fno-sanitize-recover=all
-SANITIZED_TESTS := tests/test_native.py tests/test_structured.py tests/test_robustness.py \
-	tests/test_saved.py tests/test_hashing.py::test_keys_follow_the_definition \
-	tests/test_neighbors.py::test_the_numpy_twin_searches_alike \
-	tests/test_neighbors.py::test_the_scan_is_exact \
-	tests/test_linear_model.py::test_the_paths_of_large_data \
-	tests/test_linear_model.py::test_a_hessian_product_in_one_pass_is_the_gradients_derivative \
-	tests/test_linear_model.py::test_a_sparse_gram_matrix_with_repeated_entries \
-	-k "not (ffht or numpy- or memory_cap or another_process)"
+SANITIZED_TESTS := tests/_backend tests/_structured tests/common/test_robustness.py \
+	tests/common/test_saved.py tests/test_hashing.py tests/test_neighbors.py \
+	tests/test_linear_model.py -k "not (ffht or numpy- or memory or another_process)"
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint doc bench sanitize compilers installs oldest clean
+.PHONY: demo test test-all lint doc bench sanitize compilers installs oldest clean
 
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
 
 test: .venv/package .venv/extra-dask .venv/extra-test .venv/extra-ffht
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+# Every combination of the tests' parameters, of which `make test` takes a sample.
+test-all:
+	$(MAKE) test ARGS="--all-combinations $(ARGS)"
 
 lint: .venv/package .venv/extra-lint
 	$(BIN)/ruff check .
@@ -50,7 +50,7 @@ compilers installs:
 oldest:
 	rm -rf build/oldest && $(PYTHON) -m venv build/oldest
 	build/oldest/bin/python -m pip install -q -c .ci/oldest.txt -e ".[test,dask]"
-	build/oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	build/oldest/bin/python $(PYTEST) $(ARGS)
 
 clean:
 	rm -rf .venv build dist doc/auto_examples doc/generated *.egg-info

@@ -7,6 +7,8 @@ import sklearn  # noqa: F401  (loads the libraries whose threads are limited)
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from .sampling import sample
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -26,6 +28,16 @@ except ImportError:
         raise
     INSTRUCTION_SETS = ()
     os.environ.setdefault("TRIPLESPIN_BACKEND", "numpy")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-combinations", action="store_true", help="see tests/sampling.py")
+
+
+@pytest.hookimpl(trylast=True)  # after -k, so that whatever is selected is covered
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all-combinations"):
+        items[:] = sample(items)
 
 
 @pytest.fixture(autouse=True, scope="session")
