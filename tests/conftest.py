@@ -7,7 +7,7 @@ import sklearn  # noqa: F401  (loads the libraries whose threads are limited)
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from .sampling import sample
+from .sampling import not_sampled
 
 settings.register_profile(
     "seeded",
@@ -37,7 +37,9 @@ def pytest_addoption(parser):
 @pytest.hookimpl(trylast=True)  # after -k, so that whatever is selected is covered
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all-combinations"):
-        items[:] = sample(items)
+        left_out = not_sampled(items)
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -35,10 +35,9 @@ def _covering(items):
         yield best
 
 
-def sample(items):
+def not_sampled(items):
     tests = defaultdict(list)
     for item in items:
         if hasattr(item, "callspec") and len(_values(item)) > 1:
             tests[item.parent, item.originalname].append(item)
-    dropped = {item for own in tests.values() for item in set(own) - set(_covering(own))}
-    return [item for item in items if item not in dropped]
+    return {item for own in tests.values() for item in set(own) - set(_covering(own))}
