@@ -2,9 +2,10 @@
 Collisions of cross-polytope hashes
 ===================================
 
-The chance that two unit vectors share a key falls with their distance, and it is the
-same for every structure as for a dense Gaussian matrix. As in the paper, there are 256
-features and the polytope has 64 dimensions.
+Two rows *collide* when :class:`~sklearn_triplespin.CrossPolytopeHasher` gives them the same key.
+This example plots the probability of a collision against the distance between two unit vectors.
+It falls with the distance, and every structure gives the same curve as a dense Gaussian matrix.
+As in the TripleSpin paper, the vectors have 256 features and ``polytope_dim`` is 64.
 """
 
 import matplotlib.pyplot as plt

@@ -2,9 +2,10 @@
 Training on features that are never stored
 ==========================================
 
-Given Dask arrays, the same Pipeline makes its random features chunk by chunk on each pass
-of the classifier. This runs on Dask's local threads; with a ``distributed.Client`` open, it
-would run on that cluster.
+When a Pipeline is given Dask arrays, it computes its random features chunk by chunk, each time
+the classifier passes over the data. The features therefore never have to fit in memory. This
+example runs on Dask's local threads. If you open a ``distributed.Client`` first, the same code
+runs on that cluster.
 """
 
 import dask.array as da

@@ -1,11 +1,14 @@
 """
-One line changed: RBFSampler beside TripleSpin
-==============================================
+RBFSampler and TripleSpin side by side
+======================================
 
-The same Pipeline runs with :class:`~sklearn.kernel_approximation.RBFSampler` and with
-:class:`~sklearn_triplespin.TripleSpinRandomFeatures`: on handwritten digits (64
-features), and on patches of two photographs (3072 features), where the task is to tell
-which photograph a patch came from. ``make demo`` runs this file.
+This example runs one Pipeline with :class:`~sklearn.kernel_approximation.RBFSampler` and again
+with :class:`~sklearn_triplespin.TripleSpinRandomFeatures`. It compares their accuracy, the error
+of their kernel estimates, their speed and their size.
+
+There are two tasks. The first is to recognise handwritten digits, which have 64 features. The
+second is to tell which of two photographs a patch came from, and has 3072 features. The command
+``make demo`` runs this file.
 """
 
 import argparse
@@ -38,7 +41,7 @@ def digits():
 
 
 def patches():
-    """Training and test patches come from alternate stripes, and share no pixel."""
+    """Cut training and test patches from alternate stripes, so that they share no pixel."""
     split = []
     for offset in 0, 64:
         found = [
@@ -57,7 +60,7 @@ def measure(features, X, X_test, y, y_test):
     model = make_pipeline(features, RidgeClassifier(alpha=0.1)).fit(X, y)
     sample = X_test[:: len(X_test) // 400]
     K = rbf_kernel(sample, gamma=1 / (X.shape[1] * X.var()))
-    # One draw's error varies widely on these data, so it is averaged over eight.
+    # The error varies widely from seed to seed on these data, so average it over eight seeds.
     draws = (clone(features).set_params(random_state=seed).fit(X) for seed in range(8))
     maps = (draw.transform(sample) for draw in draws)
     errors = [np.linalg.norm(K - Z @ Z.T) / np.linalg.norm(K) for Z in maps]
@@ -71,7 +74,7 @@ def measure(features, X, X_test, y, y_test):
 
 
 # %%
-# Only the class differs.
+# Both transformers get the same arguments, so only the class differs.
 tasks = {"digits": digits(), "patches": patches()}
 kinds = {"RBFSampler": RBFSampler, "TripleSpin": TripleSpinRandomFeatures}
 results = {

@@ -2,9 +2,13 @@
 Text classification before and after a linear map
 =================================================
 
-The texts are sentences from the docstrings of three SciPy modules, and the task is to name
-the module. DisC embeddings of random word vectors come near a bag of n-grams. They stay
-useful after a linear map as long as its stable rank is high.
+The texts here are sentences from the docstrings of three SciPy modules, and the task is to name
+the module. With random word vectors, :class:`~sklearn_triplespin.DisCVectorizer` is nearly as
+accurate as exact counts of words and pairs of words (a "bag of n-grams").
+
+The embeddings stay useful after they are multiplied by a fixed matrix, as long as that matrix has
+a high stable rank. The stable rank counts the directions that a matrix passes at nearly full
+strength.
 """
 
 import inspect

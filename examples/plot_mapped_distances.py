@@ -2,8 +2,9 @@
 Distances under a linear map after a projection
 ===============================================
 
-A random projection keeps distances. They also survive a fixed linear map applied
-afterwards, with a distortion that is set by the map's stable rank and not by its size.
+A random projection nearly keeps the distances between rows. This example shows that the distances
+also survive a fixed linear map that is applied afterwards. Their error depends not on the size of
+the map but on its stable rank, which counts the directions that it passes at nearly full strength.
 """
 
 import matplotlib.pyplot as plt

@@ -2,8 +2,10 @@
 Similar patches of a photograph
 ===============================
 
-:class:`~sklearn_triplespin.CrossPolytopeNeighbors` indexes 30000 patches, and tunes
-itself to a recall. Each row shows a query and its nearest patches.
+This example indexes 30000 patches with :class:`~sklearn_triplespin.CrossPolytopeNeighbors`, and
+asks for a recall of 0.9, which means finding nine in ten of the true neighbours. It checks the
+time and the recall against scikit-learn's exact search. Each row of the figure shows a query,
+followed by the nearest patches that were found.
 """
 
 import time

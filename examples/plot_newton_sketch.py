@@ -2,10 +2,15 @@
 The paper's Newton sketch experiment
 ====================================
 
-Unpenalised logistic regression on 65536 x 100 correlated features with random labels.
-On the left, the paper's iteration with 800 sketch rows converges alike for every
-structure: linearly, where exact Newton does so quadratically. On the right, the time for
-one Hessian, where the sketch gains as the features grow.
+The Newton sketch speeds up Newton's method by estimating the Hessian from a *sketch*, which is a
+small set of random combinations of the samples. This example repeats an experiment from the
+TripleSpin paper. It fits logistic regression without a penalty to 65536 samples with 100
+correlated features and random labels.
+
+The left plot shows how far the objective is above its minimum after each step. With a sketch of
+800 rows, every structure converges at the same linear rate. The exact method converges
+quadratically, so it needs fewer steps. The right plot shows the time to compute one Hessian. The
+more features there are, the more time the sketch saves.
 """
 
 import time
@@ -21,7 +26,7 @@ rng = np.random.default_rng(0)
 
 
 def correlated(n, d):
-    """Rows with the covariance 0.99^|i - j|."""
+    """Draw n rows of d features, where features i and j have the covariance 0.99^|i - j|."""
     noise = rng.standard_normal((n, d))
     noise[:, 1:] *= np.sqrt(1 - 0.99**2)
     return scipy.signal.lfilter([1], [1, -0.99], noise, axis=1)
@@ -60,7 +65,7 @@ left.legend(loc="upper right", fontsize="small")
 
 
 def seconds_for_a_hessian(B, **options):
-    """One step on a trivial function costs one Hessian and little else."""
+    """Time one step on a trivial function, which costs one Hessian and little else."""
     started = time.perf_counter()
     newton_sketch(
         lambda x: x @ x,

@@ -2,9 +2,10 @@
 Distances after a projection
 ============================
 
-:class:`~sklearn_triplespin.TripleSpinProjection` keeps the distances between patches of
-a photograph as well as a dense Gaussian matrix does, and better as the width nears the
-number of features, because its rows are orthogonal.
+This example projects patches of a photograph, and measures how much the distances between them
+change. :class:`~sklearn_triplespin.TripleSpinProjection` keeps the distances as well as a dense
+Gaussian matrix does. As ``n_components`` nears the number of features it keeps them better,
+because the rows of its matrix are orthogonal.
 """
 
 import timeit

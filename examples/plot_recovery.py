@@ -2,9 +2,12 @@
 Recovery against stable rank and sparsity
 =========================================
 
-Sparse signals of length 512 are measured through a fixed 96 x 96 mixing matrix with a
-decaying spectrum, times a random one, and with a little noise. Basis pursuit finds them
-only if the mixing matrix has enough stable rank for their sparsity.
+This example measures sparse signals of length 512, and tries to recover them with
+:func:`~sklearn_triplespin.sensing.recover_sparse`. Each signal is multiplied by a random matrix
+and then by a fixed 96 x 96 mixing matrix, and a little noise is added.
+
+The faster the singular values of the mixing matrix decay, the lower its stable rank is. The plot
+shows that a signal with more non-zeros needs a higher stable rank to be recovered.
 """
 
 import matplotlib.pyplot as plt

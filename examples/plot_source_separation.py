@@ -2,10 +2,14 @@
 Four sources from two mixtures
 ==============================
 
-Each source is a sparse combination of the atoms of its own random dictionary, and two sensors
-record known mixtures of the four. Stacking the recordings gives ``y = M R x``, where the
-fixed M is the mixing matrix times the identity, and R holds the dictionaries. M's stable
-rank grows with the length of the signals, so basis pursuit separates them.
+Two sensors each record a known mixture of four sources, and this example recovers all four. That
+is possible because each source is a combination of only a few waveforms, called *atoms*, from its
+own random dictionary.
+
+Stacking the recordings gives ``y = M R x``. Here ``x`` holds the sparse coefficients, ``R`` holds
+the dictionaries, and the fixed matrix ``M`` mixes the sources at each moment. The stable rank of
+``M`` grows with the length of the signals, so :func:`~sklearn_triplespin.sensing.recover_sparse`
+can separate sources that are long enough.
 """
 
 import matplotlib.pyplot as plt

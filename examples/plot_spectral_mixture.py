@@ -2,10 +2,12 @@
 Learning a kernel, then using it at scale
 =========================================
 
-A Gaussian process learns a :class:`~sklearn_triplespin.kernels.SpectralMixture` from 400
-points of a periodic series. Its ``kernel_`` then goes into random features, and a ridge
-regression fits all 100000 points. That model extrapolates. One on a learnt RBF kernel
-cannot: it loses the signal within a length scale.
+A Gaussian process learns a :class:`~sklearn_triplespin.kernels.SpectralMixture` kernel from 400
+points of a periodic series. Random features for that kernel then let a ridge regression fit all
+100000 points.
+
+The resulting model continues the series beyond the data. A model that is built in the same way on
+an RBF kernel cannot do so: its prediction fades within one length scale of the last point.
 """
 
 import matplotlib.pyplot as plt
@@ -30,7 +32,8 @@ y = signal(t) + 0.3 * rng.standard_normal(len(t))
 future = np.linspace(80, 130, 1000)
 
 # %%
-# The likelihood has many local maxima, so the means start at the periodogram's peaks.
+# The likelihood has many local maxima, so we start the kernel's frequencies at the two
+# strongest peaks in the spectrum of the data.
 frequencies, power = periodogram(y, fs=1000)
 peaks = find_peaks(power)[0]
 means = 2 * np.pi * frequencies[peaks[np.argsort(power[peaks])[-2:]]]

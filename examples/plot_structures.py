@@ -1,10 +1,10 @@
 """
-Choosing ``structure`` and ``block_rows``
-=========================================
+A grid search over ``structure`` and ``block_rows``
+===================================================
 
-One grid search scores every structure by its kernel error on patches of a photograph. Whole
-``"hadamard"`` blocks are the quickest and among the most accurate; fewer rows a block cost
-time and buy no accuracy.
+This grid search measures the time and the error of the kernel estimate for every structure, on
+patches of a photograph. The default, which uses whole ``"hadamard"`` blocks, is the quickest and
+among the most accurate. Keeping fewer rows of each block takes longer and is no more accurate.
 """
 
 import timeit
