@@ -1,12 +1,12 @@
 """Input of any dtype, layout or sparsity, a few float rows at a time."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .allocation import aligned  # noqa: F401  (moved)
 from .typing import Array, Data, DType
 
 FLOAT32: DType = np.dtype(np.float32)
@@ -22,6 +22,14 @@ class NotFiniteError(ValueError):
         return "The input holds NaN, infinity or values too large. Clean or scale it."
 
 
+def is_dask(X: Any) -> bool:
+    """Whether X is lazy, found without importing Dask."""
+    if not hasattr(type(X), "__dask_graph__"):
+        return False
+    # xarray's types have the method whatever they hold. Dask's own may take long over it.
+    return type(X).__module__.startswith("dask") or X.__dask_graph__() is not None
+
+
 def float_type(X: Data) -> DType:
     """float32 for float32 input, float64 for everything else."""
     single = X.dtype.kind == "f" and X.dtype.itemsize == 4
@@ -29,10 +37,12 @@ def float_type(X: Data) -> DType:
 
 
 def batch_rows(row_bytes: int) -> int:
+    """How many such rows fit in ``BATCH_BYTES``; at least one."""
     return max(BATCH_BYTES // row_bytes, 1)
 
 
 def spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
+    """Each batch's start and stop. ``gen_batches`` is too slow to start for calls of one row."""
     for first in range(start, stop, step):
         yield first, min(first + step, stop)
 
@@ -84,11 +94,3 @@ def times(X: Data, W: Array) -> Array:
         return sp.csr_array(csr_parts(X, 0, X.shape[0], dtype), shape=X.shape) @ W
     step = len(X) if is_ready(X, dtype) else batch_rows(dtype.itemsize * len(W))
     return np.concatenate([dense_rows(X, *span, dtype) @ W for span in spans(0, len(X), step)])
-
-
-def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    memory = make(size + 64 // dtype.itemsize, dtype)
-    offset = -memory.ctypes.data % 64 // dtype.itemsize
-    return memory[offset : offset + size].reshape(shape)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .migrations import FORMAT_VERSION, migrate, with_new_parameters
@@ -13,12 +14,8 @@ from .state import require, require_finite
 from .typing import State
 
 
-def _is_fitted_name(name: str) -> bool:
-    return name.endswith("_") and not name.startswith("__")
-
-
 class VersionedEstimator(BaseEstimator):
-    """Keeps only plain arrays, numbers and strings, so that a pickle names no class
+    """Saves only plain arrays, numbers and strings, so that a pickle names no class
     but the public estimator."""
 
     # The fitted attributes that hold floats. What a user adds is none of our business.
@@ -53,8 +50,8 @@ class VersionedEstimator(BaseEstimator):
             raise
 
     def _comes_from_fit(self, state: State) -> bool:
-        parameters = inspect.signature(type(self)).parameters
-        return any(_is_fitted_name(key) for key in state if key not in parameters)
+        names = state.keys() - inspect.signature(type(self)).parameters.keys()
+        return any(name.endswith("_") and not name.startswith("__") for name in names)
 
     def __getstate__(self) -> State:
         state = dict(super().__getstate__())
@@ -73,3 +70,19 @@ class VersionedEstimator(BaseEstimator):
             require_finite({key: state.get(key) for key in self._finite_state})
             state |= parsed or {}
         super().__setstate__(state)
+
+
+class FloatTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+    """Maps dense or sparse rows to ``n_components_`` columns of the same float type."""
+
+    n_components_: int
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

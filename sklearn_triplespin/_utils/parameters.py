@@ -1,4 +1,7 @@
-"""Checks of parameters, with errors that name the cause and the remedy."""
+"""Checks of parameters. Each returns its value as a plain Python type.
+
+``sklearn.utils.check_scalar`` would pass True for an int, and NaN for a number in range.
+"""
 
 import math
 from collections.abc import Collection

@@ -27,6 +27,7 @@ def require(holds: object, problem: str) -> None:
 
 
 def read(state: State, key: str, kind: Any) -> Any:
+    """``state[key]``, if it is there and is an instance of ``kind``."""
     if not isinstance(state, dict) or key not in state:
         raise StateError(f"{key!r} is missing")
     value = state[key]
@@ -78,3 +79,9 @@ def require_finite(state: object, name: str = "the state") -> None:
     elif isinstance(state, np.ndarray) and state.dtype.kind == "f" and state.size:
         finite = np.isfinite(state.min()) and np.isfinite(state.max())
         require(finite, f"{name} holds NaN or infinity")
+
+
+def require_shape(state: State, shape: tuple[int, int]) -> None:
+    """Check a transformer's widths against those of its matrix."""
+    widths = read_int(state, "n_components_", 1), read_int(state, "n_features_in_", 1)
+    require(widths == shape, "'n_components_' and 'n_features_in_' do not match the matrix")

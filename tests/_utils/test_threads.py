@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
-from sklearn_triplespin._utils import threads as _threads
-from sklearn_triplespin._utils.threads import LONGEST_CHUNK, in_chunks, thread_count
+from sklearn_triplespin._utils import n_jobs as _n_jobs
+from sklearn_triplespin._utils.n_jobs import thread_count
+from sklearn_triplespin._utils.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from tests.processes import run_python
 
 
@@ -29,7 +30,7 @@ def test_chunks_are_short_and_cover_each_row_once(n_rows, cost, n_jobs, multiple
     starts, stops = np.array(sorted(chunks)).T
     assert [*starts, n_rows] == [0, *stops]
     assert not (starts % multiple).any()
-    assert (stops - starts).max() <= LONGEST_CHUNK / cost + multiple
+    assert (stops - starts).max() <= LONGEST_CHUNK_SECONDS / cost + multiple
 
 
 def test_the_asked_threads_run_at_once():
@@ -74,16 +75,16 @@ def load(monkeypatch):
             for path, limit in limits.items()
         ]
         controller = SimpleNamespace(lib_controllers=pools)
-        monkeypatch.setattr(_threads, "ThreadpoolController", lambda: controller)
-        _threads._thread_pools.cache_clear()
+        monkeypatch.setattr(_n_jobs, "ThreadpoolController", lambda: controller)
+        _n_jobs._thread_pools.cache_clear()
         return pools
 
-    monkeypatch.setattr(_threads, "_cpu_count", lambda: 16)
+    monkeypatch.setattr(_n_jobs, "_cpu_count", lambda: 16)
     for name in list(os.environ):
         if name.endswith("_THREADS"):
             monkeypatch.delenv(name)
     yield load
-    _threads._thread_pools.cache_clear()
+    _n_jobs._thread_pools.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -100,7 +101,7 @@ def test_the_limit_of_faiss_is_not_ours():
     pytest.importorskip("faiss")
     code = """
 import faiss, threadpoolctl
-from sklearn_triplespin._threads import thread_count
+from sklearn_triplespin._utils.n_jobs import thread_count
 threadpoolctl.threadpool_limits(2)
 faiss.omp_set_num_threads(1)
 print(thread_count(None))
@@ -142,7 +143,7 @@ import os
 for name in [name for name in os.environ if name.endswith("_THREADS")]:
     del os.environ[name]
 from joblib import Parallel, cpu_count, delayed
-from sklearn_triplespin._threads import thread_count
+from sklearn_triplespin._utils.n_jobs import thread_count
 print(*Parallel(2, "{backend}")([delayed(thread_count)(None)]), cpu_count())
 """
     threads, processors = map(int, run_python(code).split())
