@@ -1,8 +1,8 @@
 """Single-threaded kernels that release the GIL.
 
-Arrays are aligned, of one float type, and contiguous along their last axis; X may
-be so along its first instead. A function
-that takes a sink returns whether all its results were finite.
+Arrays are aligned, of one float type, and contiguous along their last axis; the X of a
+transform may be so along its first instead. A function that takes an epilogue returns
+whether all its results were finite.
 """
 
 from typing import Any, TypeAlias
@@ -10,8 +10,11 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 _Array: TypeAlias = NDArray[Any]
-# activation, scales, out, first, count, amplitude, phase, offsets, gains: see jobs.hpp.
-_Sink: TypeAlias = tuple[int, _Array, _Array, int, int, float, float, _Array | None, _Array | None]
+# What becomes of projections: activation, scales, out, first, count, amplitude, phase, offsets
+# and gains, as readout.py makes them. Angles are in half turns.
+_Epilogue: TypeAlias = tuple[
+    int, _Array, _Array, int, int, float, float, _Array | None, _Array | None
+]
 
 def instruction_sets() -> tuple[str, ...]:
     """The names that ``isa`` may take on this CPU, the quickest first."""
@@ -24,7 +27,7 @@ def spin(
     input_weights: _Array | None,
     prune: bool,
     weights: _Array | None,
-    sink: _Sink,
+    epilogue: _Epilogue,
     /,
 ) -> bool:
     """Project on sqrt(n) H diag(weights) D3 H D2 H D1; signs is (blocks, 3, n / 8).
@@ -41,7 +44,7 @@ def spin_toeplitz(
     table: _Array,
     roots: _Array,
     mirrored: bool,
-    sink: _Sink,
+    epilogue: _Epilogue,
     /,
 ) -> bool:
     """Project on G D2 H D1 / sqrt(n), with G as ``tabulate`` left it in ``table``."""
@@ -52,16 +55,16 @@ def tabulate(isa: str, table: _Array, roots: _Array, /) -> bool:
 def transpose(isa: str, A: _Array, out: _Array, /) -> bool:
     """Copy ``A.T`` into ``out``."""
 
-def product(isa: str, X: _Array, panels: _Array, sink: _Sink, /) -> bool:
+def product(isa: str, X: _Array, panels: _Array, epilogue: _Epilogue, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 
 def product_csr(
-    isa: str, data: _Array, indices: _Array, indptr: _Array, columns: _Array, sink: _Sink, /
+    isa: str, data: _Array, indices: _Array, indptr: _Array, columns: _Array, epilogue: _Epilogue, /
 ) -> bool:
     """Project sparse input on (feature, matrix row), padded to a multiple of 64 bytes."""
 
-def activate(isa: str, Y: _Array, sink: _Sink, /) -> bool:
-    """Pass finished projections to the sink."""
+def activate(isa: str, Y: _Array, epilogue: _Epilogue, /) -> bool:
+    """Pass finished projections through the epilogue."""
 
 def hadamard(isa: str, A: _Array, signs: _Array | None, /) -> bool:
     """Replace each row by sqrt(n) H D times it, cycling through the signs."""
@@ -69,22 +72,36 @@ def hadamard(isa: str, A: _Array, signs: _Array | None, /) -> bool:
 def flip(isa: str, A: _Array, signs: _Array | None, /) -> bool:
     """Replace each row by D times it, cycling through the signs."""
 
-def sweep(
+def logistic_gradient(
     isa: str,
     X: _Array,
-    single: bool,
     V: _Array,
     weights: _Array,
-    labels: _Array | None,
-    probabilities: _Array | None,
-    Z: _Array,
-    G: _Array,
+    total: _Array,
+    labels: _Array,
+    logits: _Array,
+    in_double: bool,
     /,
 ) -> bool:
-    """Write Z = V [X, 1]', and add link(Z) [X, 1] to G; see _glm/losses.py.
+    """Add the gradient at V to ``total``. See logistic.py for this pass and the next two."""
 
-    All but X are float64, and so is the arithmetic, unless ``single``.
-    """
+def logistic_hessian_product(
+    isa: str,
+    X: _Array,
+    V: _Array,
+    weights: _Array,
+    total: _Array,
+    curvature: _Array,
+    changes: _Array,
+    in_double: bool,
+    /,
+) -> bool:
+    """Add the Hessian times V to ``total``."""
+
+def logistic_hessian_product_at(
+    isa: str, X: _Array, V: _Array, weights: _Array, total: _Array, in_double: bool, /
+) -> bool:
+    """Add to ``total`` the Hessian at the second half of V, times the first half."""
 
 def half_gram_csr(
     isa: str, data: _Array, indices: _Array, indptr: _Array, weights: _Array, out: _Array, /
@@ -95,7 +112,7 @@ def half_gram_csr(
 _Keys: TypeAlias = tuple[int, tuple[int, ...]]
 
 def find_slots(isa: str, Y: _Array, keys: _Keys, out: _Array, /) -> bool:
-    """The slot of each row in each table; see _neighbors/tables.py."""
+    """The slot of each row in each table."""
 
 def shortlist(
     isa: str,
@@ -107,7 +124,7 @@ def shortlist(
     order: _Array,
     planes: _Array,
     codes: _Array,
-    chords: _Array,
+    squared_chords: _Array,
     blocked: _Array,
     budget: int,
     sampled_blocks: int,
@@ -116,12 +133,16 @@ def shortlist(
     out: _Array,
     /,
 ) -> bool:
-    """See Tables.shortlist."""
+    """Each query's nearest candidates by their codes; search_api.hpp describes the arrays.
+
+    Candidates come from probing the tables if ``budget`` is positive, else from the sieve if
+    ``sampled_blocks`` is, and are else all points.
+    """
 
 def centre(
     isa: str, X: _Array, scales: _Array | None, centre: _Array, factor: float, out: _Array, /
 ) -> bool:
-    """See centre_rows."""
+    """Write (scales X - centre) * factor, computed in float64, to the float32 ``out``."""
 
 def pair_distances(
     isa: str,

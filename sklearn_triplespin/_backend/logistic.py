@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._utils.arrays import FLOAT32, FLOAT64, csr_parts, spans
+from .._utils.arrays import FLOAT64, csr_parts, spans
 from .._utils.typing import Array, Data, DType
 
 # exp stays a normal number, which is quick, and so do products with it.
@@ -180,7 +180,9 @@ class NativeLogistic(NumpyLogistic):
         if not _suits_kernel(X, len(coefficients)):
             return super().logistic_gradient(X, coefficients, labels, weights, dtype, logits)
         V, total = np.ascontiguousarray(coefficients), np.zeros(coefficients.shape)
-        self.kernels.sweep(self.isa, X, dtype == FLOAT32, V, weights, labels, None, logits, total)
+        self.kernels.logistic_gradient(
+            self.isa, X, V, weights, total, labels, logits, dtype == FLOAT64
+        )
         return total
 
     def logistic_hessian_product(
@@ -197,8 +199,9 @@ class NativeLogistic(NumpyLogistic):
                 X, direction, curvature, weights, dtype, changes
             )
         V, total = np.ascontiguousarray(direction), np.zeros(direction.shape)
-        link = (weights * curvature, None, None) if len(V) == 1 else (weights, None, curvature)
-        self.kernels.sweep(self.isa, X, dtype == FLOAT32, V, *link, changes, total)
+        self.kernels.logistic_hessian_product(
+            self.isa, X, V, weights, total, np.atleast_2d(curvature), changes, dtype == FLOAT64
+        )
         return total
 
     def logistic_hessian_product_at(
@@ -207,9 +210,9 @@ class NativeLogistic(NumpyLogistic):
         if not _suits_kernel(X, 2 * len(direction)):
             return super().logistic_hessian_product_at(X, direction, coefficients, weights, dtype)
         V = np.ascontiguousarray(np.vstack([direction, coefficients]))
-        Z, total = np.empty((len(V), len(X))), np.zeros(V.shape)
-        self.kernels.sweep(self.isa, X, dtype == FLOAT32, V, weights, None, None, Z, total)
-        return total[: len(direction)]
+        total = np.zeros(direction.shape)
+        self.kernels.logistic_hessian_product_at(self.isa, X, V, weights, total, dtype == FLOAT64)
+        return total
 
     def weighted_gram_csr(self, X: Data, weights: Array) -> Array:
         n_rows, n_features = X.shape

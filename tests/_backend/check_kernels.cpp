@@ -3,7 +3,7 @@
 #include <random>
 #include <tuple>
 
-#include "jobs.hpp"
+#include "api.hpp"
 
 using namespace triplespin;
 
@@ -43,14 +43,14 @@ void check(const Kernels<T>& kernels, Index n) {
   const std::vector<T> x = uniform<T>(d), ones(n, 1);
   std::vector<T> y(n), out(2 * n), scratch(3 * n + kPatchRows * kPatchStride);
   for (Index i = 0; i < d; ++i) y[i] = x[i] / n;
-  Spin<T> matrix{{}, {}, nullptr, n, n};
+  Blocks<T> matrix{{}, {}, nullptr, n, n};
   for (int i = 0; i < 3; ++i) {
     hadamard(y, &signs[i * n / 8]);
     matrix.signs[i] = {&signs[i * n / 8], 1, n / 8, 0};
   }
   const Rows<const T> row{x.data(), 1, d, d};
-  const auto sink = [&](Activation f, Index width, Index count) {
-    return Sink<T>{f, ones.data(), {out.data(), 1, width, width}, 0, count, 1, 0, n, nullptr, nullptr};
+  const auto epilogue = [&](Activation f, Index width, Index count) {
+    return Epilogue<T>{f, ones.data(), {out.data(), 1, width, width}, 0, count, 1, 0, n, nullptr, nullptr};
   };
   const auto near = [&](Index count, auto expected) {
     for (Index i = 0; i < count; ++i)
@@ -58,21 +58,21 @@ void check(const Kernels<T>& kernels, Index n) {
     return true;
   };
 
-  kernels.spin(row, matrix, sink(kLinear, n, n), scratch.data());
+  kernels.transform.spin(row, matrix, epilogue(kLinear, n, n), scratch.data());
   report("spin, to the last bit", std::equal(y.begin(), y.end(), out.begin()));
-  kernels.spin(row, matrix, sink(kFourier, 2 * n, n), scratch.data());
+  kernels.transform.spin(row, matrix, epilogue(kFourier, 2 * n, n), scratch.data());
   const double pi = std::acos(-1.0);
   report("waves", near(2 * n, [&](Index i) { return i < n ? std::cos(pi * y[i]) : std::sin(pi * y[i - n]); }));
-  kernels.spin(row, matrix, sink(kErf, n, n), scratch.data());
+  kernels.transform.spin(row, matrix, epilogue(kErf, n, n), scratch.data());
   report("erf", near(n, [&](Index i) { return std::erf(double(y[i])); }));
-  kernels.spin(row, matrix, sink(kVertex, 2, n), scratch.data());
+  kernels.transform.spin(row, matrix, epilogue(kVertex, 2, n), scratch.data());
   const Index best = std::max_element(y.begin(), y.end(), [](T a, T b) { return std::abs(a) < std::abs(b); }) - y.begin();
   std::uint32_t vertex;
   std::memcpy(&vertex, &out[1], sizeof vertex);
   report("vertex", vertex == best + (y[best] < 0 ? n : 0));
 
   const std::vector<T> w = uniform<T>(d * 64);
-  kernels.product(row, {w.data(), d, 64}, sink(kLinear, 50, 50), scratch.data());
+  kernels.transform.product(row, {w.data(), d, 64}, epilogue(kLinear, 50, 50), scratch.data());
   report("product", near(50, [&](Index i) {
     double sum = 0;
     for (Index j = 0; j < d; ++j) sum += double(x[j]) * w[j * 64 + i];
@@ -80,28 +80,32 @@ void check(const Kernels<T>& kernels, Index n) {
   }));
   const std::vector<T> columns = uniform<T>(5 * 100);
   std::vector<T> tall(100 * 7);
-  kernels.product_columns({columns.data(), 5, 100, 100}, {w.data(), 5, 64},
-                          {kLinear, ones.data(), {tall.data(), 100, 7, 7}, 0, 7, 1, 0, n, nullptr, nullptr},
-                          scratch.data());
+  kernels.transform.product_columns({columns.data(), 5, 100, 100}, {w.data(), 5, 64},
+                                    {kLinear, ones.data(), {tall.data(), 100, 7, 7}, 0, 7, 1, 0, n, nullptr, nullptr},
+                                    scratch.data());
   for (Index i = 0; i < 100 * 7; ++i)
     for (Index j = 0; j < 5; ++j) tall[i] -= columns[j * 100 + i / 7] * w[j * 64 + i % 7];
   report("product of columns", std::all_of(tall.begin(), tall.end(), [&](T e) { return std::abs(e) <= tolerance; }));
   const std::int32_t indices[] = {3, 0}, indptr[] = {0, 2};
-  kernels.product_csr32({x.data(), indices, indptr, 1, 2}, {w.data(), d, 64, 64}, sink(kLinear, 50, 50), scratch.data());
+  kernels.transform.product_csr32({x.data(), indices, indptr, 1, 2}, {w.data(), d, 64, 64}, epilogue(kLinear, 50, 50));
   report("sparse product", near(50, [&](Index i) { return x[0] * w[3 * 64 + i] + x[1] * w[i]; }));
-  kernels.transpose({w.data(), 8, n / 8, 64}, {out.data(), n / 8, 8, 8});
+  kernels.transform.transpose({w.data(), 8, n / 8, 64}, {out.data(), n / 8, 8, 8});
   report("transpose", near(n, [&](Index i) { return w[i % 8 * 64 + i / 8]; }));
 
   const std::vector<double> v = uniform<double>(d + 1);
   std::vector<double> g(d + 1);
   double z, dot = v[d], square = 0, found, weight = 0.01;
-  for (Index j = 0; j < d; ++j) dot += v[j] * x[j], square += (v[j] - x[j]) * (v[j] - x[j]);
-  const Sweep job{{v.data(), 1, d + 1, 0}, {&weight, nullptr, {}}, {&z, 1, 1, 0}, {g.data(), 1, d + 1, 0}};
-  kernels.sweep(row, job, scratch.data());
+  for (Index j = 0; j < d; ++j) {
+    dot += v[j] * x[j];
+    square += (v[j] - x[j]) * (v[j] - x[j]);
+  }
+  const double curvature = 1;
+  const Pass<T> pass{row, {v.data(), 1, d + 1, 0}, &weight, {g.data(), 1, d + 1, 0}};
+  kernels.logistic.in_type_of_x.hessian_product(pass, {&curvature, 1, 1, 0}, {&z, 1, 1, 0});
   std::copy(g.begin(), g.end(), out.begin());
-  report("sweep", std::abs(z - dot) <= tolerance && near(d, [&](Index j) { return weight * dot * x[j]; }));
+  report("Hessian product", std::abs(z - dot) <= tolerance && near(d, [&](Index j) { return weight * dot * x[j]; }));
   const Index zero = 0;
-  kernels.pair_distances(row, {{v.data(), 1, d, 0}, nullptr, &zero, &zero, &found, 1});
+  kernels.search.pair_distances(row, nullptr, {v.data(), 1, d, 0}, {&zero, &zero, 1}, &found);
   report("distances", std::abs(found / square - 1) < 1e-12);
 }
 

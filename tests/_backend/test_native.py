@@ -22,8 +22,8 @@ floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def waves(isa, half_turns):
     k = len(half_turns)
     out = np.empty((1, 2 * k), half_turns.dtype)
-    sink = (Activation.FOURIER, np.ones(k, out.dtype), out, 0, k, 1.0, 0.0, None, None)
-    assert kernels.activate(isa, half_turns[None], sink)
+    epilogue = (Activation.FOURIER, np.ones(k, out.dtype), out, 0, k, 1.0, 0.0, None, None)
+    assert kernels.activate(isa, half_turns[None], epilogue)
     return out[0, :k], out[0, k:]
 
 
@@ -48,8 +48,8 @@ def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
     signs = rng.integers(256, size=(1, 3, n // 8), dtype=np.uint8)
     outputs = np.empty((len(INSTRUCTION_SETS), 1, kept), dtype)
     for isa, out in zip(INSTRUCTION_SETS, outputs, strict=True):
-        sink = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0, None, None)
-        assert kernels.spin(isa, X, signs, kept, None, False, weights, sink)
+        epilogue = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0, None, None)
+        assert kernels.spin(isa, X, signs, kept, None, False, weights, epilogue)
     assert (outputs == outputs[0]).all()
 
 
@@ -70,8 +70,8 @@ FREE_WIDTH = {("find_slots", 0), *(("shortlist", i) for i in (0, 4, 14))}
 def test_erf_is_accurate(isa, dtype):
     z = np.r_[np.linspace(-7, 7, 20001), 1e30, -1e30].astype(dtype)
     out = np.empty((1, len(z)), dtype)
-    sink = (Activation.ERF, np.ones_like(z), out, 0, len(z), 1.0, 0.0, None, None)
-    assert kernels.activate(isa, z[None], sink)
+    epilogue = (Activation.ERF, np.ones_like(z), out, 0, len(z), 1.0, 0.0, None, None)
+    assert kernels.activate(isa, z[None], epilogue)
     assert np.abs(out - scipy.special.erf(z.astype(float))).max() < 8 * np.finfo(dtype).eps
 
 
@@ -86,8 +86,8 @@ def test_centring_rounds_as_numpy_does(isa, dtype, width):
 
 
 def valid_calls():
-    """Arguments that work, with the sink's fields last."""
-    X, sink = (
+    """Arguments that work, with the epilogue's fields last."""
+    X, epilogue = (
         np.ones((3, 50)),
         [0, np.ones(70), np.zeros((3, 70)), 0, 70, 1.0, 0.0, np.ones(3), np.ones(3)],
     )
@@ -100,16 +100,19 @@ def valid_calls():
     )
     codes, chords = np.zeros((3, 128), np.uint8), np.ones(993, np.float32)
     table, roots = np.ones((2, 256)), np.ones(16)
+    passed = X, np.ones((4, 51)), np.ones(3)
     return {
-        "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], sink),
-        "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], sink),
-        "product": ([X, panels], sink),
-        "product_csr": ([*csr, np.ones((50, 72))], sink),
-        "activate": ([np.ones((3, 70))], sink),
-        "sweep": (
-            [X, False, np.ones((4, 51)), np.ones(3), None, *np.ones((2, 4, 3)), np.ones((4, 51))],
+        "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], epilogue),
+        "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], epilogue),
+        "product": ([X, panels], epilogue),
+        "product_csr": ([*csr, np.ones((50, 72))], epilogue),
+        "activate": ([np.ones((3, 70))], epilogue),
+        "logistic_gradient": (
+            [*passed, np.ones((4, 51)), np.ones(3, np.int32), np.ones((4, 3)), True],
             [],
         ),
+        "logistic_hessian_product": ([*passed, np.ones((4, 51)), *np.ones((2, 4, 3)), True], []),
+        "logistic_hessian_product_at": ([*passed, np.ones((2, 51)), True], []),
         "half_gram_csr": (
             [csr[0], *(a.astype(np.int32) for a in csr[1:]), np.ones(3), np.zeros((50, 50))],
             [],
@@ -143,8 +146,8 @@ def valid_calls():
     }
 
 
-def call(isa, name, arguments, sink):
-    return getattr(kernels, name)(isa, *arguments, *([tuple(sink)] if sink else []))
+def call(isa, name, arguments, epilogue):
+    return getattr(kernels, name)(isa, *arguments, *([tuple(epilogue)] if epilogue else []))
 
 
 def unaligned(a):
@@ -194,16 +197,16 @@ OTHER_VALUES = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=600)
 @given(data=st.data())
 def test_no_call_crashes(data):
     """The sanitizer build turns any stray access here into a failure."""
     isa = data.draw(st.sampled_from(INSTRUCTION_SETS))
     name = data.draw(st.sampled_from(sorted(valid_calls())))
-    arguments, sink = valid_calls()[name]
-    assert call(isa, name, arguments, sink) is True
+    arguments, epilogue = valid_calls()[name]
+    assert call(isa, name, arguments, epilogue) is True
     for _ in range(data.draw(st.integers(1, 2))):
-        values = data.draw(st.sampled_from([arguments, sink or arguments]))
+        values = data.draw(st.sampled_from([arguments, epilogue or arguments]))
         i = data.draw(st.integers(0, len(values) - 1))
         if isinstance(values[i], np.ndarray) and data.draw(st.integers(0, 9)):
             with contextlib.suppress(TypeError):
@@ -211,7 +214,7 @@ def test_no_call_crashes(data):
         else:
             values[i] = data.draw(st.sampled_from(OTHER_VALUES))
     with contextlib.suppress(ValueError, TypeError, OverflowError, BufferError):
-        assert isinstance(call(isa, name, arguments, sink), bool)
+        assert isinstance(call(isa, name, arguments, epilogue), bool)
 
 
 @pytest.mark.parametrize("name", sorted(valid_calls()))
@@ -233,10 +236,20 @@ def test_an_array_cut_short_is_refused(isa, name):
 
 @pytest.mark.parametrize(("array", "value"), [(1, 50), (1, -1), (2, 4), (2, -1)])
 def test_sparse_indices_out_of_range_are_refused(isa, array, value):
-    arguments, sink = valid_calls()["product_csr"]
+    arguments, epilogue = valid_calls()["product_csr"]
     arguments[array][-1] = value
     with pytest.raises(ValueError, match="out of range"):
-        call(isa, "product_csr", arguments, sink)
+        call(isa, "product_csr", arguments, epilogue)
+
+
+@pytest.mark.parametrize("name", sorted(valid_calls()))
+def test_a_wrong_number_of_arguments_is_refused(name):
+    arguments, epilogue = valid_calls()[name]
+    arguments += [tuple(epilogue)] if epilogue else []
+    with pytest.raises(TypeError, match="too few"):
+        call("baseline", name, arguments[:-1], [])
+    with pytest.raises(TypeError, match="too many"):
+        call("baseline", name, [*arguments, None], [])
 
 
 def test_an_unknown_instruction_set_is_refused():

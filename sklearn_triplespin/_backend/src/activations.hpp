@@ -1,4 +1,4 @@
-// The last step of every pass: scale the projections, apply the nonlinearity, write once.
+// The nonlinearities: each write_* scales a run of projections y, maps it, and stores it.
 
 // sin(pi r) / r and cos(pi r) on [-1/2, 1/2], and erf(r) / r up to where it rounds to 1,
 // in powers of r^2: least-squares fits at Chebyshev nodes,
@@ -43,29 +43,27 @@ constexpr double kPi = 3.14159265358979323846;
 // From here on every number of the type is an integer.
 template <class T> constexpr T kIntegral = 1 / std::numeric_limits<T>::epsilon();
 template <class T>
-constexpr Word<T> kExponentBits = kSignBit<T> - (Word<T>(1) << (std::numeric_limits<T>::digits - 1));
+constexpr Word<T> kExponentBits = kSignBit<T> -
+                                  (Word<T>(1) << (std::numeric_limits<T>::digits - 1));
 
 // Vectors that go through a polynomial in step, so that none waits for its last product.
-constexpr int kAbreast = 4;
+constexpr int kInterleaved = 4;
 
 // A polynomial times a constant, with its coefficients in registers.
 template <class T, int Terms>
 struct Polynomial {
   Vec<T> c[Terms];
 
-  TRIPLESPIN_INLINE Polynomial(const T (&coefficients)[Terms], T factor) {
-    TRIPLESPIN_UNROLL
-    for (int k = 0; k < Terms; ++k) c[k] = splat(coefficients[k]) * factor;
+  FORCE_INLINE Polynomial(const T (&coefficients)[Terms], T factor) {
+    UNROLLED_FOR(k, Terms) c[k] = splat(coefficients[k]) * factor;
   }
 
   template <int Count>
-  TRIPLESPIN_INLINE void operator()(const Vec<T> (&x)[Count], Vec<T>* sums) const {
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) sums[i] = c[Terms - 1];
-    TRIPLESPIN_UNROLL
+  FORCE_INLINE void operator()(const Vec<T> (&x)[Count], Vec<T>* sums) const {
+    UNROLLED_FOR(i, Count) sums[i] = c[Terms - 1];
+    UNROLL(16)
     for (int k = Terms - 2; k >= 0; --k) {
-      TRIPLESPIN_UNROLL
-      for (int i = 0; i < Count; ++i) sums[i] = right_here<T>(sums[i] * x[i] + c[k]);
+      UNROLLED_FOR(i, Count) sums[i] = computed_here<T>(sums[i] * x[i] + c[k]);
     }
   }
 };
@@ -73,20 +71,18 @@ struct Polynomial {
 // f(z, results) maps an array of vectors. Returns whether all of both were finite.
 template <int Most, class T, class F>
 bool write_mapped(const T* y, const T* scales, Index count, T* out, F f) {
-  Vec<T> invalid = {};
-  for_each_run<Most, T>(count, [&](auto vectors, Index at) __attribute__((always_inline)) {
+  Bits<T> invalid = {};
+  for_each_run<Most, T>(count, [&](auto vectors, Index at) FORCE_INLINE_LAMBDA {
     constexpr int n = decltype(vectors)::value;
     Vec<T> z[n], results[n];
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < n; ++i) z[i] = load(y + at + i * kLanes<T>) * load(scales + at + i * kLanes<T>);
+    UNROLLED_FOR(i, n) z[i] = load(y + at + i * kLanes<T>) * load(scales + at + i * kLanes<T>);
     f(z, results);
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < n; ++i) {
-      invalid = (Vec<T>)((Bits<T>)invalid | (Bits<T>)(z[i] * T(0) * results[i]));
+    UNROLLED_FOR(i, n) {
+      invalid |= as_bits<T>(z[i] * T(0) * results[i]);  // NaN unless both are finite
       store(out + at + i * kLanes<T>, results[i]);
     }
   });
-  return !any_bit<T>((Bits<T>)invalid, kExponentBits<T>);
+  return !any_bit<T>(invalid, kExponentBits<T>);
 }
 
 template <class T>
@@ -94,25 +90,27 @@ bool write_erf(const T* y, const T* scales, Index count, T amplitude, T* out) {
   const Polynomial numerator(Series<T>::erf_numerator, amplitude);
   const Polynomial denominator(Series<T>::erf_denominator, T(1));
   const Vec<T> limit = splat(Series<T>::erf_limit);
-  const auto erf = [&](const auto& z, Vec<T>* results) __attribute__((always_inline)) {
+  const auto erf = [&](const auto& z, Vec<T>* results) FORCE_INLINE_LAMBDA {
     constexpr int n = sizeof z / sizeof z[0];
     Vec<T> squares[n], above[n], below[n];
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < n; ++i) {
+    UNROLLED_FOR(i, n) {
       const Vec<T> capped = z[i] < limit ? z[i] : limit;
-      results[i] = capped > -limit ? capped : -limit, squares[i] = results[i] * results[i];
+      results[i] = capped > -limit ? capped : -limit;
+      squares[i] = results[i] * results[i];
     }
-    denominator(squares, below), numerator(squares, above);
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < n; ++i) results[i] = results[i] * above[i] / below[i];
+    denominator(squares, below);
+    numerator(squares, above);
+    UNROLLED_FOR(i, n) results[i] = results[i] * above[i] / below[i];
   };
-  return write_mapped<kAbreast>(y, scales, count, out, erf);
+  return write_mapped<kInterleaved>(y, scales, count, out, erf);
 }
+
+constexpr double kMaxHalfTurns = 0x1p34;
 
 // For angles beyond the vector code. The hugest are all even in half turns, which would
 // make all rows look alike; rounding has decided their phase anyway, so any other will do.
 inline double radians(double half_turns) {
-  return std::abs(half_turns) < 0x1p34 ? kPi * half_turns : half_turns;
+  return std::abs(half_turns) < kMaxHalfTurns ? kPi * half_turns : half_turns;
 }
 
 // Angles are in half turns, so their reduction is exact. Adding a constant rounds all
@@ -127,35 +125,39 @@ bool write_waves(const T* y, const T* scales, Index count, T amplitude, T offset
   constexpr Word<T> size_bits = kExponentBits<T> | kSignBit<T>;
   Bits<T> changed = {};
   bool finite = true;
-  for_each_run<AnySize ? 1 : kAbreast, T>(count, [&](auto vectors, Index at) __attribute__((always_inline)) {
-    constexpr int n = decltype(vectors)::value;
-    Vec<T> r[n], squares[n], cosine[n], sine[n];
-    Bits<T> odd[n];
-    if constexpr (AnySize) changed = Bits<T>{};
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < n; ++i) {
-      const Index j = at + i * kLanes<T>;
-      const Vec<T> t = load(y + j) * load(scales + j) + offset, rounded = t + rounder;
-      r[i] = t - (rounded - rounder), squares[i] = r[i] * r[i];
-      odd[i] = (Bits<T>)rounded << kSignShift<T>;
-      changed |= (Bits<T>)rounded ^ (Bits<T>)rounder;
-    }
-    cosine_of(squares, cosine), sine_of(squares, sine);
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < n; ++i) {
-      store(cosines + at + i * kLanes<T>, toggle<T>(cosine[i], odd[i]));
-      store(sines + at + i * kLanes<T>, sine[i] * toggle<T>(r[i], odd[i]));
-    }
-    for (Index j = at; AnySize && j < at + kLanes<T>; ++j) {
-      if (!(changed[j - at] & size_bits)) continue;
-      const double angle = radians(double(y[j]) * scales[j] + offset);
-      finite &= std::abs(angle) <= std::numeric_limits<T>::max();
-      cosines[j] = T(amplitude * std::cos(angle)), sines[j] = T(amplitude * std::sin(angle));
-    }
-  });
+  for_each_run<AnySize ? 1 : kInterleaved, T>(
+      count, [&](auto vectors, Index at) FORCE_INLINE_LAMBDA {
+        constexpr int n = decltype(vectors)::value;
+        Vec<T> r[n], squares[n], cosine[n], sine[n];
+        Bits<T> odd[n];
+        if constexpr (AnySize) changed = Bits<T>{};
+        UNROLLED_FOR(i, n) {
+          const Index j = at + i * kLanes<T>;
+          const Vec<T> t = load(y + j) * load(scales + j) + offset;
+          const Vec<T> rounded = t + rounder;
+          r[i] = t - (rounded - rounder);
+          squares[i] = r[i] * r[i];
+          odd[i] = as_bits<T>(rounded) << kSignShift<T>;
+          changed |= as_bits<T>(rounded) ^ as_bits<T>(rounder);
+        }
+        cosine_of(squares, cosine);
+        sine_of(squares, sine);
+        UNROLLED_FOR(i, n) {
+          store(cosines + at + i * kLanes<T>, toggle<T>(cosine[i], odd[i]));
+          store(sines + at + i * kLanes<T>, sine[i] * toggle<T>(r[i], odd[i]));
+        }
+        for (Index j = at; AnySize && j < at + kLanes<T>; ++j) {
+          if (!(changed[j - at] & size_bits)) continue;
+          const double angle = radians(double(y[j]) * scales[j] + offset);
+          finite &= std::abs(angle) <= std::numeric_limits<T>::max();
+          cosines[j] = T(amplitude * std::cos(angle));
+          sines[j] = T(amplitude * std::sin(angle));
+        }
+      });
   return AnySize ? finite : !any_bit<T>(changed, size_bits);
 }
 
+// Any activation but kVertex, on at least kLanes numbers. Only kFourier writes `sines`.
 template <class T>
 bool write_vectors(const T* y, const T* scales, Index count, Activation activation, T amplitude,
                    T offset, T* out, T* sines) {
@@ -164,7 +166,7 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
            write_waves<true>(y, scales, count, amplitude, offset, out, sines);
 
   const auto write = [&](auto f) {
-    const auto one = [f](const Vec<T>* z, Vec<T>* result) __attribute__((always_inline)) { *result = f(*z); };
+    const auto one = [f](const Vec<T>* z, Vec<T>* result) FORCE_INLINE_LAMBDA { *result = f(*z); };
     return write_mapped<1>(y, scales, count, out, one);
   };
   const Vec<T> zero = {}, high = splat(amplitude);
@@ -188,8 +190,8 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
 template <class T>
 Index place_of_largest(const T* y, Index count) {
   using I = std::make_signed_t<Word<T>>;
-  const auto sizes = [y](Index at) __attribute__((always_inline)) {
-    return (Vec<I>)((Bits<T>)load(y + at) & ~kSignBit<T>);
+  const auto sizes = [y](Index at) FORCE_INLINE_LAMBDA {
+    return as_lanes<I>(as_bits<T>(load(y + at)) & ~kSignBit<T>);
   };
   if (count < kLanes<T>) {
     Index best = 0;
@@ -197,12 +199,13 @@ Index place_of_largest(const T* y, Index count) {
       if (std::abs(y[i]) > std::abs(y[best]) || std::isnan(y[i])) best = i;
     return best;
   }
-  Vec<I> best = {}, negated = splat(-I(count));
-  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
+  Vec<I> best = {};
+  for_each_vector<T>(count, [&](Index at) FORCE_INLINE_LAMBDA {
     best = sizes(at) > best ? sizes(at) : best;
   });
   best = splat(max_lanes<I>(best));
-  for_each_vector<T>(count, [&](Index at) __attribute__((always_inline)) {
+  Vec<I> negated = splat(-I(count));  // the first place has the largest negative
+  for_each_vector<T>(count, [&](Index at) FORCE_INLINE_LAMBDA {
     const Vec<I> places = -I(at) - lane_numbers<I>(EachLane<T>{});
     negated = ((sizes(at) == best) & (places > negated)) ? places : negated;
   });
@@ -223,98 +226,7 @@ bool write_vertices(const T* y, Index count, Index first, Index p, T* out) {
     if (skipped && !(std::abs(best) > pair[0])) continue;
     const Word<T> vertex = skipped + i + (best < 0 ? p : 0);
     pair[0] = std::abs(best);
-    __builtin_memcpy(pair + 1, &vertex, sizeof vertex);
+    std::memcpy(pair + 1, &vertex, sizeof vertex);
   }
   return finite;
-}
-
-// Writes y, the projections of input `row` on `count` matrix rows from `first` on.
-// Returns whether all were finite.
-template <class T>
-bool emit(const T* y, Index count, const Sink<T>& sink, Index row, Index first) {
-  if (sink.activation == kVertex) return write_vertices(y, count, first, sink.polytope, sink.out[row]);
-  const T* const scales = sink.scales + first;
-  T* const out = sink.out[row] + first;
-  const T amplitude = T(sink.amplitude * (sink.gains ? sink.gains[row] : 1));
-  const T offset = T(sink.offsets ? sink.offsets[row] : 0);
-  T* sines = nullptr;
-  if (sink.activation == kFourier) {
-    const Index pairs = sink.out.columns / 2;
-    sines = out + pairs;
-    if (first + count > pairs) {  // an odd width ends in one shifted cosine
-      --count;
-      const double angle = radians(double(y[count]) * scales[count] + offset);
-      if (!(std::abs(angle) <= std::numeric_limits<T>::max())) return false;
-      sines[count] = T(amplitude * std::cos(angle + kPi * sink.phase));
-    }
-  }
-  if (count >= kLanes<T>) return write_vectors(y, scales, count, sink.activation, amplitude, offset, out, sines);
-
-  T stage[4][kLanes<T>] = {};
-  for (Index i = 0; i < count; ++i) stage[0][i] = y[i], stage[1][i] = scales[i];
-  const bool finite = write_vectors(stage[0], stage[1], kLanes<T>, sink.activation, amplitude, offset, stage[2], stage[3]);
-  for (Index i = 0; i < count; ++i) {
-    out[i] = stage[2][i];
-    if (sines) sines[i] = stage[3][i];
-  }
-  return finite;
-}
-
-// Emits many rows that are each too short to pay for a call, laid end to end.
-template <class T>
-class NarrowSink {
- public:
-  static constexpr Index kMaxCount = 2 * kLineBytes / sizeof(T) - 1;
-
-  static bool suits(const Sink<T>& sink) {
-    const Index width = sink.out.columns;
-    return sink.activation != kVertex && !sink.offsets && !sink.gains && sink.count <= kMaxCount &&
-           sink.count == (sink.activation == kFourier ? (width + 1) / 2 : width);
-  }
-
-  explicit NarrowSink(const Sink<T>& sink) : sink_(sink) {
-    for (Index i = 0, j = 0; i < kPatchRows * sink.count + kLanes<T>; ++i, j = j + 1 < sink.count ? j + 1 : 0)
-      scales_[i] = sink.scales[j];
-    cos_phase_ = T(std::cos(kPi * sink.phase)), sin_phase_ = T(std::sin(kPi * sink.phase));
-  }
-
-  // y has at most kPatchRows rows, each readable to the end of its last vector.
-  bool emit(Rows<const T> y, Index row) {
-    const Index count = sink_.count, size = y.rows * count;
-    if (y.stride == count) std::copy(y.data, y.data + size, flat_);
-    for (Index r = 0; y.stride != count && r < y.rows; ++r)
-      for (Index at = 0; at < count; at += kLanes<T>) store(flat_ + r * count + at, load(y[r] + at));
-    store(flat_ + size, Vec<T>{});
-    const bool finite = write_vectors(flat_, scales_, size + kLanes<T>, sink_.activation, sink_.amplitude, T(0), first_, second_);
-
-    const Index width = sink_.out.columns, pairs = width / 2;
-    if (sink_.activation != kFourier && sink_.out.stride == width) {
-      std::copy(first_, first_ + size, sink_.out[row]);
-      return finite;
-    }
-    for (Index r = 0; r < y.rows; ++r) {
-      T* const out = sink_.out[row + r];
-      const T *const a = first_ + r * count, *const b = second_ + r * count;
-      if (sink_.activation != kFourier) {
-        std::copy(a, a + count, out);
-        continue;
-      }
-      for (Index i = 0; i < pairs; ++i) out[i] = a[i], out[pairs + i] = b[i];
-      if (width % 2) out[width - 1] = a[pairs] * cos_phase_ - b[pairs] * sin_phase_;
-    }
-    return finite;
-  }
-
- private:
-  static constexpr Index kSize = kPatchRows * kMaxCount + kLanes<T>;
-  T flat_[kSize], scales_[kSize], first_[kSize], second_[kSize];
-  T cos_phase_, sin_phase_;
-  const Sink<T>& sink_;
-};
-
-template <class T>
-Status activate_rows(Rows<const T> y, const Sink<T>& sink) {
-  bool finite = true;
-  for (Index row = 0; row < y.rows; ++row) finite &= emit(y[row], sink.count, sink, row, sink.first);
-  return finite ? kOk : kNotFinite;
 }

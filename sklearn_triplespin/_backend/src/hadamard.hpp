@@ -5,7 +5,9 @@
 
 // Vectors held in registers at once.
 constexpr int kRadix = kRegisters / 2;
-template <class T> constexpr Index kTile = kRadix * kLanes<T>;
+template <class T> constexpr Index kTile = kRadix * kLanes<T>;  // numbers
+// Long parts of a block share their cache sets, so no more are joined than the L1 cache has ways.
+constexpr Index kCacheWays = 8;
 
 // Signs times real weights. Either may be absent.
 template <class T>
@@ -14,31 +16,28 @@ struct Diagonal {
   const T* weights;
   Index period;  // of the weights: a power of two
 
-  TRIPLESPIN_INLINE Diagonal from(Index position) const {
+  FORCE_INLINE Diagonal from(Index position) const {
     return {signs ? signs + (position >> 3) : nullptr,
             weights ? weights + (position & (period - 1)) : nullptr, period};
   }
 
   // v[i] = the i-th vector of D x.
   template <int Count>
-  TRIPLESPIN_INLINE void apply(const T* x, Vec<T>* v) const {
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) v[i] = load(x + i * kLanes<T>);
+  FORCE_INLINE void apply(const T* x, Vec<T>* v) const {
+    UNROLLED_FOR(i, Count) v[i] = load(x + i * kLanes<T>);
     if (signs) {
-      TRIPLESPIN_UNROLL
-      for (int i = 0; i < Count; ++i)
+      UNROLLED_FOR(i, Count)
         v[i] = flip_lanes<T>(v[i], signs, i * kLanes<T>, EachLane<T>{});
     }
     if (weights) {
-      TRIPLESPIN_UNROLL
-      for (int i = 0; i < Count; ++i) v[i] *= load(weights + i * kLanes<T>);
+      UNROLLED_FOR(i, Count) v[i] *= load(weights + i * kLanes<T>);
     }
   }
 };
 
 // A vector that continues in a second array, and then in zeros, at multiples of kTile.
 template <class T>
-struct Source {
+struct SplitVector {
   const T* head;
   Index head_end;
   const T* tail;
@@ -46,7 +45,7 @@ struct Source {
 };
 
 template <class T>
-TRIPLESPIN_INLINE Source<T> whole(const T* x, Index size) {
+FORCE_INLINE SplitVector<T> whole(const T* x, Index size) {
   return {x, size, x, size};
 }
 
@@ -55,33 +54,21 @@ template <class T>
 struct Lookahead {
   const T* data = nullptr;
   Index size = 0;
-  bool half_pace = false;
-
-  // Called as the transform reaches the `tile` numbers from `at` on.
-  TRIPLESPIN_INLINE void fetch(Index at, Index tile) const {
-    if (half_pace) {
-      if (at / 2 < size) prefetch(data + at / 2, tile / 2);
-    } else if (at < size) {
-      prefetch(data + at, tile);
-    }
-  }
 };
 
 template <int Count, class T, int Distance = 1, std::size_t... Lane>
-TRIPLESPIN_INLINE void butterflies_within(Vec<T>* v, std::index_sequence<Lane...> lanes) {
+FORCE_INLINE void butterflies_within(Vec<T>* v, std::index_sequence<Lane...> lanes) {
   if constexpr (Distance < kLanes<T>) {
     const Vec<T> signs = {T(Lane & Distance ? -1 : 1)...};
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) v[i] = v[i] * signs + swap_lanes<Distance, T>(v[i], lanes);
+    UNROLLED_FOR(i, Count) v[i] = v[i] * signs + swap_lanes<Distance, T>(v[i], lanes);
     butterflies_within<Count, T, 2 * Distance>(v, lanes);
   }
 }
 
 template <int Count, class T, int Distance = 1>
-TRIPLESPIN_INLINE void butterflies_between(Vec<T>* v) {
+FORCE_INLINE void butterflies_between(Vec<T>* v) {
   if constexpr (Distance < Count) {
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) {
+    UNROLLED_FOR(i, Count) {
       if (i & Distance) continue;
       const Vec<T> a = v[i], b = v[i + Distance];
       v[i] = a + b;
@@ -93,22 +80,20 @@ TRIPLESPIN_INLINE void butterflies_between(Vec<T>* v) {
 
 // The first stages: transforms each run of Count vectors in [begin, end) in registers.
 template <int Count, class T>
-TRIPLESPIN_INLINE void transform_tiles(const Source<T> x, const Diagonal<T> diagonal, T* y,
+FORCE_INLINE void transform_tiles(const SplitVector<T> x, const Diagonal<T> diagonal, T* y,
                                        Index begin, Index end, const Lookahead<T> ahead) {
   constexpr Index tile = Count * kLanes<T>;
   for (Index at = begin; at < end; at += tile) {
-    ahead.fetch(at, tile);
+    if (at < ahead.size) prefetch(ahead.data + at, tile);
     Vec<T> v[Count];
     if (at < x.tail_end) {
       diagonal.from(at).template apply<Count>((at < x.head_end ? x.head : x.tail) + at, v);
       butterflies_within<Count, T>(v, EachLane<T>{});
       butterflies_between<Count, T>(v);
     } else {
-      TRIPLESPIN_UNROLL
-      for (int i = 0; i < Count; ++i) v[i] = Vec<T>{};
+      UNROLLED_FOR(i, Count) v[i] = Vec<T>{};
     }
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) store(y + at + i * kLanes<T>, v[i]);
+    UNROLLED_FOR(i, Count) store(y + at + i * kLanes<T>, v[i]);
   }
 }
 
@@ -117,16 +102,14 @@ template <int Count, class T, class Length>
 void join(T* y, Length part) {
   for (T* end = y + part; y < end; y += kLanes<T>) {
     Vec<T> v[Count];
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) v[i] = load(y + i * part);
+    UNROLLED_FOR(i, Count) v[i] = load(y + i * part);
     butterflies_between<Count, T>(v);
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < Count; ++i) store(y + i * part, v[i]);
+    UNROLLED_FOR(i, Count) store(y + i * part, v[i]);
   }
 }
 
 template <class T, class Length>
-TRIPLESPIN_INLINE void join(T* y, Length part, Index count) {
+FORCE_INLINE void join(T* y, Length part, Index count) {
   if (count == 2) join<2>(y, part);
   if (count == 4) join<4>(y, part);
   if (count == 8) join<8>(y, part);
@@ -135,15 +118,14 @@ TRIPLESPIN_INLINE void join(T* y, Length part, Index count) {
 
 // Depth first, to stay in the cache.
 template <class T>
-void transform_range(const Source<T>& x, const Diagonal<T>& diagonal, T* y, Index begin,
+void transform_range(const SplitVector<T>& x, const Diagonal<T>& diagonal, T* y, Index begin,
                      Index size, const Lookahead<T>& ahead) {
   constexpr Index tile = kTile<T>;
   if (size <= tile * kRadix) {
     transform_tiles<kRadix>(x, diagonal, y, begin, begin + size, ahead);
     return join(y + begin, std::integral_constant<Index, tile>{}, size / tile);
   }
-  // Long parts share their cache sets, and the L1 cache has eight ways.
-  const Index part = std::max(size / 8, tile * kRadix);
+  const Index part = std::max(size / kCacheWays, tile * kRadix);
   for (Index at = begin; at < begin + size; at += part)
     transform_range(x, diagonal, y, at, part, ahead);
   join(y + begin, part, size / part);
@@ -151,7 +133,7 @@ void transform_range(const Source<T>& x, const Diagonal<T>& diagonal, T* y, Inde
 
 // y = H D x; y may be x. Blocks of one tile are too short to pay for a call.
 template <class T>
-TRIPLESPIN_INLINE void transform(const Source<T> x, const Diagonal<T> diagonal, T* y, Index size,
+FORCE_INLINE void transform(const SplitVector<T> x, const Diagonal<T> diagonal, T* y, Index size,
                                  const Lookahead<T> ahead) {
   constexpr Index tile = kTile<T>;
   if constexpr (tile / 4 >= kMinBlock)
@@ -160,7 +142,7 @@ TRIPLESPIN_INLINE void transform(const Source<T> x, const Diagonal<T> diagonal, 
     if (size == tile / 2) return transform_tiles<kRadix / 2>(x, diagonal, y, 0, tile / 2, ahead);
   if (size == tile) return transform_tiles<kRadix>(x, diagonal, y, 0, tile, ahead);
   // Copies, so that the short cases keep their arguments in registers.
-  transform_range(Source<T>(x), Diagonal<T>(diagonal), y, 0, size, Lookahead<T>(ahead));
+  transform_range(SplitVector<T>(x), Diagonal<T>(diagonal), y, 0, size, Lookahead<T>(ahead));
 }
 
 // y[:kept] = the sum of the runs of `kept` numbers in D y. The first `kept` rows of H
@@ -172,11 +154,9 @@ void fold(const Diagonal<T>& diagonal, T* y, Index size, Index kept) {
     Vec<T> sum[count] = {}, v[count];
     for (Index run = at; run < size; run += kept) {
       diagonal.from(run).template apply<count>(y + run, v);
-      TRIPLESPIN_UNROLL
-      for (int i = 0; i < count; ++i) sum[i] += v[i];
+      UNROLLED_FOR(i, count) sum[i] += v[i];
     }
-    TRIPLESPIN_UNROLL
-    for (int i = 0; i < count; ++i) store(y + at + i * kLanes<T>, sum[i]);
+    UNROLLED_FOR(i, count) store(y + at + i * kLanes<T>, sum[i]);
   }
 }
 

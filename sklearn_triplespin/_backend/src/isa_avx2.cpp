@@ -1,7 +1,7 @@
 // The kernels for AVX2 with FMA.
 #ifdef __x86_64__
 // Included before the target changes, so that shared inline code runs on any CPU.
-#include "jobs.hpp"
+#include "api.hpp"
 
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx2,fma,popcnt"))), apply_to = function)

@@ -1,5 +1,5 @@
 // The kernels for any CPU of the target: SSE2 on x86-64, NEON on ARM.
-#include "jobs.hpp"
+#include "api.hpp"
 
 namespace triplespin::baseline {
 constexpr int kVectorBytes = 16, kRegisters = 16;

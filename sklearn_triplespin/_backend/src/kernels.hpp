@@ -1,41 +1,33 @@
-// All kernels. Each isa_*.cpp includes this inside a namespace of its own, after
-// setting kVectorBytes and kRegisters, so the headers below include nothing themselves.
+// All kernels. Each isa_*.cpp includes this inside a namespace of its own, after setting
+// kVectorBytes and kRegisters. So the headers below include nothing; each uses those above it.
 
 #include "simd.hpp"
 
 #include "activations.hpp"
+#include "epilogue.hpp"
 #include "hadamard.hpp"
-
-#include "product.hpp"
 #include "spin.hpp"
-#include "sieve.hpp"
-#include "sweep.hpp"
+#include "convolution.hpp"
+#include "product.hpp"
 #include "transpose.hpp"
 
-#include "centring.hpp"
-#include "convolution.hpp"
+#include "skinny_products.hpp"
+#include "logistic.hpp"
+
+#include "distances.hpp"
+#include "multiprobe.hpp"
+#include "sieve.hpp"
 #include "search.hpp"
 
+// In the order of the fields in *_api.hpp.
 template <class T>
 constexpr Kernels<T> kTable = {
-    spin<T>,
-    spin_toeplitz<T>,
-    tabulate<T>,
-    product<T>,
-    product_columns<T>,
-    product_csr<T, std::int32_t>,
-    product_csr<T, std::int64_t>,
-    activate_rows<T>,
-    hadamard_rows<T>,
-    flip_rows<T>,
-    transpose<T>,
-    sweep<T, T>,
-    sweep<double, T>,
-    half_gram_csr<T>,
-    centre_rows<T>,
-    pair_distances<T>,
-    find_slots,
-    shortlist,
+    {spin<T>, spin_toeplitz<T>, tabulate<T>, product<T>, product_columns<T>,
+     product_csr<T, std::int32_t>, product_csr<T, std::int64_t>, activate_rows<T>, hadamard_rows<T>,
+     flip_rows<T>, transpose<T>},
+    {kLogisticPasses<T, T>, kLogisticPasses<double, T>, half_gram_csr<T>},
+    {centre_rows<T>, pair_distances<T>, find_slots, shortlist_by_probing, shortlist_by_sieve,
+     shortlist_of_all},
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

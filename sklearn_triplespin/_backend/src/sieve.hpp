@@ -1,35 +1,34 @@
-// A first look at all points at once. _neighbors/sieve.py is its twin, and says more.
+// The sieve: a filter that passes the points within some Hamming distance of a query. Their sign
+// bits lie in planes, one a coordinate, so logical operations count for many points at a time.
 
 using Plane = Vec<std::uint64_t>;
-constexpr int kPlaneWords = kSieveBlock / 64, kCounterBits = 8;
+constexpr int kCounterBits = 8;  // enough to count to kPlanes / 2
 
-// The planes that one query reads, and its own bit in each.
+// The half of the planes in which a query's coordinates are largest, and its own bit in each.
 class SieveQuery {
  public:
   explicit SieveQuery(const float* y) {
     std::uint32_t order[kPlanes];
-    for (int i = 0; i < kPlanes; ++i) {
-      __builtin_memcpy(order + i, y + i, sizeof(float));
-      order[i] = (order[i] & 0x7fffff00u) | i;
-    }
+    for (int i = 0; i < kPlanes; ++i)
+      order[i] = (read_as<std::uint32_t>(y + i) & kMagnitudeBits) | i;
     std::nth_element(order, order + kPlanes / 2, order + kPlanes);
     for (int i = 0; i < kPlanes / 2; ++i) {
       const int plane = order[kPlanes / 2 + i] & 0xff;
-      offsets_[i] = plane * kPlaneWords, bits_[i] = y[plane] < 0 ? ~std::uint64_t(0) : 0;
+      offsets_[i] = plane * kPlaneWords;
+      bits_[i] = y[plane] < 0 ? ~std::uint64_t(0) : 0;
     }
   }
 
   // counts[b] = bit b of the number of planes in which each point differs.
-  TRIPLESPIN_INLINE void count(const std::uint64_t* block, Plane* counts) const {
-    TRIPLESPIN_UNROLL
-    for (int b = 0; b < kCounterBits; ++b) counts[b] = Plane{};
+  FORCE_INLINE void count(const std::uint64_t* block, Plane* counts) const {
+    UNROLLED_FOR(b, kCounterBits) counts[b] = Plane{};
     counts[kCounterBits - 1] = carry<kCounterBits - 1>(block, 0, counts);
   }
 
  private:
   // Adds 2^Level planes with a tree of full adders, and returns what overflows.
   template <int Level>
-  TRIPLESPIN_INLINE Plane carry(const std::uint64_t* block, int first, Plane* counts) const {
+  FORCE_INLINE Plane carry(const std::uint64_t* block, int first, Plane* counts) const {
     if constexpr (Level == 0) {
       return load(block + offsets_[first]) ^ bits_[first];
     } else {
@@ -46,10 +45,9 @@ class SieveQuery {
 };
 
 // A bit for each point whose count is at most `limit`.
-TRIPLESPIN_INLINE Plane at_most(const Plane* counts, int limit) {
+FORCE_INLINE Plane at_most(const Plane* counts, int limit) {
   Plane within = ~Plane{};
-  TRIPLESPIN_UNROLL
-  for (int b = 0; b < kCounterBits; ++b) {
+  UNROLLED_FOR(b, kCounterBits) {
     const Plane set = splat(std::uint64_t(0) - (limit >> b & 1));
     within = (within & ~counts[b]) | (set & (within | ~counts[b]));
   }
@@ -64,17 +62,16 @@ inline int choose_limit(const SieveQuery& query, const Sieve& sieve, Index wante
   Plane counts[kCounterBits];
   for (Index at = 0; at < words; at += lanes) {
     query.count(sieve.planes[at / kPlaneWords] + at % kPlaneWords, counts);
-    __builtin_memcpy(scratch + at * kCounterBits, counts, sizeof counts);
+    std::memcpy(scratch + at * kCounterBits, counts, sizeof counts);
   }
   int low = 0, high = kPlanes / 2;
   while (low < high) {
     const int limit = (low + high) / 2;
     Index passed = 0;
     for (Index at = 0; at < words; at += lanes) {
-      __builtin_memcpy(counts, scratch + at * kCounterBits, sizeof counts);
+      std::memcpy(counts, scratch + at * kCounterBits, sizeof counts);
       const Plane within = at_most(counts, limit);
-      TRIPLESPIN_UNROLL
-      for (int lane = 0; lane < lanes; ++lane) passed += __builtin_popcountll(within[lane]);
+      UNROLLED_FOR(lane, lanes) passed += count_ones(within[lane]);
     }
     if (passed >= wanted) high = limit;
     else low = limit + 1;
@@ -83,7 +80,8 @@ inline int choose_limit(const SieveQuery& query, const Sieve& sieve, Index wante
 }
 
 // found[q] = the places that pass for each query. A block stays in the L1 cache for all.
-inline void sift(Rows<const float> y, const Sieve& sieve, std::vector<std::int32_t>* found) {
+inline void find_passing(Rows<const float> y, const Sieve& sieve,
+                         std::vector<std::int32_t>* found) {
   constexpr int lanes = kLanes<std::uint64_t>;
   std::vector<std::uint64_t> scratch(sieve.sampled_blocks * kPlaneWords * kCounterBits);
   std::vector<SieveQuery> queries;
@@ -102,12 +100,11 @@ inline void sift(Rows<const float> y, const Sieve& sieve, std::vector<std::int32
         std::uint64_t words[lanes];
         store(words, within);
         unsigned filled = 0;
-        TRIPLESPIN_UNROLL
-        for (int lane = 0; lane < lanes; ++lane) filled |= unsigned(words[lane] != 0) << lane;
+        UNROLLED_FOR(lane, lanes) filled |= unsigned(words[lane] != 0) << lane;
         for (; filled; filled &= filled - 1) {
-          const int lane = __builtin_ctz(filled);
+          const int lane = lowest_one(filled);
           for (std::uint64_t word = words[lane]; word; word &= word - 1)
-            found[q].push_back(block * kSieveBlock + (at + lane) * 64 + __builtin_ctzll(word));
+            found[q].push_back(block * kPlanePoints + (at + lane) * 64 + lowest_one(word));
         }
       }
 }

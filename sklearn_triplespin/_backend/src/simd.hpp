@@ -1,11 +1,18 @@
-// Vectors, in the extension that GCC and Clang share.
+// All that is beyond standard C++: the vectors, builtins and hints that GCC and Clang share.
+// Elsewhere a Vec has only arithmetic, comparisons, ?: and [].
 
-#define TRIPLESPIN_INLINE inline __attribute__((always_inline))
-#define TRIPLESPIN_UNROLL _Pragma("GCC unroll 16")
+#define FORCE_INLINE inline __attribute__((always_inline))
+#define FORCE_INLINE_LAMBDA __attribute__((always_inline))
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL(times) PRAGMA(GCC unroll times)
+// A loop over a constant range, unrolled so that the arrays it indexes stay in registers.
+#define UNROLLED_FOR(i, count) UNROLL(16) for (int i = 0; i < (count); ++i)
 
-template <class T>
+template <int N> using Constant = std::integral_constant<int, N>;
+
+template <class T, int Bytes = kVectorBytes>
 struct VectorOf {
-  typedef T type __attribute__((vector_size(kVectorBytes)));
+  typedef T type __attribute__((vector_size(Bytes)));
 };
 
 template <class T> using Vec = typename VectorOf<T>::type;
@@ -18,30 +25,53 @@ template <class T> constexpr Word<T> kSignBit = Word<T>(1) << kSignShift<T>;
 template <class T> using EachLane = std::make_index_sequence<kLanes<T>>;
 
 template <class T>
-TRIPLESPIN_INLINE Vec<T> load(const T* from) {
-  Vec<T> v;
+FORCE_INLINE T read_as(const void* from) {
+  T value;
+  __builtin_memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class T> FORCE_INLINE Vec<T> load(const T* from) { return read_as<Vec<T>>(from); }
+template <class T> FORCE_INLINE void store(T* to, Vec<T> v) { __builtin_memcpy(to, &v, sizeof v); }
+template <class T> FORCE_INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
+
+// The same bits, seen as lanes of T or of unsigned integers of its size.
+template <class T, class V> FORCE_INLINE Vec<T> as_lanes(V v) { return (Vec<T>)v; }
+template <class T> FORCE_INLINE Bits<T> as_bits(Vec<T> v) { return (Bits<T>)v; }
+template <class T>
+FORCE_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
+  return as_lanes<T>(as_bits<T>(v) ^ bits);
+}
+
+// Between a vector of T and as many numbers of type S in memory.
+template <class T, class S> using Stored = typename VectorOf<S, kLanes<T> * sizeof(S)>::type;
+
+template <class T, class S>
+FORCE_INLINE Vec<T> load_as(const S* from) {
+  Stored<T, S> v;
   __builtin_memcpy(&v, from, sizeof v);
-  return v;
+  return __builtin_convertvector(v, Vec<T>);
 }
 
-template <class T>
-TRIPLESPIN_INLINE void store(T* to, Vec<T> v) {
-  __builtin_memcpy(to, &v, sizeof v);
+template <class T, class S>
+FORCE_INLINE void store_as(S* to, Vec<T> v) {
+  const auto converted = __builtin_convertvector(v, Stored<T, S>);
+  __builtin_memcpy(to, &converted, sizeof converted);
 }
 
-template <class T>
-TRIPLESPIN_INLINE Vec<T> splat(T value) {
-  return value - Vec<T>{};
-}
+FORCE_INLINE int count_ones(std::uint64_t word) { return __builtin_popcountll(word); }
+FORCE_INLINE int lowest_one(std::uint64_t word) { return __builtin_ctzll(word); }
 
-template <class T>
-TRIPLESPIN_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
-  return (Vec<T>)((Bits<T>)v ^ bits);
+// Keeps a product from being fused with the next step, so that all back ends round alike.
+template <class V>
+FORCE_INLINE V unfused(V value) {
+  asm("" : "+m"(value));
+  return value;
 }
 
 // GCC would compute a value where it is used, which puts interleaved chains end to end.
 template <class T>
-TRIPLESPIN_INLINE Vec<T> right_here(Vec<T> v) {
+FORCE_INLINE Vec<T> computed_here(Vec<T> v) {
 #if defined(__x86_64__) && !defined(__clang__)
   asm("" : "+v"(v));
 #endif
@@ -62,53 +92,53 @@ struct SignTable {
 
 // Negates the lanes of `v` where the bits from `position` on are set.
 template <class T, std::size_t... Lane>
-TRIPLESPIN_INLINE Vec<T> flip_lanes(Vec<T> v, const std::uint8_t* bits, int position,
+FORCE_INLINE Vec<T> flip_lanes(Vec<T> v, const std::uint8_t* bits, int position,
                                     std::index_sequence<Lane...>) {
   if constexpr (kVectorBytes < 64) {
     static constexpr SignTable<T> table;
     const int pattern = (bits[position / 8] >> position % 8) & ((1 << kLanes<T>) - 1);
     return toggle<T>(v, load(table.rows[pattern]));
   } else {
-    std::uint32_t word;  // only x86 has such vectors, so it is little-endian
-    __builtin_memcpy(&word, bits + position / 32 * 4, sizeof word);
+    // Only x86 has such vectors, so the word is little-endian.
+    const auto word = read_as<std::uint32_t>(bits + position / 32 * 4);
     const Bits<T> shifts = Bits<T>{(kSignShift<T> - Lane)...} - Word<T>(position % 32);
     return toggle<T>(v, ((Bits<T>)splat(word) << shifts) & kSignBit<T>);
   }
 }
 
+// The given lanes of a and b, where those of b are numbered after those of a.
+template <class T, std::size_t... Lane>
+FORCE_INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Lane...);
+#else
+  return __builtin_shuffle(a, b, Bits<T>{Lane...});
+#endif
+}
+
 // Lane i trades places with lane i ^ Distance.
 template <int Distance, class T, std::size_t... Lane>
-TRIPLESPIN_INLINE Vec<T> swap_lanes(Vec<T> v, std::index_sequence<Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(v, v, (Lane ^ Distance)...);
-#else
-  return __builtin_shuffle(v, Bits<T>{(Lane ^ Distance)...});
-#endif
+FORCE_INLINE Vec<T> swap_lanes(Vec<T> v, std::index_sequence<Lane...>) {
+  return shuffle<T, (Lane ^ Distance)...>(v, v);
 }
 
 // Whether any lane has any bit of `mask` set.
 template <class T, int Distance = kLanes<T> / 2>
-TRIPLESPIN_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
+FORCE_INLINE bool any_bit(Bits<T> bits, Word<T> mask) {
   if constexpr (Distance == 0) return bits[0] & mask;
-  else return any_bit<T, Distance / 2>(bits | swap_lanes<Distance, Word<T>>(bits, EachLane<T>{}), mask);
+  else
+    return any_bit<T, Distance / 2>(bits | swap_lanes<Distance, Word<T>>(bits, EachLane<T>{}),
+                                    mask);
 }
 
 template <class T, int Distance = kLanes<T> / 2>
-TRIPLESPIN_INLINE T sum_lanes(Vec<T> v) {
+FORCE_INLINE T sum_lanes(Vec<T> v) {
   if constexpr (Distance == 0) return v[0];
   else return sum_lanes<T, Distance / 2>(v + swap_lanes<Distance, T>(v, EachLane<T>{}));
 }
 
-template <class T, class S>
-TRIPLESPIN_INLINE Vec<T> load_as(const S* from) {
-  typedef S Stored __attribute__((vector_size(kLanes<T> * sizeof(S))));
-  Stored v;
-  __builtin_memcpy(&v, from, sizeof v);
-  return __builtin_convertvector(v, Vec<T>);
-}
-
 template <class T, int Distance = kLanes<T> / 2>
-TRIPLESPIN_INLINE T max_lanes(Vec<T> v) {
+FORCE_INLINE T max_lanes(Vec<T> v) {
   if constexpr (Distance == 0) {
     return v[0];
   } else {
@@ -118,14 +148,14 @@ TRIPLESPIN_INLINE T max_lanes(Vec<T> v) {
 }
 
 template <class T, std::size_t... Lane>
-TRIPLESPIN_INLINE Vec<T> lane_numbers(std::index_sequence<Lane...>) {
+FORCE_INLINE Vec<T> lane_numbers(std::index_sequence<Lane...>) {
   return Vec<T>{T(Lane)...};
 }
 
 // Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
 // before it, which is quicker than a scalar remainder and rounds the same.
 template <class T, class Step>
-TRIPLESPIN_INLINE void for_each_vector(Index count, Step step) {
+FORCE_INLINE void for_each_vector(Index count, Step step) {
   const Index last = count - kLanes<T>;
   for (Index at = 0; at < last; at += kLanes<T>) step(at);
   step(last);
@@ -133,27 +163,23 @@ TRIPLESPIN_INLINE void for_each_vector(Index count, Step step) {
 
 // The same by step(vectors, at), with Most vectors at a time while so many are left.
 template <int Most, class T, class Step>
-TRIPLESPIN_INLINE void for_each_run(Index count, Step step) {
+FORCE_INLINE void for_each_run(Index count, Step step) {
   Index at = 0;
   if constexpr (Most > 1)
-    for (; at + Most * kLanes<T> <= count; at += Most * kLanes<T>)
-      step(std::integral_constant<int, Most>{}, at);
-  for (; at < count; at += kLanes<T>)
-    step(std::integral_constant<int, 1>{}, std::min(at, count - kLanes<T>));
+    for (; at + Most * kLanes<T> <= count; at += Most * kLanes<T>) step(Constant<Most>{}, at);
+  for (; at < count; at += kLanes<T>) step(Constant<1>{}, std::min(at, count - kLanes<T>));
 }
 
 // For runs too short to pay for a call of memcpy.
 template <class T>
-TRIPLESPIN_INLINE void copy_short(const T* from, Index count, T* to) {
+FORCE_INLINE void copy_short(const T* from, Index count, T* to) {
   if (count < kLanes<T>) return void(std::copy(from, from + count, to));
-  for_each_vector<T>(count, [=](Index at) __attribute__((always_inline)) {
-    store(to + at, load(from + at));
-  });
+  for_each_vector<T>(count, [=](Index at) FORCE_INLINE_LAMBDA { store(to + at, load(from + at)); });
 }
 
 // Asks for `count` numbers, which need not be mapped yet, to be brought into the L2 cache.
 template <class T>
-TRIPLESPIN_INLINE void prefetch(const T* from, Index count) {
-  TRIPLESPIN_UNROLL
-  for (Index i = 0; i < count; i += kLineBytes / sizeof(T)) __builtin_prefetch(from + i, 0, 2);
+FORCE_INLINE void prefetch(const T* from, Index count) {
+  UNROLL(16)
+  for (Index i = 0; i < count; i += kLineNumbers<T>) __builtin_prefetch(from + i, 0, 2);
 }

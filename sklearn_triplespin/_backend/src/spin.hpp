@@ -1,4 +1,4 @@
-// The fused pass: sqrt(n) H D3 H D2 H D1 x for each block, then the activation.
+// To spin a row x is to compute sqrt(n) H D3 H D2 H D1 x for each block of a TripleSpin matrix.
 
 // The least power of two, no smaller than a block may be, that holds `rows`.
 inline Index pruned_size(Index rows) {
@@ -9,10 +9,10 @@ inline Index pruned_size(Index rows) {
 
 // The rows of X, padded with zeros to a block. Whole tiles are read where they lie.
 template <class T>
-class Input {
+class PaddedRows {
  public:
   // `padded` has room for a block.
-  Input(Rows<const T> x, const Spin<T>& matrix, T* padded)
+  PaddedRows(Rows<const T> x, const Blocks<T>& matrix, T* padded)
       : x_(x), padded_(padded), weights_(matrix.input_weights ? matrix.input_weights : normaliser_),
         period_(matrix.input_weights ? matrix.size : kMaxTile) {
     const Index n = matrix.size;
@@ -23,7 +23,7 @@ class Input {
     std::fill(normaliser_, normaliser_ + kMaxTile, T(1) / T(n));
   }
 
-  Source<T> read(Index row) const {
+  SplitVector<T> read(Index row) const {
     copy_short(x_[row] + head_end_, x_.columns - head_end_, padded_ + head_end_);
     return {x_[row], head_end_, padded_, tail_end_};
   }
@@ -31,9 +31,7 @@ class Input {
   const T* after(Index row) const { return x_[std::min(row + 1, x_.rows - 1)]; }
 
   // D1 / n. Normalising first keeps every intermediate sum near the size of the result.
-  Diagonal<T> first_diagonal(const std::uint8_t* signs) const {
-    return {signs, weights_, period_};
-  }
+  Diagonal<T> first_diagonal(const std::uint8_t* signs) const { return {signs, weights_, period_}; }
 
  private:
   alignas(kLineBytes) T normaliser_[kMaxTile];
@@ -44,55 +42,58 @@ class Input {
 };
 
 template <class T>
-Status spin(Rows<const T> x, const Spin<T> matrix, const Sink<T>& sink, T* scratch) {
+Status spin(Rows<const T> x, const Blocks<T> matrix, const Epilogue<T>& epilogue, T* scratch) {
   const Index n = matrix.size, m = matrix.block_rows;
-  const Index blocks = (sink.count + m - 1) / m;
+  const Index blocks = divide_up(epilogue.count, m);
   // One small block is a chain of dependent steps; a group of them fills the pipeline.
-  const Index group = std::max<Index>(kGroup / n, 1);
-  const Input<T> input(x, matrix, scratch + group * n);
-  const Index last_rows = sink.count - (blocks - 1) * m;
-  const Index pruned[2] = {matrix.prune ? pruned_size(m) : n, matrix.prune ? pruned_size(last_rows) : n};
-  const Index sines = sink.activation == kFourier ? sink.out.columns / 2 : 0;
+  const Index group = std::max<Index>(kGroupNumbers / n, 1);
+  const PaddedRows<T> input(x, matrix, scratch + group * n);
+  const Index last_rows = epilogue.count - (blocks - 1) * m;
+  const auto rows_of = [=](Index block) { return block + 1 < blocks ? m : last_rows; };
+  const Index pruned = matrix.prune ? pruned_size(m) : n;
+  const Index last_pruned = matrix.prune ? pruned_size(last_rows) : n;
+  const bool hashing = epilogue.activation == kVertex;  // writes next to nothing
+  const Index sines_at = epilogue.activation == kFourier ? epilogue.out.columns / 2 : 0;
   bool finite = true;
 
-  // Memory is slower than the arithmetic, so the three transforms share the fetching of
-  // the next input row and of this row's output.
+  // Memory is slower than the arithmetic, so each of the three transforms prefetches: the place
+  // for any sines, then the next row of X, then the place for the other outputs.
   for (Index row = 0; row < x.rows; ++row) {
-    const Source<T> source = input.read(row);
+    const SplitVector<T> source = input.read(row);
     const T* const next = input.after(row);
-    const bool hashing = sink.activation == kVertex;  // writes next to nothing
-    const T* const out = sink.out[row] + (hashing ? 0 : sink.first);
-    const Index early = sines ? 0 : std::min(n / 2, x.columns);
+    const T* const out = epilogue.out[row] + (hashing ? 0 : epilogue.first);
 
     for (Index first = 0; first < blocks; first += group) {
       const Index last = std::min(first + group, blocks);
-      T* y = scratch;
-      for (Index b = first; b < last; ++b, y += n) {
-        Lookahead<T> ahead{next, b == 0 ? early : 0, true};
-        if (sines) ahead = {out + sines + b * m, b + 1 < blocks ? m : last_rows};
-        transform<T>(source, input.first_diagonal(matrix.signs[0][b]), y, n, ahead);
+      for (Index b = first; b < last; ++b) {
+        const auto ahead =
+            sines_at ? Lookahead<T>{out + sines_at + b * m, rows_of(b)} : Lookahead<T>{};
+        transform<T>(source, input.first_diagonal(matrix.signs[0][b]), scratch + (b - first) * n, n,
+                     ahead);
       }
-      y = scratch;
-      for (Index b = first; b < last; ++b, y += n) {
-        const Lookahead<T> ahead{next + early, b == 0 ? x.columns - early : 0, !sines};
-        transform<T>(whole<T>(y, n), {matrix.signs[1][b], nullptr, 1}, y, n, ahead);
+      for (Index b = first; b < last; ++b) {
+        T* const y = scratch + (b - first) * n;
+        transform<T>(whole<T>(y, n), {matrix.signs[1][b], nullptr, 1}, y, n,
+                     {next, b == 0 ? x.columns : 0});
       }
-      y = scratch;
-      for (Index b = first; b < last; ++b, y += n) {
-        const Index rows = b + 1 < blocks ? m : last_rows, size = pruned[b + 1 == blocks];
+      for (Index b = first; b < last; ++b) {
+        T* const y = scratch + (b - first) * n;
+        const Index size = b + 1 < blocks ? pruned : last_pruned;
         const T* const weights = matrix.weights.columns ? matrix.weights[b] : nullptr;
         Diagonal<T> diagonal{matrix.signs[2][b], weights, matrix.weights.columns};
         if (size < n) {
           fold(Diagonal<T>(diagonal), y, n, size);
           diagonal = {nullptr, nullptr, 1};
         }
-        transform<T>(whole<T>(y, size), diagonal, y, size, hashing ? Lookahead<T>{} : Lookahead<T>{out + b * m, rows});
+        const auto ahead = hashing ? Lookahead<T>{} : Lookahead<T>{out + b * m, rows_of(b)};
+        transform<T>(whole<T>(y, size), diagonal, y, size, ahead);
       }
       // Whole blocks lie end to end, and leave in one piece.
       const Index step = m == n ? group : 1;
       for (Index b = first; b < last; b += step) {
-        const Index count = std::min(step * m, sink.count - b * m);
-        finite &= emit(scratch + (b - first) * n, count, sink, row, sink.first + b * m);
+        const Index count = std::min(step * m, epilogue.count - b * m);
+        finite &=
+            write_row(scratch + (b - first) * n, count, epilogue, row, epilogue.first + b * m);
       }
     }
   }

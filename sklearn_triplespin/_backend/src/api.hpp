@@ -1,0 +1,26 @@
+// The seam between the bindings, which check every size, and the kernels, which trust them.
+#pragma once
+
+#include "logistic_api.hpp"
+#include "search_api.hpp"
+#include "transform_api.hpp"
+
+namespace triplespin {
+
+template <class T>
+struct Kernels {
+  TransformKernels<T> transform;
+  LogisticKernels<T> logistic;
+  SearchKernels<T> search;
+};
+
+struct InstructionSet {
+  Kernels<float> float32;
+  Kernels<double> float64;
+};
+
+namespace baseline { extern const InstructionSet kKernels; }
+namespace avx2 { extern const InstructionSet kKernels; }
+namespace avx512 { extern const InstructionSet kKernels; }
+
+}  // namespace triplespin
