@@ -1,60 +1,26 @@
 """Random features whose inner products approximate a kernel."""
 
-import copy
-import functools
-import operator
+from functools import partial
 from typing import Any, Self
 
-import numpy as np
-import scipy.sparse as sp
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 
 from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask.lazy import by_chunk, open_rows, reduce_rows
-from ._features import (
-    NAMED,
-    Moments,
-    Sampler,
-    Term,
-    absolute_deviation,
-    decompose,
-    per_feature,
-    unsupported,
-)
+from ._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
 from ._structured import MAX_ROWS, STRUCTURES
+from ._utils.allocation import allocate
 from ._utils.arrays import float_type
-from ._utils.base import VersionedEstimator
-from ._utils.data import allocate, check_input, finite_results
+from ._utils.base import FloatTransformer
+from ._utils.data import check_input
+from ._utils.finite import finite_results
 from ._utils.parameters import check_choice, check_int, check_n_jobs
-from ._utils.state import read, read_array, read_choice, read_float, read_int, require
 from ._utils.typing import Array, Seed, State
 
 __all__ = ["TripleSpinRandomFeatures"]
 
 
-def _resolve(kernel: Any, gamma: Any) -> Any:
-    if isinstance(kernel, str) and kernel in NAMED:
-        return NAMED[kernel](gamma)
-    if not isinstance(kernel, Kernel):
-        raise unsupported(kernel)
-    return kernel
-
-
-def _read_terms(state: State) -> list[Term]:
-    n_features = read_int(state, "n_features_in_", 1)
-    terms = [Term.from_state(term, n_features) for term in read(state, "_terms", list)]
-    require(
-        sum(term.width for term in terms) == read_int(state, "n_components_", 1),
-        "'n_components_' does not match the matrix",
-    )
-    return terms
-
-
-class TripleSpinRandomFeatures(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class TripleSpinRandomFeatures(FloatTransformer):
     """Approximate a kernel's feature map with a structured random matrix.
 
     Stands in for :class:`~sklearn.kernel_approximation.RBFSampler`. A row takes
@@ -122,6 +88,13 @@ class TripleSpinRandomFeatures(
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    Rahimi and Recht, "Random features for large-scale kernel machines", 2007.
+
+    Choromanski et al., "TripleSpin - a generic compact paradigm for fast machine
+    learning computations", 2016.
+
     Examples
     --------
     >>> import numpy as np
@@ -134,6 +107,7 @@ class TripleSpinRandomFeatures(
     """
 
     _finite_state = ("_terms", "gamma_")
+    _typed_state = ("_terms",)
 
     def __init__(
         self,
@@ -160,7 +134,7 @@ class TripleSpinRandomFeatures(
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Only its width is used, and its spread under ``gamma="scale"``.
+            The features depend on its width, and under ``gamma="scale"`` on its spread.
 
         y : None
             Ignored.
@@ -172,38 +146,16 @@ class TripleSpinRandomFeatures(
         """
         width = check_int(self.n_components, "n_components", 1, MAX_ROWS)
         structure = check_choice(self.structure, "structure", STRUCTURES)
-        check_n_jobs(self.n_jobs)
+        n_jobs = check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
             X = open_rows(self, X)
-            n_features = X.shape[1]
-            self.gamma_ = self._fit_gamma(X)
-            components = decompose(_resolve(self.kernel, self.gamma_), n_features)
-            terms = Sampler(structure, self.block_rows, n_features, rng).terms(components, width)
-            self._terms = [term.to_state() for term in terms]
-            self.kernel_, self.n_components_ = copy.deepcopy(self.kernel), width
+            n_features, reduce = X.shape[1], partial(reduce_rows, self, X)
+            kernel = resolve_kernel(self.kernel, self.gamma, n_features, reduce)
+            self._terms = kernel.draw(width, Sampler(structure, self.block_rows, n_features, rng))
+            self._terms.prepare(X, n_jobs)
+            self.kernel_, self.gamma_, self.n_components_ = kernel.kernel, kernel.gamma, width
         return self
-
-    def _fit_gamma(self, X: Any) -> Any:
-        n_features = X.shape[1]
-        if isinstance(self.gamma, str) and self.gamma == "scale":
-            return self._scale_gamma(X)
-        if self.gamma is None or (isinstance(self.gamma, str) and self.gamma == "auto"):
-            return 1 / n_features
-        gamma = per_feature(self.gamma, "gamma, unless 'scale', 'auto' or None,", n_features, 0)
-        return gamma if gamma.ndim else float(gamma)
-
-    def _scale_gamma(self, X: Any) -> float:
-        """1 over a typical distance from the mean, as the kernel measures distance."""
-        moments = reduce_rows(self, X, Moments.of, Moments.merge)
-        gamma = moments.gamma(X.shape[1])
-        if self.kernel == "exponential":
-            return gamma**0.5
-        if self.kernel == "laplacian" and moments.varies:
-            # The standard deviation would far overstate Manhattan distances of sparse rows.
-            deviation = functools.partial(absolute_deviation, centre=moments.mean)
-            return moments.size / X.shape[1] / reduce_rows(self, X, deviation, operator.add)
-        return gamma
 
     @by_chunk
     def transform(self, X: Any) -> Array:
@@ -220,15 +172,10 @@ class TripleSpinRandomFeatures(
             float32 for float32 input, and float64 otherwise.
         """
         self._check_fitted()
-        terms, n_jobs = _read_terms(self.__dict__), check_n_jobs(self.n_jobs)
         X = check_input(self, X, reset=False, finite=False)
-        Z = allocate(X.shape[0], self.n_components_, float_type(X))
-        first = 0
+        Z = allocate(X.shape[0], self._terms.width, float_type(X))
         with finite_results(self, X):
-            for term in terms:
-                term.write(X, Z[:, first : first + term.width], n_jobs)
-                first += term.width
-        return Z
+            return self._terms.write(X, Z, check_n_jobs(self.n_jobs))
 
     def exact_kernel(self, X: Any, Y: Any = None) -> Array:
         """Compute the Gram matrix that ``transform(X) @ transform(Y).T`` estimates.
@@ -247,37 +194,11 @@ class TripleSpinRandomFeatures(
             Without the noise of a ``WhiteKernel``.
         """
         self._check_fitted()
-        kernel = _resolve(self.kernel_, self.gamma_)
+        X = check_input(self, X, reset=False)
+        Y = X if Y is None else check_input(self, Y, reset=False)
+        return ResolvedKernel(self.kernel_, self.gamma_).gram(X, Y)
 
-        def checked(Z: Any) -> Any:
-            Z = check_input(self, Z, reset=False).astype(np.float64)
-            return Z.toarray() if sp.issparse(Z) and isinstance(kernel, Kernel) else Z
-
-        X = checked(X)
-        with np.errstate(all="ignore"):
-            K = kernel(X, X if Y is None else checked(Y))
-        if not np.isfinite(K).all():
-            raise ValueError(
-                f"{kernel!r} overflows on this data. Scale X down; scikit-learn's Matern "
-                "also overflows for nu above about 15, where nu=np.inf is close."
-            )
-        return K
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_components_
-
-    def _parse_state(self, state: State) -> None:
-        _read_terms(state)
-        if not isinstance(state.get("kernel_"), Kernel):
-            read_choice(state, "kernel_", NAMED)
-        if isinstance(state.get("gamma_"), np.ndarray):
-            read_array(state, "gamma_", (state["n_features_in_"],), np.float64)
-        else:
-            read_float(state, "gamma_", 0)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+    def _parse_state(self, state: State) -> State:
+        features = FeatureMap.from_state(state)
+        ResolvedKernel.from_state(state)
+        return {"_terms": features}

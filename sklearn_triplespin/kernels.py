@@ -11,7 +11,8 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
 from ._backend import Activation
-from ._features import NAMED, Component, Frequencies, components_of, per_feature
+from ._features.catalogue import NAMED, NamedKernel, components_of, per_feature
+from ._features.components import Component, Frequencies
 from ._features.mixture import Mixture, check_mixture
 from ._features.quadrature import expand, expectation
 from ._utils.data import check_matrix
@@ -22,6 +23,8 @@ __all__ = ["Angular", "ArcCosine", "Erf", "NonStationaryMixture", "Pointwise", "
 
 # The means' automatic bounds, in units of the largest initial mean or scale.
 _MEANS_REACH = 10
+# The diagonal is cut from Gram matrices of so many rows.
+_DIAGONAL_BATCH = 32
 
 
 def _dense(X: Any) -> Array:
@@ -43,6 +46,13 @@ def _angles(U: Array, V: Array) -> Array:
 
 
 class _BaseKernel(Kernel):
+    """A subclass gives its exact ``_gram``, and the ``_components`` that features estimate."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_components" in vars(cls):  # inherited ones may not match its Gram matrix
+            components_of(cls)(vars(cls)["_components"])
+
     def _gram(self, X: Array, Y: Array) -> Array:
         raise NotImplementedError
 
@@ -62,7 +72,7 @@ class _BaseKernel(Kernel):
     def diag(self, X: Any) -> Array:
         """Compute the diagonal of the Gram matrix."""
         X = _dense(X)
-        batches = np.split(X, range(32, len(X), 32))
+        batches = np.split(X, range(_DIAGONAL_BATCH, len(X), _DIAGONAL_BATCH))
         return np.concatenate([self._gram(batch, batch).diagonal() for batch in batches])
 
     def is_stationary(self) -> bool:
@@ -70,6 +80,7 @@ class _BaseKernel(Kernel):
         return False
 
     def _settings(self) -> dict[str, Any]:
+        """The parameters by which two kernels are compared."""
         return self.get_params()
 
     def __eq__(self, other: Any) -> bool:
@@ -83,11 +94,9 @@ class _BaseKernel(Kernel):
             value = value.tolist() if isinstance(value, np.ndarray) else value
             if isinstance(value, list | tuple):
                 return f"[{', '.join(map(short, value))}]"
-            return (
-                f"{value:.3g}"
-                if isinstance(value, float)
-                else getattr(value, "__name__", repr(value))
-            )
+            if isinstance(value, float):
+                return f"{value:.3g}"
+            return getattr(value, "__name__", repr(value))
 
         shown = (
             f"{k}={short(v)}" for k, v in self.get_params().items() if not k.endswith("_bounds")
@@ -97,6 +106,10 @@ class _BaseKernel(Kernel):
 
 class Angular(_BaseKernel):
     """1 - 2 theta / pi, for the angle theta between x and y; 0 for a zero row.
+
+    References
+    ----------
+    Charikar, "Similarity estimation techniques from rounding algorithms", 2002.
 
     Examples
     --------
@@ -111,13 +124,11 @@ class Angular(_BaseKernel):
     def _gram(self, X: Array, Y: Array) -> Array:
         return 1 - 2 / np.pi * _angles(_polar(X)[1], _polar(Y)[1])
 
-
-@components_of(Angular)
-def _angular(kernel: Angular, n_features: int) -> list[Component]:
-    return [Component((Frequencies(),), Activation.SIGN)]
+    def _components(self, n_features: int) -> list[Component]:
+        return [Component((Frequencies(),), Activation.SIGN)]
 
 
-NAMED["angular"] = lambda gamma: Angular()
+NAMED["angular"] = NamedKernel(lambda gamma: Angular())
 
 
 class ArcCosine(_BaseKernel):
@@ -127,6 +138,10 @@ class ArcCosine(_BaseKernel):
     ----------
     degree : {0, 1, 2}, default=1
         The units compute ``step(z) * z**degree``, with a step of 1/2 at 0.
+
+    References
+    ----------
+    Cho and Saul, "Kernel methods for deep learning", 2009.
     """
 
     def __init__(self, degree: int = 1) -> None:
@@ -140,15 +155,13 @@ class ArcCosine(_BaseKernel):
         J = (rest, sine + rest * cosine, 3 * sine * cosine + rest * (1 + 2 * cosine**2))[degree]
         return np.outer(a, b) ** degree * J / np.pi
 
-
-@components_of(ArcCosine)
-def _arc_cosine(kernel: ArcCosine, n_features: int) -> list[Component]:
-    units = Activation.STEP, Activation.RAMP, Activation.SQUARED_RAMP
-    f = units[check_int(kernel.degree, "ArcCosine's degree", 0, 2)]
-    return [Component((Frequencies(),), f, gain=2)]
+    def _components(self, n_features: int) -> list[Component]:
+        units = Activation.STEP, Activation.RAMP, Activation.SQUARED_RAMP
+        f = units[check_int(self.degree, "ArcCosine's degree", 0, 2)]
+        return [Component((Frequencies(),), f, normalisation=2)]
 
 
-NAMED["arccos"] = lambda gamma: ArcCosine(1)
+NAMED["arccos"] = NamedKernel(lambda gamma: ArcCosine(1))
 
 
 class Erf(_BaseKernel):
@@ -162,6 +175,10 @@ class Erf(_BaseKernel):
     ----------
     scale : float or array-like of shape (n_features,), default=1.0
         The standard deviation of the weights.
+
+    References
+    ----------
+    Williams, "Computation with infinite neural networks", 1998.
     """
 
     def __init__(self, scale: Any = 1.0) -> None:
@@ -172,11 +189,9 @@ class Erf(_BaseKernel):
         U, V = (Z * scale / np.hypot(0.5**0.5, _polar(Z * scale)[0])[:, None] for Z in (X, Y))
         return 2 / np.pi * np.arcsin(np.clip(U @ V.T, -1, 1))
 
-
-@components_of(Erf)
-def _erf(kernel: Erf, n_features: int) -> list[Component]:
-    scale = per_feature(kernel.scale, "Erf's scale", n_features, 0)
-    return [Component((Frequencies(scale),), Activation.ERF)]
+    def _components(self, n_features: int) -> list[Component]:
+        scale = per_feature(self.scale, "Erf's scale", n_features, 0)
+        return [Component((Frequencies(scale),), Activation.ERF)]
 
 
 class Pointwise(_BaseKernel):
@@ -196,6 +211,11 @@ class Pointwise(_BaseKernel):
 
     scale : float or array-like of shape (n_features,), default=1.0
         The standard deviation of g.
+
+    References
+    ----------
+    Choromanski et al., "TripleSpin - a generic compact paradigm for fast machine
+    learning computations", 2016.
     """
 
     def __init__(self, f: Callable[[Array], Array], mean: Any = 0.0, scale: Any = 1.0) -> None:
@@ -203,7 +223,7 @@ class Pointwise(_BaseKernel):
         self.mean = mean
         self.scale = scale
 
-    def _checked(self, n_features: int) -> tuple[Array, Array]:
+    def _mean_and_scale(self, n_features: int) -> tuple[Array, Array]:
         if not callable(self.f):
             raise TypeError(f"Pointwise's f must be a function; got {self.f!r}.")
         return (
@@ -212,17 +232,15 @@ class Pointwise(_BaseKernel):
         )
 
     def _gram(self, X: Array, Y: Array) -> Array:
-        mean, scale = self._checked(X.shape[1])
+        mean, scale = self._mean_and_scale(X.shape[1])
         (a, U), (b, V) = _polar(X * scale), _polar(Y * scale)
         left = expand(self.f, (X * mean).sum(axis=1), a)
         right = left if Y is X else expand(self.f, (Y * mean).sum(axis=1), b)
         return expectation(left, right, np.clip(U @ V.T, -1, 1))
 
-
-@components_of(Pointwise)
-def _pointwise(kernel: Pointwise, n_features: int) -> list[Component]:
-    mean, scale = kernel._checked(n_features)
-    return [Component((Frequencies(scale),), kernel.f, mean=mean if mean.any() else None)]
+    def _components(self, n_features: int) -> list[Component]:
+        mean, scale = self._mean_and_scale(n_features)
+        return [Component((Frequencies(scale),), self.f, mean=mean if mean.any() else None)]
 
 
 class SpectralMixture(_BaseKernel):
@@ -254,6 +272,10 @@ class SpectralMixture(_BaseKernel):
 
     scales_bounds : pair of floats or "fixed", default=(1e-8, 1e5)
         The same for the scales.
+
+    References
+    ----------
+    Wilson and Adams, "Gaussian process kernels for pattern discovery and extrapolation", 2013.
     """
 
     def __init__(
@@ -294,6 +316,7 @@ class SpectralMixture(_BaseKernel):
 
     @staticmethod
     def _encoded(name: str, values: Any) -> Array:
+        """A parameter's values as ``theta`` holds them."""
         return np.asarray(values, float) if name == "means" else np.log(np.maximum(values, 1e-300))
 
     @property
@@ -337,10 +360,8 @@ class SpectralMixture(_BaseKernel):
             gradients += [np.sum(parts[p.name], axis=0)] if p.n_elements == 1 else parts[p.name]
         return np.dstack(gradients)
 
-
-@components_of(SpectralMixture)
-def _spectral_mixture(kernel: SpectralMixture, n_features: int) -> list[Component]:
-    return kernel._mixture(n_features).components()
+    def _components(self, n_features: int) -> list[Component]:
+        return self._mixture(n_features).components()
 
 
 class NonStationaryMixture(_BaseKernel):
@@ -362,6 +383,10 @@ class NonStationaryMixture(_BaseKernel):
 
     scales : array-like of shape (n_terms, n_features) or (n_terms,), default=(1.0,)
         1 over the length scales.
+
+    References
+    ----------
+    Kom Samo and Roberts, "Generalized spectral kernels", 2015.
     """
 
     def __init__(
@@ -392,8 +417,8 @@ class NonStationaryMixture(_BaseKernel):
             total += 4 * gram * np.outer(np.cos((X * e).sum(axis=1)), np.cos((Y * e).sum(axis=1)))
         return total
 
-
-@components_of(NonStationaryMixture)
-def _non_stationary(kernel: NonStationaryMixture, n_features: int) -> list[Component]:
-    mixture, envelopes = kernel._mixture(n_features)
-    return [c._replace(envelope=e) for c, e in zip(mixture.components(), envelopes, strict=True)]
+    def _components(self, n_features: int) -> list[Component]:
+        mixture, envelopes = self._mixture(n_features)
+        return [
+            c._replace(envelope=e) for c, e in zip(mixture.components(), envelopes, strict=True)
+        ]

@@ -7,20 +7,19 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 
 from ._dask.lazy import by_chunk, count_rows, open_rows
 from ._factorized.checks import check_order, fixed_factor
 from ._factorized.distributions import DISTRIBUTIONS
-from ._factorized.matrix import FactorizedMatrix
-from ._factorized.operator import MatrixOperator, ScaledMatrix
+from ._factorized.matrix import MIN_DENSITY, FactorizedMatrix
+from ._factorized.operator import MatrixOperator
+from ._factorized.scaled import ScaledMatrix
 from ._structured import (
     MAX_ROWS,
     STRUCTURES,
-    Projector,
     StructuredMatrix,
     apply_pinv,
     block_size,
@@ -28,24 +27,20 @@ from ._structured import (
     resolve_block_rows,
 )
 from ._structured.degenerate import nondegenerate
+from ._utils.allocation import allocate, check_output_size
 from ._utils.arrays import float_type
-from ._utils.base import VersionedEstimator
-from ._utils.data import (
-    allocate,
-    check_input,
-    check_output_size,
-    check_transformed,
-    finite_results,
-    require_no_overflow,
-)
+from ._utils.base import FloatTransformer
+from ._utils.data import check_input, check_transformed
 from ._utils.display import BriefDisplayMixin
+from ._utils.finite import finite_results, require_no_overflow
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs, check_real
-from ._utils.state import read, read_array, read_choice, read_float, read_int, require
-from ._utils.typing import Array, DType, Seed, State
+from ._utils.state import read, read_array, read_choice, read_float, require_shape
+from ._utils.typing import Array, Seed, State
 
 __all__ = ["FactorizedProjection", "MatrixOperator", "TripleSpinProjection"]
 
 _MAX_DENSE_ENTRIES = 2**32
+_MAX_INDEPENDENCE = 2**16
 
 
 class _TooLargeError(ValueError, AttributeError):
@@ -75,16 +70,6 @@ def _automatic_width(n_samples: int, n_features: int, eps: float) -> int:
     )
 
 
-def _read_matrix(state: State) -> StructuredMatrix:
-    matrix = StructuredMatrix.from_state(read(state, "_matrix", dict))
-    shape = read_int(state, "n_components_", 1), read_int(state, "n_features_in_", 1)
-    require(
-        shape == (matrix.n_rows, matrix.n_features),
-        "'n_components_' and 'n_features_in_' do not match the matrix",
-    )
-    return matrix
-
-
 def _check_dense_size(matrix: StructuredMatrix, name: str, remedy: str) -> None:
     if matrix.n_rows * matrix.n_features > _MAX_DENSE_ENTRIES:
         raise _TooLargeError(
@@ -94,7 +79,7 @@ def _check_dense_size(matrix: StructuredMatrix, name: str, remedy: str) -> None:
         )
 
 
-class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+class TripleSpinProjection(FloatTransformer):
     """Reduce dimensions with a structured random matrix.
 
     Stands in for :class:`~sklearn.random_projection.GaussianRandomProjection`: the
@@ -149,6 +134,11 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    Choromanski et al., "TripleSpin - a generic compact paradigm for fast machine
+    learning computations", 2016.
+
     Examples
     --------
     >>> import numpy as np
@@ -159,6 +149,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
     """
 
     _finite_state = ("_matrix", "inverse_components_")
+    _typed_state = ("_matrix",)
 
     def __init__(
         self,
@@ -201,10 +192,11 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
         rng = check_random_state(self.random_state)
         with self._fitting():
             X = open_rows(self, X)
-            width = self._width(X, eps)
+            width = self._resolve_n_components(X, eps)
             matrix = StructuredMatrix.draw(self.structure, width, X.shape[1], self.block_rows, rng)
             matrix = nondegenerate(matrix)
-            self._matrix = matrix.to_state()
+            self._matrix = ScaledMatrix(matrix)
+            self._matrix.projectors.prepare(X, n_jobs)
             self._fit_dtype = float_type(X).name
             self.n_components_ = width
             self.__dict__.pop("inverse_components_", None)
@@ -223,7 +215,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
                 )
         return self
 
-    def _width(self, X: Any, eps: float) -> int:
+    def _resolve_n_components(self, X: Any, eps: float) -> int:
         width = self.n_components
         if isinstance(width, str) and width == "auto":
             check_real(eps, "eps", 0, 1, ends="()")
@@ -245,12 +237,9 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
             float32 for float32 input, and float64 otherwise.
         """
         self._check_fitted()
-        n_jobs = check_n_jobs(self.n_jobs)
         X = check_input(self, X, reset=False, finite=False)
-        projector = self._projector(float_type(X))
-        Y = allocate(X.shape[0], self.n_components_, projector.dtype)
         with finite_results(self, X):
-            return projector.forward(X, Y, n_jobs)
+            return self._matrix.forward(X, check_n_jobs(self.n_jobs))
 
     def inverse_transform(self, X: Any) -> Array:
         """Map projections back, by the Moore-Penrose inverse.
@@ -266,7 +255,7 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
             The shortest points whose projections are nearest to X, in its float type.
         """
         self._check_fitted()
-        matrix = _read_matrix(self.__dict__)
+        matrix = self._matrix.matrix
         X = check_transformed(X, matrix.n_rows)
         with np.errstate(all="ignore"), finite_results(self, X):
             if hasattr(self, "inverse_components_"):
@@ -287,58 +276,35 @@ class TripleSpinProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ve
             ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
         self._check_fitted()
-        matrix, n_jobs = _read_matrix(self.__dict__), check_n_jobs(self.n_jobs)
-        return MatrixOperator(ScaledMatrix(matrix, n_jobs), self._fit_dtype)
+        return MatrixOperator(self._matrix, self._fit_dtype, self.n_jobs)
 
     @property
     def components_(self) -> Array:
         """The dense matrix, (n_components, n_features), built anew on each access."""
         self._check_fitted()
-        projector = self._projector(np.dtype(self._fit_dtype))
-        _check_dense_size(projector.matrix, "components_", "Use as_linear_operator().")
-        return projector.toarray()
+        _check_dense_size(self._matrix.matrix, "components_", "Use as_linear_operator().")
+        return self._matrix.projectors[np.dtype(self._fit_dtype)].toarray()
 
     def __dir__(self) -> list[str]:
         # Notebooks and HTML displays read all that is listed; this may be gigabytes.
         names = (name for name in object.__dir__(self) if name != "components_")
         return [name for name in names if hasattr(self, name)]
 
-    def _projector(self, dtype: DType) -> Projector:
-        return ScaledMatrix(_read_matrix(self.__dict__), None).projector(dtype)
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_components_
-
-    def _parse_state(self, state: State) -> None:
-        matrix = _read_matrix(state)
+    def _parse_state(self, state: State) -> State:
+        matrix = ScaledMatrix.from_state(read(state, "_matrix", dict))
+        require_shape(state, matrix.shape)
         dtype = read_choice(state, "_fit_dtype", ("float32", "float64"))
         if "inverse_components_" in state:
-            shape = matrix.n_features, matrix.n_rows
-            read_array(state, "inverse_components_", shape, dtype)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+            read_array(state, "inverse_components_", matrix.shape[::-1], dtype)
+        return {"_matrix": matrix}
 
 
-def _read_factorized(state: State, n_jobs: int | None = None) -> FactorizedMatrix:
-    matrix = FactorizedMatrix(read(state, "_factors", dict), n_jobs)
-    shape = read_int(state, "n_components_", 1), read_int(state, "n_features_in_", 1)
-    require(shape == matrix.shape, "'n_components_' and 'n_features_in_' do not match the matrix")
-    return matrix
-
-
-class FactorizedProjection(
-    BriefDisplayMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
     """Project by ``A = M R / |M|``: a fixed matrix M times a random one, R.
 
     ``|M|`` is the Frobenius norm, and R's entries have variance 1. A nearly keeps the
     lengths of sparse vectors if M has enough stable rank. R is made on demand from a
-    seed, and never stored.
+    seed, and never saved.
 
     Read more in the :ref:`manual <factorized>`.
 
@@ -396,6 +362,10 @@ class FactorizedProjection(
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    Kasiviswanathan and Rudelson, "Restricted isometry property under high correlations", 2019.
+
     Examples
     --------
     >>> import numpy as np
@@ -405,7 +375,7 @@ class FactorizedProjection(
     ((4, 3), 1.5)
     """
 
-    _finite_state = ("_factors",)
+    _finite_state = _typed_state = ("_factors",)
 
     def __init__(
         self,
@@ -449,19 +419,20 @@ class FactorizedProjection(
             The fitted transformer.
         """
         distribution = check_choice(self.distribution, "distribution", DISTRIBUTIONS)
-        density = check_real(self.density, "density", 1e-9, 1, ends="[]")
-        independence = check_int(self.independence, "independence", 2, 2**16)
+        density = check_real(self.density, "density", MIN_DENSITY, 1, ends="[]")
+        independence = check_int(self.independence, "independence", 2, _MAX_INDEPENDENCE)
         check_choice(self.structure, "structure", STRUCTURES)
-        check_n_jobs(self.n_jobs)
+        n_jobs = check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
-            n_features = open_rows(self, X).shape[1]
+            X = open_rows(self, X)
+            n_features = X.shape[1]
             order = check_order(self.order, distribution, n_features)
             resolve_block_rows(self.block_rows, block_size(n_features))
             mixing, shape, self.stable_rank_ = fixed_factor(self.mixing, self.n_components)
             self.n_components_, depth = shape
             n_words = independence if distribution == "limited_independence" else 1
-            self._factors = {
+            factors = {
                 "mixing": mixing,
                 "n_rows": self.n_components_,
                 "depth": depth,
@@ -476,7 +447,10 @@ class FactorizedProjection(
                 matrix = StructuredMatrix.draw(
                     self.structure, depth, n_features, self.block_rows, rng
                 )
-                self._factors["matrix"] = matrix.to_state()
+                factors["matrix"] = matrix.to_state()
+            self._factors = FactorizedMatrix(factors)
+            if self._factors.projectors is not None:
+                self._factors.projectors.prepare(X, n_jobs)
         return self
 
     @by_chunk
@@ -494,11 +468,10 @@ class FactorizedProjection(
             float32 for float32 input, and float64 otherwise.
         """
         self._check_fitted()
-        matrix = _read_factorized(self.__dict__, check_n_jobs(self.n_jobs))
         X = check_input(self, X, reset=False)
-        check_output_size(X.shape[0], max(matrix.depth, self.n_components_))
+        check_output_size(X.shape[0], max(self._factors.depth, self.n_components_))
         with np.errstate(all="ignore"), finite_results(self, X):
-            return require_no_overflow(matrix.forward(X))
+            return require_no_overflow(self._factors.forward(X, check_n_jobs(self.n_jobs)))
 
     def as_linear_operator(self) -> LinearOperator:
         """Return A as an operator that never builds a large R whole.
@@ -509,18 +482,10 @@ class FactorizedProjection(
             ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
         self._check_fitted()
-        return MatrixOperator(_read_factorized(self.__dict__, check_n_jobs(self.n_jobs)), "float64")
+        return MatrixOperator(self._factors, "float64", self.n_jobs)
 
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_components_
-
-    def _parse_state(self, state: State) -> None:
-        _read_factorized(state)
+    def _parse_state(self, state: State) -> State:
+        matrix = FactorizedMatrix(read(state, "_factors", dict))
+        require_shape(state, matrix.shape)
         read_float(state, "stable_rank_", 0)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+        return {"_factors": matrix}

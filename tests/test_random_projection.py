@@ -27,7 +27,7 @@ def normal(*shape):
 def test_all_views_of_the_matrix_agree(path, structure, dtype):
     X = normal(9, 100).astype(dtype)
     model = Projection(30, structure=structure, block_rows=20).fit(X)
-    A = dense(StructuredMatrix.from_state(model._matrix)) / np.sqrt(30)
+    A = dense(StructuredMatrix.from_state(model.__getstate__()["_matrix"])) / np.sqrt(30)
     Y, operator = (model.transform(X), pickle.loads(pickle.dumps(model.as_linear_operator())))
     assert Y.dtype == model.components_.dtype == operator.dtype == dtype
     assert_close(model.components_, A)

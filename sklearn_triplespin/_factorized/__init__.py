@@ -1,1 +1,1 @@
-"""A fixed matrix times a random one, and text embeddings of that form."""
+"""The matrices of the two projections, and their form as SciPy operators."""

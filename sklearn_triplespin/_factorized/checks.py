@@ -12,6 +12,9 @@ from .distributions import BOUNDED, base_width
 from .matrix import MAX_ORDER
 
 _DEFAULT_WIDTH = 100
+_MAX_OPERATOR_ENTRIES = 2**28
+# The most columns of R, and of their products, whose positions fit 64 bits.
+_MAX_COLUMNS, _MAX_PRODUCTS = 2**36, 2**48
 
 
 def fixed_factor(mixing: Any, n_components: Any) -> tuple[Any, tuple[int, int], float]:
@@ -26,7 +29,7 @@ def fixed_factor(mixing: Any, n_components: Any) -> tuple[Any, tuple[int, int], 
             f"n_components={width} differs from the {M.shape[0]} rows of mixing. Leave it at None."
         )
     if not M.explicit:
-        check_int(math.prod(M.shape), "The size of a mixing operator", 1, 2**28)
+        check_int(math.prod(M.shape), "The size of a mixing operator", 1, _MAX_OPERATOR_ENTRIES)
         dense = np.hstack(list(M.short_side()))
         M = Matrix(dense.T if M.shape[0] <= M.shape[1] else dense, "mixing")
     return M.A / M.frobenius_norm(), M.shape, M.stable_rank()
@@ -34,7 +37,7 @@ def fixed_factor(mixing: Any, n_components: Any) -> tuple[Any, tuple[int, int], 
 
 def check_order(value: Any, distribution: str, n_features: int) -> int:
     order = check_int(value, "order", 1, MAX_ORDER)
-    check_int(n_features, "n_features", 1, 2**48 if order > 1 else 2**36)
+    check_int(n_features, "n_features", 1, _MAX_PRODUCTS if order > 1 else _MAX_COLUMNS)
     if order > 1 and distribution not in BOUNDED:
         raise ValueError(
             f"order={order} needs a bounded distribution, one of {BOUNDED}; got {distribution!r}."

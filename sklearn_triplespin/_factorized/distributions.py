@@ -12,15 +12,16 @@ from .._utils.typing import Array
 
 
 class Source(NamedTuple):
+    """Random numbers for any columns of R, computed from their positions."""
+
     n_rows: int
     # Random words: a seed, or a polynomial's coefficients.
     words: Array
     density: float
 
     def _positions(self, columns: Array, length: int) -> Array:
-        return columns.astype(np.uint64)[:, None] * np.uint64(length) + np.arange(
-            length, dtype=np.uint64
-        )
+        starts = columns.astype(np.uint64) * np.uint64(length)
+        return starts[:, None] + np.arange(length, dtype=np.uint64)
 
     def uniform(self, columns: Array) -> Array:
         """In (0, 1)."""
@@ -76,8 +77,6 @@ def base_width(n_features: int, order: int) -> int:
 
 def subsets(ranks: Array, p: int, order: int) -> Array:
     """Those items of ``itertools.combinations(range(p), order)``, a column each."""
-    if order == 1:
-        return ranks[None]
     binomials = [np.arange(p)]
     for _ in range(order - 1):
         binomials.append(np.cumsum(binomials[-1]) - binomials[-1])

@@ -1,26 +1,30 @@
 """A = M R / |M|, applied to the rows of an array."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._structured import Projector, StructuredMatrix
-from .._utils.arrays import csr_parts, float_type, spans
+from .._structured import StructuredMatrix
+from .._structured.projectors import Projectors
+from .._utils.arrays import csr_parts, dense_rows, float_type, spans
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require
-from .._utils.typing import Array, Data, State
+from .._utils.typing import Array, Data, DType, State
 from .distributions import COLUMNS, DISTRIBUTIONS, Source, base_width, subsets
 
 MAX_ORDER = 8
-_TILE_ENTRIES = 2**20
+MIN_DENSITY = 1e-9
+# R is made so many entries at a time, and stays in memory if it has at most so many tiles.
+_TILE_ENTRIES, _KEPT_TILES = 2**20, 4
 
 
 class FactorizedMatrix:
-    """From the stored state. ``mixing`` has the norm 1, and None is a scaled identity."""
+    """From its saved state. ``mixing`` is M / |M|, or None for a scaled identity, and
+    ``depth`` is the number of rows of R."""
 
-    def __init__(self, state: State, n_jobs: int | None = None) -> None:
-        self.n_jobs = n_jobs
+    def __init__(self, state: State) -> None:
         self.distribution = read_choice(state, "distribution", DISTRIBUTIONS)
         self.order = read_int(state, "order", 1, MAX_ORDER)
         self.depth = read_int(state, "depth", 1)
@@ -30,12 +34,12 @@ class FactorizedMatrix:
         require(expected == (self.shape[0], self.depth), "'mixing' has the wrong shape")
         require(self.mixing is None or self.mixing.dtype.kind == "f", "'mixing' is not real")
         self._structured = None
-        self._whole: Array | None = None
         if self.distribution == "triplespin":
             self._structured = matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
-            require(matrix[1:3] == (self.depth, self.shape[1]), "'matrix' has the wrong shape")
+            shape = matrix.n_rows, matrix.n_features
+            require(shape == (self.depth, self.shape[1]), "'matrix' has the wrong shape")
         words = read_array(state, "words", (read_int(state, "n_words", 1),), np.uint64)
-        self._source = Source(self.depth, words, read_float(state, "density", 1e-9))
+        self._source = Source(self.depth, words, read_float(state, "density", MIN_DENSITY))
 
     def to_state(self) -> State:
         state = {
@@ -53,11 +57,17 @@ class FactorizedMatrix:
             state["matrix"] = self._structured.to_state()
         return state
 
+    @cached_property
+    def projectors(self) -> Projectors | None:
+        """Of R, if it is a TripleSpin matrix."""
+        return None if self._structured is None else Projectors(self._structured)
+
     def _columns(self, wanted: Array) -> Array:
-        members = subsets(wanted, base_width(self.shape[1], self.order), self.order)
+        """Those columns of R, a row each."""
         make = COLUMNS[self.distribution]
         if self.order == 1:
             return make(self._source, wanted)
+        members = subsets(wanted, base_width(self.shape[1], self.order), self.order)
         used, places = np.unique(members, return_inverse=True)
         factors, places = make(self._source, used), places.reshape(members.shape)
         product = factors[places[0]]
@@ -65,52 +75,53 @@ class FactorizedMatrix:
             product *= factors[own]
         return product
 
-    def _tiles(self, wanted: Array | None = None) -> Iterator[tuple[slice, Array]]:
-        """R transposed, a few columns at a time. All of a small R is kept."""
-        count = self.shape[1] if wanted is None else len(wanted)
-        if wanted is None and count * self.depth <= 4 * _TILE_ENTRIES:
-            if self._whole is None:
-                self._whole = self._columns(np.arange(count))
-            yield slice(None), self._whole
+    @cached_property
+    def _all_columns(self) -> Array:
+        return self._columns(np.arange(self.shape[1]))
+
+    def _spans(self, n_columns: int) -> Iterator[tuple[int, int]]:
+        return spans(0, n_columns, max(_TILE_ENTRIES // self.depth, 1))
+
+    def _tiles(self, dtype: DType) -> Iterator[tuple[slice, Array]]:
+        """Ranges that cover R's columns, and those columns as rows."""
+        if self.shape[1] * self.depth <= _KEPT_TILES * _TILE_ENTRIES:
+            yield slice(None), self._all_columns.astype(dtype, copy=False)
             return
-        for start, stop in spans(0, count, max(_TILE_ENTRIES // self.depth, 1)):
-            yield (
-                slice(start, stop),
-                self._columns(np.arange(start, stop) if wanted is None else wanted[start:stop]),
-            )
+        for span in self._spans(self.shape[1]):
+            yield slice(*span), self._columns(np.arange(*span)).astype(dtype, copy=False)
 
-    def _mixed(self, Y: Array, transposed: bool) -> Array:
-        if self.mixing is None:
-            return Y * self.depth**-0.5
-        M = self.mixing.astype(Y.dtype, copy=False)
-        return Y @ (M.T if transposed else M)
+    def _add_sparse_product(self, U: Data, Y: Array) -> None:
+        """Y += U R', making only the columns of R that U uses."""
+        data, indices, indptr = csr_parts(U, 0, len(Y), Y.dtype)
+        used, indices = np.unique(indices, return_inverse=True)
+        U = sp.csr_array((data, indices, indptr), (len(Y), max(len(used), 1))).tocsc()
+        for start, stop in self._spans(len(used)):
+            part, tile = U[:, start:stop], self._columns(used[start:stop])
+            rows, places = np.unique(part.indices, return_inverse=True)
+            part = sp.csc_array((part.data, places, part.indptr), (len(rows), len(tile)))
+            Y[rows] += part @ tile.astype(Y.dtype, copy=False)
 
-    def forward(self, U: Data) -> Array:
-        dtype, wanted = float_type(U), None
-        Y = np.zeros((U.shape[0], self.depth), dtype)
-        if self._structured is not None:
-            return self._mixed(Projector(self._structured, dtype).forward(U, Y, self.n_jobs), True)
-        if sp.issparse(U):  # only the columns in use are made
-            data, indices, indptr = csr_parts(U, 0, len(Y), dtype)
-            wanted, indices = np.unique(indices, return_inverse=True)
-            U = sp.csr_array((data, indices, indptr), (len(Y), max(len(wanted), 1))).tocsc()
-        for columns, tile in self._tiles(wanted):
-            part, tile = U[:, columns], tile.astype(dtype, copy=False)
-            if wanted is None:
-                Y += part.astype(dtype, copy=False) @ tile
-            else:
-                rows, places = np.unique(part.indices, return_inverse=True)
-                Y[rows] += (
-                    sp.csc_array((part.data, places, part.indptr), (len(rows), len(tile))) @ tile
-                )
-        return self._mixed(Y, True)
+    def _times(self, Y: Array, M: Any) -> Array:
+        """Y times ``mixing`` or its transpose."""
+        return Y * self.depth**-0.5 if M is None else Y @ M.astype(Y.dtype, copy=False)
 
-    def adjoint(self, Z: Data) -> Array:
+    def forward(self, U: Data, n_jobs: int | None) -> Array:
+        Y = np.zeros((U.shape[0], self.depth), float_type(U))
+        if self.projectors is not None:
+            self.projectors[Y.dtype].forward(U, Y, n_jobs)
+        elif sp.issparse(U):
+            self._add_sparse_product(U, Y)
+        else:
+            for columns, tile in self._tiles(Y.dtype):
+                Y += U[:, columns].astype(Y.dtype, copy=False) @ tile
+        return self._times(Y, None if self.mixing is None else self.mixing.T)
+
+    def adjoint(self, Z: Data, n_jobs: int | None) -> Array:
         dtype = float_type(Z)
-        Y = self._mixed((Z.toarray() if sp.issparse(Z) else Z).astype(dtype, copy=False), False)
-        if self._structured is not None:
-            return Projector(self._structured, dtype).adjoint(Y, self.n_jobs)
+        Y = self._times(dense_rows(Z, 0, Z.shape[0], dtype), self.mixing)
+        if self.projectors is not None:
+            return self.projectors[dtype].adjoint(Y, n_jobs)
         out = np.empty((len(Y), self.shape[1]), dtype)
-        for columns, tile in self._tiles():
-            out[:, columns] = Y @ tile.T.astype(dtype, copy=False)
+        for columns, tile in self._tiles(dtype):
+            out[:, columns] = Y @ tile.T
         return out

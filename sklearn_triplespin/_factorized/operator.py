@@ -1,8 +1,4 @@
-"""Our matrices as SciPy LinearOperators.
-
-Pickles of release 0.1.0 name ``MatrixOperator`` and ``ScaledMatrix`` in this module, and
-``StructuredMatrix``, ``FactorizedMatrix`` and ``Source`` in theirs. Those names must stay.
-"""
+"""Our matrices as SciPy LinearOperators."""
 
 import math
 from typing import Any
@@ -11,47 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._backend import Readout
-from .._structured import Projector, StructuredMatrix
 from .._utils.arrays import float_type
-from .._utils.data import check_matrix, require_no_overflow
+from .._utils.data import check_matrix
+from .._utils.finite import require_no_overflow
 from .._utils.migrations import FORMAT_VERSION, migrate
 from .._utils.parameters import check_n_jobs
 from .._utils.state import read, read_choice, require_finite
-from .._utils.typing import Array, Data, DType, State
+from .._utils.typing import Array, State
 from .matrix import FactorizedMatrix
-
-
-class ScaledMatrix:
-    """``matrix / sqrt(n_rows)``, prepared once for each float type."""
-
-    def __init__(self, matrix: StructuredMatrix, n_jobs: int | None) -> None:
-        self.matrix, self.n_jobs = matrix, n_jobs
-        self.shape = matrix.n_rows, matrix.n_features
-        self._projectors: dict[DType, Projector] = {}
-
-    def to_state(self) -> State:
-        return self.matrix.to_state()
-
-    def projector(self, dtype: DType) -> Projector:
-        if dtype not in self._projectors:
-            self._projectors[dtype] = Projector(self.matrix, dtype, Readout(self.shape[0] ** -0.5))
-        return self._projectors[dtype]
-
-    def forward(self, X: Data) -> Array:
-        out = np.empty((X.shape[0], self.shape[0]), float_type(X))
-        return self.projector(out.dtype).forward(X, out, self.n_jobs)
-
-    def adjoint(self, Y: Data) -> Array:
-        return self.projector(float_type(Y)).adjoint(Y, self.n_jobs)
-
-
-def _read_matrix(state: State) -> ScaledMatrix | FactorizedMatrix:
-    parts, n_jobs = read(state, "matrix", dict), check_n_jobs(state.get("n_jobs"))
-    require_finite(parts)
-    if read(state, "factorized", bool):
-        return FactorizedMatrix(parts, n_jobs)
-    return ScaledMatrix(StructuredMatrix.from_state(parts), n_jobs)
+from .scaled import ScaledMatrix
 
 
 class MatrixOperator(LinearOperator):
@@ -65,10 +29,14 @@ class MatrixOperator(LinearOperator):
     __module__ = "sklearn_triplespin.random_projection"
 
     def __init__(
-        self, matrix: ScaledMatrix | FactorizedMatrix, dtype: Any, transposed: bool = False
+        self,
+        matrix: ScaledMatrix | FactorizedMatrix,
+        dtype: Any,
+        n_jobs: Any,
+        transposed: bool = False,
     ) -> None:
         super().__init__(np.dtype(dtype), matrix.shape[::-1] if transposed else matrix.shape)
-        self._matrix, self._transposed = matrix, transposed
+        self._matrix, self._n_jobs, self._transposed = matrix, check_n_jobs(n_jobs), transposed
 
     def __getstate__(self) -> State:
         # SciPy's own attributes differ between its releases, so none is saved.
@@ -76,21 +44,24 @@ class MatrixOperator(LinearOperator):
             "format_version_": FORMAT_VERSION,
             "matrix": self._matrix.to_state(),
             "factorized": isinstance(self._matrix, FactorizedMatrix),
-            "n_jobs": self._matrix.n_jobs,
+            "n_jobs": self._n_jobs,
             "dtype": self.dtype.name,
             "transposed": self._transposed,
         }
 
     def __setstate__(self, state: State) -> None:
         if "_matrix" in state:  # release 0.1.0 saved the objects themselves
-            MatrixOperator.__init__(self, state["_matrix"], state["dtype"])
+            MatrixOperator.__init__(self, state["_matrix"], state["dtype"], state["_matrix"].n_jobs)
             return
         state = migrate(type(self), state)
         dtype = read_choice(state, "dtype", ("float32", "float64"))
-        MatrixOperator.__init__(self, _read_matrix(state), dtype, read(state, "transposed", bool))
+        require_finite(parts := read(state, "matrix", dict))
+        parse = FactorizedMatrix if read(state, "factorized", bool) else ScaledMatrix.from_state
+        transposed = read(state, "transposed", bool)
+        MatrixOperator.__init__(self, parse(parts), dtype, state.get("n_jobs"), transposed)
 
     def _adjoint(self) -> "MatrixOperator":
-        return MatrixOperator(self._matrix, self.dtype, not self._transposed)
+        return MatrixOperator(self._matrix, self.dtype, self._n_jobs, not self._transposed)
 
     _transpose = _adjoint
 
@@ -105,9 +76,9 @@ class MatrixOperator(LinearOperator):
             rows = np.asarray(rows).reshape(math.prod(batch), self.shape[1])
         if sp.issparse(rows) or rows.dtype.kind not in "biuf":
             rows = check_matrix(rows)
+        multiply = self._matrix.adjoint if self._transposed else self._matrix.forward
         with np.errstate(all="ignore"):
-            mapped = (self._matrix.adjoint if self._transposed else self._matrix.forward)(rows)
-            return require_no_overflow(mapped).reshape(*batch, self.shape[0])
+            return require_no_overflow(multiply(rows, self._n_jobs)).reshape(*batch, self.shape[0])
 
     def _matmat(self, X: Any) -> Array:
         if sp.issparse(X):

@@ -1,22 +1,12 @@
-"""From a kernel to the random frequencies and nonlinearities that approximate it."""
+"""From a kernel to the random frequencies and nonlinearities that approximate it.
+
+``resolve_kernel`` gives a ``ResolvedKernel``, which computes the exact Gram matrix and
+draws a ``FeatureMap``. To add a kernel, see catalogue.py.
+"""
 
 from . import named, powers  # noqa: F401  (register their kernels)
-from .catalogue import NAMED, components_of, decompose, per_feature, unsupported
-from .components import Component, Frequencies
+from .feature_map import FeatureMap
+from .resolved import ResolvedKernel, resolve_kernel
 from .sampling import Sampler
-from .scale import Moments, absolute_deviation
-from .terms import Term
 
-__all__ = [
-    "NAMED",
-    "Component",
-    "Frequencies",
-    "Moments",
-    "Sampler",
-    "Term",
-    "absolute_deviation",
-    "components_of",
-    "decompose",
-    "per_feature",
-    "unsupported",
-]
+__all__ = ["FeatureMap", "ResolvedKernel", "Sampler", "resolve_kernel"]

@@ -1,7 +1,12 @@
-"""The components of each supported kernel. A new kernel registers one function."""
+"""The register of kernels, and the components of scikit-learn's.
+
+A kernel class of ours is a subclass in kernels.py, with ``_gram`` and ``_components``.
+One of scikit-learn's is a function here, under ``components_of``. A name is an entry in
+``NAMED``, beside the kernel that it stands for.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn.gaussian_process import kernels
@@ -10,13 +15,22 @@ from .._backend import Activation
 from .._utils.typing import Array
 from .components import Component, Frequencies
 from .periodic import SHORTEST_LENGTH_SCALE
+from .scale import Reduce, squared_euclidean_gamma
 
 Rule = Callable[[Any, int], list[Component]]
 _R = TypeVar("_R", bound=Rule)
 _RULES: dict[type, Rule] = {}
 _MAX_COMPONENTS = 4096
-# What a kernel's name stands for, given gamma.
-NAMED: dict[str, Callable[[Array | float], Any]] = {}
+
+
+class NamedKernel(NamedTuple):
+    """What a name stands for: the kernel for a given gamma, and the rule for "scale"."""
+
+    make: Callable[[Array | float], Any]
+    scale_gamma: Callable[[Reduce, int], float] = squared_euclidean_gamma
+
+
+NAMED: dict[str, NamedKernel] = {}
 
 
 def components_of(kind: type) -> Callable[[_R], _R]:
@@ -30,6 +44,7 @@ def components_of(kind: type) -> Callable[[_R], _R]:
 
 
 def unsupported(kernel: object, reason: str = "") -> ValueError:
+    """The error to raise, which lists what is supported."""
     types = [kind.__name__ for kind in _RULES if kind.__module__.count("._") == 0]
     with np.errstate(invalid="ignore"):  # a constant shows itself as a square
         shown = repr(kernel)
@@ -42,7 +57,7 @@ def unsupported(kernel: object, reason: str = "") -> ValueError:
 
 
 def decompose(kernel: Any, n_features: int) -> list[Component]:
-    # By exact type: a subclass may compute something else.
+    """The kernel as a sum. It is found by its exact type: a subclass may compute another."""
     if type(kernel) not in _RULES:
         raise unsupported(kernel, f" (its type is {type(kernel).__name__})")
     components = _RULES[type(kernel)](kernel, n_features)
@@ -77,6 +92,7 @@ def _positive(kernel: Any, name: str, n_features: int = 1) -> Array:
 
 
 def matern_radius(nu: float) -> Callable[[np.random.RandomState, int], Array]:
+    """Draws the factors that turn Gaussian vectors into Student's t, with 2 nu degrees."""
     return lambda rng, size: np.sqrt(2 * nu / np.maximum(rng.chisquare(2 * nu, size), 1e-200))
 
 

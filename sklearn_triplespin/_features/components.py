@@ -24,11 +24,11 @@ class Frequencies(NamedTuple):
 
 
 class Component(NamedTuple):
-    """``weight * gain * E f(w.x) f(w.y)``, for
-    w = ``mean`` + the sum of the ``frequencies``.
+    """One summand of a kernel: ``weight * normalisation * E f(w.x) f(w.y)``, for the random
+    frequency w = ``mean`` + the sum of the ``frequencies``.
 
-    The Fourier f is a cosine and a sine, which gives ``E cos(w.(x - y))``. An
-    ``envelope`` e multiplies f by ``2 cos(e.x)``.
+    The Fourier f is a cosine and a sine, which gives ``E cos(w.(x - y))``. An ``envelope``
+    e modulates their amplitude: it multiplies f by ``2 cos(e.x)``.
     """
 
     frequencies: tuple[Frequencies, ...] = ()
@@ -37,7 +37,7 @@ class Component(NamedTuple):
     mean: Array | None = None
     envelope: Array | None = None
     # Unlike the weight, this has no say in the component's share of the width.
-    gain: float = 1.0
+    normalisation: float = 1.0
 
     @property
     def is_shift_invariant(self) -> bool:

@@ -29,6 +29,7 @@ class Mixture(NamedTuple):
         ]
 
     def _parts(self, X: Array, Y: Array) -> Iterator[tuple[Array, Array]]:
+        """For each term, the Gaussian factor and the cosine's angle between all rows."""
         for weight, mean, scales in zip(*self, strict=True):
             decay = weight * np.exp(-cdist(X * scales, Y * scales, "sqeuclidean") / 2)
             yield decay, (X * mean).sum(axis=1)[:, None] - (Y * mean).sum(axis=1)

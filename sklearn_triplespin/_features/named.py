@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 
 from .._utils.typing import Array, Data
-from .catalogue import NAMED, components_of, matern_radius
+from .catalogue import NAMED, NamedKernel, components_of, matern_radius
 from .components import Component, Frequencies
+from .scale import euclidean_gamma, manhattan_gamma
 
 
 class DistanceKernel(NamedTuple):
@@ -35,8 +36,13 @@ def _components(kernel: DistanceKernel, n_features: int) -> list[Component]:
     return [Component((frequencies._replace(scales=frequencies.scales * kernel.scales),))]
 
 
-NAMED["rbf"] = lambda gamma: DistanceKernel(gamma**0.5, "euclidean", 2, Frequencies(2**0.5))
-NAMED["laplacian"] = lambda gamma: DistanceKernel(gamma, "cityblock", 1, Frequencies(cauchy=True))
-NAMED["exponential"] = lambda gamma: DistanceKernel(
-    gamma, "euclidean", 1, Frequencies(radius=matern_radius(0.5))
+NAMED["rbf"] = NamedKernel(
+    lambda gamma: DistanceKernel(gamma**0.5, "euclidean", 2, Frequencies(2**0.5))
+)
+NAMED["laplacian"] = NamedKernel(
+    lambda gamma: DistanceKernel(gamma, "cityblock", 1, Frequencies(cauchy=True)), manhattan_gamma
+)
+NAMED["exponential"] = NamedKernel(
+    lambda gamma: DistanceKernel(gamma, "euclidean", 1, Frequencies(radius=matern_radius(0.5))),
+    euclidean_gamma,
 )

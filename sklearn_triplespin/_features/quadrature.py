@@ -13,7 +13,11 @@ from .._utils.arrays import spans
 from .._utils.typing import Array
 from .terms import apply_function
 
+# The midpoint rule's nodes, their range in standard deviations, and the Hermite polynomials.
 _NODES, _REACH, _TERMS = 8192, 10.0, 512
+_BATCH_ROWS = 256
+# The fractions of E f^2 that may lie beyond the last polynomial, and on an outermost node.
+_MOST_MISSED, _MOST_AT_EDGE = 0.1, 1e-9
 
 
 @functools.cache
@@ -34,7 +38,7 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
     ones left out."""
     nodes, roots, hermite = _rule()
     out = np.empty((len(means), _TERMS + 2))
-    for start, stop in spans(0, len(means), 256):
+    for start, stop in spans(0, len(means), _BATCH_ROWS):
         points = means[start:stop, None] + deviations[start:stop, None] * nodes
         values = apply_function(f, points) * roots
         out[start:stop, :_TERMS] = coefficients = values @ hermite.T
@@ -44,7 +48,8 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
             out[start:stop, _TERMS + parity] = np.sqrt(np.maximum(rest, 0))
         energy = np.sum(values**2, axis=1)
         missed = np.sum(out[start:stop, _TERMS:] ** 2, axis=1)
-        if ((missed > 0.1 * energy) | (1e-9 * energy < values[:, [0, -1]].T ** 2)).any():
+        at_edges = values[:, [0, -1]].T ** 2
+        if ((missed > _MOST_MISSED * energy) | (at_edges > _MOST_AT_EDGE * energy)).any():
             raise ValueError(
                 f"Pointwise's f, {f!r}, swings or grows too fast on this data for its exact "
                 "kernel to be computed. Lower its scale, or scale X down."
@@ -53,6 +58,7 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
 
 
 def expectation(a: Array, b: Array, correlations: Array) -> Array:
+    """Mehler's sum for each pair of a row of ``a`` and one of ``b``, both from ``expand``."""
     total = np.zeros_like(correlations)
     sizes = np.abs(a).max(axis=0) * np.abs(b).max(axis=0)
     for n in range(np.flatnonzero(sizes[:_TERMS] >= 1e-16 * sizes.max()).max(initial=0), -1, -1):

@@ -1,4 +1,4 @@
-"""Draws the terms of a kernel's components."""
+"""Draws a Term, a run of feature columns, for each component of a kernel."""
 
 from typing import NamedTuple
 
@@ -45,6 +45,7 @@ class Sampler(NamedTuple):
                 harmonics, weights = draw_harmonics(part.periodic_length, n_rows, self.rng)
                 projections.append(self._multiples(float(part.scales), harmonics))
                 row_weights.append(weights)
+        # A cosine's mean square is 1/2.
         halved = f is Activation.FOURIER and not component.is_constant
         mean, envelope = (
             np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
@@ -54,7 +55,7 @@ class Sampler(NamedTuple):
             projections,
             f,
             width,
-            ((1 + halved) * component.weight * component.gain / width) ** 0.5,
+            ((1 + halved) * component.weight * component.normalisation / width) ** 0.5,
             self.rng.uniform(0, 2 * np.pi),
             mean,
             envelope,
@@ -62,7 +63,7 @@ class Sampler(NamedTuple):
         )
 
     def _multiples(self, fundamental: float, harmonics: Array) -> Projection:
-        """Of one feature. The integers stand apart, so that float32 holds them exactly."""
+        """One feature times each harmonic, which stays an integer so that float32 is exact."""
         matrix = StructuredMatrix.draw("gaussian", len(harmonics), 1, self.block_rows, self.rng)
         matrix.gaussians[...] = 1
         return Projection(matrix, fundamental, harmonics.astype(np.float32), np.empty(0))
@@ -96,7 +97,10 @@ class Sampler(NamedTuple):
         return projections
 
     def _projection(self, scales: Array | float, radii: Array, cauchy: bool) -> Projection:
+        """Onto a row ``radius * scales * g`` for each radius, with g Gaussian or Cauchy."""
         structure = "gaussian" if cauchy else self.structure
+        # The ripple, a slight fixed unevenness of one diagonal, keeps the entries of a
+        # Hadamard matrix off a lattice, on which the features would be periodic.
         matrix = StructuredMatrix.draw(
             structure, len(radii), self.n_features, self.block_rows, self.rng, ripple=True
         )

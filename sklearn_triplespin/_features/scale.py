@@ -1,33 +1,39 @@
-"""``gamma="scale"``."""
+"""``gamma="scale"``: 1 over a typical distance from the mean, for each kind of distance."""
 
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._utils.arrays import batch_rows, csr_parts, spans
+from .._utils.arrays import FLOAT64, batch_rows, csr_parts, spans
 from .._utils.typing import Array, Data
+
+# ``reduce(summarise, merge)`` is ``summarise(X)``, or the merged summaries of X's chunks.
+Reduce = Callable[[Callable[[Data], Any], Callable[[Any, Any], Any]], Any]
+# A Fortran-ordered X is read a column at a time, if it has fewer rows than this.
+_LONGEST_COLUMN = 2**20
 
 
 def _stored_values(X: Data) -> Iterator[Array]:
     """All stored entries, duplicates summed, as fresh float64 batches."""
     n_rows, n_features = X.shape
     if not sp.issparse(X):
-        X = X.T if X.flags.f_contiguous and n_rows < 2**20 else X
+        X = X.T if X.flags.f_contiguous and n_rows < _LONGEST_COLUMN else X
         for start, stop in spans(0, len(X), batch_rows(8 * X.shape[1])):
             yield X[start:stop].astype(np.float64).ravel(order="K")
         return
     for start, stop in spans(0, n_rows, 4 * batch_rows(8 * X.nnz // n_rows + 8)):
-        parts = csr_parts(X, start, stop, np.dtype(np.float64))
+        parts = csr_parts(X, start, stop, FLOAT64)
         batch = sp.csr_array(parts, shape=(stop - start, n_features), copy=True)
         batch.sum_duplicates()
         if batch.nnz:
             yield batch.data
 
 
-def absolute_deviation(X: Data, centre: float) -> float:
+def _absolute_deviation(X: Data, centre: float) -> float:
     """The sum of ``abs(X - centre)`` over all entries."""
     total, zeros = 0.0, X.shape[0] * X.shape[1]
     for values in _stored_values(X):
@@ -79,3 +85,21 @@ class Moments(NamedTuple):
                 "too large or too small. Rescale X."
             )
         return float(gamma)
+
+
+def squared_euclidean_gamma(reduce: Reduce, n_features: int) -> float:
+    return float(reduce(Moments.of, Moments.merge).gamma(n_features))
+
+
+def euclidean_gamma(reduce: Reduce, n_features: int) -> float:
+    return squared_euclidean_gamma(reduce, n_features) ** 0.5
+
+
+def manhattan_gamma(reduce: Reduce, n_features: int) -> float:
+    """By the absolute deviation: the standard one far overstates distances of sparse rows."""
+    moments = reduce(Moments.of, Moments.merge)
+    gamma = moments.gamma(n_features)  # which also refuses values out of range
+    if moments.varies:
+        deviation = functools.partial(_absolute_deviation, centre=moments.mean)
+        gamma = moments.size / n_features / reduce(deviation, operator.add)
+    return float(gamma)

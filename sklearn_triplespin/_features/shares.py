@@ -5,17 +5,16 @@ import numpy as np
 from .._utils.typing import Array
 from .components import Component
 
-# A component is starved if its weight earns it less than this fraction of an even share.
-_STARVED = 0.5
-# The fractions of the width that then go by weight, evenly, and by bandwidth. The first
-# keeps the Gram matrix's error within sqrt(8) times its least,
-# however many components there are.
+# Weights alone decide, unless they leave a component less than this fraction of an even share.
+_LEAST_SHARE = 0.5
+# The fractions of the width that otherwise go by weight, evenly, and by bandwidth. The first
+# keeps the Gram matrix's error within sqrt(8) times its least, however many components there are.
 _BY_WEIGHT, _EVENLY, _BY_BANDWIDTH = 0.125, 0.75, 0.125
 # Below this fraction of the largest variance, a component drowns in a solver's rounding.
 _NEGLIGIBLE = 1e-12
 
 
-def _demands(components: list[Component]) -> Array:
+def _proportions(components: list[Component]) -> Array:
     """Numbers in proportion to which the components get columns.
 
     Weights alone suit the Gram matrix. A fitted model also has to resolve each component,
@@ -25,7 +24,7 @@ def _demands(components: list[Component]) -> Array:
     # Only there is the weight a variance; elsewhere the data's size has a say.
     known = np.array([c.is_shift_invariant for c in components])
     matters = ~known | (weights > _NEGLIGIBLE * weights[known].max(initial=0))
-    if weights[matters].min() >= _STARVED * weights[matters].mean():
+    if weights[matters].min() >= _LEAST_SHARE * weights[matters].mean():
         return weights
     bandwidths = matters * np.array([c.bandwidth for c in components])
     if not 0 < bandwidths.sum() < np.inf:
@@ -56,7 +55,7 @@ def share_width(
         ]
     width -= len(exact)
     unit = 2 if width >= 2 * len(others) else 1  # cosines are best beside their sines
-    totals = np.cumsum([0, *_demands(others)])
+    totals = np.cumsum([0, *_proportions(others)])
     ends = np.round(totals / totals[-1] * (width // unit - len(others))).astype(int)
     widths = unit * (1 + np.diff(ends))
     widths[widths.argmax()] += width % unit

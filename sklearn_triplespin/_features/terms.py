@@ -1,20 +1,27 @@
-"""A term: one run of feature columns, made by one nonlinearity."""
+"""A Term: the run of feature columns that estimates one summand of a kernel."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Activation, Readout
-from .._structured import Projector, StructuredMatrix, activate
-from .._utils.arrays import NotFiniteError, spans, times
+from .._structured import StructuredMatrix, activate
+from .._structured.projectors import Projectors
+from .._utils.arrays import spans, times
+from .._utils.finite import require_no_overflow
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, DType, State
 
 _ACTIVATIONS = {f.name.lower(): f for f in Activation if f is not Activation.VERTEX}
+# The most projections that are held at once, where they cannot be fused with f.
+_BATCH_ENTRIES = 2**20
 
 
 def _read_vector(state: State, key: str, size: int) -> Array:
+    """So many float64 numbers, or none."""
     length = size if read(state, key, np.ndarray).size else 0
     return read_array(state, key, (length,), np.float64)
 
@@ -34,20 +41,20 @@ class Projection(NamedTuple):
         require(matrix.n_rows == n_rows, "'width' does not match 'n_rows'")
         require(matrix.n_features == n_features, "'n_features_in_' does not match the matrix")
         lengths = read_array(state, "lengths", (n_rows,), np.float32)
-        return cls(
-            matrix,
-            read_float(state, "scale", 0),
-            lengths,
-            _read_vector(state, "feature_scales", n_features),
-        )
+        feature_scales = _read_vector(state, "feature_scales", n_features)
+        return cls(matrix, read_float(state, "scale", 0), lengths, feature_scales)
 
-    def projector(self, dtype: DType, readout: Readout) -> Projector:
+    def to_state(self) -> State:
+        return self._asdict() | {"matrix": self.matrix.to_state()}
+
+    def projectors(self, readout: Readout) -> Projectors:
         scales = np.multiply(self.lengths, self.scale * readout.scales, dtype=np.float64)
         own = self.feature_scales if self.feature_scales.size else None
-        return Projector(self.matrix, dtype, readout._replace(scales=scales), own)
+        return Projectors(self.matrix, readout._replace(scales=scales), own)
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Term:
     """``amplitude * f(mean.x + the sum of the projections)``, ``width`` wide, and times
     ``2 cos(envelope.x)`` if there is one. Without projections, the constant amplitude."""
 
@@ -69,66 +76,70 @@ class Term(NamedTuple):
         if not callable(f):
             f = _ACTIVATIONS[read_choice(state, "f", _ACTIVATIONS)]
             n_rows = f.n_rows(width)
+        projections = read(state, "projections", list)
         return cls(
-            [
-                Projection.from_state(p, n_rows, n_features)
-                for p in read(state, "projections", list)
-            ],
+            [Projection.from_state(p, n_rows, n_features) for p in projections],
             f,
             width,
             read_float(state, "amplitude", 0),
             read_float(state, "phase"),
             _read_vector(state, "mean", n_features),
             _read_vector(state, "envelope", n_features),
-            _read_vector(state, "row_amplitudes", n_rows)
-            if "row_amplitudes" in state
-            else np.empty(0),
+            _read_vector({"row_amplitudes": np.empty(0)} | state, "row_amplitudes", n_rows),
         )
 
     def to_state(self) -> State:
-        state = self._asdict()
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
         if not self.row_amplitudes.size:
             del state["row_amplitudes"]
         return state | {
-            "projections": [
-                p._asdict() | {"matrix": p.matrix.to_state()} for p in self.projections
-            ],
+            "projections": [projection.to_state() for projection in self.projections],
             "f": self.f.name.lower() if isinstance(self.f, Activation) else self.f,
         }
 
+    def _readout(self, f: Activation) -> Readout:
+        """What the back end does to finished projections: f, the amplitude and the phase."""
+        scale = self.amplitude if f is Activation.LINEAR else 1.0
+        return Readout(scale, f, self.amplitude, self.phase)
+
+    @cached_property
+    def projectors(self) -> list[Projectors]:
+        """Of each projection. A lone one also applies an f that the back end knows."""
+        if len(self.projections) == 1 and isinstance(self.f, Activation):
+            return [self.projections[0].projectors(self._readout(self.f))]
+        return [projection.projectors(Readout()) for projection in self.projections]
+
     def write(self, X: Data, out: Array, n_jobs: int | None) -> None:
         if not self.projections:
-            if not np.isfinite(X if isinstance(X, np.ndarray) else X.data).all():
-                raise NotFiniteError
+            require_no_overflow(X if isinstance(X, np.ndarray) else X.data)
             out[...] = self.amplitude
             return
-        with np.errstate(all="ignore"):
-            offsets, gains = (times(X, v) if v.size else None for v in (self.mean, self.envelope))
-            gains = None if gains is None else 2 * np.cos(gains)
+        # For each row of X, a shift of its angles and a factor on its amplitude.
+        offsets = gains = None
+        if self.mean.size or self.envelope.size:
+            with np.errstate(all="ignore"):
+                offsets = times(X, self.mean) if self.mean.size else None
+                gains = 2 * np.cos(times(X, self.envelope)) if self.envelope.size else None
         if not isinstance(self.f, Activation):
             for rows, Y in self._sums(X, out.dtype, self.width, n_jobs):
                 Y += 0 if offsets is None else offsets[rows, None]
                 out[rows] = self.amplitude * apply_function(self.f, Y)
-            return
-        linear = self.f is Activation.LINEAR
-        readout = Readout(
-            self.amplitude if linear else 1.0, self.f, self.amplitude, self.phase, offsets, gains
-        )
-        if len(self.projections) == 1:
-            self.projections[0].projector(out.dtype, readout).forward(X, out, n_jobs)
+        elif len(self.projections) == 1:
+            self.projectors[0][out.dtype].forward(X, out, n_jobs, offsets, gains)
         else:
+            readout = self._readout(self.f)._replace(offsets=offsets, gains=gains)
             for rows, Y in self._sums(X, out.dtype, self.f.n_rows(self.width), n_jobs):
                 activate(Y, readout.of_rows(rows), out[rows])
-        if self.row_amplitudes.size:
+        if self.row_amplitudes.size and self.f is Activation.FOURIER:
             columns = np.r_[self.row_amplitudes[: self.width // 2], self.row_amplitudes]
             out *= columns.astype(out.dtype)
 
     def _sums(
         self, X: Data, dtype: DType, n_rows: int, n_jobs: int | None
     ) -> Iterator[tuple[slice, Array]]:
-        """The projections, a batch at a time, where they cannot be fused."""
-        first, *others = (p.projector(dtype, Readout()) for p in self.projections)
-        for start, stop in spans(0, X.shape[0], max(2**20 // n_rows, 1)):
+        """Batches of rows, and the sum of their projections."""
+        first, *others = (projectors[dtype] for projectors in self.projectors)
+        for start, stop in spans(0, X.shape[0], max(_BATCH_ENTRIES // n_rows, 1)):
             rows = X[start:stop]
             Y = first.forward(rows, np.empty((stop - start, n_rows), dtype), n_jobs)
             for projector in others:
@@ -137,6 +148,7 @@ class Term(NamedTuple):
 
 
 def apply_function(f: Callable[[Array], Array], Y: Array) -> Array:
+    """``f(Y)`` for a user's f, checked."""
     with np.errstate(all="ignore"):
         values = np.asarray(f(Y))
     if values.shape != Y.shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():

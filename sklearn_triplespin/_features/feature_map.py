@@ -1,0 +1,40 @@
+"""The random map z whose products z(x).z(y) estimate a kernel."""
+
+from typing import NamedTuple
+
+from .._utils.state import read, read_int, require
+from .._utils.typing import Array, Data, State
+from .terms import Term
+
+
+class FeatureMap(NamedTuple):
+    """The columns of its terms side by side, ``width`` in all."""
+
+    terms: list[Term]
+    width: int
+
+    @classmethod
+    def from_state(cls, state: State) -> "FeatureMap":
+        """From the state of an estimator that holds it as ``_terms``."""
+        n_features = read_int(state, "n_features_in_", 1)
+        terms = [Term.from_state(term, n_features) for term in read(state, "_terms", list)]
+        width = read_int(state, "n_components_", 1)
+        require(sum(t.width for t in terms) == width, "'n_components_' does not match the matrix")
+        return cls(terms, width)
+
+    def to_state(self) -> list[State]:
+        return [term.to_state() for term in self.terms]
+
+    def prepare(self, X: Data, n_jobs: int | None) -> None:
+        """Make the first ``write`` of rows like X's as quick as later ones."""
+        for term in self.terms:
+            for projectors in term.projectors:
+                projectors.prepare(X, n_jobs)
+
+    def write(self, X: Data, out: Array, n_jobs: int | None) -> Array:
+        """``out``, filled with the features of dense or CSR rows. May raise NotFiniteError."""
+        first = 0
+        for term in self.terms:
+            term.write(X, out[:, first : first + term.width], n_jobs)
+            first += term.width
+        return out
