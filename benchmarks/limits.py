@@ -1,4 +1,4 @@
-"""The waits for an import and for Ctrl-C, and an output beyond 32-bit offsets."""
+"""The waits for an import, one row and Ctrl-C, and an output beyond 32-bit offsets."""
 
 import compileall
 import signal
@@ -6,14 +6,22 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from sklearn.kernel_approximation import RBFSampler
+from sklearn.linear_model import LogisticRegression
+from sklearn.random_projection import GaussianRandomProjection
 
 import sklearn_triplespin
-from sklearn_triplespin import TripleSpinRandomFeatures
+from sklearn_triplespin import (
+    NewtonSketchLogisticRegression,
+    TripleSpinProjection,
+    TripleSpinRandomFeatures,
+)
 
-from .measure import row
+from .measure import best_times, row
 
 _IMPORT = """
 import time
@@ -35,6 +43,23 @@ def bench_import(data: Path | None) -> None:
     runs = (subprocess.check_output([sys.executable, "-c", _IMPORT]) for _ in range(4))
     row("", "package", "features", "everything")
     row("import", *1000 * np.array([run.split() for run in runs], float).min(axis=0))
+
+
+def bench_one_row(data: Path | None) -> None:
+    """One row of 32 features: microseconds, and the peer's time over ours."""
+    X = np.random.default_rng(0).standard_normal((200, 32))
+    pairs = [
+        ("features", "transform", TripleSpinRandomFeatures(), RBFSampler()),
+        ("projection", "transform", TripleSpinProjection(16), GaussianRandomProjection(16)),
+        ("logistic", "predict_proba", NewtonSketchLogisticRegression(), LogisticRegression()),
+    ]
+    row("", "ours", "peer", "ratio")
+    for name, method, *models in pairs:
+        for dtype in "float32", "float64":
+            rows = X.astype(dtype)
+            methods = [getattr(model.fit(rows, X[:, 0] > 0), method) for model in models]
+            ours, peer = best_times(*(partial(call, rows[:1]) for call in methods))
+            row(f"{name}, {method}, {dtype}", 1e6 * ours, 1e6 * peer, peer / ours)
 
 
 def bench_interrupt(data: Path | None) -> None:

@@ -21,6 +21,11 @@ from ._utils.typing import Array, Seed
 
 __all__ = ["IsometryBounds", "recover_sparse", "restricted_isometry_constant", "stable_rank"]
 
+# The most non-zeros, and the count above which a subset's eigenvalues take cubic time.
+_MAX_K, _CUBIC_K = 2**13, 32
+# As fractions of y's length: float32's rounding, and the slack in the test of success.
+_FLOAT32_NOISE, _SLACK = 1e-6, 1e-7
+
 
 def stable_rank(A: Any) -> float:
     """Compute the squared Frobenius norm over the squared spectral norm.
@@ -34,6 +39,10 @@ def stable_rank(A: Any) -> float:
     -------
     rank : float
         From 1 to the rank of A.
+
+    References
+    ----------
+    Kasiviswanathan and Rudelson, "Restricted isometry property under high correlations", 2019.
 
     Examples
     --------
@@ -99,6 +108,10 @@ def restricted_isometry_constant(
     bounds : IsometryBounds
         See its ``exact``.
 
+    References
+    ----------
+    Candes and Tao, "Decoding by linear programming", 2005.
+
     Examples
     --------
     >>> from sklearn_triplespin.sensing import restricted_isometry_constant
@@ -106,9 +119,9 @@ def restricted_isometry_constant(
     IsometryBounds(lower_bound=1.0, upper_bound=1.0, exact=True, support=(0, 2))
     """
     matrix, rng = Matrix(A), check_random_state(random_state)
-    k = check_int(k, "k", 1, min(matrix.shape[1], 2**13))
+    k = check_int(k, "k", 1, min(matrix.shape[1], _MAX_K))
     n_starts = check_int(n_starts, "n_starts", 1)
-    work = math.comb(matrix.shape[1], k) * max(k**3 // 32**3, 1)
+    work = math.comb(matrix.shape[1], k) * max(k**3 // _CUBIC_K**3, 1)
     exact = work <= check_int(max_subsets, "max_subsets", 1)
     found, support = (
         enumerate_subsets(matrix, k) if exact else search_subsets(matrix, k, n_starts, rng)
@@ -157,6 +170,12 @@ def recover_sparse(
     x : ndarray of shape (p,)
         The signal.
 
+    References
+    ----------
+    Chen, Donoho and Saunders, "Atomic decomposition by basis pursuit", 1998.
+
+    Pati, Rezaiifar and Krishnaprasad, "Orthogonal matching pursuit", 1993.
+
     Examples
     --------
     >>> import numpy as np
@@ -175,7 +194,7 @@ def recover_sparse(
         )
     y = check_matrix(np.asarray(y)[None], "y")[0]
     # An exact fit to float32 measurements would fit their rounding too.
-    rounding, y = 1e-6 * (y.dtype == np.float32), y.astype(np.float64)
+    rounding, y = _FLOAT32_NOISE * (y.dtype == np.float32), y.astype(np.float64)
     steps = 10 * m + 100 if max_iter is None else check_int(max_iter, "max_iter", 1)
     if n_nonzero is not None and method != "omp":
         raise ValueError("n_nonzero needs method='omp'. Basis pursuit finds the count itself.")
@@ -191,7 +210,7 @@ def recover_sparse(
         x, ended = basis_pursuit(matrix, y, noise, steps)
     residual = float(np.linalg.norm(matrix.forward(x) - y))
     asked = n_nonzero is not None and n_nonzero <= steps
-    if not ended or (residual > noise + 1e-7 and not asked):
+    if not ended or (residual > noise + _SLACK and not asked):
         warnings.warn(
             f"{method} did not converge: the residual is {residual * length:.3g}, with "
             f"noise={noise * length:.3g}. Raise noise or max_iter, "

@@ -2,98 +2,46 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.utils import Tags, check_random_state
 
-from ._text.disc import GivenWords, RandomWords, number_tokens, word_vector, write_blocks
-from ._utils.arrays import spans
+from ._text.disc import word_vector
+from ._text.embedding import DTYPES, MAX_GRAM, SAVED_FIELDS, Embedding
+from ._text.reading import analyzer, check_reading, check_texts, sample_words
 from ._utils.base import VersionedEstimator
-from ._utils.data import allocate, check_matrix, refuse_dask
+from ._utils.data import check_matrix
 from ._utils.display import BriefDisplayMixin
-from ._utils.parameters import check_bool, check_choice, check_int
-from ._utils.state import read, read_choice, read_int, require
+from ._utils.parameters import check_choice, check_int
+from ._utils.state import read
 from ._utils.typing import Array, Seed, State
 
 __all__ = ["DisCVectorizer"]
 
-_MAX_COMPONENTS, _MAX_GRAM = 2**24, 64
-# The parameters that CountVectorizer shares.
-_READING = (
-    "input",
-    "encoding",
-    "decode_error",
-    "preprocessor",
-    "lowercase",
-    "strip_accents",
-    "tokenizer",
-    "token_pattern",
-    "stop_words",
-)
+_MAX_COMPONENTS = 2**24
 # Most vocabularies know it, so that its vector gives the length without reading a text.
 _COMMON_WORD = "the"
 # Saved in place of fitted vectors that are also the parameter.
 _AS_PARAMETER = "word_vectors"
 
 
-def _check_texts(X: Any) -> Iterable[Any]:
-    refuse_dask(X)
-    if isinstance(X, str | bytes):
-        raise ValueError("Iterable over raw text documents expected, string object received.")
-    if len(getattr(X, "shape", [0])) != 1:
-        raise ValueError("Pass one column of texts, not a table.")
-    if not (isinstance(X, Iterable) or hasattr(X, "__getitem__")):
-        raise TypeError(f"X must be an iterable of texts; got {X!r}.")
-    return X
+def _as_vectorizer(method: Callable[..., Any]) -> Callable[..., Any]:
+    """The method, also taking X by CountVectorizer's name for it and keeping its index.
 
+    It goes around set_output's wrapper, which knows the name X alone. In scikit-learn 1.6
+    that drops the index of a Series, so that a ColumnTransformer would pair the wrong rows.
+    """
 
-def _analyzer(reading: State) -> Callable[[Any], list[str]]:
-    analyze = CountVectorizer(**reading).build_analyzer()
-    plain = (
-        reading["input"] == "content" and reading["preprocessor"] is reading["tokenizer"] is None
-    )
-
-    def checked(text: Any) -> list[str]:
-        if text is None or (plain and not isinstance(text, str | bytes)):
-            raise ValueError(f"{text!r} is an invalid document. Give a string, or '' for none.")
-        return list(analyze(text))
-
-    return checked
-
-
-@contextmanager
-def _rewinding(source: Any) -> Iterator[None]:
-    """Put a file back where it was, if it can seek."""
-    position = None
-    with suppress(AttributeError, OSError):
-        position = source.tell() if source.seekable() else None
-    yield
-    if position is not None:
-        source.seek(position)
-
-
-def _sample_words(X: Iterable[Any], analyze: Callable[[Any], list[str]]) -> Iterator[str]:
-    """The words of X, read on demand. Files are rewound, for ``transform`` to read."""
-    with _rewinding(X):
-        # Never part of a generator, whose rest would pass for all of it.
-        texts = list(X)
-    for text in texts:
-        with _rewinding(text):
-            words = analyze(text)
-        yield from words
-
-
-def _keeping_index(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
-    def wrapper(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-        Z = method(self, X, *args, **kwargs)
-        if hasattr(X, "iloc") and hasattr(Z, "iloc"):
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if "raw_documents" in kwargs and not args and "X" not in kwargs:
+            kwargs["X"] = kwargs.pop("raw_documents")
+        Z = method(self, *args, **kwargs)
+        if hasattr(Z, "iloc") and hasattr(X := args[0] if args else kwargs["X"], "iloc"):
             Z.index = X.index
         return Z
 
@@ -167,6 +115,11 @@ class DisCVectorizer(
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    Arora, Khodak, Saunshi and Vodrahalli, "A compressed sensing view of unsupervised text
+    embeddings, bag-of-n-grams, and LSTMs", 2018.
+
     Examples
     --------
     >>> from sklearn_triplespin import DisCVectorizer
@@ -211,24 +164,8 @@ class DisCVectorizer(
         self.dtype = dtype
         self.random_state = random_state
 
-    def _checked_reading(self) -> State:
-        """The arguments for CountVectorizer."""
-        for name in "tokenizer", "preprocessor":
-            if not (getattr(self, name) is None or callable(getattr(self, name))):
-                raise TypeError(f"{name} must be a function or None; got {getattr(self, name)!r}.")
-        reading = {name: getattr(self, name) for name in _READING} | {
-            "input": check_choice(self.input, "input", ("content", "file", "filename")),
-            "decode_error": check_choice(
-                self.decode_error, "decode_error", ("strict", "ignore", "replace")
-            ),
-            "lowercase": check_bool(self.lowercase, "lowercase"),
-        }
-        if not isinstance(self.stop_words, str | None):
-            reading["stop_words"] = list(self.stop_words)
-        return reading
-
     def _vector_length(self, words: Iterable[str]) -> int:
-        """``words`` are read only if the mapping cannot list its own."""
+        """The d of a word's vector. ``words`` are read only if the mapping lists none."""
         mapping = self.word_vectors
         if mapping is None:
             return check_int(self.n_components, "n_components", 1, _MAX_COMPONENTS)
@@ -273,7 +210,7 @@ class DisCVectorizer(
         Parameters
         ----------
         X : iterable of str, bytes or files
-            The texts.
+            The texts. They may also be passed as ``raw_documents``.
 
         y : None
             Ignored.
@@ -283,23 +220,23 @@ class DisCVectorizer(
         self : object
             The fitted vectorizer.
         """
-        reading = self._checked_reading()
-        return self._fit(reading, _sample_words(_check_texts(X), _analyzer(reading)))
+        reading = check_reading(self)
+        return self._fit(reading, sample_words(check_texts(X), analyzer(reading)))
 
     def _fit(self, reading: State, words: Iterable[str]) -> Self:
         if np.shape(self.ngram_range) != (2,):
             raise ValueError(
                 f"ngram_range must be a pair (min_n, max_n); got {self.ngram_range!r}."
             )
-        low = check_int(self.ngram_range[0], "ngram_range's min_n", 1, _MAX_GRAM)
-        high = check_int(self.ngram_range[1], "ngram_range's max_n", low, _MAX_GRAM)
-        dtype = check_choice(np.dtype(self.dtype).name, "dtype", ("float64", "float32"))
+        low = check_int(self.ngram_range[0], "ngram_range's min_n", 1, MAX_GRAM)
+        high = check_int(self.ngram_range[1], "ngram_range's max_n", low, MAX_GRAM)
+        dtype = check_choice(np.dtype(self.dtype).name, "dtype", DTYPES)
         d = self._vector_length(words)
         maps = self._checked_maps(high - low + 1, d)
         with self._fitting():
-            self._seed = int(check_random_state(self.random_state).randint(2**31))
-            self._shortest, self._maps, self._dtype, self.n_components_ = low, maps, dtype, d
-            self._reading, self._word_vectors = reading, self.word_vectors
+            seed = int(check_random_state(self.random_state).randint(2**31))
+            self._embedding = Embedding(d, low, maps, seed, self.word_vectors, reading, dtype)
+            self.n_components_ = d
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
@@ -308,7 +245,7 @@ class DisCVectorizer(
         Parameters
         ----------
         X : iterable of str, bytes or files
-            The texts.
+            The texts. They may also be passed as ``raw_documents``.
 
         y : None
             Ignored.
@@ -318,11 +255,11 @@ class DisCVectorizer(
         Z : ndarray of shape (n_texts, n_features_out)
             The blocks, side by side.
         """
-        texts, reading = list(_check_texts(X)), self._checked_reading()
-        tokenised, sample = itertools.tee(map(_analyzer(reading), texts))
+        texts, reading = list(check_texts(X)), check_reading(self)
+        tokenised, sample = itertools.tee(map(analyzer(reading), texts))
         self._fit(reading, itertools.chain.from_iterable(sample))
         del sample  # or it would keep the tokens of every text
-        return self._embed(tokenised, len(texts))
+        return self._embedding.embed(tokenised, len(texts))
 
     def transform(self, X: Any) -> Array:
         """Embed the texts.
@@ -330,7 +267,7 @@ class DisCVectorizer(
         Parameters
         ----------
         X : iterable of str, bytes or files
-            The texts.
+            The texts. They may also be passed as ``raw_documents``.
 
         Returns
         -------
@@ -338,41 +275,20 @@ class DisCVectorizer(
             The blocks, side by side.
         """
         self._check_fitted()
-        texts = list(_check_texts(X))
-        return self._embed(map(_analyzer(self._reading), texts), len(texts))
-
-    def _embed(self, tokenised: Iterator[list[str]], n_texts: int) -> Array:
-        d = self.n_components_
-        Z = allocate(n_texts, self._n_features_out, np.dtype(self._dtype))
-        for start, stop in spans(0, n_texts, max(2**22 // d, 1)):
-            vocabulary, tokens, owners = number_tokens(itertools.islice(tokenised, stop - start))
-            words = (
-                RandomWords(vocabulary, d, self._seed)
-                if self._word_vectors is None
-                else GivenWords(vocabulary, d, self._word_vectors)
-            )
-            write_blocks(words, tokens, owners, self._shortest, self._maps, Z[start:stop])
-        return Z
+        texts = list(check_texts(X))
+        return self._embedding.embed(map(analyzer(self._embedding.reading), texts), len(texts))
 
     @property
     def _n_features_out(self) -> int:
-        return sum(self.n_components_ if M is None else M.shape[0] for M in self._maps)
+        return self._embedding.width
 
-    def _parse_state(self, state: State) -> None:
-        d, maps = read_int(state, "n_components_", 1), read(state, "_maps", list)
-        fitting = (
-            M is None or ((sp.issparse(M) or isinstance(M, np.ndarray)) and M.shape[1:] == (d,))
-            for M in maps
-        )
-        require(maps and all(fitting), "'_maps' does not match 'n_components_'")
-        read_int(state, "_seed", 0, 2**32)
-        read_int(state, "_shortest", 1, _MAX_GRAM)
-        read_choice(state, "_dtype", ("float64", "float32"))
-        require(set(read(state, "_reading", dict)) == set(_READING), "'_reading' has other keys")
-        read(state, "_word_vectors", object)
+    def _parse_state(self, state: State) -> State:
+        return {"_embedding": Embedding.from_state(state)}
 
     def __getstate__(self) -> State:
-        state = dict(super().__getstate__())
+        state = super().__getstate__()
+        if "_embedding" in state:  # its fields are saved among the attributes
+            state |= state.pop("_embedding").to_state()
         # skops and joblib would write a shared object twice.
         if self.word_vectors is not None and state.get("_word_vectors") is self.word_vectors:
             state["_word_vectors"] = _AS_PARAMETER
@@ -382,6 +298,8 @@ class DisCVectorizer(
         if isinstance(state.get("_word_vectors"), str):
             state = state | {"_word_vectors": read(state, _AS_PARAMETER, object)}
         super().__setstate__(state)
+        for key in SAVED_FIELDS:
+            self.__dict__.pop(key, None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -390,7 +308,5 @@ class DisCVectorizer(
         return tags
 
 
-# Around set_output's wrapper, which in scikit-learn 1.6 drops the index of a Series, so
-# that a ColumnTransformer would pair the wrong rows.
-for _name in "transform", "fit_transform":
-    setattr(DisCVectorizer, _name, _keeping_index(getattr(DisCVectorizer, _name)))
+for _name in "fit", "transform", "fit_transform":
+    setattr(DisCVectorizer, _name, _as_vectorizer(getattr(DisCVectorizer, _name)))

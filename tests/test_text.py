@@ -149,6 +149,18 @@ def test_a_data_frame_keeps_its_index():
         np.testing.assert_array_equal(result, expected)
 
 
+@pytest.mark.parametrize("keyword", ["X", "raw_documents"])
+def test_the_texts_go_by_either_name(keyword):
+    texts = pd.Series(["the cow", "jumps"], [5, 3])
+    model = DisCVectorizer(4, random_state=0).set_output(transform="pandas")
+    given, expected = {keyword: texts}, model.fit_transform(texts)
+    for result in model.fit_transform(**given, y=None), model.fit(**given).transform(**given):
+        assert list(result.index) == [5, 3]
+        np.testing.assert_array_equal(result, expected)
+    with pytest.raises(TypeError, match="raw_documents"):
+        model.transform(X=texts, raw_documents=texts)
+
+
 class Lookup:
     """Cannot list its words, as gensim's and fastText's vectors cannot."""
 

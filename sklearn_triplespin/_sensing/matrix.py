@@ -11,10 +11,15 @@ from .._utils.arrays import spans
 from .._utils.data import check_matrix
 from .._utils.typing import Array
 
+# The most entries of products that are held at once.
+BATCH_ENTRIES = 2**21
+# Up to so many rows or columns, the whole Gram matrix is quicker than Lanczos's method.
 _SMALL_SIDE = 256
 
 
 class Matrix:
+    """A checked real matrix. It is ``explicit`` unless known only by its products."""
+
     def __init__(self, A: Any, name: str = "A") -> None:
         self.name, self.explicit = name, not isinstance(A, LinearOperator)
         if self.explicit:
@@ -50,7 +55,7 @@ class Matrix:
         """All rows or all columns, whichever are fewer, in batches of columns."""
         short, long = sorted(self.shape)
         apply = self.adjoint if self.shape[0] == short else self.forward
-        for start, stop in spans(0, short, max(2**21 // long, 1)):
+        for start, stop in spans(0, short, max(BATCH_ENTRIES // long, 1)):
             yield apply(np.eye(short, stop - start, -start))
 
     def frobenius_norm(self) -> float:

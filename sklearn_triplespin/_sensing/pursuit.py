@@ -3,42 +3,43 @@
 Both touch A only through products, and keep a QR factorisation of the chosen columns.
 """
 
-import warnings
-
 import numpy as np
 from scipy.linalg import LinAlgError, qr_delete, qr_insert, solve_triangular
-from sklearn.linear_model import orthogonal_mp
 
 from .._utils.typing import Array
 from .matrix import Matrix
 
-# A residual below this is rounding.
-EXACT = 1e-11
+# Rounding: in a residual; in a column or coefficient beside the others; in a correlation
+# beside 1; and in the lasso's penalty beside its first value.
+_EXACT, _NEGLIGIBLE, _TIED, _LAST_PENALTY = 1e-11, 1e-12, 1e-10, 1e-13
 
 
 class _Support:
+    """The chosen columns of A, as Q R."""
+
     def __init__(self, A: Matrix) -> None:
         self.A, self.Q, self.R = A, np.empty((A.shape[0], 0)), np.empty((0, 0))
         self.columns: list[int] = []
 
     def add(self, j: int) -> bool:
-        """Refuses a column that depends on the others."""
-        column = self.A.columns([j])
-        if not self.columns:
-            self.Q, self.R = np.linalg.qr(column)
-        else:
-            try:
-                self.Q, self.R = qr_insert(
+        """Whether column j was added: it is not if it depends on the others."""
+        column, place = self.A.columns([j]), len(self.columns)
+        try:
+            self.Q, self.R = (
+                qr_insert(
                     self.Q,
                     self.R,
                     column[:, 0].copy(),
-                    len(self.columns),
+                    place,
                     "col",
-                    1e-12,
+                    _NEGLIGIBLE,
                     check_finite=False,
                 )
-            except LinAlgError:
-                return False
+                if place
+                else np.linalg.qr(column)
+            )
+        except LinAlgError:
+            return False
         self.columns.append(j)
         return True
 
@@ -50,11 +51,10 @@ class _Support:
     def solve(self, b: Array, trans: int = 0) -> Array:
         return solve_triangular(self.R, b, trans, check_finite=False) if b.size else b
 
-    def spread(self, values: Array) -> Array:
-        x = np.zeros(self.A.shape[1])
-        x[self.columns] = np.where(
-            np.abs(values) > 1e-12 * np.abs(values).max(initial=0), values, 0
-        )
+    def scatter(self, values: Array) -> Array:
+        """The x that has these values on the support, and is 0 elsewhere."""
+        x, sizes = np.zeros(self.A.shape[1]), np.abs(values)
+        x[self.columns] = np.where(sizes > _NEGLIGIBLE * sizes.max(initial=0), values, 0)
         return x
 
 
@@ -67,19 +67,19 @@ def basis_pursuit(A: Matrix, y: Array, noise: float, max_iter: int) -> tuple[Arr
         # At the penalty t: x = fitted - t slope, and the residual is rest + t Q u.
         u, inside = support.solve(signs, 1), support.Q.T @ y
         fitted, slope, rest = support.solve(inside), support.solve(u), y - support.Q @ inside
-        gap = float(np.linalg.norm(rest))
+        distance = float(np.linalg.norm(rest))
         with np.errstate(all="ignore"):
             drops = np.where(signs * slope < 0, fitted / slope, 0)
             joins = np.zeros(1)
-            if gap > EXACT and len(signs) < len(y):
+            if distance > _EXACT and len(signs) < len(y):
                 a, b = A.adjoint(np.column_stack([rest, support.Q @ u])).T
-                joins = np.where(np.sign(a) * b < 1 - 1e-10, np.abs(a) / (1 - np.sign(a) * b), 0)
+                joins = np.where(np.sign(a) * b < 1 - _TIED, np.abs(a) / (1 - np.sign(a) * b), 0)
                 joins[support.columns] = 0
         change = max(joins.max(), drops.max(initial=0))
         first = first or change
-        goal = np.sqrt(noise**2 - gap**2) / np.linalg.norm(u) if noise > gap else 0.0
-        if change <= max(goal, 1e-13 * first):
-            return support.spread(fitted - goal * slope), True
+        goal = np.sqrt(noise**2 - distance**2) / np.linalg.norm(u) if noise > distance else 0.0
+        if change <= max(goal, _LAST_PENALTY * first):
+            return support.scatter(fitted - goal * slope), True
         if step == max_iter:
             break
         if joins.max() < change:
@@ -89,7 +89,7 @@ def basis_pursuit(A: Matrix, y: Array, noise: float, max_iter: int) -> tuple[Arr
             signs = np.append(signs, np.sign(a[j]))
         else:
             break
-    return support.spread(fitted - change * slope), False
+    return support.scatter(fitted - change * slope), False
 
 
 def matching_pursuit(A: Matrix, y: Array, noise: float, most: int) -> Array:
@@ -99,15 +99,10 @@ def matching_pursuit(A: Matrix, y: Array, noise: float, most: int) -> Array:
         largest = abs(A.A).max() or 1
         lengths = largest * np.sqrt(((A.A / largest) ** 2).sum(axis=0))
         lengths[lengths == 0] = np.inf
-    if isinstance(A.A, np.ndarray) and not noise:
-        with warnings.catch_warnings():  # the caller judges by the residual
-            warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
-            x = orthogonal_mp(A.A / lengths, y, n_nonzero_coefs=most, copy_X=False)
-        return np.atleast_1d(x) / lengths
     support, residual = _Support(A), y
-    while len(support.columns) < most and np.linalg.norm(residual) > max(noise, EXACT):
-        pull = np.abs(A.adjoint(residual)) / lengths
-        if not (pull.any() and support.add(int(pull.argmax()))):
+    while len(support.columns) < most and np.linalg.norm(residual) > max(noise, _EXACT):
+        correlations = np.abs(A.adjoint(residual)) / lengths
+        if not (correlations.any() and support.add(int(correlations.argmax()))):
             break
         residual = y - support.Q @ (support.Q.T @ y)
-    return support.spread(support.solve(support.Q.T @ y))
+    return support.scatter(support.solve(support.Q.T @ y))

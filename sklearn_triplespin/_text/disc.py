@@ -1,7 +1,7 @@
 """DisC blocks: sums over a text's l-grams of the products of their words' vectors."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,10 @@ import numpy as np
 from .._utils.arrays import spans
 from .._utils.typing import Array
 
+# The most entries of products of word vectors that are held at once.
 _CHUNK_ENTRIES = 2**19
-
-
-def _starts(labels: Array) -> Array:
-    return np.flatnonzero(np.diff(labels, prepend=-1))
+# The most that a one-byte counter holds.
+_BYTE_MAX = 255
 
 
 class RandomWords:
@@ -31,11 +30,11 @@ class RandomWords:
     def sums(self, grams: Array, starts: Array) -> Array:
         """For each run of grams: d^((l - 1) / 2) times the sum of their products."""
         bits = np.bitwise_xor.reduce(self.bits[grams], axis=0)
-        # Eight one-byte counters add up in one word, for up to 255 grams.
+        # Eight one-byte counters add up in one word.
         counters = np.unpackbits(bits.view(np.uint8), axis=1).view(np.uint64)
         ends = np.append(starts[1:], len(bits))
-        long = (ends - starts).max() > 255
-        cuts = np.union1d(starts, np.arange(0, len(bits), 255)) if long else starts
+        long = (ends - starts).max() > _BYTE_MAX
+        cuts = np.union1d(starts, np.arange(0, len(bits), _BYTE_MAX)) if long else starts
         negative = np.add.reduceat(counters, cuts).view(np.uint8)[:, : self.d]
         if long:
             negative = np.add.reduceat(negative, np.searchsorted(cuts, starts), dtype=np.int64)
@@ -44,6 +43,7 @@ class RandomWords:
 
 
 def word_vector(mapping: Any, word: Any, d: int | None) -> Array:
+    """The user's vector for a word, checked to be finite and, if d is given, so long."""
     vector = np.asarray(mapping[word])
     if not (
         vector.dtype.kind in "biuf"
@@ -76,7 +76,7 @@ class GivenWords:
         return np.add.reduceat(products, starts)
 
 
-def _block_parts(
+def block_parts(
     words: RandomWords | GivenWords, tokens: Array, texts: Array, length: int
 ) -> Iterator[tuple[Array, Array]]:
     """Texts, and what to add to their blocks. ``texts[i]`` is the text of ``tokens[i]``."""
@@ -87,38 +87,14 @@ def _block_parts(
     ]
     for start, stop in spans(0, len(first), max(_CHUNK_ENTRIES // words.d, 1)):
         own = texts[first[start:stop]]
-        starts = _starts(own)
+        starts = np.flatnonzero(np.diff(own, prepend=-1))
         sums = words.sums(tokens[first[start:stop] + np.arange(length)[:, None]], starts)
         yield own[starts], sums if length == 1 else np.divide(sums, length, out=sums)
 
 
-def number_tokens(tokenised: Iterable[list[str]]) -> tuple[list[str], Array, Array]:
+def number_tokens(texts: list[list[str]]) -> tuple[list[str], Array, Array]:
     """The distinct words; and for each token, its place among them and its text."""
-    texts = list(tokenised)
     numbers: dict[str, int] = {}
     flat = (numbers.setdefault(word, len(numbers)) for text in texts for word in text)
     tokens = np.fromiter(flat, np.intp)
     return list(numbers), tokens, np.repeat(np.arange(len(texts)), [len(text) for text in texts])
-
-
-def write_blocks(
-    words: RandomWords | GivenWords,
-    tokens: Array,
-    texts: Array,
-    shortest: int,
-    maps: list[Any],
-    out: Array,
-) -> None:
-    """Fill ``out`` with a block for each length from ``shortest`` on, times its map if any."""
-    for length, M in enumerate(maps, shortest):
-        columns, out = np.split(out, [words.d if M is None else M.shape[0]], axis=1)
-        block = columns if M is None else np.empty((len(out), words.d))
-        block[...] = 0
-        for rows, sums in _block_parts(words, tokens, texts, length):
-            unbroken = rows[-1] - rows[0] < len(rows)  # a slice spares a copy
-            block[slice(rows[0], rows[-1] + 1) if unbroken else rows] += sums
-        if M is not None:
-            with np.errstate(all="ignore"):
-                columns[...] = block @ M.T
-            if not np.isfinite(columns).all():
-                raise ValueError("The mapped block overflows. Scale linear_maps down.")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
+import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -62,11 +63,11 @@ class VersionedEstimator(BaseEstimator):
         if self._comes_from_fit(state):
             state = migrate(type(self), state)
             parsed = self._parse_state(state)
-            if (names := state.get("feature_names_in_")) is not None:
-                require(
-                    getattr(names, "shape", None) == (state.get("n_features_in_"),),
-                    "'feature_names_in_' does not match 'n_features_in_'",
-                )
+            # A user may set or delete either, as on scikit-learn's estimators.
+            names, count = state.get("feature_names_in_"), state.get("n_features_in_")
+            if names is not None and count is not None:
+                matches = np.asarray(names, object).shape == (count,)
+                require(matches, "'feature_names_in_' does not match 'n_features_in_'")
             require_finite({key: state.get(key) for key in self._finite_state})
             state |= parsed or {}
         super().__setstate__(state)
