@@ -1,6 +1,7 @@
 """The hot loops, behind one interface: compiled where possible, and else in NumPy."""
 
+from .numpy import Backend
 from .readout import Activation, Readout
-from .selection import Backend, current_backend, native_backend
+from .selection import current_backend, native_backend
 
 __all__ = ["Activation", "Backend", "Readout", "current_backend", "native_backend"]

@@ -20,11 +20,9 @@ def show_config() -> None:
     sklearn-triplespin: ...
     backend: ...
     """
-    backend = current_backend()
     print(f"sklearn-triplespin: {__version__}")
-    print(f"backend: {backend.name}")
-    if isa := getattr(backend, "isa", None):
-        print(f"instruction set: {isa}")
+    for name, value in current_backend().describe().items():
+        print(f"{name}: {value}")
     print(f"default threads: {thread_count(None)}")
     for package in "numpy", "scipy", "scikit-learn":
         print(f"{package}: {version(package)}")

@@ -1,53 +1,48 @@
-"""The back end on the compiled kernels. portable.py documents the shared methods."""
+"""The back end on the compiled kernels. numpy.py documents the methods."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._utils.arrays import aligned
+from .._utils.arrays import aligned, is_ready
 from .._utils.typing import Array, DType
 from .costs import NATIVE_COSTS
 from .logistic import NativeLogistic
-from .readout import Sink
+from .numpy import Backend
+from .readout import Activation, Pass, Sink, Stack
 from .search import NativeSearch
+
+_LINE_BYTES, _PANEL_BYTES = 64, 256
+# A tile of up to so many features and rows leaves most lanes of a vector idle, so the product
+# takes _JOINED input rows as one. With fewer input rows than the last, that is not repaid.
+_NARROW_FEATURES, _NARROW_ROWS, _JOINED, _FEWEST_TO_JOIN = 16, 3, 8, 2**14
 
 
 @functools.lru_cache(maxsize=8)
 def _roots(n: int, dtype: DType) -> Array:
     """The root of each split of z^n - i; see _backend/src/convolution.hpp."""
     levels, angles = [np.zeros(1)], np.array([np.pi / 4])
-    while len(angles) < n * dtype.itemsize // 64:
+    while len(angles) < n * dtype.itemsize // _LINE_BYTES:
         levels.append(angles)
         angles = np.column_stack([angles, angles + np.pi]).ravel() / 2
     return np.exp(1j * np.concatenate(levels)).view(np.float64).astype(dtype)
 
 
-class Stack(NamedTuple):
-    """What the fused passes of all families take."""
+class NativeBackend(NativeLogistic, NativeSearch, Backend):
+    """``prune`` lets a block compute only its first rows, which rounds differently."""
 
-    signs: Array
-    block_rows: int
-    # Multiplies D1 in place of the normalising 1 / n.
-    input_weights: Array | None
-    # Whether a block may compute only its first rows, which rounds differently.
-    prune: bool
+    def __init__(self, kernels: ModuleType, isa: str, prune: bool = True) -> None:
+        super().__init__("native", costs=NATIVE_COSTS)
+        self.kernels, self.isa, self._prune = kernels, isa, prune
 
+    def describe(self) -> dict[str, str]:
+        return super().describe() | {"instruction set": self.isa}
 
-class NativeBackend(NativeLogistic, NativeSearch):
-    name, costs = "native", NATIVE_COSTS
-
-    # Seconds for each byte of a vector or a dense row; see routes.py.
-    butterfly_cost = 7e-12
-    product_cost = 5e-12
-    sparse_cost = 4e-11
-    convolution_cost = 4e-11
-    activation_cost = 2e-10
-
-    def __init__(self, kernels: ModuleType, isa: str) -> None:
-        self.kernels = kernels
-        self.isa = isa
+    def ordered(self) -> Backend:
+        return NativeBackend(self.kernels, self.isa, prune=False)
 
     def flip(self, A: Array, signs: Array) -> None:
         self.kernels.flip(self.isa, A.reshape(-1, A.shape[2]), signs)
@@ -55,47 +50,58 @@ class NativeBackend(NativeLogistic, NativeSearch):
     def hadamard(self, A: Array, signs: Array | None) -> None:
         self.kernels.hadamard(self.isa, A.reshape(-1, A.shape[2]), signs)
 
-    def spin(self, X: Array, stack: Stack, weights: Array | None, sink: Sink) -> bool:
-        """All three factors of a Hadamard family and the activation, in one pass."""
-        return self.kernels.spin(self.isa, X, *stack, weights, sink)
+    def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
+        blocks = *stack, self._prune, weights if weights.size else None
+        return Pass(lambda X, sink: self.kernels.spin(self.isa, X, *blocks, sink))
 
-    def tabulate(self, circulant_columns: Array, n: int, dtype: DType) -> Array:
-        """The n x n corners of circulant matrices, as ``spin_toeplitz`` takes them."""
-        table = aligned((len(circulant_columns), 4 * n), dtype)
-        np.multiply(circulant_columns[:, :n], n**0.5, out=table[:, :n], dtype=dtype)
-        np.multiply(circulant_columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
-        self.kernels.tabulate(self.isa, table, _roots(n, dtype))
-        return table
-
-    def spin_toeplitz(
-        self, X: Array, stack: Stack, table: Array, mirrored: bool, sink: Sink
-    ) -> bool:
-        """The same single pass for G D2 H D1."""
-        roots = _roots(table.shape[1] // 4, X.dtype)
-        return self.kernels.spin_toeplitz(self.isa, X, *stack[:3], table, roots, mirrored, sink)
+    def convolution_pass(
+        self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: Pass
+    ) -> Pass:
+        n = 8 * stack.signs.shape[2]
+        table, roots = aligned((len(columns), 4 * n), dtype), _roots(n, dtype)
+        np.multiply(columns[:, :n], n**0.5, out=table[:, :n], dtype=dtype)
+        np.multiply(columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
+        self.kernels.tabulate(self.isa, table, roots)
+        blocks = *stack, table, roots, mirrored
+        return Pass(lambda X, sink: self.kernels.spin_toeplitz(self.isa, X, *blocks, sink))
 
     def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
-        line = 64 // dtype.itemsize
+        line = _LINE_BYTES // dtype.itemsize
         return aligned((n_features, -(-n_rows // line) * line), dtype, np.zeros)
 
     def copy(self, source: Array, out: Array) -> None:
-        if source.strides[0] == source.itemsize:
+        transposing = source.strides[0] == out.strides[1] == out.itemsize
+        if transposing and out.dtype.char in "fd" and is_ready(source, out.dtype):
             self.kernels.transpose(self.isa, source.T, out)
         else:
             out[...] = source
 
-    def pack(self, columns: Array) -> Array:
-        n_features, size = columns.shape
-        panel_bytes = min(max(1 << (size * columns.itemsize - 1).bit_length(), 64), 256)
-        width = panel_bytes // columns.itemsize
-        shape = (-(-size // width), n_features, width)
-        panels = aligned(shape, columns.dtype, np.zeros)
-        for panel, first in zip(panels, range(0, size, width), strict=True):
-            self.copy(columns[:, first : first + width], panel[:, : size - first])
-        return panels
+    def product_pass(self, tile: Array) -> Pass:
+        plain = self._panel_product(tile)
+        if len(tile) > _NARROW_FEATURES or tile.shape[1] > _NARROW_ROWS:
+            return Pass(plain)
 
-    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
-        return self.kernels.product(self.isa, X, tile, sink)
+        def run(X: Array, sink: Sink) -> bool:
+            flat = X.flags.c_contiguous and sink.out.flags.c_contiguous
+            linear = sink.activation is Activation.LINEAR and sink.size == sink.out.shape[1]
+            if len(X) < _FEWEST_TO_JOIN or not (flat and linear):
+                return plain(X, sink)
+            n, joined = len(X) // _JOINED, self._panel_product(block_diag(*[tile] * _JOINED))
+            out, scales = sink.out[: n * _JOINED].reshape(n, -1), np.tile(sink.scales, _JOINED)
+            wide = sink._replace(out=out, scales=scales, size=len(scales))
+            last = sink.of_input_rows(len(X) - _JOINED, len(X))
+            return joined(X[: n * _JOINED].reshape(n, -1), wide) and plain(X[-_JOINED:], last)
+
+        return Pass(run)
+
+    def _panel_product(self, tile: Array) -> Callable[[Array, Sink], bool]:
+        n_features, size = tile.shape
+        rounded = 1 << (size * tile.itemsize - 1).bit_length()
+        width = min(max(rounded, _LINE_BYTES), _PANEL_BYTES) // tile.itemsize
+        panels = aligned((-(-size // width), n_features, width), tile.dtype, np.zeros)
+        for panel, first in zip(panels, range(0, size, width), strict=True):
+            self.copy(tile[:, first : first + width], panel[:, : size - first])
+        return lambda X, sink: self.kernels.product(self.isa, X, panels, sink)
 
     def product_csr(
         self, data: Array, indices: Array, indptr: Array, tile: Array, sink: Sink

@@ -1,4 +1,4 @@
-"""The back ends that need no compiler: the NumPy twins of the native kernels."""
+"""The back end's interface, implemented in NumPy: the twins of the native kernels."""
 
 import functools
 from collections.abc import Callable
@@ -8,11 +8,17 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.special
 
+from .._utils.arrays import batch_rows
 from .._utils.typing import Array, DType
-from .costs import NUMPY_COSTS
+from .costs import NUMPY_COSTS, Costs
 from .logistic import NumpyLogistic
-from .readout import Activation, Sink
+from .readout import Activation, Pass, Sink, Stack
 from .search import NumpySearch
+
+# The sizes of the first and of the later dense factors of a Hadamard transform.
+_FIRST_FACTOR, _LATER_FACTOR = 32, 16
+# With fewer rows of X, BLAS spends its time on reading the tile.
+_FEWEST_PRODUCT_ROWS = 64
 
 _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
     Activation.SIGN: np.sign,
@@ -41,11 +47,10 @@ def kronecker_hadamard(A: Array) -> None:
     That is more arithmetic than butterflies take, but BLAS does it far sooner than
     NumPy does a pass for each stage.
     """
-    n = A.shape[1]
-    result = A.reshape(-1, 32) @ _small_hadamard(32, A.dtype)
-    done = 32
+    n, done = A.shape[1], _FIRST_FACTOR
+    result = A.reshape(-1, done) @ _small_hadamard(done, A.dtype)
     while done < n:
-        size = n // done if n <= 32 * done else 16
+        size = n // done if n <= _FIRST_FACTOR * done else _LATER_FACTOR
         result = _small_hadamard(size, A.dtype) @ result.reshape(-1, size, done)
         done *= size
     A[...] = result.reshape(A.shape)
@@ -74,20 +79,23 @@ def _find_vertices(Y: Array, sink: Sink) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class PortableBackend(NumpyLogistic, NumpySearch):
+class Backend(NumpyLogistic, NumpySearch):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
-    # Seconds for each byte of a vector or a dense row; see routes.py.
-    costs = NUMPY_COSTS
-    convolution_cost = 2e-10
-    product_cost = 5e-12
-    sparse_cost = 1.2e-10
-    activation_cost = 1.5e-9
+    def __init__(
+        self,
+        name: str = "numpy",
+        transform: Callable[[Array], object] = kronecker_hadamard,
+        costs: Costs = NUMPY_COSTS,
+    ) -> None:
+        self.name, self._transform, self.costs = name, transform, costs
 
-    def __init__(self, name: str, transform: Callable[[Array], object]) -> None:
-        self.name = name
-        self.butterfly_cost = 2e-11 if name == "ffht" else 5e-11
-        self._transform = transform
+    def describe(self) -> dict[str, str]:
+        return {"backend": self.name}
+
+    def ordered(self) -> "Backend":
+        """For hashes: a variant that rounds alike on every back end and in every batch."""
+        return _OrderedBackend(transform=butterfly_hadamard)
 
     def flip(self, A: Array, signs: Array) -> None:
         """A <- D A, for A of shape (rows, blocks, n) and one diagonal a block."""
@@ -99,19 +107,30 @@ class PortableBackend(NumpyLogistic, NumpySearch):
             self.flip(A, signs)
         self._transform(A.reshape(-1, A.shape[2]))
 
+    def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
+        """H diag(weights) D3 H D2 H D1 and the activation, fused if possible, or else ``plain``."""
+        return plain
+
+    def convolution_pass(
+        self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: Pass
+    ) -> Pass:
+        """The same for G D2 H D1, with G a corner of the circulant matrix of each column."""
+        return plain
+
     def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
         """Room for transposed matrix rows as ``product_csr`` takes them, perhaps padded."""
         return np.empty((n_features, n_rows), dtype)
 
     def copy(self, source: Array, out: Array) -> None:
-        """Copy an array of either order into one of C order."""
+        """Copy a 2-D array of any order into one of the same shape and type."""
         out[...] = source
 
-    def pack(self, columns: Array) -> Array:
-        """Lay out transposed matrix rows for ``product``."""
-        return columns
+    def product_pass(self, tile: Array) -> Pass:
+        """The product with transposed matrix rows, and the activation."""
+        batch = max(batch_rows(tile.shape[1] * tile.itemsize), _FEWEST_PRODUCT_ROWS)
+        return Pass(lambda X, sink: self._product(X, tile, sink), batch)
 
-    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
+    def _product(self, X: Array, tile: Array, sink: Sink) -> bool:
         with np.errstate(all="ignore"):
             return self.activate(X @ tile, sink)
 
@@ -119,7 +138,7 @@ class PortableBackend(NumpyLogistic, NumpySearch):
         self, data: Array, indices: Array, indptr: Array, tile: Array, sink: Sink
     ) -> bool:
         X = sp.csr_array((data, indices, indptr), shape=(len(sink.out), len(tile)))
-        return self.product(X, tile, sink)
+        return self._product(X, tile, sink)
 
     def activate(self, Y: Array, sink: Sink) -> bool:
         """Write projections to the sink, and say whether all were finite."""
@@ -152,11 +171,7 @@ class PortableBackend(NumpyLogistic, NumpySearch):
         return True
 
 
-class OrderedBackend(PortableBackend):
-    """For hashes: a row's result does not depend on its batch, as it may in BLAS."""
-
-    def __init__(self) -> None:
-        super().__init__("numpy", butterfly_hadamard)
-
-    def product(self, X: Array, tile: Array, sink: Sink) -> bool:
+class _OrderedBackend(Backend):
+    def _product(self, X: Array, tile: Array, sink: Sink) -> bool:
+        """Row by row, since in BLAS a row's result may depend on its batch."""
         return self.activate(np.array([np.einsum("j,jk->k", x, tile) for x in X]), sink)

@@ -1,5 +1,6 @@
 """What becomes of the projections: a scale for each, then a nonlinearity."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -46,29 +47,24 @@ class Readout(NamedTuple):
         offsets, gains = (None if a is None else a[rows] for a in (self.offsets, self.gains))
         return self._replace(offsets=offsets, gains=gains)
 
-    def sink(self, out: Array, first: int, size: int, rows: slice) -> "Sink":
-        """For some input rows, from a readout in sink units."""
-        scales, activation, amplitude, phase, offsets, gains = self
-        assert isinstance(scales, np.ndarray)
-        if offsets is not None or gains is not None:
-            offsets, gains = self.of_rows(rows)[4:]
-        return Sink(activation, scales, out[rows], first, size, amplitude, phase, offsets, gains)
-
     def in_sink_units(self, n_rows: int, dtype: DType) -> "Readout":
-        """With one scale of ``dtype`` a row, and angles in half turns."""
+        """With one scale of ``dtype`` a row, and the phase in half turns."""
         unit = np.pi if self.activation is Activation.FOURIER else 1.0
         scales = np.empty(n_rows, dtype)
         with np.errstate(over="ignore"):  # the projections will be found not finite
             np.divide(self.scales, unit, out=scales, dtype=np.float64)
-        offsets = self.offsets
+        return self._replace(scales=scales, phase=self.phase / unit)
+
+    def sink(self, out: Array) -> "Sink":
+        """For all matrix rows, from a readout in sink units."""
+        scales, activation, amplitude, phase, offsets, gains = self
+        assert isinstance(scales, np.ndarray)
+        for values in offsets, gains:
+            if values is not None and not np.isfinite(values).all():
+                raise NotFiniteError
         if offsets is not None:  # whole turns would cost float32 its digits
-            with np.errstate(invalid="ignore"):
-                offsets = np.fmod(offsets, 2 * np.pi) / np.pi
-        if not all(a is None or np.isfinite(a).all() for a in (offsets, self.gains)):
-            raise NotFiniteError
-        return Readout(
-            scales, self.activation, self.amplitude, self.phase / unit, offsets, self.gains
-        )
+            offsets = np.fmod(offsets, 2 * np.pi) / np.pi
+        return Sink(activation, scales, out, 0, len(scales), amplitude, phase, offsets, gains)
 
 
 class Sink(NamedTuple):
@@ -83,3 +79,29 @@ class Sink(NamedTuple):
     phase: float
     offsets: Array | None
     gains: Array | None
+
+    def of_input_rows(self, start: int, stop: int) -> "Sink":
+        if stop - start == len(self.out):
+            return self
+        offsets, gains = (None if a is None else a[start:stop] for a in (self.offsets, self.gains))
+        return self._replace(out=self.out[start:stop], offsets=offsets, gains=gains)
+
+    def of_matrix_rows(self, first: int, stop: int) -> "Sink":
+        return self._replace(first=first, size=stop - first)
+
+
+class Pass(NamedTuple):
+    """``run(X, sink)`` projects dense rows into a sink, and says whether all were finite."""
+
+    run: Callable[[Array, Sink], bool]
+    # The most rows of X to give it at once, if it has temporaries that grow with them.
+    batch: int | None = None
+
+
+class Stack(NamedTuple):
+    """What the fused passes of all families take."""
+
+    signs: Array
+    block_rows: int
+    # Multiplies D1 in place of the normalising 1 / n.
+    input_weights: Array | None

@@ -1,17 +1,17 @@
 """The choice among the native kernels, FFHT and plain NumPy."""
 
+import dataclasses
 import functools
 import importlib
 import os
 import warnings
 from types import ModuleType
-from typing import TypeAlias
 
 from .._utils.typing import Array
+from .costs import NUMPY_COSTS
+from .costs_transform import WITH_FFHT
 from .native import NativeBackend
-from .numpy import PortableBackend, kronecker_hadamard
-
-Backend: TypeAlias = NativeBackend | PortableBackend
+from .numpy import Backend
 
 
 def _optional_module(name: str) -> ModuleType | None:
@@ -35,15 +35,16 @@ def _native(isa: str) -> Backend | None:
 
 
 def _ffht() -> Backend | None:
+    costs = dataclasses.replace(NUMPY_COSTS, **WITH_FFHT)
     if fht_cpu := _optional_module("fht_cpu"):
-        return PortableBackend("ffht", functools.partial(fht_cpu.fht, num_threads=1))
+        return Backend("ffht", functools.partial(fht_cpu.fht, num_threads=1), costs)
     if ffht := _optional_module("ffht"):
 
         def row_by_row(A: Array) -> None:
             for row in A:
                 ffht.fht(row)
 
-        return PortableBackend("ffht", row_by_row)
+        return Backend("ffht", row_by_row, costs)
     return None
 
 
@@ -59,7 +60,7 @@ def _select(name: str, isa: str) -> Backend:
     if name in ("", "ffht") and (backend := _ffht()):
         return backend
     if name in ("", "numpy"):
-        return PortableBackend("numpy", kronecker_hadamard)
+        return Backend()
     remedy = (
         "reinstall sklearn-triplespin with GCC or Clang present"
         if name == "native"

@@ -3,7 +3,7 @@
 from .families import STRUCTURES
 from .matrix import MAX_ROWS, StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .pinv import apply_pinv, dense_pinv
-from .routes import Projector, activate
+from .projector import Projector, activate
 
 __all__ = [
     "MAX_ROWS",

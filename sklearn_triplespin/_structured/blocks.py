@@ -1,112 +1,90 @@
-"""Products with a matrix through the fast transforms of its blocks."""
+"""Products with a matrix through the transforms of its blocks."""
 
-import copy
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from .._backend.native import NativeBackend, Stack
-from .._backend.readout import Sink
-from .._backend.selection import Backend
+from .._backend import Backend
+from .._backend.readout import Pass, Sink, Stack
 from .._utils.arrays import batch_rows, spans
 from .._utils.typing import Array, DType
-from .families import FAMILIES
 from .matrix import StructuredMatrix
+
+# Some columns of the matrix, or ``slice(None)`` for all.
+Features: TypeAlias = Array | slice
 
 
 class Blocks:
-    """A structured matrix made ready for one float type and back end.
+    """A matrix on one float type and back end. The unstructured one has no blocks."""
 
-    Ranges of matrix rows start on a block, except in ``columns``.
-    """
-
-    def __init__(
-        self,
-        matrix: StructuredMatrix,
-        dtype: DType,
-        backend: Backend,
-        feature_scales: Array | None,
-        ordered: bool,
-    ) -> None:
-        self.matrix, self.dtype, self.backend = matrix, dtype, backend
-        self.family = FAMILIES[matrix.structure]
-        self.n, self.m = matrix.block_size, matrix.block_rows
-        self.ordered, self._feature_scales = ordered, feature_scales
-        self._input_weights: Array | None = None
-        self._held = slice(0, len(matrix.signs))
-        self._factors: dict[bool, Array | None] = {}
+    def __init__(self, matrix: StructuredMatrix, dtype: DType, backend: Backend) -> None:
+        self.matrix, self.dtype, self.backend, self.family = matrix, dtype, backend, matrix.family
+        self.n, self.m, self.count = matrix.block_size, matrix.block_rows, len(matrix.signs)
+        # Seconds for one input row and one block, by the fused pass where there is one.
+        byte = self.family.cost(backend.costs, self.n, min(self.m, matrix.n_rows))
+        self.block_cost = self.n * dtype.itemsize * byte + backend.costs.block_setup
         # Blocks, then input rows, whose temporaries fit the cache together.
-        self.group = batch_rows(self.n * dtype.itemsize)
-        self.batch = max(self.group // len(matrix.signs), 1)
-
-    @property
-    def input_weights(self) -> Array | None:
-        """Made on first use: a few sparse rows take less time than this does."""
-        if self._input_weights is None and self._feature_scales is not None:
-            weights = np.zeros(self.n, self.dtype)
-            with np.errstate(over="ignore"):
-                weights[: self.matrix.n_features] = self._feature_scales / self.n
-            self._input_weights = weights
-        return self._input_weights
+        self._group = batch_rows(self.n * dtype.itemsize)
+        self.batch = max(self._group // max(self.count, 1), 1)
+        self._factor: Array | None = None
 
     def part(self, first: int, stop: int) -> "Blocks":
-        """For these matrix rows only, since prepared blocks are larger than stored ones."""
-        if self._covering(first, stop) == self._held:
+        """For these matrix rows only, of which the first starts a block."""
+        if stop - first == self.matrix.n_rows:
             return self
-        part = copy.copy(self)
-        part._held, part._factors = self._covering(first, stop), {}
-        return part
+        return Blocks(self.matrix.rows(first, stop), self.dtype, self.backend)
 
-    def _select(self, first: int, stop: int, fused: bool = False) -> tuple[Array, Array | None]:
-        """The signs and the factor of the blocks of these rows."""
-        matrix, blocks = self.matrix, self._covering(first, stop)
-        if fused not in self._factors:
-            stored = matrix.gaussians[self._held], self.n, matrix.ripple, self.dtype
-            if fused and isinstance(self.backend, NativeBackend):
-                self._factors[fused] = self.family.prepare_fused(self.backend, *stored)
-            else:
-                self._factors[fused] = self.family.prepare(*stored)
-        factor, base = self._factors[fused], self._held.start
-        if factor is not None and len(factor) > 1:
-            factor = factor[blocks.start - base : blocks.stop - base]
-        return matrix.signs[blocks], factor
+    def dense_rows(self, first: int, stop: int, features: Features) -> Array:
+        """These features of any run of matrix rows."""
+        d = self.matrix.n_features
+        width = d if isinstance(features, slice) else len(features)
+        out = np.empty((stop - first, width), self.dtype)
+        for low, high in spans(first, stop, self._group):
+            base = low - low % self.m
+            block, row = np.divmod(np.arange(low - base, high - base), self.m)
+            draws = self.matrix.rows(base, high)
+            rows = self.family.rows(self.backend, draws, block, row, self.dtype)
+            out[low - first : high - first] = rows[:, :d][:, features]
+        return out
 
-    def _covering(self, first: int, stop: int) -> slice:
-        return slice(first // self.m, -(-stop // self.m))
+    def _groups(self) -> list[tuple[int, int, Array, Array]]:
+        """The rows of each group of blocks, its signs and its factor."""
+        if self._factor is None:
+            self._factor = self.family.prepare(self.matrix, self.dtype)
+        size, signs = self.matrix.n_rows, self.matrix.signs
+        return [
+            (i * self.m, min(j * self.m, size), signs[i:j], self._factor[i:j])
+            for i, j in spans(0, self.count, self._group)
+        ]
 
-    def _forward(self, X: Array, first: int, stop: int, weights: Array | None = None) -> Array:
-        signs, factor = self._select(first, stop)
-        A = np.zeros((len(X), len(signs), self.n), self.dtype)
-        np.multiply(
-            X[:, None],
-            1 / self.n if weights is None else weights[: X.shape[1]],
-            out=A[..., : X.shape[1]],
-        )
-        A = self.family.forward(self.backend, A, signs, factor)
-        return A[..., : self.m].reshape(len(X), -1)[:, : stop - first]
+    def forward_pass(self, feature_scales: Array | None) -> Pass:
+        """The family's fused pass where the back end has it, and else its ``forward``."""
+        weights = None
+        if feature_scales is not None:
+            weights = np.zeros(self.n, self.dtype)
+            with np.errstate(over="ignore"):
+                weights[: len(feature_scales)] = feature_scales / self.n
+        stack = Stack(self.matrix.signs, self.m, weights)
+        unfused = Pass(partial(self._forward, weights), self.batch)
+        return self.family.fuse(self.backend, stack, self.matrix, self.dtype, unfused)
 
-    def project(self, X: Array, sink: Sink) -> bool:
-        """Send X times the sink's matrix rows to it; say whether all were finite."""
-        first, stop = sink.first, sink.first + sink.size
-        if isinstance(self.backend, NativeBackend):
-            signs, factor = self._select(first, stop, fused=True)
-            return self.family.fused(
-                self.backend,
-                X,
-                Stack(signs, self.m, self.input_weights, not self.ordered),
-                factor,
-                sink,
-            )
+    def _forward(self, weights: Array | None, X: Array, sink: Sink) -> bool:
+        d = X.shape[1]
         with np.errstate(all="ignore"):
-            for low, high in spans(first, stop, self.group * self.m):
-                Y = self._forward(X, low, high, self.input_weights)
-                if not self.backend.activate(Y, sink._replace(first=low, size=high - low)):
+            for low, high, signs, factor in self._groups():
+                A = np.zeros((len(X), len(signs), self.n), self.dtype)
+                np.multiply(X[:, None], 1 / self.n if weights is None else weights[:d], A[..., :d])
+                A = self.family.forward(self.backend, A, signs, factor)
+                Y = np.ascontiguousarray(A[..., : self.m]).reshape(len(X), -1)[:, : high - low]
+                own = sink.of_matrix_rows(sink.first + low, sink.first + high)
+                if not self.backend.activate(Y, own):
                     return False
         return True
 
-    def add_adjoint(self, Y: Array, first: int, out: Array) -> None:
-        """Add Y times the matrix rows from ``first`` on to ``out``."""
-        for low, high in spans(0, Y.shape[1], self.group * self.m):
-            signs, factor = self._select(first + low, first + high)
+    def add_adjoint(self, Y: Array, out: Array) -> None:
+        """Add Y times the matrix to ``out``."""
+        for low, high, signs, factor in self._groups():
             A = np.zeros((len(Y), len(signs), self.n), self.dtype)
             whole, rest = divmod(high - low, self.m)
             weights = Y[:, low:high] * (1 / self.n)
@@ -114,28 +92,3 @@ class Blocks:
             A[:, -1, :rest] = weights[:, whole * self.m :]
             A = self.family.adjoint(self.backend, A, signs, factor)[..., : out.shape[1]]
             out += A[:, 0] if len(signs) == 1 else A.sum(axis=1)
-
-    def columns(self, first: int, stop: int, features: Array | None) -> Array:
-        """Matrix rows ``[first, stop)``, transposed; only ``features``, if given.
-
-        Takes a transform for each row, or for each feature and block if that is less.
-        """
-        d = self.matrix.n_features
-        wanted = np.arange(d) if features is None else features
-        blocks = self._covering(first, stop)
-        if len(wanted) * (blocks.stop - blocks.start) < stop - first:
-            base = blocks.start * self.m
-            result = np.empty((len(wanted), stop - base), self.dtype)
-            for low, high in spans(base, stop, self.group * self.m):
-                part = self.part(low, high)
-                for i, j in spans(0, len(wanted), self.batch):
-                    units = np.zeros((j - i, d), self.dtype)
-                    units[np.arange(j - i), wanted[i:j]] = 1
-                    result[i:j, low - base : high - base] = part._forward(units, low, high)
-            return result[:, first - base :]
-        rows = np.empty((stop - first, len(wanted)), self.dtype)
-        for low, high in spans(first, stop, self.group):
-            block, row = np.divmod(np.arange(low, high), self.m)
-            A = self.family.rows(self.backend, self.matrix, block, row, self.dtype)
-            rows[low - first : high - first] = A[:, :d] if features is None else A[:, features]
-        return rows.T

@@ -1,11 +1,11 @@
 """The families of square blocks, each standing in for n x n independent N(0, 1).
 
-``forward`` and ``adjoint`` take A of shape (rows, blocks, n), which they overwrite,
-and return n times the product: callers divide first, so that no sum overflows early.
-``signs[:, i]`` holds the bits of D(i + 1), and ``factor`` is what ``prepare`` returned.
-``fused`` is ``forward`` and the activation in one native pass, on what
-``prepare_fused`` returned, and ``cost`` is its seconds for each byte of a block.
-``rows`` gives single rows of the blocks, in order.
+To add one, subclass ``Family`` with ``forward`` and ``adjoint``, and name it in ``FAMILIES``.
+
+References
+----------
+Choromanski et al. (2016), "TripleSpin - a generic compact paradigm for fast machine
+learning computations".
 """
 
 import functools
@@ -18,12 +18,65 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._backend.native import NativeBackend, Stack
-from .._backend.readout import Sink
-from .._backend.selection import Backend
+from .._backend import Backend
+from .._backend.costs import Costs
+from .._backend.readout import Pass, Stack
 from .._utils.typing import Array, DType
 
 _RIPPLE_PERIOD = 256
+# Loading, flipping and storing a block take as long as this many stages of butterflies.
+_EXTRA_STAGES = 5
+# A fused pass skips the last rows of a block of which no more than this share is kept.
+_PRUNED_BELOW = 1 / 4
+
+# A StructuredMatrix, for its block_size, signs, gaussians and ripple.
+Draws: TypeAlias = Any
+
+
+class Family:
+    """What a family defines, with defaults that work on every back end."""
+
+    # The diagonals of random signs in a block.
+    n_signs = 3
+    # Without the ripple, a block is sqrt(n) times an orthogonal matrix. Other rows are Gaussian.
+    orthogonal = False
+    # Without the ripple, the entries lie on a lattice.
+    discrete = False
+    # A block is H W D3 H D2 H D1, where ``prepare`` gives the diagonal W; see strided.py.
+    three_hadamards = False
+
+    def n_gaussians(self, n: int) -> int:
+        return 0
+
+    def prepare(self, draws: Draws, dtype: DType) -> Array:
+        """The ``factor`` that ``forward`` and ``adjoint`` take, with a row for each block."""
+        return draws.gaussians.astype(dtype, copy=False)
+
+    def forward(self, backend: Backend, A: Array, signs: Array, factor: Array) -> Array:
+        """n times each block's product with A, of shape (rows, blocks, n). May overwrite A.
+
+        ``signs[:, i]`` holds the bits of D(i + 1).
+        Callers divide by n first, so that no sum overflows early.
+        """
+        raise NotImplementedError
+
+    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Array) -> Array:
+        """The same for the transposed blocks."""
+        raise NotImplementedError
+
+    def rows(self, backend: Backend, draws: Draws, block: Array, row: Array, dtype: DType) -> Array:
+        """Row ``row[i]`` of block ``block[i]``, for each i."""
+        A = np.zeros((1, len(row), draws.block_size), dtype)
+        A[0, np.arange(len(row)), row] = 1 / draws.block_size
+        return self.adjoint(backend, A, draws.signs[block], self.prepare(draws, dtype)[block])[0]
+
+    def fuse(self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: Pass) -> Pass:
+        """A quicker pass than ``plain``, which is made of ``forward``, if the back end has one."""
+        return plain
+
+    def cost(self, costs: Costs, n: int, kept_rows: int) -> float:
+        """Seconds for each byte of a block's input."""
+        return self.n_signs * (math.log2(n) + _EXTRA_STAGES) * costs.butterfly_byte
 
 
 @functools.cache
@@ -38,64 +91,57 @@ def _ripple(n: int) -> Array:
     return (weights / np.sqrt(np.mean(weights**2))).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class Hadamard:
+def weigh(A: Array, weights: Array) -> None:
+    """Multiply each block of A by its row of weights, repeated. Empty rows stand for ones."""
+    if weights.size:
+        periods = A.reshape(*A.shape[:2], -1, weights.shape[1])
+        periods *= weights[:, None]
+
+
+class Hadamard(Family):
     """sqrt(n) H D3 H D2 H D1, or with Dg = D3 diag(gaussians) in place of D3."""
 
-    gaussian: bool
-    n_signs = 3
+    three_hadamards = True
+
+    def __init__(self, gaussian: bool) -> None:
+        self.gaussian = gaussian
+        self.orthogonal = self.discrete = not gaussian
 
     def n_gaussians(self, n: int) -> int:
         return n if self.gaussian else 0
 
-    def prepare(self, gaussians: Array, n: int, ripple: bool, dtype: DType) -> Any:
-        """The weights beside D3: a row a block, one short row for all, or None."""
-        if self.gaussian:
-            return gaussians.astype(dtype, copy=False)
-        return _ripple(n).astype(dtype)[None] if ripple else None
+    def prepare(self, draws: Draws, dtype: DType) -> Array:
+        if self.gaussian or not draws.ripple:
+            return super().prepare(draws, dtype)
+        weights = _ripple(draws.block_size).astype(dtype)
+        return np.broadcast_to(weights, (len(draws.signs), len(weights)))
 
-    def prepare_fused(
-        self, native: NativeBackend, gaussians: Array, n: int, ripple: bool, dtype: DType
-    ) -> Any:
-        return self.prepare(gaussians, n, ripple, dtype)
+    def fuse(self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: Pass) -> Pass:
+        weights = self.prepare(draws, dtype)
+        return backend.hadamard_pass(stack, weights if self.gaussian else weights[:1], plain)
 
-    def fused(self, native: NativeBackend, X: Array, stack: Stack, factor: Any, sink: Sink) -> bool:
-        return native.spin(X, stack, factor, sink)
+    def cost(self, costs: Costs, n: int, kept_rows: int) -> float:
+        share = costs.pruned_ratio if kept_rows <= n * _PRUNED_BELOW else 1
+        return share * super().cost(costs, n, kept_rows)
 
-    def cost(self, backend: Backend, n: int, pruned: bool) -> float:
-        return (2.2 if pruned else 3) * (math.log2(n) + 5) * backend.butterfly_cost
-
-    def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+    def forward(self, backend: Backend, A: Array, signs: Array, factor: Array) -> Array:
         backend.hadamard(A, signs[:, 0])
         backend.hadamard(A, signs[:, 1])
-        self.weigh(A, factor)
+        weigh(A, factor)
         backend.hadamard(A, signs[:, 2])
         return A
 
-    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Array) -> Array:
         backend.hadamard(A, None)
-        self.weigh(A, factor)
+        weigh(A, factor)
         backend.hadamard(A, signs[:, 2])
         backend.hadamard(A, signs[:, 1])
         backend.flip(A, signs[:, 0])
         return A
 
-    def rows(self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType) -> Array:
-        n = matrix.block_size
-        A = np.zeros((1, len(row), n), dtype)
-        A[0, np.arange(len(row)), row] = 1 / n
-        factor = self.prepare(matrix.gaussians[block], n, matrix.ripple, dtype)
-        return self.adjoint(backend, A, matrix.signs[block], factor)[0]
-
-    @staticmethod
-    def weigh(A: Array, weights: Array | None) -> None:
-        if weights is not None:
-            periods = A.reshape(*A.shape[:2], -1, weights.shape[1])
-            periods *= weights[:, None]
-
 
 @dataclass(frozen=True)
-class Convolution:
+class Convolution(Family):
     """G D2 H D1, with G the top left corner of a circulant matrix.
 
     ``first_column`` maps a block's Gaussians to the first column of that matrix.
@@ -110,45 +156,39 @@ class Convolution:
     def n_gaussians(self, n: int) -> int:
         return 2 * n - 1 if self.every_diagonal_free else n
 
-    def prepare(self, gaussians: Array, n: int, ripple: bool, dtype: DType) -> Any:
+    def prepare(self, draws: Draws, dtype: DType) -> Array:
         """The eigenvalues of each circulant matrix, times sqrt(n) over its size."""
-        column = self.first_column(gaussians).astype(dtype)
-        spectra = scipy.fft.rfft(column, norm="forward")
-        spectra *= n**0.5
+        spectra = scipy.fft.rfft(self.first_column(draws.gaussians).astype(dtype), norm="forward")
+        spectra *= draws.block_size**0.5
         return spectra
 
-    def prepare_fused(
-        self, native: NativeBackend, gaussians: Array, n: int, ripple: bool, dtype: DType
-    ) -> Any:
-        return native.tabulate(self.first_column(gaussians), n, dtype)
+    def fuse(self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: Pass) -> Pass:
+        columns = self.first_column(draws.gaussians)
+        return backend.convolution_pass(stack, columns, self.mirrored, dtype, plain)
 
-    def fused(self, native: NativeBackend, X: Array, stack: Stack, factor: Any, sink: Sink) -> bool:
-        return native.spin_toeplitz(X, stack, factor, self.mirrored, sink)
+    def cost(self, costs: Costs, n: int, kept_rows: int) -> float:
+        return (math.log2(n) + _EXTRA_STAGES) * (costs.butterfly_byte + costs.convolution_byte)
 
-    def cost(self, backend: Backend, n: int, pruned: bool) -> float:
-        return (math.log2(n) + 5) * (backend.butterfly_cost + backend.convolution_cost)
-
-    def forward(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+    def forward(self, backend: Backend, A: Array, signs: Array, factor: Array) -> Array:
         backend.hadamard(A, signs[:, 0])
         backend.flip(A, signs[:, 1])
         return self._convolve(A[..., ::-1] if self.mirrored else A, factor)
 
-    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Any) -> Array:
+    def adjoint(self, backend: Backend, A: Array, signs: Array, factor: Array) -> Array:
         A = self._convolve(A, factor.conj())
         A = np.ascontiguousarray(A[..., ::-1] if self.mirrored else A)
         backend.hadamard(A, signs[:, 1])
         backend.flip(A, signs[:, 0])
         return A
 
-    def rows(self, backend: Backend, matrix: Any, block: Array, row: Array, dtype: DType) -> Array:
+    def rows(self, backend: Backend, draws: Draws, block: Array, row: Array, dtype: DType) -> Array:
         """A row of G is a run of its diagonals, so this takes no FFT."""
-        n, first = matrix.block_size, block[0]
-        column = self.first_column(matrix.gaussians[first : block[-1] + 1])
+        n, column = draws.block_size, self.first_column(draws.gaussians)
         diagonals = np.hstack([column[:, 1 - n :], column[:, :n]])
         runs = sliding_window_view(diagonals, n, axis=1)[..., :: 1 if self.mirrored else -1]
-        A = np.multiply(runs[block - first, row], n**-0.5, dtype=dtype, order="C")[None]
-        backend.hadamard(A, matrix.signs[block, 1])
-        backend.flip(A, matrix.signs[block, 0])
+        A = np.multiply(runs[block, row], n**-0.5, dtype=dtype, order="C")[None]
+        backend.hadamard(A, draws.signs[block, 1])
+        backend.flip(A, draws.signs[block, 0])
         return A[0]
 
     @staticmethod
@@ -174,8 +214,6 @@ def _toeplitz(g: Array) -> Array:
     n = (g.shape[1] + 1) // 2
     return np.hstack([g[:, n - 1 :], np.zeros_like(g[:, :1]), g[:, : n - 1]])
 
-
-Family: TypeAlias = Hadamard | Convolution
 
 FAMILIES: dict[str, Family] = {
     "hadamard": Hadamard(gaussian=False),

@@ -7,13 +7,14 @@ import numpy as np
 
 from .._utils.state import read, read_array, read_choice, read_int
 from .._utils.typing import Array, State
-from .families import DENSE, FAMILIES, STRUCTURES
+from .families import DENSE, FAMILIES, STRUCTURES, Family
 
 # Smaller blocks have too few distinct directions to pass for Gaussian.
 MIN_BLOCK = 64
 MAX_FEATURES = 2**28
 MAX_ROWS = 2**26
 MAX_STATE_BYTES = 2**33
+_DRAWN_AT_ONCE = 2**20
 
 
 def block_size(n_features: int) -> int:
@@ -101,7 +102,7 @@ class StructuredMatrix(NamedTuple):
         signs_shape, (blocks, length) = _shapes(str(structure), n_rows, n_features, m)
         signs = rng.randint(256, size=signs_shape, dtype=np.uint8)
         gaussians = np.empty((blocks, length), np.float32)
-        flat, step = gaussians.reshape(-1), 2**20
+        flat, step = gaussians.reshape(-1), _DRAWN_AT_ONCE
         for first in range(0, flat.size, step):
             flat[first : first + step] = rng.standard_normal(min(step, flat.size - first))
         return cls(str(structure), n_rows, n_features, m, ripple, signs, gaussians)
@@ -130,16 +131,25 @@ class StructuredMatrix(NamedTuple):
     def block_size(self) -> int:
         return block_size(self.n_features)
 
-    def head(self, n_rows: int) -> "StructuredMatrix":
-        """Its first rows."""
-        count = n_rows if self.structure == DENSE else -(-n_rows // self.block_rows)
+    @property
+    def family(self) -> Family:
+        """The unstructured matrix has no blocks, and the default properties."""
+        return Family() if self.structure == DENSE else FAMILIES[self.structure]
+
+    def rows(self, first: int, stop: int) -> "StructuredMatrix":
+        """A run of its rows, of which the first starts a block."""
+        step = 1 if self.structure == DENSE else self.block_rows
+        own = slice(first // step, -(-stop // step))
         return self._replace(
-            n_rows=n_rows, signs=self.signs[:count], gaussians=self.gaussians[:count]
+            n_rows=stop - first, signs=self.signs[own], gaussians=self.gaussians[own]
         )
+
+    def head(self, n_rows: int) -> "StructuredMatrix":
+        return self.rows(0, n_rows)
 
     def gaussian_lengths(self, rng: np.random.RandomState) -> Array:
         """A factor for each row that gives it the length of a Gaussian vector."""
-        if self.structure != "hadamard":  # the other families' rows are Gaussian
+        if not self.family.orthogonal:
             return np.ones(self.n_rows)
         n = self.block_size
         return np.sqrt(rng.chisquare(n, self.n_rows) / n)

@@ -12,11 +12,14 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from .._utils.arrays import FLOAT64, dense_rows, spans
 from .._utils.typing import Array, Data
 from .matrix import StructuredMatrix
-from .routes import Projector
+from .projector import Projector
 
 _SMALL_ENTRIES = 2**16
 _MAX_GRAM_SIZE = 2**13
 _BATCH_ENTRIES = 2**22
+# Condition numbers of the Gram matrix: the largest to use, and those that take refinements.
+_MAX_CONDITION, _REFINE_ONCE, _REFINE_THRICE = 1e13, 1e4, 1e8
+_LSQR_TOLERANCE, _LSQR_STEPS_PER_RANK = 1e-14, 20
 
 _Map = Callable[[Array], Array]
 
@@ -41,7 +44,7 @@ class _Operator(NamedTuple):
 def _operator(matrix: StructuredMatrix, n_jobs: int | None) -> _Operator:
     projector, k, d = Projector(matrix, FLOAT64), matrix.n_rows, matrix.n_features
     orthogonal = (
-        matrix.structure == "hadamard"
+        matrix.family.orthogonal
         and not matrix.ripple
         and d == matrix.block_size
         and (k <= matrix.block_rows or (matrix.block_rows == d and k % d == 0))
@@ -98,9 +101,10 @@ def _gram_solver(A: _Operator) -> _Map | None:
         gram[start:stop] = wide.forward(wide.adjoint(np.eye(stop - start, wide.k, start)))
     norm = np.linalg.norm(gram, 1)
     factor, failed = scipy.linalg.lapack.dpotrf(gram.T, overwrite_a=True)
-    condition = np.inf if failed else 1 / max(scipy.linalg.lapack.dpocon(factor, norm)[0], 1e-99)
-    if condition > 1e13:
+    reciprocal = 0.0 if failed else scipy.linalg.lapack.dpocon(factor, norm)[0]
+    if not reciprocal * _MAX_CONDITION >= 1:
         return None
+    condition = 1 / reciprocal
 
     def divide(B: Array) -> Array:
         return scipy.linalg.cho_solve((factor, False), B.T, check_finite=False).T
@@ -111,7 +115,7 @@ def _gram_solver(A: _Operator) -> _Map | None:
     def solve(Y: Array) -> Array:
         X = roughly(Y)
         # The Gram matrix squares the condition number; refinement wins the digits back.
-        for _ in range((condition > 1e4) + 2 * (condition > 1e8)):
+        for _ in range((condition > _REFINE_ONCE) + 2 * (condition > _REFINE_THRICE)):
             X += roughly(Y - A.forward(X))
         return X
 
@@ -126,8 +130,8 @@ def _lsqr(A: _Operator, y: Array) -> Array:
         rmatvec=lambda y: A.adjoint(y.reshape(1, -1))[0],
         dtype=FLOAT64,
     )
-    limit = 20 * min(A.k, A.d)
-    x, _, steps, *_ = lsqr(operator, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=limit)
+    limit, tol = _LSQR_STEPS_PER_RANK * min(A.k, A.d), _LSQR_TOLERANCE
+    x, _, steps, *_ = lsqr(operator, y, atol=tol, btol=tol, conlim=0, iter_lim=limit)
     if steps >= limit:
         warnings.warn(
             f"The pseudo-inverse of this nearly square {A.k} x {A.d} projection did "

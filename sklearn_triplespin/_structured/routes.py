@@ -1,387 +1,252 @@
-"""One matrix, two routes: fast transforms, or dense tiles of its rows.
+"""The two routes to a product: fast transforms, or dense tiles of the matrix's rows.
 
 Tiles win where the input is narrow, where few rows of a block are kept, and where the
-input is wide and sparse. The costs below only choose the route and size the chunks;
-the results agree to rounding. They never depend on the number of threads.
-Tiles that later calls can use are kept; see cache.py.
+input is wide and sparse. ``cost(X)`` estimates the seconds of ``forward`` on X. It ignores
+what earlier calls left ready, so that they do not change the last digits of later ones.
 """
 
-import copy
+import os
 from collections.abc import Callable, Iterator
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.native import NativeBackend
-from .._backend.numpy import OrderedBackend
-from .._backend.readout import Readout, Sink
-from .._backend.selection import current_backend
+from .._backend.readout import Pass, Sink
 from .._utils.arrays import NotFiniteError, batch_rows, csr_parts, dense_rows, is_ready, spans
 from .._utils.threads import LONGEST_CHUNK, in_chunks
-from .._utils.typing import Array, Data, DType
-from . import strided
-from .blocks import Blocks
-from .cache import Columns, MatrixCache, cache_of, limit_bytes
+from .._utils.typing import Array, Data
+from .blocks import Blocks, Features
 from .families import DENSE
-from .matrix import StructuredMatrix
 
 _TILE_BYTES = 2**25
-# Seconds: for a byte that NumPy moves once, and for the Python around one tile.
-_COPY_COST = 2e-10
-_TILE_OVERHEAD = 1.5e-4
-# Seconds that kept columns must save each sparse row. Below that, a call's route, and so
-# its last digits, never depend on earlier calls.
-_WORTH_KEEPING = 1e-5
-# With more columns than this for each entry of X, all columns take longer than X's own.
-_COLUMNS_PER_ENTRY = 16
-# The largest tile that dense input leaves in the cache.
-_KEPT_TILE_BYTES = 2**20
-
-_Step = Callable[[int, int, Sink], bool]
+# The widest panel of a packed tile, and the width below which a product gets no quicker.
+_PANEL_BYTES, _NARROWEST_BYTES = 256, 128
+# The most that a prepared block takes for each of its n entries.
+_PREPARED_BYTES = 64
+# Input rows that fill the cache lines of a Fortran-ordered X.
+_FEWEST_ROWS = 64
+# The projections of a batch of CSR rows.
+_SPARSE_BATCH_BYTES = 2**20
+_DEFAULT_CACHE_MIB = 4096
 
 
-def _read_cost(X: Data) -> float:
-    return X.shape[1] * X.itemsize * _COPY_COST / 2 if isinstance(X, np.ndarray) else 0.0
+def cache_limit() -> int:
+    """The bytes that a projector may keep in one dense form of its matrix."""
+    setting = os.environ.get("TRIPLESPIN_CACHE_MIB") or str(_DEFAULT_CACHE_MIB)
+    if not setting.isdecimal():
+        raise ValueError(
+            f"TRIPLESPIN_CACHE_MIB={setting!r} is not a whole number of MiB. Unset it, or "
+            "set it to 0 to keep nothing."
+        )
+    return int(setting) << 20
 
 
-def activate(Y: Array, readout: Readout, out: Array) -> None:
-    """Fill ``out`` with the readout of finished projections."""
-    sink = readout.in_sink_units(Y.shape[1], Y.dtype).sink(out, 0, Y.shape[1], slice(None))
-    with np.errstate(all="ignore"):
-        if not current_backend().activate(Y, sink):
-            raise NotFiniteError
+class Columns(NamedTuple):
+    """Columns of a matrix: feature j's is ``table[slots[j]]``, and -1 marks a missing one.
 
-
-class Projector:
-    """Applies a matrix and a readout to dense or CSR rows, in bounded scratch.
-
-    ``feature_scales`` multiply the columns of the matrix, or of X, at no cost.
-    ``ordered`` keeps to one route and one order of arithmetic, for hashes.
+    Without ``slots``, the table holds all columns in order.
     """
 
-    def __init__(
-        self,
-        matrix: StructuredMatrix,
-        dtype: DType,
-        readout: Readout | None = None,
-        feature_scales: Array | None = None,
-        *,
-        ordered: bool = False,
-    ) -> None:
-        self.matrix, self.dtype, self.feature_scales = matrix, dtype, feature_scales
-        self.readout = (readout or Readout()).in_sink_units(matrix.n_rows, dtype)
-        self.backend = backend = current_backend()
-        self._native, self._ordered = isinstance(backend, NativeBackend), ordered
-        if ordered and not self._native:
-            self.backend = backend = OrderedBackend()
-        self._packed: Array | None = None
-        self._used = False
-        self.blocks = None
-        self._block_cost = self.row_cost = self._build_cost = 0.0
-        if matrix.structure == DENSE:
-            self.row_cost = matrix.gaussians.size * dtype.itemsize * backend.product_cost
-            return
-        self.blocks = Blocks(matrix, dtype, backend, feature_scales, ordered)
-        n, n_blocks = matrix.block_size, len(matrix.signs)
-        size, family = n * dtype.itemsize, self.blocks.family
-        pruned = self._native and min(matrix.block_rows, matrix.n_rows) <= n // 4
-        self._block_cost = size * family.cost(backend, n, pruned) + 1e-8
-        self.row_cost = n_blocks * self._block_cost
-        unfused = 2 * self._block_cost + size * _COPY_COST
-        self._build_cost = (
-            _TILE_OVERHEAD
-            + min(matrix.n_rows, matrix.n_features * n_blocks) * unfused
-            + matrix.n_rows * matrix.n_features * dtype.itemsize * 2 * _COPY_COST
+    table: Array
+    slots: Array | None
+
+
+class _Route:
+    def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
+        self.blocks, self.matrix, self.dtype = blocks, blocks.matrix, blocks.dtype
+        self.backend, self.costs = blocks.backend, blocks.backend.costs
+        self.feature_scales = feature_scales
+        row_bytes = self.matrix.n_features * self.dtype.itemsize
+        # Seconds to read or clear one dense row of X, and the rows to convert at once.
+        self.read_cost = row_bytes * self.costs.copy_byte / 2
+        self._copy_batch = max(
+            2 * batch_rows(row_bytes), min(_FEWEST_ROWS, _TILE_BYTES // row_bytes)
         )
+        # The pass over dense rows, if one covers the whole matrix and may be kept.
+        self._whole_pass: Pass | None = None
 
-    def _product_cost(self, X: Data, n_columns: int) -> float:
-        """Seconds for one row of X times ``n_columns`` dense matrix rows."""
-        size = max(n_columns * self.dtype.itemsize, 128)
-        if isinstance(X, np.ndarray):
-            return X.shape[1] * size * self.backend.product_cost
-        return float(X.indptr[-1] / X.shape[0] * size * self.backend.sparse_cost)
-
-    def _saving(self, X: Data) -> float:
-        """Seconds that a row of X gains from dense matrix rows, once they are built."""
-        row_cost = self.row_cost
-        if not isinstance(X, np.ndarray):
-            row_cost += X.shape[1] * self.dtype.itemsize * _COPY_COST / 2
-        return row_cost - self._product_cost(X, self.matrix.n_rows)
-
-    def _prefers_tiles(self, X: Data) -> bool:
-        return bool(X.shape[0] * self._saving(X) > self._build_cost)
-
-    def prepare(self, X: Data, n_jobs: int | None) -> None:
-        """Build now the dense columns that later calls on rows like X's will gain from."""
-        self._cache().lost_seconds += self._build_cost
-        self._kept_columns(X, n_jobs)
-
-    def forward(
-        self,
-        X: Data,
-        out: Array,
-        n_jobs: int | None,
-        offsets: Array | None = None,
-        gains: Array | None = None,
-    ) -> Array:
-        """Fill ``out`` with the readout of X times the transposed matrix.
-
-        For Fourier features, ``offsets`` (radians) are added to the angles of each row of
-        X, and ``gains`` multiply its amplitude.
-        """
-        if offsets is not None or gains is not None:
-            rows, once = Readout(offsets=offsets, gains=gains), copy.copy(self)
-            rows = rows.in_sink_units(1, self.dtype)
-            once.readout = self.readout._replace(offsets=rows.offsets, gains=rows.gains)
-            return once.forward(X, out, n_jobs)
-        if (columns := self._kept_columns(X, n_jobs)) is not None:
-            self._multiply_sparse(X, columns, 0, self.matrix.n_rows, out, n_jobs)
-        elif self.blocks is None or (not self._ordered and self._prefers_tiles(X)):
-            self.forward_by_tiles(X, out, n_jobs)
-        else:
-            self.forward_by_transforms(X, out, n_jobs)
-        return out
-
-    def _cache(self) -> MatrixCache:
-        return cache_of(self.matrix, (self.dtype, self.backend.name))
-
-    def _kept_columns(self, X: Data, n_jobs: int | None) -> Columns | None:
-        """The cached columns for a wide sparse X, made now if the time has come."""
-        if isinstance(X, np.ndarray) or self._ordered or self._saving(X) < _WORTH_KEEPING:
-            return None
-        cache, features = self._cache(), X.indices[: X.indptr[-1]]
-        columns = cache.columns
-        if columns is not None and not len(columns.missing(features)):
-            return columns
-        if not len(features):
-            return None
-        # The batches of one job share a projector, and count as one use.
-        used_before, self._used = cache.lost_seconds > 0, True
-        cache.lost_seconds += X.shape[0] * self._saving(X)
-        capacity = limit_bytes() // (-(-self.matrix.n_rows * self.dtype.itemsize // 64) * 64)
-        try:
-            if capacity < self.matrix.n_features:
-                return self._keep_some(cache, features, capacity, n_jobs)
-            # A first use may be the only one, so it keeps only what it gets for nothing.
-            broad = len(features) * _COLUMNS_PER_ENTRY >= self.matrix.n_features
-            if used_before or (
-                broad and self._is_strided() and cache.lost_seconds > self._build_cost
-            ):
-                return cache.keep_all(partial(self._all_columns, n_jobs))
-        except MemoryError:  # the other routes need little
-            pass
-        return None
-
-    def _keep_some(
-        self, cache: MatrixCache, features: Array, capacity: int, n_jobs: int | None
-    ) -> Columns | None:
-        """Keep the columns in use, once going without has cost as much as making them."""
-        features, columns = np.unique(features), cache.columns
-        cost = self._build_cost
-        if self.blocks is not None and self._is_strided():
-            count = len(features if columns is None else columns.missing(features))
-            cost = min(cost, 2 * self._block_cost * strided.count_transforms(self.blocks, count))
-        if len(features) > capacity or cache.lost_seconds < cost:
-            return None
-
-        def empty() -> Columns:
-            table = self.backend.empty_columns(capacity, self.matrix.n_rows, self.dtype)
-            return Columns(table, np.full(self.matrix.n_features, -1, np.int32))
-
-        return cache.keep_some(features, empty, partial(self._fill_columns, n_jobs=n_jobs))
-
-    def _is_strided(self) -> bool:
-        return self.blocks is not None and strided.suits(self.blocks)
-
-    def _all_columns(self, n_jobs: int | None) -> Array:
-        table = self.backend.empty_columns(self.matrix.n_features, self.matrix.n_rows, self.dtype)
-        self._fill_columns(None, table, n_jobs)
-        return table
-
-    def _fill_columns(self, features: Array | None, table: Array, n_jobs: int | None) -> None:
-        if self.blocks is not None and self._is_strided():
-            strided.fill_columns(self.blocks, features, table, n_jobs)
-        elif len(table):
-            for first, columns in self._unscaled_tiles(features):
-                self.backend.copy(columns, table[:, first : first + columns.shape[1]])
-
-    def forward_by_transforms(self, X: Data, out: Array, n_jobs: int | None) -> None:
-        blocks, dtype = self.blocks, self.dtype
-        assert blocks is not None
-        batch: int | None = blocks.batch
-        if self._native:
-            batch = None if is_ready(X, dtype) else self._copy_batch(X)
+    def _run_dense(
+        self, dense_pass: Pass, X: Data, sink: Sink, seconds: float, n_jobs: int | None
+    ) -> None:
+        """Run a pass that takes ``seconds`` a row on X in any form."""
+        run, batch = dense_pass
+        if not is_ready(X, self.dtype):
+            batch = min(batch or self._copy_batch, self._copy_batch)
+        elif len(X) == 1:  # planning the batches would take longer than the row
+            if not run(X, sink):
+                raise NotFiniteError
+            return
 
         def step(start: int, stop: int, sink: Sink) -> bool:
-            return part.project(dense_rows(X, start, stop, dtype), sink)
+            return run(dense_rows(X, start, stop, self.dtype), sink)
 
-        for first, last in self._pieces():
-            part = blocks.part(first, last)
-            cost = self._block_cost * -(-(last - first) // blocks.m)
-            self._run(step, out, first, last, cost + _read_cost(X), batch, n_jobs)
+        self._run(step, sink, seconds + self.read_cost, batch, n_jobs)
 
-    def forward_by_tiles(self, X: Data, out: Array, n_jobs: int | None) -> None:
-        if isinstance(X, np.ndarray):
-            for first, size, tile in self._packed_tiles():
-                self._multiply_dense(X, tile, first, size, out, n_jobs)
+    def _run(
+        self,
+        step: Callable[[int, int, Sink], bool],
+        sink: Sink,
+        seconds: float,
+        batch: int | None,
+        n_jobs: int | None,
+    ) -> None:
+        """Call ``step`` on all input rows, in batches that do not depend on the threads."""
+
+        def work(start: int, stop: int) -> None:
+            for low, high in spans(start, stop, batch or stop or 1):
+                if not step(low, high, sink.of_input_rows(low, high)):
+                    raise NotFiniteError
+
+        seconds += sink.size * self.dtype.itemsize * self.costs.activation_byte
+        batch = batch and max(min(batch, int(LONGEST_CHUNK / seconds)), 1)
+        in_chunks(work, len(sink.out), seconds, n_jobs, multiple=batch or 1)
+
+
+class Transforms(_Route):
+    """Each input row goes through the fast transforms of each block."""
+
+    def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
+        super().__init__(blocks, feature_scales)
+        self.row_cost = blocks.count * blocks.block_cost
+
+    def cost(self, X: Data) -> float:
+        densifying = 0.0 if isinstance(X, np.ndarray) else self.read_cost
+        return float(X.shape[0] * (self.row_cost + densifying))
+
+    def _parts(self) -> Iterator[tuple[int, int]]:
+        """Runs of rows, each quick for one input row and small once prepared."""
+        matrix, count = self.matrix, int(LONGEST_CHUNK / self.blocks.block_cost)
+        if matrix.gaussians.size:
+            count = min(count, _TILE_BYTES // (_PREPARED_BYTES * matrix.block_size))
+        return spans(0, matrix.n_rows, max(count, 1) * matrix.block_rows)
+
+    def forward(self, X: Data, sink: Sink, n_jobs: int | None) -> None:
+        if whole_pass := self._whole_pass:
+            self._run_dense(whole_pass, X, sink, self.row_cost, n_jobs)
             return
-        features = slots = None
+        for first, stop in self._parts():
+            part = self.blocks.part(first, stop)
+            dense_pass = part.forward_pass(self.feature_scales)
+            if part is self.blocks:
+                self._whole_pass = dense_pass
+            own = sink.of_matrix_rows(first, stop)
+            self._run_dense(dense_pass, X, own, part.count * part.block_cost, n_jobs)
+
+    def adjoint(self, Y: Data, scales: Array, out: Array, n_jobs: int | None) -> None:
+        """Fill ``out``, which holds zeros, with Y diag(scales) times the matrix."""
+
+        def work(start: int, end: int) -> None:
+            with np.errstate(all="ignore"):
+                for low, high in spans(start, end, part.batch):
+                    rows = dense_rows(Y, low, high, self.dtype)
+                    part.add_adjoint(rows[:, first:stop] * scales[first:stop], out[low:high])
+
+        for first, stop in self._parts():
+            part = self.blocks.part(first, stop)
+            seconds = part.count * part.block_cost * self.costs.unfused_ratio
+            in_chunks(work, len(out), seconds, n_jobs, multiple=part.batch)
+        if self.feature_scales is not None:
+            out *= self.feature_scales
+
+
+class Tiles(_Route):
+    """The input multiplies tiles: runs of dense matrix rows, transposed."""
+
+    def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
+        super().__init__(blocks, feature_scales)
+        matrix, dtype = self.matrix, self.dtype
+        self.row_cost = matrix.n_features * self._bytes(matrix.n_rows) * self.costs.product_byte
+        # Seconds to copy one column into a tile, and to compute all the rows.
+        self.column_cost = 2 * matrix.n_rows * dtype.itemsize * self.costs.copy_byte
+        self.setup_cost = self.costs.tile_setup
+        if matrix.structure != DENSE:
+            transform = blocks.block_cost * self.costs.unfused_ratio
+            copy = matrix.block_size * dtype.itemsize * self.costs.copy_byte
+            self.setup_cost += matrix.n_rows * (transform + copy)
+        self._build_cost = self.setup_cost + matrix.n_features * self.column_cost
+
+    def _bytes(self, n_rows: int) -> int:
+        """The bytes of a tile's column that a product pays for."""
+        return max(n_rows * self.dtype.itemsize, _NARROWEST_BYTES)
+
+    def sparse_cost(self, X: Data) -> float:
+        """Seconds for the product of a CSR matrix with finished tiles."""
+        return int(X.indptr[-1]) * self._bytes(self.matrix.n_rows) * self.costs.csr_product_byte
+
+    def cost(self, X: Data) -> float:
+        if isinstance(X, np.ndarray):
+            return self._build_cost + len(X) * self.row_cost
+        n_columns = min(int(X.indptr[-1]), self.matrix.n_features)
+        return self.setup_cost + n_columns * self.column_cost + self.sparse_cost(X)
+
+    def unscaled(self, features: Features) -> Iterator[tuple[int, int, Array]]:
+        """The first matrix row of each tile, the row after its last, and these features of it."""
+        matrix, itemsize = self.matrix, self.dtype.itemsize
+        depth = matrix.n_features if isinstance(features, slice) else len(features)
+        # Whole panels, unless one alone is above the budget.
+        fitting, panel = _TILE_BYTES // (depth * itemsize), _PANEL_BYTES // itemsize
+        step = fitting // panel * panel or max(1 << fitting.bit_length() >> 1, panel // 4)
+        for first, stop in spans(0, matrix.n_rows, step):
+            if matrix.structure == DENSE:
+                rows = matrix.gaussians[first:stop, features].astype(self.dtype, copy=False)
+            else:
+                rows = self.blocks.dense_rows(first, stop, features)
+            yield first, stop, rows.T
+
+    def scaled(self) -> Iterator[tuple[int, int, Array]]:
+        """The same for all features, times their scales."""
+        for first, stop, tile in self.unscaled(slice(None)):
+            if self.feature_scales is not None:
+                with np.errstate(all="ignore"):
+                    tile = tile * self.feature_scales.astype(self.dtype)[:, None]
+            yield first, stop, tile
+
+    def forward(self, X: Data, sink: Sink, n_jobs: int | None) -> None:
+        if not isinstance(X, np.ndarray):
+            self._forward_sparse(X, sink, n_jobs)
+        elif whole_pass := self._whole_pass:
+            self._run_dense(whole_pass, X, sink, self.row_cost, n_jobs)
+        else:
+            for first, stop, tile in self.scaled():
+                dense_pass = self.backend.product_pass(tile)
+                if stop - first == sink.size and tile.nbytes <= cache_limit():
+                    self._whole_pass = dense_pass
+                seconds = len(tile) * self._bytes(stop - first) * self.costs.product_byte
+                self._run_dense(dense_pass, X, sink.of_matrix_rows(first, stop), seconds, n_jobs)
+
+    def _forward_sparse(self, X: Data, sink: Sink, n_jobs: int | None) -> None:
+        features: Features = slice(None)
+        slots = None
         if X.indptr[-1] < X.shape[1] // 2:
             # Most columns are empty. Keep one even if all are.
             features = np.union1d(X.indices[: X.indptr[-1]], [0])
             slots = np.zeros(X.shape[1], np.int32)
             slots[features] = np.arange(len(features))
-        for first, columns in self._unscaled_tiles(features):
-            depth, size = columns.shape
-            table = self.backend.empty_columns(depth, size, self.dtype)
-            self.backend.copy(columns, table[:, :size])
-            del columns
-            self._multiply_sparse(X, Columns(table, slots), first, size, out, n_jobs)
+        for first, stop, tile in self.unscaled(features):
+            table = self.backend.empty_columns(len(tile), stop - first, self.dtype)
+            self.backend.copy(tile, table[:, : stop - first])
+            self.multiply_sparse(X, Columns(table, slots), sink.of_matrix_rows(first, stop), n_jobs)
 
-    def _multiply_dense(
-        self, X: Array, tile: Array, first: int, size: int, out: Array, n_jobs: int | None
-    ) -> None:
-        def step(start: int, stop: int, sink: Sink) -> bool:
-            return self.backend.product(dense_rows(X, start, stop, self.dtype), tile, sink)
+    def multiply_sparse(self, X: Data, columns: Columns, sink: Sink, n_jobs: int | None) -> None:
+        """Send a CSR matrix times unscaled columns, of the sink's matrix rows, to the sink."""
 
-        batch = self._product_batch(size)
-        if not is_ready(X, self.dtype):
-            batch = min(batch or len(X), self._copy_batch(X))
-        cost = self._product_cost(X, size) + _read_cost(X)
-        self._run(step, out, first, first + size, cost, batch, n_jobs)
-
-    def _multiply_sparse(
-        self, X: Data, columns: Columns, first: int, size: int, out: Array, n_jobs: int | None
-    ) -> None:
         def step(start: int, stop: int, sink: Sink) -> bool:
             data, indices, indptr = csr_parts(X, start, stop, self.dtype)
             if self.feature_scales is not None:
                 with np.errstate(all="ignore"):
                     data = data * self.feature_scales[indices].astype(self.dtype)
-            slots = columns.find(indices)
-            return self.backend.product_csr(data, slots, indptr, columns.table, sink)
+            if columns.slots is not None:
+                indices = columns.slots[indices].astype(indices.dtype)
+            return self.backend.product_csr(data, indices, indptr, columns.table, sink)
 
-        batch = self._product_batch(size) or 4096
-        self._run(step, out, first, first + size, self._product_cost(X, size), batch, n_jobs)
+        entries = X.indptr[-1] / max(X.shape[0], 1)
+        seconds = entries * self._bytes(sink.size) * self.costs.csr_product_byte
+        batch = max(_SPARSE_BATCH_BYTES // self._bytes(sink.size), _FEWEST_ROWS)
+        self._run(step, sink, seconds, batch, n_jobs)
 
-    def _product_batch(self, size: int) -> int | None:
-        """Rows whose projections fit the cache, unless the product is fused."""
-        return None if self._native else max(batch_rows(size * self.dtype.itemsize), 64)
-
-    def _packed_tiles(self) -> Iterator[tuple[int, int, Array]]:
-        """A matrix of one tile is packed once for all batches, and if small, for all calls."""
-        n_rows = self.matrix.n_rows
-        cache = self._cache() if self.feature_scales is None and not self._ordered else None
-        packed = cache.packed if cache and self._packed is None else self._packed
-        if packed is not None:
-            yield 0, n_rows, packed
-            return
-        for first, columns in self.tiles():
-            size, tile = columns.shape[1], self.backend.pack(columns)
-            del columns
-            if size == n_rows:
-                self._packed = tile
-                # A view of the stored numbers would keep them, and so itself, alive for ever.
-                if cache and tile.nbytes <= min(_KEPT_TILE_BYTES, limit_bytes()):
-                    shared = np.may_share_memory(tile, self.matrix.gaussians)
-                    cache.packed = None if shared else tile
-            yield first, size, tile
-
-    def _copy_batch(self, X: Data) -> int:
-        """Rows to convert at once: whole cache lines of a Fortran-ordered X."""
-        row_bytes = X.shape[1] * self.dtype.itemsize
-        return max(2 * batch_rows(row_bytes), min(64, _TILE_BYTES // row_bytes))
-
-    def _pieces(self) -> Iterator[tuple[int, int]]:
-        """Ranges of matrix rows, each quick for one input row and small once prepared."""
-        n_blocks = max(int(LONGEST_CHUNK / self._block_cost), 1)
-        if self.matrix.gaussians.size:
-            n_blocks = min(n_blocks, max(_TILE_BYTES // (64 * self.matrix.block_size), 1))
-        return spans(0, self.matrix.n_rows, n_blocks * self.matrix.block_rows)
-
-    def _run(
-        self,
-        step: _Step,
-        out: Array,
-        first: int,
-        last: int,
-        cost: float,
-        batch: int | None,
-        n_jobs: int | None,
-    ) -> None:
-        """Call ``step`` on all rows of ``out``, at most ``batch`` at a time."""
-        size = last - first
-
-        def work(start: int, stop: int) -> None:
-            for low, high in spans(start, stop, batch or stop or 1):
-                if not step(low, high, self.readout.sink(out, first, size, slice(low, high))):
-                    raise NotFiniteError
-
-        cost += size * self.dtype.itemsize * self.backend.activation_cost
-        batch = batch and max(min(batch, int(LONGEST_CHUNK / cost)), 1)
-        in_chunks(work, len(out), cost, n_jobs, multiple=batch or 1)
-
-    def tiles(self) -> Iterator[tuple[int, Array]]:
-        """Runs of dense rows, transposed and before the readout, with the first's index."""
-        for first, columns in self._unscaled_tiles(None):
-            if self.feature_scales is not None:
-                with np.errstate(all="ignore"):
-                    columns = columns * self.feature_scales.astype(self.dtype)[:, None]
-            yield first, columns
-
-    def _unscaled_tiles(self, features: Array | None) -> Iterator[tuple[int, Array]]:
-        matrix, itemsize = self.matrix, self.dtype.itemsize
-        depth = matrix.n_features if features is None else len(features)
-        # Whole panels of the native product, unless one alone is above the budget.
-        fitting = _TILE_BYTES // (depth * itemsize)
-        panel = 256 // itemsize
-        step = fitting // panel * panel or max(1 << fitting.bit_length() >> 1, panel // 4)
-        for first, stop in spans(0, matrix.n_rows, step):
-            if self.blocks is not None:
-                columns = self.blocks.columns(first, stop, features)
-            else:
-                rows = matrix.gaussians[first:stop]
-                rows = rows if features is None else rows[:, features]
-                columns = rows.astype(self.dtype, copy=False).T
-            yield first, columns
-
-    def toarray(self) -> Array:
-        """The dense matrix, with the readout's scales."""
-        dense = np.empty((self.matrix.n_rows, self.matrix.n_features), self.dtype)
-        for first, columns in self.tiles():
-            dense[first : first + columns.shape[1]] = columns.T
-        dense *= np.reshape(self.readout.scales, (-1, 1))
-        return dense
-
-    def adjoint(self, Y: Data, n_jobs: int | None) -> Array:
-        """Y times the matrix, with the readout's scales."""
-        matrix, blocks, dtype = self.matrix, self.blocks, self.dtype
-        scales = np.asarray(self.readout.scales)
-        n_samples = Y.shape[0]
-        out = np.zeros((n_samples, matrix.n_features), dtype)
-        product = matrix.n_rows * matrix.n_features * dtype.itemsize
-        saving = self.row_cost - product * self.backend.product_cost
-
-        def scaled(start: int, stop: int, first: int, last: int) -> Array:
-            return dense_rows(Y, start, stop, dtype)[:, first:last] * scales[first:last]
-
-        if blocks is None or n_samples * saving > self._build_cost:
-            batch = max(self._copy_batch(out), 64)
-            for first, columns in self.tiles():
-                last = first + columns.shape[1]
-                for low, high in spans(0, n_samples, batch):
-                    out[low:high] += scaled(low, high, first, last) @ columns.T
-            return out
-
-        def work(start: int, stop: int) -> None:
-            with np.errstate(all="ignore"):
-                for low, high in spans(start, stop, blocks.batch):
-                    part.add_adjoint(scaled(low, high, first, last), first, out[low:high])
-
-        for first, last in self._pieces():
-            part = blocks.part(first, last)
-            cost = 2 * self._block_cost * -(-(last - first) // blocks.m)
-            in_chunks(work, n_samples, cost, n_jobs, multiple=blocks.batch)
-        if self.feature_scales is not None:
-            out *= self.feature_scales
-        return out
+    def adjoint(self, Y: Data, scales: Array, out: Array, n_jobs: int | None) -> None:
+        """Fill ``out``, which holds zeros, with Y diag(scales) times the matrix."""
+        for first, stop, tile in self.scaled():
+            for low, high in spans(0, len(out), max(self._copy_batch, _FEWEST_ROWS)):
+                rows = dense_rows(Y, low, high, self.dtype)
+                out[low:high] += (rows[:, first:stop] * scales[first:stop]) @ tile.T

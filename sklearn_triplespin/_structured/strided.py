@@ -12,11 +12,11 @@ So one transform gives every p-th column, each contiguous, which is how sparse r
 
 import numpy as np
 
-from .._utils.arrays import aligned, batch_rows, spans
+from .._utils.arrays import FLOAT64, aligned, batch_rows, spans
 from .._utils.threads import in_chunks
 from .._utils.typing import Array
-from .blocks import Blocks
-from .families import Hadamard
+from .blocks import Blocks, Features
+from .families import weigh
 from .matrix import block_size
 
 # In smaller blocks, the Python around each transform takes longer than the transform.
@@ -25,50 +25,38 @@ _SMALLEST_BLOCK = 2**13
 
 def suits(blocks: Blocks) -> bool:
     """Whether this is quicker than building the rows, which takes three transforms each."""
-    rows = min(blocks.m, blocks.matrix.n_rows)
-    return (
-        isinstance(blocks.family, Hadamard)
-        and blocks.n >= _SMALLEST_BLOCK
-        and block_size(rows) <= 3 * rows
-    )
+    rows, large = min(blocks.m, blocks.matrix.n_rows), blocks.n >= _SMALLEST_BLOCK
+    return blocks.family.three_hadamards and large and block_size(rows) <= 3 * rows
 
 
-def count_transforms(blocks: Blocks, n_columns: int) -> int:
-    """At most, for so many columns."""
-    period = block_size(min(blocks.m, blocks.matrix.n_rows))
-    return len(blocks.matrix.signs) * min(period, n_columns)
+def cost(blocks: Blocks, n_columns: int) -> float:
+    """Seconds, at most, for the transforms behind so many columns."""
+    count = blocks.count * min(block_size(min(blocks.m, blocks.matrix.n_rows)), n_columns)
+    return count * blocks.block_cost * blocks.backend.costs.unfused_ratio
 
 
-def fill_columns(blocks: Blocks, features: Array | None, out: Array, n_jobs: int | None) -> None:
-    """Write the columns of these features, or of all, into the rows of ``out``."""
-    for block, (first, stop) in enumerate(spans(0, blocks.matrix.n_rows, blocks.m)):
-        _fill_block(blocks, block, features, out[:, first:stop], n_jobs)
+def fill_columns(blocks: Blocks, features: Features, out: Array, n_jobs: int | None) -> None:
+    """Write the columns of these features into the rows of ``out``."""
+    for first, stop in spans(0, blocks.matrix.n_rows, blocks.m):
+        _fill_block(blocks.part(first, stop), features, out[:, first:stop], n_jobs)
 
 
-def _signs(bits: Array) -> Array:
-    return 1 - 2 * np.unpackbits(bits, bitorder="little").view(np.int8)
-
-
-def _high_spectrum(blocks: Blocks, block: int, period: int) -> Array:
+def _high_spectrum(block: Blocks, period: int) -> Array:
     """H_high W / n, as H_low H W / (n p)."""
-    matrix, n = blocks.matrix, blocks.n
-    W = np.full((1, 1, n), 1 / (n * period))
-    weights = blocks.family.prepare(matrix.gaussians[block, None], n, matrix.ripple, W.dtype)
-    Hadamard.weigh(W, weights)
-    blocks.backend.hadamard(W, matrix.signs[block, None, 2])
-    blocks.backend.hadamard(W.reshape(-1, 1, period), None)
-    return W.reshape(-1, period).astype(blocks.dtype, copy=False)
+    W = np.full((1, 1, block.n), 1 / (block.n * period))
+    weigh(W, block.family.prepare(block.matrix, FLOAT64))
+    block.backend.hadamard(W, block.matrix.signs[:, 2])
+    block.backend.hadamard(W.reshape(-1, 1, period), None)
+    return W.reshape(-1, period).astype(block.dtype, copy=False)
 
 
-def _fill_block(
-    blocks: Blocks, block: int, features: Array | None, out: Array, n_jobs: int | None
-) -> None:
-    backend, dtype, signs = blocks.backend, blocks.dtype, blocks.matrix.signs[block]
-    n_rows = out.shape[1]
+def _fill_block(block: Blocks, features: Features, out: Array, n_jobs: int | None) -> None:
+    backend, dtype, signs, n_rows = block.backend, block.dtype, block.matrix.signs[0], out.shape[1]
     period = block_size(n_rows)
-    spectrum = _high_spectrum(blocks, block, period)
-    d1, d2 = _signs(signs[0]).astype(dtype), signs[1].reshape(-1, period // 8)
-    if features is None:
+    spectrum = _high_spectrum(block, period)
+    d1 = 1 - 2 * np.unpackbits(signs[0], bitorder="little").astype(dtype)
+    d2 = signs[1].reshape(-1, period // 8)
+    if isinstance(features, slice):
         lows = np.arange(period)
     else:
         order = np.argsort(features % period, kind="stable")
@@ -87,12 +75,11 @@ def _fill_block(
                 backend.hadamard(part[None], d2[low:high])
                 part *= spectrum[low:high]
             backend.hadamard(A.reshape(1, 1, -1), None)
-            if features is None:
+            if isinstance(features, slice):
                 every = slice(lows[i], len(out), period)
                 np.multiply(A[: len(out[every]), :n_rows], d1[every, None], out=out[every])
             else:
                 wanted = features[places[i]]
                 out[places[i]] = A[wanted // period, :n_rows] * d1[wanted, None]
 
-    seconds = spectrum.nbytes * blocks.family.cost(backend, blocks.n, False)
-    in_chunks(work, len(lows), seconds, n_jobs)
+    in_chunks(work, len(lows), block.block_cost, n_jobs)

@@ -71,3 +71,13 @@ def test_a_missing_instruction_set_is_an_error(isa, monkeypatch):
     monkeypatch.setenv("TRIPLESPIN_ISA", "avx1024")
     with pytest.raises(ValueError, match="choose from"):
         show_config()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int64, ">f8"])
+def test_copy_takes_any_layout(backend, dtype):
+    A = np.asfortranarray(np.arange(40 * 70).reshape(40, 70), dtype)
+    for source in A, A.T, A[3:20], A[:, ::-1], A[::2], A[:, :1], A[:1], A[:0]:
+        for order in "CF":
+            out = np.empty(source.shape, dtype, order)
+            backends.current_backend().copy(source, out)
+            np.testing.assert_array_equal(out, source)

@@ -23,6 +23,7 @@ from sklearn_triplespin._utils.arrays import NotFiniteError
 from tests.formulas import assert_close, dense, times
 
 FLOATS = [np.dtype(np.float32), np.dtype(np.float64)]
+CONVOLUTIONS = "circulant", "skew_circulant", "toeplitz", "hankel"
 floats = pytest.mark.parametrize("dtype", FLOATS, ids=str)
 structures = pytest.mark.parametrize("structure", STRUCTURES)
 
@@ -32,15 +33,16 @@ def draw(structure, n_rows, n_features, block_rows=None, ripple=False, seed=0):
     return StructuredMatrix.draw(structure, n_rows, n_features, block_rows, rng, ripple=ripple)
 
 
+def by_transforms(projector, X, out):
+    projector.routes[0].forward(X, projector.readout.sink(out), 1)
+
+
 def by_each_route(projector, X, width):
     """Outputs, each written between guard columns that must stay untouched."""
-    methods = [projector.forward_by_tiles]
-    if projector.matrix.structure != "gaussian":
-        methods.append(projector.forward_by_transforms)
-    for method in methods:
+    for route in projector.routes:
         for guard in 0, 1:
             out = np.full((X.shape[0], width + 2 * guard), 7, projector.dtype)
-            method(X, out[:, guard : guard + width], 1)
+            route.forward(X, projector.readout.sink(out[:, guard : guard + width]), 1)
             assert (out[:, :guard] == 7).all()
             assert (out[:, guard + width :] == 7).all()
             yield out[:, guard : guard + width]
@@ -74,17 +76,17 @@ def test_every_block_size(backend, dtype, power):
     for structure, k in ("hadamard", n + n // 8), ("hadamard_gaussian", n // 2 + 1):
         matrix = draw(structure, k, n - 3, ripple=True)
         out = np.empty((2, k), dtype)
-        Projector(matrix, dtype).forward_by_transforms(X, out, 1)
+        by_transforms(Projector(matrix, dtype), X, out)
         assert_close(out, times(matrix, X.T).T)
 
 
 @floats
-@pytest.mark.parametrize("structure", STRUCTURES[2:6])
+@pytest.mark.parametrize("structure", CONVOLUTIONS)
 def test_long_convolutions_agree_with_the_adjoint(backend, structure, dtype):
     d, rng = 2**14 - 5, np.random.default_rng(0)
     projector = Projector(draw(structure, 20000, d), dtype)
     X, out = rng.standard_normal((1, d)).astype(dtype), np.empty((1, 20000), dtype)
-    projector.forward_by_transforms(X, out, 1)
+    by_transforms(projector, X, out)
     picked = rng.choice(20000, 30, replace=False)
     rows = projector.adjoint(sp.eye(20000, format="csr")[picked], 1)
     assert_close(out[0, picked], rows.astype(float) @ X[0], factor=2)
@@ -146,10 +148,11 @@ def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation)
             projector = Projector(matrix, dtype, Readout(1.0, activation))
             X = np.ones((9, 70), dtype)
             X[7, 69] = bad
-            for form in X, sp.csr_array(X):
-                for route in (projector.forward_by_tiles, projector.forward_by_transforms):
+            for form in X, X[7:8], sp.csr_array(X):
+                sink = projector.readout.sink(np.empty((form.shape[0], width), dtype))
+                for route in projector.routes:
                     with pytest.raises(NotFiniteError):
-                        route(form, np.empty((9, width), dtype), 1)
+                        route.forward(form, sink, 1)
 
 
 @structures
@@ -184,20 +187,19 @@ def words(n_rows, dtype=float, seed=0, per_row=6, vocabulary=WIDE):
     return sp.csr_array((rng.random(len(indices), dtype), indices, indptr), (n_rows, WIDE))
 
 
-def project(matrix, X, feature_scales=None):
-    out = np.empty((X.shape[0], matrix.n_rows), X.dtype)
-    return Projector(matrix, X.dtype, None, feature_scales).forward(X, out, 2)
+def project(projector, X):
+    return projector.forward(X, np.empty((X.shape[0], projector.matrix.n_rows), X.dtype), 2)
 
 
-def assert_projects(matrix, X, feature_scales=None):
+def assert_projects(projector, X, feature_scales=1):
     """Compares a few rows, since the formula is slow."""
-    rows = X[[0, -1]].toarray() * (1 if feature_scales is None else feature_scales)
-    if matrix.structure in STRUCTURES[2:6]:  # their formulas build whole blocks
+    matrix, rows = projector.matrix, X[[0, -1]].toarray() * feature_scales
+    if matrix.structure in CONVOLUTIONS:  # their formulas build whole blocks
         expected = np.empty((2, matrix.n_rows))
-        Projector(matrix, FLOATS[1]).forward_by_transforms(rows, expected, 1)
+        by_transforms(Projector(matrix, FLOATS[1]), rows, expected)
     else:
         expected = times(matrix, rows.T).T
-    assert_close(project(matrix, X, feature_scales)[[0, -1]], expected, factor=2)
+    assert_close(project(projector, X)[[0, -1]], expected, factor=2)
 
 
 @pytest.mark.parametrize("structure", ["hadamard", "hankel", "gaussian"])
@@ -206,9 +208,12 @@ def test_later_sparse_batches_match_the_formula(path, structure, dtype, limit, m
     monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", limit)
     matrix = draw(structure, 70, WIDE, ripple=True)
     scales = np.random.default_rng(0).uniform(0.5, 2, WIDE)
+    plain, scaled = Projector(matrix, dtype), Projector(matrix, dtype, None, scales)
     # Under 1 MiB, these add to the table, hit it, fill it, and overflow it.
     for n_rows, seed in (2, 0), (250, 1), (2, 2), (250, 1), (260, 3), (270, 4), (700, 5), (2, 0):
-        assert_projects(matrix, words(n_rows, dtype, seed), scales if seed % 2 else None)
+        assert_projects(plain, words(n_rows, dtype, seed))
+        if seed < 3:
+            assert_projects(scaled, words(n_rows, dtype, seed), scales)
 
 
 @floats
@@ -217,9 +222,10 @@ def test_later_sparse_batches_match_the_formula(path, structure, dtype, limit, m
 )
 def test_all_kept_columns_are_the_matrix(backend, structure, dtype, k, block_rows):
     matrix = draw(structure, k, WIDE, block_rows)
-    project(matrix, words(1, dtype))
+    projector = Projector(matrix, dtype)
+    projector.prepare(words(100, dtype), 2)
     identity = sp.eye(WIDE, dtype=dtype, format="csr")
-    assert_close(project(matrix, identity), Projector(matrix, FLOATS[1]).toarray().T, factor=2)
+    assert_close(project(projector, identity), Projector(matrix, FLOATS[1]).toarray().T, factor=2)
 
 
 @floats
@@ -236,7 +242,22 @@ def test_many_fortran_rows_give_what_c_rows_do(backend, dtype, width):
         bad = np.asfortranarray(X)
         bad[-1, -1] = np.nan
         with pytest.raises(NotFiniteError):
-            projector.forward_by_tiles(bad, np.empty((len(X), width), dtype), 1)
+            projector.routes[-1].forward(bad, projector.readout.sink(expected), 1)
+
+
+@floats
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (4, 2), (16, 3)])
+def test_very_many_narrow_rows_give_what_few_do(backend, dtype, d, k):
+    matrix, X = draw("gaussian", k, d), np.random.default_rng(0).random((2**14 + 5, d), dtype)
+    scales = np.arange(1.0, k + 1)
+    projector = Projector(matrix, dtype, Readout(scales))
+    for out in by_each_route(projector, X, k):
+        assert_close(out, X @ dense(matrix).T * scales)
+    for row in 0, -1:
+        bad = X.copy()
+        bad[row, -1] = np.inf
+        with pytest.raises(NotFiniteError):
+            projector.forward(bad, np.empty((len(X), k), dtype), 1)
 
 
 def held_bytes():
@@ -275,31 +296,74 @@ def test_a_model_keeps_columns_within_the_limit_and_saves_none(
 @pytest.mark.parametrize("structure", ["hadamard", "gaussian"])
 def test_dense_input_keeps_no_matrix_alive(path, structure):
     matrix = draw(structure, 2, 4)
-    project(matrix, np.ones((20000, 4), np.float32))
+    project(Projector(matrix, FLOATS[0]), np.ones((20000, 4), np.float32))
     stored = weakref.ref(matrix.gaussians), weakref.ref(matrix.signs)
     del matrix
     gc.collect()
     assert [array() for array in stored] == [None, None]
 
 
+@pytest.mark.parametrize(
+    ("temporary", "prepared_rows", "calls", "keeps"),
+    [(False, 200, 0, True), (False, 1, 1, False), (False, 1, 2, True), (True, 200, 3, False)],
+)
+def test_columns_are_kept_after_a_large_fit_or_a_second_call(
+    path, temporary, prepared_rows, calls, keeps
+):
+    projector = Projector(draw("hadamard", 200, WIDE), FLOATS[1], temporary=temporary)
+    tracemalloc.start()
+    try:
+        projector.prepare(words(prepared_rows), 1)
+        for _ in range(calls):
+            project(projector, words(2))
+        assert (held_bytes() > 200 * WIDE * 8) == keeps
+    finally:
+        tracemalloc.stop()
+
+
+def test_no_memory_for_columns_is_no_error(monkeypatch):
+    def fail(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(strided, "fill_columns", fail)
+    projector = Projector(draw("hadamard", 70, WIDE), FLOATS[1])
+    projector.prepare(words(600), 1)
+    for n_rows in 2, 2, 600:
+        assert_projects(projector, words(n_rows))
+
+
+def test_offsets_and_gains_hold_for_one_call(path):
+    rng, matrix = np.random.default_rng(0), draw("hadamard", 70, 40)
+    projector = Projector(matrix, FLOATS[1], Readout(1.0, Activation.FOURIER))
+    X, (offsets, gains) = rng.random((3000, 40)), rng.uniform(-9, 9, (2, 3000))
+    for arguments, shift, gain in ((offsets, gains), offsets[:, None], gains[:, None]), ((), 0, 1):
+        angles = X @ dense(matrix).T + shift
+        for form in X, sp.csr_array(X):
+            out = projector.forward(form, np.empty((3000, 140)), 2, *arguments)
+            assert_close(out, gain * np.hstack([np.cos(angles), np.sin(angles)]), factor=10)
+    with pytest.raises(NotFiniteError):
+        projector.forward(X, out, 1, gains=gains * np.inf)
+
+
 def test_a_bad_cache_limit_is_refused(monkeypatch):
     monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", "1GB")
     with pytest.raises(ValueError, match="whole number of MiB"):
-        project(draw("hadamard", 70, WIDE), words(2))
+        project(Projector(draw("hadamard", 70, WIDE), FLOATS[1]), words(2))
 
 
 @pytest.mark.parametrize("limit", ["", "2"])
-def test_threads_may_share_a_matrix(limit, monkeypatch):
+def test_threads_may_share_a_projector(limit, monkeypatch):
     monkeypatch.setenv("TRIPLESPIN_CACHE_MIB", limit)
-    matrix = draw("hadamard", 70, WIDE)
+    projector = Projector(draw("hadamard", 70, WIDE), FLOATS[1])
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda seed: assert_projects(matrix, words(260, seed=seed)), range(16)))
+        list(pool.map(lambda seed: assert_projects(projector, words(260, seed=seed)), range(16)))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_child_forked_while_columns_are_made_does_not_hang(monkeypatch):
-    matrix, X = draw("hadamard", 70, WIDE), words(600)
+    projector, X = Projector(draw("hadamard", 70, WIDE), FLOATS[1]), words(600)
+    project(projector, words(1))
     building, forked, fill = threading.Event(), threading.Event(), strided.fill_columns
 
     def slow_fill(*arguments):
@@ -309,8 +373,8 @@ def test_a_child_forked_while_columns_are_made_does_not_hang(monkeypatch):
         fill(*arguments)
 
     monkeypatch.setattr(strided, "fill_columns", slow_fill)
-    child = multiprocessing.get_context("fork").Process(target=assert_projects, args=(matrix, X))
-    parent = threading.Thread(target=project, args=(matrix, X))
+    child = multiprocessing.get_context("fork").Process(target=assert_projects, args=(projector, X))
+    parent = threading.Thread(target=project, args=(projector, X))
     parent.start()
     assert building.wait(30)
     child.start()

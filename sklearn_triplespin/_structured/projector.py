@@ -1,0 +1,101 @@
+"""One matrix, applied by the cheapest of its routes.
+
+The routes agree to rounding, and the choice never depends on the number of threads.
+"""
+
+import numpy as np
+
+from .._backend import Readout, current_backend
+from .._utils.arrays import NotFiniteError
+from .._utils.typing import Array, Data, DType
+from .blocks import Blocks
+from .cache import KeptColumns
+from .families import DENSE
+from .matrix import StructuredMatrix
+from .routes import Tiles, Transforms
+
+
+def activate(Y: Array, readout: Readout, out: Array) -> None:
+    """Fill ``out`` with the readout of finished projections."""
+    sink = readout.in_sink_units(Y.shape[1], Y.dtype).sink(out)
+    with np.errstate(all="ignore"):
+        if not current_backend().activate(Y, sink):
+            raise NotFiniteError
+
+
+class Projector:
+    """Applies a matrix and a readout to dense or CSR rows. Threads may share it.
+
+    ``feature_scales`` multiply the columns of the matrix, or of X, at no cost.
+    ``ordered`` keeps to one route and one order of arithmetic, for hashes.
+    ``temporary`` says that it serves one job, and so should keep no columns for later ones.
+    """
+
+    def __init__(
+        self,
+        matrix: StructuredMatrix,
+        dtype: DType,
+        readout: Readout | None = None,
+        feature_scales: Array | None = None,
+        *,
+        ordered: bool = False,
+        temporary: bool = False,
+    ) -> None:
+        self.matrix, self.dtype = matrix, dtype
+        self.readout = (readout or Readout()).in_sink_units(matrix.n_rows, dtype)
+        backend = current_backend().ordered() if ordered else current_backend()
+        blocks = Blocks(matrix, dtype, backend)
+        self._tiles = Tiles(blocks, feature_scales)
+        self.routes: list[Transforms | Tiles] = [self._tiles]
+        if matrix.structure != DENSE:
+            transforms = Transforms(blocks, feature_scales)
+            self.routes = [transforms] if ordered else [transforms, self._tiles]
+        # Seconds for one dense row.
+        self.row_cost = self.routes[0].row_cost
+        self._kept = None if ordered or temporary else KeptColumns(self._tiles, self.row_cost)
+
+    def prepare(self, X: Data, n_jobs: int | None) -> None:
+        """Build now the columns that later calls will gain from, if their rows are like X's."""
+        if self._kept and self._kept.suits(X):
+            self._kept.prepare(X, n_jobs)
+
+    def forward(
+        self,
+        X: Data,
+        out: Array,
+        n_jobs: int | None,
+        offsets: Array | None = None,
+        gains: Array | None = None,
+    ) -> Array:
+        """Fill ``out`` with the readout of X times the transposed matrix.
+
+        ``offsets`` and ``gains`` are the readout's, for the rows of this X.
+        """
+        readout = self.readout
+        if offsets is not None or gains is not None:
+            readout = readout._replace(offsets=offsets, gains=gains)
+        sink = readout.sink(out)
+        route = min(self.routes, key=lambda route: route.cost(X))
+        if self._kept and self._kept.suits(X):
+            if self._kept.cost(X) > route.cost(X):
+                self._kept.record_miss(X, route.cost(X))
+            elif columns := self._kept.fetch(X, n_jobs):
+                self._tiles.multiply_sparse(X, columns, sink, n_jobs)
+                return out
+        route.forward(X, sink, n_jobs)
+        return out
+
+    def adjoint(self, Y: Data, n_jobs: int | None) -> Array:
+        """Y times the matrix, with the readout's scales."""
+        out = np.zeros((Y.shape[0], self.matrix.n_features), self.dtype)
+        route = min(self.routes, key=lambda route: route.cost(out))
+        route.adjoint(Y, np.asarray(self.readout.scales), out, n_jobs)
+        return out
+
+    def toarray(self) -> Array:
+        """The dense matrix, with the readout's scales."""
+        dense = np.empty((self.matrix.n_rows, self.matrix.n_features), self.dtype)
+        for first, stop, tile in self._tiles.scaled():
+            dense[first:stop] = tile.T
+        dense *= np.reshape(self.readout.scales, (-1, 1))
+        return dense
