@@ -55,37 +55,10 @@ PyObject* half_gram_csr(const Kernels<T>& kernels, Arguments& args) {
   return run(args, kernels.logistic.half_gram_csr, x, weights, out);
 }
 
-// The older entry point to all three passes, for as long as _glm/dense.py calls it.
-template <class T>
-PyObject* sweep(const Kernels<T>& kernels, Arguments& args) {
-  const auto x = args.take_matrix<const T>("X");
-  const auto& passes =
-      args.take_flag() ? kernels.logistic.in_type_of_x : kernels.logistic.in_double;
-  const auto v = args.take_matrix<const double>("V");
-  const auto weights = args.take_vector<const double>("weights", x.rows);
-  const auto labels = args.take_vector_or_none<const std::int32_t>("labels", x.rows);
-  Rows<const double> curvature{};
-  if (!args.take_none())
-    curvature = args.take_matrix<const double>("probabilities", v.rows, x.rows);
-  const auto z = args.take_matrix<double>("Z", v.rows, x.rows);
-  Pass<T> pass{x, v, weights, args.take_matrix<double>("G", v.rows, x.columns + 1)};
-  require(x.columns >= kMinPassFeatures && v.rows >= 1 && v.rows <= kMaxPassVectors &&
-              v.columns == x.columns + 1, "V does not fit X");
-  if (labels) return run(args, passes.gradient, pass, labels, z);
-  const std::vector<double> ones(v.rows == 1 ? x.rows : 0, 1.0);
-  if (v.rows == 1) curvature = {ones.data(), 1, x.rows, 0};
-  if (curvature.rows) return run(args, passes.hessian_product, pass, curvature, z);
-  pass.total.rows /= 2;
-  return run(args, passes.hessian_product_at, pass);
-}
-
 }  // namespace
 
-PyMethodDef logistic_bindings[] = {BINDING(logistic_gradient),
-                                   BINDING(logistic_hessian_product),
-                                   BINDING(logistic_hessian_product_at),
-                                   BINDING(half_gram_csr),
-                                   BINDING(sweep),
-                                   {}};
+PyMethodDef logistic_bindings[] = {
+    BINDING(logistic_gradient), BINDING(logistic_hessian_product),
+    BINDING(logistic_hessian_product_at), BINDING(half_gram_csr), {}};
 
 }  // namespace triplespin
