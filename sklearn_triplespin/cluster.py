@@ -24,18 +24,14 @@ from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["RandomProjectionTreeQuantizer"]
 
-
-def _read(state: State) -> tuple[Rotation, Tree]:
-    d = read_int(state, "n_features_in_", 1)
-    rotation = Rotation.from_state(read(state, "_rotation", dict), d)
-    tree = Tree.from_state(read(state, "_tree", dict), rotation.matrix.n_rows)
-    dtype = float_type(read(state, "cluster_centers_", np.ndarray))
-    read_array(state, "cluster_centers_", (tree.n_leaves, d), dtype)
-    return rotation, tree
+_MAX_DIRECTIONS = 2**14
+# The rows whose median centres X. That only keeps float32's digits, so a few will do.
+_MEDIAN_ROWS = 256
 
 
 def _project(rotation: Rotation, X: Data, n_jobs: int | None) -> Iterator[Array]:
-    for _, Y, exponents in rotation.apply(X, n_jobs):
+    """Batches of rotated rows, in float64 and the unit of X."""
+    for _, Y, exponents in rotation.rotate(X, n_jobs):
         with np.errstate(over="ignore"):
             yield require_no_overflow(Y * np.ldexp(1.0, exponents)[:, None])
 
@@ -92,6 +88,10 @@ class RandomProjectionTreeQuantizer(
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    Dasgupta and Freund, "Random projection trees for vector quantization", 2009.
+
     Examples
     --------
     >>> from sklearn.datasets import load_digits
@@ -103,6 +103,7 @@ class RandomProjectionTreeQuantizer(
     """
 
     _finite_state = ("_rotation", "_tree", "cluster_centers_")
+    _typed_state = ("_rotation", "_tree")
 
     def __init__(
         self,
@@ -141,7 +142,7 @@ class RandomProjectionTreeQuantizer(
         """
         max_depth = check_int(self.max_depth, "max_depth", 0)
         least = check_int(self.min_samples_leaf, "min_samples_leaf", 1)
-        n_rows = check_int(self.n_directions, "n_directions", 1, 2**14)
+        n_rows = check_int(self.n_directions, "n_directions", 1, _MAX_DIRECTIONS)
         n_jobs, rng = check_n_jobs(self.n_jobs), check_random_state(self.random_state)
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
@@ -150,14 +151,13 @@ class RandomProjectionTreeQuantizer(
             width = hashed_width(d)
             rotation = draw_rotation(self.structure, n_rows, d, width, self.block_rows, rng)
             with np.errstate(all="ignore"), finite_results(self, X):
-                # Only to keep float32's digits, so a few rows will do.
-                rotation = rotation.centred_on_median(X[:: n // 256 + 1])
+                rotation = rotation.centred_on_median(X[:: n // _MEDIAN_ROWS + 1])
                 Y = np.vstack(list(_project(rotation, X, n_jobs)))
             tree = grow_tree(Y, max_depth, min(least, n))
             self.labels_ = tree.leaves(Y)
             means = cell_means(X, self.labels_, tree.n_leaves)
             self.cluster_centers_ = means.astype(float_type(X), copy=False)
-            self._rotation, self._tree = rotation.to_state(), tree._asdict()
+            self._rotation, self._tree = rotation, tree
         return self
 
     def predict(self, X: Any) -> Array:
@@ -174,10 +174,10 @@ class RandomProjectionTreeQuantizer(
             Row numbers in ``cluster_centers_``.
         """
         self._check_fitted()
-        (rotation, tree), n_jobs = _read(self.__dict__), check_n_jobs(self.n_jobs)
-        X = check_input(self, X, reset=False, finite=False)
+        X, n_jobs = check_input(self, X, reset=False, finite=False), check_n_jobs(self.n_jobs)
         with finite_results(self, X):
-            return np.concatenate([tree.leaves(Y) for Y in _project(rotation, X, n_jobs)])
+            batches = _project(self._rotation, X, n_jobs)
+            return np.concatenate([self._tree.leaves(Y) for Y in batches])
 
     def fit_predict(self, X: Any, y: Any = None) -> Array:
         """Grow the tree, and return ``labels_``.
@@ -236,12 +236,20 @@ class RandomProjectionTreeQuantizer(
 
     @property
     def _n_features_out(self) -> int:
-        return len(self.cluster_centers_)
+        return self._tree.n_leaves
 
-    def _parse_state(self, state: State) -> None:
-        n_cells, labels = _read(state)[1].n_leaves, read(state, "labels_", np.ndarray)
-        labels = read_array(state, "labels_", (max(labels.size, 1),), np.int64)
-        require(labels.min() == 0 and labels.max() == n_cells - 1, "'labels_' is out of range")
+    def _parse_state(self, state: State) -> State:
+        d = read_int(state, "n_features_in_", 1)
+        rotation = Rotation.from_state(read(state, "_rotation", dict), d)
+        tree = Tree.from_state(read(state, "_tree", dict), rotation.matrix.n_rows)
+        dtype = float_type(read(state, "cluster_centers_", np.ndarray))
+        read_array(state, "cluster_centers_", (tree.n_leaves, d), dtype)
+        size = max(read(state, "labels_", np.ndarray).size, 1)
+        labels = read_array(state, "labels_", (size,), np.int64)
+        require(
+            labels.min() == 0 and labels.max() == tree.n_leaves - 1, "'labels_' is out of range"
+        )
+        return {"_rotation": rotation, "_tree": tree}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -7,10 +7,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._dask.lazy import by_chunk, open_rows, reduce_rows
-from ._hashing.multiprobe import cheapest_keys, ranked_vertices
+from ._hashing.multiprobe import likeliest_keys
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
 from ._quantize.tree import one_hot
 from ._structured import MAX_ROWS, block_size
+from ._utils.arrays import spans
 from ._utils.base import VersionedEstimator
 from ._utils.data import allocate, check_input, finite_results, sparse_output
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs
@@ -20,7 +21,9 @@ from ._utils.typing import Array, Data, Seed, State
 __all__ = ["CrossPolytopeHasher", "HyperplaneHasher"]
 
 _ENCODINGS = ("ordinal", "onehot")
-_MAX_NAMES = 2**20
+_MAX_NAMES = _MAX_PROBES = 2**20
+# The probes that are ranked at once.
+_PROBE_BATCH = 2**18
 
 
 def _read_rotation(state: State) -> Rotation:
@@ -28,7 +31,7 @@ def _read_rotation(state: State) -> Rotation:
 
 
 class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
-    _finite_state = ("_rotation",)
+    _finite_state = _typed_state = ("_rotation",)
 
     def _draw(self, X: Data, n_rows: int, width: int) -> None:
         center = check_bool(self.center, "center")
@@ -36,14 +39,12 @@ class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstima
         rng = check_random_state(self.random_state)
         rotation = draw_rotation(self.structure, n_rows, X.shape[1], width, self.block_rows, rng)
         if center:
-            rotation = rotation.centred(reduce_rows(self, X, rotation.sums, np.add))
-        self._rotation = rotation.to_state()
+            rotation = rotation.centred_on_mean(reduce_rows(self, X, rotation.sums, np.add))
+        self._rotation = rotation
 
-    def _checked(self, X: Any) -> tuple[Data, Rotation, int | None]:
+    def _checked(self, X: Any) -> tuple[Data, int | None]:
         self._check_fitted()
-        self._parse_state(self.__dict__)
-        X = check_input(self, X, reset=False, finite=False)
-        return X, _read_rotation(self.__dict__), check_n_jobs(self.n_jobs)
+        return check_input(self, X, reset=False, finite=False), check_n_jobs(self.n_jobs)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -106,6 +107,11 @@ class CrossPolytopeHasher(_Hasher):
 
     format_version_ : int
         The version of the stored state.
+
+    References
+    ----------
+    Andoni, Indyk, Laarhoven, Razenshteyn and Schmidt, "Practical and optimal LSH for
+    angular distance", 2015.
 
     Examples
     --------
@@ -193,13 +199,13 @@ class CrossPolytopeHasher(_Hasher):
         keys : int64 ndarray of shape (n_samples, n_tables), or CSR matrix
             With ``encode="onehot"``, of shape (n_samples, n_tables * n_keys).
         """
-        X, rotation, n_jobs = self._checked(X)
+        X, n_jobs = self._checked(X)
         n_tables, n_hashes = self._n_tables, self._n_hashes
         keys = allocate(X.shape[0], n_tables, np.dtype(np.int64), "n_tables")
         digits = (2 * self.polytope_dim_) ** np.arange(n_hashes - 1, -1, -1, dtype=np.int64)
         with finite_results(self, X):
-            for rows, out, _ in rotation.apply(X, n_jobs, n_tables * n_hashes):
-                keys[rows] = out.view(np.uint32)[:, 1::2].reshape(-1, n_tables, n_hashes) @ digits
+            for rows, vertices in self._rotation.vertices(X, n_tables * n_hashes, n_jobs):
+                keys[rows] = vertices.reshape(-1, n_tables, n_hashes) @ digits
         if self._encode == "ordinal":
             return keys
         columns = keys + np.arange(n_tables) * self.n_keys_
@@ -221,20 +227,17 @@ class CrossPolytopeHasher(_Hasher):
         keys : int64 ndarray of shape (n_samples, n_tables, n_probes)
             Distinct, likeliest first. ``keys[..., 0]`` are the rows' own.
         """
-        X, rotation, n_jobs = self._checked(X)
-        count = check_int(n_probes, "n_probes", 1, min(self.n_keys_, 2**20))
+        X, n_jobs = self._checked(X)
+        count = check_int(n_probes, "n_probes", 1, min(self.n_keys_, _MAX_PROBES))
         n_tables, p = self._n_tables, self.polytope_dim_
         keys = allocate(X.shape[0], n_tables * count, np.dtype(np.int64), "n_tables * n_probes")
-        step = max(2**18 // (n_tables * count), 1)
+        keys = keys.reshape(-1, n_tables, count)
         with finite_results(self, X):
-            for rows, Y, _ in rotation.apply(X, n_jobs):
+            for rows, Y, _ in self._rotation.rotate(X, n_jobs):
                 Y = Y.reshape(len(Y), n_tables, -1, p)
-                for first in range(0, len(Y), step):
-                    part = np.moveaxis(Y[first : first + step], 2, 0)
-                    ranked = [(*ranked_vertices(y, count), 2 * p) for y in part]
-                    found = cheapest_keys(ranked, count)[0]
-                    keys[rows][first : first + step] = found.reshape(len(found), -1)
-        return keys.reshape(-1, n_tables, count)
+                for low, high in spans(0, len(Y), max(_PROBE_BATCH // (n_tables * count), 1)):
+                    keys[rows][low:high] = likeliest_keys(Y[low:high], count)
+        return keys
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Name the output columns, of which there may be up to 2 ** 20.
@@ -262,12 +265,14 @@ class CrossPolytopeHasher(_Hasher):
     def _n_features_out(self) -> int:
         return self._n_tables * (self.n_keys_ if self._encode == "onehot" else 1)
 
-    def _parse_state(self, state: State) -> None:
+    def _parse_state(self, state: State) -> State:
         p, n_hashes = read_int(state, "polytope_dim_", 1), read_int(state, "_n_hashes", 1, 63)
         n_rows = read_int(state, "_n_tables", 1) * n_hashes * p
-        require(_read_rotation(state).matrix.n_rows == n_rows, "the tables do not match the matrix")
+        rotation = _read_rotation(state)
+        require(rotation.matrix.n_rows == n_rows, "the tables do not match the matrix")
         read_int(state, "n_keys_", (2 * p) ** n_hashes, min((2 * p) ** n_hashes, 2**63))
         read_choice(state, "_encode", _ENCODINGS)
+        return {"_rotation": rotation}
 
 
 class HyperplaneHasher(_Hasher):
@@ -311,6 +316,10 @@ class HyperplaneHasher(_Hasher):
 
     format_version_ : int
         The version of the stored state.
+
+    References
+    ----------
+    Charikar, "Similarity estimation techniques from rounding algorithms", 2002.
 
     Examples
     --------
@@ -375,10 +384,10 @@ class HyperplaneHasher(_Hasher):
         codes : uint8 ndarray of shape (n_samples, ceil(n_bits / 8))
             Bit i is bit ``i % 8``, from the lowest, of byte ``i // 8``, as in faiss.
         """
-        X, rotation, n_jobs = self._checked(X)
+        X, n_jobs = self._checked(X)
         codes = allocate(X.shape[0], self._n_features_out, np.dtype(np.uint8), "n_bits / 8")
         with finite_results(self, X):
-            for rows, Y, _ in rotation.apply(X, n_jobs):
+            for rows, Y, _ in self._rotation.rotate(X, n_jobs):
                 codes[rows] = np.packbits(Y >= 0, axis=1, bitorder="little")
         return codes
 
@@ -386,6 +395,7 @@ class HyperplaneHasher(_Hasher):
     def _n_features_out(self) -> int:
         return -(-self.n_bits_ // 8)
 
-    def _parse_state(self, state: State) -> None:
-        n_rows = _read_rotation(state).matrix.n_rows
-        read_int(state, "n_bits_", n_rows, n_rows)
+    def _parse_state(self, state: State) -> State:
+        rotation = _read_rotation(state)
+        read_int(state, "n_bits_", rotation.matrix.n_rows, rotation.matrix.n_rows)
+        return {"_rotation": rotation}

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
-from ._neighbors.index import ALGORITHMS, MAX_POINTS, OTHER_METRIC, Index, Settings
-from ._neighbors.other_metrics import HASHED_METRICS, Metric
-from ._neighbors.points import Points
+from ._neighbors.filters import ExactScan, Segment
+from ._neighbors.index import ALGORITHMS, MAX_POINTS, Index, Settings
+from ._neighbors.metrics import Metric, Search, resolve_metric
+from ._neighbors.stores import Store
 from ._neighbors.tables import MAX_TABLES, rotated_width
 from ._structured import STRUCTURES, block_size, resolve_block_rows
 from ._utils.base import VersionedEstimator
@@ -24,22 +24,6 @@ __all__ = ["CrossPolytopeNeighbors"]
 
 _MODES = ("distance", "connectivity")
 _TREES = ("kd_tree", "ball_tree")
-
-
-def _read_index(state: State) -> Index:
-    return Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
-
-
-def _allowed(index: Index, mask: Any) -> Array:
-    if mask is None:
-        return index.alive
-    mask = np.asarray(mask)
-    if mask.dtype != bool or mask.shape != index.alive.shape:
-        raise ValueError(
-            f"mask must hold a bool for each of the {len(index.alive)} ids, removed "
-            f"ones included; got {mask.dtype} of shape {mask.shape}."
-        )
-    return mask & index.alive
 
 
 class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
@@ -121,6 +105,11 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    Andoni, Indyk, Laarhoven, Razenshteyn and Schmidt, "Practical and optimal LSH for
+    angular distance", 2015.
+
     Examples
     --------
     >>> from sklearn_triplespin import CrossPolytopeNeighbors
@@ -131,7 +120,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     array([[1, 2]])
     """
 
-    _finite_state = ("_index",)
+    _finite_state = _typed_state = ("_index",)
 
     def __init__(
         self,
@@ -168,26 +157,15 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _metric(self) -> Metric:
-        metric = Metric.from_parameters(self.metric, self.p, self.metric_params)
-        if metric.function == "cosine" and self.p not in (2, None):
-            raise ValueError(
-                f"p={self.p} has no meaning with metric='cosine', which is the default here. "
-                "Pass metric='minkowski' to use it."
-            )
-        return metric
-
     def _settings(self, n_features: int, metric: Metric) -> Settings:
         algorithm = check_choice(self.algorithm, "algorithm", ALGORITHMS + _TREES)
-        hashed = metric.function in HASHED_METRICS
         check_int(self.leaf_size, "leaf_size", 1)
         check_choice(self.mode, "mode", _MODES)
         check_real(self.radius, "radius", 0, ends="[]")
         check_verbose(self.verbose)
         n = block_size(rotated_width(n_features))
         return Settings(
-            str(metric.function) if hashed else OTHER_METRIC,
-            algorithm if hashed and algorithm not in _TREES else "brute",
+            algorithm if metric.hashed and algorithm not in _TREES else "brute",
             # As in scikit-learn, None leaves the number to each query.
             1 if self.n_neighbors is None else check_int(self.n_neighbors, "n_neighbors", 1),
             check_real(self.target_recall, "target_recall", 0, 1, ends="(]"),
@@ -199,19 +177,18 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     def _keep(self, index: Index) -> None:
         k = index.settings.n_neighbors
-        self._index = index.to_state()
-        self.n_samples_fit_ = len(index.alive)
-        self.recall_ = index.tuning.recall(k)
-        self.algorithm_ = "lsh" if index.tuning.effort(k).shortlist else "brute"
+        self._index, self.n_samples_fit_ = index, len(index.alive)
+        self.recall_ = index.tuning.level(k).recall
+        self.algorithm_ = "brute" if index.tuning.filter(k) == ExactScan() else "lsh"
 
     def _fitted_index(self) -> Index:
         self._check_fitted()
-        return _read_index(self.__dict__)
+        return self._index
 
-    def _points(self, index: Index, X: Any) -> Points:
+    def _store(self, X: Any) -> Store:
         X = check_input(self, X, reset=False, finite=False)
         with finite_results(self, X):
-            return index.built.like(X)
+            return self._index.store(X)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Store a copy of X, with ids 0, 1, ..., and tune the search.
@@ -231,12 +208,11 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
-            metric = self._metric()
+            metric = resolve_metric(self.metric, self.p, self.metric_params)
             settings, n_jobs = self._settings(X.shape[1], metric), check_n_jobs(self.n_jobs)
             check_int(X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
-                points = Points.copy_of(X, settings.metric == "cosine", sp.issparse(X))
-            self._keep(Index.build(settings, metric, points, n_jobs))
+                self._keep(Index.build(settings, metric, X, n_jobs))
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -257,8 +233,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         if not hasattr(self, "_index"):
             return self.fit(X)
-        index = self._fitted_index()
-        points = self._points(index, X)
+        index, points = self._index, self._store(X)
         check_int(len(index.alive) + points.size, "The number of points", 1, MAX_POINTS)
         with self._fitting():
             self._keep(index.added(points, check_n_jobs(self.n_jobs)))
@@ -301,24 +276,28 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         self : object
             The tuned index.
         """
-        index = self._fitted_index()
-        points, now = (
-            self._points(index, queries),
-            self._settings(self.n_features_in_, index.metric),
-        )
-        settings = index.settings._replace(
-            target_recall=now.target_recall, n_neighbors=now.n_neighbors
-        )
-        index = index._replace(settings=settings)
+        index, points = self._fitted_index(), self._store(queries)
+        now, n_jobs = self._settings(self.n_features_in_, index.metric), check_n_jobs(self.n_jobs)
         with self._fitting():
-            self._keep(index.calibrated(points, check_n_jobs(self.n_jobs)))
+            self._keep(index.calibrated(points, now.n_neighbors, now.target_recall, n_jobs))
         return self
 
-    def _queries(self, index: Index, X: Any) -> tuple[Points, Array | None]:
-        if X is not None:
-            return self._points(index, X), None
-        own_ids = np.flatnonzero(index.alive)
-        return index.points(own_ids), own_ids
+    def _queries(self, X: Any) -> Store:
+        return (
+            self._index.points(np.flatnonzero(self._index.alive)) if X is None else self._store(X)
+        )
+
+    def _segments(self, mask: Any) -> tuple[Segment, Segment]:
+        """The points that a search under this mask may return."""
+        if mask is None:
+            return self._index.segments
+        mask, n = np.asarray(mask), len(self._index.alive)
+        if mask.dtype != bool or mask.shape != (n,):
+            raise ValueError(
+                f"mask must hold a bool for each of the {n} ids, removed "
+                f"ones included; got {mask.dtype} of shape {mask.shape}."
+            )
+        return self._index.masked(mask)
 
     def kneighbors(
         self,
@@ -355,9 +334,8 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         index = self._fitted_index()
         k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
-        allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
-        stored = own_ids is not None
-        if k + stored > (n_allowed := np.count_nonzero(allowed)):
+        segments, queries, stored = self._segments(mask), self._queries(X), X is None
+        if k + stored > (n_allowed := sum(segment.count for segment in segments)):
             raise ValueError(
                 f"Expected n_neighbors {'<' if stored else '<='} n_samples_fit, but "
                 f"n_neighbors = {k}, n_samples_fit = {n_allowed}, not counting removed "
@@ -365,11 +343,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             )
         check_output_size(queries.size, k, "n_neighbors")
         with progress_bar(queries.size, "queries", self.verbose) as progress:
-            found = index.nearest(
-                queries, k + stored, allowed, check_n_jobs(self.n_jobs), progress, stored=stored
-            )
-        squares, ids = found if own_ids is None else found.without(own_ids)
-        return (index.distances(squares), ids) if return_distance else ids
+            search = Search(queries, check_n_jobs(self.n_jobs), progress, stored)
+            found = index.nearest(segments, search, k + stored)
+        scores, ids = found.without(np.flatnonzero(index.alive)) if stored else found
+        return (index.metric.distances(scores), ids) if return_distance else ids
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
         values = distances if mode == "distance" else np.ones(len(ids))
@@ -429,16 +406,16 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return self.kneighbors_graph(X, k, self.mode)
 
     def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:
+        """The distances, ids and row pointers of the radius graph."""
         index = self._fitted_index()
         radius = check_real(self.radius if radius is None else radius, "radius", 0, ends="[]")
-        allowed, (queries, own_ids) = _allowed(index, mask), self._queries(index, X)
+        segments, queries = self._segments(mask), self._queries(X)
         with progress_bar(queries.size, "queries", self.verbose) as progress:
-            rows, ids, squares = index.within(
-                queries, radius, allowed, check_n_jobs(self.n_jobs), progress
-            )
-        keep = slice(None) if own_ids is None else ids != own_ids[rows]
+            search = Search(queries, check_n_jobs(self.n_jobs), progress)
+            rows, ids, scores = index.within(segments, search, radius)
+        keep = ids != np.flatnonzero(index.alive)[rows] if X is None else slice(None)
         indptr = np.searchsorted(rows[keep], np.arange(queries.size + 1))
-        return index.distances(squares[keep]), ids[keep], indptr
+        return index.metric.distances(scores[keep]), ids[keep], indptr
 
     def radius_neighbors(
         self,
@@ -534,15 +511,12 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     def _n_features_out(self) -> int:
         return self.n_samples_fit_
 
-    def _parse_state(self, state: State) -> None:
-        index = _read_index(state)
-        for points in index.built, index.recent, index.examples:
-            points.check_contents()
-        if index.tables is not None:
-            index.tables.check_contents()
+    def _parse_state(self, state: State) -> State:
+        index = Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
         read_int(state, "n_samples_fit_", len(index.alive), len(index.alive))
         read_float(state, "recall_", 0)
         read_choice(state, "algorithm_", ALGORITHMS[1:])
+        return {"_index": index}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

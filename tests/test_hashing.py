@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from benchmarks.hashing import PAPER_COLLISIONS, collision_curve
 from sklearn_triplespin import CrossPolytopeHasher, HyperplaneHasher
-from sklearn_triplespin._structured import STRUCTURES, StructuredMatrix, routes
+from sklearn_triplespin._structured import STRUCTURES, routes
 from tests.formulas import times
 
 structures = pytest.mark.parametrize("structure", STRUCTURES)
@@ -18,7 +18,7 @@ def normal(*shape):
 
 
 def rotated(hasher, X):
-    return times(StructuredMatrix.from_state(hasher._rotation["matrix"]), X.T).T
+    return times(hasher._rotation.matrix, X.T).T
 
 
 @structures
@@ -91,7 +91,7 @@ def test_wide_input_is_feature_hashed(kind, center):
     hasher = kind(center=center, random_state=0)
     keys = hasher.fit_transform(X)
     np.testing.assert_array_equal(hasher.fit_transform(X.toarray()), keys)
-    assert hasher._rotation["matrix"]["n_features"] == 4096
+    assert hasher._rotation.matrix.n_features == 4096
     assert len(np.unique(keys, axis=0)) == 30
 
 

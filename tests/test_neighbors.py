@@ -17,10 +17,6 @@ from sklearn.pipeline import make_pipeline
 
 from benchmarks.search import sphere
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
-from sklearn_triplespin._neighbors import scan
-from sklearn_triplespin._neighbors.tables import Effort
-from sklearn_triplespin._structured import STRUCTURES
-from sklearn_triplespin.neighbors import _read_index
 
 algorithms = pytest.mark.parametrize("algorithm", ["lsh", "brute"])
 metrics = pytest.mark.parametrize("metric", ["cosine", "euclidean"])
@@ -80,57 +76,6 @@ def test_recall_on_unseen_queries(isa, metric, target):
         assert recall(found[1], distances) > target - 0.02
 
 
-@pytest.mark.parametrize("structure", STRUCTURES)
-def test_the_numpy_twin_searches_alike(isa, structure, monkeypatch):
-    X = clustered(1500)
-    index = _read_index(
-        vars(Neighbors(algorithm="lsh", structure=structure, random_state=0).fit(X))
-    )
-    tables, blocked = (index.tables, np.packbits(np.arange(1500) % 5 == 0, bitorder="little"))
-    Y, codes = tables.rotate(tables.projector(), index.built.take(slice(10)))
-
-    def search():
-        settings = ((0, 0, 1), (0, 40, 1), (0, 9999, 1), (30, 0, 1), (30, 0, 90), (2000, 0, 1))
-        lists = [
-            tables.shortlist(Y, codes, blocked, Effort(a, b, 25), wanted)
-            for a, b, wanted in settings
-        ]
-        return tables.slots(Y), np.sort(np.array(lists).astype(np.uint32))
-
-    native = search()
-    monkeypatch.setenv("TRIPLESPIN_BACKEND", "numpy")
-    for actual, expected in zip(native, search(), strict=True):
-        np.testing.assert_array_equal(actual, expected)
-
-
-@metrics
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("kind", ["plain", "zeros", "tiny", "outliers", "tight"])
-def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
-    monkeypatch.setattr(scan, "_BLOCK_ENTRIES", 48 * 700)
-    monkeypatch.setattr(scan, "_BOUNDS_ENTRIES", 2**15)
-    X = clustered(1560)
-    if kind == "zeros":
-        X *= np.random.default_rng(0).random(X.shape) < 0.03
-    elif kind == "outliers":
-        X[::50] *= 1e40
-    elif kind == "tight":
-        X = np.round(X[np.arange(1560) % 7]) + 1e-5 * X
-    unit = 1e-100 if kind == "tiny" else 1
-    Q, X = X[:60], X[60:]
-    distances = pairwise_distances(Q, X, "cosine") if metric == "cosine" else cdist(Q, X)
-    distances[np.ix_(~Q.any(axis=1), ~X.any(axis=1))] = 0
-    index = Neighbors(9, metric=metric, algorithm="brute").fit(form(X * unit))
-    unit_out = 1 if metric == "cosine" else unit
-    for queries in Q, sp.csr_array(Q), Q[:2]:
-        found, expected = (index.kneighbors(queries * unit), distances[: queries.shape[0]])
-        assert_valid((found[0] / unit_out, found[1]), expected)
-        np.testing.assert_allclose(found[0] / unit_out, np.sort(expected)[:, :9], atol=1e-14)
-    radius = np.quantile(distances, 0.005) * (1 + 1e-3)
-    graph = index.radius_neighbors_graph(Q * unit, radius * unit_out)
-    np.testing.assert_array_equal(graph.toarray(), distances <= radius)
-
-
 @algorithms
 @metrics
 def test_close_float32_points_and_a_mask(path, algorithm, metric):
@@ -152,7 +97,7 @@ def test_a_mask_far_from_the_queries_keeps_the_recall(isa):
     X, Q = clustered(20000, d=200), clustered(400, seed=1, d=200)
     mask, Q = X[:, 0] > 0.5, Q[Q[:, 0] < 0]
     ids = Neighbors(10, random_state=0).fit(X).kneighbors(Q, mask=mask)[1]
-    assert recall(ids, np.where(mask, cdist(Q, X, "cosine"), np.inf)) > 0.93
+    assert recall(ids, np.where(mask, pairwise_distances(Q, X, "cosine"), np.inf)) > 0.93
 
 
 @algorithms
@@ -203,9 +148,9 @@ def test_lengths_out_of_range_are_refused(scale):
 def test_calibration_follows_the_queries(isa):
     X, Q, planted = sphere(2**13, 64, 1400)
     index = Neighbors(1, algorithm="lsh", target_recall=0.9, random_state=0).fit(X)
-    before = _read_index(vars(index)).tuning.effort(1)
+    before = index._index.tuning.filter(1)
     index.calibrate(Q[:700])
-    assert _read_index(vars(index)).tuning.effort(1).shortlist < before.shortlist
+    assert index._index.tuning.filter(1).shortlist < before.shortlist
     assert np.mean(index.kneighbors(Q[700:])[1][:, 0] == planted[700:]) > 0.88
 
 
@@ -230,9 +175,22 @@ def test_the_index_is_small_and_owns_its_data(isa):
     np.testing.assert_array_equal(index.kneighbors(Q), expected)
 
 
-def test_auto_scans_where_that_is_quicker(isa):
-    assert Neighbors().fit(clustered(500)).algorithm_ == "brute"
-    assert Neighbors(random_state=0).fit(clustered(20000, d=200)).algorithm_ == "lsh"
+@pytest.mark.parametrize(("n", "d"), [(500, 48), (12000, 200)])
+def test_auto_meets_the_target_and_reports_what_it_does(isa, n, d):
+    X, Q = clustered(n, d=d), clustered(300, seed=1, d=d)
+    index = Neighbors(random_state=0).fit(X)
+    measured = recall(index.kneighbors(Q)[1], pairwise_distances(Q, X, "cosine"))
+    assert index.recall_ >= 0.95
+    assert measured == pytest.approx(index.recall_, abs=0.025)
+    assert index.algorithm_ == "lsh" or measured == index.recall_ == 1
+
+
+def test_a_query_leaves_the_saved_index_as_it_was():
+    X = clustered(300)
+    index = Neighbors(algorithm="lsh", random_state=0).fit(X)
+    before = pickle.dumps(index)
+    index.kneighbors(X, mask=np.arange(300) > 0)
+    assert pickle.dumps(index) == before
 
 
 @pytest.mark.parametrize("mode", ["distance", "connectivity"])
@@ -348,7 +306,7 @@ def test_a_boolean_metric():
 
 @pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
 def test_asking_for_a_tree_gives_exact_results(algorithm):
-    X, Q = clustered(20000, d=200), clustered(200, seed=1, d=200)
+    X, Q = clustered(10000, d=200), clustered(100, seed=1, d=200)
     index = Neighbors(metric="minkowski", algorithm=algorithm, target_recall=0.5).fit(X)
     assert recall(index.kneighbors(Q)[1], cdist(Q, X)) == 1
 

@@ -1,12 +1,12 @@
 """The step that all hashes share: shorten, centre and rotate the input."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import Activation, Readout
+from .._backend import Activation, Readout, current_backend
 from .._structured import Projector, StructuredMatrix, block_size
 from .._utils.arrays import (
     FLOAT32,
@@ -21,9 +21,13 @@ from .._utils.arrays import (
 from .._utils.bits import mix
 from .._utils.state import read, read_array, read_int, require
 from .._utils.typing import Array, Data, DType, State
-from .centring import centre_rows
 
+# In features. Keys depend on both.
 _MAX_WIDTH, _HASHED_WIDTH = 2**14, 2**12
+# The rotated coordinates of a batch.
+_BATCH_ENTRIES = 2**21
+# A row whose squared length is outside this range is rescaled for float32.
+_SHORTEST, _LONGEST = 1e-20, 1e20
 
 
 def hashed_width(n_features: int, least: int = 1) -> int:
@@ -33,7 +37,8 @@ def hashed_width(n_features: int, least: int = 1) -> int:
     return min(max(_HASHED_WIDTH, block_size(least)), n_features)
 
 
-class Rotation(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rotation:
     """A row's result depends on nothing but its values: not on its dtype or sparsity,
     its batch or the threads. So all arithmetic after centring is in float32.
 
@@ -45,6 +50,7 @@ class Rotation(NamedTuple):
     seed: int
     # Empty for none.
     centre: Array
+    _projectors: dict[object, Projector] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Rotation":
@@ -56,12 +62,19 @@ class Rotation(NamedTuple):
         return cls(matrix, n_features, read_int(state, "seed", 0, 2**32), centre)
 
     def to_state(self) -> State:
-        return self._asdict() | {"matrix": self.matrix.to_state()}
+        state = {key: getattr(self, key) for key in ("n_features", "seed", "centre")}
+        return {"matrix": self.matrix.to_state()} | state
 
-    def projector(self, activation: Activation = Activation.LINEAR) -> Projector:
-        return Projector(self.matrix, FLOAT32, Readout(1.0, activation), ordered=True)
+    def projector(self, n_rows: int, activation: Activation = Activation.LINEAR) -> Projector:
+        """For the first rows of the matrix. It is kept for later calls."""
+        key = n_rows, activation, current_backend()
+        if key not in self._projectors:
+            matrix, readout = self.matrix.head(n_rows), Readout(1.0, activation)
+            self._projectors[key] = Projector(matrix, FLOAT32, readout, ordered=True)
+        return self._projectors[key]
 
     def _shortened(self, X: Data, start: int, stop: int, dtype: DType) -> Array:
+        """Dense rows as wide as the matrix."""
         width = self.matrix.n_features
         if width == self.n_features:
             return dense_rows(X, start, stop, dtype)
@@ -82,10 +95,10 @@ class Rotation(NamedTuple):
         return spans(start, stop, batch_rows(4 * width))
 
     def centred_on_median(self, X: Data) -> "Rotation":
-        return self._replace(centre=np.median(self._shortened(X, 0, X.shape[0], FLOAT64), axis=0))
+        return replace(self, centre=np.median(self._shortened(X, 0, X.shape[0], FLOAT64), axis=0))
 
-    def centred(self, sums: Array) -> "Rotation":
-        return self._replace(centre=sums[:-1] / sums[-1])
+    def centred_on_mean(self, sums: Array) -> "Rotation":
+        return replace(self, centre=sums[:-1] / sums[-1])
 
     def sums(self, X: Data, scales: Array | None = None) -> Array:
         """The sum of the rows, each times its scale, and then their number."""
@@ -103,7 +116,7 @@ class Rotation(NamedTuple):
     ) -> tuple[Array, Array]:
         """Rows for the projector, and the power of two that each was divided by."""
         out = np.empty((stop - start, self.matrix.n_features), FLOAT32)
-        exponents = np.zeros(stop - start, np.int32)
+        exponents, backend = np.zeros(stop - start, np.int32), current_backend()
         dtype = FLOAT64 if sp.issparse(X) else float_type(X)
         centre = self.centre if self.centre.size else np.zeros(out.shape[1])
         with np.errstate(all="ignore"):
@@ -111,11 +124,11 @@ class Rotation(NamedTuple):
                 own = slice(low - start, high - start)
                 rows = self._shortened(X, low, high, dtype)
                 factors = None if scales is None else scales[low:high]
-                singles = centre_rows(rows, factors, centre, 1.0, out[own])
-                squares = np.einsum("ij,ij->i", singles, singles)
-                if (odd := np.flatnonzero(~((squares > 1e-20) & (squares < 1e20)))).size:
-                    factors = None if factors is None else factors[odd]
-                    rows = centre_rows(rows[odd], factors, centre, 1.0, np.empty(rows[odd].shape))
+                singles = backend.centre(rows, factors, centre, 1.0, out[own])
+                norms = np.einsum("ij,ij->i", singles, singles)
+                if (odd := (~((norms > _SHORTEST) & (norms < _LONGEST))).nonzero()[0]).size:
+                    rows, factors = rows[odd], None if factors is None else factors[odd]
+                    rows = backend.centre(rows, factors, centre, 1.0, np.empty(rows.shape))
                     sizes = np.abs(rows).max(axis=1)
                     if not np.isfinite(sizes).all():
                         raise NotFiniteError
@@ -123,18 +136,24 @@ class Rotation(NamedTuple):
                     singles[odd] = np.ldexp(rows, -shifts[:, None])
         return out, exponents
 
-    def apply(
-        self, X: Data, n_jobs: int | None, n_polytopes: int = 0
+    def _project(
+        self, X: Data, activation: Activation, width: int, n_jobs: int | None
     ) -> Iterator[tuple[slice, Array, Array]]:
-        """For batches of rows: which, their rotation or else its vertices in so many
-        polytopes, and their exponents."""
-        projector = self.projector(Activation.VERTEX if n_polytopes else Activation.LINEAR)
-        width = 2 * n_polytopes or self.matrix.n_rows
-        batch = max(2**21 // max(width, self.matrix.n_features), 1)
+        projector = self.projector(self.matrix.n_rows, activation)
+        batch = max(_BATCH_ENTRIES // max(width, self.matrix.n_features), 1)
         for start, stop in spans(0, X.shape[0], batch):
             rows, exponents = self.embed(X, start, stop)
             out = np.empty((stop - start, width), FLOAT32)
             yield slice(start, stop), projector.forward(rows, out, n_jobs), exponents
+
+    def rotate(self, X: Data, n_jobs: int | None) -> Iterator[tuple[slice, Array, Array]]:
+        """For batches of rows: which, their rotation, and the exponents of ``embed``."""
+        return self._project(X, Activation.LINEAR, self.matrix.n_rows, n_jobs)
+
+    def vertices(self, X: Data, count: int, n_jobs: int | None) -> Iterator[tuple[slice, Array]]:
+        """For batches of rows: which, and their nearest vertex in each of ``count`` polytopes."""
+        for rows, out, _ in self._project(X, Activation.VERTEX, 2 * count, n_jobs):
+            yield rows, out.view(np.uint32)[:, 1::2]
 
 
 def draw_rotation(

@@ -10,6 +10,8 @@ from .._utils.state import read, read_array, require
 from .._utils.typing import Array, Data, State
 
 MAX_CENTRE_ENTRIES = 2**31
+# The entries of X that are converted to float64 at once.
+_BATCH_ENTRIES = 2**19
 
 
 def one_hot(cells: Array, n_cells: int) -> Data:
@@ -42,11 +44,15 @@ class Tree(NamedTuple):
         require(in_range, "'directions' is out of range")
         return tree
 
+    def to_state(self) -> State:
+        return self._asdict()
+
     @property
     def n_leaves(self) -> int:
         return (len(self.children) + 1) // 2
 
     def leaves(self, Y: Array) -> Array:
+        """The leaf of each projected point."""
         nodes, moving = np.zeros(len(Y), np.int64), np.arange(len(Y))
         while (moving := moving[self.children[nodes[moving]] > 0]).size:
             at = nodes[moving]
@@ -57,9 +63,22 @@ class Tree(NamedTuple):
 
 
 def _widest_directions(Y: Array, cells: Array, sizes: Array) -> Array:
+    """For each cell, the column of Y in which its variance is greatest."""
     members = one_hot(cells, len(sizes)).T
     offsets = Y - (members @ Y / sizes[:, None])[cells]
     return np.argmax(members @ np.square(offsets, out=offsets), axis=1)
+
+
+def _median_cuts(values: Array, cells: Array, sizes: Array, least: int) -> tuple[Array, Array]:
+    """For each cell, whether it can be split with ``least`` points a side, and the threshold."""
+    order, n, starts = np.lexsort((values, cells)), len(values), np.cumsum(sizes) - sizes
+    ordered, own = values[order], cells[order]
+    below = np.arange(n) - starts[own]
+    smaller = np.minimum(below, sizes[own] - below)
+    smaller *= (smaller >= least) & (ordered > np.roll(ordered, 1))
+    balance, cuts = np.divmod(np.maximum.reduceat(smaller * n + np.arange(n), starts), n)
+    low, high, split = ordered[cuts - 1], ordered[cuts], balance > 0
+    return split, np.where((low + high) / 2 < high, (low + high) / 2, low) * split
 
 
 def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
@@ -72,19 +91,9 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         sizes = np.bincount(cells)
         directions = _widest_directions(Y, cells, sizes)
         values = Y[np.arange(len(Y)), directions[cells]]
-        order = np.lexsort((values, cells))
-        ordered, own, starts = values[order], cells[order], np.cumsum(sizes) - sizes
-        below = np.arange(len(Y)) - starts[own]
-        smaller = np.minimum(below, sizes[own] - below)
-        smaller *= (smaller >= min_samples_leaf) & (ordered > np.roll(ordered, 1))
-        balance, cuts = np.divmod(
-            np.maximum.reduceat(smaller * len(Y) + np.arange(len(Y)), starts), len(Y)
-        )
-        split = balance > 0
+        split, thresholds = _median_cuts(values, cells, sizes, min_samples_leaf)
         if not split.any():
             break
-        low, high = ordered[cuts - 1], ordered[cuts]
-        thresholds = np.where((low + high) / 2 < high, (low + high) / 2, low) * split
         firsts = 2 * (np.cumsum(split) - 1)
         levels.append(((n_nodes + firsts) * split, directions * split, thresholds * unit))
         stays = split[cells]
@@ -107,6 +116,6 @@ def cell_means(X: Data, labels: Array, n_cells: int) -> Array:
     if sp.issparse(X):
         return (weights @ X).astype(float_type(X)).toarray()
     means = np.zeros((n_cells, X.shape[1]))
-    for start, stop in spans(0, len(X), max(2**19 // X.shape[1], 4 * n_cells)):
+    for start, stop in spans(0, len(X), max(_BATCH_ENTRIES // X.shape[1], 4 * n_cells)):
         means += weights[:, start:stop] @ dense_rows(X, start, stop, FLOAT64)
     return means
