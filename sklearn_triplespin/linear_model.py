@@ -1,39 +1,43 @@
 """Linear models fitted by the Newton sketch."""
 
-import time
 import warnings
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import expit, log_expit, log_softmax, softmax
+from scipy.special import expit, log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._dask.lazy import by_chunk, counterpart
-from ._glm.fit import Coefficients, Fitter
-from ._glm.labelled import Labelled, LabelledArrays
+from ._dask.lazy import accuracy, by_chunk, open_labelled
+from ._glm.fit import Fitter
+from ._glm.labelled import LabelledArrays
 from ._glm.objective import MULTI_CLASS, check_objective
-from ._optimize.newton import HISTORY, Result, Status
+from ._optimize.newton import Result, Status
 from ._optimize.options import Options, check_options
-from ._optimize.steps import SOLVERS
-from ._utils.arrays import times
+from ._optimize.plan import SOLVERS, Solver
+from ._utils.arrays import FLOAT32, FLOAT64, times
 from ._utils.base import VersionedEstimator
 from ._utils.data import (
     check_input,
     check_matrix,
     finite_results,
+    is_dask,
     require_no_overflow,
     sparse_output,
 )
 from ._utils.parameters import check_bool
-from ._utils.state import StateError, read, read_array, read_choice, read_int, require
+from ._utils.state import StateError, read, read_choice, require
 from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["NewtonSketchLogisticRegression"]
+
+_FLOATS = (FLOAT64, FLOAT32)
+_SIGNS = np.array([-1, 1], np.float32)
 
 
 def _dense(coef: Data) -> Array:
@@ -43,20 +47,31 @@ def _dense(coef: Data) -> Array:
 def _read_numbers(state: State, key: str) -> Array:
     """The user may have set these, as anything that NumPy reads as numbers."""
     values = np.asarray(_dense(read(state, key, object)))
+    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
+        values = values.astype(np.float64)
     require(values.dtype.kind in "biuf" and not np.isnan(values).any(), f"{key!r} is not numbers")
-    return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+    return values if values.dtype in _FLOATS else values.astype(np.float64)
 
 
-def _read_coefficients(state: State) -> Coefficients:
-    coef, intercept = (
-        np.atleast_2d(_read_numbers(state, "coef_")),
-        _read_numbers(state, "intercept_"),
-    )
-    if coef.ndim != 2 or intercept.shape not in ((), (1,), coef.shape[:1]):
+def _read_coefficients(state: State) -> tuple[Array, Array]:
+    """``coef_`` as a matrix, and an intercept for each of its rows."""
+    coef = np.atleast_2d(_read_numbers(state, "coef_"))
+    intercept = _read_numbers(state, "intercept_")
+    if coef.ndim != 2 or intercept.shape not in ((), (1,), (1, 1), (len(coef),), (1, len(coef))):
         raise StateError(f"'coef_' has the shape {coef.shape}, and 'intercept_' {intercept.shape}")
-    if np.ndim(state["intercept_"]) == 0:  # a number does not widen float32
+    if type(state["intercept_"]) in (int, float):  # these do not widen float32
         intercept = intercept.astype(coef.dtype)
-    return Coefficients(coef, np.broadcast_to(intercept, len(coef)))
+    return coef, np.broadcast_to(intercept.ravel(), len(coef))
+
+
+def _are_as_fitted(coef: Any, intercept: Any) -> bool:
+    """Whether they need no conversion. Their values are checked only if a logit is not finite."""
+    return (
+        type(coef) is type(intercept) is np.ndarray
+        and coef.ndim == 2
+        and intercept.shape == coef.shape[:1]
+        and coef.dtype == intercept.dtype in _FLOATS
+    )
 
 
 def _warn_unconverged(result: Result, options: Options) -> None:
@@ -67,7 +82,7 @@ def _warn_unconverged(result: Result, options: Options) -> None:
     warnings.warn(
         f"{cause} tol={options.tol}: the gradient norm is "
         f"{result.point.gradient_norm:.2g}, and the objective may still fall by "
-        f"{result.gap:.2g}. {remedy}",
+        f"{result.suboptimality:.2g}. {remedy}",
         ConvergenceWarning,
         stacklevel=3,
     )
@@ -181,6 +196,13 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     format_version_ : int
         The version of the stored state.
 
+    References
+    ----------
+    .. [1] M. Pilanci and M. J. Wainwright, "Newton Sketch: A Near Linear-Time Optimization
+       Algorithm with Linear-Quadratic Convergence", SIAM Journal on Optimization, 2017.
+    .. [2] K. Choromanski et al., "TripleSpin - a generic compact paradigm for fast machine
+       learning computations", 2016.
+
     Examples
     --------
     >>> from sklearn.datasets import load_breast_cancer
@@ -190,7 +212,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     0.958
     """
 
-    _finite_state = ("classes_", "coef_", "history_")
+    _finite_state = ("classes_", "coef_")
 
     def __init__(
         self,
@@ -254,7 +276,6 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self : object
             The fitted classifier.
         """
-        started = time.perf_counter()
         objective = check_objective(self)
         check_bool(self.warm_start, "warm_start")
         options = check_options(
@@ -268,14 +289,14 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             self.random_state,
         )
         with self._fitting():
-            kind = counterpart(X, LabelledArrays, "LabelledChunks")
-            data: Labelled = kind(self, X, y, sample_weight)
-            solver = self.solver if self.solver in SOLVERS else "auto"
-            fitter = Fitter(data, objective, solver, options, started)
+            data = (open_labelled if is_dask(X) else LabelledArrays)(self, X, y, sample_weight)
+            solver = Solver(self.solver) if self.solver in SOLVERS else Solver.AUTO
+            fitter = Fitter(data, objective, solver, options)
             with np.errstate(all="ignore"), finite_results(self, data.X):
                 solution = fitter.fit(self.class_weight, self._warm_coefficients(data.classes))
-            self.coef_, self.intercept_ = solution.coefficients
-            self.classes_, self.solver_ = data.classes, solution.solver
+            W = solution.coefficients
+            self.coef_, self.intercept_ = W[:, :-1].copy(), W[:, -1].copy()
+            self.classes_, self.solver_ = data.classes, solution.solver.value
             self.__dict__.pop("_multi_class", None)
             if (scheme := objective.scheme(len(data.classes))) != "auto":
                 self._multi_class = scheme
@@ -285,14 +306,14 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
                 _warn_unconverged(worst, options)
         return self
 
-    def _warm_coefficients(self, classes: Array) -> Coefficients | None:
+    def _warm_coefficients(self, classes: Array) -> Array | None:
         """The last ones, if they are asked for and suit these classes and features."""
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
-        last = _read_coefficients({"intercept_": 0.0} | self.__dict__)
-        shape = len(classes) if len(classes) > 2 else 1, self.n_features_in_
+        last = np.column_stack(_read_coefficients({"intercept_": 0.0} | self.__dict__))
+        shape = len(classes) if len(classes) > 2 else 1, self.n_features_in_ + 1
         same = np.array_equal(getattr(self, "classes_", classes), classes)
-        return last if same and last.coef.shape == shape and np.isfinite(last[1]).all() else None
+        return last if same and last.shape == shape and np.isfinite(last[:, -1]).all() else None
 
     def _check_fitted(self) -> None:
         if "coef_" not in self.__dict__:  # spares building the tags
@@ -313,13 +334,20 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             For two classes, the logit of ``classes_[1]``.
         """
         self._check_fitted()
-        coef, intercept = _read_coefficients(self.__dict__)
-        fitted = hasattr(self, "n_features_in_")
-        X = check_input(self, X, reset=False) if fitted else check_matrix(X)
+        state = self.__dict__
+        coef, intercept = state["coef_"], state.get("intercept_")
+        if not _are_as_fitted(coef, intercept):
+            coef, intercept = _read_coefficients(state)
+        fitted = "n_features_in_" in state
+        X = check_input(self, X, reset=False, finite=False) if fitted else check_matrix(X)
         if X.shape[1] != coef.shape[1]:
             raise ValueError(f"X has {X.shape[1]} features, but coef_ has {coef.shape[1]}.")
-        with np.errstate(all="ignore"), finite_results(self, X):
-            scores = require_no_overflow(times(X, coef.T)) + intercept
+        with np.errstate(all="ignore"):
+            scores = times(X, coef.T) + intercept
+            if not np.isfinite(scores).all():  # only an infinite intercept may be the cause
+                _read_coefficients(state)
+                with finite_results(self, X):
+                    require_no_overflow(times(X, coef.T))
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     @by_chunk
@@ -363,8 +391,10 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         """
         scores = self._log_odds(X)
         if scores.ndim == 1:
-            return expit(np.column_stack([-scores, scores]))
-        return softmax(scores, axis=1)
+            return expit(scores[:, None] * _SIGNS)
+        # SciPy's softmax takes longer to start than all the rest takes for one row.
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return np.divide(odds, odds.sum(axis=1, keepdims=True), out=odds)
 
     @by_chunk
     def predict_log_proba(self, X: Any) -> Array:
@@ -382,7 +412,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         """
         scores = self._log_odds(X)
         if scores.ndim == 1:
-            return log_expit(np.column_stack([-scores, scores]))
+            return log_expit(scores[:, None] * _SIGNS)
         return log_softmax(scores, axis=1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -404,8 +434,8 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         score : float
             The weighted share of right predictions.
         """
-        accuracy = counterpart(X, accuracy_score, "accuracy")
-        return float(accuracy(y, self.predict(X), sample_weight=sample_weight))
+        metric = accuracy if is_dask(X) else accuracy_score
+        return float(metric(y, self.predict(X), sample_weight=sample_weight))
 
     def sparsify(self) -> Self:
         """Store ``coef_`` as a CSR matrix, as LogisticRegression can.
@@ -435,21 +465,16 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         """Not so where the user has set ``coef_`` and the like on a new estimator."""
         return "format_version_" in state or "history_" in state
 
-    def _parse_state(self, state: State) -> None:
-        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state).coef
+    def _parse_state(self, state: State) -> State:
+        """Checks only what prediction needs: users edit these attributes, and drop the others."""
+        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state)[0]
         require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
-        n_features = read_int(state, "n_features_in_", 1)
         require(
-            coef.shape == (len(classes), n_features)
-            or (len(classes) == 2 and coef.shape == (1, n_features)),
-            f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_' "
-            f"and {n_features} 'n_features_in_'",
+            len(coef) == len(classes) or (len(coef), len(classes)) == (1, 2),
+            f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_'",
         )
         read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
-        read_choice(state, "solver_", SOLVERS)
-        n_steps = int(read_array(state, "n_iter_", (1,), np.int32)[0])
-        for name, kind in HISTORY.items():
-            read_array(read(state, "history_", dict), name, (n_steps,), kind)
+        return {}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

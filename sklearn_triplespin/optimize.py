@@ -1,6 +1,5 @@
 """The Newton sketch for any smooth convex function."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +10,17 @@ from scipy.optimize import Bounds, OptimizeResult
 from ._optimize.function import FunctionProblem
 from ._optimize.newton import Status, minimize
 from ._optimize.options import check_options
-from ._optimize.steps import SOLVERS, sketch_plan
+from ._optimize.plan import SOLVERS, Plan, Solver, sketch_ladder
 from ._utils.data import check_matrix
 from ._utils.parameters import check_choice, check_int
 from ._utils.typing import Array, Data, Seed
 
 __all__ = ["newton_sketch"]
 
+# The time to invert a sketch, in Hessian products. A user's function has no table of costs.
+_RENEWAL_COST = 6
+# A suboptimality is rounding below this share of the last value, or this of the first.
+_LAST_ROUNDING, _FIRST_ROUNDING = 1e-18, 1e-26
 _MESSAGES = {
     Status.CONVERGED: "The gradient and the Newton decrement are within tol.",
     Status.MAX_ITER: "max_iter steps did not reach tol. Raise max_iter or sketch_size.",
@@ -130,6 +133,11 @@ def newton_sketch(
         steps, 2 stalled), ``message``, ``nit``, ``nfev``, and a ``history`` like the
         classifier's.
 
+    References
+    ----------
+    .. [1] M. Pilanci and M. J. Wainwright, "Newton Sketch: A Near Linear-Time Optimization
+       Algorithm with Linear-Quadratic Convergence", SIAM Journal on Optimization, 2017.
+
     Examples
     --------
     >>> import numpy as np
@@ -145,7 +153,6 @@ def newton_sketch(
     >>> result.x.round(6)
     array([1., 2., 3.])
     """
-    started = time.perf_counter()
     check_choice(solver, "solver", SOLVERS)
     options = check_options(
         sketch_size, tol, max_iter, verbose, structure, block_rows, n_jobs, random_state
@@ -185,27 +192,17 @@ def newton_sketch(
         return (sp.csr_array(B) if sp.issparse(B) else B).astype(np.float64, copy=False)
 
     limits = _check_bounds(bounds, len(x))
-    problem = FunctionProblem(
-        checked_fun, checked_jac, checked_root, limits, options.sketcher, options.n_jobs
-    )
+    problem = FunctionProblem(checked_fun, checked_jac, checked_root, limits, options)
     start = problem.evaluate(x)
     if not np.isfinite(start.value + start.gradient_norm):
         raise ValueError("fun or jac is not finite at x0. Start inside their domain.")
-    solver = "sketch" if limits is not None and solver == "sketch-cg" else solver
-    plan = sketch_plan(solver, options.sketch_size, *problem.root(start).shape)
-    result = minimize(
-        problem,
-        start,
-        plan._replace(model_cost=6),
-        tol=options.tol,
-        max_iter=options.max_iter,
-        started=started,
-        verbose=options.verbose,
-        callback=callback,
-    )
+    method = Solver.SKETCH if limits is not None and solver == "sketch-cg" else Solver(solver)
+    ladder = sketch_ladder(method, options.sketch_size, *problem.root(start).shape)
+    plan = Plan(method, ladder[0], ladder, _RENEWAL_COST)
+    result = minimize(problem, start, plan, options, callback)
     point, status, message = result.point, result.status, _MESSAGES[result.status]
-    rounding = max(1e-18 * abs(point.value), 1e-26 * abs(start.value))
-    if status is Status.STALLED and 0 < result.gap <= rounding:
+    rounding = max(_LAST_ROUNDING * abs(point.value), _FIRST_ROUNDING * abs(start.value))
+    if status is Status.STALLED and 0 < result.suboptimality <= rounding:
         status, message = Status.CONVERGED, "The minimum is reached to rounding."
     return OptimizeResult(
         x=point.x,

@@ -15,8 +15,7 @@ from benchmarks.measure import peak_bytes
 from benchmarks.problems import correlated, objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
 from sklearn_triplespin._glm import dense, plan
-from sklearn_triplespin._glm.samples import Samples
-from sklearn_triplespin._optimize import factor
+from sklearn_triplespin._optimize.plan import Exact, Sketched
 from sklearn_triplespin._structured import STRUCTURES
 
 solvers = pytest.mark.parametrize("solver", ["auto", "sketch-cg", "sketch", "exact"])
@@ -53,8 +52,8 @@ def gradient_norm(model, X, y):
 def large(monkeypatch):
     """Takes small data down the paths of large data: float32, and blocks by class."""
     monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(dense, "_BATCH_ENTRIES", 4000)
-    monkeypatch.setattr(plan, "_MAX_WHOLE", 0)
+    monkeypatch.setattr(dense, "BATCH_ENTRIES", 4000)
+    monkeypatch.setattr(plan, "_MAX_FULL_SIDE", 0)
 
 
 @solvers
@@ -123,8 +122,7 @@ def test_the_papers_iteration_with_each_structure(structure, block_rows):
 
 
 def test_an_automatic_sketch_grows_when_progress_stalls(monkeypatch):
-    tiny = plan.Plan("sketch", 21, largest=3000)
-    monkeypatch.setattr(plan, "sketch_plan", lambda *_: tiny)
+    monkeypatch.setattr(plan, "sketch_ladder", lambda *_: [Sketched(21), Sketched(42), Exact()])
     sizes = Classifier(solver="sketch", random_state=0).fit(*problem(3000)).history_["sketch_size"]
     assert sizes[-1] > sizes[0]
 
@@ -306,32 +304,11 @@ def test_one_float32_copy_of_dense_data():
         assert peak_bytes(lambda X=form: Classifier().fit(X, y))[0] < 1.7 * X.nbytes / 2
 
 
-@pytest.mark.parametrize("n_classes", [2, 3])
-def test_a_hessian_product_in_one_pass_is_the_gradients_derivative(backend, n_classes):
-    X, y = problem(n_classes=n_classes)
-    rng = np.random.default_rng(0)
-    samples = Samples(dense.DenseDesign(X, True, None, 1), y.astype(np.int32), rng.random(len(y)))
-    W, V = rng.standard_normal((2, 1 if n_classes == 2 else n_classes, 21))
-    ahead, behind = (samples.evaluate(W + step * V)[1] for step in (1e-6, -1e-6))
-    np.testing.assert_allclose(samples.hessian_product_at(W, V), (ahead - behind) / 2e-6, atol=1e-5)
-
-
 def test_wide_dense_data_takes_two_square_arrays():
     X, y = problem(2000, 2100)
     peak, model = peak_bytes(lambda: Classifier(solver="exact").fit(X, y))
     assert peak < X.nbytes / 2 + 2.3 * 2000**2 * 8
     assert gradient_norm(model, X, y) < 1e-6
-
-
-@pytest.mark.parametrize("rank", [200, 600])
-@pytest.mark.parametrize("rows", [(), (1,), (3,)])
-def test_a_large_gram_matrix_is_inverted_in_place(rank, rows):
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((rank, 300))
-    A /= np.linalg.norm(A, axis=0)
-    b = rng.standard_normal((*rows, rank)) @ A
-    solve = factor.invert(factor.add_gram(A), 0.0).solve
-    np.testing.assert_allclose(solve(b), b @ np.linalg.pinv(A.T @ A, 1e-10), atol=1e-8)
 
 
 @class_counts

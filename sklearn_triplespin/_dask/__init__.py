@@ -1,1 +1,1 @@
-"""The estimators on Dask arrays. Only ``_lazy.py`` imports this."""
+"""The estimators on Dask arrays. Other packages import only ``lazy.py``."""

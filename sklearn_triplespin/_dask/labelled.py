@@ -1,24 +1,24 @@
 """A classifier's X, y and sample_weight as aligned Dask arrays."""
 
 import math
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-import scipy.sparse as sp
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._glm.dense import LARGE_ENTRIES
-from .._glm.labelled import Coding, choose_centre
-from .._glm.plan import Shape
+from .._glm.columns import Columns, sample_rows
+from .._glm.labelled import ClassEncoder
+from .._glm.loss import Loss
 from .._utils.data import check_matrix, is_dask
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data
+from .chunks import MANY, as_array, open_rows, reduce_chunks, sliceable
 from .frames import check_same_shuffles, delayed_chunks
-from .rows import MANY, as_array, open_rows, reduce_chunks, sliceable
-from .samples import ChunkedSamples, Recipe, check_lengths
+from .rows import ChunkedRows, ChunkReader, check_lengths
 
 
 class _Totals(NamedTuple):
@@ -76,7 +76,7 @@ def _merge_totals(a: _Totals, b: _Totals) -> _Totals:
 
 
 def _few_rows(chunk: Data) -> Data:
-    return sliceable(chunk)[:: chunk.shape[0] // 64 + 1].copy()
+    return sample_rows(sliceable(chunk)).copy()
 
 
 def _with_labels(X: Any, y: Any, sample_weight: Any) -> list[Any]:
@@ -95,21 +95,20 @@ def _with_labels(X: Any, y: Any, sample_weight: Any) -> list[Any]:
 
 
 def _hits(position: int, predicted: Array, y: Array, weights: Array) -> Array:
-    """The weight of the right predictions, and of all."""
+    """The weight of the right predictions, and of the wrong ones."""
     check_lengths(position, predicted, y, weights)
     weights = check_sample_weight(weights[:, 0], len(y))
     if not weights.any():
         return np.zeros(2)
     hits = accuracy_score(y[:, 0], predicted[:, 0], sample_weight=weights, normalize=False)
-    return np.array([hits, weights.sum()])
+    return np.array([hits, max(weights.sum() - hits, 0)])
 
 
 def accuracy(y: Any, predicted: Any, sample_weight: Any) -> float:
     arrays = _with_labels(_column(predicted, "The predictions"), y, sample_weight)
-    hits, total = reduce_chunks(_hits, np.add, *arrays, fan_in=MANY)
-    if not total:
-        raise ValueError("All weights are zero. Give some sample a non-zero weight.")
-    return float(hits / total)
+    weights = reduce_chunks(_hits, np.add, *arrays, fan_in=MANY)
+    # One right and one wrong sample stand for all, so zero weights are refused as in memory.
+    return accuracy_score([0, 1], [0, 0], sample_weight=weights)
 
 
 class LabelledChunks:
@@ -120,7 +119,8 @@ class LabelledChunks:
             _totals, _merge_totals, self._y, self._weights, fan_in=MANY
         )
 
-    def _sample(self) -> Data:
+    @cached_property
+    def sample(self) -> Data:
         """Rows from the first chunk that has any."""
         # Each try may run a whole shuffle, so begin where y has rows.
         for position in np.roll(np.arange(self.X.numblocks[0]), -self._first):
@@ -130,14 +130,6 @@ class LabelledChunks:
                 return check_matrix(rows)
         raise ValueError("X has 0 samples, but y has some.")
 
-    def samples(
-        self, coding: Coding, intercept: bool, n_jobs: int | None, *, centred: bool = True
-    ) -> tuple[Any, Shape]:
-        n, d, sample = self._n_rows, self.X.shape[1], self._sample()
-        sparse = sp.issparse(sample)
-        centre = choose_centre(sample, intercept and centred)
-        single = not sparse and n * d >= LARGE_ENTRIES
-        recipe = Recipe(n, d, intercept, centre, single, self.classes, coding, n_jobs or 1)
-        entries = n * sample.nnz // sample.shape[0] if sparse else None
-        shape = Shape(n, recipe.width, coding.n_rows, entries, self.X.numblocks[0])
-        return ChunkedSamples(recipe, self.X, self._y, self._weights), shape
+    def rows(self, encode: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> ChunkedRows:
+        reader = ChunkReader(encode, loss, columns, n_jobs or 1)
+        return ChunkedRows(reader, (self.X, self._y, self._weights), self._n_rows, self.sample)

@@ -1,189 +1,144 @@
-"""Maps and tree reductions over the row chunks of a Dask array."""
+"""Rows in Dask chunks: each of their sums is a pass over the data.
 
-import copy
-import functools
-import math
-import operator
-import uuid
+Nothing is kept for each row between passes, so the data may be made afresh each time
+and any task may be retried.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import dask
-import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-from dask.utils import parse_bytes
 
-from .._utils.arrays import float_type
-from .._utils.data import check_input, check_matrix, frame_dtype
-from .._utils.typing import Data
-from .frames import delayed_chunks, frame_to_array
+from .._glm.columns import Columns
+from .._glm.dense import working_dtype
+from .._glm.labelled import array_rows
+from .._glm.loss import Loss
+from .._glm.rows import ArrayRows, Evaluation, Rows
+from .._optimize.conjugate_gradients import inner
+from .._optimize.problem import Line
+from .._utils.arrays import FLOAT32, FLOAT64
+from .._utils.data import check_matrix, finite_results, require_no_overflow
+from .._utils.typing import Array, Data, DType
+from .chunks import FEW, MANY, reduce_chunks
 
-# Results that one task merges. Few of them save memory, and many save scheduling.
-FEW, MANY = 4, 32
-_MOST_SWELLING = 8
-
-
-def as_array(X: Any) -> Any:
-    if hasattr(X, "to_dask_array"):
-        return frame_to_array(X)
-    if not isinstance(X, da.Array):
-        raise TypeError(f"A Dask {type(X).__name__} is not supported. Make it a Dask array.")
-    return X
-
-
-def _most_rows(row_bytes: int) -> int:
-    return max(parse_bytes(dask.config.get("array.chunk-size")) // row_bytes, 1)
+# Bytes up to which many results may wait for one task to add them.
+_SMALL_RESULT = 2**19
+# Columns of X that are summed to tell whether two passes read the same rows.
+_CHECKSUM_COLUMNS = 8
+# As a share of the sum of magnitudes. Features in float32 may be rounded anew in each pass.
+_CHECKSUM_TOLERANCE = 1e-5
 
 
-def _split_rows(X: Any, most: int) -> tuple[int, ...]:
-    """Row chunks of at most so many rows, within the present ones. Unknown ones stay."""
-    if math.isnan(X.shape[0]):
-        return X.chunks[0]
-    counts = [(rows, max(-(-rows // most), 1)) for rows in X.chunks[0]]
-    return tuple((rows + i) // count for rows, count in counts for i in range(count))
+def _add(a: Any, b: Any) -> Any:
+    return tuple(map(_add, a, b)) if isinstance(a, tuple) else a + b
 
 
-def _readable(chunk: Any) -> Data:
-    """An array of the package ``sparse`` as SciPy's, and any other chunk as it is."""
-    if not (hasattr(chunk, "fill_value") and hasattr(chunk, "asformat")):
-        return chunk
-    if chunk.fill_value != 0:
+def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
+    if not X.shape[0] == len(y) == len(weights):
         raise ValueError(
-            f"A sparse chunk has the fill value {chunk.fill_value}, but only 0 is supported. "
-            "Make the chunks dense first."
+            f"Chunk {position} has {X.shape[0]} rows, {len(y)} labels and {len(weights)} "
+            "weights. Take X, y and sample_weight from one data frame or, if their rows are in "
+            "a fixed order, call compute_chunk_sizes() on each."
         )
-    return chunk.asformat("coo").to_scipy_sparse().tocsr()
 
 
-def sliceable(chunk: Data) -> Data:
-    chunk = _readable(chunk)
-    return chunk.tocsr() if sp.issparse(chunk) else chunk
+def _checksum(rows: ArrayRows) -> Array:
+    """Sums that tie rows to their targets and weights in any order, and their magnitudes."""
+    columns = rows.X[:, :: -(-rows.X.shape[1] // _CHECKSUM_COLUMNS)].astype(np.float64)
+    factors = (np.abs(rows.targets) + (rows.targets >= 0)) * rows.weights
+    return np.array([factors @ columns, factors @ abs(columns)])
 
 
-def _rechunk(X: Any, rows: tuple[int, ...]) -> Any:
-    if X.chunks == (rows, X.shape[1:]):
-        return X
-    X = X.map_blocks(sliceable, meta=np.empty((0, 0), X.dtype))
-    # The other method, peer to peer, cannot move sparse chunks, and Dask may not know of them.
-    return X.rechunk({0: rows, 1: -1}, method="tasks")
-
-
-def _piece(chunk: Data, count: int, block_id: tuple[int, int]) -> Data:
-    n_rows, place = chunk.shape[0], block_id[0] % count
-    return sliceable(chunk)[n_rows * place // count : n_rows * (place + 1) // count]
-
-
-def _split_for_output(X: Any, row_bytes: int) -> Any:
-    """Wide features must not swell a chunk past the limit, or where its size is unknown,
-    by more than a fixed factor."""
-    if not math.isnan(X.shape[0]):
-        return _rechunk(X, _split_rows(X, _most_rows(row_bytes)))
-    count = -(-row_bytes // (_MOST_SWELLING * X.shape[1] * X.dtype.itemsize))
-    if count == 1:
-        return X
-    repeated = X.blocks[np.repeat(np.arange(X.numblocks[0]), count)]
-    return repeated.map_blocks(_piece, count, meta=np.empty((0, 0), X.dtype))
-
-
-def _example(X: Any) -> Data:
-    """A row that costs little at any width."""
-    dtype = float_type(X)
-    return sp.csr_array((np.ones(1, dtype), [0], [0, 1]), (1, X.shape[1]))
-
-
-def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
-    """X in chunks of whole rows. Only its width, dtype and names are checked here."""
-    names = getattr(X, "columns", None)
-    if names is not None and frame_dtype(X) is np.float32:
-        X = X.astype("float32")
-    X = as_array(X)
-    if X.ndim != 2 or math.isnan(X.shape[1]) or 0 in X.shape:
+def _check_same_rows(first: Array, checksum: Array) -> None:
+    if (abs(checksum[0] - first[0]) > _CHECKSUM_TOLERANCE * first[1]).any():
         raise ValueError(
-            "Expected a 2D array with at least one sample and a known number of features; "
-            f"got a Dask array of shape {X.shape}."
+            "X, y or sample_weight changed between two passes over the data, as after a random "
+            "step without a seed, or sample or drop_duplicates after a shuffle. Call persist() "
+            "on the data that they come from, or write it to files, before you take them from it."
         )
-    example: Data = _example(X) if X.dtype.kind in "biufO" else np.zeros((1, 1), X.dtype)
-    if names is not None:
-        import pandas as pd
-
-        example = pd.DataFrame(example.toarray(), columns=names)
-    check_input(estimator, example, reset=reset)
-    if X.numblocks[1] == 1:
-        return X
-    most = _most_rows(X.shape[1] * X.dtype.itemsize)
-    if X.shape[0] in X.chunks[0] and not math.isnan(X.shape[0]):  # or X would be gathered
-        most = min(most, -(-X.shape[0] // X.numblocks[1]))
-    return _rechunk(X, _split_rows(X, most))
 
 
-def _apply(chunk: Data, estimator: Any, method: str, empty: Data) -> Data:
-    return getattr(estimator, method)(_readable(chunk)) if chunk.shape[0] else empty
+class ChunkReader(NamedTuple):
+    """What a task needs to make rows in memory of its chunk."""
+
+    # From y and sample_weight to the targets and weights of the problem.
+    encode: Callable[[Array, Array], tuple[Array, Array]]
+    loss: Loss
+    columns: Columns
+    n_jobs: int
+
+    def apply(
+        self, task: Callable[[ArrayRows], Any], dtype: DType, position: int, *chunks: Data
+    ) -> Any:
+        check_lengths(position, *chunks)
+        X, y, weights = check_matrix(chunks[0], finite=False), chunks[1][:, 0], chunks[2][:, 0]
+        rows = array_rows(X, *self.encode(y, weights), self.loss, self.columns, self.n_jobs)
+        rows.seed, rows.dtype = (position,), FLOAT64 if sp.issparse(X) else dtype
+        with np.errstate(all="ignore"):
+            return task(rows)
 
 
-def map_rows(estimator: Any, method: str, X: Any) -> Any:
-    estimator._check_fitted()
-    X = open_rows(estimator, X, reset=False)
-    # A snapshot, so that a later fit does not change the result. Dask brings the threads.
-    estimator = copy.copy(estimator).set_params(n_jobs=estimator.n_jobs or 1)
-    estimator.__dict__.pop("feature_names_in_", None)
-    example = getattr(estimator, method)(_example(X))
-    if not (isinstance(example, np.ndarray) or sp.issparse(example)):
-        raise ValueError(
-            "A data frame as output would load the whole Dask array. "
-            "Call set_output(transform='default')."
-        )
-    if isinstance(example, np.ndarray):
-        X = _split_for_output(X, example.nbytes)
-    return X.map_blocks(
-        functools.partial(_apply, estimator=estimator, method=method, empty=example[:0]),
-        name=f"{method}-{uuid.uuid4().hex}",
-        chunks=(X.chunks[0], *example.shape[1:]),
-        drop_axis=[] if example.ndim == 2 else [1],
-        meta=example[:0],
-    )
+def _evaluate(coefficients: Array, rows: ArrayRows) -> tuple[float, Array, Array]:
+    at = rows.evaluate(coefficients)
+    if np.isfinite(at.value) or not np.isfinite(at.scores).all():  # else a trial went too far
+        with finite_results(None, rows.X):
+            require_no_overflow(at.gradient)
+    return at.value, at.gradient, _checksum(rows)
 
 
-def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
-    found = [part for part in parts if part is not None]
-    return functools.reduce(merge, found) if found else None
+def _hessian_product(coefficients: Array, V: Array, rows: ArrayRows) -> Array:
+    # One product does not pay for a copy in float32.
+    rows = rows if rows.X.dtype == FLOAT32 else rows.in_float64()
+    return rows.hessian_product_at(coefficients, V)
 
 
-def _summarise(function: Callable[..., Any], *chunks: Data, block_id: tuple[int, int]) -> Any:
-    if not any(chunk.shape[0] for chunk in chunks):
-        return None
-    return function(block_id[0], *map(_readable, chunks))
+def _term(coefficients: Array, term: Callable[[ArrayRows, Array], Array], rows: ArrayRows) -> Array:
+    return term(rows, rows.loss.evaluate(rows.scores(coefficients), rows.targets).curvature)
 
 
-def reduce_chunks(
-    function: Callable[..., Any], merge: Callable[[Any, Any], Any], *arrays: Any, fan_in: int = FEW
-) -> Any:
-    """Merge ``function(position, *chunks)`` as a tree, over aligned 2-D arrays.
+class ChunkedRows(Rows):
+    """``arrays`` are X, and y and the weights as columns in the same chunks. ``sample`` is a
+    few rows of X."""
 
-    The map is fused with whatever makes the chunks, so they never leave their worker.
-    The tree is fixed, so a retried task changes no digit.
-    """
-    mapped = da.map_blocks(
-        functools.partial(_summarise, function),
-        *arrays,
-        name=f"summarise-{uuid.uuid4().hex}",
-        chunks=(1, 1),
-        meta=np.empty((0, 0), object),
-    )
-    parts = delayed_chunks(mapped)
-    node = dask.delayed(functools.partial(_merge_all, merge))
-    while len(parts) > 1:
-        parts = [node(*parts[i : i + fan_in]) for i in range(0, len(parts), fan_in)]
-    if (result := parts[0].compute()) is None:
-        raise ValueError("Found a Dask array with 0 samples. At least 1 is required.")
-    return result
+    def __init__(self, reader: ChunkReader, arrays: tuple[Any, ...], n_rows: int, sample: Data):
+        self._reader, self._arrays, self.n_chunks = reader, arrays, arrays[0].numblocks[0]
+        self.n_rows, self.loss, self.columns = n_rows, reader.loss, reader.columns
+        if sp.issparse(sample):
+            self.n_entries = n_rows * sample.nnz // sample.shape[0]
+        else:
+            self.dtype = working_dtype(n_rows, sample.shape[1])
+        self._last: Evaluation | None = None
+        self._checksum: Array | None = None
 
+    def _sum(self, task: Callable[[ArrayRows], Any], fan_in: int) -> Any:
+        on_chunk = partial(self._reader.apply, task, self.dtype)
+        return reduce_chunks(on_chunk, _add, *self._arrays, fan_in=fan_in)
 
-def reduce_rows(X: Any, summarise: Callable[[Data], Any], merge: Callable[[Any, Any], Any]) -> Any:
-    return reduce_chunks(lambda _, chunk: summarise(check_matrix(chunk)), merge, X)
+    def evaluate(self, coefficients: Array) -> Evaluation:
+        if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
+            fan_in = MANY if coefficients.nbytes <= _SMALL_RESULT else FEW
+            value, gradient, checksum = self._sum(partial(_evaluate, coefficients), fan_in)
+            if self._checksum is None:
+                self._checksum = checksum
+            _check_same_rows(self._checksum, checksum)
+            self._last = Evaluation(coefficients, value, gradient)
+        return self._last
 
+    def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, None]:
+        fan_in = MANY if V.nbytes <= _SMALL_RESULT else FEW
+        return self._sum(partial(_hessian_product, at.coefficients, V), fan_in), None
 
-def count_rows(X: Any) -> int:
-    if math.isnan(X.shape[0]):
-        return reduce_chunks(lambda _, chunk: chunk.shape[0], operator.add, X)
-    return X.shape[0]
+    def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
+        """Each trial is a pass, and the last one also serves the next step."""
+
+        def above_tangent(step: float) -> tuple[float, float]:
+            new = self.evaluate(at.coefficients + step * direction)
+            rise = new.value - at.value - step * inner(at.gradient, direction)
+            return rise, inner(new.gradient - at.gradient, direction)
+
+        return above_tangent
+
+    def total(self, at: Evaluation, term: Callable[[ArrayRows, Array], Array]) -> Array:
+        return self._sum(partial(_term, at.coefficients, term), FEW)

@@ -1,1 +1,1 @@
-"""Logistic regression: from its parameters and labelled data to coefficients."""
+"""Generalised linear models: a loss summed over rows, plus a penalty, and how to fit them."""

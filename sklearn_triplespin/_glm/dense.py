@@ -1,148 +1,164 @@
-"""A dense design. It makes at most one copy of X, in float32."""
+"""Dense rows. They make at most one copy of X, in float32."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._backend.native import NativeBackend
+from .._backend import current_backend
+from .._optimize.conjugate_gradients import inner
 from .._optimize.factor import add_gram, mirror
 from .._utils.arrays import FLOAT32, FLOAT64, is_ready, spans
-from .._utils.threads import in_chunks
+from .._utils.threads import LONGEST_CHUNK, in_chunks
 from .._utils.typing import Array, DType
-from .design import Design
-from .losses import Link
+from .rows import BATCH_ENTRIES, ArrayRows, Evaluation
 
-_BATCH_ENTRIES = 2**18
+# From so many entries on, a copy in float32 pays for itself.
 LARGE_ENTRIES = 2**20
-SAMPLE_ROWS = 63
-# The limits of the native sweep.
-_MIN_FEATURES, _MAX_CLASSES = 16, 32
+_LEAST_BATCH_ROWS, _LEAST_BATCH_COLUMNS = 16, 256
+# A pass is cut into parts of at least so many seconds, and only a long one into more than so many.
+_SHORTEST_PART, _USUAL_PARTS = 1e-3, 32
+# Below so many scores for each row, a pass waits for memory.
+_MEMORY_BOUND_SCORES = 5
 
 
-def find_centre(X: Array) -> Array | None:
-    """A sample's median for each column that lies far from 0 for its spread, and else 0.
-
-    A median is one of the values, so a constant column becomes exactly zero.
-    """
-    ordered = np.sort(X[:: len(X) // SAMPLE_ROWS + 1].astype(float), axis=0)
-    median = ordered[len(ordered) // 2]
-    with np.errstate(all="ignore"):
-        far = np.abs(median) > 8 * (ordered[-1] - ordered[0])
-    return np.where(far, median, 0) if far.any() else None
+def working_dtype(n_rows: int, n_features: int) -> DType:
+    return FLOAT32 if n_rows * n_features >= LARGE_ENTRIES else FLOAT64
 
 
-class DenseDesign(Design):
-    def __init__(self, X: Array, intercept: bool, centre: Array | None, n_jobs: int | None) -> None:
-        super().__init__(X, intercept, n_jobs)
-        self.centre, self.single = centre, X.size >= LARGE_ENTRIES
+def pass_seconds(n_entries: int, n_scores: int) -> float:
+    return (
+        n_entries * max(n_scores, _MEMORY_BOUND_SCORES) * current_backend().costs.dense_pass_entry
+    )
 
+
+class DenseRows(ArrayRows):
     def _in_place(self, dtype: DType) -> bool:
         X = self.X
-        return self.centre is None and is_ready(X, dtype) and X.strides[1] == X.itemsize
+        return self.columns.centre is None and is_ready(X, dtype) and X.strides[1] == X.itemsize
 
     def _copy_rows(self, start: int, stop: int, out: Array) -> Array:
         rows = self.X[start:stop]
-        if self._native and rows.strides[0] == rows.itemsize and is_ready(rows, FLOAT64):
-            transposed = np.empty(rows.shape)
-            self._native.kernels.transpose(self._native.isa, rows.T, transposed)
-            rows = transposed
+        if rows.strides[0] == rows.itemsize and is_ready(rows, FLOAT64):
+            rows, columns = np.empty(rows.shape), rows
+            current_backend().copy(columns, rows)
         with np.errstate(all="ignore"):  # whatever overflows is found not finite later
-            if self.centre is None:
+            if self.columns.centre is None:
                 out[...] = rows
             else:
-                np.subtract(rows, self.centre, out=out, casting="unsafe")
+                np.subtract(rows, self.columns.centre, out=out, casting="unsafe")
         return out
 
     @property
-    def _batch(self) -> int:
-        return max(_BATCH_ENTRIES // self.n_features, 16)
+    def _batch_rows(self) -> int:
+        return max(BATCH_ENTRIES // self.X.shape[1], _LEAST_BATCH_ROWS)
 
     @cached_property
-    def _single_copy(self) -> Array:
+    def _in_float32(self) -> Array:
         if self._in_place(FLOAT32):
             return self.X
         copy = np.empty(self.X.shape, FLOAT32)
 
         def work(start: int, stop: int) -> None:
-            for low, high in spans(start, stop, self._batch):
+            for low, high in spans(start, stop, self._batch_rows):
                 self._copy_rows(low, high, copy[low:high])
 
-        in_chunks(work, self.n_rows, 2e-9 * self.n_features, self.n_jobs)
+        seconds = current_backend().costs.gather_entry * self.X.shape[1]
+        in_chunks(work, self.n_rows, seconds, self.n_jobs)
         return copy
 
-    def use_float64(self) -> None:
-        self.single = False
-        self.__dict__.pop("_single_copy", None)
-
-    def _rows(self, start: int, stop: int, quick: bool) -> Array:
-        """Centred rows, in C order and the float type of the product."""
-        if quick and self.single:
-            return self._single_copy[start:stop]
+    def _rows(self, start: int, stop: int, dtype: DType) -> Array:
+        """Of X - centre, in C order."""
+        if dtype == FLOAT32:
+            return self._in_float32[start:stop]
         if self._in_place(FLOAT64):
             return self.X[start:stop]
-        return self._copy_rows(start, stop, np.empty((stop - start, self.n_features)))
+        return self._copy_rows(start, stop, np.empty((stop - start, self.X.shape[1])))
 
-    def _batches(self, quick: bool) -> Iterator[tuple[slice, Array, Array]]:
-        for start, stop in spans(0, self.n_rows, self._batch):
-            block = self._rows(start, stop, quick)
-            yield slice(start, stop), block, block.T
+    def _batches(self, dtype: DType) -> Iterator[tuple[slice, Array, Array]]:
+        for start, stop in spans(0, self.n_rows, self._batch_rows):
+            batch = self._rows(start, stop, dtype)
+            yield slice(start, stop), batch, batch.T
 
     def _dense_rows(self, rows: Array) -> Array:
         if rows[-1] - rows[0] < len(rows):
-            return self._rows(rows[0], rows[-1] + 1, quick=True)
+            return self._rows(rows[0], rows[-1] + 1, self.dtype)
         X, centre = self._to_sketch()
         return X[rows] if centre is None else X[rows] - centre
 
     def _to_sketch(self) -> tuple[Array, Array | None]:
-        return (self._single_copy, None) if self.single else (self.X, self.centre)
-
-    def sweep(self, V: Array, link: Link, *, quick: bool) -> tuple[Array, Array]:
-        if not self._native or self.n_features < _MIN_FEATURES or len(V) > _MAX_CLASSES:
-            return super().sweep(V, link, quick=quick)
-        Z = np.empty((len(V), self.n_rows))
-        return Z, self._sweep_natively(self._native, V, link, Z, quick and self.single)
-
-    def _sweep_natively(
-        self, native: NativeBackend, V: Array, link: Link, Z: Array, single: bool
-    ) -> Array:
-        n, d = self.X.shape
-        V = np.ascontiguousarray(V) if self.intercept else np.pad(V, ((0, 0), (0, 1)))
-        source = None
-        if single:
-            source = self._single_copy
-        elif self._in_place(FLOAT32) or self._in_place(FLOAT64):
-            source = self.X
-        # Parts are fixed and summed in order, so that threads change no digit.
-        seconds = n * d * max(len(V), 4) * 1e-10
-        n_parts = int(max(min(seconds / 1e-3, 32), seconds / 0.05, 1))
-        part_rows = -(-n // n_parts)
-        parts = np.zeros((n_parts, len(V), d + 1))
-
-        def work(first: int, last: int) -> None:
-            for part in range(first, last):
-                start, stop = part * part_rows, min((part + 1) * part_rows, n)
-                for low, high in spans(start, stop, self._batch if source is None else n):
-                    X = self._rows(low, high, False) if source is None else source[low:high]
-                    own = link.rows(slice(low, high))
-                    native.kernels.sweep(
-                        native.isa, X, single, V, *own, Z[:, low:high], parts[part]
-                    )
-
-        in_chunks(work, n_parts, seconds / n_parts, self.n_jobs)
-        return parts.sum(axis=0)[:, : self.width]
+        return (self._in_float32, None) if self.dtype == FLOAT32 else (self.X, self.columns.centre)
 
     def weighted_squares(self, R: Array) -> Array:
-        total = np.zeros((len(R), self.n_features))
-        for rows, block, _ in self._batches(quick=False):
-            total += R[:, rows] @ block**2
-        return total
+        return sum(R[:, rows] @ batch**2 for rows, batch, _ in self._batches(FLOAT64))
 
     def row_products(self, scales: Array) -> Array:
-        products = np.zeros((self.n_rows, self.n_rows), order="F")
-        centre = np.zeros(self.n_features) if self.centre is None else self.centre
-        for start, stop in spans(0, self.n_features, max(2**20 // self.n_rows, 256)):
-            A = np.subtract(self.X[:, start:stop], centre[start:stop], dtype=np.float64)
+        (n, d), centre = self.X.shape, self.columns.centre
+        products = np.zeros((n, n), order="F")
+        for start, stop in spans(0, d, max(LARGE_ENTRIES // n, _LEAST_BATCH_COLUMNS)):
+            offsets = 0 if centre is None else centre[start:stop]
+            A = np.subtract(self.X[:, start:stop], offsets, dtype=np.float64)
             A *= scales[start:stop]
             products = add_gram(A.T, products)
         return mirror(products)
+
+
+class FusedRows(DenseRows):
+    """Dense rows whose loss has fused passes."""
+
+    @cached_property
+    def _passes(self) -> Any:
+        return self.loss.fused_passes()
+
+    def _sum(self, term: Callable[[Array, Array, slice], Array], V: Array, dtype: DType) -> Array:
+        """The sum of ``term(batch, V with an intercept, rows)`` over batches, on threads."""
+        n, source = self.n_rows, None
+        V = V if self.columns.intercept else np.pad(V, ((0, 0), (0, 1)))
+        if dtype == FLOAT32 or self._in_place(FLOAT32):
+            source = self._in_float32
+        elif self._in_place(FLOAT64):
+            source = self.X
+        # Parts are fixed and summed in order, so that threads change no digit.
+        seconds = pass_seconds(self.X.size, len(V))
+        n_parts = int(max(min(seconds / _SHORTEST_PART, _USUAL_PARTS), seconds / LONGEST_CHUNK, 1))
+        parts = np.zeros((n_parts, *V.shape))
+
+        @np.errstate(all="ignore")
+        def work(first: int, last: int) -> None:
+            for part in range(first, last):
+                start, stop = n * part // n_parts, n * (part + 1) // n_parts
+                for low, high in spans(start, stop, self._batch_rows if source is None else n):
+                    batch = self._rows(low, high, dtype) if source is None else source[low:high]
+                    parts[part] += term(batch, V, slice(low, high))
+
+        in_chunks(work, n_parts, seconds / n_parts, self.n_jobs)
+        return parts.sum(axis=0)[:, : self.columns.width]
+
+    def evaluate(self, coefficients: Array) -> Evaluation:
+        scores = np.empty((len(coefficients), self.n_rows))
+
+        def term(X: Array, W: Array, rows: slice) -> Array:
+            targets, weights = self.targets[rows], self.weights[rows]
+            return self._passes.gradient(X, W, targets, weights, FLOAT64, scores[:, rows])
+
+        gradient = self._sum(term, coefficients, FLOAT64)
+        own = self.loss.evaluate(scores, self.targets)
+        return Evaluation(coefficients, inner(self.weights, own.losses), gradient, scores, own)
+
+    def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, Array]:
+        scores = np.empty((len(V), self.n_rows))
+
+        def term(X: Array, V: Array, rows: slice) -> Array:
+            own = at.losses.curvature[..., rows], self.weights[rows]
+            return self._passes.hessian_product(X, V, *own, self.dtype, scores[:, rows])
+
+        return self._sum(term, V, self.dtype), scores
+
+    def hessian_product_at(self, coefficients: Array, V: Array) -> Array:
+        W = coefficients if self.columns.intercept else np.pad(coefficients, ((0, 0), (0, 1)))
+
+        def term(X: Array, V: Array, rows: slice) -> Array:
+            return self._passes.hessian_product_at(X, V, W, self.weights[rows], self.dtype)
+
+        return self._sum(term, V, self.dtype)

@@ -1,4 +1,4 @@
-"""Labelled data on its way from the user to the logistic problem."""
+"""Labelled data on its way from the user to the solver."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -9,23 +9,23 @@ from sklearn.utils.multiclass import check_classification_targets
 from .._utils.data import check_labelled_input
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data
-from .dense import DenseDesign, find_centre
-from .design import Design
-from .plan import Shape
-from .samples import Samples
-from .sparse import SparseDesign, find_sparse_centre
+from .columns import Columns, sample_rows
+from .dense import DenseRows, FusedRows, working_dtype
+from .loss import Loss
+from .rows import ArrayRows, Rows
+from .sparse import SparseRows
 
 
-class Coding(NamedTuple):
-    """For each class seen: its label in the problem, and the factor on its weights."""
+class ClassEncoder(NamedTuple):
+    """For each class: its target in one problem, and the factor on its weights."""
 
-    labels: Array
+    classes: Array
+    targets: Array
     factors: Array
 
-    @property
-    def n_rows(self) -> int:
-        """Of coefficients."""
-        return int(self.labels.max()) + 1 if self.labels.max() > 1 else 1
+    def __call__(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        places = np.searchsorted(self.classes, y)
+        return self.targets[places], weights * self.factors[places]
 
 
 class Labelled(Protocol):
@@ -34,22 +34,22 @@ class Labelled(Protocol):
     # The sum of each class's sample weights.
     totals: Array
 
-    def samples(
-        self, coding: Coding, intercept: bool, n_jobs: int | None, *, centred: bool = True
-    ) -> tuple[Any, Shape]:
-        """An object with the methods of ``Samples``, and its shape."""
+    @property
+    def sample(self) -> Data:
+        """A few rows of X, in memory."""
+
+    def rows(self, encode: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows: ...
 
 
-def make_design(X: Data, intercept: bool, centre: Array | None, n_jobs: int | None) -> Design:
+def array_rows(
+    X: Data, targets: Array, weights: Array, loss: Loss, columns: Columns, n_jobs: int | None
+) -> ArrayRows:
     if sp.issparse(X):
-        return SparseDesign(X, intercept, centre, n_jobs)
-    return DenseDesign(X, intercept, centre, n_jobs)
-
-
-def choose_centre(X: Data, intercept: bool) -> Array | None:
-    if not intercept:
-        return None
-    return find_sparse_centre(X) if sp.issparse(X) else find_centre(X)
+        return SparseRows(X, targets, weights, loss, columns, n_jobs)
+    kind = FusedRows if loss.fused_passes() else DenseRows
+    rows = kind(X, targets, weights, loss, columns, n_jobs)
+    rows.dtype = working_dtype(*X.shape)
+    return rows
 
 
 class LabelledArrays:
@@ -59,14 +59,8 @@ class LabelledArrays:
             check_classification_targets(y)
         self.classes, self._places = np.unique(y, return_inverse=True)
         self._weights = check_sample_weight(sample_weight, len(y))
-        self.totals = np.bincount(self._places, self._weights)
+        self.sample, self.totals = sample_rows(self.X), np.bincount(self._places, self._weights)
 
-    def samples(
-        self, coding: Coding, intercept: bool, n_jobs: int | None, *, centred: bool = True
-    ) -> tuple[Any, Shape]:
-        X, places = self.X, self._places
-        design = make_design(X, intercept, choose_centre(X, intercept and centred), n_jobs)
-        samples = Samples(design, coding.labels[places], self._weights * coding.factors[places])
-        return samples, Shape(
-            X.shape[0], design.width, coding.n_rows, X.nnz if sp.issparse(X) else None
-        )
+    def rows(self, encode: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows:
+        weights = self._weights * encode.factors[self._places]
+        return array_rows(self.X, encode.targets[self._places], weights, loss, columns, n_jobs)

@@ -4,7 +4,7 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-from .._optimize.steps import SOLVERS
+from .._optimize.plan import SOLVERS
 from .._utils.parameters import check_bool, check_choice, check_real
 
 # These pick an algorithm in scikit-learn, and leave the choice to us.

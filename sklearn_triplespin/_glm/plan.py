@@ -1,95 +1,139 @@
-"""The choice of solver and of Hessian model for a logistic problem, by its shape."""
+"""The choice of solver and preconditioners for a linear model, by estimated seconds."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._optimize.steps import Plan, sketch_plan
+from .._backend import current_backend
+from .._optimize.plan import Exact, Plan, Preconditioner, Sketched, Solver, sketch_ladder
+from .._utils.arrays import FLOAT32
+from .dense import pass_seconds
+from .preconditioners import Diagonal, Dual, PerClass, Shared
+from .rows import Rows
 from .sparse import DENSE_ENOUGH
 
-# Sides of square arrays: always affordable; over all classes; beside a sparse X.
-_SMALL, _MAX_WHOLE, _MAX_SPARSE = 256, 1500, 4096
-# Seconds for a multiplication and an addition in BLAS, in float32.
-_FLOP = 2.5e-11
-# Seconds that a scheduler takes for a pass, and for each of its chunks.
-_PASS_COST, _CHUNK_COST = 0.1, 2e-3
+# Sides of square arrays: always affordable; over all classes; beside a smaller or sparse X.
+_SMALL_SIDE, _MAX_FULL_SIDE, _MAX_SIDE = 256, 1500, 4096
+# The classes' factors may together have as many entries as X, or so many.
+_FACTOR_ENTRIES = 2**21
+# A sketch of the full Hessian takes a transform for each pair of classes.
+_MAX_SKETCHED_CLASSES = 10
+# Hessian products: in a step of conjugate gradients; that a factor for each class spares; above
+# which a factor is put off, for a diagonal may be enough (sparse rows, dense rows).
+_STEP_PRODUCTS, _SPARED_PRODUCTS, _PUT_OFF_SPARSE, _PUT_OFF_DENSE = 4, 400, 25, 100
+# Seconds not worth saving in a step; the same with at most so many rows for each coefficient,
+# where a sketch saves little.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_SHORT, _SHORT_ASPECT = 2e-3, 0.02, 8
+# The share of a sketch's cost that is left for one class, after subsampling.
+_SUBSAMPLED_SHARE = 0.3
+# A sparse row costs a Gram matrix as if it had so many more entries.
+_ROW_ENTRIES = 3
 
 
-class Shape(NamedTuple):
-    n_rows: int
-    width: int
-    # Rows of coefficients: 1 for two classes.
-    n_classes: int
-    # Stored entries, or None if X is dense.
-    n_entries: int | None = None
-    # 0 for data in memory.
-    n_chunks: int = 0
+class Candidate(NamedTuple):
+    seconds: float
+    ladder: Sequence[Preconditioner]
 
 
-class Layout(NamedTuple):
-    # Each block is inverted among "features" or "samples", or by its "diagonal" alone.
-    space: str
-    # Blocks: one for the "whole" Hessian, one for "each" class, or one "shared".
-    classes: str
-    # Whether a sketch may skip samples of little curvature.
-    thin: bool
+class _Seconds:
+    """Estimates for n rows, p columns and K scores."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.costs = rows, current_backend().costs
+        self.n, self.p, self.K = rows.n_rows, rows.columns.width, rows.loss.n_scores
+        self.call = self.costs.solver_call
+        if rows.n_chunks:
+            self.call += self.costs.dask_pass + self.costs.dask_chunk * rows.n_chunks
+
+    def product(self) -> float:
+        if (entries := self.rows.n_entries) is None:
+            return pass_seconds(self.n * self.p, self.K) + self.call
+        lines = (self.n + self.p) * self.costs.sparse_pass_line
+        return (entries * self.costs.sparse_pass_entry + lines) * self.K + self.call
+
+    def _factor(self, side: int) -> float:
+        return side**2 * (side * self.costs.gram_flop / 2 + self.costs.factor_entry) + self.call
+
+    def exact(self, n_blocks: int) -> float:
+        """For a Hessian of so many blocks a side."""
+        n, side, costs, entries = self.n, n_blocks * self.p, self.costs, self.rows.n_entries
+        gram = n * side * (costs.gram_entry + side * costs.gram_flop / 2)
+        gram *= self.rows.dtype.itemsize / FLOAT32.itemsize
+        if entries is not None:
+            gram += n * self.p * costs.densify_entry
+            block = n * (entries / n + _ROW_ENTRIES) ** 2 * costs.sparse_gram_pair
+            if entries <= DENSE_ENOUGH * n * self.p:
+                gram = min(gram, n_blocks**2 * (block + costs.sparse_gram_call))
+        return gram + self._factor(side)
+
+    def sketched(self, size: int) -> float:
+        column = self.n * self.costs.sketch_entry + size * self.p * self.costs.gram_flop / 2
+        return self.p * column + self._factor(self.p)
+
+    def dual(self) -> float:
+        n, entries = self.n, self.rows.n_entries or self.n * self.p
+        return self._factor(n) + n * (n * self.costs.dual_entry + entries * self.costs.gram_flop)
 
 
-def choose(shape: Shape, solver: str, sketch_size: int | None) -> tuple[Plan, Layout]:
-    n, p, K, entries, n_chunks = shape
-    overhead = _PASS_COST + _CHUNK_COST * n_chunks if n_chunks else 0.0
-    sparse = entries is not None
-    # Chunks cannot multiply their rows with one another.
-    side = p if p <= max(n, _SMALL) or n_chunks else n
-    space = "features" if side == p else "samples"
-    if side > _MAX_SPARSE and (sparse or side > n):
-        space = "diagonal"
+def _is_wide(rows: Rows) -> bool:
+    """Chunks never count as wide: they cannot multiply their rows with one another."""
+    return rows.columns.width > max(rows.n_rows, _SMALL_SIDE) and not rows.n_chunks
 
-    def gram_cost(width: int) -> float:
-        double = sparse or n * p < 2**20
-        dense = n * width * (1e-9 + width * _FLOP / 2) * (1 + double) + sparse * n * p * 4e-9
-        if entries is None or entries > DENSE_ENOUGH * n * p:
-            return dense
-        return min(dense, (width / p) ** 2 * (n * (entries / n + 3) ** 2 * 7e-10 + 3e-4))
 
-    def factor_cost(width: int) -> float:
-        return width**2 * (width * _FLOP / 2 + 1e-8) + 1e-4 + overhead
+def choose_block(rows: Rows, solver: Solver, sketch_size: int | None) -> Candidate:
+    """How to invert one block of the Hessian."""
+    seconds, n, p = _Seconds(rows), rows.n_rows, rows.columns.width
+    side = n if _is_wide(rows) else p
+    if side > _MAX_SIDE and (rows.n_entries is not None or side > n):
+        return Candidate(math.inf, [Diagonal()])
+    if _is_wide(rows):
+        return Candidate(seconds.dual(), [Dual()])
+    candidates, ladder = [], sketch_ladder(solver, sketch_size, n, p, rows.n_chunks or 1)
+    if isinstance(ladder[0], Sketched):
+        candidates.append(Candidate(seconds.sketched(ladder[0].size), ladder))
+    if not candidates or (solver is Solver.AUTO and sketch_size is None):
+        candidates.append(Candidate(seconds.exact(1), [Exact()]))
+    return min(candidates, key=lambda candidate: candidate.seconds)
 
-    if entries is None:
-        product = n * p * max(K, 5) * 8e-11 + 1e-4 + overhead
-    else:
-        product = (entries * 3e-9 + (n + p) * 1e-8) * K + 1e-4 + overhead
 
-    whole = space == "features" and (K == 1 or K * p <= _MAX_WHOLE)
-    # A sketch of the whole Hessian takes a transform for each pair of classes.
-    whole = whole and not (solver == "sketch" and K > 10)
-    whole_cost = gram_cost(K * p) + factor_cost(K * p)
-    automatic = solver == "auto"
+def _choose_solver(seconds: _Seconds) -> Solver:
+    iterative = _STEP_PRODUCTS * seconds.product() + _NEGLIGIBLE
+    if seconds.n <= _SHORT_ASPECT * seconds.K * seconds.p:
+        iterative = max(iterative, _NEGLIGIBLE_IF_SHORT)
+    step = {Solver.SKETCH_CG: iterative, Solver.EXACT: seconds.exact(seconds.K)}
+    return min(step, key=step.__getitem__)
+
+
+def _over_classes(block: Candidate, seconds: _Seconds) -> Candidate:
+    """A factor for each class where that pays and fits in memory, and else one for all."""
+    rows, K = seconds.rows, seconds.K
+    side = seconds.n if _is_wide(rows) else seconds.p
+    fits = K * side**2 <= max(rows.n_entries or seconds.n * seconds.p, _FACTOR_ENTRIES)
+    if not (fits and K * block.seconds < _SPARED_PRODUCTS * seconds.product()):
+        return Candidate(block.seconds, [Shared(rung) for rung in block.ladder])
+    share = _SUBSAMPLED_SHARE if isinstance(block.ladder[0], Sketched) else 1
+    return Candidate(K * share * block.seconds, [PerClass(rung) for rung in block.ladder])
+
+
+def choose_plan(rows: Rows, solver: Solver, sketch_size: int | None) -> Plan:
+    seconds, chosen = _Seconds(rows), choose_block(rows, solver, sketch_size)
+    K, automatic = seconds.K, solver is Solver.AUTO
+    # Whether the Hessian over all scores and features can be factorised.
+    full = isinstance(chosen.ladder[0], Exact | Sketched)
+    full = full and (K == 1 or K * seconds.p <= _MAX_FULL_SIDE)
     if automatic:
-        exact = whole and (
-            whole_cost < 4 * product + 2e-3 or (n <= 8 * K * p and whole_cost < 0.02)
-        )
-        solver = "exact" if exact else "sketch-cg"
+        solver = _choose_solver(seconds) if full else Solver.SKETCH_CG
+    if automatic and solver is Solver.EXACT:
+        chosen = choose_block(rows, solver, sketch_size)
+    worth_it = {
+        Solver.EXACT: True,
+        Solver.SKETCH: K <= _MAX_SKETCHED_CLASSES,
+        Solver.SKETCH_CG: seconds.exact(K) < _NEGLIGIBLE,
+    }
+    if K > 1 and not (full and worth_it[solver]) and chosen.seconds < math.inf:
+        chosen = _over_classes(chosen, seconds)
 
-    plan = sketch_plan(solver, sketch_size, n, p, n_chunks or 1)
-    if space != "features":
-        plan = Plan(solver, None)
-        cost = factor_cost(n) + n * n * 2e-8 + n * (entries or n * p) * _FLOP
-    elif plan.size is None:
-        cost = gram_cost(p) + factor_cost(p)
-    else:
-        cost = n * p * 2.5e-9 + plan.size * p * p * _FLOP / 2 + factor_cost(p)
-        if automatic and sketch_size is None and gram_cost(p) + factor_cost(p) < cost:
-            plan, cost = Plan(solver, None), gram_cost(p) + factor_cost(p)
-
-    if K == 1 or (whole and (solver != "sketch-cg" or whole_cost < 2e-3)):
-        classes = "whole"
-    elif K * side**2 <= max(entries or n * p, 2**21) and K * cost < 400 * product:
-        classes, cost = "each", K * cost * (1 if plan.size is None else 0.3)
-    else:
-        classes = "shared"
-    model_cost = math.inf if space == "diagonal" else cost / product
-    diagonal_first = space == "diagonal" or (
-        solver == "sketch-cg" and sketch_size is None and model_cost > (25 if sparse else 100)
-    )
-    plan = plan._replace(model_cost=model_cost, diagonal_first=diagonal_first)
-    return plan, Layout(space, classes, thin=solver == "sketch-cg")
+    cost = chosen.seconds / seconds.product()
+    put_off = _PUT_OFF_DENSE if rows.n_entries is None else _PUT_OFF_SPARSE
+    cheap_start = solver is Solver.SKETCH_CG and sketch_size is None and cost > put_off
+    return Plan(solver, Diagonal() if cheap_start else chosen.ladder[0], chosen.ladder, cost)

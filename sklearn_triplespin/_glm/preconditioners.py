@@ -1,72 +1,132 @@
-"""Inverses of one block of the Hessian, X' diag(h) X + penalty, that need no array of
-features by features."""
+"""Preconditioners for linear models, beside ``Exact`` and ``Sketched``, which suit any problem."""
 
-from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dsyr2
 
 from .._optimize.factor import invert
-from .._optimize.problem import Solve
+from .._optimize.plan import Preconditioner
+from .._optimize.problem import Inverse, Solve
 from .._utils.typing import Array
-from .design import Design
+from .hessians import BlockHessian, class_weights
+from .rows import ArrayRows
+
+_TINY = 1e-300
+# Shares of a column's mean square: its variance that rounding leaves, and the least penalty that
+# Woodbury's formula, which divides by it, can resolve.
+_LEAST_VARIANCE, _LEAST_PENALTY = 1e-12, 1e-10
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > _TINY)
 
 
 def _with_intercept(solve_centred: Solve, sums: Array) -> Solve:
-    """Centring X by its h-weighted mean splits the intercept from the rest."""
-    total = max(sums[-1], 1e-300)
-    mean = sums[:-1] / total
+    """Centring X by its h-weighted mean splits the intercept from the rest. ``sums`` is h times
+    the design, for all scores or for each."""
+    total = np.maximum(sums[:, -1], _TINY)
+    mean = sums[:, :-1] / total[:, None]
 
     def solve(B: Array) -> Array:
         W = solve_centred(B[:, :-1] - B[:, -1:] * mean)
-        return np.column_stack([W, B[:, -1] / total - np.einsum("kd,d->k", W, mean)])
+        return np.column_stack([W, B[:, -1] / total - np.einsum("kd,kd->k", W, mean)])
 
     return solve
 
 
-def diagonal(sums: Array, squares: Array, penalty: Array, intercept: bool) -> Solve:
-    """From h times the design, and h times the squares of X."""
-    spread = squares
-    if intercept:
-        spread = np.maximum(squares - sums[:-1] ** 2 / max(sums[-1], 1e-300), 1e-12 * squares)
-    spread = spread + penalty
-    inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300)
-
-    def solve(B: Array) -> Array:
-        return B * inverse
-
-    return _with_intercept(solve, sums) if intercept else solve
+def _moments(rows: ArrayRows, curvature: Array) -> Array:
+    """Each score's h times the design, and beside it times the squares of X."""
+    if (K := rows.loss.n_scores) == 1:
+        H = (rows.weights * curvature)[None]
+    else:
+        H = np.array([class_weights(k, rows, curvature) for k in range(K)])
+    return np.hstack([rows.weighted_sum(H), rows.weighted_squares(H)])
 
 
-def dual(design: Design, weights: Array, penalty: Array) -> Callable[[Array], Solve]:
-    """From h to Woodbury's inverse, which factorises an array of samples by samples."""
-    # The formula divides by the penalty, so each feature needs one it can resolve.
-    floors = np.maximum(penalty, 1e-10 * design.weighted_squares(weights[None])[0])
-    inverse = np.divide(1, floors, out=np.zeros_like(floors), where=floors > 1e-300)
-    products, d = design.row_products(np.sqrt(inverse)), design.n_features
+class Diagonal:
+    """The diagonal of the Hessian of the centred features."""
 
-    def build(h: Array) -> Solve:
+    def invert(self, hessian: BlockHessian) -> Inverse:
+        rows, (d, intercept, _) = hessian.rows, hessian.rows.columns
+        sums, squares = np.hsplit(rows.total(hessian.point.cache, _moments), [d + intercept])
+        if intercept:
+            variances = squares - sums[:, :-1] ** 2 / np.maximum(sums[:, -1:], _TINY)
+            squares = np.maximum(variances, _LEAST_VARIANCE * squares)
+        divide = partial(np.multiply, _reciprocal(squares + hessian.problem.penalty.strengths[:d]))
+        solve = _with_intercept(divide, sums) if intercept else divide
+        return Inverse(lambda B: rows.loss.project(solve(B)))
+
+
+class Dual:
+    """Woodbury's inverse of one block, which factorises an array of samples by samples.
+
+    It serves one problem, whose rows are in memory, and keeps their products.
+    """
+
+    _kept: tuple[Array, Array] | None = None
+
+    def _products(self, rows: ArrayRows, strengths: Array) -> tuple[Array, Array]:
+        """The inverse D of the penalty, and X D X'."""
+        if self._kept is None:
+            floors = _LEAST_PENALTY * rows.weighted_squares(rows.weights[None])[0]
+            D = _reciprocal(np.maximum(strengths[: len(floors)], floors))
+            self._kept = D, rows.row_products(np.sqrt(D))
+        return self._kept
+
+    def invert(self, hessian: BlockHessian) -> Inverse:
+        rows, (d, intercept, _) = hessian.rows, hessian.rows.columns
+        D, products = self._products(rows, hessian.problem.penalty.strengths)
+        h = rows.total(hessian.point.cache, hessian.weigh)
         roots = np.sqrt(h)
         # Centring takes the direction of the roots out of the scaled rows.
-        unit = roots / max(np.linalg.norm(roots), 1e-150) * design.intercept
+        unit = roots / max(np.linalg.norm(roots), _TINY**0.5) * intercept
         gram = np.multiply(products, roots, order="F")
         gram *= roots[:, None]
         along = gram @ unit
         along -= (along @ unit) / 2 * unit
-        gram = dsyr2(-1.0, unit, along, a=gram, lower=True, overwrite_a=True)
-        divide = invert(gram, 1.0).solve
+        divide = invert(dsyr2(-1.0, unit, along, a=gram, lower=True, overwrite_a=True), 1.0).solve
 
         def centred(Z: Array) -> Array:
             return Z - np.outer(Z @ unit, unit)
 
         def solve(B: Array) -> Array:
-            V = np.zeros((len(B), design.width))
-            V[:, :d] = B * inverse
-            Z = divide(centred(design.times(V, quick=False) * roots))
-            return V[:, :d] - design.weighted_rows(centred(Z) * roots)[:, :d] * inverse
+            V = np.zeros((len(B), d + intercept))
+            V[:, :d] = B * D
+            Z = divide(centred(rows.scores(V) * roots))
+            return V[:, :d] - rows.weighted_sum(centred(Z) * roots)[:, :d] * D
 
-        if design.intercept:
-            return _with_intercept(solve, design.weighted_rows(h[None])[0])
-        return solve
+        whole = _with_intercept(solve, rows.weighted_sum(h[None])) if intercept else solve
+        return Inverse(whole, n_rows=rows.n_rows)
 
-    return build
+
+class Shared(NamedTuple):
+    """One inverse for all classes, of the mean of their blocks."""
+
+    block: Preconditioner
+
+    def invert(self, hessian: BlockHessian) -> Inverse:
+        mean = self.block.invert(BlockHessian(hessian.problem, hessian.point))
+        project = hessian.rows.loss.project
+        return mean._replace(solve=lambda B: project(mean.solve(B)), gives_steps=False)
+
+
+class PerClass(NamedTuple):
+    """An inverse of each class's diagonal block."""
+
+    block: Preconditioner
+
+    def invert(self, hessian: BlockHessian) -> Inverse:
+        problem, point, rows = hessian.problem, hessian.point, hessian.rows
+        # Before the first step, the blocks differ by a factor at most.
+        if not point.x[:, : rows.columns.n_features].any():
+            return Shared(self.block).invert(hessian)
+        weighs = (partial(class_weights, k) for k in range(len(point.x)))
+        inverses = [self.block.invert(BlockHessian(problem, point, weigh)) for weigh in weighs]
+
+        def solve(B: Array) -> Array:
+            parts = [inverse.solve(b[None]) for inverse, b in zip(inverses, B, strict=True)]
+            return rows.loss.project(np.vstack(parts))
+
+        return inverses[0]._replace(solve=solve, gives_steps=False)

@@ -9,15 +9,32 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
-from .._optimize.factor import PrecisionError, equilibrate, is_well_conditioned
-from .._utils.typing import Array, DType
-from .logistic import LogisticProblem
+from .._optimize.factor import GRADIENT_ROUNDING, PrecisionError, equilibrate, is_well_conditioned
+from .._optimize.plan import Exact, Sketched
+from .._utils.arrays import FLOAT32, float_type
+from .._utils.typing import Array, Data
+from .hessians import BlockHessian
+from .problem import LinearProblem
+from .rows import ArrayRows
 
-# The error of a column that was computed from others, in epsilons of its float type.
+SINGLE_EPSILON, _DOUBLE_EPSILON = float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
+# The error of a column that was computed from others, in epsilons.
 _ROUNDING_EPSILONS = 4
-# The same for a gradient entry of a column of unit length, summed in float64.
-_GRADIENT_ERROR = 1e-12
+# The relative error of a column, and of an eigenvalue, that a Gram matrix resolves.
+_RESOLUTION, _EIGENVALUE_ROUNDING = _ROUNDING_EPSILONS * SINGLE_EPSILON, 1e-15
+
+
+def column_epsilons(sample: Data) -> Array:
+    """Each column's relative rounding. Fractions that float32 holds exactly have come from it."""
+    d = sample.shape[1]
+    if float_type(sample) == FLOAT32:
+        return np.full(d, SINGLE_EPSILON)
+    entries = sp.coo_array(sample.astype(float))
+    fractions = np.bincount(entries.col, entries.data % 1 != 0, d)
+    doubles = np.bincount(entries.col, entries.data.astype(np.float32) != entries.data, d)
+    return np.where((fractions > 0) & (doubles == 0), SINGLE_EPSILON, _DOUBLE_EPSILON)
 
 
 class Redundancy(NamedTuple):
@@ -25,7 +42,7 @@ class Redundancy(NamedTuple):
     null_space: Array
     n_features: int
     # Above 0 for the redundant columns, which holds their coefficients at 0.
-    penalties: Array
+    strengths: Array
 
     def shortest(self, x: Array) -> Array:
         """Coefficients with the logits of x, and the least norm apart from the intercept."""
@@ -34,42 +51,37 @@ class Redundancy(NamedTuple):
         return x - (directions @ scipy.linalg.lstsq(directions[:d], x[:, :d].T)[0]).T
 
 
-def _is_clearly_independent(gram: Array) -> bool:
+def _is_clearly_independent(first_look: Exact | Sketched, hessian: BlockHessian) -> bool:
     try:
-        equilibrate(gram)
+        equilibrate(gram := first_look.gram(hessian))
     except PrecisionError:
         return False
     return is_well_conditioned(gram)
 
 
 def find_redundancy(
-    problem: LogisticProblem, n_classes: int, sketch_size: int | None, dtype: DType
+    problem: LinearProblem, first_look: Exact | Sketched, epsilons: Array
 ) -> Redundancy | None:
-    """``dtype`` is the float type that the data came in."""
-    design, d = problem.design, problem.design.n_features
-    if problem.layout.space != "features":
+    """Among the columns of rows that are more than they."""
+    (d, _, centre), width = problem.rows.columns, problem.rows.columns.width
+    origin = problem.evaluate(np.zeros((problem.rows.loss.n_scores, width)))
+    if centre is None and _is_clearly_independent(first_look, BlockHessian(problem, origin)):
         return None
-    origin = problem.evaluate(np.zeros((n_classes, design.width)))
-    if design.centre is None and _is_clearly_independent(problem.gram(origin, sketch_size)):
-        return None
-    single, design.single = design.single, False
-    gram = problem.gram(origin, None)
-    design.single = single
+    gram = BlockHessian(problem.in_float64(), origin).gram()
 
     # Each column's rounding error, which centring does not shrink, is made about as large.
-    error = _ROUNDING_EPSILONS * float(np.finfo(dtype).eps)
-    resolution = _ROUNDING_EPSILONS * float(np.finfo(np.float32).eps)
+    error = _ROUNDING_EPSILONS * np.append(epsilons, epsilons.min())[:width]
     squares = gram.diagonal().copy()
-    offsets = 0.0 if design.centre is None else np.append(design.centre, 0) ** 2 * squares[-1]
-    scales = equilibrate(gram, offsets * (error / resolution) ** 2)
+    offsets = 0.0 if centre is None else np.append(centre, 0) ** 2 * squares[-1]
+    scales = equilibrate(gram, offsets * (error / _RESOLUTION) ** 2)
     np.fill_diagonal(gram, np.where(squares > 0, squares * scales**2, 1))
-    floor = max(resolution**2, 1e-15 * len(gram))
+    floor = max(_RESOLUTION**2, _EIGENVALUE_ROUNDING * len(gram))
     null = scipy.linalg.eigh(gram, subset_by_value=(-np.inf, floor), check_finite=False)[1]
     if not null.size:
         return None
     # A Gram matrix cannot tell near twins in float64 from twins, but their gradient can.
     errors = error * np.sqrt(squares + offsets) * scales
-    bound = _GRADIENT_ERROR + 4 * errors @ np.abs(null)
+    bound = GRADIENT_ROUNDING + _ROUNDING_EPSILONS * errors @ np.abs(null)
     if (np.abs(origin.gradient * scales @ null) > bound).any():
         return None
 
@@ -77,7 +89,40 @@ def find_redundancy(
     order = scipy.linalg.qr(null[:d].T, mode="r", pivoting=True)[1]
     redundant = order[: null.shape[1]]
     null = np.linalg.solve(null[redundant].T, null.T).T
-    null[np.abs(null) < error**0.75] = 0
-    penalties = np.zeros(design.width)
-    penalties[redundant] = scales[redundant] ** -2
-    return Redundancy(null * scales[:, None], d, penalties)
+    null[np.abs(null) < error.max() ** 0.75] = 0
+    strengths = np.zeros(width)
+    strengths[redundant] = scales[redundant] ** -2
+    return Redundancy(null * scales[:, None], d, strengths)
+
+
+class RowSpace(NamedTuple):
+    # Rows of coefficients that span all that the data can tell apart, the intercept last.
+    basis: Array
+    # Takes coefficients to their coordinates in that basis.
+    inverse: Array
+
+
+def find_row_space(rows: ArrayRows, epsilons: Array) -> RowSpace | None:
+    """Of wide rows, if they depend on one another up to float32's rounding."""
+    (d, intercept, centre), n = rows.columns, rows.n_rows
+    if epsilons.max() < SINGLE_EPSILON:
+        return None
+    squares = rows.weighted_squares(np.full((1, n), 1 / n))[0] + (
+        0 if centre is None else centre**2
+    )
+    scales = np.where(squares > 0, squares, np.inf) ** -0.5
+    products = rows.row_products(scales)
+    if is_well_conditioned(products / max(products.diagonal().max(), 1)):
+        return None
+    if intercept:
+        products -= products.mean(axis=0)
+        products -= products.mean(axis=1, keepdims=True)
+    values, vectors = scipy.linalg.eigh(products, check_finite=False)
+    kept = values > max(_RESOLUTION**2 * d, _EIGENVALUE_ROUNDING * values[-1])
+    if not 0 < kept.sum() < n - intercept:
+        return None
+    U = vectors[:, kept] - intercept * vectors[:, kept].mean(axis=0)
+    axes = rows.weighted_sum((U / np.sqrt(values[kept])).T)[:, :d] * scales
+    ones = np.eye(int(intercept))
+    basis, inverse = axes * scales, axes * np.sqrt(squares)
+    return RowSpace(scipy.linalg.block_diag(basis, ones), scipy.linalg.block_diag(inverse, ones).T)

@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients on the Newton system.
 
 SciPy's would do, but for two things: it measures residuals in the raw coordinates, and
-it cannot carry along the image of the solution that makes the line search free.
+it cannot carry along the scores of the solution, which make the line search free.
 """
 
 from typing import NamedTuple
@@ -11,19 +11,23 @@ import numpy as np
 from .._utils.typing import Array
 from .problem import Point, Problem, Solve
 
+# From so many entries on, BLAS would wake its threads, which then spin beside ours.
+_THREADED_ENTRIES = 8192
+# Curvature below this share of the preconditioner's is flat, as far as rounding shows.
+_FLAT = 1e-11
+
 
 class Direction(NamedTuple):
     vector: Array
-    image: Array | None = None
+    scores: Array | None = None
     n_products: int = 0
     # The factor by which each product cut the residual.
     rate: float = 0.0
 
 
 def inner(a: Array, b: Array) -> float:
-    if a.size < 8192:
+    if a.size < _THREADED_ENTRIES:
         return float(np.vdot(a, b))
-    # BLAS would wake its threads, which then spin beside ours.
     return float(np.einsum("i,i", a.ravel(), b.ravel()))
 
 
@@ -36,17 +40,17 @@ def conjugate_gradients(
     """
     residual = -point.gradient
     first = size = inner(residual, search)
-    x, image, count = np.zeros_like(residual), None, 0
+    x, scores, count = np.zeros_like(residual), None, 0
     while count < limit and size > tolerance**2 * first > 0:
-        product, search_image = problem.hessian_product(point, search)
+        product, search_scores = problem.hessian_product(point, search)
         curvature = inner(search, product)
-        if not 1e-11 * size < curvature < np.inf:  # flat, as far as rounding shows
+        if not _FLAT * size < curvature < np.inf:
             break
         step = size / curvature
         x += step * search
-        if search_image is not None:
-            search_image *= step
-            image = search_image if image is None else np.add(image, search_image, image)
+        if search_scores is not None:
+            search_scores *= step
+            scores = search_scores if scores is None else np.add(scores, search_scores, scores)
         residual = residual - step * product
         solved = solve(residual)
         # Polak and Ribiere's form, which bears float32 products.
@@ -55,4 +59,4 @@ def conjugate_gradients(
         count += 1
     if count == 0:
         return Direction(search)
-    return Direction(x, image, count, (max(size, 0) / first) ** (0.5 / count))
+    return Direction(x, scores, count, (max(size, 0) / first) ** (0.5 / count))

@@ -1,17 +1,17 @@
 """Gram matrices and their inverses. Only their lower triangles count."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._utils.arrays import NotFiniteError, spans
 from .._utils.typing import Array
-from .problem import Point, Solve
+from .problem import Inverse, Point
 
 # Below these, an eigenvalue of a matrix with a unit diagonal is lost in rounding.
 _RESOLUTION = {4: 1e-5, 8: 1e-13}
+# The least curvature in a pseudo-inverse, and the rounding of a gradient. Both are relative.
+_LEAST_CURVATURE, GRADIENT_ROUNDING = 1e-15, 1e-12
 _MIRROR_ROWS = 256
 
 
@@ -70,12 +70,6 @@ def _solve_cholesky(factor: Array, b: Array) -> Array:
     return trsv(factor, trsv(factor, b.ravel(), lower=True), lower=True, trans=1).reshape(b.shape)
 
 
-class Inverse(NamedTuple):
-    solve: Solve
-    # Whether the gradient points partly where the matrix resolves no curvature.
-    blind: bool = False
-
-
 def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inverse:
     """Solves ``(gram + diag(shift)) x = b`` for b or each of its rows. Overwrites ``gram``.
 
@@ -91,21 +85,21 @@ def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inv
         mirror(gram)
     factor, failed = potrf(gram, lower=True, overwrite_a=single or mirrored, clean=False)
     if not failed and pocon(factor, 1.0, uplo="L")[0] > resolution:
-        return Inverse(lambda b: scales * _solve_cholesky(factor, b * scales))
+        return Inverse(lambda b: scales * _solve_cholesky(factor, b * scales), gives_steps=True)
     if single:
         raise PrecisionError
     np.fill_diagonal(gram, 1)
     values, vectors = scipy.linalg.eigh(
         gram, lower=not mirrored, overwrite_a=True, check_finite=False
     )
-    floor = 1e-15 * max(values[-1], 10)
+    floor = _LEAST_CURVATURE * max(values[-1], 10)
     kept = values > floor
     root, null = vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
     missed = null[:, :0]
     if point is not None and null.size:
         gradient = point.gradient.reshape(-1, len(scales)) * scales
         _, sizes, directions = np.linalg.svd(gradient @ null, full_matrices=False)
-        noise = 1e-12 * (abs(point.value) ** 0.5 + np.linalg.norm(gradient))
+        noise = GRADIENT_ROUNDING * (abs(point.value) ** 0.5 + np.linalg.norm(gradient))
         missed = null @ directions[sizes > noise].T
     root = scales[:, None] * np.hstack([root, missed / floor**0.5])
-    return Inverse(lambda b: b @ root @ root.T, bool(missed.size))
+    return Inverse(lambda b: b @ root @ root.T, gives_steps=not missed.size)

@@ -1,7 +1,8 @@
 """The Newton sketch iteration."""
 
+import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -9,9 +10,12 @@ import numpy as np
 
 from .._utils.typing import Array
 from .conjugate_gradients import inner
+from .factor import PrecisionError
 from .line_search import line_search
+from .options import Options
+from .plan import Plan, Preconditioner
 from .problem import Point, Problem
-from .steps import Plan, Stepper
+from .steps import Step, find_direction, is_slow, is_stale
 
 HISTORY = {
     "objective": np.float64,
@@ -20,7 +24,15 @@ HISTORY = {
     "sketch_size": np.int64,
     "hessian_products": np.int64,
 }
-_PATIENCE = 4
+_LINE = (
+    "step {0:3}: objective {1:.12g}, gradient norm {2:.2e}, sketch size {4}, "
+    "{5} Hessian products, {3:.3f} s"
+)
+# A step makes progress if it lowers the objective, or the least gradient norm, by this share.
+_OBJECTIVE_PROGRESS, _GRADIENT_PROGRESS = 1e-14, 0.1
+_MOST_IDLE_STEPS = 4
+# From a point to the suboptimality that is good enough there.
+Target = Callable[[Point], float]
 
 
 class Status(IntEnum):
@@ -32,80 +44,107 @@ class Status(IntEnum):
 class Result(NamedTuple):
     point: Point
     status: Status
-    gap: float
+    suboptimality: float
     history: dict[str, Array]
+    n_steps: int
+    sketched: bool
 
-    @property
-    def n_steps(self) -> int:
-        return len(self.history["objective"])
+
+def _steps_with(
+    preconditioner: Preconditioner, problem: Problem, plan: Plan, last: Step, target: Target
+) -> Iterator[Step]:
+    """The steps that one inverse serves."""
+    inverse = preconditioner.invert(problem.hessian(last.point))
+    point, solved, n_products = last.point, inverse.solve(last.point.gradient), 0
+    for age in itertools.count():
+        direction = find_direction(problem, plan, inverse, last, solved, target(point), age)
+        n_products += direction.n_products
+        estimate = inner(point.gradient, solved)
+        decrement = -inner(point.gradient, direction.vector)
+        if decrement > 0:
+            line = problem.line(point, direction.vector, direction.scores)
+            if length := line_search(line, point.value, -decrement, problem.longest_step):
+                point = problem.evaluate(point.x + length * direction.vector)
+                solved = inverse.solve(point.gradient)
+
+        correction = max(decrement / estimate, 1) if estimate > 0 else 1
+        fell = last.point.value - point.value > _OBJECTIVE_PROGRESS * abs(last.point.value)
+        flatter = point.gradient_norm < (1 - _GRADIENT_PROGRESS) * last.least_gradient_norm
+        last = Step(
+            point,
+            min(last.least_gradient_norm, point.gradient_norm),
+            decrement,
+            correction,
+            suboptimality=correction * inner(point.gradient, solved) / 2,
+            n_idle=0 if fell or flatter else last.n_idle + 1,
+            too_weak=not age and inverse.gives_steps and is_slow(direction, decrement, last),
+            n_products=direction.n_products,
+            n_rows=inverse.n_rows,
+            sketched=inverse.sketched,
+        )
+        yield last
+        if is_stale(plan, last, direction.rate, n_products, target(point)):
+            return
+
+
+def _steps(problem: Problem, plan: Plan, last: Step, target: Target) -> Iterator[Step]:
+    """Steps without end, by one inverse after another."""
+    preconditioner, rung = plan.opening, 0
+    while True:
+        try:
+            for step in _steps_with(preconditioner, problem, plan, last, target):
+                yield (last := step)
+                rung += step.too_weak + (step.n_idle > 0)
+            preconditioner = plan.ladder[min(rung, len(plan.ladder) - 1)]
+        except PrecisionError:
+            problem = problem.in_float64()
 
 
 def minimize(
     problem: Problem,
     point: Point,
     plan: Plan,
-    *,
-    tol: float,
-    max_iter: int,
-    started: float,
-    verbose: bool = False,
+    options: Options,
     callback: Callable[[Array], object] | None = None,
 ) -> Result:
     """Step from ``point`` until ``tol`` is met, and then a little further.
 
-    ``tol`` is met when the gradient norm and the gap, half the squared Newton
-    decrement, are both below it. That can leave the objective 1e-4 above its minimum,
-    so the steps go on until the gap is also below ``tol**2`` times the objective.
+    ``tol`` is met when the gradient norm and the suboptimality, half the squared Newton
+    decrement, are both below it. That can leave the objective 1e-4 above its minimum, so
+    the steps go on until the suboptimality is also below ``tol**2`` times the objective.
     """
-    stepper = Stepper(problem, plan)
-    steps: list[tuple[float, float, float, int, int]] = []
-    status, gap, idle = Status.MAX_ITER, np.inf, 0
-    least_scale, least_norm = tol * abs(point.value), point.gradient_norm
+    tol, least_scale = options.tol, options.tol * abs(point.value)
 
     def target(point: Point) -> float:
         return min(tol, tol * tol * max(abs(point.value), least_scale))
 
-    while len(steps) < max_iter:
-        direction = stepper.direction(point, target(point))
-        slope, before, length = inner(point.gradient, direction.vector), point.value, 0.0
-        if slope < 0:
-            line = problem.line(point, direction.vector, direction.image)
-            length = line_search(line, point.value, slope, problem.longest_step)
-        if length:
-            point = problem.evaluate(point.x + length * direction.vector)
-        gap = stepper.gap(point)
-
-        assert stepper.model is not None
-        seconds, size = time.perf_counter() - started, stepper.model.size
-        steps.append((point.value, point.gradient_norm, seconds, size, direction.n_products))
-        if verbose:
-            print(
-                f"step {len(steps):3}: objective {point.value:.12g}, gradient norm "
-                f"{point.gradient_norm:.2e}, sketch size {size}, "
-                f"{direction.n_products} Hessian products, {seconds:.3f} s",
-                flush=True,
-            )
+    records: list[tuple[float, float, float, int, int]] = []
+    step, status, sketched = Step(point, point.gradient_norm), Status.MAX_ITER, False
+    steps = _steps(problem, plan, step, target)
+    while status is Status.MAX_ITER and len(records) < options.max_iter:
+        step = next(steps)
+        point, seconds = step.point, time.perf_counter() - options.started
+        records.append((point.value, point.gradient_norm, seconds, step.n_rows, step.n_products))
+        sketched |= step.sketched
+        if options.verbose:
+            print(_LINE.format(len(records), *records[-1]), flush=True)
         if callback is not None:
             callback(point.x.copy())
+        status = _status(step, tol, target(point))
 
-        if point.gradient_norm <= tol and gap <= target(point) and -slope <= 2 * tol:
-            break
-        fell = before - point.value > 1e-14 * abs(before)
-        idle = 0 if fell or point.gradient_norm < 0.9 * least_norm else idle + 1
-        least_norm = min(least_norm, point.gradient_norm)
-        # Rounding keeps the gradient of a column near 1e14 above any usual tol, even at the
-        # optimum. The gap does not depend on the columns' units.
-        if idle > 1 and 0 <= gap < tol * tol * target(point):
-            status = Status.CONVERGED
-            break
-        if idle:
-            stepper.distrust()
-        if idle == _PATIENCE:
-            status = Status.STALLED
-            break
-
-    if point.gradient_norm <= tol and gap <= tol:
+    if point.gradient_norm <= tol and step.suboptimality <= tol:
         status = Status.CONVERGED
-    table = np.array(steps).reshape(-1, len(HISTORY))
+    table = np.array(records).reshape(-1, len(HISTORY))
     history = {name: table[:, i].astype(HISTORY[name]) for i, name in enumerate(HISTORY)}
-    return Result(point, status, gap, history)
+    return Result(point, status, step.suboptimality, history, len(records), sketched)
+
+
+def _status(step: Step, tol: float, target: float) -> Status:
+    """The outcome, if this step were the last."""
+    if max(step.point.gradient_norm, step.decrement / 2) <= tol and step.suboptimality <= target:
+        return Status.CONVERGED
+    # Rounding keeps the gradient of a column near 1e14 above any usual tol, even at the
+    # optimum. The suboptimality does not depend on the columns' units.
+    if step.n_idle > 1 and 0 <= step.suboptimality < tol * tol * target:
+        return Status.CONVERGED
+    return Status.STALLED if step.n_idle == _MOST_IDLE_STEPS else Status.MAX_ITER

@@ -1,5 +1,6 @@
 """The parameters that the classifier and ``newton_sketch`` share."""
 
+import time
 from typing import Any, NamedTuple
 
 from sklearn.utils import check_random_state
@@ -12,12 +13,15 @@ _MAX_SKETCH_ENTRIES = 2**32
 
 
 class Options(NamedTuple):
+    # None for "auto".
     sketch_size: int | None
     tol: float
     max_iter: int
     verbose: bool
     sketcher: Sketcher
     n_jobs: int | None
+    # The clock at the start of the fit.
+    started: float
 
     def check_sketch_fits(self, width: int) -> None:
         if (self.sketch_size or 0) * width > _MAX_SKETCH_ENTRIES:
@@ -47,4 +51,5 @@ def check_options(
         check_verbose(verbose),
         Sketcher(structure, block_rows, check_random_state(random_state)),
         check_n_jobs(n_jobs),
+        time.perf_counter(),
     )

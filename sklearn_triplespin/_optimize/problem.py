@@ -1,4 +1,4 @@
-"""The seam between the iteration and what it minimises."""
+"""The seam between Newton's method and what it minimises."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -20,16 +20,31 @@ class Point(NamedTuple):
     cache: Any
 
 
-class Model(NamedTuple):
-    """An approximation of the Hessian at one point."""
+class Inverse(NamedTuple):
+    """Of an approximation of the Hessian at one point."""
 
     solve: Solve
-    # The rows of its square root; 0 for a diagonal.
-    size: int
-    # Whether it tends to the Hessian as ``size`` grows, and so can give steps alone.
-    complete: bool = True
+    # Whether it is near enough to the Hessian to give steps without conjugate gradients.
+    gives_steps: bool = False
+    # The rows of the square root that it was made from, and whether that was a sketch.
+    n_rows: int = 0
+    sketched: bool = False
     # Replaces ``-solve(gradient)`` by a step that keeps within bounds.
     bounded_step: Array | None = None
+
+
+class Hessian(Protocol):
+    """B'B plus a diagonal, at one point. ``n_rows`` counts the rows of B."""
+
+    n_rows: int
+
+    def gram(self) -> Array: ...
+
+    def sketched_gram(self, size: int) -> Array:
+        """(S B)'(S B), for a fresh sketch S of so many rows."""
+
+    def invert(self, gram: Array) -> Inverse:
+        """Of either of these plus the diagonal. Overwrites ``gram``."""
 
 
 class Problem(Protocol):
@@ -37,10 +52,12 @@ class Problem(Protocol):
 
     def evaluate(self, x: Array) -> Point: ...
 
+    def hessian(self, point: Point) -> Hessian: ...
+
     def hessian_product(self, point: Point, v: Array) -> tuple[Array, Array | None]:
-        """H v, and optionally an image of v, linear in v, that makes ``line`` cheap."""
+        """H v, and from a linear model the scores X v, which spare ``line`` a pass over X."""
 
-    def line(self, point: Point, direction: Array, image: Array | None) -> Line: ...
+    def line(self, point: Point, direction: Array, scores: Array | None) -> Line: ...
 
-    def model(self, point: Point, size: int | None) -> Model:
-        """From a fresh sketch of ``size`` rows, or with None from the exact Hessian."""
+    def in_float64(self) -> "Problem":
+        """The same problem, for use after this one has raised PrecisionError."""

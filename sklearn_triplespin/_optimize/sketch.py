@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import Readout
+from .._backend import Readout, current_backend
 from .._structured import Projector, StructuredMatrix, block_size
 from .._utils.arrays import spans
 from .._utils.threads import in_chunks
 from .._utils.typing import Array, Data
 
 _CHUNK_ROWS = 2**14
-_SCRATCH_ENTRIES = 2**20
+# Entries of the columns that a thread gathers at once, and of a chunk's Gaussian matrix.
+_SCRATCH_ENTRIES, _GAUSSIAN_ENTRIES = 2**20, 2**22
 
 
 def _add_columns(
@@ -39,7 +40,8 @@ def _add_columns(
                 part = part if centre is None else part - centre[low:high, None]
                 total[low:high] += projector.forward(part, np.empty_like(total[low:high]), 1)
 
-    in_chunks(work, len(total), projector.row_cost + 2e-9 * count, n_jobs, multiple=step)
+    seconds = projector.row_cost + current_backend().costs.gather_entry * count
+    in_chunks(work, len(total), seconds, n_jobs, multiple=step)
 
 
 class Sketch(NamedTuple):
@@ -55,7 +57,7 @@ class Sketch(NamedTuple):
 
     def _chunk_rows(self) -> int:
         if self.structure == "gaussian":
-            return max(2**22 // self.size, 64)
+            return max(_GAUSSIAN_ENTRIES // self.size, 64)
         return max(_CHUNK_ROWS, block_size(3 * self.size // 2))
 
     def apply(

@@ -27,9 +27,11 @@ from sklearn_triplespin import (
     TripleSpinProjection,
     TripleSpinRandomFeatures,
 )
-from sklearn_triplespin._dask.lazy import counterpart
+from sklearn_triplespin._dask.lazy import open_labelled
 from sklearn_triplespin._glm import plan
-from sklearn_triplespin._glm.labelled import Coding
+from sklearn_triplespin._glm.columns import Columns
+from sklearn_triplespin._glm.labelled import ClassEncoder
+from sklearn_triplespin._glm.logistic import Binomial
 from sklearn_triplespin._optimize.sketch import Sketch
 from sklearn_triplespin._utils.threads import thread_count
 from tests.processes import run_python
@@ -146,7 +148,7 @@ def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
 def test_every_solver_and_a_repeat_to_the_last_digit(
     local, solver, shape, n_classes, whole, monkeypatch
 ):
-    monkeypatch.setattr(plan, "_MAX_WHOLE", whole)
+    monkeypatch.setattr(plan, "_MAX_FULL_SIDE", whole)
     X, y = problem(*shape, n_classes)
     model = NewtonSketchLogisticRegression(solver=solver, tol=1e-8, random_state=0)
     first = clone(model).fit(in_rows(X), y)
@@ -373,11 +375,12 @@ def test_sparse_chunks_of_columns(cluster):
 def test_each_chunk_has_a_sketch_of_its_own(local):
     """One matrix for two equal chunks would double the squared length."""
     X, y = (da.from_array(np.concatenate([a, a]), (300, *a.shape[1:])) for a in problem(300))
-    data = counterpart(X, None, "LabelledChunks")(NewtonSketchLogisticRegression(), X, y, None)
-    samples = data.samples(Coding(np.arange(2, dtype=np.int32), np.ones(2)), False, 1)[0]
-    fit = samples.evaluate(np.zeros((1, 20)))[2]
-    sketched = samples.block_sketch(fit, None, Sketch(256, "hadamard", None, (0,)), False)
-    assert np.sum(sketched**2) == pytest.approx(np.sum(X.compute() ** 2) / 4, rel=0.07)
+    data = open_labelled(NewtonSketchLogisticRegression(), X, y, None)
+    encoder = ClassEncoder(data.classes, np.arange(2, dtype=np.int32), np.ones(2))
+    rows, sketch = data.rows(encoder, Binomial(), Columns(20, False), 1), Sketch(256, "hadamard", None, (0,))
+    at = rows.evaluate(np.zeros((1, 20)))
+    sketched = rows.total(at, lambda chunk, _: chunk.sketch(np.ones((1, 300)), sketch))
+    assert np.sum(sketched**2) == pytest.approx(np.sum(X.compute() ** 2), rel=0.07)
 
 
 def test_tasks_on_threads_leave_warnings_on():

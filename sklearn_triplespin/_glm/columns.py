@@ -1,0 +1,62 @@
+"""The columns of the design matrix [X - centre, 1]."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._utils.typing import Array, Data, DType
+
+_SAMPLE_ROWS = 63
+# A column is centred if its median is so many times its range, or so many times the distance
+# of its quartiles, which a few missing values written as 0 do not widen.
+_FAR_RANGES, _FAR_QUARTILES = 8, 1e4
+
+
+class Columns(NamedTuple):
+    """Coefficients have a row for each score and ``width`` columns, the intercept last."""
+
+    n_features: int
+    intercept: bool
+    centre: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return self.n_features + self.intercept
+
+    def centred(self, raw: Array) -> Array:
+        """Coefficients of the design, from those of [X, 1]."""
+        W = np.array(raw[:, : self.width], np.float64)
+        if self.centre is not None:
+            W[:, -1] += W[:, :-1] @ self.centre
+        return W
+
+    def uncentred(self, W: Array, dtype: DType) -> Array:
+        """The inverse of ``centred``. The intercept makes up for the rounding of the rest."""
+        raw = np.zeros((len(W), self.n_features + 1), dtype)
+        raw[:, : self.width] = W
+        if self.centre is not None:
+            raw[:, -1] = W[:, -1] - raw[:, :-1] @ self.centre
+        return raw
+
+
+def sample_rows(X: Data) -> Data:
+    return X[:: X.shape[0] // _SAMPLE_ROWS + 1]
+
+
+def find_centre(sample: Data) -> Array | None:
+    """The median of each column that lies far from 0 for its spread, and else 0.
+
+    A median is one of the values, so a constant column becomes exactly zero. Of sparse
+    columns only the full ones are centred, so X stays sparse.
+    """
+    n, centre, full = sample.shape[0], np.zeros(sample.shape[1]), slice(None)
+    if sp.issparse(sample):
+        full = np.flatnonzero(np.bincount(sample.indices) >= n)
+        sample = sample[:, full].toarray()
+    ordered = np.sort(sample.astype(float), axis=0)
+    median, quartiles = ordered[n // 2], ordered[3 * n // 4] - ordered[n // 4]
+    far = np.abs(median) > _FAR_RANGES * (ordered[-1] - ordered[0])
+    far |= (np.abs(median) > _FAR_QUARTILES * quartiles) & (quartiles > 0)
+    centre[full] = np.where(far, median, 0)
+    return centre if far.any() else None

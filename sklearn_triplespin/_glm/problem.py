@@ -1,0 +1,60 @@
+"""A linear model as a problem for Newton's method: sum(weights * loss) + penalty."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._optimize.conjugate_gradients import inner
+from .._optimize.factor import PrecisionError
+from .._optimize.line_search import LONGEST_STEP
+from .._optimize.problem import Line, Point
+from .._optimize.sketch import Sketcher
+from .._utils.arrays import FLOAT32, NotFiniteError
+from .._utils.typing import Array
+from .hessians import BlockHessian, MultinomialHessian
+from .penalty import L2Penalty
+from .rows import Rows
+
+
+@dataclass
+class LinearProblem:
+    rows: Rows
+    penalty: L2Penalty
+    sketcher: Sketcher
+    # Whether a sketch may skip samples of little curvature.
+    subsamples: bool = False
+    longest_step: float = LONGEST_STEP
+
+    def evaluate(self, x: Array) -> Point:
+        """The gradient norm is that of the uncentred problem."""
+        at, centre = self.rows.evaluate(x), self.rows.columns.centre
+        gradient = self.rows.loss.project(at.gradient + self.penalty.gradient(x))
+        raw = gradient if centre is None else gradient + gradient[:, -1:] * np.append(centre, 0)
+        value, norm = at.value + self.penalty.value(x), float(np.abs(raw).max())
+        if not np.isfinite(value + norm):
+            raise NotFiniteError
+        return Point(x, value, gradient, norm, at)
+
+    def hessian(self, point: Point) -> BlockHessian:
+        return (BlockHessian if len(point.x) == 1 else MultinomialHessian)(self, point)
+
+    def hessian_product(self, point: Point, v: Array) -> tuple[Array, Array | None]:
+        product, scores = self.rows.hessian_product(point.cache, v)
+        if self.rows.dtype == FLOAT32 and not np.isfinite(product).all():
+            raise PrecisionError
+        return product + self.penalty.strengths * v, scores
+
+    def line(self, point: Point, direction: Array, scores: Array | None) -> Line:
+        above_tangent = self.rows.line(point.cache, direction, scores)
+        slope = inner(point.gradient, direction)
+        curvature = inner(self.penalty.strengths * direction, direction)
+
+        def line(step: float) -> tuple[float, float]:
+            rise, steepening = above_tangent(step)
+            rise += step * (slope + step * curvature / 2)
+            return point.value + rise, slope + step * curvature + steepening
+
+        return line
+
+    def in_float64(self) -> "LinearProblem":
+        return replace(self, rows=self.rows.in_float64())

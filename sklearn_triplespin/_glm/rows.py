@@ -1,0 +1,175 @@
+"""Rows of data with their targets, weights and loss: all that the solver asks of its data."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._optimize.conjugate_gradients import inner
+from .._optimize.factor import add_gram
+from .._optimize.problem import Line
+from .._optimize.sketch import Sketch
+from .._utils.arrays import FLOAT64, spans
+from .._utils.typing import Array, Data, DType
+from .columns import Columns
+from .loss import Loss, Losses
+
+# Entries of a batch, which stays in the cache, and the fewest rows that keep BLAS busy.
+BATCH_ENTRIES, _LEAST_GRAM_ROWS = 2**18, 512
+
+
+class Evaluation(NamedTuple):
+    """The weighted loss at some coefficients."""
+
+    coefficients: Array
+    value: float
+    gradient: Array
+    # Of each sample. Only rows in memory keep them.
+    scores: Any = None
+    losses: Any = None
+
+
+class Rows:
+    """The weights add up to 1. Gradients are always computed in float64."""
+
+    n_rows: int
+    columns: Columns
+    loss: Loss
+    # The float type of Hessian products, Gram matrices and sketches.
+    dtype: DType = FLOAT64
+    # What the choice of a plan needs: stored entries if sparse, and chunks if not in memory.
+    n_entries: int | None = None
+    n_chunks = 0
+
+    def evaluate(self, coefficients: Array) -> Evaluation:
+        raise NotImplementedError
+
+    def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, Array | None]:
+        """H V, and the scores of V if they can be kept."""
+        raise NotImplementedError
+
+    def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
+        """How far the loss and its slope lie above the tangent's, which scores in float32
+        still give to many digits."""
+        raise NotImplementedError
+
+    def total(self, at: Evaluation, term: Callable[["ArrayRows", Array], Array]) -> Array:
+        """The sum of ``term(rows, their curvature)`` over the parts that memory holds."""
+        raise NotImplementedError
+
+    def in_float64(self) -> Self:
+        rows = copy.copy(self)
+        rows.dtype = FLOAT64
+        return rows
+
+
+class ArrayRows(Rows):
+    """Rows in memory. A subclass says how to read them."""
+
+    # Sets the sketches of one chunk apart from those of the others.
+    seed: tuple[int, ...] = ()
+
+    def __init__(
+        self, X: Data, targets: Array, weights: Array, loss: Loss, columns: Columns, n_jobs: Any
+    ) -> None:
+        self.X, self.targets, self.weights = X, targets, weights
+        self.n_rows, self.loss, self.columns, self.n_jobs = len(targets), loss, columns, n_jobs
+
+    def _batches(self, dtype: DType) -> Iterator[tuple[slice, Data, Data]]:
+        """Which rows, those rows of X - centre, and their transpose."""
+        raise NotImplementedError
+
+    def _dense_rows(self, rows: Array) -> Array:
+        """These rows of X - centre, as an array."""
+        raise NotImplementedError
+
+    def _to_sketch(self) -> tuple[Data, Array | None]:
+        """X, and the centre if that is still to be subtracted."""
+        raise NotImplementedError
+
+    def weighted_squares(self, R: Array) -> Array:
+        """R times the squares of the entries of X - centre."""
+        raise NotImplementedError
+
+    def row_products(self, scales: Array) -> Array:
+        """A A', for A = (X - centre) diag(scales)."""
+        raise NotImplementedError
+
+    def scores(self, V: Array, dtype: DType = FLOAT64) -> Array:
+        """V times the transposed design."""
+        W = V[:, : self.columns.n_features].T.astype(dtype, copy=False)
+        Z = np.empty((len(V), self.n_rows))
+        for rows, batch, _ in self._batches(dtype):
+            Z[:, rows] = (batch @ W).T
+        return np.add(Z, V[:, -1:], out=Z) if self.columns.intercept else Z
+
+    def weighted_sum(self, R: Array, dtype: DType = FLOAT64) -> Array:
+        """R times the design."""
+        G, d = np.zeros((len(R), self.columns.width)), self.columns.n_features
+        for rows, _, transposed in self._batches(dtype):
+            G[:, :d] += (transposed @ R[:, rows].T.astype(dtype, copy=False)).T
+        G[:, d:] = R.sum(axis=1, keepdims=True)
+        return G
+
+    def evaluate(self, coefficients: Array) -> Evaluation:
+        scores = self.scores(coefficients)
+        own = self.loss.evaluate(scores, self.targets)
+        gradient = self.weighted_sum(self.weights * own.residuals)
+        return Evaluation(coefficients, inner(self.weights, own.losses), gradient, scores, own)
+
+    def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, Array | None]:
+        scores = self.scores(V, self.dtype)
+        R = self.weights * self.loss.apply_curvature(at.losses.curvature, scores)
+        return self.weighted_sum(R, self.dtype), scores
+
+    def hessian_product_at(self, coefficients: Array, V: Array) -> Array:
+        """For a chunk, which keeps nothing between passes."""
+        own = self.loss.evaluate(self.scores(coefficients, self.dtype), self.targets)
+        R = self.weights * self.loss.apply_curvature(own.curvature, self.scores(V, self.dtype))
+        return self.weighted_sum(R, self.dtype)
+
+    def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
+        changes = self.scores(direction, self.dtype) if scores is None else scores
+        old: Losses = at.losses
+        weighted = changes * self.weights
+        slope = inner(weighted, old.residuals)
+
+        def above_tangent(step: float) -> tuple[float, float]:
+            new = self.loss.evaluate(at.scores + step * changes, self.targets)
+            rise = inner(self.weights, new.losses - old.losses) - step * slope
+            return rise, inner(weighted, new.residuals - old.residuals)
+
+        return above_tangent
+
+    def total(self, at: Evaluation, term: Callable[["ArrayRows", Array], Array]) -> Array:
+        return term(self, at.losses.curvature)
+
+    def _rounded(self, scales: Array) -> Array:
+        """Without scales so small that their products would be subnormal, and slow."""
+        least = np.finfo(self.dtype).tiny ** 0.4
+        return np.where(np.abs(scales) > least, scales, 0).astype(self.dtype)
+
+    def gram(self, scales: Array) -> Array:
+        """B'B, where B is the design times each row of ``scales``, side by side."""
+        scales, d = self._rounded(scales), self.columns.n_features
+        width = len(scales) * self.columns.width
+        kept = np.flatnonzero(scales.any(axis=0))
+        gram = np.zeros((width, width), scales.dtype, order="F")
+        for start, stop in spans(0, len(kept), max(BATCH_ENTRIES // width, _LEAST_GRAM_ROWS)):
+            rows = kept[start:stop]
+            own = scales[:, rows].T[..., None]
+            B = np.empty((len(rows), len(scales), self.columns.width), scales.dtype)
+            np.multiply(self._dense_rows(rows)[:, None], own, out=B[..., :d])
+            B[..., d:] = own
+            gram = add_gram(B.reshape(len(rows), width), gram)
+        return gram
+
+    def sketch(self, scales: Array, sketch: Sketch) -> Array:
+        """S B, for the same B."""
+        (X, centre), own = self._to_sketch(), sketch._replace(seed=sketch.seed + self.seed)
+        parts = [
+            own.apply(X, row, self.n_jobs, centre=centre, ones=self.columns.intercept)
+            for row in self._rounded(scales)
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
