@@ -73,8 +73,7 @@ class Embedding(NamedTuple):
             block = columns if M is None else np.empty((len(out), self.d))
             block[...] = 0
             for rows, sums in block_parts(words, tokens, texts, length):
-                unbroken = rows[-1] - rows[0] < len(rows)  # a slice spares a copy
-                block[slice(rows[0], rows[-1] + 1) if unbroken else rows] += sums
+                block[rows] += sums
             if M is not None:
                 with np.errstate(all="ignore"):
                     columns[...] = block @ M.T
