@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._backend import Backend
+from .._backend import Backend, Readout
 from .._backend.readout import Pass, Sink, Stack
 from .._utils.arrays import batch_rows, spans
 from .._utils.typing import Array, DType
@@ -37,7 +37,9 @@ class Blocks:
 
     def dense_rows(self, first: int, stop: int, features: Features) -> Array:
         """These features of any run of matrix rows."""
-        d = self.matrix.n_features
+        d, base = self.matrix.n_features, first - first % self.m
+        if isinstance(features, slice) and d * -((base - stop) // self.m) < stop - first:
+            return self.part(base, stop)._dense_columns()[:, first - base :].T
         width = d if isinstance(features, slice) else len(features)
         out = np.empty((stop - first, width), self.dtype)
         for low, high in spans(first, stop, self._group):
@@ -46,6 +48,15 @@ class Blocks:
             draws = self.matrix.rows(base, high)
             rows = self.family.rows(self.backend, draws, block, row, self.dtype)
             out[low - first : high - first] = rows[:, :d][:, features]
+        return out
+
+    def _dense_columns(self) -> Array:
+        """The transposed matrix, by a transform for each feature and block, not for each row."""
+        d, k = self.matrix.n_features, self.matrix.n_rows
+        out, run = np.empty((d, k), self.dtype), self.forward_pass(None).run
+        readout = Readout().in_sink_units(k, self.dtype)
+        for low, high in spans(0, d, self.batch):
+            run(np.eye(high - low, d, low, self.dtype), readout.sink(out[low:high]))
         return out
 
     def _groups(self) -> list[tuple[int, int, Array, Array]]:

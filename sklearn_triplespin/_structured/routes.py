@@ -162,7 +162,8 @@ class Tiles(_Route):
         if matrix.structure != DENSE:
             transform = blocks.block_cost * self.costs.unfused_ratio
             copy = matrix.block_size * dtype.itemsize * self.costs.copy_byte
-            self.setup_cost += matrix.n_rows * (transform + copy)
+            count = min(matrix.n_rows, matrix.n_features * blocks.count)
+            self.setup_cost += count * (transform + copy)
         self._build_cost = self.setup_cost + matrix.n_features * self.column_cost
 
     def _bytes(self, n_rows: int) -> int:
