@@ -46,9 +46,9 @@ def _rank(points: Store) -> float:
 
 def _dense() -> dict[str, float]:
     rng = np.random.default_rng(0)
-    narrow, wide = (_store(rng.standard_normal((2**14, d), np.float32)) for d in (32, 512))
-    pair, feature = _line((32, 512), (_scan(narrow), _scan(wide)))
-    point, byte = _line((4 * 32, 4 * 512), (_rank(narrow), _rank(wide)))
+    narrow, wide = (_store(rng.standard_normal((2**14, d), np.float32)) for d in (4, 512))
+    pair, feature = _line((4, 512), (_scan(narrow), _scan(wide)))
+    point, byte = _line((4 * 4, 4 * 512), (_rank(narrow), _rank(wide)))
     ids, query = np.arange(wide.size), wide.take(slice(1))
     bounding = _seconds(lambda: wide.block(ids, wide.size).lower_bounds(query))
     measuring = _seconds(partial(wide.squared_distances, query, 0 * ids, ids))
@@ -66,26 +66,30 @@ def _sparse() -> dict[str, float]:
 
 
 def _filter_timer(points: Store) -> Callable[[CodeFilter], float]:
-    """Gives the seconds that a filter takes for a query's shortlist."""
+    """Gives the seconds that a filter takes to encode a query and make its shortlist."""
     rng, alive = np.random.RandomState(0), np.arange(points.size)
     tables = build_tables(points, alive, 16, "hadamard", 128, rng, 1)
-    Y, codes = tables.encoder.encode(points.take(slice(16)), HashTables(1, 1).width(tables))
-    queries = EncodedQueries(Y, codes, np.zeros(points.size // 8, np.uint8), 10)
-    return lambda kind: _seconds(partial(kind.shortlists, tables, queries, 1)) / len(Y)
+    queries, blocked = points.take(slice(16)), np.zeros(points.size // 8, np.uint8)
+
+    def run(kind: CodeFilter) -> None:
+        Y, codes = tables.encoder.encode(queries, kind.width(tables))
+        kind.shortlists(tables, EncodedQueries(Y, codes, blocked, kind.shortlist), 1)
+
+    return lambda kind: _seconds(partial(run, kind)) / queries.size
 
 
 def _filters() -> dict[str, float]:
-    sizes, budgets, passes = (2**12, 2**15), (200, 4000), 64
+    sizes, budgets, passes = (2**10, 2**15), (200, 4000), 64
     points = _store(np.random.default_rng(0).standard_normal((sizes[1], 128), np.float32))
     small, large = (_filter_timer(points.take(slice(n))) for n in sizes)
     probing = large(HashTables(1, budgets[0])), large(HashTables(1, budgets[1]))
     hashing, at_random = _line(budgets, probing)
     query, point = _line(sizes, (small(SignScan(1, passes)), large(SignScan(1, passes))))
     return {
-        "query_hashing": hashing,
+        "query_hashing": hashing / 2,  # the tables count it for the rotation and the probes
         "code_at_random": at_random,
         "code_in_order": large(AllCodes(1)) / points.size,
-        "sign_scan_query": query - passes * at_random,
+        "sign_scan_query": max(query - passes * at_random - hashing / 2, 0),
         "sign_scan_point": point,
     }
 
