@@ -160,7 +160,9 @@ def test_awkward_columns_converge_at_the_defaults(solver, n_classes, kind, size,
         request.getfixturevalue("large")
     model = Classifier(solver=solver, random_state=0)
     model.fit(sp.csr_array(X) if size == "sparse" else X, y)
-    assert gradient_norm(model, X, y) < 1e-4
+    # Rounding the intercept moves the gradient of a column near 1e9 by a good part of tol.
+    rounding = np.spacing(np.abs(model.intercept_).max()) * np.abs(X.mean(axis=0)).max() / 4
+    assert gradient_norm(model, X, y) < 1e-4 + rounding
     assert objective(model, X, y) == pytest.approx(objective(best, X, y), rel=1e-7)
 
 
@@ -337,3 +339,47 @@ def test_history_and_verbose(capsys):
     assert history["gradient_norm"][-1] == pytest.approx(gradient_norm(model, X, y))
     assert (np.diff(history["objective"]) <= 0).all()
     assert (np.diff(history["seconds"]) > 0).all()
+
+
+@pytest.mark.parametrize("method", ["decision_function", "predict", "predict_proba"])
+def test_prediction_refuses_what_is_not_finite(method):
+    X, y = problem()
+    model = Classifier().fit(X, y)
+    model.coef_[0, 0] = 0
+    for value, message in (np.nan, "contains NaN"), (np.inf, "contains infinity"):
+        with pytest.raises(ValueError, match=message):
+            getattr(model, method)(np.append(value, X[0, 1:])[None])
+    model.intercept_[0] = np.nan
+    with pytest.raises(ValueError, match="intercept_"):
+        getattr(model, method)(X)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda model: setattr(model, "intercept_", np.ones((1, 1))),
+        lambda model: setattr(model, "intercept_", np.float64(1)),
+        lambda model: setattr(model, "coef_", model.coef_.astype(object)),
+        lambda model: setattr(model, "n_iter_", np.array([5])),
+        lambda model: delattr(model, "n_iter_"),
+        lambda model: delattr(model, "history_"),
+        lambda model: delattr(model, "n_features_in_"),
+    ],
+)
+def test_an_edited_model_loads_and_predicts(edit):
+    X, y = problem()
+    X = X.astype(np.float32)
+    model = Classifier().fit(X, y)
+    edit(model)
+    scores = pickle.loads(pickle.dumps(model)).decision_function(X)
+    expected = (X @ model.coef_.T + model.intercept_).ravel()
+    assert (scores.dtype == np.float32) == (expected.dtype == np.float32)
+    np.testing.assert_allclose(scores, expected.astype(float), atol=1e-5)
+
+
+def test_timestamps_with_a_few_zeros():
+    X, y = problem(2000, 300, 3)
+    X[:, :2] = 1.7e9 + np.random.default_rng(1).standard_normal((2000, 2))
+    X[20:40, :2] = 0
+    dense, sparse = (Classifier(random_state=0).fit(data, y) for data in (X, sp.csr_array(X)))
+    assert objective(dense, X, y) == pytest.approx(objective(sparse, X, y), rel=1e-5)

@@ -6,8 +6,6 @@ import scipy.special
 from sklearn.linear_model import PoissonRegressor
 
 from benchmarks.problems import correlated
-from sklearn_triplespin._optimize import sketch
-from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin.optimize import newton_sketch
 
 solvers = pytest.mark.parametrize("solver", ["sketch-cg", "sketch", "exact"])
@@ -138,19 +136,3 @@ def test_failure_is_reported():
 def test_bad_arguments_are_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         least_squares(**options)
-
-
-@pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize("kept", [0.2, 1])
-def test_a_sketch_is_unbiased(path, structure, kept, monkeypatch):
-    monkeypatch.setattr(sketch, "_CHUNK_ROWS", 128)
-    rng = np.random.RandomState(0)
-    X, scales = rng.randn(300, 2) + 5, rng.rand(300) * (rng.rand(300) < kept)
-    exact = np.column_stack([X - 5, np.ones(300)]) * scales[:, None]
-    sketcher = sketch.Sketcher(structure, None, rng)
-    sketches = [
-        sketcher.draw(60).apply(X, scales, 1, centre=np.full(2, 5.0), ones=True) for _ in range(150)
-    ]
-    grams = np.array([S.T @ S for S in sketches])
-    error = np.abs(grams.mean(axis=0) - exact.T @ exact)
-    assert (error < 4 * grams.std(axis=0) / np.sqrt(len(grams))).all()

@@ -130,6 +130,6 @@ class LabelledChunks:
                 return check_matrix(rows)
         raise ValueError("X has 0 samples, but y has some.")
 
-    def rows(self, encode: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> ChunkedRows:
-        reader = ChunkReader(encode, loss, columns, n_jobs or 1)
+    def rows(self, encoder: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> ChunkedRows:
+        reader = ChunkReader(encoder.encode, loss, columns, n_jobs or 1)
         return ChunkedRows(reader, (self.X, self._y, self._weights), self._n_rows, self.sample)

@@ -50,7 +50,7 @@ def find_centre(sample: Data) -> Array | None:
     A median is one of the values, so a constant column becomes exactly zero. Of sparse
     columns only the full ones are centred, so X stays sparse.
     """
-    n, centre, full = sample.shape[0], np.zeros(sample.shape[1]), slice(None)
+    n, centre, full = sample.shape[0], np.zeros(sample.shape[1]), np.arange(sample.shape[1])
     if sp.issparse(sample):
         full = np.flatnonzero(np.bincount(sample.indices) >= n)
         sample = sample[:, full].toarray()

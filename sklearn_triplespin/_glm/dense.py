@@ -1,7 +1,7 @@
 """Dense rows. They make at most one copy of X, in float32."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,7 @@ class DenseRows(ArrayRows):
         return (self._in_float32, None) if self.dtype == FLOAT32 else (self.X, self.columns.centre)
 
     def weighted_squares(self, R: Array) -> Array:
-        return sum(R[:, rows] @ batch**2 for rows, batch, _ in self._batches(FLOAT64))
+        return reduce(np.add, (R[:, rows] @ X**2 for rows, X, _ in self._batches(FLOAT64)))
 
     def row_products(self, scales: Array) -> Array:
         (n, d), centre = self.X.shape, self.columns.centre

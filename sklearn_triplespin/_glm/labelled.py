@@ -23,7 +23,7 @@ class ClassEncoder(NamedTuple):
     targets: Array
     factors: Array
 
-    def __call__(self, y: Array, weights: Array) -> tuple[Array, Array]:
+    def encode(self, y: Array, weights: Array) -> tuple[Array, Array]:
         places = np.searchsorted(self.classes, y)
         return self.targets[places], weights * self.factors[places]
 
@@ -38,7 +38,7 @@ class Labelled(Protocol):
     def sample(self) -> Data:
         """A few rows of X, in memory."""
 
-    def rows(self, encode: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows: ...
+    def rows(self, encoder: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows: ...
 
 
 def array_rows(
@@ -61,6 +61,6 @@ class LabelledArrays:
         self._weights = check_sample_weight(sample_weight, len(y))
         self.sample, self.totals = sample_rows(self.X), np.bincount(self._places, self._weights)
 
-    def rows(self, encode: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows:
-        weights = self._weights * encode.factors[self._places]
-        return array_rows(self.X, encode.targets[self._places], weights, loss, columns, n_jobs)
+    def rows(self, encoder: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows:
+        weights = self._weights * encoder.factors[self._places]
+        return array_rows(self.X, encoder.targets[self._places], weights, loss, columns, n_jobs)

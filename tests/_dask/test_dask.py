@@ -377,7 +377,10 @@ def test_each_chunk_has_a_sketch_of_its_own(local):
     X, y = (da.from_array(np.concatenate([a, a]), (300, *a.shape[1:])) for a in problem(300))
     data = open_labelled(NewtonSketchLogisticRegression(), X, y, None)
     encoder = ClassEncoder(data.classes, np.arange(2, dtype=np.int32), np.ones(2))
-    rows, sketch = data.rows(encoder, Binomial(), Columns(20, False), 1), Sketch(256, "hadamard", None, (0,))
+    rows, sketch = (
+        data.rows(encoder, Binomial(), Columns(20, False), 1),
+        Sketch(256, "hadamard", None, (0,)),
+    )
     at = rows.evaluate(np.zeros((1, 20)))
     sketched = rows.total(at, lambda chunk, _: chunk.sketch(np.ones((1, 300)), sketch))
     assert np.sum(sketched**2) == pytest.approx(np.sum(X.compute() ** 2), rel=0.07)
