@@ -1,6 +1,7 @@
 """Measures the costs of the Newton solver."""
 
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -38,18 +39,18 @@ def _gram(X: Data) -> float:
     return _time(lambda: rows.gram(scales))
 
 
-def _dask_pass(n_chunks: int) -> float:
-    """On a cluster of one worker process on this machine."""
+def _dask_passes(*counts: int) -> list[float]:
+    """Over so many chunks, on a local cluster of one worker process."""
     if not find_spec("distributed"):
-        return np.nan
+        return [np.nan] * len(counts)
     import dask.array as da
     from distributed import Client
 
     from sklearn_triplespin._dask.lazy import reduce_rows
 
-    X = da.ones((n_chunks, 1), chunks=1)
+    arrays = [da.ones((count, 1), chunks=1) for count in counts]
     with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
-        return min(_time(lambda: reduce_rows(None, X, np.sum, np.add)) for _ in range(2))
+        return [_time(partial(reduce_rows, None, X, np.sum, np.add)) for X in arrays]
 
 
 def measure() -> dict[str, float]:
@@ -59,7 +60,7 @@ def measure() -> dict[str, float]:
     S = sp.random(20000, 200, 0.1, "csr", random_state=rng)
     diagonal, square = sp.eye(10**5, format="csr"), np.asfortranarray(np.eye(256))
     sketch, ones = Sketch(1024, "hadamard", None, (0,)), np.ones(len(X), np.float32)
-    few, many = _dask_pass(1), _dask_pass(101)
+    few, many = _dask_passes(1, 41)
     return {
         "dense_pass_entry": _product(X) / (5 * X.size),
         "sparse_pass_entry": _product(S) / S.nnz,
@@ -75,5 +76,5 @@ def measure() -> dict[str, float]:
         "dual_entry": _time(lambda: _rows(S[:1000]).row_products(np.ones(200))) / 1000**2,
         "solver_call": _product(X[:10]),
         "dask_pass": few,
-        "dask_chunk": (many - few) / 100,
+        "dask_chunk": (many - few) / 40,
     }

@@ -31,7 +31,7 @@ from ._utils.data import (
     sparse_output,
 )
 from ._utils.parameters import check_bool
-from ._utils.state import StateError, read, read_choice, require
+from ._utils.state import StateError, read, read_choice, read_int, require
 from ._utils.typing import Array, Data, Seed, State
 
 __all__ = ["NewtonSketchLogisticRegression"]
@@ -473,6 +473,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
             len(coef) == len(classes) or (len(coef), len(classes)) == (1, 2),
             f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_'",
         )
+        read_int({"n_features_in_": 1} | state, "n_features_in_", 1)
         read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
         return {}
 

@@ -375,11 +375,3 @@ def test_an_edited_model_loads_and_predicts(edit):
     expected = (X @ model.coef_.T + model.intercept_).ravel()
     assert (scores.dtype == np.float32) == (expected.dtype == np.float32)
     np.testing.assert_allclose(scores, expected.astype(float), atol=1e-5)
-
-
-def test_timestamps_with_a_few_zeros():
-    X, y = problem(2000, 300, 3)
-    X[:, :2] = 1.7e9 + np.random.default_rng(1).standard_normal((2000, 2))
-    X[20:40, :2] = 0
-    dense, sparse = (Classifier(random_state=0).fit(data, y) for data in (X, sp.csr_array(X)))
-    assert objective(dense, X, y) == pytest.approx(objective(sparse, X, y), rel=1e-5)

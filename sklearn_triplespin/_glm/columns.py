@@ -8,9 +8,8 @@ import scipy.sparse as sp
 from .._utils.typing import Array, Data, DType
 
 _SAMPLE_ROWS = 63
-# A column is centred if its median is so many times its range, or so many times the distance
-# of its quartiles, which a few missing values written as 0 do not widen.
-_FAR_RANGES, _FAR_QUARTILES = 8, 1e4
+# A column is centred if its median is so many times its range.
+_FAR_RANGES = 8
 
 
 class Columns(NamedTuple):
@@ -55,8 +54,7 @@ def find_centre(sample: Data) -> Array | None:
         full = np.flatnonzero(np.bincount(sample.indices) >= n)
         sample = sample[:, full].toarray()
     ordered = np.sort(sample.astype(float), axis=0)
-    median, quartiles = ordered[n // 2], ordered[3 * n // 4] - ordered[n // 4]
+    median = ordered[n // 2]
     far = np.abs(median) > _FAR_RANGES * (ordered[-1] - ordered[0])
-    far |= (np.abs(median) > _FAR_QUARTILES * quartiles) & (quartiles > 0)
     centre[full] = np.where(far, median, 0)
     return centre if far.any() else None

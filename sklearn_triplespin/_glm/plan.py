@@ -21,9 +21,8 @@ _MAX_SKETCHED_CLASSES = 10
 # Hessian products: in a step of conjugate gradients; that a factor for each class spares; above
 # which a factor is put off, for a diagonal may be enough (sparse rows, dense rows).
 _STEP_PRODUCTS, _SPARED_PRODUCTS, _PUT_OFF_SPARSE, _PUT_OFF_DENSE = 4, 400, 25, 100
-# Seconds not worth saving in a step; the same with at most so many rows for each coefficient,
-# where a sketch saves little.
-_NEGLIGIBLE, _NEGLIGIBLE_IF_SHORT, _SHORT_ASPECT = 2e-3, 0.02, 8
+# Seconds not worth saving in a step.
+_NEGLIGIBLE = 2e-3
 # The share of a sketch's cost that is left for one class, after subsampling.
 _SUBSAMPLED_SHARE = 0.3
 # A sparse row costs a Gram matrix as if it had so many more entries.
@@ -96,14 +95,6 @@ def choose_block(rows: Rows, solver: Solver, sketch_size: int | None) -> Candida
     return min(candidates, key=lambda candidate: candidate.seconds)
 
 
-def _choose_solver(seconds: _Seconds) -> Solver:
-    iterative = _STEP_PRODUCTS * seconds.product() + _NEGLIGIBLE
-    if seconds.n <= _SHORT_ASPECT * seconds.K * seconds.p:
-        iterative = max(iterative, _NEGLIGIBLE_IF_SHORT)
-    step = {Solver.SKETCH_CG: iterative, Solver.EXACT: seconds.exact(seconds.K)}
-    return min(step, key=step.__getitem__)
-
-
 def _over_classes(block: Candidate, seconds: _Seconds) -> Candidate:
     """A factor for each class where that pays and fits in memory, and else one for all."""
     rows, K = seconds.rows, seconds.K
@@ -117,14 +108,17 @@ def _over_classes(block: Candidate, seconds: _Seconds) -> Candidate:
 
 def choose_plan(rows: Rows, solver: Solver, sketch_size: int | None) -> Plan:
     seconds, chosen = _Seconds(rows), choose_block(rows, solver, sketch_size)
-    K, automatic = seconds.K, solver is Solver.AUTO
+    K = seconds.K
     # Whether the Hessian over all scores and features can be factorised.
     full = isinstance(chosen.ladder[0], Exact | Sketched)
     full = full and (K == 1 or K * seconds.p <= _MAX_FULL_SIDE)
-    if automatic:
-        solver = _choose_solver(seconds) if full else Solver.SKETCH_CG
-    if automatic and solver is Solver.EXACT:
-        chosen = choose_block(rows, solver, sketch_size)
+    if solver is Solver.AUTO:
+        step = {
+            Solver.SKETCH_CG: _STEP_PRODUCTS * seconds.product() + _NEGLIGIBLE,
+            Solver.EXACT: seconds.exact(K) if full else math.inf,
+        }
+        if (solver := min(step, key=step.__getitem__)) is Solver.EXACT:
+            chosen = choose_block(rows, solver, sketch_size)
     worth_it = {
         Solver.EXACT: True,
         Solver.SKETCH: K <= _MAX_SKETCHED_CLASSES,

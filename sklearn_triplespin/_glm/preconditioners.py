@@ -97,8 +97,9 @@ class Dual:
             Z = divide(centred(rows.scores(V) * roots))
             return V[:, :d] - rows.weighted_sum(centred(Z) * roots)[:, :d] * D
 
-        whole = _with_intercept(solve, rows.weighted_sum(h[None])) if intercept else solve
-        return Inverse(whole, n_rows=rows.n_rows)
+        if intercept:
+            return Inverse(_with_intercept(solve, rows.weighted_sum(h[None])), n_rows=rows.n_rows)
+        return Inverse(solve, n_rows=rows.n_rows)
 
 
 class Shared(NamedTuple):

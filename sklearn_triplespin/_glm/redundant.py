@@ -5,6 +5,7 @@ rounding errors to huge ones. So the fit leaves the redundant columns out, and t
 the equally good coefficients of least norm.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,11 @@ SINGLE_EPSILON, _DOUBLE_EPSILON = float(np.finfo(np.float32).eps), float(np.finf
 _ROUNDING_EPSILONS = 4
 # The relative error of a column, and of an eigenvalue, that a Gram matrix resolves.
 _RESOLUTION, _EIGENVALUE_ROUNDING = _ROUNDING_EPSILONS * SINGLE_EPSILON, 1e-15
+# Up to this relative distance, a float32 column may have inherited its rounding from an offset
+# that was later taken away. It takes part in a dependence from this share on.
+_SUSPECT_DISTANCE, _LEAST_SHARE = 1e-4, 0.1
+# An entry of the null space below this power of the error is rounding.
+_ZERO_POWER = 0.75
 
 
 def column_epsilons(sample: Data) -> Array:
@@ -62,7 +68,7 @@ def _is_clearly_independent(first_look: Exact | Sketched, hessian: BlockHessian)
 def find_redundancy(
     problem: LinearProblem, first_look: Exact | Sketched, epsilons: Array
 ) -> Redundancy | None:
-    """Among the columns of rows that are more than they."""
+    """From the Gram matrix of the columns, unless a first look shows them independent."""
     (d, _, centre), width = problem.rows.columns, problem.rows.columns.width
     origin = problem.evaluate(np.zeros((problem.rows.loss.n_scores, width)))
     if centre is None and _is_clearly_independent(first_look, BlockHessian(problem, origin)):
@@ -76,7 +82,18 @@ def find_redundancy(
     scales = equilibrate(gram, offsets * (error / _RESOLUTION) ** 2)
     np.fill_diagonal(gram, np.where(squares > 0, squares * scales**2, 1))
     floor = max(_RESOLUTION**2, _EIGENVALUE_ROUNDING * len(gram))
-    null = scipy.linalg.eigh(gram, subset_by_value=(-np.inf, floor), check_finite=False)[1]
+    least = -np.inf, _SUSPECT_DISTANCE**2
+    values, vectors = scipy.linalg.eigh(gram, subset_by_value=least, check_finite=False)
+    null, near = vectors[:, values <= floor], vectors[:d, values > floor]
+    involved = np.linalg.norm(near, axis=1) > _LEAST_SHARE
+    if (epsilons[involved] == SINGLE_EPSILON).any():
+        warnings.warn(
+            f"The columns {np.flatnonzero(involved)} of X nearly depend on one another. Without a "
+            "penalty their coefficients may follow float32's rounding, and be huge. Drop one of "
+            "them, or lower C.",
+            scipy.linalg.LinAlgWarning,
+            stacklevel=6,
+        )
     if not null.size:
         return None
     # A Gram matrix cannot tell near twins in float64 from twins, but their gradient can.
@@ -89,7 +106,7 @@ def find_redundancy(
     order = scipy.linalg.qr(null[:d].T, mode="r", pivoting=True)[1]
     redundant = order[: null.shape[1]]
     null = np.linalg.solve(null[redundant].T, null.T).T
-    null[np.abs(null) < error.max() ** 0.75] = 0
+    null[np.abs(null) < error.max() ** _ZERO_POWER] = 0
     strengths = np.zeros(width)
     strengths[redundant] = scales[redundant] ** -2
     return Redundancy(null * scales[:, None], d, strengths)

@@ -17,6 +17,8 @@ from .loss import Loss, Losses
 
 # Entries of a batch, which stays in the cache, and the fewest rows that keep BLAS busy.
 BATCH_ENTRIES, _LEAST_GRAM_ROWS = 2**18, 512
+# The least scale, as a power of the least normal number. Its square must still be normal.
+_LEAST_SCALE_POWER = 0.4
 
 
 class Evaluation(NamedTuple):
@@ -147,7 +149,7 @@ class ArrayRows(Rows):
 
     def _rounded(self, scales: Array) -> Array:
         """Without scales so small that their products would be subnormal, and slow."""
-        least = np.finfo(self.dtype).tiny ** 0.4
+        least = np.finfo(self.dtype).tiny ** _LEAST_SCALE_POWER
         return np.where(np.abs(scales) > least, scales, 0).astype(self.dtype)
 
     def gram(self, scales: Array) -> Array:

@@ -12,6 +12,8 @@ from .problem import Inverse, Point
 _RESOLUTION = {4: 1e-5, 8: 1e-13}
 # The least curvature in a pseudo-inverse, and the rounding of a gradient. Both are relative.
 _LEAST_CURVATURE, GRADIENT_ROUNDING = 1e-15, 1e-12
+# A diagonal entry counts as empty within this factor of the least normal number.
+_UNDERFLOW_MARGIN = 1e6
 _MIRROR_ROWS = 256
 
 
@@ -44,7 +46,7 @@ def equilibrate(gram: Array, shift: Array | float = 0.0) -> Array:
     diagonal = gram.diagonal() + np.asarray(shift, np.float64)
     if not np.isfinite(diagonal).all():
         raise PrecisionError if gram.itemsize == 4 else NotFiniteError
-    filled = diagonal > np.finfo(gram.dtype).tiny * 1e6
+    filled = diagonal > np.finfo(gram.dtype).tiny * _UNDERFLOW_MARGIN
     if gram.itemsize == 4 and diagonal[~filled].any():
         raise PrecisionError
     scales = filled / np.sqrt(np.where(filled, diagonal, 1))

@@ -12,7 +12,9 @@ from .._utils.arrays import spans
 from .._utils.threads import in_chunks
 from .._utils.typing import Array, Data
 
-_CHUNK_ROWS = 2**14
+_CHUNK_ROWS, _LEAST_CHUNK_ROWS = 2**14, 64
+# Columns are transformed in groups that fill the widest vectors.
+_LANES = 16
 # Entries of the columns that a thread gathers at once, and of a chunk's Gaussian matrix.
 _SCRATCH_ENTRIES, _GAUSSIAN_ENTRIES = 2**20, 2**22
 
@@ -31,7 +33,7 @@ def _add_columns(
     """
     count, size = projector.matrix.n_features, total.shape[1]
     columns = X[rows].T.tocsr() if sp.issparse(X) else None
-    step = max(_SCRATCH_ENTRIES // max(count, size) // 16, 1) * 16
+    step = max(_SCRATCH_ENTRIES // max(count, size) // _LANES, 1) * _LANES
 
     def work(start: int, stop: int) -> None:
         for low, high in spans(start, stop, step):
@@ -57,7 +59,7 @@ class Sketch(NamedTuple):
 
     def _chunk_rows(self) -> int:
         if self.structure == "gaussian":
-            return max(_GAUSSIAN_ENTRIES // self.size, 64)
+            return max(_GAUSSIAN_ENTRIES // self.size, _LEAST_CHUNK_ROWS)
         return max(_CHUNK_ROWS, block_size(3 * self.size // 2))
 
     def apply(

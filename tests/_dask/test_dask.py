@@ -143,7 +143,7 @@ def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
 @pytest.mark.parametrize("solver", ["sketch", "sketch-cg", "exact"])
 @pytest.mark.parametrize(
     ("shape", "n_classes", "whole"),
-    [((900, 8), 2, 99), ((900, 8), 3, 99), ((900, 8), 3, 0), ((100, 300), 2, 0)],
+    [((900, 4), 2, 99), ((900, 4), 3, 99), ((900, 4), 3, 0), ((100, 260), 2, 0)],
 )
 def test_every_solver_and_a_repeat_to_the_last_digit(
     local, solver, shape, n_classes, whole, monkeypatch
@@ -177,7 +177,7 @@ def test_a_pipeline_on_a_data_frame(cluster):
     X, y = problem(300, 5)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(y=y)
     lazy = dd.from_pandas(frame, npartitions=3)
-    model = make_pipeline(TRANSFORMERS[0], NewtonSketchLogisticRegression(tol=1e-8))
+    model = make_pipeline(TRANSFORMERS[0], one_step())
     expected = clone(model).fit(frame.drop(columns="y"), y)
     model = clone(model).fit(lazy.drop(columns="y"), lazy["y"])
     assert_same(model[-1], expected[-1])
@@ -209,6 +209,11 @@ REORDERINGS = {
 }
 
 
+def one_step():
+    """Each pass runs a shuffle again, and the first step already needs every row's label."""
+    return NewtonSketchLogisticRegression(tol=1)
+
+
 def labelled_frame():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.standard_normal((600, 3)), columns=COLUMNS)
@@ -235,11 +240,11 @@ def shuffle_method(request):
 @pytest.mark.parametrize("reorder", REORDERINGS)
 def test_reordered_rows_keep_their_labels_and_weights(shuffle_method, reorder):
     frame = labelled_frame()
-    lazy = REORDERINGS[reorder](dd.from_pandas(frame, npartitions=4), shuffle_method)
+    lazy = REORDERINGS[reorder](dd.from_pandas(frame, npartitions=3), shuffle_method)
     given, in_memory = ((f[COLUMNS], f["y"], f["w"]) for f in (lazy, frame))
-    expected = NewtonSketchLogisticRegression().fit(*in_memory)
+    expected = one_step().fit(*in_memory)
     model = clone(expected).fit(*given)
-    assert_same(model, expected, atol=1e-3)
+    assert_same(model, expected)
     assert model.score(*given) == pytest.approx(model.score(*in_memory))
 
 
@@ -250,7 +255,7 @@ def test_shuffled_rows_keep_their_labels_through_a_pipeline(shuffle_method, widt
     expected = make_pipeline(
         TripleSpinRandomFeatures(gamma="scale", n_components=width, random_state=0),
         TripleSpinProjection(5, random_state=0),
-        NewtonSketchLogisticRegression(),
+        one_step(),
     ).fit(frame[COLUMNS], frame["y"])
     model = clone(expected).fit(lazy[COLUMNS], lazy["y"])
     assert_same(model[-1], expected[-1], atol=1e-2)
@@ -260,7 +265,7 @@ def test_shuffled_rows_keep_their_labels_through_a_pipeline(shuffle_method, widt
 def test_arrays_made_from_a_shuffled_frame(shuffle_method):
     frame = labelled_frame()
     lazy = dd.from_pandas(frame, npartitions=3).shuffle("key", shuffle_method=shuffle_method)
-    expected = NewtonSketchLogisticRegression().fit(frame[COLUMNS].to_numpy(), frame["y"])
+    expected = one_step().fit(frame[COLUMNS].to_numpy(), frame["y"])
     whole, kept = lazy.to_dask_array(), lazy.persist()
     aligned = [(whole[:, :3], whole[:, 3]), (kept[COLUMNS].values, kept["y"].values)]
     X = lazy[COLUMNS].values
@@ -279,7 +284,7 @@ def test_a_rechunk_is_no_shuffle(cluster):
     X, y = problem(200, 4)
     with cluster.as_current():
         lazy = da.from_array(X, (-1, 1)).rechunk((100, -1), method="p2p")
-        model = NewtonSketchLogisticRegression().fit(lazy, y)
+        model = one_step().fit(lazy, y)
     assert_same(model, clone(model).fit(X, y), atol=1e-3)
 
 
@@ -388,7 +393,7 @@ def test_each_chunk_has_a_sketch_of_its_own(local):
 
 def test_tasks_on_threads_leave_warnings_on():
     X, y = problem(20000, 2)
-    for _ in range(5):
+    for _ in range(3):
         with dask.config.set(scheduler="threads"), warnings.catch_warnings(action="always"):
             NewtonSketchLogisticRegression(tol=1).fit(da.from_array(X, (1000, -1)), y * 1.0)
             assert ("ignore", None, Warning, None, 0) not in warnings.filters

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import LinAlgWarning
 from scipy.special import expit
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
@@ -41,6 +42,13 @@ def test_large_integers_keep_the_signal_in_their_difference():
     model = Classifier(C=np.inf).fit(np.column_stack([first, first + difference]), y)
     expected = Classifier(C=np.inf).fit(np.column_stack([first, difference]), y)
     assert model.coef_[0, 1] == pytest.approx(expected.coef_[0, 1], rel=1e-3)
+
+
+def test_rounding_inherited_from_an_offset_is_warned_of():
+    X = StandardScaler().fit_transform(np.column_stack([Z, Z[:, 0] + 273.15]).astype(np.float32))
+    with pytest.warns(LinAlgWarning, match=r"columns \[0 5\].*lower C") as caught:
+        Classifier(C=np.inf).fit(X, y)
+    assert caught[0].filename == __file__
 
 
 def test_many_categories_need_no_square_array():
