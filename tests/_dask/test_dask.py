@@ -158,14 +158,14 @@ def test_every_solver_and_a_repeat_to_the_last_digit(
 
 def test_an_automatic_sketch_is_smaller_than_a_chunk(local):
     X, y = problem(4000, 8)
-    model = NewtonSketchLogisticRegression(solver="sketch-cg", random_state=0)
+    model = one_step().set_params(solver="sketch-cg", random_state=0)
     assert model.fit(X, y).history_["sketch_size"].max() == 32 * 9
     assert model.fit(da.from_array(X, (400, -1)), y).history_["sketch_size"].max() == 100
 
 
 def test_features_are_made_in_the_task_that_sums_them(cluster):
     X, y = problem(400, 5)
-    model = make_pipeline(clone(TRANSFORMERS[0]), NewtonSketchLogisticRegression())
+    model = make_pipeline(clone(TRANSFORMERS[0]), one_step())
     with distributed.get_task_stream(cluster) as stream:
         model.set_params(triplespinrandomfeatures__n_components=20)
         model.fit(da.from_array(X, (100, -1)), da.from_array(y, 100))
@@ -210,7 +210,7 @@ REORDERINGS = {
 
 
 def one_step():
-    """Each pass runs a shuffle again, and the first step already needs every row's label."""
+    """Passes are slow, and the first step already needs every row with its label."""
     return NewtonSketchLogisticRegression(tol=1)
 
 
@@ -307,7 +307,7 @@ def test_only_the_columns_in_use_are_read_from_parquet(local, tmp_path, monkeypa
         return table
 
     monkeypatch.setattr(parquet.ParquetFile, "read", spy)
-    model = NewtonSketchLogisticRegression().fit(lazy[COLUMNS], lazy["y"] > 0)
+    model = one_step().fit(lazy[COLUMNS], lazy["y"] > 0)
     assert_same(model, clone(model).fit(frame[COLUMNS], frame["y"] > 0), atol=1e-3)
     assert columns & set(frame) == {*COLUMNS, "y"}
 
@@ -323,7 +323,7 @@ def test_chunks_of_the_package_sparse(local, chunks, kind):
     for transformer in TRANSFORMERS[0], TRANSFORMERS[-1]:
         found, expected = (clone(transformer).fit_transform(data) for data in (lazy, X))
         np.testing.assert_allclose(found.compute(), expected, atol=1e-12)
-    model = NewtonSketchLogisticRegression(tol=1e-8).fit(lazy, labels)
+    model = one_step().fit(lazy, labels)
     assert_same(model, clone(model).fit(X, y), atol=1e-5)
     assert model.score(lazy, labels) == model.score(X, y)
     with pytest.raises(ValueError, match="fill value 1"):
@@ -351,7 +351,7 @@ def test_frames_of_nullable_and_categorical_types(local):
     X, y = problem(200, 4)
     frame = dd.from_pandas(pd.DataFrame(X).astype("Float32"), npartitions=2)
     labels = dd.from_pandas(pd.Series(y, dtype="category"), npartitions=2)
-    model = NewtonSketchLogisticRegression().fit(frame, labels)
+    model = one_step().fit(frame, labels)
     assert model.coef_.dtype == np.float32
     assert_same(model, clone(model).fit(X, y), atol=1e-4)
 
