@@ -12,6 +12,7 @@ from .datasets import MissingDataError
 MODULES = [
     "transforms",
     "core",
+    "costs",
     "scaling",
     "accuracy",
     "logistic",

@@ -11,10 +11,13 @@ from ._hashing.multiprobe import likeliest_keys
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
 from ._quantize.tree import one_hot
 from ._structured import MAX_ROWS, block_size
+from ._utils.allocation import allocate
 from ._utils.arrays import spans
 from ._utils.base import VersionedEstimator
-from ._utils.data import allocate, check_input, finite_results, sparse_output
+from ._utils.data import check_input
+from ._utils.finite import finite_results
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs
+from ._utils.sparse import sparse_output
 from ._utils.state import read, read_choice, read_int, require
 from ._utils.typing import Array, Data, Seed, State
 

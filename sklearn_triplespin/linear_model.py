@@ -20,17 +20,12 @@ from ._glm.objective import MULTI_CLASS, check_objective
 from ._optimize.newton import Result, Status
 from ._optimize.options import Options, check_options
 from ._optimize.plan import SOLVERS, Solver
-from ._utils.arrays import FLOAT32, FLOAT64, times
+from ._utils.arrays import FLOAT32, FLOAT64, is_dask, times
 from ._utils.base import VersionedEstimator
-from ._utils.data import (
-    check_input,
-    check_matrix,
-    finite_results,
-    is_dask,
-    require_no_overflow,
-    sparse_output,
-)
+from ._utils.data import check_input, check_matrix
+from ._utils.finite import finite_results, require_no_overflow
 from ._utils.parameters import check_bool
+from ._utils.sparse import sparse_output
 from ._utils.state import StateError, read, read_choice, read_int, require
 from ._utils.typing import Array, Data, Seed, State
 

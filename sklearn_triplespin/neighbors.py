@@ -13,10 +13,13 @@ from ._neighbors.metrics import Metric, Search, resolve_metric
 from ._neighbors.stores import Store
 from ._neighbors.tables import MAX_TABLES, rotated_width
 from ._structured import STRUCTURES, block_size, resolve_block_rows
+from ._utils.allocation import check_output_size
 from ._utils.base import VersionedEstimator
-from ._utils.data import check_input, check_output_size, finite_results, sparse_output
+from ._utils.data import check_input
+from ._utils.finite import finite_results
 from ._utils.parameters import check_choice, check_int, check_n_jobs, check_real, check_verbose
 from ._utils.progress import progress_bar
+from ._utils.sparse import sparse_output
 from ._utils.state import read, read_choice, read_float, read_int
 from ._utils.typing import Array, Data, Seed, State
 

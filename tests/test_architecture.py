@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -76,6 +77,25 @@ def test_algorithms_know_nothing_of_estimators_or_dask():
             and "._utils" not in module
         ), (module, name)
         assert not name.startswith(("dask", "distributed")) or "._dask" in module, (module, name)
+
+
+def test_no_private_module_lies_among_the_public_ones():
+    assert [path.name for path in ROOT.glob("_*.py")] == ["__init__.py"]
+
+
+def test_only_the_back_end_knows_which_one_runs():
+    for module, name in imports():
+        if "._backend" not in module:
+            assert not name.endswith(("_kernels", "native_backend", "NativeBackend")), module
+    for module, _, tree in modules():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert "._backend" in module or not used & {"kernels", "isa"}, module
+
+
+def test_compiler_vector_types_appear_in_one_header():
+    for path in (ROOT / "_backend" / "src").glob("*pp"):
+        found = re.findall(r"vector_size|__builtin_(?:shuffle|convertvector)", path.read_text())
+        assert bool(found) == (path.name == "simd.hpp"), path.name
 
 
 def test_a_class_imports_only_what_it_needs():

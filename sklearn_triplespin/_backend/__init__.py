@@ -2,6 +2,6 @@
 
 from .numpy import Backend
 from .readout import Activation, Readout
-from .selection import current_backend, native_backend
+from .selection import current_backend
 
-__all__ = ["Activation", "Backend", "Readout", "current_backend", "native_backend"]
+__all__ = ["Activation", "Backend", "Readout", "current_backend"]

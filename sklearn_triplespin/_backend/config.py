@@ -3,7 +3,7 @@
 from importlib.metadata import version
 
 from .. import __version__
-from .._utils.threads import thread_count
+from .._utils.n_jobs import thread_count
 from . import current_backend
 
 

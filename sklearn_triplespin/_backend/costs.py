@@ -4,15 +4,94 @@ They are fixed numbers, never read from a clock, so that one seed gives one resu
 ratios matter. ``python -m benchmarks costs`` measures them again.
 """
 
-from dataclasses import dataclass
-
-from . import costs_search, costs_solver, costs_transform
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
-class Costs(costs_transform.TransformCosts, costs_solver.SolverCosts, costs_search.SearchCosts):
+class Costs:
     """The defaults are those of the native back end."""
+
+    # Seconds to start a thread and join it.
+    thread_start: float = 3e-4
+
+    # --- Products with a structured matrix.
+    # Seconds for a byte of a block in one stage of a Hadamard transform, and of a convolution.
+    butterfly_byte: float = 7e-12
+    convolution_byte: float = 4e-11
+    # Seconds for an entry of X times a byte of a dense tile, for dense and for CSR X.
+    product_byte: float = 5e-12
+    csr_product_byte: float = 4e-11
+    # Seconds for a byte of projections to become Fourier features, and for NumPy to copy one.
+    activation_byte: float = 2e-10
+    copy_byte: float = 2e-10
+    # Seconds to start one row on one block, and for the Python around a tile.
+    block_setup: float = 1e-8
+    tile_setup: float = 1.5e-4
+    # Times, over that of a fused pass: with most rows skipped, and with the factors one by one.
+    pruned_ratio: float = 0.73
+    unfused_ratio: float = 2.0
+
+    # --- The Newton solver. All are seconds.
+    # A Hessian product: for each dense entry and class; stored entry and class; row or column
+    # of a sparse matrix and class.
+    dense_pass_entry: float = 8e-11
+    sparse_pass_entry: float = 3e-9
+    sparse_pass_line: float = 1e-8
+    # For each entry that is copied into a batch; made dense; sketched; scaled for a Gram matrix.
+    gather_entry: float = 2e-9
+    densify_entry: float = 4e-9
+    sketch_entry: float = 2.5e-9
+    gram_entry: float = 1e-9
+    # For a multiplication and an addition in BLAS, in float32.
+    gram_flop: float = 2.5e-11
+    # A sparse Gram matrix: for each pair of entries in a row, and once.
+    sparse_gram_pair: float = 7e-10
+    sparse_gram_call: float = 3e-4
+    # For each entry of a matrix, beside BLAS: to factorise it; to weigh the samples' products.
+    factor_entry: float = 1e-8
+    dual_entry: float = 2e-8
+    # Python's share of a product or a factorisation.
+    solver_call: float = 1e-4
+    # A cluster's scheduler: for a pass, and for each of its chunks.
+    dask_pass: float = 0.1
+    dask_chunk: float = 2e-3
+
+    # --- The neighbour index.
+    # The exact scan, in seconds for each
+    scan_pair: float = 1e-9  # query and dense point,
+    scan_feature: float = 2.8e-11  # feature of that pair,
+    sparse_scan_pair: float = 5e-9  # query and sparse point,
+    sparse_scan_product: float = 6e-9  # column in which both have an entry.
+    # Ranking a shortlist, in seconds for each
+    rank_point: float = 1e-7  # dense point,
+    rank_byte: float = 1.3e-10  # byte of that point,
+    sparse_rank_point: float = 3e-7  # sparse point,
+    sparse_rank_entry: float = 3e-8  # entry of that point.
+    # The candidate filters, in seconds for each
+    query_hashing: float = 2e-5  # query that is rotated, or whose probes are ranked,
+    code_at_random: float = 2.5e-8  # code that a bucket or the sign scan points to,
+    code_in_order: float = 1.5e-8  # code, when all are read,
+    sign_scan_query: float = 5e-6  # query of the sign scan,
+    sign_scan_point: float = 4e-10  # point of that scan.
+    # The number of queries whose distances to dense points take as long as bounding them.
+    bounding_queries: float = 4
 
 
 NATIVE_COSTS = Costs()
-NUMPY_COSTS = Costs(**costs_transform.IN_NUMPY, **costs_solver.IN_NUMPY, **costs_search.IN_NUMPY)
+NUMPY_COSTS = replace(
+    NATIVE_COSTS,
+    butterfly_byte=5e-11,
+    convolution_byte=2e-10,
+    csr_product_byte=1.2e-10,
+    activation_byte=1.5e-9,
+    pruned_ratio=1.0,
+    rank_point=5e-7,
+    rank_byte=6.5e-10,
+    query_hashing=6e-4,
+    code_at_random=7.5e-7,
+    code_in_order=4.5e-7,
+    sign_scan_query=8.21584e-4,
+    sign_scan_point=6.57267e-8,
+    bounding_queries=0.9,
+)
+FFHT_COSTS = replace(NUMPY_COSTS, butterfly_byte=2e-11)

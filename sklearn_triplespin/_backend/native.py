@@ -7,12 +7,13 @@ from types import ModuleType
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils.arrays import aligned, is_ready
+from .._utils.allocation import aligned
+from .._utils.arrays import is_ready
 from .._utils.typing import Array, DType
 from .costs import NATIVE_COSTS
 from .logistic import NativeLogistic
 from .numpy import Backend
-from .readout import Activation, Pass, Sink, Stack
+from .readout import Activation, Epilogue, Pass, Stack
 from .search import NativeSearch
 
 _LINE_BYTES, _PANEL_BYTES = 64, 256
@@ -52,7 +53,7 @@ class NativeBackend(NativeLogistic, NativeSearch, Backend):
 
     def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
         blocks = *stack, self._prune, weights if weights.size else None
-        return Pass(lambda X, sink: self.kernels.spin(self.isa, X, *blocks, sink))
+        return Pass(lambda X, epilogue: self.kernels.spin(self.isa, X, *blocks, epilogue))
 
     def convolution_pass(
         self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: Pass
@@ -63,7 +64,7 @@ class NativeBackend(NativeLogistic, NativeSearch, Backend):
         np.multiply(columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
         self.kernels.tabulate(self.isa, table, roots)
         blocks = *stack, table, roots, mirrored
-        return Pass(lambda X, sink: self.kernels.spin_toeplitz(self.isa, X, *blocks, sink))
+        return Pass(lambda X, epilogue: self.kernels.spin_toeplitz(self.isa, X, *blocks, epilogue))
 
     def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
         line = _LINE_BYTES // dtype.itemsize
@@ -81,32 +82,37 @@ class NativeBackend(NativeLogistic, NativeSearch, Backend):
         if len(tile) > _NARROW_FEATURES or tile.shape[1] > _NARROW_ROWS:
             return Pass(plain)
 
-        def run(X: Array, sink: Sink) -> bool:
-            flat = X.flags.c_contiguous and sink.out.flags.c_contiguous
-            linear = sink.activation is Activation.LINEAR and sink.size == sink.out.shape[1]
+        def run(X: Array, epilogue: Epilogue) -> bool:
+            flat = X.flags.c_contiguous and epilogue.out.flags.c_contiguous
+            linear = (
+                epilogue.activation is Activation.LINEAR and epilogue.size == epilogue.out.shape[1]
+            )
             if len(X) < _FEWEST_TO_JOIN or not (flat and linear):
-                return plain(X, sink)
+                return plain(X, epilogue)
             n, joined = len(X) // _JOINED, self._panel_product(block_diag(*[tile] * _JOINED))
-            out, scales = sink.out[: n * _JOINED].reshape(n, -1), np.tile(sink.scales, _JOINED)
-            wide = sink._replace(out=out, scales=scales, size=len(scales))
-            last = sink.of_input_rows(len(X) - _JOINED, len(X))
+            out, scales = (
+                epilogue.out[: n * _JOINED].reshape(n, -1),
+                np.tile(epilogue.scales, _JOINED),
+            )
+            wide = epilogue._replace(out=out, scales=scales, size=len(scales))
+            last = epilogue.of_input_rows(len(X) - _JOINED, len(X))
             return joined(X[: n * _JOINED].reshape(n, -1), wide) and plain(X[-_JOINED:], last)
 
         return Pass(run)
 
-    def _panel_product(self, tile: Array) -> Callable[[Array, Sink], bool]:
+    def _panel_product(self, tile: Array) -> Callable[[Array, Epilogue], bool]:
         n_features, size = tile.shape
         rounded = 1 << (size * tile.itemsize - 1).bit_length()
         width = min(max(rounded, _LINE_BYTES), _PANEL_BYTES) // tile.itemsize
         panels = aligned((-(-size // width), n_features, width), tile.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
             self.copy(tile[:, first : first + width], panel[:, : size - first])
-        return lambda X, sink: self.kernels.product(self.isa, X, panels, sink)
+        return lambda X, epilogue: self.kernels.product(self.isa, X, panels, epilogue)
 
     def product_csr(
-        self, data: Array, indices: Array, indptr: Array, tile: Array, sink: Sink
+        self, data: Array, indices: Array, indptr: Array, tile: Array, epilogue: Epilogue
     ) -> bool:
-        return self.kernels.product_csr(self.isa, data, indices, indptr, tile, sink)
+        return self.kernels.product_csr(self.isa, data, indices, indptr, tile, epilogue)
 
-    def activate(self, Y: Array, sink: Sink) -> bool:
-        return self.kernels.activate(self.isa, Y, sink)
+    def activate(self, Y: Array, epilogue: Epilogue) -> bool:
+        return self.kernels.activate(self.isa, Y, epilogue)

@@ -12,7 +12,7 @@ from .._utils.arrays import batch_rows
 from .._utils.typing import Array, DType
 from .costs import NUMPY_COSTS, Costs
 from .logistic import NumpyLogistic
-from .readout import Activation, Pass, Sink, Stack
+from .readout import Activation, Epilogue, Pass, Stack
 from .search import NumpySearch
 
 # The sizes of the first and of the later dense factors of a Hadamard transform.
@@ -66,16 +66,16 @@ def butterfly_hadamard(A: Array) -> None:
     A[...] = columns.T
 
 
-def _find_vertices(Y: Array, sink: Sink) -> None:
-    p = len(sink.scales) // (sink.out.shape[1] // 2)
-    vertices, rows = sink.out.view(f"u{Y.itemsize}"), np.arange(len(Y))
-    for h in range(sink.first // p, -(-(sink.first + sink.size) // p)):
-        skipped = max(sink.first - h * p, 0)
-        y = Y[:, h * p + skipped - sink.first : (h + 1) * p - sink.first]
+def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
+    p = len(epilogue.scales) // (epilogue.out.shape[1] // 2)
+    vertices, rows = epilogue.out.view(f"u{Y.itemsize}"), np.arange(len(Y))
+    for h in range(epilogue.first // p, -(-(epilogue.first + epilogue.size) // p)):
+        skipped = max(epilogue.first - h * p, 0)
+        y = Y[:, h * p + skipped - epilogue.first : (h + 1) * p - epilogue.first]
         i = np.abs(y).argmax(axis=1)
         best = y[rows, i]
-        better = np.abs(best) > sink.out[:, 2 * h] if skipped else slice(None)
-        sink.out[better, 2 * h] = np.abs(best[better])
+        better = np.abs(best) > epilogue.out[:, 2 * h] if skipped else slice(None)
+        epilogue.out[better, 2 * h] = np.abs(best[better])
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
@@ -128,42 +128,44 @@ class Backend(NumpyLogistic, NumpySearch):
     def product_pass(self, tile: Array) -> Pass:
         """The product with transposed matrix rows, and the activation."""
         batch = max(batch_rows(tile.shape[1] * tile.itemsize), _FEWEST_PRODUCT_ROWS)
-        return Pass(lambda X, sink: self._product(X, tile, sink), batch)
+        return Pass(lambda X, epilogue: self._product(X, tile, epilogue), batch)
 
-    def _product(self, X: Array, tile: Array, sink: Sink) -> bool:
+    def _product(self, X: Array, tile: Array, epilogue: Epilogue) -> bool:
         with np.errstate(all="ignore"):
-            return self.activate(X @ tile, sink)
+            return self.activate(X @ tile, epilogue)
 
     def product_csr(
-        self, data: Array, indices: Array, indptr: Array, tile: Array, sink: Sink
+        self, data: Array, indices: Array, indptr: Array, tile: Array, epilogue: Epilogue
     ) -> bool:
-        X = sp.csr_array((data, indices, indptr), shape=(len(sink.out), len(tile)))
-        return self._product(X, tile, sink)
+        X = sp.csr_array((data, indices, indptr), shape=(len(epilogue.out), len(tile)))
+        return self._product(X, tile, epilogue)
 
-    def activate(self, Y: Array, sink: Sink) -> bool:
-        """Write projections to the sink, and say whether all were finite."""
-        first, stop, out = sink.first, sink.first + sink.size, sink.out
-        if sink.activation is Activation.VERTEX:
-            _find_vertices(Y, sink)
+    def activate(self, Y: Array, epilogue: Epilogue) -> bool:
+        """Write projections to the epilogue, and say whether all were finite."""
+        first, stop, out = epilogue.first, epilogue.first + epilogue.size, epilogue.out
+        if epilogue.activation is Activation.VERTEX:
+            _find_vertices(Y, epilogue)
             return bool(np.isfinite(Y).all())
-        if sink.activation is Activation.LINEAR:
-            Z = np.multiply(Y, sink.scales[first:stop], out=out[:, first:stop])
+        if epilogue.activation is Activation.LINEAR:
+            Z = np.multiply(Y, epilogue.scales[first:stop], out=out[:, first:stop])
             return bool(np.isfinite(Z).all())
-        if sink.activation in _POINTWISE:
-            Z = Y * sink.scales[first:stop]
-            values = np.multiply(_POINTWISE[sink.activation](Z), sink.amplitude, out[:, first:stop])
+        if epilogue.activation in _POINTWISE:
+            Z = Y * epilogue.scales[first:stop]
+            values = np.multiply(
+                _POINTWISE[epilogue.activation](Z), epilogue.amplitude, out[:, first:stop]
+            )
             return bool(np.isfinite(Z).all() and np.isfinite(values).all())
-        angles = Y * (sink.scales[first:stop] * np.pi)
-        if sink.offsets is not None:
-            angles += np.pi * sink.offsets[:, None]
+        angles = Y * (epilogue.scales[first:stop] * np.pi)
+        if epilogue.offsets is not None:
+            angles += np.pi * epilogue.offsets[:, None]
         amplitude = np.reshape(
-            sink.amplitude * (1 if sink.gains is None else sink.gains), (-1, 1)
+            epilogue.amplitude * (1 if epilogue.gains is None else epilogue.gains), (-1, 1)
         ).astype(Y.dtype)
         if not np.isfinite(angles).all():
             return False
         pairs = out.shape[1] // 2
         if stop > pairs:
-            out[:, -1:] = amplitude * np.cos(angles[:, -1:] + np.pi * sink.phase)
+            out[:, -1:] = amplitude * np.cos(angles[:, -1:] + np.pi * epilogue.phase)
             angles, stop = angles[:, :-1], pairs
         for wave, shift in (np.cos, 0), (np.sin, pairs):
             columns = out[:, first + shift : stop + shift]
@@ -172,6 +174,6 @@ class Backend(NumpyLogistic, NumpySearch):
 
 
 class _OrderedBackend(Backend):
-    def _product(self, X: Array, tile: Array, sink: Sink) -> bool:
+    def _product(self, X: Array, tile: Array, epilogue: Epilogue) -> bool:
         """Row by row, since in BLAS a row's result may depend on its batch."""
-        return self.activate(np.array([np.einsum("j,jk->k", x, tile) for x in X]), sink)
+        return self.activate(np.array([np.einsum("j,jk->k", x, tile) for x in X]), epilogue)

@@ -11,7 +11,7 @@ from .._utils.typing import Array, DType
 
 
 class Activation(IntEnum):
-    """Numbered as in ``_backend/src/jobs.hpp``."""
+    """Numbered as in ``_backend/src/transform_api.hpp``."""
 
     LINEAR = 0
     # All cosines, then all sines; an odd width ends in one shifted cosine.
@@ -47,7 +47,7 @@ class Readout(NamedTuple):
         offsets, gains = (None if a is None else a[rows] for a in (self.offsets, self.gains))
         return self._replace(offsets=offsets, gains=gains)
 
-    def in_sink_units(self, n_rows: int, dtype: DType) -> "Readout":
+    def in_epilogue_units(self, n_rows: int, dtype: DType) -> "Readout":
         """With one scale of ``dtype`` a row, and the phase in half turns."""
         unit = np.pi if self.activation is Activation.FOURIER else 1.0
         scales = np.empty(n_rows, dtype)
@@ -55,8 +55,8 @@ class Readout(NamedTuple):
             np.divide(self.scales, unit, out=scales, dtype=np.float64)
         return self._replace(scales=scales, phase=self.phase / unit)
 
-    def sink(self, out: Array) -> "Sink":
-        """For all matrix rows, from a readout in sink units."""
+    def epilogue(self, out: Array) -> "Epilogue":
+        """For all matrix rows, from a readout in epilogue units."""
         scales, activation, amplitude, phase, offsets, gains = self
         assert isinstance(scales, np.ndarray)
         for values in offsets, gains:
@@ -64,10 +64,10 @@ class Readout(NamedTuple):
                 raise NotFiniteError
         if offsets is not None:  # whole turns would cost float32 its digits
             offsets = np.fmod(offsets, 2 * np.pi) / np.pi
-        return Sink(activation, scales, out, 0, len(scales), amplitude, phase, offsets, gains)
+        return Epilogue(activation, scales, out, 0, len(scales), amplitude, phase, offsets, gains)
 
 
-class Sink(NamedTuple):
+class Epilogue(NamedTuple):
     """Sends projections on matrix rows ``[first, first + size)`` into ``out``."""
 
     activation: Activation
@@ -80,20 +80,20 @@ class Sink(NamedTuple):
     offsets: Array | None
     gains: Array | None
 
-    def of_input_rows(self, start: int, stop: int) -> "Sink":
+    def of_input_rows(self, start: int, stop: int) -> "Epilogue":
         if stop - start == len(self.out):
             return self
         offsets, gains = (None if a is None else a[start:stop] for a in (self.offsets, self.gains))
         return self._replace(out=self.out[start:stop], offsets=offsets, gains=gains)
 
-    def of_matrix_rows(self, first: int, stop: int) -> "Sink":
+    def of_matrix_rows(self, first: int, stop: int) -> "Epilogue":
         return self._replace(first=first, size=stop - first)
 
 
 class Pass(NamedTuple):
-    """``run(X, sink)`` projects dense rows into a sink, and says whether all were finite."""
+    """``run(X, epilogue)`` projects dense rows into an epilogue, and says whether all were finite."""
 
-    run: Callable[[Array, Sink], bool]
+    run: Callable[[Array, Epilogue], bool]
     # The most rows of X to give it at once, if it has temporaries that grow with them.
     batch: int | None = None
 

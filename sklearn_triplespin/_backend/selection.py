@@ -1,6 +1,5 @@
 """The choice among the native kernels, FFHT and plain NumPy."""
 
-import dataclasses
 import functools
 import importlib
 import os
@@ -8,8 +7,7 @@ import warnings
 from types import ModuleType
 
 from .._utils.typing import Array
-from .costs import NUMPY_COSTS
-from .costs_transform import WITH_FFHT
+from .costs import FFHT_COSTS
 from .native import NativeBackend
 from .numpy import Backend
 
@@ -35,16 +33,15 @@ def _native(isa: str) -> Backend | None:
 
 
 def _ffht() -> Backend | None:
-    costs = dataclasses.replace(NUMPY_COSTS, **WITH_FFHT)
     if fht_cpu := _optional_module("fht_cpu"):
-        return Backend("ffht", functools.partial(fht_cpu.fht, num_threads=1), costs)
+        return Backend("ffht", functools.partial(fht_cpu.fht, num_threads=1), FFHT_COSTS)
     if ffht := _optional_module("ffht"):
 
         def row_by_row(A: Array) -> None:
             for row in A:
                 ffht.fht(row)
 
-        return Backend("ffht", row_by_row, costs)
+        return Backend("ffht", row_by_row, FFHT_COSTS)
     return None
 
 
@@ -87,9 +84,3 @@ def current_backend() -> Backend:
             stacklevel=2,
         )
     return backend
-
-
-def native_backend() -> NativeBackend | None:
-    """The current back end, if it has the compiled kernels."""
-    backend = current_backend()
-    return backend if isinstance(backend, NativeBackend) else None

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from dask.utils import parse_bytes
 
 from .._utils.arrays import float_type
-from .._utils.data import check_input, check_matrix, frame_dtype
+from .._utils.columns import frame_dtype
+from .._utils.data import check_input, check_matrix
 from .._utils.typing import Data
 from .frames import delayed_chunks, frame_to_array
 

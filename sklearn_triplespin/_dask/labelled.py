@@ -13,7 +13,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from .._glm.columns import Columns, sample_rows
 from .._glm.labelled import ClassEncoder
 from .._glm.loss import Loss
-from .._utils.data import check_matrix, is_dask
+from .._utils.arrays import is_dask
+from .._utils.data import check_matrix
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data
 from .chunks import MANY, as_array, open_rows, reduce_chunks, sliceable

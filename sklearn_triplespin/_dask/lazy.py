@@ -7,7 +7,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .._utils.data import check_input, finite_results, is_dask
+from .._utils.arrays import is_dask
+from .._utils.data import check_input
+from .._utils.finite import finite_results
 from .._utils.typing import Data
 
 _F = TypeVar("_F", bound=Callable[..., Any])

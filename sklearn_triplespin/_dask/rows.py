@@ -19,7 +19,8 @@ from .._glm.rows import ArrayRows, Evaluation, Rows
 from .._optimize.conjugate_gradients import inner
 from .._optimize.problem import Line
 from .._utils.arrays import FLOAT32, FLOAT64
-from .._utils.data import check_matrix, finite_results, require_no_overflow
+from .._utils.data import check_matrix
+from .._utils.finite import finite_results, require_no_overflow
 from .._utils.typing import Array, Data, DType
 from .chunks import FEW, MANY, reduce_chunks
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import current_backend
+from .._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from .._optimize.conjugate_gradients import inner
 from .._optimize.factor import add_gram, mirror
 from .._utils.arrays import FLOAT32, FLOAT64, is_ready, spans
-from .._utils.threads import LONGEST_CHUNK, in_chunks
 from .._utils.typing import Array, DType
 from .rows import BATCH_ENTRIES, ArrayRows, Evaluation
 
@@ -121,7 +121,9 @@ class FusedRows(DenseRows):
             source = self.X
         # Parts are fixed and summed in order, so that threads change no digit.
         seconds = pass_seconds(self.X.size, len(V))
-        n_parts = int(max(min(seconds / _SHORTEST_PART, _USUAL_PARTS), seconds / LONGEST_CHUNK, 1))
+        n_parts = int(
+            max(min(seconds / _SHORTEST_PART, _USUAL_PARTS), seconds / LONGEST_CHUNK_SECONDS, 1)
+        )
         parts = np.zeros((n_parts, *V.shape))
 
         @np.errstate(all="ignore")

@@ -8,7 +8,7 @@ from .._optimize.newton import Result, Status
 from .._optimize.options import Options
 from .._optimize.plan import Solver
 from .._utils.arrays import float_type
-from .._utils.data import require_no_overflow
+from .._utils.finite import require_no_overflow
 from .._utils.labels import class_factors
 from .._utils.typing import Array
 from .columns import Columns, find_centre

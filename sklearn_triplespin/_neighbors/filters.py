@@ -8,8 +8,8 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.search import CODE_BITS, NO_POINT, EncodedQueries
+from .._backend.threads import in_chunks
 from .._utils.arrays import spans
-from .._utils.threads import in_chunks
 from .._utils.typing import Array
 from .metrics import Metric, Neighbours, Search
 from .stores import Store

@@ -11,8 +11,8 @@ from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
 from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
 from .._utils.arrays import FLOAT64, NotFiniteError
-from .._utils.data import with_small_indices
 from .._utils.parameters import check_real
+from .._utils.sparse import with_small_indices
 from .._utils.state import read, read_choice, require
 from .._utils.typing import Array, Data, State
 from .scan import Progress, candidate_pairs

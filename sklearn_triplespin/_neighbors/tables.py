@@ -9,10 +9,11 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.search import CODE_BITS, CODE_BYTES, SCAN_BITS, SCAN_BLOCK, IndexArrays, KeyLayout
+from .._backend.threads import in_chunks
 from .._hashing.rotation import Rotation, draw_rotation
-from .._utils.arrays import FLOAT32, aligned, spans
+from .._utils.allocation import aligned
+from .._utils.arrays import FLOAT32, spans
 from .._utils.state import read, read_array, read_float, require
-from .._utils.threads import in_chunks
 from .._utils.typing import Array, State
 from .stores import Store
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.search import NO_POINT, EncodedQueries
+from .._backend.threads import in_chunks
 from .._utils.arrays import spans
 from .._utils.state import read, read_array, require
-from .._utils.threads import in_chunks
 from .._utils.typing import Array, State
 from .filters import (
     BATCH_QUERIES,

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backend import Readout, current_backend
+from .._backend.threads import in_chunks
 from .._structured import Projector, StructuredMatrix, block_size
 from .._utils.arrays import spans
-from .._utils.threads import in_chunks
 from .._utils.typing import Array, Data
 
 _CHUNK_ROWS, _LEAST_CHUNK_ROWS = 2**14, 64
@@ -83,7 +83,9 @@ class Sketch(NamedTuple):
             if isinstance(block_rows, Integral):
                 block_rows = min(int(block_rows), block_size(count))
             matrix = StructuredMatrix.draw(self.structure, self.size, count, block_rows, rng)
-            projector = Projector(matrix, dtype, Readout(self.size**-0.5), scales[rows])
+            projector = Projector(
+                matrix, dtype, Readout(self.size**-0.5), scales[rows], temporary=True
+            )
             _add_columns(projector, X, rows, centre, total[:d], n_jobs)
             if ones:
                 out = np.empty((1, self.size), dtype)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._backend import Backend, Readout
-from .._backend.readout import Pass, Sink, Stack
+from .._backend.readout import Epilogue, Pass, Stack
 from .._utils.arrays import batch_rows, spans
 from .._utils.typing import Array, DType
 from .matrix import StructuredMatrix
@@ -54,9 +54,9 @@ class Blocks:
         """The transposed matrix, by a transform for each feature and block, not for each row."""
         d, k = self.matrix.n_features, self.matrix.n_rows
         out, run = np.empty((d, k), self.dtype), self.forward_pass(None).run
-        readout = Readout().in_sink_units(k, self.dtype)
+        readout = Readout().in_epilogue_units(k, self.dtype)
         for low, high in spans(0, d, self.batch):
-            run(np.eye(high - low, d, low, self.dtype), readout.sink(out[low:high]))
+            run(np.eye(high - low, d, low, self.dtype), readout.epilogue(out[low:high]))
         return out
 
     def _groups(self) -> list[tuple[int, int, Array, Array]]:
@@ -80,7 +80,7 @@ class Blocks:
         unfused = Pass(partial(self._forward, weights), self.batch)
         return self.family.fuse(self.backend, stack, self.matrix, self.dtype, unfused)
 
-    def _forward(self, weights: Array | None, X: Array, sink: Sink) -> bool:
+    def _forward(self, weights: Array | None, X: Array, epilogue: Epilogue) -> bool:
         d = X.shape[1]
         with np.errstate(all="ignore"):
             for low, high, signs, factor in self._groups():
@@ -88,7 +88,7 @@ class Blocks:
                 np.multiply(X[:, None], 1 / self.n if weights is None else weights[:d], A[..., :d])
                 A = self.family.forward(self.backend, A, signs, factor)
                 Y = np.ascontiguousarray(A[..., : self.m]).reshape(len(X), -1)[:, : high - low]
-                own = sink.of_matrix_rows(sink.first + low, sink.first + high)
+                own = epilogue.of_matrix_rows(epilogue.first + low, epilogue.first + high)
                 if not self.backend.activate(Y, own):
                     return False
         return True

@@ -17,9 +17,9 @@ from .routes import Tiles, Transforms
 
 def activate(Y: Array, readout: Readout, out: Array) -> None:
     """Fill ``out`` with the readout of finished projections."""
-    sink = readout.in_sink_units(Y.shape[1], Y.dtype).sink(out)
+    epilogue = readout.in_epilogue_units(Y.shape[1], Y.dtype).epilogue(out)
     with np.errstate(all="ignore"):
-        if not current_backend().activate(Y, sink):
+        if not current_backend().activate(Y, epilogue):
             raise NotFiniteError
 
 
@@ -42,7 +42,7 @@ class Projector:
         temporary: bool = False,
     ) -> None:
         self.matrix, self.dtype = matrix, dtype
-        self.readout = (readout or Readout()).in_sink_units(matrix.n_rows, dtype)
+        self.readout = (readout or Readout()).in_epilogue_units(matrix.n_rows, dtype)
         backend = current_backend().ordered() if ordered else current_backend()
         blocks = Blocks(matrix, dtype, backend)
         self._tiles = Tiles(blocks, feature_scales)
@@ -74,15 +74,15 @@ class Projector:
         readout = self.readout
         if offsets is not None or gains is not None:
             readout = readout._replace(offsets=offsets, gains=gains)
-        sink = readout.sink(out)
+        epilogue = readout.epilogue(out)
         route = min(self.routes, key=lambda route: route.cost(X))
         if self._kept and self._kept.suits(X):
             if self._kept.cost(X) > route.cost(X):
                 self._kept.record_miss(X, route.cost(X))
             elif columns := self._kept.fetch(X, n_jobs):
-                self._tiles.multiply_sparse(X, columns, sink, n_jobs)
+                self._tiles.multiply_sparse(X, columns, epilogue, n_jobs)
                 return out
-        route.forward(X, sink, n_jobs)
+        route.forward(X, epilogue, n_jobs)
         return out
 
     def adjoint(self, Y: Data, n_jobs: int | None) -> Array:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.readout import Pass, Sink
+from .._backend.readout import Epilogue, Pass
+from .._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from .._utils.arrays import NotFiniteError, batch_rows, csr_parts, dense_rows, is_ready, spans
-from .._utils.threads import LONGEST_CHUNK, in_chunks
 from .._utils.typing import Array, Data
 from .blocks import Blocks, Features
 from .families import DENSE
@@ -66,26 +66,26 @@ class _Route:
         self._whole_pass: Pass | None = None
 
     def _run_dense(
-        self, dense_pass: Pass, X: Data, sink: Sink, seconds: float, n_jobs: int | None
+        self, dense_pass: Pass, X: Data, epilogue: Epilogue, seconds: float, n_jobs: int | None
     ) -> None:
         """Run a pass that takes ``seconds`` a row on X in any form."""
         run, batch = dense_pass
         if not is_ready(X, self.dtype):
             batch = min(batch or self._copy_batch, self._copy_batch)
         elif len(X) == 1:  # planning the batches would take longer than the row
-            if not run(X, sink):
+            if not run(X, epilogue):
                 raise NotFiniteError
             return
 
-        def step(start: int, stop: int, sink: Sink) -> bool:
-            return run(dense_rows(X, start, stop, self.dtype), sink)
+        def step(start: int, stop: int, epilogue: Epilogue) -> bool:
+            return run(dense_rows(X, start, stop, self.dtype), epilogue)
 
-        self._run(step, sink, seconds + self.read_cost, batch, n_jobs)
+        self._run(step, epilogue, seconds + self.read_cost, batch, n_jobs)
 
     def _run(
         self,
-        step: Callable[[int, int, Sink], bool],
-        sink: Sink,
+        step: Callable[[int, int, Epilogue], bool],
+        epilogue: Epilogue,
         seconds: float,
         batch: int | None,
         n_jobs: int | None,
@@ -94,12 +94,12 @@ class _Route:
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, batch or stop or 1):
-                if not step(low, high, sink.of_input_rows(low, high)):
+                if not step(low, high, epilogue.of_input_rows(low, high)):
                     raise NotFiniteError
 
-        seconds += sink.size * self.dtype.itemsize * self.costs.activation_byte
-        batch = batch and max(min(batch, int(LONGEST_CHUNK / seconds)), 1)
-        in_chunks(work, len(sink.out), seconds, n_jobs, multiple=batch or 1)
+        seconds += epilogue.size * self.dtype.itemsize * self.costs.activation_byte
+        batch = batch and max(min(batch, int(LONGEST_CHUNK_SECONDS / seconds)), 1)
+        in_chunks(work, len(epilogue.out), seconds, n_jobs, multiple=batch or 1)
 
 
 class Transforms(_Route):
@@ -115,21 +115,21 @@ class Transforms(_Route):
 
     def _parts(self) -> Iterator[tuple[int, int]]:
         """Runs of rows, each quick for one input row and small once prepared."""
-        matrix, count = self.matrix, int(LONGEST_CHUNK / self.blocks.block_cost)
+        matrix, count = self.matrix, int(LONGEST_CHUNK_SECONDS / self.blocks.block_cost)
         if matrix.gaussians.size:
             count = min(count, _TILE_BYTES // (_PREPARED_BYTES * matrix.block_size))
         return spans(0, matrix.n_rows, max(count, 1) * matrix.block_rows)
 
-    def forward(self, X: Data, sink: Sink, n_jobs: int | None) -> None:
+    def forward(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
         if whole_pass := self._whole_pass:
-            self._run_dense(whole_pass, X, sink, self.row_cost, n_jobs)
+            self._run_dense(whole_pass, X, epilogue, self.row_cost, n_jobs)
             return
         for first, stop in self._parts():
             part = self.blocks.part(first, stop)
             dense_pass = part.forward_pass(self.feature_scales)
             if part is self.blocks:
                 self._whole_pass = dense_pass
-            own = sink.of_matrix_rows(first, stop)
+            own = epilogue.of_matrix_rows(first, stop)
             self._run_dense(dense_pass, X, own, part.count * part.block_cost, n_jobs)
 
     def adjoint(self, Y: Data, scales: Array, out: Array, n_jobs: int | None) -> None:
@@ -202,20 +202,22 @@ class Tiles(_Route):
                     tile = tile * self.feature_scales.astype(self.dtype)[:, None]
             yield first, stop, tile
 
-    def forward(self, X: Data, sink: Sink, n_jobs: int | None) -> None:
+    def forward(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
         if not isinstance(X, np.ndarray):
-            self._forward_sparse(X, sink, n_jobs)
+            self._forward_sparse(X, epilogue, n_jobs)
         elif whole_pass := self._whole_pass:
-            self._run_dense(whole_pass, X, sink, self.row_cost, n_jobs)
+            self._run_dense(whole_pass, X, epilogue, self.row_cost, n_jobs)
         else:
             for first, stop, tile in self.scaled():
                 dense_pass = self.backend.product_pass(tile)
-                if stop - first == sink.size and tile.nbytes <= cache_limit():
+                if stop - first == epilogue.size and tile.nbytes <= cache_limit():
                     self._whole_pass = dense_pass
                 seconds = len(tile) * self._bytes(stop - first) * self.costs.product_byte
-                self._run_dense(dense_pass, X, sink.of_matrix_rows(first, stop), seconds, n_jobs)
+                self._run_dense(
+                    dense_pass, X, epilogue.of_matrix_rows(first, stop), seconds, n_jobs
+                )
 
-    def _forward_sparse(self, X: Data, sink: Sink, n_jobs: int | None) -> None:
+    def _forward_sparse(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
         features: Features = slice(None)
         slots = None
         if X.indptr[-1] < X.shape[1] // 2:
@@ -226,24 +228,28 @@ class Tiles(_Route):
         for first, stop, tile in self.unscaled(features):
             table = self.backend.empty_columns(len(tile), stop - first, self.dtype)
             self.backend.copy(tile, table[:, : stop - first])
-            self.multiply_sparse(X, Columns(table, slots), sink.of_matrix_rows(first, stop), n_jobs)
+            self.multiply_sparse(
+                X, Columns(table, slots), epilogue.of_matrix_rows(first, stop), n_jobs
+            )
 
-    def multiply_sparse(self, X: Data, columns: Columns, sink: Sink, n_jobs: int | None) -> None:
-        """Send a CSR matrix times unscaled columns, of the sink's matrix rows, to the sink."""
+    def multiply_sparse(
+        self, X: Data, columns: Columns, epilogue: Epilogue, n_jobs: int | None
+    ) -> None:
+        """Send a CSR matrix times unscaled columns, of the epilogue's matrix rows, to the epilogue."""
 
-        def step(start: int, stop: int, sink: Sink) -> bool:
+        def step(start: int, stop: int, epilogue: Epilogue) -> bool:
             data, indices, indptr = csr_parts(X, start, stop, self.dtype)
             if self.feature_scales is not None:
                 with np.errstate(all="ignore"):
                     data = data * self.feature_scales[indices].astype(self.dtype)
             if columns.slots is not None:
                 indices = columns.slots[indices].astype(indices.dtype)
-            return self.backend.product_csr(data, indices, indptr, columns.table, sink)
+            return self.backend.product_csr(data, indices, indptr, columns.table, epilogue)
 
         entries = X.indptr[-1] / max(X.shape[0], 1)
-        seconds = entries * self._bytes(sink.size) * self.costs.csr_product_byte
-        batch = max(_SPARSE_BATCH_BYTES // self._bytes(sink.size), _FEWEST_ROWS)
-        self._run(step, sink, seconds, batch, n_jobs)
+        seconds = entries * self._bytes(epilogue.size) * self.costs.csr_product_byte
+        batch = max(_SPARSE_BATCH_BYTES // self._bytes(epilogue.size), _FEWEST_ROWS)
+        self._run(step, epilogue, seconds, batch, n_jobs)
 
     def adjoint(self, Y: Data, scales: Array, out: Array, n_jobs: int | None) -> None:
         """Fill ``out``, which holds zeros, with Y diag(scales) times the matrix."""

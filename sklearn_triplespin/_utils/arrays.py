@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .allocation import aligned  # noqa: F401  (moved)
 from .typing import Array, Data, DType
 
 FLOAT32: DType = np.dtype(np.float32)

@@ -69,7 +69,7 @@ class VersionedEstimator(BaseEstimator):
                 matches = np.asarray(names, object).shape == (count,)
                 require(matches, "'feature_names_in_' does not match 'n_features_in_'")
             require_finite({key: state.get(key) for key in self._finite_state})
-            state |= parsed or {}
+            state |= parsed
         super().__setstate__(state)
 
 

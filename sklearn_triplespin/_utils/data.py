@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from .allocation import allocate, check_output_size  # noqa: F401  (moved)
 from .arrays import is_dask
 from .columns import (
     FLOATS,
@@ -17,8 +16,7 @@ from .columns import (
     frame_dtype,
     refuse_values,
 )
-from .finite import finite_results, require_no_overflow  # noqa: F401  (moved)
-from .sparse import check_sparse_indices, sparse_output, with_small_indices  # noqa: F401  (moved)
+from .sparse import check_sparse_indices
 from .typing import Array, Data
 
 

@@ -33,7 +33,7 @@ from sklearn_triplespin._glm.columns import Columns
 from sklearn_triplespin._glm.labelled import ClassEncoder
 from sklearn_triplespin._glm.logistic import Binomial
 from sklearn_triplespin._optimize.sketch import Sketch
-from sklearn_triplespin._utils.threads import thread_count
+from sklearn_triplespin._utils.n_jobs import thread_count
 from tests.processes import run_python
 from tests.test_linear_model import assert_same, problem
 

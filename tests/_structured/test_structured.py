@@ -34,7 +34,7 @@ def draw(structure, n_rows, n_features, block_rows=None, ripple=False, seed=0):
 
 
 def by_transforms(projector, X, out):
-    projector.routes[0].forward(X, projector.readout.sink(out), 1)
+    projector.routes[0].forward(X, projector.readout.epilogue(out), 1)
 
 
 def by_each_route(projector, X, width):
@@ -42,7 +42,7 @@ def by_each_route(projector, X, width):
     for route in projector.routes:
         for guard in 0, 1:
             out = np.full((X.shape[0], width + 2 * guard), 7, projector.dtype)
-            route.forward(X, projector.readout.sink(out[:, guard : guard + width]), 1)
+            route.forward(X, projector.readout.epilogue(out[:, guard : guard + width]), 1)
             assert (out[:, :guard] == 7).all()
             assert (out[:, guard + width :] == 7).all()
             yield out[:, guard : guard + width]
@@ -119,7 +119,7 @@ def test_fourier_readout(backend, structure, width, d, block_rows, n_samples, dt
 @structures
 def test_many_tiles_and_pieces_give_the_same_matrix(path, structure, monkeypatch):
     monkeypatch.setattr(routes, "_TILE_BYTES", 1)
-    monkeypatch.setattr(routes, "LONGEST_CHUNK", 1e-9)
+    monkeypatch.setattr(routes, "LONGEST_CHUNK_SECONDS", 1e-9)
     for d in 2, 90:
         matrix = draw(structure, 101, d, 13)
         A, projector = dense(matrix), Projector(matrix, FLOATS[1])
@@ -149,10 +149,10 @@ def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation)
             X = np.ones((9, 70), dtype)
             X[7, 69] = bad
             for form in X, X[7:8], sp.csr_array(X):
-                sink = projector.readout.sink(np.empty((form.shape[0], width), dtype))
+                epilogue = projector.readout.epilogue(np.empty((form.shape[0], width), dtype))
                 for route in projector.routes:
                     with pytest.raises(NotFiniteError):
-                        route.forward(form, sink, 1)
+                        route.forward(form, epilogue, 1)
 
 
 @structures
@@ -242,7 +242,7 @@ def test_many_fortran_rows_give_what_c_rows_do(backend, dtype, width):
         bad = np.asfortranarray(X)
         bad[-1, -1] = np.nan
         with pytest.raises(NotFiniteError):
-            projector.routes[-1].forward(bad, projector.readout.sink(expected), 1)
+            projector.routes[-1].forward(bad, projector.readout.epilogue(expected), 1)
 
 
 @floats

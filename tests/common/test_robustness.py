@@ -87,9 +87,10 @@ def test_malformed_sparse_matrices(i, kind, part, place, value):
 @given(i=models, draw=st.data())
 def test_damaged_state(i, draw):
     """Damage that leaves a possible model cannot be seen, but must do no harm."""
-    model = copy.deepcopy(fitted(i, 17))
+    model = clone(fitted(i, 17))
+    state = copy.deepcopy(fitted(i, 17).__getstate__())
     numeric = [
-        (h, k) for h, k in leaves(vars(model)) if type(h[k]) in (int, np.ndarray) and np.size(h[k])
+        (h, k) for h, k in leaves(state) if type(h[k]) in (int, np.ndarray) and np.size(h[k])
     ]
     holder, key = draw.draw(st.sampled_from(numeric))
     value = draw.draw(st.sampled_from([-1, 0, 1, 7, 255, 10**6, 2**31 - 1]))
@@ -100,7 +101,8 @@ def test_damaged_state(i, draw):
             holder[key].dtype
         )
     with contextlib.suppress(ValueError):
-        assert np.isfinite(output(pickle.loads(pickle.dumps(model)), data(3, 17))).all()
+        model.__setstate__(state)
+        assert np.isfinite(output(model, data(3, 17))).all()
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn_triplespin._backend import Activation, Readout
 from sklearn_triplespin._structured import Projector, StructuredMatrix, activate
 
-from .measure import best_times
+from ..measure import best_times
 
 FLOAT = np.dtype(np.float32)
 
@@ -25,8 +25,8 @@ def projector(structure: str, n_rows: int, n_features: int) -> Projector:
 
 def row_seconds(projector: Projector, X) -> float:
     """For each row of X, by the transforms if there are any."""
-    sink = projector.readout.sink(np.empty((X.shape[0], projector.matrix.n_rows), FLOAT))
-    return seconds(projector.routes[0].forward, X, sink, 1) / X.shape[0]
+    epilogue = projector.readout.epilogue(np.empty((X.shape[0], projector.matrix.n_rows), FLOAT))
+    return seconds(projector.routes[0].forward, X, epilogue, 1) / X.shape[0]
 
 
 def measure() -> dict[str, float]:
@@ -50,7 +50,7 @@ def measure() -> dict[str, float]:
 
     def first_tile() -> None:
         tiny = Projector(small.matrix, FLOAT)
-        tiny.routes[-1].forward(narrow[:2], tiny.readout.sink(np.empty((2, 1), FLOAT)), 1)
+        tiny.routes[-1].forward(narrow[:2], tiny.readout.epilogue(np.empty((2, 1), FLOAT)), 1)
 
     small, large = projector("hadamard", 1, 64), np.ones(2**22, FLOAT)
     return {

@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
+from sklearn_triplespin._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from sklearn_triplespin._utils import n_jobs as _n_jobs
 from sklearn_triplespin._utils.n_jobs import thread_count
-from sklearn_triplespin._utils.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from tests.processes import run_python
 
 

@@ -8,13 +8,11 @@ import math
 import threading
 from collections.abc import Callable
 
-from .n_jobs import thread_count
+from .._utils.n_jobs import thread_count
+from .costs import NATIVE_COSTS
 
 # The longest wait for Ctrl-C, and the least work worth a turn at the lock and the GIL.
 LONGEST_CHUNK_SECONDS, _SHORTEST_CHUNK_SECONDS = 0.05, 2e-4
-LONGEST_CHUNK = LONGEST_CHUNK_SECONDS  # (moved)
-# To start a thread and join it.
-_THREAD_START_SECONDS = 3e-4
 # A chunk is this fraction of a thread's share of the rows that are left.
 _CHUNK_FRACTION = 2 / 3
 
@@ -32,8 +30,8 @@ def in_chunks(
     Every start is a multiple of ``multiple``. The first exception ends the loop, and
     is raised when all threads have stopped.
     """
-    # t threads take seconds / t + t * _THREAD_START_SECONDS, which is least at this t.
-    worthwhile = int(math.sqrt(n_rows * seconds_per_row / _THREAD_START_SECONDS))
+    # t threads take seconds / t + t * thread_start, which is least at this t.
+    worthwhile = int(math.sqrt(n_rows * seconds_per_row / NATIVE_COSTS.thread_start))
     if worthwhile < 2:
         work(0, n_rows)
         return

@@ -15,7 +15,7 @@ from sklearn_triplespin._optimize.factor import add_gram, invert
 from sklearn_triplespin._optimize.sketch import Sketch
 from sklearn_triplespin._utils.typing import Data
 
-from .measure import best_times
+from ..measure import best_times
 
 
 def _time(work: Callable[[], object]) -> float:
