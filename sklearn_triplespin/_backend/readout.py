@@ -91,7 +91,7 @@ class Epilogue(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """``run(X, epilogue)`` projects dense rows into an epilogue, and says whether all were finite."""
+    """``run(X, epilogue)`` projects dense rows, and says whether all results were finite."""
 
     run: Callable[[Array, Epilogue], bool]
     # The most rows of X to give it at once, if it has temporaries that grow with them.

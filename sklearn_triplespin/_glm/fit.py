@@ -10,6 +10,7 @@ from .._optimize.plan import Solver
 from .._utils.arrays import float_type
 from .._utils.finite import require_no_overflow
 from .._utils.labels import class_factors
+from .._utils.parameters import check_int
 from .._utils.typing import Array
 from .columns import Columns, find_centre
 from .labelled import ClassEncoder, Labelled
@@ -100,6 +101,7 @@ class Fitter(NamedTuple):
         places = np.maximum(np.cumsum(present, dtype=np.int32) - 1, 0)
         encoder = ClassEncoder(data.classes, places[labels], factors / totals.sum())
         loss = Multinomial(n_present) if n_present > 2 else Binomial()
+        check_int(loss.n_scores * (d + objective.intercept), "The number of coefficients", 1, 2**31)
         columns = Columns(
             d, objective.intercept, find_centre(data.sample) if free_intercept else None
         )

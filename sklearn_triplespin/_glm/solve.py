@@ -3,7 +3,6 @@
 from .._optimize.newton import Result, minimize
 from .._optimize.options import Options
 from .._optimize.plan import Exact, Sketched, Solver
-from .._utils.parameters import check_int
 from .._utils.typing import Array
 from .columns import Columns
 from .labelled import array_rows
@@ -24,7 +23,6 @@ def solve(
 ) -> tuple[Array, Result, Solver]:
     """The coefficients, how the iteration from the best of ``starts`` went, and what ran."""
     d, width = rows.columns.n_features, rows.columns.width
-    check_int(rows.loss.n_scores * width, "The number of coefficients", 1, 2**31)
     options.check_sketch_fits(width)
     plan = choose_plan(rows, solver, options.sketch_size)
     strong = penalty.strengths[:d].min() * rows.n_rows > _SUBSAMPLING_STRENGTH

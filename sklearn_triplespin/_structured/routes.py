@@ -235,7 +235,7 @@ class Tiles(_Route):
     def multiply_sparse(
         self, X: Data, columns: Columns, epilogue: Epilogue, n_jobs: int | None
     ) -> None:
-        """Send a CSR matrix times unscaled columns, of the epilogue's matrix rows, to the epilogue."""
+        """Send a CSR matrix times the unscaled columns of its matrix rows to the epilogue."""
 
         def step(start: int, stop: int, epilogue: Epilogue) -> bool:
             data, indices, indptr = csr_parts(X, start, stop, self.dtype)

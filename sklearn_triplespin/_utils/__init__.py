@@ -1,1 +1,1 @@
-"""What every layer shares: checks of data and parameters, saved state, threads and progress."""
+"""What every layer shares: checks of data and parameters, saved state, and progress."""
