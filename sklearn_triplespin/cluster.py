@@ -61,8 +61,7 @@ class RandomProjectionTreeQuantizer(
         The rows kept of each independent block: a count, a fraction, or None for all.
 
     n_jobs : int or None, default=None
-        The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors.
+        The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
@@ -121,21 +120,7 @@ class RandomProjectionTreeQuantizer(
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Grow the tree.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted quantizer.
-        """
+        """Grow the tree on the dense or sparse rows of X, and return self. y is ignored."""
         max_depth = check_int(self.max_depth, "max_depth", 0)
         least = check_int(self.min_samples_leaf, "min_samples_leaf", 1)
         n_rows = check_int(self.n_directions, "n_directions", 1, _MAX_DIRECTIONS)
@@ -157,18 +142,7 @@ class RandomProjectionTreeQuantizer(
         return self
 
     def predict(self, X: Any) -> Array:
-        """Find the cell of each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        cells : ndarray of shape (n_samples,)
-            Row numbers in ``cluster_centers_``.
-        """
+        """Return the cell of each row of X, as a row number in ``cluster_centers_``."""
         self._check_fitted()
         X, n_jobs = check_input(self, X, reset=False, finite=False), check_n_jobs(self.n_jobs)
         with finite_results(self, X):
@@ -176,51 +150,15 @@ class RandomProjectionTreeQuantizer(
             return np.concatenate([self._tree.leaves(Y) for Y in batches])
 
     def fit_predict(self, X: Any, y: Any = None) -> Array:
-        """Grow the tree, and return ``labels_``.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        cells : ndarray of shape (n_samples,)
-            Row numbers in ``cluster_centers_``.
-        """
+        """Grow the tree on X, and return ``labels_``. y is ignored."""
         return self.fit(X).labels_
 
     def transform(self, X: Any) -> Data:
-        """Encode the cell of each row.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        codes : CSR matrix of shape (n_samples, n_cells)
-            One 1 a row.
-        """
+        """Return a CSR matrix of shape (n_samples, n_cells), 1 at the cell of each row of X."""
         return sparse_output(one_hot(self.predict(X), self._n_features_out))
 
     def inverse_transform(self, X: Any) -> Array:
-        """Replace codes by the centres of their cells.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_cells) or (n_samples,)
-            What :meth:`transform` or :meth:`predict` returned.
-
-        Returns
-        -------
-        X_original : ndarray of shape (n_samples, n_features)
-            The centres.
-        """
+        """Return the cells' centres, for an X that :meth:`transform` or :meth:`predict` gave."""
         self._check_fitted()
         centres = self.cluster_centers_
         if np.ndim(X) == 1:

@@ -88,8 +88,7 @@ class CrossPolytopeHasher(_Hasher):
         The rows kept of each independent block: a count, a fraction, or None for all.
 
     n_jobs : int or None, default=None
-        The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors.
+        The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
@@ -150,21 +149,7 @@ class CrossPolytopeHasher(_Hasher):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the rotations.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted hasher.
-        """
+        """Draw the rotations for the dense or sparse rows of X, and return self. y is ignored."""
         n_tables = check_int(self.n_tables, "n_tables", 1, MAX_ROWS)
         n_hashes = check_int(self.n_hashes, "n_hashes", 1, 63)
         encode = check_choice(self.encode, "encode", _ENCODINGS)
@@ -190,17 +175,10 @@ class CrossPolytopeHasher(_Hasher):
 
     @by_chunk
     def transform(self, X: Any) -> Data:
-        """Hash X. The zero row, or with ``center`` the mean, has the key 0.
+        """Hash the rows of X to int64 keys of shape (n_samples, n_tables).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        keys : int64 ndarray of shape (n_samples, n_tables), or CSR matrix
-            With ``encode="onehot"``, of shape (n_samples, n_tables * n_keys).
+        With ``encode="onehot"``, return a CSR matrix of shape (n_samples, n_tables * n_keys). The
+        zero row, or with ``center`` the mean, has the key 0.
         """
         X, n_jobs = self._checked(X)
         n_tables, n_hashes = self._n_tables, self._n_hashes
@@ -215,20 +193,10 @@ class CrossPolytopeHasher(_Hasher):
         return sparse_output(one_hot(columns, self._n_features_out))
 
     def probe(self, X: Any, n_probes: int) -> Array:
-        """List the keys at which the neighbours of each row are likeliest.
+        """List the ``n_probes`` keys a table where the neighbours of each row of X are likeliest.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        n_probes : int
-            The number of keys for each table.
-
-        Returns
-        -------
-        keys : int64 ndarray of shape (n_samples, n_tables, n_probes)
-            Distinct, likeliest first. ``keys[..., 0]`` are the rows' own.
+        The keys are int64, of shape (n_samples, n_tables, n_probes), distinct and likeliest
+        first. ``keys[..., 0]`` are the rows' own.
         """
         X, n_jobs = self._checked(X)
         count = check_int(n_probes, "n_probes", 1, min(self.n_keys_, _MAX_PROBES))
@@ -243,17 +211,9 @@ class CrossPolytopeHasher(_Hasher):
         return keys
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Name the output columns, of which there may be up to 2 ** 20.
+        """Name up to 2 ** 20 output columns, by the lower-case class name and a number.
 
-        Parameters
-        ----------
-        input_features : array-like of str, default=None
-            Only checked against the names seen in :meth:`fit`.
-
-        Returns
-        -------
-        names : ndarray of str objects
-            The lower-case name of the class, and a number.
+        ``input_features`` is only checked against the names seen in :meth:`fit`.
         """
         self._check_fitted()
         # Notebooks ask for these, and one-hot keys soon have billions of columns.
@@ -300,8 +260,7 @@ class HyperplaneHasher(_Hasher):
         The rows kept of each independent block: a count, a fraction, or None for all.
 
     n_jobs : int or None, default=None
-        The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors.
+        The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
@@ -351,21 +310,7 @@ class HyperplaneHasher(_Hasher):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the hyperplanes.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted hasher.
-        """
+        """Draw the hyperplanes for the dense or sparse rows of X, and return self. y is ignored."""
         n_bits = check_int(self.n_bits, "n_bits", 1, MAX_ROWS)
         with self._fitting():
             X = open_rows(self, X)
@@ -375,17 +320,10 @@ class HyperplaneHasher(_Hasher):
 
     @by_chunk
     def transform(self, X: Any) -> Array:
-        """Hash X. A bit is set where the projection is 0 or more.
+        """Hash the rows of X to uint8 codes of shape (n_samples, ceil(n_bits / 8)).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        codes : uint8 ndarray of shape (n_samples, ceil(n_bits / 8))
-            Bit i is bit ``i % 8``, from the lowest, of byte ``i // 8``, as in faiss.
+        Bit i is set where projection i is 0 or more. It is bit ``i % 8``, from the lowest, of
+        byte ``i // 8``, as in faiss.
         """
         X, n_jobs = self._checked(X)
         codes = allocate(X.shape[0], self._n_features_out, np.dtype(np.uint8), "n_bits / 8")

@@ -62,8 +62,7 @@ class TripleSpinRandomFeatures(FloatTransformer):
         None for all. 1 makes all rows independent.
 
     n_jobs : int or None, default=None
-        The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors.
+        The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix. One seed gives one matrix on any machine and back end.
@@ -129,20 +128,9 @@ class TripleSpinRandomFeatures(FloatTransformer):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the random frequencies.
+        """Draw the random frequencies, and return self. y is ignored.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The features depend on its width, and under ``gamma="scale"`` on its spread.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted transformer.
+        They depend on the width of X, dense or sparse, and under ``gamma="scale"`` on its spread.
         """
         width = check_int(self.n_components, "n_components", 1, MAX_ROWS)
         structure = check_choice(self.structure, "structure", STRUCTURES)
@@ -159,17 +147,9 @@ class TripleSpinRandomFeatures(FloatTransformer):
 
     @by_chunk
     def transform(self, X: Any) -> Array:
-        """Map X to the random features.
+        """Map the rows of X to random features, of shape (n_samples, n_components).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        Z : ndarray of shape (n_samples, n_components)
-            float32 for float32 input, and float64 otherwise.
+        They are float32 for float32 X, and float64 otherwise.
         """
         self._check_fitted()
         X = check_input(self, X, reset=False, finite=False)
@@ -178,20 +158,9 @@ class TripleSpinRandomFeatures(FloatTransformer):
             return self._terms.write(X, Z, check_n_jobs(self.n_jobs))
 
     def exact_kernel(self, X: Any, Y: Any = None) -> Array:
-        """Compute the Gram matrix that ``transform(X) @ transform(Y).T`` estimates.
+        """Compute the float64 Gram matrix that ``transform(X) @ transform(Y).T`` estimates.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples_X, n_features)
-            The data.
-
-        Y : {array-like, sparse matrix} of shape (n_samples_Y, n_features), default=None
-            None means X.
-
-        Returns
-        -------
-        K : float64 ndarray of shape (n_samples_X, n_samples_Y)
-            Without the noise of a ``WhiteKernel``.
+        ``Y=None`` means X. The noise of a ``WhiteKernel`` is left out.
         """
         self._check_fitted()
         X = check_input(self, X, reset=False)

@@ -253,23 +253,10 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model.
+        """Fit the model to the dense or sparse rows of X and their labels y, and return self.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : array-like of shape (n_samples,)
-            The labels.
-
-        sample_weight : array-like of shape (n_samples,), default=None
-            Weights of 0 or more. An integer weight acts as that many copies of a row.
-
-        Returns
-        -------
-        self : object
-            The fitted classifier.
+        ``sample_weight`` holds a weight of 0 or more for each row. An integer weight acts as that
+        many copies of the row.
         """
         objective = check_objective(self)
         check_bool(self.warm_start, "warm_start")
@@ -316,17 +303,9 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     @by_chunk
     def decision_function(self, X: Any) -> Array:
-        """Compute the logits.
+        """Compute the logits of the rows of X, of shape (n_samples, n_classes).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
-            For two classes, the logit of ``classes_[1]``.
+        For two classes, return that of ``classes_[1]`` alone, of shape (n_samples,).
         """
         self._check_fitted()
         state = self.__dict__
@@ -347,18 +326,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     @by_chunk
     def predict(self, X: Any) -> Array:
-        """Predict the likeliest class.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        y : ndarray of shape (n_samples,)
-            The labels.
-        """
+        """Return the likeliest label for each row of X."""
         scores = self.decision_function(X)
         best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         return np.asarray(self.classes_)[best]
@@ -372,18 +340,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     @by_chunk
     def predict_proba(self, X: Any) -> Array:
-        """Estimate the probability of each class.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        P : ndarray of shape (n_samples, n_classes)
-            In the order of ``classes_``.
-        """
+        """Return the class probabilities of each row of X, in the order of ``classes_``."""
         scores = self._log_odds(X)
         if scores.ndim == 1:
             return expit(scores[:, None] * _SIGNS)
@@ -393,65 +350,28 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
 
     @by_chunk
     def predict_log_proba(self, X: Any) -> Array:
-        """Estimate the log of each probability, finite however small that is.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        log_P : ndarray of shape (n_samples, n_classes)
-            In the order of ``classes_``.
-        """
+        """Return the log of :meth:`predict_proba` for X, finite however small that is."""
         scores = self._log_odds(X)
         if scores.ndim == 1:
             return log_expit(scores[:, None] * _SIGNS)
         return log_softmax(scores, axis=1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Compute the accuracy, on Dask input chunk by chunk.
+        """Return the share of the labels y that are predicted from X, by ``sample_weight``.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : array-like of shape (n_samples,)
-            The true labels.
-
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row.
-
-        Returns
-        -------
-        score : float
-            The weighted share of right predictions.
+        Dask input is scored chunk by chunk.
         """
         metric = accuracy if is_dask(X) else accuracy_score
         return float(metric(y, self.predict(X), sample_weight=sample_weight))
 
     def sparsify(self) -> Self:
-        """Store ``coef_`` as a CSR matrix, as LogisticRegression can.
-
-        Returns
-        -------
-        self : object
-            The classifier.
-        """
+        """Store ``coef_`` as a CSR matrix, as LogisticRegression can, and return self."""
         self._check_fitted()
         self.coef_ = sparse_output(self.coef_)
         return self
 
     def densify(self) -> Self:
-        """Store ``coef_`` as an array again.
-
-        Returns
-        -------
-        self : object
-            The classifier.
-        """
+        """Store ``coef_`` as an array again, and return self."""
         self._check_fitted()
         self.coef_ = _dense(self.coef_)
         return self

@@ -82,8 +82,8 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         The rows kept of each independent block: a count, a fraction, or None for all.
 
     n_jobs : int or None, default=None
-        The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors. Exact scans run in BLAS, and always follow its limit.
+        The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
+        Exact scans run in BLAS, and always follow its limit.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
@@ -194,21 +194,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
             return self._index.store(X)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Store a copy of X, with ids 0, 1, ..., and tune the search.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted index.
-        """
+        """Store a copy of X with ids 0, 1, ..., tune the search, and return self. y is ignored."""
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
             metric = resolve_metric(self.metric, self.p, self.metric_params)
@@ -219,21 +205,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Add points. Their ids go on from ``n_samples_fit_``.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The updated index.
-        """
+        """Add the rows of X, with ids from ``n_samples_fit_`` on, and return self. y is ignored."""
         if not hasattr(self, "_index"):
             return self.fit(X)
         index, points = self._index, self._store(X)
@@ -243,17 +215,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return self
 
     def remove(self, ids: Any) -> Self:
-        """Never return these points again. All other ids stay as they are.
+        """Leave these points out of all later searches, and return self.
 
-        Parameters
-        ----------
-        ids : int or array-like of int
-            Ids that have been given out. Removing one twice does no harm.
-
-        Returns
-        -------
-        self : object
-            The updated index.
+        ``ids`` is one or more ids that have been given out. Removing one twice does no harm. All
+        other ids stay as they are.
         """
         index, ids = self._fitted_index(), np.ravel(list(ids) if isinstance(ids, set) else ids)
         n = len(index.alive)
@@ -264,20 +229,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return self
 
     def calibrate(self, queries: Any) -> Self:
-        """Tune the search again, for queries unlike the stored points.
+        """Tune the search again, for queries unlike the stored points, and return self.
 
-        Up to 1280 of them are kept, for the tuning after updates. The current values
-        of ``target_recall`` and ``n_neighbors`` apply.
-
-        Parameters
-        ----------
-        queries : {array-like, sparse matrix} of shape (n_queries, n_features)
-            Typical queries; several hundred are best.
-
-        Returns
-        -------
-        self : object
-            The tuned index.
+        ``queries`` holds typical ones as rows; several hundred are best. Up to 1280 are kept, for
+        the tuning after updates. The current ``target_recall`` and ``n_neighbors`` apply.
         """
         index, points = self._fitted_index(), self._store(queries)
         now, n_jobs = self._settings(self.n_features_in_, index.metric), check_n_jobs(self.n_jobs)
@@ -363,27 +318,11 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         *,
         mask: Any = None,
     ) -> Data:
-        """Find the neighbours of each query, as a sparse graph.
+        """Find the neighbours of each query, as a CSR matrix of shape (n_queries, n_samples_fit).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
-            The queries. None means every stored point that is not removed, in the
-            order of their ids, each without itself.
-
-        n_neighbors : int, default=None
-            None means the estimator's.
-
-        mode : {"connectivity", "distance"}, default="connectivity"
-            Whether to store ones or distances.
-
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            The ids that may be returned.
-
-        Returns
-        -------
-        graph : CSR matrix of shape (n_queries, n_samples_fit)
-            Each row is in order of distance, and stores distances of 0.
+        X, ``n_neighbors`` and ``mask`` are as in :meth:`kneighbors`. The graph stores ones if
+        ``mode`` is ``"connectivity"``, and distances, even of 0, if it is ``"distance"``. Each
+        row is in order of distance.
         """
         check_choice(mode, "mode", _MODES)
         distances, ids = self.kneighbors(X, n_neighbors, mask=mask)
@@ -391,17 +330,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return self._graph(distances.ravel(), ids.ravel(), indptr, mode)
 
     def transform(self, X: Any) -> Data:
-        """Compute the graph that estimators with ``metric="precomputed"`` take.
+        """Compute the graph of X's rows that estimators with ``metric="precomputed"`` take.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        graph : CSR matrix of shape (n_samples, n_samples_fit)
-            With ``n_neighbors + 1`` entries a row in distance mode, else ``n_neighbors``.
+        It is :meth:`kneighbors_graph` in the estimator's ``mode``, with ``n_neighbors + 1``
+        entries a row in distance mode, and otherwise ``n_neighbors``.
         """
         if X is None:
             raise ValueError("transform needs X. For the stored points, use kneighbors_graph().")
@@ -429,33 +361,11 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         *,
         mask: Any = None,
     ) -> Any:
-        """Find all points within a distance of each query, by an exact scan.
+        """Find all points within ``radius`` of each query, boundary included, by an exact scan.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
-            The queries. None means every stored point that is not removed, in the
-            order of their ids, each without itself.
-
-        radius : float, default=None
-            None means the estimator's. Points on the boundary are included.
-
-        return_distance : bool, default=True
-            Whether to return the distances too.
-
-        sort_results : bool, default=False
-            Accepted as in scikit-learn. Results are always nearest first.
-
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            The ids that may be returned.
-
-        Returns
-        -------
-        distances : ndarray of shape (n_queries,) of arrays
-            Only with ``return_distance``.
-
-        ids : ndarray of shape (n_queries,) of arrays
-            The neighbours.
+        ``radius=None`` means the estimator's. X, ``return_distance`` and ``mask`` are as in
+        :meth:`kneighbors`, but the distances and the ids are each an array of n_queries arrays.
+        They are always nearest first, whatever ``sort_results`` is.
         """
         *parts, indptr = self._within(X, radius, mask)
         distances, ids = (
@@ -472,30 +382,10 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         *,
         mask: Any = None,
     ) -> Data:
-        """Find the same as a sparse graph.
+        """Find the points within a distance, as a CSR matrix of shape (n_queries, n_samples_fit).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
-            The queries. None means every stored point that is not removed, in the
-            order of their ids, each without itself.
-
-        radius : float, default=None
-            None means the estimator's.
-
-        mode : {"connectivity", "distance"}, default="connectivity"
-            Whether to store ones or distances.
-
-        sort_results : bool, default=False
-            Accepted as in scikit-learn. Rows are always in order of distance.
-
-        mask : array-like of bool of shape (n_samples_fit,), default=None
-            The ids that may be returned.
-
-        Returns
-        -------
-        graph : CSR matrix of shape (n_queries, n_samples_fit)
-            The neighbours.
+        X, ``radius``, ``sort_results`` and ``mask`` are as in :meth:`radius_neighbors`, and
+        ``mode`` is as in :meth:`kneighbors_graph`.
         """
         check_choice(mode, "mode", _MODES)
         return self._graph(*self._within(X, radius, mask), mode)

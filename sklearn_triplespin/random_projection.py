@@ -111,8 +111,7 @@ class TripleSpinProjection(FloatTransformer):
         None for all. 1 makes all rows independent.
 
     n_jobs : int or None, default=None
-        The number of threads. None follows the current limit of NumPy's BLAS, and
-        -1 means all processors.
+        The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
 
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix. One seed gives one matrix on any machine and back end.
@@ -171,21 +170,7 @@ class TripleSpinProjection(FloatTransformer):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the random matrix.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Only its shape and float type are used.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted transformer.
-        """
+        """Draw the matrix for the shape and float type of X, and return self. y is ignored."""
         eps = check_real(self.eps, "eps", 0, ends="()")
         invert = check_bool(self.compute_inverse_components, "compute_inverse_components")
         n_jobs = check_n_jobs(self.n_jobs)
@@ -224,17 +209,9 @@ class TripleSpinProjection(FloatTransformer):
 
     @by_chunk
     def transform(self, X: Any) -> Array:
-        """Project X.
+        """Project the dense or sparse rows of X to the shape (n_samples, n_components).
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data.
-
-        Returns
-        -------
-        Y : ndarray of shape (n_samples, n_components)
-            float32 for float32 input, and float64 otherwise.
+        The result is float32 for float32 X, and float64 otherwise.
         """
         self._check_fitted()
         X = check_input(self, X, reset=False, finite=False)
@@ -242,17 +219,9 @@ class TripleSpinProjection(FloatTransformer):
             return self._matrix.forward(X, check_n_jobs(self.n_jobs))
 
     def inverse_transform(self, X: Any) -> Array:
-        """Map projections back, by the Moore-Penrose inverse.
+        """Map the projections X, of shape (n_samples, n_components), back by the pseudo-inverse.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_components)
-            Projected data.
-
-        Returns
-        -------
-        X_original : ndarray of shape (n_samples, n_features)
-            The shortest points whose projections are nearest to X, in its float type.
+        Return the shortest points whose projections are nearest to X, in its float type.
         """
         self._check_fitted()
         matrix = self._matrix.matrix
@@ -268,12 +237,9 @@ class TripleSpinProjection(FloatTransformer):
             return require_no_overflow(result)
 
     def as_linear_operator(self) -> LinearOperator:
-        """Return the matrix as an operator that never builds it whole.
+        """Return the matrix as a SciPy ``LinearOperator`` A that never builds it whole.
 
-        Returns
-        -------
-        A : scipy.sparse.linalg.LinearOperator of shape (n_components, n_features)
-            ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
+        ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
         self._check_fitted()
         return MatrixOperator(self._matrix, self._fit_dtype, self.n_jobs)
@@ -403,21 +369,7 @@ class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw R's seed, and measure M.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Only its width is used.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted transformer.
-        """
+        """Draw R's seed, measure M, and return self. Only X's width is used, and y is ignored."""
         distribution = check_choice(self.distribution, "distribution", DISTRIBUTIONS)
         density = check_real(self.density, "density", MIN_DENSITY, 1, ends="[]")
         independence = check_int(self.independence, "independence", 2, _MAX_INDEPENDENCE)
@@ -455,17 +407,9 @@ class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
 
     @by_chunk
     def transform(self, X: Any) -> Array:
-        """Compute ``X @ A.T``.
+        """Compute ``X @ A.T``, which is float32 for float32 X, and float64 otherwise.
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The data. If it is sparse, only the columns of R that it uses are made.
-
-        Returns
-        -------
-        Y : ndarray of shape (n_samples, n_components)
-            float32 for float32 input, and float64 otherwise.
+        If X is sparse, only the columns of R that it uses are made.
         """
         self._check_fitted()
         X = check_input(self, X, reset=False)
@@ -474,12 +418,9 @@ class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
             return require_no_overflow(self._factors.forward(X, check_n_jobs(self.n_jobs)))
 
     def as_linear_operator(self) -> LinearOperator:
-        """Return A as an operator that never builds a large R whole.
+        """Return A as a SciPy ``LinearOperator`` that never builds a large R whole.
 
-        Returns
-        -------
-        A : scipy.sparse.linalg.LinearOperator of shape (n_components, n_features)
-            ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
+        ``A @ x`` is ``transform([x])[0]``, and ``A.T`` is its exact transpose.
         """
         self._check_fitted()
         return MatrixOperator(self._factors, "float64", self.n_jobs)

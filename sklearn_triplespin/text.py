@@ -205,20 +205,9 @@ class DisCVectorizer(
         return maps
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the parameters and draw the seed. Nothing is learnt from the texts.
+        """Check the parameters, draw the seed, and return self.
 
-        Parameters
-        ----------
-        X : iterable of str, bytes or files
-            The texts. They may also be passed as ``raw_documents``.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The fitted vectorizer.
+        X is as in :meth:`transform`, and nothing is learnt from it. y is ignored.
         """
         reading = check_reading(self)
         return self._fit(reading, sample_words(check_texts(X), analyzer(reading)))
@@ -240,21 +229,7 @@ class DisCVectorizer(
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Fit, and embed the texts, which are read only once.
-
-        Parameters
-        ----------
-        X : iterable of str, bytes or files
-            The texts. They may also be passed as ``raw_documents``.
-
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        Z : ndarray of shape (n_texts, n_features_out)
-            The blocks, side by side.
-        """
+        """Fit, and :meth:`transform` the texts X, which are read only once. y is ignored."""
         texts, reading = list(check_texts(X)), check_reading(self)
         tokenised, sample = itertools.tee(map(analyzer(reading), texts))
         self._fit(reading, itertools.chain.from_iterable(sample))
@@ -262,17 +237,9 @@ class DisCVectorizer(
         return self._embedding.embed(tokenised, len(texts))
 
     def transform(self, X: Any) -> Array:
-        """Embed the texts.
+        """Embed each text as a row, with the blocks side by side.
 
-        Parameters
-        ----------
-        X : iterable of str, bytes or files
-            The texts. They may also be passed as ``raw_documents``.
-
-        Returns
-        -------
-        Z : ndarray of shape (n_texts, n_features_out)
-            The blocks, side by side.
+        X is an iterable of str, bytes or files, and may also be passed as ``raw_documents``.
         """
         self._check_fitted()
         texts = list(check_texts(X))
