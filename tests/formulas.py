@@ -1,10 +1,14 @@
-"""Dense matrices built from their definitions, with none of the core's code."""
+"""Dense matrices built from their definitions."""
 
 import functools
 
 import numpy as np
 import scipy.linalg
 
+from sklearn_triplespin._backend import Backend
+from sklearn_triplespin._structured.families import FAMILIES
+
+WRITTEN_OUT = "hadamard", "hadamard_gaussian", "circulant", "skew_circulant", "toeplitz", "hankel"
 small_hadamard = functools.cache(scipy.linalg.hadamard)
 
 
@@ -28,6 +32,16 @@ def gaussian_factor(structure, g, n):
     return g[n - 1 + i - j] if structure == "toeplitz" else g[i + j]
 
 
+def by_its_own_definition(matrix, padded):
+    """For a family without a formula here. The routes and back ends must agree with its
+    ``forward``, which the family's own test must compare with a formula."""
+    family, n = FAMILIES[matrix.structure], len(padded)
+    factor = family.prepare(matrix.gaussians, n, matrix.ripple, padded.dtype)
+    A = np.repeat(padded.T[:, None] / n, len(matrix.signs), axis=1)
+    A = family.forward(Backend(), A, matrix.signs, factor)[..., : matrix.block_rows]
+    return A.reshape(len(A), -1).T[: matrix.n_rows]
+
+
 def times(matrix, columns):
     """The matrix times ``columns``."""
     if matrix.structure == "gaussian":
@@ -35,6 +49,8 @@ def times(matrix, columns):
     n, H = matrix.signs.shape[2] * 8, hadamard_times
     padded = np.zeros((n, columns.shape[1]))
     padded[: len(columns)] = columns
+    if matrix.structure not in WRITTEN_OUT:
+        return by_its_own_definition(matrix, padded)
     blocks = []
     for bits, g in zip(matrix.signs, matrix.gaussians.astype(float), strict=True):
         D = (-1.0) ** np.unpackbits(bits, axis=1, bitorder="little")[..., None]

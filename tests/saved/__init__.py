@@ -10,8 +10,11 @@ import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import ExpSineSquared, Matern
 
 import sklearn_triplespin as ts
-from sklearn_triplespin._structured import STRUCTURES
 
+STRUCTURES = (
+    *("hadamard", "hadamard_gaussian", "gaussian"),
+    *("circulant", "skew_circulant", "toeplitz", "hankel"),
+)
 FOLDER = Path(__file__).parent
 X = np.random.RandomState(0).standard_normal((40, 6))
 TEXTS = ["The cow jumps over the moon", "", "naïve мир"]
