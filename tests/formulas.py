@@ -36,7 +36,7 @@ def by_its_own_definition(matrix, padded):
     """For a family without a formula here. The routes and back ends must agree with its
     ``forward``, which the family's own test must compare with a formula."""
     family, n = FAMILIES[matrix.structure], len(padded)
-    factor = family.prepare(matrix.gaussians, n, matrix.ripple, padded.dtype)
+    factor = family.prepare(matrix, padded.dtype)
     A = np.repeat(padded.T[:, None] / n, len(matrix.signs), axis=1)
     A = family.forward(Backend(), A, matrix.signs, factor)[..., : matrix.block_rows]
     return A.reshape(len(A), -1).T[: matrix.n_rows]
