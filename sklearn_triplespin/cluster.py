@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
 from ._quantize.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one_hot
 from ._utils.arrays import float_type
-from ._utils.base import VersionedEstimator
+from ._utils.base import Transformer
 from ._utils.data import check_input, check_transformed
 from ._utils.finite import finite_results, require_no_overflow
 from ._utils.parameters import check_int, check_n_jobs
@@ -33,9 +32,7 @@ def _project(rotation: Rotation, X: Data, n_jobs: int | None) -> Iterator[Array]
 
 
 # No ClusterMixin: cells are not clusters, and would fail its checks on blobs.
-class RandomProjectionTreeQuantizer(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class RandomProjectionTreeQuantizer(Transformer):
     """Quantize vectors to the cells of a random projection tree.
 
     Each node splits its points at their median along a row of one structured matrix.
@@ -143,8 +140,7 @@ class RandomProjectionTreeQuantizer(
 
     def predict(self, X: Any) -> Array:
         """Return the cell of each row of X, as a row number in ``cluster_centers_``."""
-        self._check_fitted()
-        X, n_jobs = check_input(self, X, reset=False, finite=False), check_n_jobs(self.n_jobs)
+        X, n_jobs = self._checked(X)
         with finite_results(self, X):
             batches = _project(self._rotation, X, n_jobs)
             return np.concatenate([self._tree.leaves(Y) for Y in batches])
@@ -184,9 +180,3 @@ class RandomProjectionTreeQuantizer(
             labels.min() == 0 and labels.max() == tree.n_leaves - 1, "'labels_' is out of range"
         )
         return {"_rotation": rotation, "_tree": tree}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = []
-        return tags

@@ -3,8 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 
 from ._dask.lazy import by_chunk, open_rows, reduce_rows
 from ._hashing.multiprobe import likeliest_keys
@@ -13,8 +12,7 @@ from ._quantize.tree import one_hot
 from ._structured import MAX_ROWS, block_size
 from ._utils.allocation import allocate
 from ._utils.arrays import spans
-from ._utils.base import VersionedEstimator
-from ._utils.data import check_input
+from ._utils.base import Transformer
 from ._utils.finite import finite_results
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs
 from ._utils.sparse import sparse_output
@@ -33,7 +31,7 @@ def _read_rotation(state: State) -> Rotation:
     return Rotation.from_state(read(state, "_rotation", dict), read_int(state, "n_features_in_", 1))
 
 
-class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+class _Hasher(Transformer):
     _finite_state = _typed_state = ("_rotation",)
 
     def _draw(self, X: Data, n_rows: int, width: int) -> None:
@@ -44,16 +42,6 @@ class _Hasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstima
         if center:
             rotation = rotation.centred_on_mean(reduce_rows(self, X, rotation.sums, np.add))
         self._rotation = rotation
-
-    def _checked(self, X: Any) -> tuple[Data, int | None]:
-        self._check_fitted()
-        return check_input(self, X, reset=False, finite=False), check_n_jobs(self.n_jobs)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = []
-        return tags
 
 
 class CrossPolytopeHasher(_Hasher):

@@ -151,11 +151,10 @@ class TripleSpinRandomFeatures(FloatTransformer):
 
         They are float32 for float32 X, and float64 otherwise.
         """
-        self._check_fitted()
-        X = check_input(self, X, reset=False, finite=False)
+        X, n_jobs = self._checked(X)
         Z = allocate(X.shape[0], self._terms.width, float_type(X))
         with finite_results(self, X):
-            return self._terms.write(X, Z, check_n_jobs(self.n_jobs))
+            return self._terms.write(X, Z, n_jobs)
 
     def exact_kernel(self, X: Any, Y: Any = None) -> Array:
         """Compute the float64 Gram matrix that ``transform(X) @ transform(Y).T`` estimates.

@@ -10,7 +10,6 @@ from scipy.special import expit, log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._dask.lazy import accuracy, by_chunk, open_labelled
@@ -391,8 +390,3 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         read_int({"n_features_in_": 1} | state, "n_features_in_", 1)
         read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
         return {}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags

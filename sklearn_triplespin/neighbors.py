@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 
 from ._neighbors.filters import ExactScan, Segment
 from ._neighbors.index import ALGORITHMS, MAX_POINTS, Index, Settings
@@ -14,7 +13,7 @@ from ._neighbors.stores import Store
 from ._neighbors.tables import MAX_TABLES, rotated_width
 from ._structured import STRUCTURES, block_size, resolve_block_rows
 from ._utils.allocation import check_output_size
-from ._utils.base import VersionedEstimator
+from ._utils.base import Transformer
 from ._utils.data import check_input
 from ._utils.finite import finite_results
 from ._utils.parameters import check_choice, check_int, check_n_jobs, check_real, check_verbose
@@ -29,7 +28,7 @@ _MODES = ("distance", "connectivity")
 _TREES = ("kd_tree", "ball_tree")
 
 
-class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+class CrossPolytopeNeighbors(Transformer):
     """Find nearest neighbours by cross-polytope hashing, at a recall that you choose.
 
     Stands in for :class:`~sklearn.neighbors.KNeighborsTransformer`. Hash tables give
@@ -124,6 +123,7 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     """
 
     _finite_state = _typed_state = ("_index",)
+    _preserved_dtypes = ("float64",)
 
     def __init__(
         self,
@@ -410,8 +410,3 @@ class CrossPolytopeNeighbors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         read_float(state, "recall_", 0)
         read_choice(state, "algorithm_", ALGORITHMS[1:])
         return {"_index": index}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags

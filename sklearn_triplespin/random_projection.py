@@ -15,8 +15,7 @@ from ._dask.lazy import by_chunk, count_rows, open_rows
 from ._factorized.checks import check_order, fixed_factor
 from ._factorized.distributions import DISTRIBUTIONS
 from ._factorized.matrix import MIN_DENSITY, FactorizedMatrix
-from ._factorized.operator import MatrixOperator
-from ._factorized.scaled import ScaledMatrix
+from ._factorized.operator import MatrixOperator, ScaledMatrix
 from ._structured import (
     MAX_ROWS,
     STRUCTURES,
@@ -213,10 +212,9 @@ class TripleSpinProjection(FloatTransformer):
 
         The result is float32 for float32 X, and float64 otherwise.
         """
-        self._check_fitted()
-        X = check_input(self, X, reset=False, finite=False)
+        X, n_jobs = self._checked(X)
         with finite_results(self, X):
-            return self._matrix.forward(X, check_n_jobs(self.n_jobs))
+            return self._matrix.forward(X, n_jobs)
 
     def inverse_transform(self, X: Any) -> Array:
         """Map the projections X, of shape (n_samples, n_components), back by the pseudo-inverse.

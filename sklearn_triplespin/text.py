@@ -7,13 +7,12 @@ from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 
 from ._text.disc import word_vector
 from ._text.embedding import DTYPES, MAX_GRAM, SAVED_FIELDS, Embedding
 from ._text.reading import analyzer, check_reading, check_texts, sample_words
-from ._utils.base import VersionedEstimator
+from ._utils.base import Transformer
 from ._utils.data import check_matrix
 from ._utils.display import BriefDisplayMixin
 from ._utils.parameters import check_choice, check_int
@@ -48,9 +47,7 @@ def _as_vectorizer(method: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-class DisCVectorizer(
-    BriefDisplayMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator
-):
+class DisCVectorizer(BriefDisplayMixin, Transformer):
     """Embed texts by their distributed co-occurrences (DisC).
 
     There is a block of d columns for each length l in ``ngram_range``. It is
@@ -270,8 +267,8 @@ class DisCVectorizer(
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.string, tags.input_tags.two_d_array = True, False
-        tags.transformer_tags.preserves_dtype = []
+        tags.input_tags.string = True
+        tags.input_tags.sparse = tags.input_tags.two_d_array = False
         return tags
 
 

@@ -59,9 +59,9 @@ def test_inverse_transform_is_the_pseudo_inverse(structure, store, d, k):
 
 @structures
 @pytest.mark.parametrize(("d", "k"), [(200, 90), (90, 200), (128, 100), (128, 170), (99, 99)])
-@pytest.mark.parametrize("limit", ["_SMALL_ENTRIES", "_MAX_GRAM_SIZE"])
+@pytest.mark.parametrize("limit", [0, pinv._MAX_GRAM_SIZE])
 def test_the_inverses_for_large_matrices(structure, d, k, limit, monkeypatch):
-    monkeypatch.setattr(pinv, limit, 0)
+    monkeypatch.setattr(pinv, "_MAX_GRAM_SIZE", limit)
     model, Y = (Projection(k, structure=structure, random_state=0).fit(normal(2, d)), normal(2, k))
     assert_close(model.inverse_transform(Y), Y @ np.linalg.pinv(model.components_).T, factor=1e5)
 

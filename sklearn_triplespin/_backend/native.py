@@ -90,10 +90,8 @@ class NativeBackend(NativeLogistic, NativeSearch, Backend):
             if len(X) < _FEWEST_TO_JOIN or not (flat and linear):
                 return plain(X, epilogue)
             n, joined = len(X) // _JOINED, self._panel_product(block_diag(*[tile] * _JOINED))
-            out, scales = (
-                epilogue.out[: n * _JOINED].reshape(n, -1),
-                np.tile(epilogue.scales, _JOINED),
-            )
+            out = epilogue.out[: n * _JOINED].reshape(n, -1)
+            scales = np.tile(epilogue.scales, _JOINED)
             wide = epilogue._replace(out=out, scales=scales, size=len(scales))
             last = epilogue.of_input_rows(len(X) - _JOINED, len(X))
             return joined(X[: n * _JOINED].reshape(n, -1), wide) and plain(X[-_JOINED:], last)

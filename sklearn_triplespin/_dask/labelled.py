@@ -88,11 +88,8 @@ def _with_labels(X: Any, y: Any, sample_weight: Any) -> list[Any]:
     if not isinstance(value, Real):
         return _aligned(X, _column(y, "y"), _column(sample_weight, "sample_weight").astype(float))
     X, y = _aligned(X, _column(y, "y"))
-    return [
-        X,
-        y,
-        y.map_blocks(lambda chunk: np.full(chunk.shape, value, float), meta=np.empty((0, 0))),
-    ]
+    weights = y.map_blocks(lambda chunk: np.full(chunk.shape, value, float), meta=np.empty((0, 0)))
+    return [X, y, weights]
 
 
 def _hits(position: int, predicted: Array, y: Array, weights: Array) -> Array:

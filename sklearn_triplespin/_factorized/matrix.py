@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._structured import StructuredMatrix
-from .._structured.projectors import Projectors
+from .._structured.projector import Projectors
 from .._utils.arrays import csr_parts, dense_rows, float_type, spans
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, DType, State

@@ -7,15 +7,41 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from .._backend import Readout
+from .._structured import StructuredMatrix
+from .._structured.projector import Projectors
+from .._utils.allocation import allocate
 from .._utils.arrays import float_type
 from .._utils.data import check_matrix
 from .._utils.finite import require_no_overflow
 from .._utils.migrations import FORMAT_VERSION, migrate
 from .._utils.parameters import check_n_jobs
 from .._utils.state import read, read_choice, require_finite
-from .._utils.typing import Array, State
+from .._utils.typing import Array, Data, State
 from .matrix import FactorizedMatrix
-from .scaled import ScaledMatrix
+
+
+class ScaledMatrix:
+    """``matrix / sqrt(n_rows)``. Only pickles of release 0.1.0 pass ``n_jobs``."""
+
+    def __init__(self, matrix: StructuredMatrix, n_jobs: int | None = None) -> None:
+        self.matrix, self.n_jobs = matrix, n_jobs
+        self.shape = matrix.n_rows, matrix.n_features
+        self.projectors = Projectors(matrix, Readout(matrix.n_rows**-0.5))
+
+    @classmethod
+    def from_state(cls, state: State) -> "ScaledMatrix":
+        return cls(StructuredMatrix.from_state(state))
+
+    def to_state(self) -> State:
+        return self.matrix.to_state()
+
+    def forward(self, X: Data, n_jobs: int | None) -> Array:
+        out = allocate(X.shape[0], self.shape[0], float_type(X))
+        return self.projectors[out.dtype].forward(X, out, n_jobs)
+
+    def adjoint(self, Y: Data, n_jobs: int | None) -> Array:
+        return self.projectors[float_type(Y)].adjoint(Y, n_jobs)
 
 
 class MatrixOperator(LinearOperator):

@@ -32,12 +32,8 @@ class Sampler(NamedTuple):
         f = component.f
         n_rows = f.n_rows(width) if isinstance(f, Activation) else width
         for part in component.frequencies:  # before anything large is drawn
-            check_layout(
-                "gaussian" if part.cauchy or part.periodic_length else self.structure,
-                n_rows,
-                self.n_features,
-                self.block_rows,
-            )
+            structure = "gaussian" if part.cauchy or part.periodic_length else self.structure
+            check_layout(structure, n_rows, self.n_features, self.block_rows)
         continuous = tuple(part for part in component.frequencies if not part.periodic_length)
         projections, row_weights = self._projections(continuous, n_rows), []
         for part in component.frequencies:
@@ -74,11 +70,8 @@ class Sampler(NamedTuple):
         isotropic: list[tuple[float, Array]] = []
         fixed: list[Array] = []
         for scales, radius, cauchy, _ in frequencies:
-            radii = (
-                np.ones(n_rows)
-                if radius is None
-                else np.minimum(radius(rng, n_rows), _LARGEST_RADIUS)
-            )
+            radii = np.ones(n_rows) if radius is None else radius(rng, n_rows)
+            radii = np.minimum(radii, _LARGEST_RADIUS)
             if not cauchy and np.ndim(scales) == 0:
                 isotropic.append((float(scales), radii))
             elif not cauchy and radius is None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._utils.arrays import FLOAT64, batch_rows, csr_parts, spans
+from .._utils.arrays import FLOAT64, batch_rows, canonical_rows, spans
 from .._utils.typing import Array, Data
 
 # ``reduce(summarise, merge)`` is ``summarise(X)``, or the merged summaries of X's chunks.
@@ -19,16 +19,14 @@ _LONGEST_COLUMN = 2**20
 
 def _stored_values(X: Data) -> Iterator[Array]:
     """All stored entries, duplicates summed, as fresh float64 batches."""
-    n_rows, n_features = X.shape
+    n_rows = X.shape[0]
     if not sp.issparse(X):
         X = X.T if X.flags.f_contiguous and n_rows < _LONGEST_COLUMN else X
         for start, stop in spans(0, len(X), batch_rows(8 * X.shape[1])):
             yield X[start:stop].astype(np.float64).ravel(order="K")
         return
     for start, stop in spans(0, n_rows, 4 * batch_rows(8 * X.nnz // n_rows + 8)):
-        parts = csr_parts(X, start, stop, FLOAT64)
-        batch = sp.csr_array(parts, shape=(stop - start, n_features), copy=True)
-        batch.sum_duplicates()
+        batch = canonical_rows(X, start, stop, FLOAT64)
         if batch.nnz:
             yield batch.data
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import Activation, Readout
 from .._structured import StructuredMatrix, activate
-from .._structured.projectors import Projectors
+from .._structured.projector import Projectors
 from .._utils.arrays import spans, times
 from .._utils.finite import require_no_overflow
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require

@@ -13,7 +13,7 @@ from .._utils.arrays import (
     FLOAT64,
     NotFiniteError,
     batch_rows,
-    csr_parts,
+    canonical_rows,
     dense_rows,
     float_type,
     spans,
@@ -69,7 +69,7 @@ class Rotation:
         """For the first rows of the matrix. It is kept for later calls."""
         key = n_rows, activation, current_backend()
         if key not in self._projectors:
-            matrix, readout = self.matrix.head(n_rows), Readout(1.0, activation)
+            matrix, readout = self.matrix.rows(0, n_rows), Readout(1.0, activation)
             self._projectors[key] = Projector(matrix, FLOAT32, readout, ordered=True)
         return self._projectors[key]
 
@@ -79,9 +79,7 @@ class Rotation:
         if width == self.n_features:
             return dense_rows(X, start, stop, dtype)
         if sp.issparse(X):
-            shape = (stop - start, self.n_features)
-            rows = sp.csr_array(csr_parts(X, start, stop, FLOAT64), shape, copy=True)
-            rows.sum_duplicates()  # also sorts, so sums run in one order
+            rows = canonical_rows(X, start, stop, FLOAT64)  # so that sums run in one order
         else:
             rows = sp.csr_array(dense_rows(X, start, stop, FLOAT64))
         bits = mix(rows.indices, self.seed)

@@ -15,7 +15,7 @@ from sklearn.utils.extmath import row_norms
 
 from .._backend import current_backend
 from .._backend.search import PAIR_BATCH
-from .._utils.arrays import FLOAT64, batch_rows, csr_parts, dense_rows, float_type, spans
+from .._utils.arrays import FLOAT64, batch_rows, canonical_rows, dense_rows, float_type, spans
 from .._utils.state import read, read_array, require
 from .._utils.typing import Array, Data, State
 
@@ -171,9 +171,7 @@ class SparseStore(Store):
     def copy_of(cls, X: Data) -> Self:
         if not sp.issparse(X):
             return cls(sp.csr_array(dense_rows(X, 0, X.shape[0], float_type(X))))
-        X = sp.csr_array(csr_parts(X, 0, X.shape[0], float_type(X)), X.shape, copy=True)
-        X.sum_duplicates()
-        return cls(X)
+        return cls(canonical_rows(X, 0, X.shape[0], float_type(X)))
 
     def scaled(self) -> Data:
         data = self.X.data.astype(FLOAT64)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.parameters import check_choice
 from .._utils.state import read, read_array, read_choice, read_int
 from .._utils.typing import Array, State
 from .families import DENSE, FAMILIES, STRUCTURES, Family
@@ -50,8 +51,7 @@ def _shapes(
 
 def check_layout(structure: object, n_rows: int, n_features: int, block_rows: object) -> int:
     """Check the user's parameters and the limits on size. Returns the rows of a block."""
-    if not isinstance(structure, str) or structure not in STRUCTURES:
-        raise ValueError(f"structure must be one of {STRUCTURES}; got {structure!r}.")
+    structure = check_choice(structure, "structure", STRUCTURES)
     if n_features > MAX_FEATURES:
         raise ValueError(
             f"n_features={n_features} is above the limit of {MAX_FEATURES}. Drop "
@@ -143,9 +143,6 @@ class StructuredMatrix(NamedTuple):
         return self._replace(
             n_rows=stop - first, signs=self.signs[own], gaussians=self.gaussians[own]
         )
-
-    def head(self, n_rows: int) -> "StructuredMatrix":
-        return self.rows(0, n_rows)
 
     def gaussian_lengths(self, rng: np.random.RandomState) -> Array:
         """A factor for each row that gives it the length of a Gaussian vector."""

@@ -1,4 +1,4 @@
-"""The Moore-Penrose inverse of a structured matrix, dense only where that is small."""
+"""The Moore-Penrose inverse of a structured matrix, dense only where that is ill-conditioned."""
 
 import warnings
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from .._utils.typing import Array, Data
 from .matrix import StructuredMatrix
 from .projector import Projector
 
-_SMALL_ENTRIES = 2**16
 _MAX_GRAM_SIZE = 2**13
 _BATCH_ENTRIES = 2**22
 # Condition numbers of the Gram matrix: the largest to use, and those that take refinements.
@@ -87,7 +86,7 @@ def _solver(A: _Operator) -> _Map:
         return lambda Y: A.adjoint(Y) / gain
     if min(A.k, A.d) > _MAX_GRAM_SIZE:
         return lambda Y: np.array([_lsqr(A, y) for y in Y])
-    if A.k * A.d > _SMALL_ENTRIES and (solve := _gram_solver(A)):
+    if solve := _gram_solver(A):
         return solve
     inverse = scipy.linalg.pinv(A.dense())
     return lambda Y: Y @ inverse.T

@@ -213,9 +213,8 @@ class Tiles(_Route):
                 if stop - first == epilogue.size and tile.nbytes <= cache_limit():
                     self._whole_pass = dense_pass
                 seconds = len(tile) * self._bytes(stop - first) * self.costs.product_byte
-                self._run_dense(
-                    dense_pass, X, epilogue.of_matrix_rows(first, stop), seconds, n_jobs
-                )
+                own = epilogue.of_matrix_rows(first, stop)
+                self._run_dense(dense_pass, X, own, seconds, n_jobs)
 
     def _forward_sparse(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
         features: Features = slice(None)
@@ -228,9 +227,8 @@ class Tiles(_Route):
         for first, stop, tile in self.unscaled(features):
             table = self.backend.empty_columns(len(tile), stop - first, self.dtype)
             self.backend.copy(tile, table[:, : stop - first])
-            self.multiply_sparse(
-                X, Columns(table, slots), epilogue.of_matrix_rows(first, stop), n_jobs
-            )
+            own = epilogue.of_matrix_rows(first, stop)
+            self.multiply_sparse(X, Columns(table, slots), own, n_jobs)
 
     def multiply_sparse(
         self, X: Data, columns: Columns, epilogue: Epilogue, n_jobs: int | None

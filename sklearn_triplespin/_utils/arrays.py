@@ -74,6 +74,13 @@ def csr_parts(X: Data, start: int, stop: int, dtype: DType) -> tuple[Array, Arra
     )
 
 
+def canonical_rows(X: Data, start: int, stop: int, dtype: DType) -> Data:
+    """A copy of some CSR rows, sorted and without duplicates."""
+    rows = sp.csr_array(csr_parts(X, start, stop, dtype), (stop - start, X.shape[1]), copy=True)
+    rows.sum_duplicates()
+    return rows
+
+
 def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
     """Rows that are ready for the kernels. They may be a view: never write to them."""
     if not isinstance(X, np.ndarray):

@@ -10,9 +10,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .data import check_input
 from .migrations import FORMAT_VERSION, migrate, with_new_parameters
+from .parameters import check_n_jobs
 from .state import require, require_finite
-from .typing import State
+from .typing import Data, State
 
 
 class VersionedEstimator(BaseEstimator):
@@ -72,18 +74,35 @@ class VersionedEstimator(BaseEstimator):
             state |= parsed
         super().__setstate__(state)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
-class FloatTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+
+class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
+    """Names its ``_n_features_out`` columns after its class."""
+
+    # The float types of X that the output keeps.
+    _preserved_dtypes: ClassVar[tuple[str, ...]] = ()
+
+    def _checked(self, X: Any) -> tuple[Data, int | None]:
+        """X and ``n_jobs`` for a fitted model. The caller finds NaN, under ``finite_results``."""
+        self._check_fitted()
+        return check_input(self, X, reset=False, finite=False), check_n_jobs(self.n_jobs)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = list(self._preserved_dtypes)
+        return tags
+
+
+class FloatTransformer(Transformer):
     """Maps dense or sparse rows to ``n_components_`` columns of the same float type."""
 
+    _preserved_dtypes = ("float64", "float32")
     n_components_: int
 
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
