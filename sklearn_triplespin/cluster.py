@@ -44,16 +44,22 @@ class RandomProjectionTreeQuantizer(Transformer):
     ----------
     max_depth : int, default=8
         There are at most ``2 ** max_depth`` cells.
+
     min_samples_leaf : int, default=1
         The fewest training points in a cell.
+
     n_directions : int, default=64
         The rows of the matrix. Each node takes the one along which it is widest.
+
     structure : str, default="hadamard"
         The family of the matrix. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction, or None for all.
+
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
 
@@ -61,12 +67,16 @@ class RandomProjectionTreeQuantizer(Transformer):
     ----------
     cluster_centers_ : ndarray of shape (n_cells, n_features)
         The mean of each cell's training points.
+
     labels_ : ndarray of shape (n_samples,)
         The cell of each training point.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 

@@ -55,21 +55,29 @@ class CrossPolytopeHasher(_Hasher):
     ----------
     n_tables : int, default=10
         The number of keys a row.
+
     n_hashes : int, default=1
         The polytopes joined in each key. More make buckets smaller.
+
     polytope_dim : int or None, default=None
         The dimension p of each polytope, which has 2 p vertices. At most the block
         size, which is the default.
+
     center : bool, default=False
         Whether to subtract the mean of the data given to :meth:`fit`.
+
     encode : {"ordinal", "onehot"}, default="ordinal"
         Keys as integers, or as a sparse matrix with a column for each table and key.
+
     structure : str, default="hadamard"
         The family of the matrix. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction, or None for all.
+
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
 
@@ -77,12 +85,16 @@ class CrossPolytopeHasher(_Hasher):
     ----------
     polytope_dim_ : int
         The dimension of each polytope.
+
     n_keys_ : int
         The number of possible keys in a table, ``(2 * polytope_dim_) ** n_hashes``.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 
@@ -225,14 +237,19 @@ class HyperplaneHasher(_Hasher):
     ----------
     n_bits : int, default=256
         The number of hyperplanes. The last byte is filled up with zeros.
+
     center : bool, default=False
         Whether to subtract the mean of the data given to :meth:`fit`.
+
     structure : str, default="hadamard"
         The family of the matrix. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction, or None for all.
+
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
 
@@ -240,10 +257,13 @@ class HyperplaneHasher(_Hasher):
     ----------
     n_bits_ : int
         The number of hyperplanes.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 

@@ -39,6 +39,7 @@ class TripleSpinRandomFeatures(FloatTransformer):
         - ``"angular"``: ``1 - 2 * angle / pi``;
         - ``"arccos"``: the arc-cosine kernel of degree 1;
         - a Gaussian-process kernel: see :ref:`kernels`.
+
     gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=1.0
         The coefficient of the first three kernels, at least 0; the others ignore it.
         ``"auto"`` and None are ``1 / n_features``. ``"scale"`` frees the kernel from
@@ -47,17 +48,22 @@ class TripleSpinRandomFeatures(FloatTransformer):
         - for ``"rbf"``, ``1 / (n_features * X.var())``;
         - for ``"exponential"``, the square root of that;
         - for ``"laplacian"``, ``1 / (n_features * abs(X - X.mean()).mean())``.
+
     n_components : int, default=100
         The number of output columns.
+
     structure : str, default="hadamard"
         The family of the matrix: ``"hadamard"``, ``"hadamard_gaussian"``,
         ``"circulant"``, ``"skew_circulant"``, ``"toeplitz"``, ``"hankel"``, or the
         dense ``"gaussian"``. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction in (0, 1], or
         None for all. 1 makes all rows independent.
+
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix. One seed gives one matrix on any machine and back end.
 
@@ -65,14 +71,19 @@ class TripleSpinRandomFeatures(FloatTransformer):
     ----------
     kernel_ : str or kernel object
         A copy of ``kernel`` as it was fitted.
+
     gamma_ : float or ndarray of shape (n_features,)
         The value of ``gamma`` in use.
+
     n_components_ : int
         The number of output columns.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 

@@ -205,8 +205,10 @@ class Pointwise(_BaseKernel):
     ----------
     f : callable
         Maps each entry of an array to a number. It must pickle for the model to.
+
     mean : float or array-like of shape (n_features,), default=0.0
         The mean of g.
+
     scale : float or array-like of shape (n_features,), default=1.0
         The standard deviation of g.
 
@@ -252,17 +254,22 @@ class SpectralMixture(_BaseKernel):
     ----------
     weights : array-like of shape (n_terms,), default=(1.0,)
         0 or more.
+
     means : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
         Angular frequencies: 2 pi over a period. One number is shared by all terms.
+
     scales : array-like of shape (n_terms, n_features) or (n_terms,), default=(1.0,)
         The widths of the spectral peaks: 1 over a length scale. One number is shared
         by all terms.
+
     weights_bounds : pair of floats or "fixed", default=(1e-8, 1e8)
         The limits for learning.
+
     means_bounds : pair of floats, "auto" or "fixed", default="auto"
         The same for the means. An optimizer's restarts draw them evenly from this range.
         ``"auto"`` is plus or minus ten times the largest initial mean or scale. Setting
         ``theta`` replaces it by that pair, so that the range stays put during learning.
+
     scales_bounds : pair of floats or "fixed", default=(1e-8, 1e5)
         The same for the scales.
 
@@ -367,10 +374,13 @@ class NonStationaryMixture(_BaseKernel):
     ----------
     weights : array-like of shape (n_terms,), default=(1.0,)
         0 or more.
+
     means1 : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
         The frequencies w1.
+
     means2 : array-like of shape (n_terms, n_features) or (n_terms,), default=(0.0,)
         The frequencies w2.
+
     scales : array-like of shape (n_terms, n_features) or (n_terms,), default=(1.0,)
         1 over the length scales.
 

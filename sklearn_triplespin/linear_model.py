@@ -95,24 +95,33 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     penalty : {"auto", "l2", "l1", "elasticnet"} or None, default="auto"
         The older way to name the penalty. ``"auto"`` goes by ``l1_ratio``, and None
         turns the penalty off.
+
     C : float, default=1.0
         The inverse strength of the penalty. ``inf`` turns it off.
+
     alpha : float, default=1.0
         The strength of the penalty, ``1 / C``. Set one of the two.
+
     l1_ratio : float or None, default=0.0
         The share of L1 in the penalty. Only 0 is supported.
+
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is not penalised.
+
     class_weight : dict, "balanced" or None, default=None
         Multiplies the sample weights. ``"balanced"`` gives each class the same total.
+
     tol : float, default=1e-4
         The limit on the largest gradient entry and on half the squared Newton
         decrement. The solver then goes on until it estimates the objective to be
         within ``tol**2`` of its minimum, relatively.
+
     max_iter : int, default=100
         The most Newton steps.
+
     warm_start : bool, default=False
         Whether to start from the last fit, if it has the same classes and features.
+
     solver : {"auto", "sketch-cg", "sketch", "exact"}, default="auto"
         ``"sketch"`` steps by a fresh sketch of the Hessian, as in the paper.
         ``"sketch-cg"`` uses a sketch to precondition conjugate gradients on the true
@@ -120,24 +129,33 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         The names of LogisticRegression's solvers mean ``"auto"``. ``"liblinear"`` also
         brings that solver's objective: the intercept is penalised, and each class is
         fitted against the rest.
+
     sketch_size : int or "auto", default="auto"
         The rows of the sketch. ``"auto"`` takes 3 to 32 times the number of features,
         and doubles that when progress stalls.
+
     multi_class : {"auto", "ovr", "multinomial"}, default="auto"
         As in LogisticRegression before scikit-learn 1.8.
+
     intercept_scaling : float, default=1
         With ``solver="liblinear"``, the intercept is divided by this in the penalty.
+
     dual : bool, default=False
         Accepted as in LogisticRegression. It does not change the optimum.
+
     verbose : int, default=0
         If positive, print a line a step.
+
     structure : str, default="hadamard"
         The family of the sketch. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each block of the sketch: a count, a fraction, or None for all.
+
     n_jobs : int or None, default=None
         Threads for sketches and passes over X. None follows the current limit of
         NumPy's BLAS, and -1 means all processors.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the sketches. It changes the path, not the optimum.
 
@@ -145,22 +163,30 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     ----------
     classes_ : ndarray of shape (n_classes,)
         Every label in y, even one whose weights are all zero.
+
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         One row for two classes. More rows sum to zero.
+
     intercept_ : ndarray of shape (1,) or (n_classes,)
         Zero without ``fit_intercept``.
+
     n_iter_ : ndarray of shape (1,)
         The number of steps taken.
+
     solver_ : str
         The solver that ran: ``"exact"`` wherever no sketch was needed.
+
     history_ : dict of ndarrays of shape (n_steps,)
         After each step: ``"objective"``, ``"gradient_norm"``, ``"seconds"`` since
         :meth:`fit` began, ``"sketch_size"`` (the number of samples for an exact Hessian,
         0 for a diagonal) and ``"hessian_products"``.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 

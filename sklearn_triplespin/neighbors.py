@@ -40,36 +40,50 @@ class CrossPolytopeNeighbors(Transformer):
     ----------
     n_neighbors : int, default=5
         The number of neighbours. In distance mode, :meth:`transform` gives one more.
+
     metric : str or callable, default="cosine"
         The distance: any that KNeighborsTransformer takes, except ``"precomputed"``.
         Cosine and Euclidean distances are hashed. Others are scanned exactly.
+
     p : float or None, default=2
         The power of ``metric="minkowski"``. Other metrics have none.
+
     metric_params : dict or None, default=None
         Further arguments of the metric, such as the weights ``w`` of ``"minkowski"``.
+
     mode : {"distance", "connectivity"}, default="distance"
         What :meth:`transform` stores: distances, or ones.
+
     target_recall : float, default=0.95
         The share of the true neighbours to find, on average, in (0, 1].
+
     algorithm : {"auto", "lsh", "brute", "kd_tree", "ball_tree"}, default="auto"
         ``"brute"`` scans exactly. ``"auto"`` does so where it is estimated to be
         quicker, and ``"lsh"`` only where the target cannot be met otherwise. The
         names of scikit-learn's trees ask for exact results, and mean ``"brute"``.
+
     leaf_size : int, default=30
         Accepted as in scikit-learn, where it changes only the speed. It has no effect.
+
     n_tables : int, default=16
         The number of hash tables. Each takes up to 5 bytes a point.
+
     radius : float, default=1.0
         The default for :meth:`radius_neighbors`.
+
     verbose : int, default=0
         If positive, show the progress of queries, with tqdm where it is installed.
+
     structure : str, default="hadamard"
         The family of the matrix. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction, or None for all.
+
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
         Exact scans run in BLAS, and always follow its limit.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix.
 
@@ -77,14 +91,19 @@ class CrossPolytopeNeighbors(Transformer):
     ----------
     recall_ : float
         The recall of ``n_neighbors`` neighbours on the tuning sample.
+
     algorithm_ : {"lsh", "brute"}
         How ``n_neighbors`` neighbours are found.
+
     n_samples_fit_ : int
         The number of ids given out, removed ones included.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 
@@ -253,10 +272,13 @@ class CrossPolytopeNeighbors(Transformer):
         X : {array-like, sparse matrix} of shape (n_queries, n_features), default=None
             The queries. None means every stored point that is not removed, in the
             order of their ids, each without itself.
+
         n_neighbors : int, default=None
             None means the estimator's.
+
         return_distance : bool, default=True
             Whether to return the distances too.
+
         mask : array-like of bool of shape (n_samples_fit,), default=None
             The ids that may be returned.
 
@@ -264,6 +286,7 @@ class CrossPolytopeNeighbors(Transformer):
         -------
         distances : float64 ndarray of shape (n_queries, n_neighbors)
             Only with ``return_distance``.
+
         ids : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours.
         """

@@ -78,37 +78,51 @@ def newton_sketch(
     ----------
     fun : callable
         ``fun(x)`` is the objective. It may be infinite outside its domain.
+
     x0 : array-like of shape (n_parameters,)
         The start. It is moved within ``bounds``.
+
     jac : callable
         ``jac(x)`` is the gradient.
+
     hess_sqrt : callable
         ``hess_sqrt(x)`` is an array or sparse matrix B of shape
         (n_rows, n_parameters) such that ``B.T @ B`` is the Hessian.
+
     bounds : scipy.optimize.Bounds or sequence of (low, high), default=None
         Limits on x, with None for no limit. Under bounds, each step minimises the
         sketched model within them, and ``"sketch-cg"`` acts as ``"sketch"``.
+
     solver : {"sketch-cg", "sketch", "exact"}, default="sketch-cg"
         As in :class:`NewtonSketchLogisticRegression`.
+
     sketch_size : int or "auto", default="auto"
         The rows of the sketch, at least n_parameters. ``"auto"`` grows when progress
         stalls.
+
     tol : float, default=1e-8
         The limit on the largest entry of the projected gradient and on half the
         squared Newton decrement. A point that rounding keeps from meeting it counts
         as a success if the decrement is at the rounding level of ``fun``.
+
     max_iter : int, default=100
         The most steps.
+
     callback : callable, default=None
         Called with x after each step.
+
     verbose : int, default=0
         If positive, print a line a step.
+
     structure : str, default="hadamard"
         The family of the sketch. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each block of the sketch.
+
     n_jobs : int or None, default=None
         Threads for sketching. None follows the current limit of NumPy's BLAS.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the sketches. It changes the path, not the minimum.
 

@@ -92,20 +92,26 @@ class TripleSpinProjection(FloatTransformer):
     n_components : int or "auto", default="auto"
         The number of output columns. ``"auto"`` takes it from the number of samples
         and ``eps``, by the Johnson-Lindenstrauss lemma.
+
     eps : float, default=0.1
         The distortion of squared distances that ``"auto"`` allows, in (0, 1).
+
     compute_inverse_components : bool, default=False
         Whether :meth:`fit` stores the dense pseudo-inverse. Without it,
         :meth:`inverse_transform` factorises the matrix on each call.
+
     structure : str, default="hadamard"
         The family of the matrix: ``"hadamard"``, ``"hadamard_gaussian"``,
         ``"circulant"``, ``"skew_circulant"``, ``"toeplitz"``, ``"hankel"``, or the
         dense ``"gaussian"``. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction in (0, 1], or
         None for all. 1 makes all rows independent.
+
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the matrix. One seed gives one matrix on any machine and back end.
 
@@ -113,12 +119,16 @@ class TripleSpinProjection(FloatTransformer):
     ----------
     n_components_ : int
         The number of output columns.
+
     inverse_components_ : ndarray of shape (n_features, n_components)
         The pseudo-inverse of ``components_``, under ``compute_inverse_components``.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 
@@ -267,26 +277,35 @@ class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
     mixing : {array-like, sparse matrix, LinearOperator} of shape (n, d), default=None
         M. None is the identity, which gives a plain random projection. An operator is
         stored as a dense array, of up to 2 ** 28 entries.
+
     distribution : str, default="gaussian"
         Of R: independent ``"gaussian"`` or ``"rademacher"`` entries; signs of
         ``"limited_independence"``; ``"sparse"`` signs; columns on a ``"sphere"``; or a
         ``"triplespin"`` matrix.
+
     order : int, default=1
         Above 1, the columns are the element-wise products of all sets of so many columns
         of R, in the order of ``itertools.combinations``. X must have one feature for each
         set, and R must be one of the three kinds of signs.
+
     n_components : int, default=None
         The output's width without ``mixing``, where None means 100.
+
     density : float, default=1/3
         For ``"sparse"``: the share of entries that are not zero.
+
     independence : int, default=32
         For ``"limited_independence"``: any so many entries are independent.
+
     structure : str, default="hadamard"
         For ``"triplespin"``. See :ref:`structures`.
+
     block_rows : int, float or None, default=None
         For ``"triplespin"``: the rows kept of each independent block.
+
     n_jobs : int or None, default=None
         Threads for ``"triplespin"``. Other products run in BLAS.
+
     random_state : int, RandomState instance or None, default=None
         Seeds R.
 
@@ -294,12 +313,16 @@ class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
     ----------
     stable_rank_ : float
         The stable rank of M.
+
     n_components_ : int
         The number of output columns.
+
     n_features_in_ : int
         The number of features seen in :meth:`fit`.
+
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
     format_version_ : int
         The version of the stored state.
 

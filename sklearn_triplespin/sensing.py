@@ -62,10 +62,13 @@ class IsometryBounds:
     ----------
     lower_bound : float
         The distortion on ``support``. The constant is at least this.
+
     upper_bound : float
         The same if ``exact``, and otherwise infinity.
+
     exact : bool
         Whether every subset was tried.
+
     support : tuple of int
         The worst columns found.
     """
@@ -85,14 +88,18 @@ def restricted_isometry_constant(
     ----------
     A : {array-like, sparse matrix, LinearOperator} of shape (m, p)
         Taken as it is, without scaling.
+
     k : int
         The number of non-zeros.
+
     max_subsets : int, default=200000
         With at most so many sets of k columns, all are tried; a set of k above 32
         counts as ``(k / 32) ** 3``. Otherwise a local search
         gives a lower bound, which can show that A is bad but never that it is good.
+
     n_starts : int, default=10
         The random starts of the search.
+
     random_state : int, RandomState instance or None, default=None
         Seeds them.
 
@@ -140,16 +147,21 @@ def recover_sparse(
     ----------
     A : {array-like, sparse matrix, LinearOperator} of shape (m, p)
         An operator is never made dense.
+
     y : array-like of shape (m,)
         The measurements.
+
     method : {"basis_pursuit", "omp"}, default="basis_pursuit"
         The x of least 1-norm, or orthogonal matching pursuit. The latter takes an
         operator's columns to be about equally long.
+
     noise : float, default=0.0
         The Euclidean length that the residual may have; for float32 y, at least
         1e-6 of its length.
+
     n_nonzero : int, default=None
         For ``"omp"``: stop at so many non-zeros, whatever the residual.
+
     max_iter : int, default=None
         The most changes of support. None allows ``10 m + 100``.
 

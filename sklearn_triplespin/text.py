@@ -60,33 +60,47 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
     ----------
     n_components : int, default=1600
         The length d of random word vectors. Given vectors have their own.
+
     ngram_range : tuple (min_n, max_n), default=(1, 2)
         The lengths of the n-grams.
+
     word_vectors : mapping from word to vector, default=None
         Anything with ``in`` and ``[]``. An n-gram with an unknown word adds nothing.
         None takes random signs from a hash of each word, and stores no table.
+
     linear_maps : sequence of matrices or None, default=None
         One of shape (n_outputs, d) to multiply each block by; None leaves a block as it is.
+
     tokenizer : callable, default=None
         This and the next eight are :class:`~sklearn.feature_extraction.text.CountVectorizer`'s.
+
     token_pattern : str, default=r"(?u)\\b\\w\\w+\\b"
         What a token is.
+
     preprocessor : callable, default=None
         Replaces lower-casing and the stripping of accents.
+
     lowercase : bool, default=True
         Whether to lower-case the text.
+
     strip_accents : {"ascii", "unicode"} or callable, default=None
         How to remove accents.
+
     stop_words : "english" or list, default=None
         Tokens to remove before n-grams are formed.
+
     input : {"content", "file", "filename"}, default="content"
         What each document is.
+
     encoding : str, default="utf-8"
         For bytes and files.
+
     decode_error : {"strict", "ignore", "replace"}, default="strict"
         What to do with bytes that are not in that encoding.
+
     dtype : {np.float64, np.float32}, default=np.float64
         The type of the output.
+
     random_state : int, RandomState instance or None, default=None
         Seeds the random word vectors.
 
@@ -94,6 +108,7 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
     ----------
     n_components_ : int
         The length of a word vector.
+
     format_version_ : int
         The version of the stored state.
 
