@@ -96,6 +96,7 @@ def test_gamma_scale():
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("value", [0, 0.1, -1e300])
+@pytest.mark.pairwise
 def test_gamma_scale_is_one_on_constant_data(form, value):
     assert Features(gamma="scale").fit(form(np.full((9000, 7), float(value)))).gamma_ == 1
 

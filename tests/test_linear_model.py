@@ -152,6 +152,7 @@ def awkward(kind, X):
 @class_counts
 @pytest.mark.parametrize("kind", ["unscaled", "timestamps", "collinear", "heavy tails"])
 @pytest.mark.parametrize("size", ["small", "large", "sparse"])
+@pytest.mark.pairwise
 def test_awkward_columns_converge_at_the_defaults(solver, n_classes, kind, size, request):
     X, y = problem(2000, n_classes=n_classes)
     X = awkward(kind, X)
@@ -176,6 +177,7 @@ def test_the_optimum_of_unscaled_real_data():
 @class_counts
 @pytest.mark.parametrize("C", [1, np.inf])
 @pytest.mark.parametrize("size", ["small", "large", "sparse"])
+@pytest.mark.pairwise
 def test_twin_constant_and_zero_columns(solver, n_classes, C, size, request):
     X, y = problem(n_classes=n_classes)
     X[:, 1], X[:, 2], X[:, 3] = X[:, 0], 0.7, 0

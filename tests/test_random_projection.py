@@ -44,6 +44,7 @@ def test_all_views_of_the_matrix_agree(path, structure, dtype):
 @pytest.mark.parametrize(
     ("d", "k"), [(8, 4), (5, 3), (5, 8), (1, 1), (64, 10), (64, 64), (64, 100), (64, 128), (99, 99)]
 )
+@pytest.mark.pairwise
 def test_inverse_transform_is_the_pseudo_inverse(structure, store, d, k):
     model = Projection(k, structure=structure, compute_inverse_components=store, random_state=0)
     inverse, Y = np.linalg.pinv(model.fit(normal(2, d)).components_), normal(4, k)
@@ -60,6 +61,7 @@ def test_inverse_transform_is_the_pseudo_inverse(structure, store, d, k):
 @structures
 @pytest.mark.parametrize(("d", "k"), [(200, 90), (90, 200), (128, 100), (128, 170), (99, 99)])
 @pytest.mark.parametrize("limit", [0, pinv._MAX_GRAM_SIZE])
+@pytest.mark.pairwise
 def test_the_inverses_for_large_matrices(structure, d, k, limit, monkeypatch):
     monkeypatch.setattr(pinv, "_MAX_GRAM_SIZE", limit)
     model, Y = (Projection(k, structure=structure, random_state=0).fit(normal(2, d)), normal(2, k))

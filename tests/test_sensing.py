@@ -40,6 +40,7 @@ def test_stable_rank(form, A, scale):
 
 @forms
 @pytest.mark.parametrize("k", [1, 3, 12])
+@pytest.mark.pairwise
 def test_isometry_constant_by_enumeration(form, k):
     A = normal(9, 12) / 3
     squares = [

@@ -192,6 +192,7 @@ SOURCES = {
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("vectors", [None, {"cow": [1, 2]}, Lookup(WORDS), Lookup(["cow"])])
+@pytest.mark.pairwise
 def test_no_text_is_lost_by_reading_twice(source, vectors):
     model = DisCVectorizer(8, word_vectors=vectors, random_state=0)
     expected = model.fit_transform(TEXTS)

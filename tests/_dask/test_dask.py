@@ -110,6 +110,12 @@ def test_transforms_equal_those_in_memory(cluster, transformer, layout):
     assert abs(lazy.compute() - expected).max() < 1e-12
 
 
+def test_an_automatic_width_counts_rows_of_known_chunks(local):
+    X = problem(200, 150)[0]
+    projection = TripleSpinProjection(eps=0.9)
+    assert projection.fit(in_rows(X)).n_components_ == clone(projection).fit(X).n_components_
+
+
 def test_fit_and_transform_read_nothing(local):
     def unreadable(chunk):
         raise AssertionError

@@ -108,6 +108,7 @@ def test_two_classes_as_multinomial():
 @pytest.mark.parametrize(
     ("n_classes", "absent"), [(2, [0]), (2, [1]), (3, [0]), (3, [1, 2]), (5, [1, 4])]
 )
+@pytest.mark.pairwise
 def test_a_class_without_weight_keeps_its_column(n_classes, absent, intercept):
     X, y = problem(80, 3, n_classes)
     weights = 1.0 * ~np.isin(y, absent)
