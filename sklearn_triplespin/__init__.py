@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .cluster import RandomProjectionTreeQuantizer
     from .hashing import CrossPolytopeHasher, HyperplaneHasher
     from .kernel_approximation import TripleSpinRandomFeatures
+    from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
     from .linear_model import NewtonSketchLogisticRegression
     from .neighbors import CrossPolytopeNeighbors
     from .random_projection import FactorizedProjection, TripleSpinProjection
@@ -27,6 +28,8 @@ __all__ = [
     "HyperplaneHasher",
     "NewtonSketchLogisticRegression",
     "RandomProjectionTreeQuantizer",
+    "TripleSpinKernelClassifier",
+    "TripleSpinKernelRidge",
     "TripleSpinProjection",
     "TripleSpinRandomFeatures",
     "__version__",
@@ -45,6 +48,8 @@ _HOMES = {
     "HyperplaneHasher": "hashing",
     "NewtonSketchLogisticRegression": "linear_model",
     "RandomProjectionTreeQuantizer": "cluster",
+    "TripleSpinKernelClassifier": "kernel_ridge",
+    "TripleSpinKernelRidge": "kernel_ridge",
     "TripleSpinProjection": "random_projection",
     "TripleSpinRandomFeatures": "kernel_approximation",
     "show_config": "_backend.config",

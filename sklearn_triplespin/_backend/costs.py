@@ -56,6 +56,10 @@ class Costs:
     dask_pass: float = 0.1
     dask_chunk: float = 2e-3
 
+    # --- Kernel machines, in seconds for each
+    feature_entry: float = 6e-10  # feature of a row that is made and multiplied,
+    hinge_block_entry: float = 1e-9  # entry of a block's Gram matrix, to solve one hinge.
+
     # --- The neighbour index.
     # The exact scan, in seconds for each
     scan_pair: float = 1e-9  # query and dense point,

@@ -11,6 +11,7 @@ from .._utils.allocation import aligned
 from .._utils.arrays import is_ready
 from .._utils.typing import Array, DType
 from .costs import NATIVE_COSTS
+from .hinge import NativeHinge
 from .logistic import NativeLogistic
 from .numpy import Backend
 from .readout import Activation, Epilogue, Pass, Stack
@@ -32,7 +33,7 @@ def _roots(n: int, dtype: DType) -> Array:
     return np.exp(1j * np.concatenate(levels)).view(np.float64).astype(dtype)
 
 
-class NativeBackend(NativeLogistic, NativeSearch, Backend):
+class NativeBackend(NativeHinge, NativeLogistic, NativeSearch, Backend):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 
     def __init__(self, kernels: ModuleType, isa: str, prune: bool = True) -> None:

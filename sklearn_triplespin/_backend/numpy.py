@@ -11,6 +11,7 @@ import scipy.special
 from .._utils.arrays import batch_rows
 from .._utils.typing import Array, DType
 from .costs import NUMPY_COSTS, Costs
+from .hinge import NumpyHinge
 from .logistic import NumpyLogistic
 from .readout import Activation, Epilogue, Pass, Stack
 from .search import NumpySearch
@@ -79,7 +80,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class Backend(NumpyLogistic, NumpySearch):
+class Backend(NumpyHinge, NumpyLogistic, NumpySearch):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     def __init__(

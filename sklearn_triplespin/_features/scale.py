@@ -12,7 +12,8 @@ from .._utils.arrays import FLOAT64, batch_rows, canonical_rows, spans
 from .._utils.typing import Array, Data
 
 # ``reduce(summarise, merge)`` is ``summarise(X)``, or the merged summaries of X's chunks.
-Reduce = Callable[[Callable[[Data], Any], Callable[[Any, Any], Any]], Any]
+# It may pass the rows' weights as a second argument.
+Reduce = Callable[[Callable[..., Any], Callable[[Any, Any], Any]], Any]
 # A Fortran-ordered X is read a column at a time, if it has fewer rows than this.
 _LONGEST_COLUMN = 2**20
 
@@ -31,26 +32,50 @@ def _stored_values(X: Data) -> Iterator[Array]:
             yield batch.data
 
 
-def _absolute_deviation(X: Data, centre: float) -> float:
+def _weighted_sum(X: Data, weights: Array, f: Callable[[Array], Array]) -> np.float64:
+    """The sum of f over all entries of X, each times its row's weight."""
+    (n, d), total, sparse = X.shape, np.float64(0), sp.issparse(X)
+    for start, stop in spans(0, n, batch_rows(8 * (X.nnz // n + 1 if sparse else d))):
+        if sparse:
+            rows = canonical_rows(X, start, stop, FLOAT64)
+            rows.data = f(rows.data)
+            sums = rows.sum(axis=1) + (d - np.diff(rows.indptr)) * f(np.zeros(1))
+        else:
+            sums = f(X[start:stop].astype(np.float64)).sum(axis=1)
+        total += weights[start:stop] @ sums
+    return total
+
+
+def _absolute_deviation(X: Data, weights: Array | None = None, *, centre: float) -> float:
     """The sum of ``abs(X - centre)`` over all entries."""
-    total, zeros = 0.0, X.shape[0] * X.shape[1]
-    for values in _stored_values(X):
-        values -= centre
-        total += np.abs(values, out=values).sum()
-        zeros -= values.size
-    return float(total + zeros * abs(centre))
+    weights = np.ones(X.shape[0]) if weights is None else weights
+    return float(_weighted_sum(X, weights, lambda values: np.abs(values - centre)))
 
 
 class Moments(NamedTuple):
     """Of all entries. Parts are centred on their own, so an offset costs no accuracy."""
 
-    size: int
+    size: float
     mean: np.float64
     squares: np.float64
     varies: bool
 
     @classmethod
-    def of(cls, X: Data) -> "Moments":
+    def of(cls, X: Data, weights: Array | None = None) -> "Moments":
+        """With ``weights``, each row counts so many times."""
+        if weights is None or (weights == 1).all():
+            return cls._of_rows(X)
+        if not weights.any():
+            return cls(0, np.float64(0), np.float64(0), False)
+        kept = np.flatnonzero(weights)
+        X, weights = (X, weights) if len(kept) == len(weights) else (X[kept], weights[kept])
+        plain, size = cls._of_rows(X), weights.sum() * X.shape[1]
+        mean = plain.mean + _weighted_sum(X, weights, lambda values: values - plain.mean) / size
+        squares = _weighted_sum(X, weights, lambda values: (values - mean) ** 2)
+        return cls(size, mean, squares, plain.varies)
+
+    @classmethod
+    def _of_rows(cls, X: Data) -> "Moments":
         parts, zero = [], np.float64(0)
         with np.errstate(all="ignore"):
             for values in _stored_values(X):
@@ -66,6 +91,8 @@ class Moments(NamedTuple):
         return functools.reduce(cls.merge, parts)
 
     def merge(self, other: "Moments") -> "Moments":
+        if not (self.size and other.size):
+            return self if self.size else other
         size = self.size + other.size
         with np.errstate(all="ignore"):
             shift = other.mean - self.mean

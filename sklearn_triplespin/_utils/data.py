@@ -90,6 +90,16 @@ def check_labelled_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
     return validate_data(estimator, X, y, **options)
 
 
+def check_numeric_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
+    """The same for a regressor, whose y becomes float64 of one axis or two."""
+    refuse_dask(y)
+    X, options = _prepared(X, False)
+    X, y = validate_data(estimator, X, y, multi_output=True, y_numeric=True, **options)
+    if y.dtype.kind not in "biuf":
+        refuse_values("y", "strings or dates", y.dtype)
+    return X, np.asarray(y.toarray() if sp.issparse(y) else y, np.float64)
+
+
 def check_matrix(X: Any, name: str = "X", *, finite: bool = True) -> Data:
     """A numeric 2-D array or CSR matrix, from an argument that is no estimator's input."""
     X, options = _prepared(X, finite)

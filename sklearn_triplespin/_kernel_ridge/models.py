@@ -1,0 +1,83 @@
+"""The two forms of a fitted kernel machine. Coefficients have a row for each target."""
+
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backend import current_backend
+from .._features import FeatureMap
+from .._features.products import times
+from .._utils.arrays import FLOAT64, float_type
+from .._utils.sparse import check_sparse_indices
+from .._utils.state import StateError, read, read_array, read_int, require
+from .._utils.typing import Array, Data, DType, State
+from .kernels import ExactKernel, Expansion, exact_kernel
+from .pairwise import read_kernel
+
+
+class FeatureModel:
+    """A linear model on random features. Its size does not depend on the training rows."""
+
+    def __init__(self, features: FeatureMap, coef: Array) -> None:
+        self.features, self.coef = features, coef
+
+    def scores(self, X: Data, n_jobs: int | None) -> Array:
+        coef = self.coef.astype(np.promote_types(float_type(X), self.coef.dtype), copy=False)
+        return times(self.features, X, coef, n_jobs)
+
+    def to_state(self) -> State:
+        return {"_terms": self.features.to_state(), "coef": self.coef}
+
+
+class ExactModel:
+    """A weighted sum of kernels at the training rows X whose coefficients are not all zero."""
+
+    def __init__(self, kernel: ExactKernel, X: Data, coef: Array) -> None:
+        self.kernel, self.X, self.coef = kernel, X, coef
+        self._expansions: dict[tuple[DType, object], Expansion] = {}
+
+    def scores(self, X: Data, n_jobs: int | None) -> Array:
+        dtype = np.promote_types(float_type(X), self.coef.dtype)
+        if (key := (dtype, current_backend())) not in self._expansions:
+            self._expansions[key] = self.kernel.expansion(self.X, dtype)
+        return self._expansions[key].times(X, self.coef.astype(dtype, copy=False), n_jobs)
+
+    def to_state(self) -> State:
+        X = self.X
+        if not sp.issparse(X):
+            return {"values": X, "coef": self.coef}
+        return {"values": X.data, "indices": X.indices, "indptr": X.indptr, "coef": self.coef}
+
+
+Model: TypeAlias = FeatureModel | ExactModel
+
+
+def _read_rows(saved: State, shape: tuple[int, int]) -> Data:
+    values = read(saved, "values", np.ndarray)
+    if "indptr" not in saved:
+        return read_array(saved, "values", shape, float_type(values))
+    indices, indptr = (read(saved, key, np.ndarray) for key in ("indices", "indptr"))
+    try:
+        X = sp.csr_array(
+            (read_array(saved, "values", indices.shape, float_type(values)), indices, indptr), shape
+        )
+        check_sparse_indices(X)
+    except (TypeError, ValueError):
+        raise StateError("the sparse rows are malformed") from None
+    return X
+
+
+def read_model(state: State) -> Model:
+    """From the saved state of an estimator."""
+    saved, kernel = read(state, "_model", dict), read_kernel(state)
+    coef = read(saved, "coef", np.ndarray)
+    require(coef.ndim == 2 and coef.size, "'coef' is not a matrix")
+    coef = read_array(saved, "coef", coef.shape, float_type(coef))
+    read_array(state, "intercept_", coef.shape[:1], FLOAT64)
+    if read(state, "n_components_", object) is None:
+        X = _read_rows(saved, (coef.shape[1], read_int(state, "n_features_in_", 1)))
+        return ExactModel(exact_kernel(kernel, X), X, coef)
+    features = FeatureMap.from_state(state | saved)
+    require(coef.shape[1] == features.width, "'coef' does not match the features")
+    return FeatureModel(features, coef)

@@ -1,0 +1,72 @@
+"""The kernels of SVC and KernelRidge that are not shift-invariant, beside our own."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from sklearn.gaussian_process.kernels import DotProduct
+from sklearn.metrics.pairwise import pairwise_kernels
+
+from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
+from .._features.scale import Reduce
+from .._utils.finite import require_no_overflow
+from .._utils.parameters import check_real
+from .._utils.state import read, read_float
+from .._utils.typing import Array, Data, State
+
+_NAMES = ("linear", "poly", "polynomial", "cosine", "chi2")
+
+
+class PairwiseKernel(NamedTuple):
+    """One of ``pairwise_kernels``. Only ``"linear"`` has random features."""
+
+    kernel: str
+    gamma: float
+    degree: float
+    coef0: float
+
+    def gram(self, X: Data, Y: Data) -> Array:
+        options = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
+        X, Y = X.astype(np.float64), Y.astype(np.float64)
+        with np.errstate(all="ignore"):
+            K = pairwise_kernels(X, Y, self.kernel, filter_params=True, **options)
+        return require_no_overflow(K)
+
+    def draw(self, width: int, sampler: Sampler) -> FeatureMap:
+        if self.kernel != "linear":
+            raise ValueError(
+                f"kernel={self.kernel!r} has no random features. Use n_components='auto'."
+            )
+        return ResolvedKernel(DotProduct(0.0), self.gamma).draw(width, sampler)
+
+
+Kernel: TypeAlias = ResolvedKernel | PairwiseKernel
+
+
+def _is_pairwise(kernel: Any) -> bool:
+    return isinstance(kernel, str) and kernel in _NAMES
+
+
+def has_features(kernel: Kernel) -> bool:
+    return isinstance(kernel, ResolvedKernel) or kernel.kernel == "linear"
+
+
+def resolve(model: Any, n_features: int, reduce: Reduce) -> Kernel:
+    """From the parameters of a kernel machine."""
+    degree = check_real(model.degree, "degree", 0)
+    coef0 = check_real(model.coef0, "coef0", -np.inf, ends="()")
+    if not _is_pairwise(model.kernel):
+        return resolve_kernel(model.kernel, model.gamma, n_features, reduce)
+    if model.kernel.startswith("poly") and (coef0 < 0 or degree % 1):
+        raise ValueError(
+            f"kernel='poly' with degree={degree} and coef0={coef0} is not positive definite. "
+            "Use a whole degree, and a coef0 of 0 or more."
+        )
+    gamma = resolve_kernel("rbf", model.gamma, n_features, reduce).gamma
+    return PairwiseKernel(model.kernel, check_real(gamma, "gamma", 0), degree, coef0)
+
+
+def read_kernel(state: State) -> Kernel:
+    if not _is_pairwise(read(state, "kernel_", object)):
+        return ResolvedKernel.from_state(state)
+    numbers = (read_float(state, key, 0) for key in ("gamma_", "_degree"))
+    return PairwiseKernel(state["kernel_"], *numbers, read_float(state, "_coef0"))

@@ -1,0 +1,511 @@
+"""Kernel machines that store neither the kernel matrix nor the features."""
+
+import sys
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import check_random_state
+
+from . import kernels  # noqa: F401  (registers its kernels)
+from ._dask import lazy
+from ._features import Sampler
+from ._kernel_ridge.fit import Fitter
+from ._kernel_ridge.losses import Loss, SquaredHinge, SquaredLoss
+from ._kernel_ridge.models import FeatureModel, Model, read_model
+from ._kernel_ridge.pairwise import resolve
+from ._kernel_ridge.samples import (
+    ClassTargets,
+    Encode,
+    NumberTargets,
+    Samples,
+    open_classes,
+    open_numbers,
+)
+from ._kernel_ridge.statistics import class_totals, target_units, weighted_reduce
+from ._kernel_ridge.task import Intercept, Task
+from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
+from ._utils.allocation import check_output_size
+from ._utils.arrays import float_type, is_dask
+from ._utils.base import VersionedEstimator
+from ._utils.data import check_input
+from ._utils.finite import finite_results, require_no_overflow
+from ._utils.labels import class_factors
+from ._utils.parameters import (
+    check_bool,
+    check_choice,
+    check_int,
+    check_n_jobs,
+    check_real,
+    check_verbose,
+)
+from ._utils.state import read, read_array, read_int, require
+from ._utils.typing import Array, Seed, State
+
+__all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
+
+# Stands for an alpha of 0, far below the rounding of any kernel.
+_LEAST_ALPHA = 1e-30
+# The passes that max_iter=-1, which is no limit in SVC, allows.
+_MOST_PASSES = 1000
+
+
+class _KernelMachine(VersionedEstimator):
+    _finite_state = ("_model", "intercept_", "gamma_", "_units")
+    _typed_state = ("_model",)
+    _model: Model
+
+    def _task(self, alpha: float, loss: Loss, intercept: Intercept) -> Task:
+        max_iter = check_int(self.max_iter, "max_iter", -1, sys.maxsize)
+        return Task(
+            max(alpha, _LEAST_ALPHA),
+            loss,
+            intercept if check_bool(self.fit_intercept, "fit_intercept") else Intercept.NONE,
+            check_real(self.tol, "tol", 0),
+            _MOST_PASSES if max_iter == -1 else check_int(max_iter, "max_iter, unless -1,", 1),
+            check_verbose(self.verbose),
+            check_n_jobs(self.n_jobs),
+            check_random_state(self.random_state),
+        )
+
+    def _fit(self, samples: Samples, encode: Encode, task: Task) -> None:
+        width, d = None, self.n_features_in_
+        if not (isinstance(self.n_components, str) and self.n_components == "auto"):
+            width = check_int(self.n_components, "n_components, unless 'auto',", 1, MAX_ROWS)
+        structure = check_choice(self.structure, "structure", STRUCTURES)
+        resolve_block_rows(self.block_rows, block_size(d))
+        with np.errstate(all="ignore"), finite_results(self, samples.X):
+            kernel = resolve(self, d, weighted_reduce(samples))
+            sampler = Sampler(structure, self.block_rows, d, task.rng)
+            self._model, found = Fitter(samples, encode, kernel, task).fit(width, sampler)
+            require_no_overflow(self._model.coef)
+        self.kernel_, self.gamma_ = kernel.kernel, kernel.gamma
+        self._degree, self._coef0 = float(self.degree), float(self.coef0)
+        self.intercept_, self.n_iter_ = found.intercept.astype(np.float64), found.n_iter
+        features = isinstance(self._model, FeatureModel)
+        self.n_components_ = self._model.coef.shape[1] if features else None
+        if not found.error <= task.tol:
+            warnings.warn(
+                f"{found.n_iter} passes did not reach tol={task.tol}: the relative error is "
+                f"{found.error:.2g}. Raise max_iter or tol, or strengthen the penalty.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+    def _scores(self, X: Any, units: Array | float) -> Array:
+        """A column for each target, in X's float type. The model was fitted in these units."""
+        X = check_input(self, X, reset=False, finite=False)
+        check_output_size(X.shape[0], len(self.intercept_), "The number of targets")
+        with np.errstate(all="ignore"), finite_results(self, X):
+            scores = self._model.scores(X, check_n_jobs(self.n_jobs)).T * units + self.intercept_
+            return require_no_overflow(scores.astype(float_type(X), order="C"))
+
+    def _parse_state(self, state: State) -> State:
+        read_int(state, "n_iter_", 0)
+        return {"_model": read_model(state)}
+
+
+class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
+    """Kernel ridge regression for many samples.
+
+    Stands in for :class:`~sklearn.kernel_ridge.KernelRidge`. It uses the exact kernel where
+    that is cheap, and otherwise random features, which it makes anew on each pass.
+
+    Read more in the :ref:`manual <kernel_machines>`.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_targets,), default=1.0
+        The strength of the penalty, as in KernelRidge.
+
+    kernel : str or kernel object, default="rbf"
+        Any kernel of :class:`TripleSpinRandomFeatures`, or one of scikit-learn's
+        ``"linear"``, ``"poly"``, ``"cosine"`` and ``"chi2"``. The last three have no random
+        features, and are always computed exactly.
+
+    gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=None
+        The kernel's coefficient. None means ``1 / n_features``.
+
+    n_components : int or "auto", default="auto"
+        The number of random features. ``"auto"`` takes the exact kernel where it costs about
+        as little, as on few rows or narrow data, and otherwise 32768 features.
+
+    fit_intercept : bool, default=False
+        Whether to fit an intercept, which is not penalised.
+
+    tol : float, default=0.3
+        The solver stops when its own error is this share of the model's training error.
+        The default stops about where the test error stops falling.
+
+    max_iter : int, default=100
+        The most passes over the data.
+
+    verbose : int, default=0
+        If positive, print a line after each pass.
+
+    degree : int, default=3
+        The degree of ``"poly"``.
+
+    coef0 : float, default=1
+        The constant of ``"poly"``.
+
+    kernel_params : dict or None, default=None
+        Accepted as in KernelRidge, where only a Python function as kernel reads it.
+
+    structure : str, default="hadamard"
+        The family of the matrix. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the limit of NumPy's BLAS.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the features, which are those of :class:`TripleSpinRandomFeatures` with the
+        same seed, and the order in which the solver visits the rows.
+
+    Attributes
+    ----------
+    n_components_ : int or None
+        The number of random features, or None for the exact kernel.
+
+    intercept_ : ndarray of shape (n_targets,)
+        Zero without ``fit_intercept``.
+
+    n_iter_ : int
+        The number of passes.
+
+    kernel_ : str or kernel object
+        A copy of ``kernel`` as it was fitted.
+
+    gamma_ : float or ndarray of shape (n_features,)
+        The value of ``gamma`` in use.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    References
+    ----------
+    *TripleSpin: a generic compact paradigm for fast machine learning computations*, 2016.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_triplespin import TripleSpinKernelRidge
+    >>> X = np.linspace(0, 6, 100)[:, None]
+    >>> model = TripleSpinKernelRidge(alpha=0.001).fit(X, np.sin(X[:, 0]))
+    >>> model.predict([[np.pi / 2]]).round(2)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        kernel: Any = "rbf",
+        gamma: Any = None,
+        n_components: int | str = "auto",
+        fit_intercept: bool = False,
+        tol: float = 0.3,
+        max_iter: int = 100,
+        verbose: int = 0,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: Any = None,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.n_components = n_components
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _alphas(self, n_targets: int) -> Array:
+        """One for all targets, or one for each."""
+        alphas = [check_real(alpha, "alpha", 0) for alpha in np.ravel(self.alpha).tolist()]
+        if len(alphas) not in (1, n_targets):
+            raise ValueError(f"alpha needs one value, or {n_targets}; got {len(alphas)}.")
+        return np.maximum(alphas, _LEAST_ALPHA)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model to dense, sparse or Dask rows X, and y of one column or several.
+
+        An integer in ``sample_weight`` acts as that many copies of its row.
+        """
+        with self._fitting():
+            open_samples = lazy.open_numbers if is_dask(X) else open_numbers
+            samples = open_samples(self, X, y, sample_weight)
+            self._units, self._y_ndim = target_units(samples), samples.y.ndim
+            alphas = self._alphas(len(self._units))
+            task = self._task(float(alphas.max()), SquaredLoss(), Intercept.FREE)
+            self._fit(samples, NumberTargets(self._units, alphas.max() / alphas).encode, task)
+            self.intercept_ *= self._units
+        return self
+
+    @lazy.by_chunk
+    def predict(self, X: Any) -> Array:
+        """Predict the targets of each row of X, in the shape that y had."""
+        self._check_fitted()
+        scores = self._scores(X, self._units)
+        return scores[:, 0] if self._y_ndim == 1 else scores
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the weighted R^2 of the predictions, on Dask input chunk by chunk."""
+        r2 = lazy.r2 if is_dask(X) else r2_score
+        return float(r2(y, self.predict(X), sample_weight=sample_weight))
+
+    def _parse_state(self, state: State) -> State:
+        parsed = super()._parse_state(state)
+        read_array(state, "_units", state["intercept_"].shape, np.float64)
+        read_int(state, "_y_ndim", 1 + (len(state["_units"]) > 1), 2)
+        return parsed
+
+
+class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
+    """A kernel support vector classifier for many samples.
+
+    Stands in for :class:`~sklearn.svm.SVC`. It minimises ``|w|^2 / 2 + C sum(loss)`` for each
+    class against the rest, on the exact kernel where that is cheap, and otherwise on random
+    features, which it makes anew on each pass.
+
+    Read more in the :ref:`manual <kernel_machines>`.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The inverse strength of the penalty.
+
+    kernel : str or kernel object, default="rbf"
+        As in :class:`TripleSpinKernelRidge`.
+
+    gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default="scale"
+        The kernel's coefficient. ``"scale"`` counts each row with its sample weight.
+
+    loss : {"squared_hinge", "squared"}, default="squared_hinge"
+        The loss of :class:`~sklearn.svm.LinearSVC`, or that of
+        :class:`~sklearn.linear_model.RidgeClassifier` with ``alpha = 1 / (2 C)``.
+
+    n_components : int or "auto", default="auto"
+        The number of random features. ``"auto"`` takes the exact kernel where it costs about
+        as little, as on few rows or narrow data, and otherwise 32768 features.
+
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the sample weights, as in the class that ``loss`` names.
+
+    fit_intercept : bool, default=True
+        Whether to fit an intercept. Under the hinge it is penalised, as in LinearSVC.
+
+    tol : float, default=0.5
+        The solver stops when its own error is this share of the model's training error.
+        The default stops about where the test accuracy stops rising.
+
+    max_iter : int, default=100
+        The most passes over the data. SVC's -1 allows 1000.
+
+    verbose : int, default=0
+        If positive, print a line after each pass.
+
+    degree : int, default=3
+        The degree of ``"poly"``.
+
+    coef0 : float, default=0.0
+        The constant of ``"poly"``.
+
+    probability : bool, default=False
+        Only False is supported. For probabilities, use
+        :class:`~sklearn.calibration.CalibratedClassifierCV`.
+
+    decision_function_shape : {"ovr"}, default="ovr"
+        There is one score for each class.
+
+    break_ties : bool, default=False
+        Accepted as in SVC. The class with the highest score always wins.
+
+    shrinking : bool, default=True
+        Accepted as in SVC. It does not change the optimum.
+
+    cache_size : float, default=200
+        Accepted as in SVC. No cache of the kernel is kept.
+
+    structure : str, default="hadamard"
+        The family of the matrix. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each independent block: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The number of threads. None follows the limit of NumPy's BLAS.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the features, which are those of :class:`TripleSpinRandomFeatures` with the
+        same seed, and the order in which the solver visits the rows.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        Every label in y, even one whose weights are all zero.
+
+    n_components_ : int or None
+        The number of random features, or None for the exact kernel.
+
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        Zero without ``fit_intercept``.
+
+    n_iter_ : int
+        The number of passes.
+
+    kernel_ : str or kernel object
+        A copy of ``kernel`` as it was fitted.
+
+    gamma_ : float or ndarray of shape (n_features,)
+        The value of ``gamma`` in use.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    References
+    ----------
+    *TripleSpin: a generic compact paradigm for fast machine learning computations*, 2016.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn_triplespin import TripleSpinKernelClassifier
+    >>> X, y = load_digits(return_X_y=True)
+    >>> model = TripleSpinKernelClassifier().fit(X[::2], y[::2])
+    >>> print(f"{model.score(X[1::2], y[1::2]):.2f}")
+    0.98
+    """
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        kernel: Any = "rbf",
+        gamma: Any = "scale",
+        loss: str = "squared_hinge",
+        n_components: int | str = "auto",
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 0.5,
+        max_iter: int = 100,
+        verbose: int = 0,
+        degree: float = 3,
+        coef0: float = 0.0,
+        probability: bool = False,
+        decision_function_shape: str = "ovr",
+        break_ties: bool = False,
+        shrinking: bool = True,
+        cache_size: float = 200,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.C = C
+        self.kernel = kernel
+        self.gamma = gamma
+        self.loss = loss
+        self.n_components = n_components
+        self.class_weight = class_weight
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.degree = degree
+        self.coef0 = coef0
+        self.probability = probability
+        self.decision_function_shape = decision_function_shape
+        self.break_ties = break_ties
+        self.shrinking = shrinking
+        self.cache_size = cache_size
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _refuse_what_only_svc_does(self) -> None:
+        if self.probability != "deprecated" and check_bool(self.probability, "probability"):
+            raise ValueError(
+                "probability=True is not supported. Wrap the classifier in CalibratedClassifierCV."
+            )
+        if self.decision_function_shape != "ovr":
+            raise ValueError(
+                f"decision_function_shape={self.decision_function_shape!r} is not supported. "
+                "Use 'ovr', or wrap the classifier in OneVsOneClassifier."
+            )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model to dense, sparse or Dask rows X, and their labels y.
+
+        An integer in ``sample_weight`` acts as that many copies of its row.
+        """
+        self._refuse_what_only_svc_does()
+        alpha = 0.5 / check_real(self.C, "C", 1e-100, ends="[]")
+        hinge = check_choice(self.loss, "loss", ("squared_hinge", "squared")) != "squared"
+        task = self._task(alpha, SquaredLoss(), Intercept.FREE)
+        if hinge:
+            task = self._task(alpha, SquaredHinge(), Intercept.PENALISED)
+        with self._fitting():
+            open_samples = lazy.open_classes if is_dask(X) else open_classes
+            samples = open_samples(self, X, y, sample_weight)
+            self.classes_, totals = class_totals(samples)
+            factors = class_factors(self.class_weight, self.classes_, totals)[None]
+            if hinge and len(totals) > 2 and (factors != 1).any():
+                # As in LinearSVC, a class's weight counts only in its own problem.
+                factors = np.where(np.eye(len(totals)), factors, 1)
+            self._fit(samples, ClassTargets(self.classes_, factors).encode, task)
+        return self
+
+    @lazy.by_chunk
+    def decision_function(self, X: Any) -> Array:
+        """Compute a score for each row and class, or for two classes that of ``classes_[1]``."""
+        self._check_fitted()
+        scores = self._scores(X, 1.0)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    @lazy.by_chunk
+    def predict(self, X: Any) -> Array:
+        """Predict the class with the highest score for each row of X."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the weighted accuracy, on Dask input chunk by chunk."""
+        accuracy = lazy.accuracy if is_dask(X) else accuracy_score
+        return float(accuracy(y, self.predict(X), sample_weight=sample_weight))
+
+    def _parse_state(self, state: State) -> State:
+        parsed = super()._parse_state(state)
+        n_scores, classes = len(state["intercept_"]), read(state, "classes_", np.ndarray)
+        require(classes.shape == (max(n_scores, 2),), "'classes_' does not match the model")
+        return parsed
