@@ -31,12 +31,27 @@ def trec_accuracy(data: Path | None, token_pattern: str = r"\S+") -> float:
     return float(np.mean(scores))
 
 
+def _sst_accuracy(data: Path | None, vectorizer: CountVectorizer | DisCVectorizer) -> float:
+    train, test = (datasets.labelled_texts(data, f"sst_{part}.csv") for part in ("train", "test"))
+    return make_pipeline(vectorizer, LogisticRegression(max_iter=1000)).fit(*train).score(*test)
+
+
+def _compare_on_sst(data: Path | None) -> None:
+    """1- and 2-grams of the data's own tokens. DisC's figure is the mean over five seeds."""
+    bag = CountVectorizer(token_pattern=r"\S+", ngram_range=(1, 2))
+    disc = partial(DisCVectorizer, token_pattern=r"\S+", dtype=np.float32)
+    row("SST-2 accuracy of a bag of n-grams", _sst_accuracy(data, bag))
+    scores = [_sst_accuracy(data, disc(random_state=seed)) for seed in range(5)]
+    row("of DisC with random word vectors", np.mean(scores))
+
+
 def bench_disc(data: Path | None) -> None:
-    """fit_transform of 1- and 2-grams on SST-2, at 1600 a block; accuracy on TREC."""
+    """fit_transform of 1- and 2-grams on SST-2, at 1600 a block; accuracy there and on TREC."""
     texts = datasets.labelled_texts(data, "sst_train.csv")[0]
     vectorizers = CountVectorizer(ngram_range=(1, 2)), DisCVectorizer(random_state=0)
     counts, ours = best_times(*(partial(v.fit_transform, texts) for v in vectorizers))
     row("time over CountVectorizer's", ours / counts)
+    _compare_on_sst(data)
     row("TREC accuracy, 6 classes", trec_accuracy(data))
     row("with the default token pattern", trec_accuracy(data, vectorizers[1].token_pattern))
 
