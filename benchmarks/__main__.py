@@ -17,6 +17,7 @@ MODULES = [
     "accuracy",
     "logistic",
     "kernels",
+    "kernel_machines",
     "hashing",
     "search",
     "sensing",

@@ -50,6 +50,13 @@ def fashion_mnist(folder: Path | None, dtype: type = np.float32) -> Split:
     )
 
 
+def kin40k(folder: Path | None) -> Split:
+    """The first 20000 rows and the next 4000, then their targets."""
+    table = np.loadtxt(find(folder, "kin40k.csv.gz"), delimiter=",", max_rows=24000)
+    X, y = table[:, :-1].copy(), table[:, -1].copy()
+    return X[:20000], X[20000:], y[:20000], y[20000:]
+
+
 def labelled_texts(folder: Path | None, name: str) -> tuple[list[str], list[str]]:
     lines = find(folder, name).read_text("utf-8", "replace").strip().split("\n")
     labels, texts = zip(*(line.rstrip().split("\t", 1) for line in lines), strict=True)

@@ -1,12 +1,15 @@
 """The classification problems of the solver benchmarks."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import scipy.signal
 from scipy.special import expit, logsumexp
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_breast_cancer, load_digits, load_svmlight_file, make_hastie_10_2
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.model_selection import train_test_split
+from sklearn.preprocessing import StandardScaler
 
 from sklearn_triplespin._utils.typing import Array, Data
 
@@ -23,14 +26,31 @@ def correlated(n: int, d: int, seed: int = 0) -> tuple[Array, Array]:
     return X, (rng.random(n) < expit(2 * logits / logits.std())).astype(int)
 
 
-def a9a(folder: Path | None) -> tuple[Data, Array]:
-    X, y = load_svmlight_file(datasets.find(folder, "a9a"), n_features=123)
+def a9a(folder: Path | None, name: str = "a9a") -> tuple[Data, Array]:
+    X, y = load_svmlight_file(datasets.find(folder, name), n_features=123)
+    # SVC refuses 64-bit indices.
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
     return X, (y > 0).astype(int)
 
 
 def sst_tfidf(folder: Path | None) -> tuple[Data, Array]:
     texts, labels = datasets.labelled_texts(folder, "sst_train.csv")
     return TfidfVectorizer().fit_transform(texts), np.unique(labels, return_inverse=True)[1]
+
+
+def classification_splits(folder: Path | None) -> Iterator[tuple[str, datasets.Split]]:
+    """Small and middling problems by name. Those that need no files come first."""
+    yield "digits", train_test_split(*load_digits(return_X_y=True), random_state=0)
+    X, X_test, y, y_test = train_test_split(*load_breast_cancer(return_X_y=True), random_state=0)
+    scale = StandardScaler().fit(X).transform
+    yield "scaled breast cancer", (scale(X), scale(X_test), y, y_test)
+    X, y = make_hastie_10_2(12000, random_state=0)
+    for n in 2000, 6000:  # the book's split, and halves
+        yield f"make_hastie_10_2, {n} of 12000 to train", (X[:n], X[n:], y[:n], y[n:])
+    yield "USPS", datasets.usps(folder)
+    (X, y), (X_test, y_test) = a9a(folder), a9a(folder, "a9a.t")
+    yield "a9a, sparse", (X, X_test, y, y_test)
+    yield "a9a, dense", (X.toarray(), X_test.toarray(), y, y_test)
 
 
 def objective(model: object, X: Data, y: Array, C: float = 1.0) -> float:
