@@ -1,33 +1,30 @@
 """
-RBFSampler and TripleSpin side by side
-======================================
+SVC and TripleSpin side by side
+===============================
 
-This example runs one Pipeline with :class:`~sklearn.kernel_approximation.RBFSampler` and again
-with :class:`~sklearn_triplespin.TripleSpinRandomFeatures`. It compares their accuracy, the error
-of their kernel estimates, their speed and their size.
+This example fits :class:`~sklearn.svm.SVC` and
+:class:`~sklearn_triplespin.TripleSpinKernelClassifier` to the same images, and predicts others.
+It compares their accuracy, the time of the whole job, and the size of the saved model. The
+command ``make demo`` runs this file.
 
-There are two tasks. The first is to recognise handwritten digits, which have 64 features. The
-second is to tell which of two photographs a patch came from, and has 3072 features. The command
-``make demo`` runs this file.
+The task is to recognise handwritten digits that are not centred. SVC's time grows at least as the
+square of the number of images, so the gap widens on larger data.
 """
 
 import argparse
+import itertools
 import pickle
-import timeit
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.base import clone
-from sklearn.datasets import load_digits, load_sample_images
-from sklearn.feature_extraction.image import extract_patches_2d
-from sklearn.kernel_approximation import RBFSampler
-from sklearn.linear_model import RidgeClassifier
-from sklearn.metrics.pairwise import rbf_kernel
+from scipy.ndimage import zoom
+from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
-from sklearn.pipeline import make_pipeline
+from sklearn.svm import SVC
 
-from sklearn_triplespin import TripleSpinRandomFeatures, show_config
+from sklearn_triplespin import TripleSpinKernelClassifier, show_config
 
 parser = argparse.ArgumentParser()
 parser.add_argument("--save", type=Path, help="write the plot here, and show nothing")
@@ -35,67 +32,56 @@ save = parser.parse_args().save
 show_config()
 
 
-def digits():
-    X, y = load_digits(return_X_y=True)
-    return train_test_split(X.astype(np.float32), y, random_state=0)
+# %%
+# Each digit is enlarged to 16 x 16 pixels, and put in nine places in a frame of 22 x 22. The split
+# comes first, so that no test image is a shifted copy of a training image.
+def shifted(images, labels):
+    large = zoom(images.astype(np.float32) / 16, (1, 2, 2), order=1)
+    places = itertools.product((0, 3, 6), repeat=2)
+    frames = [np.pad(large, [(0, 0), (top, 6 - top), (left, 6 - left)]) for top, left in places]
+    return np.concatenate(frames).reshape(-1, 22 * 22), np.tile(labels, len(frames))
 
 
-def patches():
-    """Cut training and test patches from alternate stripes, so that they share no pixel."""
-    split = []
-    for offset in 0, 64:
-        found = [
-            extract_patches_2d(
-                photo[:, left : left + 64], (32, 32), max_patches=150, random_state=0
-            )
-            for photo in load_sample_images().images
-            for left in range(offset, 640, 128)
-        ]
-        split.append(np.concatenate(found).reshape(1500, -1).astype(np.float32) / 255)
-    labels = np.repeat([0, 1], 750)
-    return *split, labels, labels
-
-
-def measure(features, X, X_test, y, y_test):
-    model = make_pipeline(features, RidgeClassifier(alpha=0.1)).fit(X, y)
-    sample = X_test[:: len(X_test) // 400]
-    K = rbf_kernel(sample, gamma=1 / (X.shape[1] * X.var()))
-    # The error varies widely from seed to seed on these data, so average it over eight seeds.
-    draws = (clone(features).set_params(random_state=seed).fit(X) for seed in range(8))
-    maps = (draw.transform(sample) for draw in draws)
-    errors = [np.linalg.norm(K - Z @ Z.T) / np.linalg.norm(K) for Z in maps]
-    seconds = min(timeit.repeat(lambda: features.transform(X), number=1, repeat=3))
-    return {
-        "accuracy": model.score(X_test, y_test),
-        "kernel error": np.mean(errors),
-        "transform, ms": 1000 * seconds,
-        "model, KiB": len(pickle.dumps(features)) / 1024,
-    }
+digits = load_digits()
+train, test = train_test_split(np.arange(len(digits.target)), random_state=0)
+X, y = shifted(digits.images[train], digits.target[train])
+X_test, y_test = shifted(digits.images[test], digits.target[test])
+print(f"\n{len(X)} images to fit and {len(X_test)} to predict, of {X.shape[1]} pixels each")
 
 
 # %%
-# Both transformers get the same arguments, so only the class differs.
-tasks = {"digits": digits(), "patches": patches()}
-kinds = {"RBFSampler": RBFSampler, "TripleSpin": TripleSpinRandomFeatures}
-results = {
-    (task, name): measure(kind(gamma="scale", n_components=4096, random_state=0), *data)
-    for task, data in tasks.items()
-    for name, kind in kinds.items()
+# All three models get the same ``C`` and the same kernel. Left to itself, ours chooses between the
+# exact kernel and random features. With ``n_components`` it takes features, and then the size of
+# the model does not depend on the number of images.
+def measure(model):
+    start = time.perf_counter()
+    predictions = model.fit(X, y).predict(X_test)
+    seconds = time.perf_counter() - start
+    return np.mean(predictions == y_test), seconds, len(pickle.dumps(model)) / 2**20
+
+
+models = {
+    "SVC": SVC(C=10),
+    "TripleSpin": TripleSpinKernelClassifier(C=10, random_state=0),
+    "TripleSpin, 16384 features": TripleSpinKernelClassifier(
+        C=10, n_components=16384, random_state=0
+    ),
 }
-columns = list(results["digits", "TripleSpin"])
-print(f"\n{'':<20}" + "".join(f"{column:>15}" for column in columns))
-for (task, name), result in results.items():
-    cells = (f"{value:15.{4 if value < 1.01 else 1}f}" for value in result.values())
-    print(f"{task:<9}{name:<11}" + "".join(cells))
+columns = {"accuracy": "{:.3f}", "fit and predict, s": "{:.1f}", "model, MiB": "{:.1f}"}
+results = []
+print(f"\n{'':<28}" + "".join(f"{column:>20}" for column in columns))
+for name, model in models.items():
+    results.append(measure(model))
+    cells = map(str.format, columns.values(), results[-1])
+    print(f"{name:<28}" + "".join(f"{cell:>20}" for cell in cells), flush=True)
 
 # %%
-figure, axes = plt.subplots(1, 4, figsize=(11, 3.2), layout="constrained")
-for ax, column in zip(axes, columns, strict=True):
-    for shift, name in zip((-0.2, 0.2), kinds, strict=True):
-        values = [results[task, name][column] for task in tasks]
-        ax.bar(np.arange(2) + shift, values, 0.4, label=name, log="," in column)
-    ax.set(title=column, xticks=[0, 1], xticklabels=list(tasks))
-figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+figure, axes = plt.subplots(1, 3, figsize=(10, 2.4), sharey=True, layout="constrained")
+for ax, column, values in zip(axes, columns, np.transpose(results), strict=True):
+    bars = ax.barh(list(models), values, color=["C0", "C1", "C2"])
+    ax.bar_label(bars, fmt=columns[column], padding=3)
+    ax.set(title=column, xmargin=0.25)
+axes[0].invert_yaxis()
 if save:
     save.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(save, dpi=120)
