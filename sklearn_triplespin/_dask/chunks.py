@@ -119,7 +119,13 @@ def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
     return _rechunk(X, _split_rows(X, most))
 
 
-def _apply(method: Callable[[Data], Data], empty: Data, chunk: Data) -> Data:
+def _shared(function: Callable[..., Any]) -> Any:
+    """An argument that travels once to each worker, rather than with every task."""
+    # Wrapped, or Dask would search it and might take it for a task.
+    return dask.delayed(functools.partial(function), name=f"shared-{uuid.uuid4().hex}")
+
+
+def _apply(chunk: Data, method: Callable[[Data], Data], empty: Data) -> Data:
     return method(_readable(chunk)) if chunk.shape[0] else empty
 
 
@@ -140,7 +146,8 @@ def map_rows(estimator: Any, name: str, X: Any) -> Any:
     if isinstance(example, np.ndarray):
         X = _split_for_output(X, example.nbytes)
     return X.map_blocks(
-        functools.partial(_apply, method, example[:0]),
+        functools.partial(_apply, empty=example[:0]),
+        _shared(method),
         name=f"{name}-{uuid.uuid4().hex}",
         chunks=(X.chunks[0], *example.shape[1:]),
         drop_axis=[] if example.ndim == 2 else [1],
@@ -168,7 +175,8 @@ def reduce_chunks(
     The tree is fixed, so a retried task changes no digit.
     """
     mapped = da.map_blocks(
-        functools.partial(_summarise, function),
+        _summarise,
+        _shared(function),
         *arrays,
         name=f"summarise-{uuid.uuid4().hex}",
         chunks=(1, 1),

@@ -1,4 +1,4 @@
-"""A classifier's X, y and sample_weight as aligned Dask arrays."""
+"""An estimator's X, y and sample_weight as aligned Dask arrays."""
 
 import math
 from functools import cached_property
@@ -30,17 +30,39 @@ class _Totals(NamedTuple):
     first: int
 
 
-def _dense_column(chunk: Any) -> Array:
-    return np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk).reshape(-1, 1)
+def _dense_columns(chunk: Any) -> Array:
+    values = np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk)
+    return values[:, None] if values.ndim == 1 else values
 
 
-def _column(values: Any, name: str) -> Any:
-    values = as_array(values) if is_dask(values) else da.from_array(np.asarray(values), chunks=-1)
-    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
-        raise ValueError(f"{name} should be a 1d array; got the shape {values.shape}.")
+def as_lazy(values: Any) -> Any:
+    """A Dask array, from targets or weights that may be in memory."""
+    if values is None:
+        raise ValueError("This method requires y to be passed, but the target y is None.")
+    return as_array(values) if is_dask(values) else da.from_array(np.asarray(values), chunks=-1)
+
+
+def as_columns(values: Any, name: str) -> Any:
+    """One column or several, in dense chunks of whole rows."""
+    values = as_lazy(values)
+    if values.ndim not in (1, 2) or not all(size > 0 for size in values.shape[1:]):
+        raise ValueError(
+            f"{name} should be a 1d array, or have a known number of columns; "
+            f"got the shape {values.shape}."
+        )
     # Unlike indexing, this is fused with the task that reads it.
     new_axis = [1] if values.ndim == 1 else []
-    return values.map_blocks(_dense_column, new_axis=new_axis, meta=np.empty((0, 0), values.dtype))
+    values = values.map_blocks(
+        _dense_columns, new_axis=new_axis, meta=np.empty((0, 0), values.dtype)
+    )
+    return values.rechunk({1: -1}, method="tasks") if values.numblocks[1] > 1 else values
+
+
+def as_column(values: Any, name: str) -> Any:
+    values = as_lazy(values)
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{name} should be a 1d array; got the shape {values.shape}.")
+    return as_columns(values, name)
 
 
 def _aligned(X: Any, *columns: Any) -> list[Any]:
@@ -61,11 +83,15 @@ def _aligned(X: Any, *columns: Any) -> list[Any]:
     return [a.rechunk({0: arrays[0].chunks[0]}, method="tasks") for a in arrays]
 
 
-def _totals(position: int, y: Array, weights: Array) -> _Totals:
-    if y.dtype.kind not in "biu":
+def check_labels(column: Array) -> Array:
+    if column.dtype.kind not in "biu":
         # Repeated, or a small chunk would be warned of having many classes.
-        check_classification_targets(np.tile(y[:, 0], 3))
-    classes, places = np.unique(y[:, 0], return_inverse=True)
+        check_classification_targets(np.tile(column[:, 0], 3))
+    return column[:, 0]
+
+
+def _totals(position: int, y: Array, weights: Array) -> _Totals:
+    classes, places = np.unique(check_labels(y), return_inverse=True)
     totals = np.bincount(places, check_sample_weight(weights[:, 0], len(y)))
     return _Totals(classes, totals, len(y), position)
 
@@ -80,15 +106,17 @@ def _few_rows(chunk: Data) -> Data:
     return sample_rows(sliceable(chunk)).copy()
 
 
-def _with_labels(X: Any, y: Any, sample_weight: Any) -> list[Any]:
-    """X, and y and the weights as columns in the same chunks."""
-    if y is None:
-        raise ValueError("This method requires y to be passed, but the target y is None.")
+def with_weights(X: Any, y: Any, sample_weight: Any) -> list[Any]:
+    """X, the columns y, and a column of weights, all in the same chunks."""
     value = 1.0 if sample_weight is None else sample_weight
     if not isinstance(value, Real):
-        return _aligned(X, _column(y, "y"), _column(sample_weight, "sample_weight").astype(float))
-    X, y = _aligned(X, _column(y, "y"))
-    weights = y.map_blocks(lambda chunk: np.full(chunk.shape, value, float), meta=np.empty((0, 0)))
+        return _aligned(X, y, as_column(sample_weight, "sample_weight").astype(float))
+    X, y = _aligned(X, y)
+    weights = y.map_blocks(
+        lambda chunk: np.full((len(chunk), 1), value, float),
+        chunks=(y.chunks[0], 1),
+        meta=np.empty((0, 0)),
+    )
     return [X, y, weights]
 
 
@@ -103,7 +131,7 @@ def _hits(position: int, predicted: Array, y: Array, weights: Array) -> Array:
 
 
 def accuracy(y: Any, predicted: Any, sample_weight: Any) -> float:
-    arrays = _with_labels(_column(predicted, "The predictions"), y, sample_weight)
+    arrays = with_weights(as_column(predicted, "The predictions"), as_column(y, "y"), sample_weight)
     weights = reduce_chunks(_hits, np.add, *arrays, fan_in=MANY)
     # One right and one wrong sample stand for all, so zero weights are refused as in memory.
     return accuracy_score([0, 1], [0, 0], sample_weight=weights)
@@ -112,7 +140,7 @@ def accuracy(y: Any, predicted: Any, sample_weight: Any) -> float:
 class LabelledChunks:
     def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
         X = open_rows(estimator, X, reset=True)
-        self.X, self._y, self._weights = _with_labels(X, y, sample_weight)
+        self.X, self._y, self._weights = with_weights(X, as_column(y, "y"), sample_weight)
         self.classes, self.totals, self._n_rows, self._first = reduce_chunks(
             _totals, _merge_totals, self._y, self._weights, fan_in=MANY
         )

@@ -65,3 +65,24 @@ def accuracy(y: Any, predicted: Any, *, sample_weight: Any) -> float:
     from . import labelled
 
     return labelled.accuracy(y, predicted, sample_weight)
+
+
+def open_classes(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """For a kernel classifier's ``fit`` on Dask input: its ``Samples``."""
+    from . import samples
+
+    return samples.open_classes(estimator, X, y, sample_weight)
+
+
+def open_numbers(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """The same for a regressor."""
+    from . import samples
+
+    return samples.open_numbers(estimator, X, y, sample_weight)
+
+
+def r2(y: Any, predicted: Any, *, sample_weight: Any) -> float:
+    """``r2_score`` of lazy predictions."""
+    from . import regression
+
+    return regression.r2(y, predicted, sample_weight)

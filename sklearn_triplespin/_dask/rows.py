@@ -45,14 +45,14 @@ def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
         )
 
 
-def _checksum(rows: ArrayRows) -> Array:
+def checksum_rows(X: Data, targets: Array, weights: Array) -> Array:
     """Sums that tie rows to their targets and weights in any order, and their magnitudes."""
-    columns = rows.X[:, :: -(-rows.X.shape[1] // _CHECKSUM_COLUMNS)].astype(np.float64)
-    factors = (np.abs(rows.targets) + (rows.targets >= 0)) * rows.weights
+    columns = X[:, :: -(-X.shape[1] // _CHECKSUM_COLUMNS)].astype(np.float64)
+    factors = (np.abs(targets) + (targets >= 0)) * weights
     return np.array([factors @ columns, factors @ abs(columns)])
 
 
-def _check_same_rows(first: Array, checksum: Array) -> None:
+def check_same_rows(first: Array, checksum: Array) -> None:
     if (abs(checksum[0] - first[0]) > _CHECKSUM_TOLERANCE * first[1]).any():
         raise ValueError(
             "X, y or sample_weight changed between two passes over the data, as after a random "
@@ -86,7 +86,7 @@ def _evaluate(coefficients: Array, rows: ArrayRows) -> tuple[float, Array, Array
     if np.isfinite(at.value) or not np.isfinite(at.scores).all():  # else a trial went too far
         with finite_results(None, rows.X):
             require_no_overflow(at.gradient)
-    return at.value, at.gradient, _checksum(rows)
+    return at.value, at.gradient, checksum_rows(rows.X, rows.targets, rows.weights)
 
 
 def _hessian_product(coefficients: Array, V: Array, rows: ArrayRows) -> Array:
@@ -123,7 +123,7 @@ class ChunkedRows(Rows):
             value, gradient, checksum = self._sum(partial(_evaluate, coefficients), fan_in)
             if self._checksum is None:
                 self._checksum = checksum
-            _check_same_rows(self._checksum, checksum)
+            check_same_rows(self._checksum, checksum)
             self._last = Evaluation(coefficients, value, gradient)
         return self._last
 

@@ -16,9 +16,10 @@ from .task import Intercept
 # The most rows that the preconditioner draws, and the most of their features.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 4096, 2**26
 # Directions that those rows miss are given this multiple of the curvature of one more row.
-_FLOOR = 1.0
-# The least ridge on their Gram matrix, in roundings of its trace.
-_LEAST_RIDGE = 10
+_FLOOR = 2.0
+# The least ridge on their Gram matrix, as a share of its trace, by the bytes of a float.
+# With less, rounding would add coefficients that no training row sees.
+_LEAST_RIDGE = {4: 1e-6, 8: 1e-8}
 # What is left to gain is taken to be what this share of the steps, the latest, gained.
 _RECENT = 0.25
 
@@ -33,7 +34,7 @@ class _Preconditioner:
         self.part = objective.read(*few)._replace(n_jobs=objective.task.n_jobs)
         self._scale = samples.n_rows / few.n_rows
         gram = feature_gram(objective.features, few.X, objective.dtype, self.part.n_jobs)
-        self._gram, self._rounding = gram, _LEAST_RIDGE * float(np.finfo(gram.dtype).eps)
+        self._gram, self._rounding = gram, _LEAST_RIDGE[gram.itemsize]
         self.trace = self._scale * float(np.max(self.part.weights @ (gram.diagonal() + 1)))
         ridge = self._rounding * float(gram.trace()) + np.finfo(gram.dtype).tiny
         pivots = self._factor(np.arange(len(gram)), np.full(len(gram), ridge)).diagonal()
@@ -108,6 +109,7 @@ class ConjugateGradients:
         size, gradient = objective.total(partial(loss_and_gradient, self.point))
         preconditioner.update(self.point)
         direction, scale = -preconditioner.solve(gradient), np.ones((len(gradient), 1))
+        decrement = size
         gains: list[float] = []
         for step in count(1):
             loss, line, gradients, sizes = objective.total(partial(_trial, self.point, direction))
@@ -119,14 +121,16 @@ class ConjugateGradients:
             curvatures = _dots(direction, change)
             gains.append(float(np.sum(lengths**2 * np.maximum(curvatures, sizes))))
             recent = sum(gains[-int(np.ceil(_RECENT * len(gains))) :])
-            alpha, loss = objective.alpha, loss if step > 1 else 0.0
-            yield objective.relax_penalty(relative_error(recent, loss, size))
+            alpha = objective.alpha
+            yield objective.relax_penalty(relative_error(max(recent, decrement), loss, size))
             # The active rows settle, so they are renewed at every power of two.
             if objective.alpha < alpha or not (objective.task.loss.is_quadratic or step & step - 1):
                 preconditioner.update(self.point)
             if objective.alpha < alpha:
                 gains.clear()
-            descent = -preconditioner.solve(gradient + objective.penalty_gradient(self.point))
+            gradient += objective.penalty_gradient(self.point)
+            descent = -preconditioner.solve(gradient)
+            decrement = -float(np.vdot(gradient, descent))
             # Hestenes and Stiefel's weight. The last length is a guess at the next.
             weight = np.maximum(_ratio(-_dots(descent, change), curvatures), 0) * (lengths > 0)
             scale = np.where(lengths > 0, scale * lengths, 1)

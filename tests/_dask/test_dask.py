@@ -56,28 +56,6 @@ TRANSFORMERS = [
 ]
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
-@pytest.fixture
-def cluster(client):
-    with dask.config.set(scheduler=client):
-        yield client
-
-
-@pytest.fixture
-def local():
-    with dask.config.set(scheduler="synchronous"):
-        yield
-
-
 def in_rows(X):
     return da.from_array(X, chunks=((len(X) - 90, 0, 89, 1), *X.shape[1:]))
 
