@@ -22,6 +22,7 @@ from ._kernel_ridge.samples import (
     Encode,
     NumberTargets,
     Samples,
+    clean_rows,
     open_classes,
     open_numbers,
 )
@@ -97,8 +98,8 @@ class _KernelMachine(VersionedEstimator):
 
     def _scores(self, X: Any, units: Array | float) -> Array:
         """A column for each target, in X's float type. The model was fitted in these units."""
-        X = check_input(self, X, reset=False, finite=False)
-        check_output_size(X.shape[0], len(self.intercept_), "The number of targets")
+        X = clean_rows(self, check_input(self, X, reset=False, finite=False))
+        check_output_size(X.shape[0], len(self._model.coef), "The number of targets")
         with np.errstate(all="ignore"), finite_results(self, X):
             scores = self._model.scores(X, check_n_jobs(self.n_jobs)).T * units + self.intercept_
             return require_no_overflow(scores.astype(float_type(X), order="C"))
@@ -279,7 +280,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
 
     def _parse_state(self, state: State) -> State:
         parsed = super()._parse_state(state)
-        read_array(state, "_units", state["intercept_"].shape, np.float64)
+        read_array(state, "_units", parsed["_model"].coef.shape[:1], np.float64)
         read_int(state, "_y_ndim", 1 + (len(state["_units"]) > 1), 2)
         return parsed
 
@@ -506,6 +507,6 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
 
     def _parse_state(self, state: State) -> State:
         parsed = super()._parse_state(state)
-        n_scores, classes = len(state["intercept_"]), read(state, "classes_", np.ndarray)
+        n_scores, classes = len(parsed["_model"].coef), read(state, "classes_", np.ndarray)
         require(classes.shape == (max(n_scores, 2),), "'classes_' does not match the model")
         return parsed

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._backend import current_backend
 from .._features import FeatureMap
 from .._features.products import times
-from .._utils.arrays import FLOAT64, float_type
+from .._utils.arrays import float_type
 from .._utils.sparse import check_sparse_indices
 from .._utils.state import StateError, read, read_array, read_int, require
 from .._utils.typing import Array, Data, DType, State
@@ -74,7 +74,9 @@ def read_model(state: State) -> Model:
     coef = read(saved, "coef", np.ndarray)
     require(coef.ndim == 2 and coef.size, "'coef' is not a matrix")
     coef = read_array(saved, "coef", coef.shape, float_type(coef))
-    read_array(state, "intercept_", coef.shape[:1], FLOAT64)
+    intercept = np.asarray(read(state, "intercept_", object))  # which users may shift
+    valid = intercept.dtype.kind in "iuf" and intercept.shape in ((), coef.shape[:1])
+    require(valid, "'intercept_' does not match the model")
     if read(state, "n_components_", object) is None:
         X = _read_rows(saved, (coef.shape[1], read_int(state, "n_features_in_", 1)))
         return ExactModel(exact_kernel(kernel, X), X, coef)

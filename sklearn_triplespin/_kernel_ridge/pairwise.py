@@ -66,7 +66,7 @@ def resolve(model: Any, n_features: int, reduce: Reduce) -> Kernel:
 
 
 def read_kernel(state: State) -> Kernel:
+    degree, coef0 = read_float(state, "_degree", 0), read_float(state, "_coef0")
     if not _is_pairwise(read(state, "kernel_", object)):
         return ResolvedKernel.from_state(state)
-    numbers = (read_float(state, key, 0) for key in ("gamma_", "_degree"))
-    return PairwiseKernel(state["kernel_"], *numbers, read_float(state, "_coef0"))
+    return PairwiseKernel(state["kernel_"], read_float(state, "gamma_", 0), degree, coef0)

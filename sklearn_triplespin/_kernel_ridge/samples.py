@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._utils.arrays import canonical_rows, float_type
 from .._utils.data import check_labelled_input, check_numeric_input
 from .._utils.finite import finite_results, require_no_overflow
 from .._utils.labels import check_sample_weight
@@ -85,19 +86,23 @@ class ArraySamples(NamedTuple):
         return self.take(np.sort(rng.choice(self.n_rows, n_rows, replace=False)))
 
 
-def _finite_samples(estimator: Any, X: Data, y: Array, sample_weight: Any) -> ArraySamples:
+def clean_rows(estimator: Any, X: Data) -> Data:
+    """X, known to be finite. Sparse rows are copied, since norms need each entry stored once."""
+    if not isinstance(X, np.ndarray):
+        X = canonical_rows(X, 0, X.shape[0], float_type(X))
     with finite_results(estimator, X):
         require_no_overflow(X if isinstance(X, np.ndarray) else X.data)
-    return ArraySamples(X, y, check_sample_weight(sample_weight, len(y)))
+    return X
 
 
 def open_classes(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ArraySamples:
     """The checked arguments of a classifier's ``fit``."""
     X, y = check_labelled_input(estimator, X, y)
     check_classification_targets(y)
-    return _finite_samples(estimator, X, y, sample_weight)
+    return ArraySamples(clean_rows(estimator, X), y, check_sample_weight(sample_weight, len(y)))
 
 
 def open_numbers(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ArraySamples:
     """The checked arguments of a regressor's ``fit``. y is float64, of one axis or two."""
-    return _finite_samples(estimator, *check_numeric_input(estimator, X, y), sample_weight)
+    X, y = check_numeric_input(estimator, X, y)
+    return ArraySamples(clean_rows(estimator, X), y, check_sample_weight(sample_weight, len(y)))

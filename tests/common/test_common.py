@@ -24,6 +24,8 @@ from sklearn_triplespin import (
     HyperplaneHasher,
     NewtonSketchLogisticRegression,
     RandomProjectionTreeQuantizer,
+    TripleSpinKernelClassifier,
+    TripleSpinKernelRidge,
     TripleSpinProjection,
     TripleSpinRandomFeatures,
 )
@@ -37,6 +39,8 @@ MODELS = [
     CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", random_state=0),
     RandomProjectionTreeQuantizer(3, random_state=0),
     NewtonSketchLogisticRegression(solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0),
+    TripleSpinKernelClassifier(n_components=80, random_state=0),
+    TripleSpinKernelRidge(gamma=0.01, random_state=0),
     TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
     TripleSpinProjection(20, random_state=0),
 ]
@@ -58,6 +62,10 @@ CHECKED = [
     NewtonSketchLogisticRegression(),
     NewtonSketchLogisticRegression(solver="sketch-cg", tol=1e-10),
     NewtonSketchLogisticRegression(solver="sketch", sketch_size=200, tol=1e-10),
+    TripleSpinKernelRidge(),
+    TripleSpinKernelRidge(0.01, n_components=300, fit_intercept=True, random_state=0),
+    TripleSpinKernelClassifier(),
+    TripleSpinKernelClassifier(loss="squared", n_components=300, random_state=0),
     TripleSpinProjection(2),
     TripleSpinProjection(2, structure="circulant", compute_inverse_components=True),
 ]
@@ -79,7 +87,8 @@ def X():
 
 
 def output(model, X):
-    result = model.decision_function(X) if is_classifier(model) else model.transform(X)
+    method = next(m for m in ("transform", "decision_function", "predict") if hasattr(model, m))
+    result = getattr(model, method)(X)
     return result.toarray() if sp.issparse(result) else result
 
 
@@ -120,7 +129,7 @@ def test_check_estimator(estimator, check):
 )
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
 def test_feature_names_and_set_output(model, check):
-    if is_classifier(model) and "column_names" not in check:
+    if not hasattr(model, "transform") and "column_names" not in check:
         pytest.skip("a check for transformers")
     getattr(estimator_checks, check)(name(model), model)
 
@@ -233,9 +242,10 @@ def test_one_seed_is_one_map_on_any_back_end_and_float_type(
     monkeypatch.setenv("TRIPLESPIN_BACKEND", "numpy")
     expected = output(fit(model, X), X)
     for result, dtype in zip(results, [np.float64, np.float32], strict=True):
-        same(result, expected, dtype if not is_classifier(model) else np.float32)
+        same(result, expected, np.float32 if hasattr(model, "predict") else dtype)
         assert result.dtype == (dtype if is_linear_map else result.dtype)
-    assert not np.array_equal(output(fit(model.set_params(random_state=1), X), X), expected)
+    reseeded = output(fit(model.set_params(random_state=1), X), X)
+    assert np.array_equal(reseeded, expected) == isinstance(model, TripleSpinKernelRidge)
 
 
 @pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
@@ -320,7 +330,7 @@ BAD_PARAMETERS = {
     "n_jobs": [0, 1.5, "2"],
     "n_components": [0, -1, 2.0, None, True, "many", 2**26 + 1, 10**30],
     "gamma": [-1, np.nan, np.inf, "large", 10**400],
-    "kernel": ["poly", None, 3],
+    "kernel": ["sigmoid", None, 3],
     "eps": [0, -1, np.nan, "a"],
     "compute_inverse_components": ["yes", None],
     "distribution": ["cauchy"],
@@ -348,12 +358,16 @@ BAD_PARAMETERS = {
     "n_directions": [0],
     "C": [0, np.nan],
     "tol": [-1],
-    "max_iter": [-1],
+    "max_iter": [-2],
     "solver": ["adam"],
     "alpha": [-1, np.inf],
     "penalty": ["l0", "l1"],
     "l1_ratio": [-1, 2],
     "dual": ["no"],
+    "loss": ["hinge"],
+    "degree": [-1],
+    "coef0": [np.nan],
+    "probability": [True],
     "intercept_scaling": [0],
     "multi_class": ["ovo"],
     "sketch_size": [0, "big", 2**26],
@@ -368,7 +382,7 @@ def test_a_bad_parameter_is_named_and_leaves_the_model(model, X):
         for value in BAD_PARAMETERS.get(parameter, []):
             if value is good is None:
                 continue
-            if is_classifier(model) and parameter == "block_rows" and value == 129:
+            if hasattr(model, "solver") and parameter == "block_rows" and value == 129:
                 continue  # a sketch's blocks follow the samples
             with pytest.raises(ValueError, match=parameter):
                 fit(model.set_params(**{parameter: value}), X[:, :65])
@@ -466,7 +480,7 @@ def test_damaged_state_is_refused(model, X):
     for i, (holder, key) in enumerate(leaves(fitted)):
         value = holder[key]
         # As with LogisticRegression, users may drop or edit what prediction does not need.
-        if is_classifier(model) and key not in (
+        if hasattr(model, "solver") and key not in (
             "classes_",
             "coef_",
             "intercept_",
@@ -484,7 +498,7 @@ def test_damaged_state_is_refused(model, X):
             damage += [-1, 10**6 * (key in SIZES) - 1]
         if key == "coef_":  # they may also prune its columns
             del damage[-2]
-        if key == "intercept_":  # or give it a second axis
+        if key == "intercept_" and hasattr(model, "solver"):  # or give it a second axis
             del damage[2]
         for wrong in [*damage, ...]:
             broken = copy.deepcopy(fitted)

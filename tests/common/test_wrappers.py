@@ -15,12 +15,13 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context, ensemble, multiclass, multioutput
 from sklearn import feature_selection as selection
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import BaseEstimator, ClassifierMixin, clone, is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.frozen import FrozenEstimator
 from sklearn.inspection import partial_dependence, permutation_importance
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss
 from sklearn.model_selection import (
@@ -38,8 +39,14 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import KBinsDiscretizer, StandardScaler
 from sklearn.semi_supervised import SelfTrainingClassifier
+from sklearn.svm import LinearSVC
 
-from sklearn_triplespin import NewtonSketchLogisticRegression
+from sklearn_triplespin import (
+    NewtonSketchLogisticRegression,
+    TripleSpinKernelClassifier,
+    TripleSpinKernelRidge,
+    TripleSpinRandomFeatures,
+)
 
 
 class Pair(NamedTuple):
@@ -53,7 +60,52 @@ class Pair(NamedTuple):
 
 Logistic = partial(NewtonSketchLogisticRegression, tol=1e-10, random_state=0)
 Reference = partial(LogisticRegression, tol=1e-10, solver="newton-cg")
+
+
+class SeededKernelRidge(KernelRidge):
+    """Ensembles draw a seed for each estimator that takes one, which shifts their later draws."""
+
+    def __init__(self, alpha=1.0, random_state=None):
+        super().__init__(alpha, kernel="rbf")
+        self.random_state = random_state
+
+
+class OnFeatures(ClassifierMixin, BaseEstimator):
+    """LinearSVC on random features, as one estimator."""
+
+    def __init__(self, C=1.0, random_state=0):
+        self.C, self.random_state = C, random_state
+
+    def fit(self, X, y, sample_weight=None):
+        self.features_ = TripleSpinRandomFeatures(**FEATURES, random_state=self.random_state).fit(X)
+        # LinearSVC would drop a class whose weights are all zero.
+        weights = None if sample_weight is None else np.maximum(sample_weight, 1e-300)
+        self.linear_ = LinearSVC(C=self.C, dual=False, tol=1e-12)
+        self.linear_.fit(np.asarray(self.features_.transform(X)), y, weights)
+        self.classes_, self.n_features_in_ = self.linear_.classes_, self.features_.n_features_in_
+        return self
+
+    def decision_function(self, X):
+        return self.linear_.decision_function(np.asarray(self.features_.transform(X)))
+
+    def predict(self, X):
+        return self.linear_.predict(np.asarray(self.features_.transform(X)))
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+FEATURES = {"gamma": 0.3, "n_components": 100}
 PAIRS = {
+    "kernel ridge": Pair(TripleSpinKernelRidge(), SeededKernelRidge(), {"alpha": [0.1, 3]}),
+    "kernel classifier": Pair(
+        TripleSpinKernelClassifier(**FEATURES, random_state=0),
+        OnFeatures(),
+        {"C": [0.1, 3]},
+        atol=1e-5,
+    ),
     "logistic": Pair(Logistic(), Reference(), {"C": [0.01, 1.0]}),
 }
 

@@ -50,6 +50,9 @@ def fitted_models():
         "quantizer": ts.RandomProjectionTreeQuantizer(3),
         "logistic": ts.NewtonSketchLogisticRegression(tol=1e-10),
         "logistic-ovr": ts.NewtonSketchLogisticRegression(tol=1e-10, multi_class="ovr"),
+        "kernel-ridge": ts.TripleSpinKernelRidge(fit_intercept=True),
+        "kernel-ridge-poly": ts.TripleSpinKernelRidge(kernel="poly"),
+        "kernel-classifier": ts.TripleSpinKernelClassifier(n_components=50),
         "disc-given": ts.DisCVectorizer(word_vectors={"cow": X[0], "jumps": X[1]}),
         "disc": ts.DisCVectorizer(10),
     }
@@ -63,6 +66,7 @@ def fitted_models():
 def output(model):
     if isinstance(model, ts.DisCVectorizer):
         return model.transform(TEXTS)
-    result = getattr(model, "predict_proba", None) or model.transform
+    methods = "predict_proba", "transform", "decision_function", "predict"
+    result = next(getattr(model, name) for name in methods if hasattr(model, name))
     found = result(X[:5, : model.n_features_in_])
     return found.toarray() if sp.issparse(found) else found

@@ -1,0 +1,265 @@
+"""The kernel machines against KernelRidge, Ridge, LinearSVC and SVC."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.datasets import load_digits, make_hastie_10_2
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import RBF, Matern
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import Ridge, RidgeClassifier
+from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.svm import SVC, LinearSVC
+
+from benchmarks.measure import peak_bytes
+from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
+from sklearn_triplespin import TripleSpinKernelRidge as Regressor
+from sklearn_triplespin import TripleSpinRandomFeatures, kernels
+from sklearn_triplespin._kernel_ridge import exact, features, fit
+
+TIGHT = {"tol": 1e-8, "max_iter": 2000, "random_state": 0}
+forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, np.asfortranarray])
+
+
+def problem(n=150, d=6, n_targets=3):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d)) * (rng.random((n, d)) < 0.7)
+    Y = np.sin(X @ rng.standard_normal((d, n_targets)) / d**0.5 * 2)
+    return X, Y + 0.2 * rng.standard_normal(Y.shape), rng.integers(4, size=n) / 2
+
+
+@pytest.fixture(params=["small", "in blocks"])
+def size(request, monkeypatch):
+    """Also takes small data down the paths of large data."""
+    if request.param == "in blocks":
+        monkeypatch.setattr(fit, "_DIRECT_ROWS", 0)
+        monkeypatch.setattr(fit, "MAX_GRAM_WIDTH", 0)
+        monkeypatch.setattr(exact, "BLOCK_ROWS", 60)
+        monkeypatch.setattr(features, "BLOCK_ROWS", 50)
+    return request.param
+
+
+def features_of(model, X):
+    options = {"kernel": model.kernel, "gamma": model.gamma_, "structure": model.structure}
+    transformer = TripleSpinRandomFeatures(n_components=model.n_components, **options)
+    return transformer.set_params(random_state=0).fit_transform(X)
+
+
+@forms
+@pytest.mark.pairwise
+@pytest.mark.parametrize("alpha", [0.3, [0.1, 1, 5]])
+def test_the_exact_kernel_gives_kernel_ridge(path, size, form, alpha):
+    X, Y, weights = problem()
+    Y *= [1, 1e6, 1e-6]
+    model = Regressor(alpha, **TIGHT).fit(form(X), Y, weights)
+    expected = KernelRidge(np.array(alpha, ndmin=1), kernel="rbf").fit(X, Y, weights).predict(-X)
+    assert model.n_components_ is None
+    assert_allclose(model.predict(form(-X)) / Y.std(0), expected / Y.std(0), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"kernel": "poly", "degree": 2, "gamma": 0.2},
+        {"kernel": "laplacian", "gamma": 0.3},
+        {"kernel": "cosine"},
+        {"kernel": 2 * Matern(2.0)},
+    ],
+)
+def test_the_parameters_of_kernel_ridge(size, options):
+    X, Y, _ = problem(70)
+    theirs = KernelRidge(**options).fit(X, Y[:, 0])
+    ours = Regressor(**KernelRidge(**options).get_params(deep=False), **TIGHT).fit(X, Y[:, 0])
+    assert_allclose(pickle.loads(pickle.dumps(ours)).predict(-X), theirs.predict(-X), atol=1e-6)
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("width", [1, 31, 600])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("alpha", [0.3, [0.1, 1, 5]])
+@forms
+def test_features_give_ridge(path, size, width, intercept, alpha, form):
+    X, Y, weights = problem()
+    model = Regressor(alpha, n_components=width, fit_intercept=intercept, **TIGHT)
+    Z = features_of(model.fit(form(X), Y + 3, weights), X)
+    expected = Ridge(np.array(alpha, ndmin=1), fit_intercept=intercept).fit(Z, Y + 3, weights)
+    assert model.n_components_ == width
+    assert_allclose(model.predict(form(X)), expected.predict(Z), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        *("exponential", "laplacian", "angular", "arccos"),
+        RBF([1, 2, 3, 4, 5, 6]) * Matern() + 0.5,
+        kernels.SpectralMixture([1, 2], [0.5, 1], [1, 0.3]),
+        kernels.Pointwise(np.tanh, scale=0.5),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
+def test_every_kernel_of_the_features(size, kernel, structure):
+    X, Y, _ = problem(100)
+    model = Regressor(kernel=kernel, n_components=400, structure=structure, **TIGHT).fit(X, Y)
+    Z = features_of(model, X)
+    assert_allclose(model.predict(X), Ridge(fit_intercept=False).fit(Z, Y).predict(Z), atol=1e-6)
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("width", [20, 600, "auto"])
+@pytest.mark.parametrize("loss", ["squared_hinge", "squared"])
+@pytest.mark.parametrize(
+    "options", [{}, {"fit_intercept": False, "class_weight": {"a": 3, "b": 0.2}}]
+)
+def test_the_classifier_is_the_linear_one_on_features(path, size, n_classes, width, loss, options):
+    X, Y, weights = problem(n_targets=n_classes)
+    y, weights = np.array(["b", "c", "a"][-n_classes:])[Y.argmax(axis=1)], weights + 0.5
+    y[y == "c"] = "b" if n_classes == 2 else "c"
+    model = Classifier(3.0, loss=loss, n_components=width, **options, **TIGHT).fit(X, y, weights)
+    if width == "auto":
+        Z = np.linalg.cholesky(rbf_kernel(X, gamma=model.gamma_) + 1e-13 * np.eye(len(X)))
+    else:
+        Z = features_of(model, X)
+    linear = RidgeClassifier(1 / 6, **options)
+    if loss == "squared_hinge":
+        linear = LinearSVC(C=3, dual=True, tol=1e-10, max_iter=10**6, random_state=0, **options)
+    linear.fit(Z, y, weights)
+    assert_allclose(model.decision_function(X), linear.decision_function(Z), atol=1e-6)
+    assert_array_equal(model.predict(X), linear.predict(Z))
+
+
+@pytest.mark.parametrize("width", [400, "auto"])
+@pytest.mark.parametrize("loss", ["squared_hinge", "squared"])
+def test_a_class_without_weight_is_never_predicted(size, width, loss):
+    X, Y, _ = problem()
+    y = Y.argmax(axis=1)
+    model = Classifier(loss=loss, n_components=width, random_state=0)
+    for found in clone(model).fit(X, y, y != 1), model.set_params(class_weight={1: 0}).fit(X, y):
+        assert_array_equal(found.classes_, [0, 1, 2])
+        assert 1 not in found.predict(X)
+        assert found.score(X[y != 1], y[y != 1]) > 0.85
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "exponential", "laplacian"])
+@forms
+def test_scale_counts_rows_by_their_weights(kernel, form):
+    X, Y, weights = problem()
+    counts, y = (2 * weights).astype(int), Y.argmax(axis=1)
+    repeated = TripleSpinRandomFeatures(kernel=kernel, gamma="scale").fit(X.repeat(counts, 0))
+    model = Classifier(kernel=kernel).fit(form(X), y, counts)
+    assert model.gamma_ == pytest.approx(repeated.gamma_, rel=1e-12)
+
+
+@pytest.mark.parametrize("width", [4000, "auto"])
+@pytest.mark.parametrize("kind", [Regressor, Classifier])
+def test_float32_stays_float32_and_agrees(size, width, kind):
+    X, Y, _ = problem()
+    y = Y if kind is Regressor else Y.argmax(axis=1)
+    model, method = kind(n_components=width, tol=1e-3, random_state=0), "decision_function"
+    single, double = (
+        getattr(clone(model).fit(Z, y), method if kind is Classifier else "predict")(Z)
+        for Z in (X.astype(np.float32), X)
+    )
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert_allclose(single, double, atol=3e-3)
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("alpha", [1e-6, 1e-12, 0])
+@pytest.mark.parametrize("width", [5, 2000, "auto"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tiny_alpha_on_repeated_rows_is_right_or_warns(size, alpha, width, dtype, recwarn):
+    X, Y, _ = problem(40, 3)
+    X, y = np.tile(X, (3, 1)).astype(dtype), Y.T.ravel()
+    model = Regressor(alpha, gamma=2.0, n_components=width, tol=0.01, random_state=0).fit(X, y)
+    Z = rbf_kernel(X.astype(float), gamma=2) if width == "auto" else features_of(model, X * 1.0)
+    expected = Z @ np.linalg.lstsq(Z.astype(float), y, rcond=1e-6)[0]
+    warned = [w for w in recwarn if w.category is ConvergenceWarning]
+    assert not (warned and size == "small")
+    assert np.isfinite(model.predict(X)).all()
+    assert warned or np.abs(model.predict(X) - expected).max() < 0.05
+
+
+@pytest.mark.parametrize("C", [1e3, np.inf])
+def test_a_hard_margin(C):
+    X, Y, _ = problem()
+    y = Y.argmax(axis=1)
+    scores = Classifier(C, tol=1e-4).fit(X, y).decision_function(X)
+    assert ((2 * np.eye(3)[y] - 1) * scores).min() > (0.999 if np.inf == C else 0.5)
+
+
+@pytest.mark.parametrize("width", [600, "auto"])
+@pytest.mark.parametrize("size", ["in blocks"], indirect=True)
+def test_not_reaching_tol_warns_and_verbose_shows_each_pass(size, width, capsys):
+    X, Y, _ = problem()
+    with pytest.warns(ConvergenceWarning, match="3 passes did not reach tol=1e-08"):
+        model = Regressor(n_components=width, tol=1e-8, max_iter=3, verbose=1).fit(X, Y)
+    errors = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert len(errors) == model.n_iter_ == 3
+    assert errors[2] < errors[0] / 2
+
+
+@pytest.mark.parametrize("width", [4096, "auto"])
+def test_threads_change_no_digit(isa, width):
+    X, Y, _ = problem(2500)
+    one, three = (
+        Classifier(n_components=width, n_jobs=n_jobs, random_state=0)
+        .fit(X, Y.argmax(axis=1))
+        .decision_function(X[:500])
+        for n_jobs in (1, 3)
+    )
+    assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize(
+    "data", [load_digits(return_X_y=True), make_hastie_10_2(8000, random_state=0)]
+)
+def test_the_defaults_are_as_accurate_as_svc(data):
+    X, y = data
+    ours, theirs = (
+        model.fit(X[::2], y[::2]).score(X[1::2], y[1::2])
+        for model in (Classifier(**SVC().get_params() | {"tol": Classifier().tol}), SVC())
+    )
+    assert ours > theirs - 0.01
+
+
+def test_the_default_tol_is_nearly_as_accurate_as_the_optimum():
+    X, Y, _ = problem(7000, 5, 1)
+    errors = [
+        np.std(model.fit(X[:5000], Y[:5000]).predict(X[5000:]) - Y[5000:])
+        for model in (Regressor(0.1, random_state=0), Regressor(0.1, tol=0.01, random_state=0))
+    ]
+    assert errors[0] < 1.03 * errors[1]
+
+
+@pytest.mark.parametrize("width", [8192, "auto"])
+def test_neither_features_nor_kernel_are_stored(isa, width):
+    X, Y, _ = problem(12000, 4)
+    model = Classifier(n_components=width, tol=1e9)
+    peak = peak_bytes(lambda: model.fit(X.astype(np.float32), Y.argmax(axis=1)).predict(X))[0]
+    assert peak < 12000 * 8192 * 4 / 5
+    assert len(pickle.dumps(model)) < (2**17 if width == 8192 else X.nbytes * 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Classifier(probability=True), "CalibratedClassifierCV"),
+        (Classifier(decision_function_shape="ovo"), "OneVsOneClassifier"),
+        (Classifier(kernel="sigmoid"), "'sigmoid' is not supported"),
+        (Classifier(kernel="poly", n_components=10), "no random features"),
+        (Classifier(kernel="poly", coef0=-1), "not positive definite"),
+        (Classifier(loss="hinge"), "loss must be"),
+        (Regressor([1, 2]), "alpha needs one value, or 1"),
+        (Regressor(max_iter=0), "max_iter"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_by_name(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(np.eye(4), [0, 0, 1, 1])
