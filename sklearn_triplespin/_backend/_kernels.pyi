@@ -58,6 +58,48 @@ def transpose(isa: str, A: _Array, out: _Array, /) -> bool:
 def product(isa: str, X: _Array, panels: _Array, epilogue: _Epilogue, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 
+# A Kind of contraction.py, then what spin, spin_toeplitz or product takes between X and the epilogue
+_Matrix: TypeAlias = tuple[Any, ...]
+
+def contract_times(
+    isa: str,
+    out: _Array,
+    X: _Array,
+    matrix: _Matrix,
+    run: int,
+    tile_rows: int,
+    epilogue: _Epilogue,
+    /,
+) -> bool:
+    """Add W Z' to ``out``. Z is the readout of X, and W stands in the epilogue for its output."""
+
+def contract_adjoint(
+    isa: str,
+    R: _Array,
+    start: int,
+    stop: int,
+    X: _Array,
+    matrix: _Matrix,
+    run: int,
+    tile_rows: int,
+    epilogue: _Epilogue,
+    /,
+) -> bool:
+    """Add R Z to the epilogue's output, for the runs of matrix rows from start to stop."""
+
+def descend_coordinates(
+    isa: str,
+    gram: _Array,
+    ridge: _Array,
+    y: _Array,
+    a: _Array,
+    residuals: _Array,
+    tol: float,
+    max_updates: int,
+    /,
+) -> bool:
+    """Solve a block of the squared hinge's dual, and say whether it converged; see hinge.py."""
+
 def product_csr(
     isa: str, data: _Array, indices: _Array, indptr: _Array, columns: _Array, epilogue: _Epilogue, /
 ) -> bool:

@@ -59,6 +59,11 @@ class Costs:
     # --- Kernel machines, in seconds for each
     feature_entry: float = 6e-10  # feature of a row that is made and multiplied,
     hinge_block_entry: float = 1e-9  # entry of a block's Gram matrix, to solve one hinge.
+    # The exact kernel, in seconds for each
+    gaussian_entry: float = 2e-10  # entry of the Gaussian kernel in float32,
+    gaussian_feature: float = 2e-11  # feature of that entry,
+    generic_entry: float = 1e-8  # entry of a kernel that its own function computes,
+    generic_feature: float = 3e-10  # feature of that entry.
 
     # --- The neighbour index.
     # The exact scan, in seconds for each
@@ -89,6 +94,9 @@ NUMPY_COSTS = replace(
     csr_product_byte=1.2e-10,
     activation_byte=1.5e-9,
     pruned_ratio=1.0,
+    feature_entry=5e-9,
+    hinge_block_entry=1e-8,
+    gaussian_entry=6e-9,
     rank_point=5e-7,
     rank_byte=6.5e-10,
     query_hashing=6e-4,

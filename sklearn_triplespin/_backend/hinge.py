@@ -39,3 +39,24 @@ class NumpyHinge:
 class NativeHinge(NumpyHinge):
     kernels: ModuleType
     isa: str
+
+    def descend_coordinates(
+        self,
+        gram: Array,
+        ridge: Array,
+        y: Array,
+        a: Array,
+        residuals: Array,
+        tol: float,
+        max_updates: int,
+    ) -> bool:
+        # The matrix is symmetric, so either order will do.
+        gram = np.ascontiguousarray(gram.T if gram.flags.f_contiguous else gram)
+        ridge, y, own_a, own_residuals = (
+            np.ascontiguousarray(vector, np.float64) for vector in (ridge, y, a, residuals)
+        )
+        converged = self.kernels.descend_coordinates(
+            self.isa, gram, ridge, y, own_a, own_residuals, tol, max_updates
+        )
+        a[:], residuals[:] = own_a, own_residuals
+        return bool(converged)

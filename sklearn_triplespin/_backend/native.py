@@ -1,7 +1,6 @@
 """The back end on the compiled kernels. numpy.py documents the methods."""
 
 import functools
-from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.linalg import block_diag
 from .._utils.allocation import aligned
 from .._utils.arrays import is_ready
 from .._utils.typing import Array, DType
+from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
 from .hinge import NativeHinge
 from .logistic import NativeLogistic
@@ -33,7 +33,7 @@ def _roots(n: int, dtype: DType) -> Array:
     return np.exp(1j * np.concatenate(levels)).view(np.float64).astype(dtype)
 
 
-class NativeBackend(NativeHinge, NativeLogistic, NativeSearch, Backend):
+class NativeBackend(NativeContraction, NativeHinge, NativeLogistic, NativeSearch, Backend):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 
     def __init__(self, kernels: ModuleType, isa: str, prune: bool = True) -> None:
@@ -54,7 +54,10 @@ class NativeBackend(NativeHinge, NativeLogistic, NativeSearch, Backend):
 
     def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
         blocks = *stack, self._prune, weights if weights.size else None
-        return Pass(lambda X, epilogue: self.kernels.spin(self.isa, X, *blocks, epilogue))
+        return Pass(
+            lambda X, epilogue: self.kernels.spin(self.isa, X, *blocks, epilogue),
+            operand=block_operand(Kind.HADAMARD, blocks, stack.block_rows),
+        )
 
     def convolution_pass(
         self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: Pass
@@ -65,7 +68,10 @@ class NativeBackend(NativeHinge, NativeLogistic, NativeSearch, Backend):
         np.multiply(columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
         self.kernels.tabulate(self.isa, table, roots)
         blocks = *stack, table, roots, mirrored
-        return Pass(lambda X, epilogue: self.kernels.spin_toeplitz(self.isa, X, *blocks, epilogue))
+        return Pass(
+            lambda X, epilogue: self.kernels.spin_toeplitz(self.isa, X, *blocks, epilogue),
+            operand=block_operand(Kind.TOEPLITZ, blocks, stack.block_rows),
+        )
 
     def empty_columns(self, n_features: int, n_rows: int, dtype: DType) -> Array:
         line = _LINE_BYTES // dtype.itemsize
@@ -81,7 +87,7 @@ class NativeBackend(NativeHinge, NativeLogistic, NativeSearch, Backend):
     def product_pass(self, tile: Array) -> Pass:
         plain = self._panel_product(tile)
         if len(tile) > _NARROW_FEATURES or tile.shape[1] > _NARROW_ROWS:
-            return Pass(plain)
+            return plain
 
         def run(X: Array, epilogue: Epilogue) -> bool:
             flat = X.flags.c_contiguous and epilogue.out.flags.c_contiguous
@@ -89,24 +95,28 @@ class NativeBackend(NativeHinge, NativeLogistic, NativeSearch, Backend):
                 epilogue.activation is Activation.LINEAR and epilogue.size == epilogue.out.shape[1]
             )
             if len(X) < _FEWEST_TO_JOIN or not (flat and linear):
-                return plain(X, epilogue)
+                return plain.run(X, epilogue)
             n, joined = len(X) // _JOINED, self._panel_product(block_diag(*[tile] * _JOINED))
             out = epilogue.out[: n * _JOINED].reshape(n, -1)
             scales = np.tile(epilogue.scales, _JOINED)
             wide = epilogue._replace(out=out, scales=scales, size=len(scales))
             last = epilogue.of_input_rows(len(X) - _JOINED, len(X))
-            return joined(X[: n * _JOINED].reshape(n, -1), wide) and plain(X[-_JOINED:], last)
+            finite = joined.run(X[: n * _JOINED].reshape(n, -1), wide)
+            return finite and plain.run(X[-_JOINED:], last)
 
-        return Pass(run)
+        return plain._replace(run=run)
 
-    def _panel_product(self, tile: Array) -> Callable[[Array, Epilogue], bool]:
+    def _panel_product(self, tile: Array) -> Pass:
         n_features, size = tile.shape
         rounded = 1 << (size * tile.itemsize - 1).bit_length()
         width = min(max(rounded, _LINE_BYTES), _PANEL_BYTES) // tile.itemsize
         panels = aligned((-(-size // width), n_features, width), tile.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
             self.copy(tile[:, first : first + width], panel[:, : size - first])
-        return lambda X, epilogue: self.kernels.product(self.isa, X, panels, epilogue)
+        return Pass(
+            lambda X, epilogue: self.kernels.product(self.isa, X, panels, epilogue),
+            operand=panel_operand(panels),
+        )
 
     def product_csr(
         self, data: Array, indices: Array, indptr: Array, tile: Array, epilogue: Epilogue

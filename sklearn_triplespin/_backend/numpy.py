@@ -10,6 +10,7 @@ import scipy.special
 
 from .._utils.arrays import batch_rows
 from .._utils.typing import Array, DType
+from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
 from .hinge import NumpyHinge
 from .logistic import NumpyLogistic
@@ -21,12 +22,20 @@ _FIRST_FACTOR, _LATER_FACTOR = 32, 16
 # With fewer rows of X, BLAS spends its time on reading the tile.
 _FEWEST_PRODUCT_ROWS = 64
 
+
+def _decay(z: Array) -> Array:
+    limits = np.finfo(z.dtype)
+    least = limits.minexp + limits.nmant + 2
+    return np.exp2(np.clip(z, least, 0)) * (z > least)
+
+
 _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
     Activation.SIGN: np.sign,
     Activation.STEP: lambda z: (np.sign(z) + 1) / 2,
     Activation.RAMP: lambda z: np.maximum(z, 0),
     Activation.SQUARED_RAMP: lambda z: np.maximum(z, 0) ** 2,
     Activation.ERF: scipy.special.erf,
+    Activation.DECAY: _decay,
 }
 
 
@@ -80,7 +89,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class Backend(NumpyHinge, NumpyLogistic, NumpySearch):
+class Backend(NumpyContraction, NumpyHinge, NumpyLogistic, NumpySearch):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     def __init__(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Activation(IntEnum):
     RAMP = 5
     SQUARED_RAMP = 6
     ERF = 7
+    # 2 ** min(y, 0), for the exact Gaussian kernel. It is 0 well before it would be subnormal.
+    DECAY = 8
 
     def n_rows(self, width: int) -> int:
         """The matrix rows behind ``width`` output columns."""
@@ -96,6 +98,17 @@ class Pass(NamedTuple):
     run: Callable[[Array, Epilogue], bool]
     # The most rows of X to give it at once, if it has temporaries that grow with them.
     batch: int | None = None
+    # The same matrix as the native contractions take it; see contraction.py.
+    operand: "Operand | None" = None
+
+
+class Operand(NamedTuple):
+    """A matrix, and the tiles in which its readout is made when it is not to be stored."""
+
+    # Its kind, then the arguments that its own kernel takes.
+    matrix: tuple[Any, ...]
+    # The matrix rows of a tile: whole blocks or panels.
+    run: int
 
 
 class Stack(NamedTuple):

@@ -1,5 +1,6 @@
 """The random map z whose products z(x).z(y) estimate a kernel."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._utils.state import read, read_int, require
@@ -31,10 +32,15 @@ class FeatureMap(NamedTuple):
             for projectors in term.projectors:
                 projectors.prepare(X, n_jobs)
 
-    def write(self, X: Data, out: Array, n_jobs: int | None) -> Array:
-        """``out``, filled with the features of dense or CSR rows. May raise NotFiniteError."""
+    def columns(self) -> Iterator[tuple[Term, slice]]:
+        """Each term, and the columns that it writes."""
         first = 0
         for term in self.terms:
-            term.write(X, out[:, first : first + term.width], n_jobs)
+            yield term, slice(first, first + term.width)
             first += term.width
+
+    def write(self, X: Data, out: Array, n_jobs: int | None) -> Array:
+        """``out``, filled with the features of dense or CSR rows. May raise NotFiniteError."""
+        for term, columns in self.columns():
+            term.write(X, out[:, columns], n_jobs)
         return out

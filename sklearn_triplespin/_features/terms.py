@@ -15,7 +15,9 @@ from .._utils.finite import require_no_overflow
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, DType, State
 
-_ACTIVATIONS = {f.name.lower(): f for f in Activation if f is not Activation.VERTEX}
+_ACTIVATIONS = {
+    f.name.lower(): f for f in Activation if f not in (Activation.VERTEX, Activation.DECAY)
+}
 # The most projections that are held at once, where they cannot be fused with f.
 _BATCH_ENTRIES = 2**20
 
@@ -108,6 +110,12 @@ class Term:
         if len(self.projections) == 1 and isinstance(self.f, Activation):
             return [self.projections[0].projectors(self._readout(self.f))]
         return [projection.projectors(Readout()) for projection in self.projections]
+
+    @property
+    def is_one_readout(self) -> bool:
+        """Whether its one projector writes the columns with no help."""
+        extras = self.mean.size or self.envelope.size or self.row_amplitudes.size
+        return len(self.projections) == 1 and isinstance(self.f, Activation) and not extras
 
     def write(self, X: Data, out: Array, n_jobs: int | None) -> None:
         if not self.projections:

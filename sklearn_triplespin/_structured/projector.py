@@ -3,12 +3,14 @@
 The routes agree to rounding, and the choice never depends on the number of threads.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._backend import Backend, Readout, current_backend
+from .._backend.readout import Epilogue, Pass
 from .._utils.arrays import NotFiniteError, float_type
 from .._utils.typing import Array, Data, DType
 from .blocks import Blocks
@@ -94,6 +96,31 @@ class Projector:
         route = min(self.routes, key=lambda route: route.cost(out))
         route.adjoint(Y, np.asarray(self.readout.scales), out, n_jobs)
         return out
+
+    def suits_contraction(self, X: Data) -> bool:
+        """Whether the next two methods pay. They make sparse rows dense."""
+        if isinstance(X, np.ndarray):
+            return True
+        stored = X.shape[0] * self.matrix.n_rows * self.dtype.itemsize
+        sparse = self._tiles.sparse_cost(X) + 2 * stored * self._tiles.costs.copy_byte
+        return bool(X.shape[0] * self.row_cost <= sparse)
+
+    def add_times(self, X: Data, W: Array, out: Array, n_jobs: int | None) -> None:
+        """Add W Z' to ``out``, where Z is what ``forward`` would write."""
+        for dense_pass, epilogue, seconds in self._passes(X, W):
+            self._tiles.backend.add_times(dense_pass, X, epilogue, out, seconds, n_jobs)
+
+    def add_adjoint(self, X: Data, R: Array, out: Array, n_jobs: int | None) -> None:
+        """Add R Z to ``out``."""
+        for dense_pass, epilogue, seconds in self._passes(X, out):
+            self._tiles.backend.add_adjoint(dense_pass, X, epilogue, R, seconds, n_jobs)
+
+    def _passes(self, X: Data, vectors: Array) -> Iterator[tuple[Pass, Epilogue, float]]:
+        """With the seconds for a row of X, its product with the vectors included."""
+        route = min(self.routes, key=lambda route: route.dense_cost(X.shape[0]))
+        byte = route.costs.activation_byte + 2 * len(vectors) * route.costs.product_byte
+        for dense_pass, epilogue, seconds in route.passes(self.readout.epilogue(vectors)):
+            yield dense_pass, epilogue, seconds + epilogue.size * self.dtype.itemsize * byte
 
     def toarray(self) -> Array:
         """The dense matrix, with the readout's scales."""

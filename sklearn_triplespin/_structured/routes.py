@@ -6,7 +6,7 @@ what earlier calls left ready, so that they do not change the last digits of lat
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,9 @@ class Columns(NamedTuple):
 
 
 class _Route:
+    # Seconds for one dense row.
+    row_cost: float
+
     def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
         self.blocks, self.matrix, self.dtype = blocks, blocks.matrix, blocks.dtype
         self.backend, self.costs = blocks.backend, blocks.backend.costs
@@ -65,11 +68,28 @@ class _Route:
         # The pass over dense rows, if one covers the whole matrix and may be kept.
         self._whole_pass: Pass | None = None
 
+    def _make_passes(self) -> Iterator[tuple[int, int, Pass, float]]:
+        """The first matrix row of each pass, the row after its last, it, and its seconds a row."""
+        raise NotImplementedError
+
+    def passes(self, epilogue: Epilogue) -> Iterable[tuple[Pass, Epilogue, float]]:
+        """Passes over dense rows that cover the matrix, their epilogues and seconds a row."""
+        if whole_pass := self._whole_pass:
+            return [(whole_pass, epilogue, self.row_cost)]
+        return (
+            (dense_pass, epilogue.of_matrix_rows(first, stop), seconds)
+            for first, stop, dense_pass, seconds in self._make_passes()
+        )
+
+    def forward(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
+        for dense_pass, own, seconds in self.passes(epilogue):
+            self._run_dense(dense_pass, X, own, seconds, n_jobs)
+
     def _run_dense(
         self, dense_pass: Pass, X: Data, epilogue: Epilogue, seconds: float, n_jobs: int | None
     ) -> None:
         """Run a pass that takes ``seconds`` a row on X in any form."""
-        run, batch = dense_pass
+        run, batch = dense_pass.run, dense_pass.batch
         if not is_ready(X, self.dtype):
             batch = min(batch or self._copy_batch, self._copy_batch)
         elif len(X) == 1:  # planning the batches would take longer than the row
@@ -109,6 +129,9 @@ class Transforms(_Route):
         super().__init__(blocks, feature_scales)
         self.row_cost = blocks.count * blocks.block_cost
 
+    def dense_cost(self, n_rows: int) -> float:
+        return n_rows * self.row_cost
+
     def cost(self, X: Data) -> float:
         densifying = 0.0 if isinstance(X, np.ndarray) else self.read_cost
         return float(X.shape[0] * (self.row_cost + densifying))
@@ -120,17 +143,13 @@ class Transforms(_Route):
             count = min(count, _TILE_BYTES // (_PREPARED_BYTES * matrix.block_size))
         return spans(0, matrix.n_rows, max(count, 1) * matrix.block_rows)
 
-    def forward(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
-        if whole_pass := self._whole_pass:
-            self._run_dense(whole_pass, X, epilogue, self.row_cost, n_jobs)
-            return
+    def _make_passes(self) -> Iterator[tuple[int, int, Pass, float]]:
         for first, stop in self._parts():
             part = self.blocks.part(first, stop)
             dense_pass = part.forward_pass(self.feature_scales)
             if part is self.blocks:
                 self._whole_pass = dense_pass
-            own = epilogue.of_matrix_rows(first, stop)
-            self._run_dense(dense_pass, X, own, part.count * part.block_cost, n_jobs)
+            yield first, stop, dense_pass, part.count * part.block_cost
 
     def adjoint(self, Y: Data, scales: Array, out: Array, n_jobs: int | None) -> None:
         """Fill ``out``, which holds zeros, with Y diag(scales) times the matrix."""
@@ -170,13 +189,16 @@ class Tiles(_Route):
         """The bytes of a tile's column that a product pays for."""
         return max(n_rows * self.dtype.itemsize, _NARROWEST_BYTES)
 
+    def dense_cost(self, n_rows: int) -> float:
+        return self._build_cost + n_rows * self.row_cost
+
     def sparse_cost(self, X: Data) -> float:
         """Seconds for the product of a CSR matrix with finished tiles."""
         return int(X.indptr[-1]) * self._bytes(self.matrix.n_rows) * self.costs.csr_product_byte
 
     def cost(self, X: Data) -> float:
         if isinstance(X, np.ndarray):
-            return self._build_cost + len(X) * self.row_cost
+            return self.dense_cost(len(X))
         n_columns = min(int(X.indptr[-1]), self.matrix.n_features)
         return self.setup_cost + n_columns * self.column_cost + self.sparse_cost(X)
 
@@ -202,19 +224,19 @@ class Tiles(_Route):
                     tile = tile * self.feature_scales.astype(self.dtype)[:, None]
             yield first, stop, tile
 
+    def _make_passes(self) -> Iterator[tuple[int, int, Pass, float]]:
+        for first, stop, tile in self.scaled():
+            dense_pass = self.backend.product_pass(tile)
+            if stop - first == self.matrix.n_rows and tile.nbytes <= cache_limit():
+                self._whole_pass = dense_pass
+            seconds = len(tile) * self._bytes(stop - first) * self.costs.product_byte
+            yield first, stop, dense_pass, seconds
+
     def forward(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
-        if not isinstance(X, np.ndarray):
-            self._forward_sparse(X, epilogue, n_jobs)
-        elif whole_pass := self._whole_pass:
-            self._run_dense(whole_pass, X, epilogue, self.row_cost, n_jobs)
+        if isinstance(X, np.ndarray):
+            super().forward(X, epilogue, n_jobs)
         else:
-            for first, stop, tile in self.scaled():
-                dense_pass = self.backend.product_pass(tile)
-                if stop - first == epilogue.size and tile.nbytes <= cache_limit():
-                    self._whole_pass = dense_pass
-                seconds = len(tile) * self._bytes(stop - first) * self.costs.product_byte
-                own = epilogue.of_matrix_rows(first, stop)
-                self._run_dense(dense_pass, X, own, seconds, n_jobs)
+            self._forward_sparse(X, epilogue, n_jobs)
 
     def _forward_sparse(self, X: Data, epilogue: Epilogue, n_jobs: int | None) -> None:
         features: Features = slice(None)

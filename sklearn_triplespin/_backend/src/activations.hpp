@@ -2,13 +2,15 @@
 
 // sin(pi r) / r and cos(pi r) on [-1/2, 1/2], and erf(r) / r up to where it rounds to 1,
 // in powers of r^2: least-squares fits at Chebyshev nodes,
-// within one rounding error of the type.
+// within one rounding error of the type. `power` is 2^r on [-1/2, 1/2], in powers of r.
 template <class T> struct Series;
 template <> struct Series<float> {
   static constexpr float sine[] = {
       3.14159258f, -5.16770687f, 2.55003119f, -0.598044194f, 0.0772183862f};
   static constexpr float cosine[] = {
       1.0f, -4.93479532f, 4.05844726f, -1.33206807f, 0.220030052f};
+  static constexpr float power[] = {
+      1.0f, 0.693146978f, 0.240222421f, 0.0555073375f, 0.00967151394f, 0.00132647288f};
   static constexpr float erf_limit = 4;
   static constexpr float erf_numerator[] = {
       1.12837899e+00f, 1.95838463e-01f, 5.34102759e-02f, 3.98508887e-03f, 2.87462131e-04f,
@@ -26,6 +28,10 @@ template <> struct Series<double> {
       1.0, -4.934802200544677, 4.058712126416539, -1.3352627688445147, 0.23533063014378772,
       -0.025806888844954273, 0.0019295567379985486, -0.0001045676184014752,
       4.1505675232729925e-06};
+  static constexpr double power[] = {
+      1.0, 0.6931471805599453, 0.24022650695910097, 0.0555041086648216, 0.009618129107606888,
+      0.0013333558146416936, 0.0001540353044173605, 1.525273382983615e-05, 1.321544258792168e-06,
+      1.0178062445829852e-07, 7.07258594927111e-09, 4.4549606010172113e-10};
   static constexpr double erf_limit = 6;
   static constexpr double erf_numerator[] = {
       1.1283791670955121, 0.22172099277376284, 0.06639900838162102, 0.006974759100976134,
@@ -105,6 +111,35 @@ bool write_erf(const T* y, const T* scales, Index count, T amplitude, T* out) {
   return write_mapped<kInterleaved>(y, scales, count, out, erf);
 }
 
+// Below this exponent a result is 0, so that neither it nor its products are subnormal.
+template <class T>
+constexpr T kLeastExponent = std::numeric_limits<T>::min_exponent + std::numeric_limits<T>::digits;
+
+// 2^min(z, 0). Adding a constant rounds z, and leaves its biased exponent in the lowest bits.
+template <class T>
+bool write_decay(const T* y, const T* scales, Index count, T amplitude, T* out) {
+  using Limits = std::numeric_limits<T>;
+  const Polynomial power_of(Series<T>::power, amplitude);
+  const Vec<T> zero = {}, rounder = splat(T(1.5) * kIntegral<T> + (Limits::max_exponent - 1));
+  Bits<T> invalid = {};
+  for_each_run<kInterleaved, T>(count, [&](auto vectors, Index at) FORCE_INLINE_LAMBDA {
+    constexpr int n = decltype(vectors)::value;
+    Vec<T> r[n], whole[n], fraction[n];
+    UNROLLED_FOR(i, n) {
+      const Index j = at + i * kLanes<T>;
+      const Vec<T> scaled = computed_here<T>(load(y + j) * load(scales + j));
+      const Vec<T> z = scaled < zero ? scaled : zero, rounded = z + rounder;
+      invalid |= as_bits<T>(scaled * zero);
+      r[i] = z - (rounded - rounder);
+      whole[i] = z > kLeastExponent<T> ? as_lanes<T>(as_bits<T>(rounded) << (Limits::digits - 1))
+                                       : zero;
+    }
+    power_of(r, fraction);
+    UNROLLED_FOR(i, n) store(out + at + i * kLanes<T>, fraction[i] * whole[i]);
+  });
+  return !any_bit<T>(invalid, kExponentBits<T>);
+}
+
 constexpr double kMaxHalfTurns = 0x1p34;
 
 // For angles beyond the vector code. The hugest are all even in half turns, which would
@@ -181,6 +216,8 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
       return write([=](Vec<T> z) { return z > 0 ? high * z * z : zero; });
     case kErf:
       return write_erf(y, scales, count, amplitude, out);
+    case kDecay:
+      return write_decay(y, scales, count, amplitude, out);
     default:
       return write([=](Vec<T> z) { return z; });
   }

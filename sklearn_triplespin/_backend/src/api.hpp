@@ -1,6 +1,7 @@
 // The seam between the bindings, which check every size, and the kernels, which trust them.
 #pragma once
 
+#include "hinge_api.hpp"
 #include "logistic_api.hpp"
 #include "search_api.hpp"
 #include "transform_api.hpp"
@@ -12,6 +13,7 @@ struct Kernels {
   TransformKernels<T> transform;
   LogisticKernels<T> logistic;
   SearchKernels<T> search;
+  HingeKernels<T> hinge;
 };
 
 struct InstructionSet {

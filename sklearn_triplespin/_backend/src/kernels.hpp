@@ -10,6 +10,7 @@
 #include "convolution.hpp"
 #include "product.hpp"
 #include "transpose.hpp"
+#include "tile_products.hpp"
 
 #include "skinny_products.hpp"
 #include "logistic.hpp"
@@ -19,15 +20,18 @@
 #include "sieve.hpp"
 #include "search.hpp"
 
+#include "hinge.hpp"
+
 // In the order of the fields in *_api.hpp.
 template <class T>
 constexpr Kernels<T> kTable = {
     {spin<T>, spin_toeplitz<T>, tabulate<T>, product<T>, product_columns<T>,
      product_csr<T, std::int32_t>, product_csr<T, std::int64_t>, activate_rows<T>, hadamard_rows<T>,
-     flip_rows<T>, transpose<T>},
+     flip_rows<T>, transpose<T>, tile_times<T>, tile_adjoint<T>},
     {kLogisticPasses<T, T>, kLogisticPasses<double, T>, half_gram_csr<T>},
     {centre_rows<T>, pair_distances<T>, find_slots, shortlist_by_probing, shortlist_by_sieve,
      shortlist_of_all},
+    {descend_coordinates<T>},
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

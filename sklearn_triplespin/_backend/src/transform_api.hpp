@@ -27,6 +27,7 @@ enum Activation {
   kRamp,
   kSquaredRamp,
   kErf,
+  kDecay,
   kActivations
 };
 
@@ -61,14 +62,26 @@ struct Blocks {
   const T* input_weights;  // if present, multiplies D1 in place of 1 / n
   Index size, block_rows;
   bool prune = false;  // whether a block may compute only its first rows, which rounds differently
+
+  // Without the matrix rows before `first`, which starts a block.
+  Blocks from(Index first) const {
+    Blocks rest = *this;
+    for (Signs& own : rest.signs) own.data = own[first / block_rows];
+    rest.weights.data = weights[first / block_rows];
+    return rest;
+  }
 };
 
 // Matrix rows, transposed and cut into panels: data[panel][feature][width].
 template <class T>
 struct Panels {
   const T* data;
-  Index features, width;
+  Index count, features, width;
   const T* operator[](Index panel) const { return data + panel * features * width; }
+  // Without the matrix rows before `first`, which starts a panel.
+  Panels from(Index first) const {
+    return {(*this)[first / width], count - first / width, features, width};
+  }
 };
 
 template <class T>
@@ -85,6 +98,8 @@ struct TransformKernels {
   void (*hadamard)(Rows<T>, Signs);
   void (*flip)(Rows<T>, Signs);
   void (*transpose)(Rows<const T>, Rows<T> out);
+  void (*tile_times)(Rows<const T> z, Rows<const T> w, Rows<T> out);
+  void (*tile_adjoint)(Rows<const T> z, Rows<const T> r, Rows<T> out);
 };
 
 }  // namespace triplespin

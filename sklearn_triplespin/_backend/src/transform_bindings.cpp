@@ -1,5 +1,6 @@
 // The checks of the kernels in transform_api.hpp.
 #include "bindings.hpp"
+#include "contraction.hpp"
 #include "dense_input.hpp"
 
 namespace triplespin {
@@ -91,34 +92,78 @@ Signs take_signs(Arguments& args, Index n) {
 }
 
 template <class T>
-PyObject* spin(const Kernels<T>& kernels, Arguments& args) {
-  const DenseInput<T> x(args.take_strided<const T>("X", 2));
-  Blocks<T> matrix = take_blocks<T>(args, 3, x.columns);
+Operand<T> take_hadamard(const TransformKernels<T>& kernels, Arguments& args, Index features) {
+  Blocks<T> matrix = take_blocks<T>(args, 3, features);
   matrix.prune = args.take_flag();
   matrix.weights = take_weights<T>(args, matrix.signs[0].rows, matrix.size);
-  const auto epilogue = take_epilogue<T>(args, x.rows);
-  require(divide_up(epilogue.count, matrix.block_rows) <= matrix.signs[0].rows, "too few blocks");
-  const Scratch<T> scratch(matrix.size + std::max(matrix.size, kGroupNumbers));
-  const auto project = [&](Rows<const T> rows, const Epilogue<T>& own) {
-    return kernels.transform.spin(rows, matrix, own, scratch.data());
+  return {matrix.block_rows, matrix.signs[0].rows,
+          matrix.size + std::max(matrix.size, kGroupNumbers),
+          [=, &kernels](Rows<const T> x, Index first, const Epilogue<T>& epilogue, T* scratch) {
+            return kernels.spin(x, matrix.from(first), epilogue, scratch);
+          }};
+}
+
+template <class T>
+Operand<T> take_toeplitz(const TransformKernels<T>& kernels, Arguments& args, Index features) {
+  Blocks<T> matrix = take_blocks<T>(args, 2, features);
+  matrix.weights = args.take_matrix<const T>("table", matrix.signs[0].rows, 4 * matrix.size);
+  const T* const roots = take_roots<T>(args, matrix.size);
+  const bool mirrored = args.take_flag();
+  return {matrix.block_rows, matrix.signs[0].rows, 3 * matrix.size,
+          [=, &kernels](Rows<const T> x, Index first, const Epilogue<T>& epilogue, T* scratch) {
+            return kernels.spin_toeplitz(x, matrix.from(first), roots, mirrored, epilogue, scratch);
+          }};
+}
+
+template <class T>
+Panels<T> take_panels(Arguments& args, Index features) {
+  const Buffer& packed = args.take_array<const T>("panels", 3);
+  const Index width = packed.shape[2];
+  require(PyBuffer_IsContiguous(&packed, 'C') && packed.len > 0,
+          "panels must be C-ordered and not empty");
+  require(is_power_of_two(width) && width >= kLineNumbers<T> && width <= kPatchColumns,
+          "a panel's width must be a power of two, from 64 bytes to 512 numbers");
+  require(features == packed.shape[1], "X does not fit the panels");
+  return {static_cast<const T*>(packed.buf), packed.shape[0], features, width};
+}
+
+template <class T>
+Operand<T> dense_operand(const TransformKernels<T>& kernels, Panels<T> panels) {
+  return {panels.width, panels.count, kPatchRows * kPatchStride,
+          [=, &kernels](Rows<const T> x, Index first, const Epilogue<T>& epilogue, T* scratch) {
+            return kernels.product(x, panels.from(first), epilogue, scratch);
+          }};
+}
+
+template <class T>
+Epilogue<T> take_epilogue_of(const Operand<T>& matrix, Arguments& args, Index input_rows) {
+  const auto epilogue = take_epilogue<T>(args, input_rows);
+  require(divide_up(epilogue.count, matrix.part_rows) <= matrix.parts, "too few blocks or panels");
+  return epilogue;
+}
+
+template <class T>
+PyObject* project(const Kernels<T>& kernels, Arguments& args, const DenseInput<T>& x,
+                  const Operand<T>& matrix, const Epilogue<T>& epilogue) {
+  const Scratch<T> scratch(matrix.scratch_size);
+  const auto batch = [&](Rows<const T> rows, const Epilogue<T>& own) {
+    return matrix.project(rows, 0, own, scratch.data());
   };
-  return run(args, [&] { return x.each_batch(kernels.transform, epilogue, project); });
+  return run(args, [&] { return x.each_batch(kernels.transform, epilogue, batch); });
+}
+
+template <class T>
+PyObject* spin(const Kernels<T>& kernels, Arguments& args) {
+  const DenseInput<T> x(args.take_strided<const T>("X", 2));
+  const auto matrix = take_hadamard(kernels.transform, args, x.columns);
+  return project(kernels, args, x, matrix, take_epilogue_of(matrix, args, x.rows));
 }
 
 template <class T>
 PyObject* spin_toeplitz(const Kernels<T>& kernels, Arguments& args) {
   const DenseInput<T> x(args.take_strided<const T>("X", 2));
-  Blocks<T> matrix = take_blocks<T>(args, 2, x.columns);
-  matrix.weights = args.take_matrix<const T>("table", matrix.signs[0].rows, 4 * matrix.size);
-  const T* const roots = take_roots<T>(args, matrix.size);
-  const bool mirrored = args.take_flag();
-  const auto epilogue = take_epilogue<T>(args, x.rows);
-  require(divide_up(epilogue.count, matrix.block_rows) <= matrix.signs[0].rows, "too few blocks");
-  const Scratch<T> scratch(3 * matrix.size);
-  const auto project = [&](Rows<const T> rows, const Epilogue<T>& own) {
-    return kernels.transform.spin_toeplitz(rows, matrix, roots, mirrored, own, scratch.data());
-  };
-  return run(args, [&] { return x.each_batch(kernels.transform, epilogue, project); });
+  const auto matrix = take_toeplitz(kernels.transform, args, x.columns);
+  return project(kernels, args, x, matrix, take_epilogue_of(matrix, args, x.rows));
 }
 
 template <class T>
@@ -133,23 +178,59 @@ PyObject* tabulate(const Kernels<T>& kernels, Arguments& args) {
 template <class T>
 PyObject* product(const Kernels<T>& kernels, Arguments& args) {
   const DenseInput<T> x(args.take_strided<const T>("X", 2));
-  const Buffer& packed = args.take_array<const T>("panels", 3);
-  const auto epilogue = take_epilogue<T>(args, x.rows);
-  const Panels<T> panels{static_cast<const T*>(packed.buf), packed.shape[1], packed.shape[2]};
-  require(PyBuffer_IsContiguous(&packed, 'C') && packed.len > 0,
-          "panels must be C-ordered and not empty");
-  require(is_power_of_two(panels.width) && panels.width >= kLineNumbers<T> &&
-              panels.width <= kPatchColumns,
-          "a panel's width must be a power of two, from 64 bytes to 512 numbers");
-  require(packed.shape[0] * panels.width >= epilogue.count, "too few panels");
-  require(x.columns == panels.features, "X does not fit the panels");
-  const Scratch<T> scratch(kPatchRows * kPatchStride);
-  if (x.is_fortran && x.rows >= kPatchRows && epilogue.count <= kFewRows)
-    return run(args, kernels.transform.product_columns, x.stored, panels, epilogue, scratch.data());
-  const auto project = [&](Rows<const T> rows, const Epilogue<T>& own) {
-    return kernels.transform.product(rows, panels, own, scratch.data());
-  };
-  return run(args, [&] { return x.each_batch(kernels.transform, epilogue, project); });
+  const auto panels = take_panels<T>(args, x.columns);
+  const auto matrix = dense_operand(kernels.transform, panels);
+  const auto epilogue = take_epilogue_of(matrix, args, x.rows);
+  if (!x.is_fortran || x.rows < kPatchRows || epilogue.count > kFewRows)
+    return project(kernels, args, x, matrix, epilogue);
+  const Scratch<T> scratch(matrix.scratch_size);
+  return run(args, kernels.transform.product_columns, x.stored, panels, epilogue, scratch.data());
+}
+
+// Numbered as in contraction.py.
+enum Kind { kHadamard, kToeplitz, kDense, kKinds };
+
+template <class T>
+Operand<T> take_operand(const TransformKernels<T>& kernels, Arguments fields, Index features) {
+  const Index kind = fields.take_integer();
+  require(kind >= 0 && kind < kKinds, "unknown kind of matrix");
+  const auto matrix = kind == kHadamard   ? take_hadamard(kernels, fields, features)
+                      : kind == kToeplitz ? take_toeplitz(kernels, fields, features)
+                                          : dense_operand(kernels, take_panels<T>(fields, features));
+  fields.require_end();
+  return matrix;
+}
+
+// Takes X, matrix, run, tile_rows and the epilogue, for so many vectors.
+template <class T>
+Contraction<T> take_contraction(const Kernels<T>& kernels, Arguments& args, Index vectors) {
+  const auto x = args.take_matrix<const T>("X");
+  const auto matrix = take_operand(kernels.transform, args.take_tuple(), x.columns);
+  const Index run = args.take_integer(), tile_rows = args.take_integer();
+  const auto epilogue = take_epilogue_of(matrix, args, vectors);
+  require(run >= 1 && run % matrix.part_rows == 0, "a run must be whole blocks or panels");
+  require(tile_rows >= 1 && tile_rows <= kPatchRows, "a tile needs from 1 to 96 rows");
+  require(epilogue.activation != kVertex && !epilogue.offsets && !epilogue.gains,
+          "this epilogue cannot be contracted");
+  return {kernels.transform, x, matrix, epilogue, std::min(run, epilogue.count), tile_rows};
+}
+
+template <class T>
+PyObject* contract_times(const Kernels<T>& kernels, Arguments& args) {
+  const auto out = args.take_matrix<T>("out");
+  const auto z = take_contraction(kernels, args, out.rows);
+  require(out.columns == z.x.rows, "out needs one column for each row of X");
+  return run(args, [&] { return z.times(out); });
+}
+
+template <class T>
+PyObject* contract_adjoint(const Kernels<T>& kernels, Arguments& args) {
+  const auto r = args.take_matrix<const T>("R");
+  const Index start = args.take_integer(), stop = args.take_integer();
+  const auto z = take_contraction(kernels, args, r.rows);
+  require(r.columns == z.x.rows, "R needs one column for each row of X");
+  require(start >= 0 && stop <= z.runs(), "the runs lie outside the matrix");
+  return run(args, [&] { return z.adjoint(r, start, stop); });
 }
 
 template <class T>
@@ -200,6 +281,7 @@ PyMethodDef transform_bindings[] = {BINDING(spin),        BINDING(spin_toeplitz)
                                     BINDING(tabulate),    BINDING(product),
                                     BINDING(product_csr), BINDING(activate),
                                     BINDING(hadamard),    BINDING(flip),
-                                    BINDING(transpose),   {}};
+                                    BINDING(transpose),   BINDING(contract_times),
+                                    BINDING(contract_adjoint), {}};
 
 }  // namespace triplespin
