@@ -1,0 +1,216 @@
+"""The exact Gaussian kernel, as the power of a dot product.
+
+With u the centred and scaled rows, an entry is ``weight * 2 ** (u.v - |u|^2 / 2 - |v|^2 / 2)``.
+That sum cancels only between close rows that are both far from the centre. So the fixed rows
+that are far go to a more careful method, and the other rows may lie anywhere.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+
+from .._backend import Activation, Readout, current_backend
+from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type, spans
+from .._utils.typing import Array, Data, DType
+from .generic import ExactKernel, Expansion, require_finite, symmetric
+from .pairwise import Kernel
+
+# Up to these values of |u|^2 / 2, entries are right to about 1e-5 and 1e-11.
+_FAR = {FLOAT32: 40.0, FLOAT64: 2e4}
+# Coordinates are clipped to this, so that squares stay finite. Such a row is close to no near one.
+_LARGEST = 1e14
+# The centre is the median of so many rows.
+_CENTRE_ROWS = 31
+# Up to this share of far rows, the careful method costs less than the rest.
+_FEW_FAR = 1 / 32
+# The most entries of rows that are prepared at once.
+_BATCH_ENTRIES = 2**22
+# A power of 2 below this is 0 in float64.
+_LEAST_EXPONENT = -1075
+
+
+class Gaussian(NamedTuple):
+    """``weight * 2 ** (-|scales * (x - y)|^2 / 2)``."""
+
+    scales: Array
+    weight: float
+
+    def augment(self, X: Data, centre: Array, dtype: DType) -> Array:
+        """Rows (u, -|u|^2 / 2, 1). May raise NotFiniteError."""
+        out = np.empty((X.shape[0], X.shape[1] + 2), dtype)
+        exact = np.result_type(float_type(X), centre, dtype)
+        U = out[:, :-2]
+        with np.errstate(all="ignore"):
+            for start, stop in _batches(X):
+                shifted = dense_rows(X, start, stop, exact) - centre
+                np.multiply(shifted, self.scales.astype(exact), out=U[start:stop])
+            squares = np.einsum("ij,ij->i", U, U)
+        if not (squares < _LARGEST**2).all():
+            require_finite(X)
+            U[...] = np.clip(np.nan_to_num(U), -_LARGEST, _LARGEST)
+            squares = np.einsum("ij,ij->i", U, U)
+        out[:, -2], out[:, -1] = squares / -2, 1
+        return out
+
+    def readout(self, n_rows: int, dtype: DType) -> Readout:
+        return Readout(np.ones(n_rows, dtype), Activation.DECAY, self.weight)
+
+
+def _batches(X: Data) -> Iterator[tuple[int, int]]:
+    return spans(0, X.shape[0], max(_BATCH_ENTRIES // X.shape[1], 1))
+
+
+def _centre(X: Data) -> Array:
+    some = X[:: -(-X.shape[0] // _CENTRE_ROWS)]
+    return np.sort(dense_rows(some, 0, some.shape[0], float_type(X)), axis=0)[some.shape[0] // 2]
+
+
+def _is_far(augmented: Array) -> Array:
+    return augmented[:, -2] < -_FAR[augmented.dtype]
+
+
+def _partners(augmented: Array) -> Array:
+    """Columns (v, 1, -|v|^2 / 2), whose products with augmented rows are the exponents."""
+    rows = augmented.copy()
+    rows[:, -2:] = augmented[:, :-3:-1]
+    return rows.T
+
+
+class DenseGaussian(ExactKernel):
+    """For dense rows, and for sparse ones that are narrow enough to be made dense."""
+
+    def __init__(self, kernel: Kernel, gaussian: Gaussian, sample: Data, far_cost: float) -> None:
+        costs, self.gaussian = current_backend().costs, gaussian
+        self.near_cost = costs.gaussian_entry + sample.shape[1] * costs.gaussian_feature
+        super().__init__(kernel, self.near_cost + self._far_share(sample, FLOAT64) * far_cost)
+
+    def _far_share(self, X: Data, dtype: DType) -> float:
+        centre = _centre(X)
+        batches = (self.gaussian.augment(X[slice(*span)], centre, dtype) for span in _batches(X))
+        return float(sum(_is_far(batch).sum() for batch in batches) / X.shape[0])
+
+    def tile(self, Q: Data, X: Data) -> Array:
+        Q, X = (dense_rows(Z, 0, Z.shape[0], FLOAT64) for Z in (Q, X))
+        squares = cdist(Q, X, "sqeuclidean", w=self.gaussian.scales**2)
+        return self.gaussian.weight * np.exp2(np.nan_to_num(squares, nan=np.inf) / -2)
+
+    def suits_float32(self, X: Data) -> bool:
+        return self._far_share(X, FLOAT32) <= _FEW_FAR
+
+    def gram(self, X: Data, dtype: DType, n_jobs: int | None) -> Array:
+        backend, rows = current_backend(), self.gaussian.augment(X, _centre(X), dtype)
+        far = np.flatnonzero(_is_far(rows))
+        if len(far) > _FEW_FAR * len(rows):
+            careful = self.gram if dtype == FLOAT32 else super().gram
+            return careful(X, FLOAT64, n_jobs).astype(dtype, copy=False)
+
+        def fill(start: int, stop: int, out: Array) -> None:
+            epilogue = self.gaussian.readout(stop - start, dtype).epilogue(out)
+            backend.product_pass(_partners(rows[start:stop])).run(rows[:stop], epilogue)
+
+        K = symmetric(fill, len(rows), dtype, self.near_cost, n_jobs)
+        if far.size:
+            K[far] = self.tile(X[far], X)
+            K[:, far] = K[far].T
+        np.fill_diagonal(K, self.gaussian.weight)
+        return K
+
+    def expansion(self, X: Data, dtype: DType) -> Expansion:
+        centre = _centre(X)
+        rows = self.gaussian.augment(X, centre, dtype)
+        is_far = _is_far(rows)
+        if not is_far.any():
+            return _Fused(self, centre, rows)
+        near, far = np.flatnonzero(~is_far), np.flatnonzero(is_far)
+        careful = self.expansion if dtype == FLOAT32 else super().expansion
+        parts = [(far, careful(X[far], FLOAT64))]
+        if near.size:
+            parts.append((near, _Fused(self, centre, rows[near])))
+        return _Union(parts, len(rows), dtype)
+
+
+class _Fused:
+    """Tiles of the kernel are made and multiplied in the cache. The fixed rows are packed once."""
+
+    def __init__(self, kernel: DenseGaussian, centre: Array, rows: Array) -> None:
+        self.gaussian, self.centre, self.backend = kernel.gaussian, centre, current_backend()
+        self.n_rows, self.dtype, self.seconds = len(rows), rows.dtype, len(rows) * kernel.near_cost
+        self.product = self.backend.product_pass(_partners(rows))
+        self.readout = self.gaussian.readout(len(rows), rows.dtype)
+
+    def _augmented(self, Q: Data) -> Iterator[tuple[slice, Array]]:
+        for rows in (slice(*span) for span in _batches(Q)):
+            yield rows, self.gaussian.augment(Q[rows], self.centre, self.dtype)
+
+    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
+        out = np.zeros((len(A), Q.shape[0]), self.dtype)
+        epilogue = self.readout.epilogue(np.require(A, self.dtype, "CAW"))
+        for rows, U in self._augmented(Q):
+            self.backend.add_times(self.product, U, epilogue, out[:, rows], self.seconds, n_jobs)
+        return out
+
+    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
+        epilogue = self.readout.epilogue(np.zeros((len(R), self.n_rows), self.dtype))
+        R = np.require(R, self.dtype, "CA")
+        for rows, U in self._augmented(Q):
+            self.backend.add_adjoint(self.product, U, epilogue, R[:, rows], self.seconds, n_jobs)
+        return epilogue.out
+
+
+class _Union(NamedTuple):
+    """Each of the ``parts`` is some of the fixed rows' numbers, and their expansion."""
+
+    parts: list[tuple[Array, Expansion]]
+    n_rows: int
+    dtype: DType
+
+    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
+        sums = [part.times(Q, A[:, rows], n_jobs) for rows, part in self.parts]
+        return np.sum(sums, axis=0).astype(self.dtype, copy=False)
+
+    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
+        out = np.empty((len(R), self.n_rows), self.dtype)
+        for rows, part in self.parts:
+            out[:, rows] = part.adjoint(Q, R, n_jobs)
+        return out
+
+
+class SparseGaussian(ExactKernel):
+    """For wide sparse rows, which cannot be centred. Tiles are sparse products in float64."""
+
+    def __init__(self, kernel: Kernel, gaussian: Gaussian, entry_cost: float) -> None:
+        super().__init__(kernel, entry_cost)
+        self.gaussian = gaussian
+
+    def _scaled(self, X: Data) -> Data:
+        U = sp.csr_array(X, dtype=np.float64, copy=True)
+        U.sum_duplicates()
+        U.data *= self.gaussian.scales[U.indices]
+        return U
+
+    def tile(self, Q: Data, X: Data) -> Array:
+        with np.errstate(all="ignore"):
+            U, V = self._scaled(Q), self._scaled(X)
+            left, right = (Z.power(2).sum(axis=1) / 2 for Z in (U, V))
+            exponents = (U @ V.T).toarray()
+            exponents -= left[:, None]
+            exponents -= right
+            # Where far rows may be close, take their differences.
+            far = np.flatnonzero(left > _FAR[FLOAT64])
+            rounding = left[far, None] * U.shape[1] * np.finfo(float).eps
+            for i, apart in zip(far, exponents[far] < _LEAST_EXPONENT - rounding, strict=True):
+                if (close := np.flatnonzero(~apart)).size:
+                    exponents[i, close] = (V[close] - U[[i] * len(close)]).power(2).sum(axis=1) / -2
+            # Infinities that cancel come only from rows that are far apart.
+            exponents[np.isnan(exponents)] = -np.inf
+            K = np.exp2(np.minimum(exponents, 0, out=exponents), out=exponents)
+        K *= self.gaussian.weight
+        return K
+
+    def gram(self, X: Data, dtype: DType, n_jobs: int | None) -> Array:
+        K = super().gram(X, dtype, n_jobs)
+        np.fill_diagonal(K, self.gaussian.weight)
+        return K

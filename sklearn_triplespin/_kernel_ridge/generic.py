@@ -1,0 +1,113 @@
+"""Products with any exact kernel, a tile at a time by its own function."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from .._backend import current_backend
+from .._backend.threads import in_chunks
+from .._utils.arrays import spans
+from .._utils.finite import require_no_overflow
+from .._utils.typing import Array, Data, DType
+from .pairwise import Kernel
+
+# The sides of a tile: along the axis that threads share, and along the one that is summed.
+_SHARED_ROWS, _SUMMED_ROWS = 256, 1024
+# The columns of a Gram matrix that are made at once.
+_STRIP_COLUMNS = 128
+
+
+class Expansion(Protocol):
+    """The kernel K between any rows Q and fixed rows X. Results have the expansion's float type.
+
+    Both methods raise NotFiniteError if Q is not finite.
+    """
+
+    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
+        """A K', for A with a column for each row of X."""
+
+    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
+        """R K, for R with a column for each row of Q."""
+
+
+def require_finite(X: Data) -> None:
+    require_no_overflow(X if isinstance(X, np.ndarray) else X.data[: X.indptr[-1]])
+
+
+def symmetric(
+    fill: Callable[[int, int, Array], object],
+    n: int,
+    dtype: DType,
+    entry_cost: float,
+    n_jobs: int | None,
+) -> Array:
+    """The matrix of which ``fill(start, stop, out)`` writes ``[:stop, start:stop]``."""
+    K, strips, backend = np.empty((n, n), dtype), [*spans(0, n, _STRIP_COLUMNS)], current_backend()
+
+    def work(first: int, last: int) -> None:
+        for i in range(first, last):
+            # Long and short strips alternate, so that equal chunks take equal times.
+            start, stop = strips[i // 2 if i % 2 else -1 - i // 2]
+            own = slice(start, stop)
+            fill(start, stop, K[:stop, own])
+            backend.copy(K[:start, own].T, K[own, :start])
+            K[own, own] = np.maximum(K[own, own], K[own, own].T)
+
+    in_chunks(work, len(strips), _STRIP_COLUMNS * n / 2 * entry_cost, n_jobs)
+    return K
+
+
+class ExactKernel:
+    """``entry_cost`` is the seconds for one entry of a product, on one thread."""
+
+    def __init__(self, kernel: Kernel, entry_cost: float) -> None:
+        self.kernel, self.entry_cost = kernel, entry_cost
+
+    def tile(self, Q: Data, X: Data) -> Array:
+        """The kernel between a few finite rows, in float64."""
+        return self.kernel.gram(Q, X)
+
+    def suits_float32(self, X: Data) -> bool:
+        """Whether products in float32 among these rows are right to about 1e-5."""
+        return True
+
+    def gram(self, X: Data, dtype: DType, n_jobs: int | None) -> Array:
+        """A new symmetric array in C order."""
+
+        def fill(start: int, stop: int, out: Array) -> None:
+            out[...] = self.tile(X[:stop], X[start:stop])
+
+        require_finite(X)
+        return symmetric(fill, X.shape[0], dtype, self.entry_cost, n_jobs)
+
+    def expansion(self, X: Data, dtype: DType) -> Expansion:
+        require_finite(X)
+        return _Tiles(self, X, dtype)
+
+
+class _Tiles:
+    def __init__(self, kernel: ExactKernel, X: Data, dtype: DType) -> None:
+        self.kernel, self.X, self.dtype = kernel, X, dtype
+
+    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
+        require_finite(Q)
+        return self._product(A, self.X, Q, n_jobs)
+
+    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
+        require_finite(Q)
+        return self._product(R, Q, self.X, n_jobs)
+
+    def _product(self, V: Array, X: Data, Y: Data, n_jobs: int | None) -> Array:
+        """V K(X, Y)."""
+        out = np.zeros((len(V), Y.shape[0]))
+
+        def work(start: int, stop: int) -> None:
+            for low, high in spans(start, stop, _SHARED_ROWS):
+                own = Y[low:high]
+                for first, last in spans(0, X.shape[0], _SUMMED_ROWS):
+                    out[:, low:high] += V[:, first:last] @ self.kernel.tile(X[first:last], own)
+
+        seconds = X.shape[0] * self.kernel.entry_cost
+        in_chunks(work, Y.shape[0], seconds, n_jobs, multiple=_SHARED_ROWS)
+        return out.astype(self.dtype, copy=False)

@@ -1,0 +1,112 @@
+"""Products with exact kernels, against differences taken one by one."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
+
+from sklearn_triplespin._backend import Activation, Readout
+from sklearn_triplespin._features import ResolvedKernel
+from sklearn_triplespin._kernel_ridge.kernels import exact_kernel
+from sklearn_triplespin._structured import activate
+from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
+from sklearn_triplespin.kernels import Pointwise
+
+GAMMAS = np.linspace(0, 0.4, 5)
+# Each kernel, and its value as a function of the squared differences.
+KERNELS = {
+    "rbf": (ResolvedKernel("rbf", 0.3), lambda S: np.exp(-0.3 * S.sum(2))),
+    "gammas": (ResolvedKernel("rbf", GAMMAS), lambda S: np.exp(-S @ GAMMAS)),
+    "object": (
+        ResolvedKernel(3 * RBF(2.0) * RBF(1.0) + WhiteKernel(), 1.0),
+        lambda S: 3 * np.exp(-0.625 * S.sum(2)),
+    ),
+    "matern": (ResolvedKernel(Matern(nu=0.5), 1.0), lambda S: np.exp(-np.sqrt(S.sum(2)))),
+    "laplacian": (ResolvedKernel("laplacian", 0.5), lambda S: np.exp(-np.sqrt(S).sum(2) / 2)),
+}
+floats = pytest.mark.parametrize("dtype", [FLOAT32, FLOAT64])
+
+
+def check(name, X, Q, dtype, form=np.asarray):
+    kernel, function = KERNELS[name]
+    used = X.any(axis=0) | Q.any(axis=0)
+    with np.errstate(over="ignore"):
+        K, G = (function((Z[:, None, used] - X[:, used].astype(float)) ** 2) for Z in (Q, X))
+    X, Q, rng = form(X), form(Q), np.random.default_rng(1)
+    exact, tolerance = exact_kernel(kernel, X), 2e-5 if dtype == FLOAT32 else 2e-11
+    gram, expansion = exact.gram(X, dtype, 2), exact.expansion(X, dtype)
+    np.testing.assert_array_equal(gram, gram.T)
+    np.testing.assert_array_equal(gram.diagonal(), G.diagonal())
+    R, A = (rng.standard_normal((3, n), dtype) for n in K.shape)
+    products = (expansion.times(Q, A, 2), A @ K.T), (expansion.adjoint(Q, R, 2), R @ K)
+    for found, expected in (gram, G), *products:
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, expected, 0, tolerance * max(np.abs(expected).max(), 1))
+
+
+@floats
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 300), (20, 7), (530, 29)])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
+def test_values(backend, dtype, name, n, m, form):
+    rows = np.random.default_rng(0).standard_normal((n + m, 5), dtype)
+    check(name, rows[:n], rows[n:], dtype, form)
+
+
+@floats
+@pytest.mark.parametrize("n_far", [2, 45, 100])
+@pytest.mark.parametrize("offset", [30, 1e4, 1e9, 1e200])
+@pytest.mark.parametrize("width", [5, 3000])
+@pytest.mark.pairwise
+def test_far_rows(path, dtype, n_far, offset, width):
+    rows = np.zeros((2, 100, width))
+    rows[..., :5] = np.random.default_rng(0).standard_normal((2, 100, 5))
+    rows[:, :n_far, 0] += offset
+    if width > 5:  # these are scaled before they are subtracted
+        rows[:, :n_far, 0] = offset
+    check("rbf", *rows, dtype, sp.csr_array if width > 5 else np.asarray)
+
+
+@floats
+def test_the_exponential_is_right_to_rounding_and_never_subnormal(backend, dtype):
+    z = -np.r_[np.linspace(0, 100, 9001), np.geomspace(100, 1e38, 9001)].astype(dtype)[None]
+    out, limits = np.empty_like(z), np.finfo(dtype)
+    activate(z, Readout(1.0, Activation.DECAY), out)
+    expected = np.exp2(z.astype(np.longdouble))
+    np.testing.assert_allclose(out, expected, 2 * limits.eps, 8 * limits.tiny / limits.eps)
+    assert out[0, 0] == 1 and out[0, -1] == 0 and out[out != 0].min() >= limits.tiny
+
+
+def test_float32_suits_only_rows_of_moderate_spread(path):
+    X = np.random.default_rng(0).standard_normal((50, 5))
+    exact = exact_kernel(KERNELS["rbf"][0], X)
+    assert exact.suits_float32(X + 1e6) and not exact.suits_float32(X * 100)
+
+
+@pytest.mark.parametrize("name", ["rbf", "matern"])
+def test_threads_change_no_digit(path, name):
+    rng = np.random.default_rng(0)
+    X, V = rng.standard_normal((2500 if name == "rbf" else 600, 5)), rng.random((2, 2500))
+    expansion = exact_kernel(KERNELS[name][0], X).expansion(X, FLOAT32)
+    for product in expansion.times, expansion.adjoint:
+        np.testing.assert_array_equal(*(product(X, V[:, : len(X)], n_jobs) for n_jobs in (1, 3)))
+
+
+@pytest.mark.parametrize("name", ["rbf", "matern"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize(("form", "width"), [(np.asarray, 5), (sp.csr_array, 3000)])
+@pytest.mark.pairwise
+def test_rows_that_are_not_finite(path, name, bad, form, width):
+    X, Q, V = np.eye(4, width), np.eye(4, width), np.ones((1, 4))
+    Q[2, 1] = bad
+    exact = exact_kernel(KERNELS[name][0], form(X))
+    expansion = exact.expansion(form(X), FLOAT64)
+    for function, second in (expansion.times, V), (expansion.adjoint, V), (exact.gram, FLOAT64):
+        with pytest.raises(NotFiniteError):
+            function(form(Q), second, 1)
+
+
+def test_costs_rank_the_kernels():
+    kernels = "rbf", "laplacian", Pointwise(np.tanh)
+    costs = [exact_kernel(ResolvedKernel(k, 1.0), np.eye(8)).entry_cost for k in kernels]
+    assert costs[0] < costs[1] < costs[2] / 1000
