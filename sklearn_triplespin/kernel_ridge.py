@@ -55,7 +55,7 @@ _MOST_PASSES = 1000
 
 
 class _KernelMachine(VersionedEstimator):
-    _finite_state = ("_model", "intercept_", "gamma_", "_units")
+    _finite_state = ("_model", "intercept_", "gamma_", "_units", "classes_")
     _typed_state = ("_model",)
     _model: Model
 

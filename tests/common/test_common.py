@@ -487,7 +487,7 @@ def test_damaged_state_is_refused(model, X):
             "format_version_",
         ):
             continue
-        damage = [None, "other"]
+        damage = ["other"] if value is None else [None, "other"]
         if isinstance(value, np.ndarray):
             damage += [value[None], value.astype(np.complex64)][: 1 + (key != "classes_")]
             if value.size and key not in ("labels_", "order", "ids"):
