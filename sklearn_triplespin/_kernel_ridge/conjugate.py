@@ -20,6 +20,8 @@ _FLOOR = 2.0
 # The least ridge on their Gram matrix, as a share of its trace, by the bytes of a float.
 # With less, rounding would add coefficients that no training row sees.
 _LEAST_RIDGE = {4: 1e-6, 8: 1e-8}
+# Steps after which the hinge's preconditioner takes the rows that are then active.
+_RENEWAL = 4
 # What is left to gain is taken to be what this share of the steps, the latest, gained.
 _RECENT = 0.25
 
@@ -48,14 +50,16 @@ class _Preconditioner:
 
     def update(self, point: Array) -> None:
         """Factorise for the rows that are active at this point."""
-        curvatures = self.part.weights
+        curvatures = self.part.weights.copy()
         if not self.part.is_quadratic and point.any():
             curvatures = self.part.curvatures(self.part.scores(point))
         self._factors = []
         for weights in curvatures:
+            if not weights.any():  # any row will do, with a weight that is barely felt
+                weights[0] = self.objective.alpha / self._scale
             rows = np.flatnonzero(weights)
-            typical = np.mean(weights[rows]) if rows.size else self.part.weights.max()
-            shift = self.objective.alpha + _FLOOR * (self._scale - 1) * typical * self._novelty
+            missed = _FLOOR * (self._scale - 1) * np.mean(weights[rows]) * self._novelty
+            shift = self.objective.alpha + missed
             shift += self._rounding * self._scale * (weights @ self._gram.diagonal())
             factor = self._factor(rows, shift / (self._scale * weights[rows]))
             self._factors.append((rows, shift, factor))
@@ -69,7 +73,7 @@ class _Preconditioner:
             rows, shifts[k], factor = self._factors[k % len(self._factors)]
             right = np.column_stack([scores[k, rows], np.ones(len(rows))])
             a, ones = scipy.linalg.cho_solve((factor, True), right, check_finite=False).T
-            curvature = ones.sum() + (intercept is Intercept.PENALISED or not rows.size)
+            curvature = ones.sum() + (intercept is Intercept.PENALISED)
             if intercept is not Intercept.NONE:
                 intercepts[k] = (slope - a.sum()) / curvature
             duals[k, rows] = a + intercepts[k] * ones
@@ -123,8 +127,7 @@ class ConjugateGradients:
             recent = sum(gains[-int(np.ceil(_RECENT * len(gains))) :])
             alpha = objective.alpha
             yield objective.relax_penalty(relative_error(max(recent, decrement), loss, size))
-            # The active rows settle, so they are renewed at every power of two.
-            if objective.alpha < alpha or not (objective.task.loss.is_quadratic or step & step - 1):
+            if objective.alpha < alpha or not (objective.task.loss.is_quadratic or step % _RENEWAL):
                 preconditioner.update(self.point)
             if objective.alpha < alpha:
                 gains.clear()

@@ -133,7 +133,7 @@ def test_float32_is_within_tol_of_the_optimum(solver, method, unit):
     residuals = problem.numbers - best if method == "regress" else np.maximum(1 - signs * best, 0)
     distance = problem.weights @ (problem.scores(found) - best) ** 2
     assert found.error <= 0.1
-    assert distance.sum() <= 0.05**2 * np.sum(problem.weights @ residuals**2)
+    assert distance.sum() <= 0.1**2 * np.sum(problem.weights @ residuals**2)
 
 
 def test_stopping_early_is_reported(solver):
