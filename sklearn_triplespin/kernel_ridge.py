@@ -319,7 +319,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     fit_intercept : bool, default=True
         Whether to fit an intercept. Under the hinge it is penalised, as in LinearSVC.
 
-    tol : float, default=0.5
+    tol : float, default=0.8
         The solver stops when its own error is this share of the model's training error.
         The default stops about where the test accuracy stops rising.
 
@@ -417,7 +417,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         n_components: int | str = "auto",
         class_weight: Any = None,
         fit_intercept: bool = True,
-        tol: float = 0.5,
+        tol: float = 0.8,
         max_iter: int = 100,
         verbose: int = 0,
         degree: float = 3,

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from joblib import Parallel, delayed
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.datasets import load_digits, make_hastie_10_2
@@ -14,6 +15,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge, RidgeClassifier
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.svm import SVC, LinearSVC
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
@@ -184,6 +186,21 @@ def test_a_tiny_alpha_on_repeated_rows_is_right_or_warns(size, alpha, width, dty
     assert not (warned and size == "small")
     assert np.isfinite(model.predict(X)).all()
     assert warned or np.abs(model.predict(X) - expected).max() < 0.05
+
+
+@pytest.mark.parametrize("width", [4100, "auto"])
+def test_an_intercept_takes_up_a_large_offset(width):
+    X = problem(120, 3)[0]
+    model = Regressor(kernel="linear", fit_intercept=True, n_components=width, random_state=0)
+    expected = Ridge().fit(X, X[:, 0]).predict(X)
+    assert_allclose(model.fit(X + 1e5, X[:, 0]).predict(X + 1e5), expected, atol=0.01)
+
+
+def test_the_limit_on_blas_is_left_as_it_was(size):
+    X, Y, _ = problem()
+    with threadpool_limits(2):
+        Parallel(3, prefer="threads")(delayed(Regressor().fit)(X, Y) for _ in range(6))
+        assert {pool["num_threads"] for pool in threadpool_info()} == {2}
 
 
 @pytest.mark.parametrize("C", [1e3, np.inf])

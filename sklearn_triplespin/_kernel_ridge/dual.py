@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from .._utils.arrays import NotFiniteError
+from .._utils.n_jobs import one_blas_thread, thread_count
 from .._utils.typing import Array
 from .losses import Block, Loss
 
@@ -37,7 +38,8 @@ class Dual:
     """``offset`` is added to the kernel. It stands for an intercept that is penalised."""
 
     def __init__(self, y: Array, ridge: Array, loss: Loss, offset: float, n_jobs: int | None):
-        self.y, self.ridge, self.loss, self.offset, self.n_jobs = y, ridge, loss, offset, n_jobs
+        self.y, self.ridge, self.loss, self.offset = y, ridge, loss, offset
+        self.n_jobs = thread_count(n_jobs)  # which would follow the limit on BLAS below
         self.a, self.intercept = np.zeros(y.shape), np.zeros(len(y))
 
     def residuals(self, rows: Array | slice, predictions: Array) -> Array:
@@ -73,17 +75,18 @@ class Dual:
         if found:
             movable = self.movable(rows, violations)
             rows, residuals = rows[movable], residuals[:, movable]
-            step = self._block_step(rows, products.gram(rows), residuals, _BLOCK_REDUCTION)
+            step = self._block_step(rows, products.gram(rows), residuals)
             moved = step.any(axis=0)
             if moved.any():
                 self._advance(rows[moved], step[:, moved], residuals[:, moved], products)
         return found
 
-    def _block_step(self, rows: Array, gram: Array, residuals: Array, reduction: float) -> Array:
+    def _block_step(self, rows: Array, gram: Array, residuals: Array) -> Array:
         if self.offset:
             gram += self.offset
         block = Block(gram, self.ridge[:, rows], self.y[:, rows], self.a[:, rows], residuals)
-        return self.loss.step(block, reduction, self.n_jobs)
+        with one_blas_thread():
+            return self.loss.step(block, _BLOCK_REDUCTION, self.n_jobs)
 
     def _advance(self, rows: Array, step: Array, residuals: Array, products: Products) -> None:
         change, curvature = products.change(rows, step)

@@ -12,9 +12,9 @@ from .dual import Dual
 from .task import Solution, Task, iterate
 
 # Rows of a block that can move. Larger blocks take fewer passes, and longer to solve.
-BLOCK_ROWS = 1024
+BLOCK_ROWS = 768
 # A block has up to this many times as many rows, where most of them cannot move.
-_MOST_GROWTH = 2
+MOST_GROWTH = 3
 
 
 def feature_gram(features: FeatureMap, X: Data, dtype: DType, n_jobs: int | None) -> Array:
@@ -53,6 +53,7 @@ class _Averaging:
 
     def passes(self) -> Iterator[float]:
         dual, n, size = self.dual, self.dual.y.shape[1], BLOCK_ROWS
+        seen = 0.0
         while True:
             blocks = np.array_split(self.rng.permutation(n), -(-n // size))
             self.coef[:] = self.intercept[:] = violations = 0.0
@@ -60,8 +61,11 @@ class _Averaging:
                 violations += dual.visit(np.sort(rows), self.products)
                 self.coef += self.products.coef / len(blocks)
                 self.intercept += dual.intercept / len(blocks)
-            yield dual.relative_error(violations)
-            size = int(BLOCK_ROWS / max(dual.a.any(axis=0).mean(), 1 / _MOST_GROWTH))
+            # Violations are seen before their block's step, and so lag a pass behind. The last
+            # pass's rate tells how far they have fallen since.
+            before, seen = seen, dual.relative_error(violations)
+            yield seen * (seen / before if seen < before else 1)
+            size = int(BLOCK_ROWS / max(dual.a.any(axis=0).mean(), 1 / MOST_GROWTH))
 
 
 def solve_on_features(

@@ -41,24 +41,39 @@ _LEAST_WEIGHT = 1e-30
 _HINGE_GRAMS = 3
 # Passes of the dual solver for each digit of tol.
 _PASSES_PER_DIGIT = 4
-_SAMPLE_ROWS = 64
+# Rows that show the data's sparsity and weights, and the size of the features' kernel.
+_SAMPLE_ROWS, _DIAGONAL_ROWS = 64, 4
 
 
-def _solve_dual(
+def _dual(y: Array, weights: Array, task: Task) -> Dual:
+    ridge = task.alpha / np.maximum(weights, _LEAST_WEIGHT * weights.max())
+    return Dual(y, ridge, task.loss, float(task.intercept is Intercept.PENALISED), task.n_jobs)
+
+
+def _solve_small(gram: Array, y: Array, weights: Array, task: Task) -> Solution:
+    """From the whole Gram matrix, which is overwritten."""
+    if task.intercept is not Intercept.FREE:
+        return solve_directly(gram, _dual(y, weights, task), task)
+    # Centring the features and the targets takes a free intercept out of the problem.
+    shares = weights[0] / weights[0].sum()
+    kernel_means, means = gram @ shares, y @ shares
+    gram -= kernel_means
+    gram -= (kernel_means - kernel_means @ shares)[:, None]
+    found = solve_directly(gram, _dual(y - means[:, None], weights, task), task)
+    coef = found.coef - found.coef.sum(axis=1, keepdims=True) * shares
+    return found._replace(coef=coef, intercept=means - coef @ kernel_means)
+
+
+def _solve_in_blocks(
     solve: Callable[[Dual], Solution], y: Array, weights: Array, task: Task
 ) -> Solution:
-    """Sets up the dual problem, and deals with the intercept."""
-    weights = np.maximum(weights, _LEAST_WEIGHT * weights.max())
-    ridge = task.alpha / weights
     if task.intercept is not Intercept.FREE:
-        offset = float(task.intercept is Intercept.PENALISED)
-        return solve(Dual(y, ridge, task.loss, offset, task.n_jobs))
+        return solve(_dual(y, weights, task))
     # A free intercept b asks that the dual variables sum to 0. They are linear in y - b, so a
     # target of ones beside the others gives them for every b.
-    K, means = len(y), np.sum(weights * y, axis=1) / weights.sum(axis=1)
-    targets = np.vstack([y - means[:, None], np.ones(ridge.shape)])
-    ridges = ridge if len(ridge) == 1 else np.vstack([ridge, ridge])
-    dual = Dual(targets, ridges, task.loss, 0.0, task.n_jobs)
+    K, means = len(y), y @ weights[0] / weights[0].sum()
+    targets = np.vstack([y - means[:, None], np.ones(weights.shape)])
+    dual = _dual(targets, weights if len(weights) == 1 else np.vstack([weights] * 2), task)
     found, sums = solve(dual), dual.a.sum(axis=1)
     shifts = np.divide(sums[:K], sums[K:], out=np.zeros(K), where=sums[K:] > 0)
     coef = found.coef[:K] - shifts[:, None] * found.coef[K:]
@@ -89,9 +104,8 @@ class Fitter:
             return self._fit_exactly()
         feature_map = self.kernel.draw(width or AUTO_WIDTH, sampler)
         feature_map.prepare(self.samples.X, self.task.n_jobs)
-        Z = feature_map.write(
-            self.sample[:4], np.empty((min(4, self.sample.shape[0]), feature_map.width)), 1
-        )
+        few = self.sample[:_DIAGONAL_ROWS]
+        Z = feature_map.write(few, np.empty((few.shape[0], feature_map.width)), 1)
         stable = self._is_well_conditioned(float(np.sum(Z**2) / len(Z)))
         single = stable and float_type(self.samples.X) == FLOAT32
         dtype = FLOAT32 if single and self.task.tol >= _SINGLE_TOL else FLOAT64
@@ -126,11 +140,11 @@ class Fitter:
         diagonal = float(kernel.gram(self.sample, FLOAT64, 1).diagonal().mean())
         single = self._is_well_conditioned(diagonal) and kernel.suits_float32(X)
         if self._is_small(X.shape[0]):
-            solve = partial(solve_directly, kernel.gram(X, FLOAT64, task.n_jobs), task=task)
+            found = _solve_small(kernel.gram(X, FLOAT64, task.n_jobs), y, weights, task)
         else:
             dtype = FLOAT32 if single and task.tol >= _SINGLE_TOL else FLOAT64
             solve = partial(exact.solve_exactly, kernel, X, dtype, task=task)
-        found = _solve_dual(solve, y, weights, task)
+            found = _solve_in_blocks(solve, y, weights, task)
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
         coef = np.ascontiguousarray(found.coef[:, kept], float_type(X) if single else FLOAT64)
@@ -157,11 +171,11 @@ class Fitter:
         X, y, weights = self._in_memory()
         if self._is_small(X.shape[0]) and X.shape[0] * width <= _BLOCK_ENTRIES:
             gram = features.feature_gram(feature_map, X, FLOAT64, task.n_jobs)
-            found = _solve_dual(partial(solve_directly, gram, task=task), y, weights, task)
+            found = _solve_small(gram, y, weights, task)
             return found._replace(coef=adjoint(feature_map, X, found.coef, task.n_jobs))
         gram_of = self._block_gram(feature_map, dtype, stable)
         solve = partial(features.solve_on_features, feature_map, X, gram_of, dtype, task=task)
-        return _solve_dual(solve, y, weights, task)
+        return _solve_in_blocks(solve, y, weights, task)
 
     def _block_gram(
         self, feature_map: FeatureMap, dtype: DType, stable: bool
@@ -170,6 +184,8 @@ class Fitter:
         width, n_jobs = feature_map.width, self.task.n_jobs
         close = stable and width >= _FEATURES_PER_ROW * features.BLOCK_ROWS
         cheaper = self.exact.entry_cost < width * self.costs.gram_flop / 2
-        if (close and cheaper) or width * features.BLOCK_ROWS > _BLOCK_ENTRIES:
+        if (
+            close and cheaper
+        ) or width * features.BLOCK_ROWS * features.MOST_GROWTH > _BLOCK_ENTRIES:
             return partial(self.exact.gram, dtype=dtype, n_jobs=n_jobs)
         return partial(features.feature_gram, feature_map, dtype=dtype, n_jobs=n_jobs)

@@ -12,7 +12,7 @@ from .task import Solution, Task, iterate
 # Up to so many features, their Gram matrix is factorised. It takes up to 128 MiB.
 MAX_GRAM_WIDTH = 4096
 # The default tol suits the dual solver, which overstates its error. These go to a share of it.
-_TOL_SHARE = 0.5
+_TOL_SHARE = 0.35
 # float32 reaches this error.
 _SINGLE_TOL = 1e-2
 # A Gram matrix of up to so many products costs nothing, so the error is brought to rounding.

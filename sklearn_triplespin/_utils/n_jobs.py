@@ -5,6 +5,8 @@ import inspect
 import os
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from multiprocessing.dummy import DummyProcess
 from pathlib import Path
 from types import FrameType
@@ -91,3 +93,25 @@ def thread_count(n_jobs: int | None) -> int:
     if n_jobs is None:
         return max(_default_thread_count(), 1)
     return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
+
+
+_limit_lock = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For BLAS calls between our threaded passes. BLAS's own threads would go on spinning
+    after them, and take the processors from ours."""
+    # The limit belongs to the process, so only one caller at a time may change and restore it.
+    if not _limit_lock.acquire(blocking=False):
+        yield
+        return
+    limits = [(pool, pool.num_threads) for pool in _thread_pools()[1] if pool.user_api == "blas"]
+    try:
+        for pool, _ in limits:
+            pool.set_num_threads(1)
+        yield
+    finally:
+        for pool, limit in limits:
+            pool.set_num_threads(limit)
+        _limit_lock.release()
