@@ -58,7 +58,7 @@ def transpose(isa: str, A: _Array, out: _Array, /) -> bool:
 def product(isa: str, X: _Array, panels: _Array, epilogue: _Epilogue, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 
-# A Kind of contraction.py, then what spin, spin_toeplitz or product takes between X and the epilogue
+# A Kind of contraction.py, then the matrix as spin, spin_toeplitz or product takes it
 _Matrix: TypeAlias = tuple[Any, ...]
 
 def contract_times(

@@ -24,10 +24,10 @@ _INPUT_ENTRIES, _INPUT_ROWS = 2**22, 4096
 _BLOCK_RUN, _PANEL_RUN = 1024, 512
 # The panels of a tile stay in the L2 cache while all rows of X pass over them.
 _PANEL_RUN_BYTES = 2**18
-# The rows of X in a tile. Twelve fill both a strip of product.hpp and the sums of a tile product.
-_TIMES_ROWS, _ADJOINT_ROWS = 12, 12
-# Each native call copies the vectors, which so many rows of X repay.
-_CALL_ROWS = 48
+# The rows of X in a tile, which then fits the L2 cache. They fill strips and tile products.
+_TILE_ROWS, _FEWEST_TILE_ROWS = 48, 4
+# Fewer go into a tile where its blocks are so long that it would take more entries than this.
+_TILE_ENTRIES = 2**17
 
 
 class Kind(IntEnum):
@@ -46,6 +46,12 @@ def panel_operand(panels: Array) -> Operand:
     width = panels.shape[2]
     count = min(_PANEL_RUN_BYTES // panels[0].nbytes, _PANEL_RUN // width)
     return Operand((Kind.DENSE, panels), max(count, 1) * width)
+
+
+def _arguments(operand: Operand, epilogue: Epilogue) -> tuple[Any, ...]:
+    """What both native contractions take after X."""
+    fitting = _TILE_ENTRIES // (2 * min(operand.run, epilogue.size))
+    return *operand, min(max(fitting, _FEWEST_TILE_ROWS), _TILE_ROWS), epilogue
 
 
 def _inputs(X: Data, start: int, stop: int, dtype: DType) -> Iterator[tuple[slice, Array]]:
@@ -109,14 +115,14 @@ class NativeContraction(NumpyContraction):
     ) -> None:
         if not dense_pass.operand:
             return super().add_times(dense_pass, X, epilogue, out, seconds, n_jobs)
-        arguments = *dense_pass.operand, _TIMES_ROWS, epilogue
+        arguments = _arguments(dense_pass.operand, epilogue)
 
         def work(start: int, stop: int) -> None:
             for rows, batch in _inputs(X, start, stop, out.dtype):
                 if not self.kernels.contract_times(self.isa, out[:, rows], batch, *arguments):
                     raise NotFiniteError
 
-        return in_chunks(work, X.shape[0], seconds, n_jobs, multiple=_CALL_ROWS)
+        return in_chunks(work, X.shape[0], seconds, n_jobs, multiple=_TILE_ROWS)
 
     def add_adjoint(
         self,
@@ -129,7 +135,7 @@ class NativeContraction(NumpyContraction):
     ) -> None:
         if not dense_pass.operand:
             return super().add_adjoint(dense_pass, X, epilogue, R, seconds, n_jobs)
-        arguments = *dense_pass.operand, _ADJOINT_ROWS, epilogue
+        arguments = _arguments(dense_pass.operand, epilogue)
         n_runs = -(-epilogue.size // dense_pass.operand.run)
 
         def work(start: int, stop: int) -> None:

@@ -57,12 +57,12 @@ class Costs:
     dask_chunk: float = 2e-3
 
     # --- Kernel machines, in seconds for each
-    feature_entry: float = 6e-10  # feature of a row that is made and multiplied,
-    hinge_block_entry: float = 1e-9  # entry of a block's Gram matrix, to solve one hinge.
+    feature_entry: float = 7e-10  # feature of a row that is made and multiplied,
+    hinge_block_entry: float = 4e-10  # entry of a block's Gram matrix, to solve one hinge.
     # The exact kernel, in seconds for each
-    gaussian_entry: float = 2e-10  # entry of the Gaussian kernel in float32,
+    gaussian_entry: float = 3.5e-10  # entry of the Gaussian kernel in float32,
     gaussian_feature: float = 2e-11  # feature of that entry,
-    generic_entry: float = 1e-8  # entry of a kernel that its own function computes,
+    generic_entry: float = 4e-9  # entry of a kernel that its own function computes,
     generic_feature: float = 3e-10  # feature of that entry.
 
     # --- The neighbour index.
@@ -96,7 +96,8 @@ NUMPY_COSTS = replace(
     pruned_ratio=1.0,
     feature_entry=5e-9,
     hinge_block_entry=1e-8,
-    gaussian_entry=6e-9,
+    gaussian_entry=2e-9,
+    gaussian_feature=3e-11,
     rank_point=5e-7,
     rank_byte=6.5e-10,
     query_hashing=6e-4,

@@ -28,7 +28,7 @@ def _batches(
 
 def times(features: FeatureMap, X: Data, W: Array, n_jobs: int | None) -> Array:
     """W Z', in W's float type. May raise NotFiniteError."""
-    W = np.require(W, requirements="CAW")
+    W = np.require(W, requirements=["C", "A", "W"])
     out = np.zeros((len(W), X.shape[0]), W.dtype)
     for term, columns in features.columns():
         if _fuses(term, X, W.dtype):
@@ -41,7 +41,7 @@ def times(features: FeatureMap, X: Data, W: Array, n_jobs: int | None) -> Array:
 
 def adjoint(features: FeatureMap, X: Data, R: Array, n_jobs: int | None) -> Array:
     """R Z, in R's float type. May raise NotFiniteError."""
-    R = np.require(R, requirements="CA")
+    R = np.require(R, requirements=["C", "A"])
     out = np.zeros((len(R), features.width), R.dtype)
     for term, columns in features.columns():
         if _fuses(term, X, R.dtype):

@@ -147,14 +147,14 @@ class _Fused:
 
     def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
         out = np.zeros((len(A), Q.shape[0]), self.dtype)
-        epilogue = self.readout.epilogue(np.require(A, self.dtype, "CAW"))
+        epilogue = self.readout.epilogue(np.require(A, self.dtype, ["C", "A", "W"]))
         for rows, U in self._augmented(Q):
             self.backend.add_times(self.product, U, epilogue, out[:, rows], self.seconds, n_jobs)
         return out
 
     def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
         epilogue = self.readout.epilogue(np.zeros((len(R), self.n_rows), self.dtype))
-        R = np.require(R, self.dtype, "CA")
+        R = np.require(R, self.dtype, ["C", "A"])
         for rows, U in self._augmented(Q):
             self.backend.add_adjoint(self.product, U, epilogue, R[:, rows], self.seconds, n_jobs)
         return epilogue.out

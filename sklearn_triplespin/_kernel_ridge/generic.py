@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.threads import in_chunks
+from .._utils.allocation import aligned
 from .._utils.arrays import spans
 from .._utils.finite import require_no_overflow
 from .._utils.typing import Array, Data, DType
@@ -43,7 +44,7 @@ def symmetric(
     n_jobs: int | None,
 ) -> Array:
     """The matrix of which ``fill(start, stop, out)`` writes ``[:stop, start:stop]``."""
-    K, strips, backend = np.empty((n, n), dtype), [*spans(0, n, _STRIP_COLUMNS)], current_backend()
+    K, strips, backend = aligned((n, n), dtype), [*spans(0, n, _STRIP_COLUMNS)], current_backend()
 
     def work(first: int, last: int) -> None:
         for i in range(first, last):
@@ -52,7 +53,9 @@ def symmetric(
             own = slice(start, stop)
             fill(start, stop, K[:stop, own])
             backend.copy(K[:start, own].T, K[own, :start])
-            K[own, own] = np.maximum(K[own, own], K[own, own].T)
+            mirrored = np.empty((stop - start, stop - start), dtype)
+            backend.copy(K[own, own].T, mirrored)
+            np.maximum(K[own, own], mirrored, out=K[own, own])
 
     in_chunks(work, len(strips), _STRIP_COLUMNS * n / 2 * entry_cost, n_jobs)
     return K

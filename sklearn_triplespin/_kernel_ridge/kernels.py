@@ -71,6 +71,8 @@ def exact_kernel(kernel: Kernel, sample: Data) -> ExactKernel:
         return ExactKernel(kernel, _QUADRATURE_ENTRY)
     if not isinstance(kernel.kernel, str):  # kernel objects make the rows dense
         return ExactKernel(kernel, max(len(components), 1) * dense_cost)
+    if kernel.kernel == "laplacian" and sp.issparse(sample):  # merges the entries of both rows
+        sparse_cost = costs.generic_entry + 2 * sample.nnz / sample.shape[0] * costs.gather_entry
     if not components and kernel.kernel != "chi2":  # functions of a dot product, by BLAS
         dense_cost = costs.generic_entry + 2 * n_features * costs.gram_flop
     return ExactKernel(kernel, sparse_cost if sp.issparse(sample) else dense_cost)

@@ -72,7 +72,7 @@ void check(const Kernels<T>& kernels, Index n) {
   report("vertex", vertex == best + (y[best] < 0 ? n : 0));
 
   const std::vector<T> w = uniform<T>(d * 64);
-  kernels.transform.product(row, {w.data(), d, 64}, epilogue(kLinear, 50, 50), scratch.data());
+  kernels.transform.product(row, {w.data(), 1, d, 64}, epilogue(kLinear, 50, 50), scratch.data());
   report("product", near(50, [&](Index i) {
     double sum = 0;
     for (Index j = 0; j < d; ++j) sum += double(x[j]) * w[j * 64 + i];
@@ -80,7 +80,7 @@ void check(const Kernels<T>& kernels, Index n) {
   }));
   const std::vector<T> columns = uniform<T>(5 * 100);
   std::vector<T> tall(100 * 7);
-  kernels.transform.product_columns({columns.data(), 5, 100, 100}, {w.data(), 5, 64},
+  kernels.transform.product_columns({columns.data(), 5, 100, 100}, {w.data(), 1, 5, 64},
                                     {kLinear, ones.data(), {tall.data(), 100, 7, 7}, 0, 7, 1, 0, n, nullptr, nullptr},
                                     scratch.data());
   for (Index i = 0; i < 100 * 7; ++i)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import as_strided
 
 from sklearn_triplespin._backend import Activation
+from sklearn_triplespin._backend.contraction import Kind
 from tests.conftest import INSTRUCTION_SETS
 
 kernels = pytest.importorskip("sklearn_triplespin._backend._kernels")
@@ -100,12 +101,19 @@ def valid_calls():
     )
     codes, chords = np.zeros((3, 128), np.uint8), np.ones(993, np.float32)
     table, roots = np.ones((2, 256)), np.ones(16)
+    spun = (Kind.HADAMARD, signs, 64, None, True, None)
     passed = X, np.ones((4, 51)), np.ones(3)
     return {
         "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], epilogue),
         "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], epilogue),
         "product": ([X, panels], epilogue),
         "product_csr": ([*csr, np.ones((50, 72))], epilogue),
+        "contract_times": ([np.zeros((3, 3)), X, spun, 64, 2], [*epilogue[:7], None, None]),
+        "contract_adjoint": (
+            [np.ones((3, 3)), 0, 3, X, (Kind.DENSE, panels), 32, 2],
+            [*epilogue[:7], None, None],
+        ),
+        "descend_coordinates": ([np.eye(37), *np.ones((4, 37)), 0.5, 100], []),
         "activate": ([np.ones((3, 70))], epilogue),
         "logistic_gradient": (
             [*passed, np.ones((4, 51)), np.ones(3, np.int32), np.ones((4, 3)), True],
@@ -223,7 +231,7 @@ def test_an_array_cut_short_is_refused(isa, name):
         for i, value in enumerate(valid_calls()[name][which]):
             # X may have any width up to the block's.
             if (
-                (name, i) != ("shortlist", 5)
+                (name, i) not in [("shortlist", 5), ("contract_times", 1)]
                 and isinstance(value, np.ndarray)
                 and not (name[:4] == "spin" and i == which == 0)
             ):

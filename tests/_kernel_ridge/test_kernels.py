@@ -74,13 +74,15 @@ def test_the_exponential_is_right_to_rounding_and_never_subnormal(backend, dtype
     activate(z, Readout(1.0, Activation.DECAY), out)
     expected = np.exp2(z.astype(np.longdouble))
     np.testing.assert_allclose(out, expected, 2 * limits.eps, 8 * limits.tiny / limits.eps)
-    assert out[0, 0] == 1 and out[0, -1] == 0 and out[out != 0].min() >= limits.tiny
+    assert (out[0, 0], out[0, -1]) == (1, 0)
+    assert out[out != 0].min() >= limits.tiny
 
 
 def test_float32_suits_only_rows_of_moderate_spread(path):
     X = np.random.default_rng(0).standard_normal((50, 5))
     exact = exact_kernel(KERNELS["rbf"][0], X)
-    assert exact.suits_float32(X + 1e6) and not exact.suits_float32(X * 100)
+    assert exact.suits_float32(X + 1e6)
+    assert not exact.suits_float32(X * 100)
 
 
 @pytest.mark.parametrize("name", ["rbf", "matern"])

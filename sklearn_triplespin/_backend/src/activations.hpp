@@ -129,7 +129,7 @@ bool write_decay(const T* y, const T* scales, Index count, T amplitude, T* out) 
       const Index j = at + i * kLanes<T>;
       const Vec<T> scaled = computed_here<T>(load(y + j) * load(scales + j));
       const Vec<T> z = scaled < zero ? scaled : zero, rounded = z + rounder;
-      invalid |= as_bits<T>(scaled * zero);
+      invalid |= as_bits<T>(scaled * zero);  // NaN unless it is finite
       r[i] = z - (rounded - rounder);
       whole[i] = z > kLeastExponent<T> ? as_lanes<T>(as_bits<T>(rounded) << (Limits::digits - 1))
                                        : zero;

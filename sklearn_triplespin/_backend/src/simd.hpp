@@ -46,11 +46,16 @@ FORCE_INLINE Vec<T> toggle(Vec<T> v, Bits<T> bits) {
 // Between a vector of T and as many numbers of type S in memory.
 template <class T, class S> using Stored = typename VectorOf<S, kLanes<T> * sizeof(S)>::type;
 
+// Lane by lane, which GCC makes one instruction; it would convert a vector in halves.
+template <class T, class S, std::size_t... Lane>
+FORCE_INLINE Vec<T> load_lanes(const S* from, std::index_sequence<Lane...>) {
+  return Vec<T>{T(from[Lane])...};
+}
+
 template <class T, class S>
 FORCE_INLINE Vec<T> load_as(const S* from) {
-  Stored<T, S> v;
-  __builtin_memcpy(&v, from, sizeof v);
-  return __builtin_convertvector(v, Vec<T>);
+  if constexpr (std::is_same_v<T, S>) return load(from);
+  else return load_lanes<T>(from, EachLane<T>{});
 }
 
 template <class T, class S>

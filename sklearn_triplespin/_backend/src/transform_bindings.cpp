@@ -194,9 +194,10 @@ template <class T>
 Operand<T> take_operand(const TransformKernels<T>& kernels, Arguments fields, Index features) {
   const Index kind = fields.take_integer();
   require(kind >= 0 && kind < kKinds, "unknown kind of matrix");
-  const auto matrix = kind == kHadamard   ? take_hadamard(kernels, fields, features)
-                      : kind == kToeplitz ? take_toeplitz(kernels, fields, features)
-                                          : dense_operand(kernels, take_panels<T>(fields, features));
+  const auto matrix =
+      kind == kHadamard   ? take_hadamard(kernels, fields, features)
+      : kind == kToeplitz ? take_toeplitz(kernels, fields, features)
+                          : dense_operand(kernels, take_panels<T>(fields, features));
   fields.require_end();
   return matrix;
 }

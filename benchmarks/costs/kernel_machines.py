@@ -1,0 +1,54 @@
+"""The costs of the kernel machines, measured on the current back end."""
+
+import numpy as np
+
+from sklearn_triplespin._backend import current_backend
+from sklearn_triplespin._features import ResolvedKernel, Sampler
+from sklearn_triplespin._features.products import times
+from sklearn_triplespin._kernel_ridge.kernels import exact_kernel
+
+from .transform import FLOAT, seconds
+
+NARROW, WIDE = 8, 256
+
+
+def _rows(n_rows: int, n_features: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((n_rows, n_features), FLOAT)
+
+
+def _feature_entry() -> float:
+    """With ten vectors."""
+    X, width = _rows(200, 784), 32768
+    sampler = Sampler("hadamard", None, X.shape[1], np.random.RandomState(0))
+    features = ResolvedKernel("rbf", 1 / X.shape[1]).draw(width, sampler)
+    return seconds(times, features, X, _rows(10, width), 1) / (len(X) * width)
+
+
+def _hinge_block_entry() -> float:
+    """To a tenth of the first violation, on classes that overlap."""
+    X = _rows(2048, NARROW)
+    gram = exact_kernel(ResolvedKernel("rbf", 1 / NARROW), X).gram(X, FLOAT, 1)
+    y, ridge = np.sign(X[:, 0] + np.roll(X[:, 0], 1) / 2, dtype=float), np.full(len(X), 0.5)
+
+    def solve() -> None:
+        current_backend().descend_coordinates(gram, ridge, y, 0 * y, y.copy(), 0.1, 10**5)
+
+    return seconds(solve) / gram.size
+
+
+def _entry_and_feature(kernel: str) -> tuple[float, float]:
+    def entry(n_features: int) -> float:
+        X = _rows(2048, n_features)
+        expansion = exact_kernel(ResolvedKernel(kernel, 1 / n_features), X).expansion(X, FLOAT)
+        return seconds(expansion.times, X[:512], _rows(1, len(X)), 1) / (512 * len(X))
+
+    narrow = entry(NARROW)
+    feature = (entry(WIDE) - narrow) / (WIDE - NARROW)
+    return narrow - NARROW * feature, feature
+
+
+def measure() -> dict[str, float]:
+    found = {"feature_entry": _feature_entry(), "hinge_block_entry": _hinge_block_entry()}
+    found["gaussian_entry"], found["gaussian_feature"] = _entry_and_feature("rbf")
+    found["generic_entry"], found["generic_feature"] = _entry_and_feature("exponential")
+    return found
