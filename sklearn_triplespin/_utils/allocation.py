@@ -11,13 +11,19 @@ MAX_OUTPUT_ENTRIES = 2**37
 _CACHE_LINE_BYTES = 64
 # Below this, aligning an output takes longer than it saves.
 _ALIGNED_ENTRIES = 2**18
+_HUGE_PAGE_BYTES = 2**21
+# From this size on, malloc always maps new pages. NumPy asks for huge ones, but gets small ones,
+# which are slower to fault in, wherever the array covers only part of one.
+_MAPPED_BYTES = 2**25
 
 
 def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:
     """An array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
-    memory = make(size + _CACHE_LINE_BYTES // dtype.itemsize, dtype)
-    offset = -memory.ctypes.data % _CACHE_LINE_BYTES // dtype.itemsize
+    unit = _CACHE_LINE_BYTES if size * dtype.itemsize < _MAPPED_BYTES else _HUGE_PAGE_BYTES
+    step = unit // dtype.itemsize
+    memory = make(size + -size % step + step, dtype)
+    offset = -memory.ctypes.data % unit // dtype.itemsize
     return memory[offset : offset + size].reshape(shape)
 
 
