@@ -81,7 +81,7 @@ class DenseRows(ArrayRows):
             batch = self._rows(start, stop, dtype)
             yield slice(start, stop), batch, batch.T
 
-    def _dense_rows(self, rows: Array) -> Array:
+    def dense_rows(self, rows: Array) -> Array:
         if rows[-1] - rows[0] < len(rows):
             return self._rows(rows[0], rows[-1] + 1, self.dtype)
         X, centre = self._to_sketch()
@@ -137,14 +137,14 @@ class FusedRows(DenseRows):
         in_chunks(work, n_parts, seconds / n_parts, self.n_jobs)
         return parts.sum(axis=0)[:, : self.columns.width]
 
-    def evaluate(self, coefficients: Array) -> Evaluation:
+    def evaluate(self, coefficients: Array, dtype: DType = FLOAT64) -> Evaluation:
         scores = np.empty((len(coefficients), self.n_rows))
 
         def term(X: Array, W: Array, rows: slice) -> Array:
             targets, weights = self.targets[rows], self.weights[rows]
-            return self._passes.gradient(X, W, targets, weights, FLOAT64, scores[:, rows])
+            return self._passes.gradient(X, W, targets, weights, dtype, scores[:, rows])
 
-        gradient = self._sum(term, coefficients, FLOAT64)
+        gradient = self._sum(term, coefficients, dtype)
         own = self.loss.evaluate(scores, self.targets)
         return Evaluation(coefficients, inner(self.weights, own.losses), gradient, scores, own)
 

@@ -11,6 +11,7 @@ from .dense import pass_seconds
 from .preconditioners import Diagonal, Dual, PerClass, Shared
 from .rows import Rows
 from .sparse import DENSE_ENOUGH
+from .subspace import Subspace
 
 # Sides of square arrays: always affordable; over all classes; beside a smaller or sparse X.
 _SMALL_SIDE, _MAX_FULL_SIDE, _MAX_SIDE = 256, 1500, 4096
@@ -27,6 +28,10 @@ _NEGLIGIBLE = 2e-3
 _SUBSAMPLED_SHARE = 0.3
 # A sparse row costs a Gram matrix as if it had so many more entries.
 _ROW_ENTRIES = 3
+# Principal components in a subspace: the fewest that help, the most, and the most for all classes.
+_LEAST_RANK, _MOST_RANK, _SUBSPACE_SIDE = 128, 256, 2560
+# Hessian products that its factor, which each step renews, may cost.
+_SUBSPACE_PRODUCTS = 10
 
 
 class Candidate(NamedTuple):
@@ -50,7 +55,7 @@ class _Seconds:
         lines = (self.n + self.p) * self.costs.sparse_pass_line
         return (entries * self.costs.sparse_pass_entry + lines) * self.K + self.call
 
-    def _factor(self, side: int) -> float:
+    def factor(self, side: int) -> float:
         return side**2 * (side * self.costs.gram_flop / 2 + self.costs.factor_entry) + self.call
 
     def exact(self, n_blocks: int) -> float:
@@ -63,15 +68,15 @@ class _Seconds:
             block = n * (entries / n + _ROW_ENTRIES) ** 2 * costs.sparse_gram_pair
             if entries <= DENSE_ENOUGH * n * self.p:
                 gram = min(gram, n_blocks**2 * (block + costs.sparse_gram_call))
-        return gram + self._factor(side)
+        return gram + self.factor(side)
 
     def sketched(self, size: int) -> float:
         column = self.n * self.costs.sketch_entry + size * self.p * self.costs.gram_flop / 2
-        return self.p * column + self._factor(self.p)
+        return self.p * column + self.factor(self.p)
 
     def dual(self) -> float:
         n, entries = self.n, self.rows.n_entries or self.n * self.p
-        return self._factor(n) + n * (n * self.costs.dual_entry + entries * self.costs.gram_flop)
+        return self.factor(n) + n * (n * self.costs.dual_entry + entries * self.costs.gram_flop)
 
 
 def _is_wide(rows: Rows) -> bool:
@@ -106,9 +111,24 @@ def _over_classes(block: Candidate, seconds: _Seconds) -> Candidate:
     return Candidate(K * share * block.seconds, [PerClass(rung) for rung in block.ladder])
 
 
-def choose_plan(rows: Rows, solver: Solver, sketch_size: int | None) -> Plan:
+def _subspace_rank(rows: Rows) -> int:
+    return min(_SUBSPACE_SIDE // rows.loss.n_scores, rows.columns.n_features // 2, _MOST_RANK)
+
+
+def _suits_subspace(seconds: _Seconds) -> bool:
+    rows, K, rank = seconds.rows, seconds.K, _subspace_rank(seconds.rows)
+    tall_array = rows.n_entries is None and not rows.n_chunks and not _is_wide(rows)
+    cheap = seconds.factor(K * rank) < _SUBSPACE_PRODUCTS * seconds.product()
+    return tall_array and K > 1 and rank >= _LEAST_RANK and cheap
+
+
+def choose_plan(
+    rows: Rows, solver: Solver, sketch_size: int | None, *, penalised: bool = False
+) -> Plan:
+    """``penalised`` says that the penalty bounds the curvature well away from 0."""
     seconds, chosen = _Seconds(rows), choose_block(rows, solver, sketch_size)
     K = seconds.K
+    cost_per_class = chosen.seconds / seconds.product()
     # Whether the Hessian over all scores and features can be factorised.
     full = isinstance(chosen.ladder[0], Exact | Sketched)
     full = full and (K == 1 or K * seconds.p <= _MAX_FULL_SIDE)
@@ -129,5 +149,9 @@ def choose_plan(rows: Rows, solver: Solver, sketch_size: int | None) -> Plan:
 
     cost = chosen.seconds / seconds.product()
     put_off = _PUT_OFF_DENSE if rows.n_entries is None else _PUT_OFF_SPARSE
-    cheap_start = solver is Solver.SKETCH_CG and sketch_size is None and cost > put_off
+    free_choice = solver is Solver.SKETCH_CG and sketch_size is None
+    if free_choice and penalised and K * cost_per_class > put_off and _suits_subspace(seconds):
+        opening = Subspace(_subspace_rank(rows))
+        return Plan(solver, opening, chosen.ladder, K * cost_per_class, quasi_newton=True)
+    cheap_start = free_choice and cost > put_off
     return Plan(solver, Diagonal() if cheap_start else chosen.ladder[0], chosen.ladder, cost)

@@ -13,7 +13,7 @@ from .._utils.arrays import FLOAT32, NotFiniteError
 from .._utils.typing import Array
 from .hessians import BlockHessian, MultinomialHessian
 from .penalty import L2Penalty
-from .rows import Rows
+from .rows import ArrayRows, Evaluation, Rows
 
 
 @dataclass
@@ -26,8 +26,18 @@ class LinearProblem:
     longest_step: float = LONGEST_STEP
 
     def evaluate(self, x: Array) -> Point:
+        return self._point(self.rows.evaluate(x))
+
+    def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
+        assert isinstance(self.rows, ArrayRows)  # no plan probes chunks
+        at = self.rows.evaluate(point.x + v, self.rows.dtype)
+        if self.rows.dtype == FLOAT32 and not np.isfinite(at.value + at.gradient).all():
+            raise PrecisionError
+        return self._point(at), at.scores - point.cache.scores
+
+    def _point(self, at: Evaluation) -> Point:
         """The gradient norm is that of the uncentred problem."""
-        at, centre = self.rows.evaluate(x), self.rows.columns.centre
+        x, centre = at.coefficients, self.rows.columns.centre
         gradient = self.rows.loss.project(at.gradient + self.penalty.gradient(x))
         raw = gradient if centre is None else gradient + gradient[:, -1:] * np.append(centre, 0)
         value, norm = at.value + self.penalty.value(x), float(np.abs(raw).max())

@@ -33,7 +33,7 @@ class Evaluation(NamedTuple):
 
 
 class Rows:
-    """The weights add up to 1. Gradients are always computed in float64."""
+    """The weights add up to 1. The gradient at the end of a step is computed in float64."""
 
     n_rows: int
     columns: Columns
@@ -82,8 +82,8 @@ class ArrayRows(Rows):
         """Which rows, those rows of X - centre, and their transpose."""
         raise NotImplementedError
 
-    def _dense_rows(self, rows: Array) -> Array:
-        """These rows of X - centre, as an array."""
+    def dense_rows(self, rows: Array) -> Array:
+        """These rows of X - centre, as an array. Their numbers must increase."""
         raise NotImplementedError
 
     def _to_sketch(self) -> tuple[Data, Array | None]:
@@ -114,10 +114,10 @@ class ArrayRows(Rows):
         G[:, d:] = R.sum(axis=1, keepdims=True)
         return G
 
-    def evaluate(self, coefficients: Array) -> Evaluation:
-        scores = self.scores(coefficients)
+    def evaluate(self, coefficients: Array, dtype: DType = FLOAT64) -> Evaluation:
+        scores = self.scores(coefficients, dtype)
         own = self.loss.evaluate(scores, self.targets)
-        gradient = self.weighted_sum(self.weights * own.residuals)
+        gradient = self.weighted_sum(self.weights * own.residuals, dtype)
         return Evaluation(coefficients, inner(self.weights, own.losses), gradient, scores, own)
 
     def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, Array | None]:
@@ -162,7 +162,7 @@ class ArrayRows(Rows):
             rows = kept[start:stop]
             own = scales[:, rows].T[..., None]
             B = np.empty((len(rows), len(scales), self.columns.width), scales.dtype)
-            np.multiply(self._dense_rows(rows)[:, None], own, out=B[..., :d])
+            np.multiply(self.dense_rows(rows)[:, None], own, out=B[..., :d])
             B[..., d:] = own
             gram = add_gram(B.reshape(len(rows), width), gram)
         return gram

@@ -26,7 +26,7 @@ class SparseRows(ArrayRows):
     def _batches(self, dtype: DType) -> Iterator[tuple[slice, Data, Data]]:
         yield slice(None), self.X, self._transposed
 
-    def _dense_rows(self, rows: Array) -> Array:
+    def dense_rows(self, rows: Array) -> Array:
         return self.X[rows].toarray()
 
     def _to_sketch(self) -> tuple[Data, Array | None]:

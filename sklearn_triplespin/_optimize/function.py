@@ -59,6 +59,9 @@ class FunctionProblem:
         self._last = Point(x, value, gradient, float(np.abs(gradient).max()), cache)
         return self._last
 
+    def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
+        return self.evaluate(point.x + v), None
+
     def root(self, point: Point) -> Data:
         if "root" not in point.cache:
             point.cache["root"] = self.hess_sqrt(point.x.copy())

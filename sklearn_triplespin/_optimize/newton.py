@@ -15,7 +15,8 @@ from .line_search import line_search
 from .options import Options
 from .plan import Plan, Preconditioner
 from .problem import Point, Problem
-from .steps import Step, find_direction, is_slow, is_stale
+from .quasi_newton import QuasiNewton
+from .steps import Step, find_direction, is_slow, is_stale, quasi_newton_forcing
 
 HISTORY = {
     "objective": np.float64,
@@ -53,11 +54,19 @@ class Result(NamedTuple):
 def _steps_with(
     preconditioner: Preconditioner, problem: Problem, plan: Plan, last: Step, target: Target
 ) -> Iterator[Step]:
-    """The steps that one inverse serves."""
+    """The steps that one preconditioner serves, until it is to be renewed."""
     inverse = preconditioner.invert(problem.hessian(last.point))
     point, solved, n_products = last.point, inverse.solve(last.point.gradient), 0
+    secants = QuasiNewton()
     for age in itertools.count():
-        direction = find_direction(problem, plan, inverse, last, solved, target(point), age)
+        if plan.quasi_newton and preconditioner is plan.opening:
+            if age:
+                inverse = preconditioner.invert(problem.hessian(point))
+                solved = inverse.solve(point.gradient)
+            forcing = quasi_newton_forcing(last, target(point))
+            direction = secants.direction(problem, point, inverse.solve, forcing)
+        else:
+            direction = find_direction(problem, plan, inverse, last, solved, target(point), age)
         n_products += direction.n_products
         estimate = inner(point.gradient, solved)
         decrement = -inner(point.gradient, direction.vector)

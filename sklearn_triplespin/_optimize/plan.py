@@ -48,12 +48,14 @@ class Sketched(NamedTuple):
 
 class Plan(NamedTuple):
     solver: Solver
-    # Used once, at the start.
+    # Used at the start, until the first renewal.
     opening: Preconditioner
     # Used at each renewal. One that proves too weak gives way to the next.
     ladder: Sequence[Preconditioner]
     # The time of a renewal, in Hessian products.
     renewal_cost: float
+    # Whether the opening is cheap and rough. It then serves L-BFGS, and is made for each step.
+    quasi_newton: bool = False
 
 
 def sketch_ladder(

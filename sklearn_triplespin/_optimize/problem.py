@@ -52,6 +52,9 @@ class Problem(Protocol):
 
     def evaluate(self, x: Array) -> Point: ...
 
+    def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
+        """The point at x + v with the cost and precision of a Hessian product, and v's scores."""
+
     def hessian(self, point: Point) -> Hessian: ...
 
     def hessian_product(self, point: Point, v: Array) -> tuple[Array, Array | None]:

@@ -16,6 +16,8 @@ _SLOW_DECREMENT = 0.5
 _FRESH_PRODUCTS, _OLD_PRODUCTS, _MOST_PRODUCTS = 100, 15, 1000
 # The share of the residual that conjugate gradients leave.
 _LEAST_FORCING, _USUAL_FORCING, _MOST_FORCING = 1e-4, 0.1, 0.3
+# The share of the gradient that a step of L-BFGS leaves.
+_QUASI_NEWTON_FORCING = 0.2
 
 
 class Step(NamedTuple):
@@ -43,6 +45,12 @@ def _forcing(decrement: float, value: float, target: float) -> float:
         return _USUAL_FORCING
     enough = math.sqrt(target / (2 * decrement)) if decrement > 2 * target else _USUAL_FORCING
     return min(max(math.sqrt(decrement / value), enough, _LEAST_FORCING), _MOST_FORCING)
+
+
+def quasi_newton_forcing(last: Step, target: float) -> float:
+    """How far to cut the gradient: by a fixed share, unless less will reach the target."""
+    enough = math.sqrt(target / (2 * last.suboptimality)) if last.suboptimality > target else 0
+    return max(enough, _QUASI_NEWTON_FORCING)
 
 
 def find_direction(
