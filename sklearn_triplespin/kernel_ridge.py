@@ -52,6 +52,8 @@ __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 _LEAST_ALPHA = 1e-30
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
+# Scores aim at +1 and -1. An error far below this changes hardly any label.
+_LEAST_SCORE_ERROR = 0.05
 
 
 class _KernelMachine(VersionedEstimator):
@@ -137,7 +139,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     fit_intercept : bool, default=False
         Whether to fit an intercept, which is not penalised.
 
-    tol : float, default=0.3
+    tol : float, default=0.1
         The solver stops when its own error is this share of the model's training error.
         The default stops about where the test error stops falling.
 
@@ -217,7 +219,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         gamma: Any = None,
         n_components: int | str = "auto",
         fit_intercept: bool = False,
-        tol: float = 0.3,
+        tol: float = 0.1,
         max_iter: int = 100,
         verbose: int = 0,
         degree: float = 3,
@@ -319,7 +321,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     fit_intercept : bool, default=True
         Whether to fit an intercept. Under the hinge it is penalised, as in LinearSVC.
 
-    tol : float, default=0.8
+    tol : float, default=0.3
         The solver stops when its own error is this share of the model's training error.
         The default stops about where the test accuracy stops rising.
 
@@ -417,7 +419,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         n_components: int | str = "auto",
         class_weight: Any = None,
         fit_intercept: bool = True,
-        tol: float = 0.8,
+        tol: float = 0.3,
         max_iter: int = 100,
         verbose: int = 0,
         degree: float = 3,
@@ -476,6 +478,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         task = self._task(alpha, SquaredLoss(), Intercept.FREE)
         if hinge:
             task = self._task(alpha, SquaredHinge(), Intercept.PENALISED)
+        task = task._replace(least_error=_LEAST_SCORE_ERROR)
         with self._fitting():
             open_samples = lazy.open_classes if is_dask(X) else open_classes
             samples = open_samples(self, X, y, sample_weight)

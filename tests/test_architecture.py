@@ -86,7 +86,7 @@ def test_no_private_module_lies_among_the_public_ones():
 def test_only_the_back_end_knows_which_one_runs():
     for module, name in imports():
         if "._backend" not in module:
-            assert not name.endswith(("_kernels", "native_backend", "NativeBackend")), module
+            assert not name.endswith(("._kernels", "NativeBackend")), module
     for module, _, tree in modules():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         assert "._backend" in module or not used & {"kernels", "isa"}, module

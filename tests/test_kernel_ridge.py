@@ -41,6 +41,7 @@ def size(request, monkeypatch):
         monkeypatch.setattr(fit, "_DIRECT_ROWS", 0)
         monkeypatch.setattr(fit, "MAX_GRAM_WIDTH", 0)
         monkeypatch.setattr(exact, "BLOCK_ROWS", 60)
+        monkeypatch.setattr(exact, "HINGE_BLOCK_ROWS", 60)
         monkeypatch.setattr(features, "BLOCK_ROWS", 50)
     return request.param
 

@@ -12,12 +12,11 @@ import numpy as np
 from .._utils.arrays import NotFiniteError
 from .._utils.n_jobs import one_blas_thread, thread_count
 from .._utils.typing import Array
-from .losses import Block, Loss
+from .losses import Block
+from .task import Intercept, Task
 
 # Each visit cuts a block's violations to this share. The other blocks undo any more.
 _BLOCK_REDUCTION = 0.05
-# A fit that nearly interpolates is judged against this share of the targets' size.
-_LEAST_ERROR = 1e-4
 
 
 class Products(Protocol):
@@ -35,11 +34,13 @@ class Products(Protocol):
 
 
 class Dual:
-    """``offset`` is added to the kernel. It stands for an intercept that is penalised."""
+    """The dual variables, and the steps that improve them."""
 
-    def __init__(self, y: Array, ridge: Array, loss: Loss, offset: float, n_jobs: int | None):
-        self.y, self.ridge, self.loss, self.offset = y, ridge, loss, offset
-        self.n_jobs = thread_count(n_jobs)  # which would follow the limit on BLAS below
+    def __init__(self, y: Array, ridge: Array, task: Task) -> None:
+        self.y, self.ridge, self.loss, self.least_error = y, ridge, task.loss, task.least_error
+        # A penalised intercept is a feature that is always 1, and so adds 1 to the kernel.
+        self.offset = float(task.intercept is Intercept.PENALISED)
+        self.n_jobs = thread_count(task.n_jobs)  # None would follow the limit on BLAS below
         self.a, self.intercept = np.zeros(y.shape), np.zeros(len(y))
 
     def residuals(self, rows: Array | slice, predictions: Array) -> Array:
@@ -57,13 +58,13 @@ class Dual:
         """The violations against the training error, which at the optimum is D a."""
         everything = slice(None)
         training = self.squared_norm(everything, self.ridge * self.a)
-        scale = max(training, _LEAST_ERROR**2 * self.squared_norm(everything, self.y))
+        scale = max(training, self.least_error**2 * self.squared_norm(everything, self.y))
         if not np.isfinite(squared_violations + scale):
             raise NotFiniteError
         return (squared_violations / scale) ** 0.5 if squared_violations else 0.0
 
     def movable(self, rows: Array | slice, violations: Array) -> Array:
-        return violations.any(axis=0) | self.a[:, rows].any(axis=0)
+        return np.asarray(violations.any(axis=0) | self.a[:, rows].any(axis=0))
 
     def visit(self, rows: Array, products: Products) -> float:
         """Improve the variables of these rows. Returns their squared violations before."""

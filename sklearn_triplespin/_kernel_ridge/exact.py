@@ -10,8 +10,11 @@ from .dual import Dual
 from .kernels import ExactKernel
 from .task import Solution, Task, iterate
 
-# Rows of a block. Larger blocks take fewer passes, and longer to solve.
-BLOCK_ROWS = 2048
+# Rows of a block. Larger blocks take fewer passes, and longer to solve. Under the hinge, most of
+# a block's rows cost nothing.
+BLOCK_ROWS, HINGE_BLOCK_ROWS = 1024, 2048
+# The factor by which a pass over cells usually cuts the error.
+_CELLS_RATE = 0.6
 
 
 class _ExactProducts:
@@ -34,25 +37,35 @@ class _ExactProducts:
         self.predictions += change
 
 
-def _cells(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> Iterator[Array]:
-    """The leaves of a random projection tree. Close rows depend on each other most, so blocks
-    of them converge in about half the passes that random blocks take."""
+def _random_blocks(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
+    """Best for a smooth model, of which any block shows the whole."""
+    return [np.sort(part) for part in np.array_split(rng.permutation(rows), -(-len(rows) // size))]
+
+
+def _cells(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
+    """The leaves of a random projection tree. Best for a detailed model, in which close rows
+    depend on each other most."""
     count = -(-len(rows) // size)
     if count <= 1:
-        yield rows
-        return
+        return [rows]
     order = np.argsort(times(X[rows], rng.standard_normal(X.shape[1])), kind="stable")
-    for half in np.split(rows[order], [len(rows) * (count // 2) // count]):
-        yield from _cells(X, half, size, rng)
+    halves = np.split(rows[order], [len(rows) * (count // 2) // count])
+    return [cell for half in halves for cell in _cells(X, half, size, rng)]
 
 
 def _passes(products: _ExactProducts, dual: Dual, rng: np.random.RandomState) -> Iterator[float]:
-    everything, rows = slice(None), np.arange(dual.y.shape[1])
+    """Random blocks, until a pass of them is slow, and from then on cells."""
+    everything, rows, error = slice(None), np.arange(dual.y.shape[1]), np.inf
+    size = BLOCK_ROWS if dual.loss.is_quadratic else HINGE_BLOCK_ROWS
+    split = _random_blocks
     while True:
-        for block in _cells(products.X, rows, BLOCK_ROWS, rng):
+        for block in split(products.X, rows, size, rng):
             dual.visit(block, products)
         violations = dual.violations(everything, dual.residuals(everything, products.predictions))
-        yield dual.relative_error(dual.squared_norm(everything, violations))
+        before, error = error, dual.relative_error(dual.squared_norm(everything, violations))
+        yield error
+        if error > _CELLS_RATE * before:
+            split = _cells
         rows = np.flatnonzero(dual.movable(everything, violations))
 
 

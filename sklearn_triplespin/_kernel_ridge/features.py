@@ -15,6 +15,8 @@ from .task import Solution, Task, iterate
 BLOCK_ROWS = 768
 # A block has up to this many times as many rows, where most of them cannot move.
 MOST_GROWTH = 3
+# The mean over a pass is about this share as far from the optimum as the last step is.
+_AVERAGING_GAIN = 0.35
 
 
 def feature_gram(features: FeatureMap, X: Data, dtype: DType, n_jobs: int | None) -> Array:
@@ -64,7 +66,7 @@ class _Averaging:
             # Violations are seen before their block's step, and so lag a pass behind. The last
             # pass's rate tells how far they have fallen since.
             before, seen = seen, dual.relative_error(violations)
-            yield seen * (seen / before if seen < before else 1)
+            yield _AVERAGING_GAIN * seen * (seen / before if seen < before else 1)
             size = int(BLOCK_ROWS / max(dual.a.any(axis=0).mean(), 1 / MOST_GROWTH))
 
 

@@ -47,7 +47,7 @@ _SAMPLE_ROWS, _DIAGONAL_ROWS = 64, 4
 
 def _dual(y: Array, weights: Array, task: Task) -> Dual:
     ridge = task.alpha / np.maximum(weights, _LEAST_WEIGHT * weights.max())
-    return Dual(y, ridge, task.loss, float(task.intercept is Intercept.PENALISED), task.n_jobs)
+    return Dual(y, ridge, task)
 
 
 def _solve_small(gram: Array, y: Array, weights: Array, task: Task) -> Solution:
@@ -133,7 +133,7 @@ class Fitter:
         return samples.X[np.flatnonzero(kept)], y[:, kept], weights[:, kept]
 
     def _is_small(self, n_rows: int) -> bool:
-        return n_rows <= (_DIRECT_ROWS if self.task.loss.is_quadratic else exact.BLOCK_ROWS)
+        return n_rows <= (_DIRECT_ROWS if self.task.loss.is_quadratic else exact.HINGE_BLOCK_ROWS)
 
     def _fit_exactly(self) -> tuple[Model, Solution]:
         (X, y, weights), task, kernel = self._in_memory(), self.task, self.exact

@@ -15,10 +15,8 @@ from .._features.products import adjoint, times
 from .._utils.finite import require_no_overflow
 from .._utils.typing import Array, Data, DType
 from .samples import ArraySamples, Encode, Samples
-from .task import Intercept, Task
+from .task import LEAST_ERROR, Intercept, Task
 
-# A fit that nearly interpolates is judged against this share of the targets' size.
-_LEAST_ERROR = 1e-4
 # Below this share of a Gram matrix's trace, rounding blurs a penalty.
 RESOLUTION = 2e-12
 # With a weak penalty, the hinge's active rows are found a few at a time. So the penalty starts
@@ -149,4 +147,4 @@ class Objective:
 
 def relative_error(distance: float, loss: float, size: float) -> float:
     """From weighted sums of squares: of the predictions' error, the residuals and the targets."""
-    return float(distance / max(loss, _LEAST_ERROR**2 * size)) ** 0.5 if distance > 0 else 0.0
+    return float(distance / max(loss, LEAST_ERROR**2 * size)) ** 0.5 if distance > 0 else 0.0

@@ -11,8 +11,6 @@ from .task import Solution, Task, iterate
 
 # Up to so many features, their Gram matrix is factorised. It takes up to 128 MiB.
 MAX_GRAM_WIDTH = 4096
-# The default tol suits the dual solver, which overstates its error. These go to a share of it.
-_TOL_SHARE = 0.35
 # float32 reaches this error.
 _SINGLE_TOL = 1e-2
 # A Gram matrix of up to so many products costs nothing, so the error is brought to rounding.
@@ -22,7 +20,7 @@ _FEW_PRODUCTS, _ROUNDING = 2**26, 1e-11
 def solve_primal(
     samples: Samples, encode: Encode, features: FeatureMap, dtype: DType, task: Task
 ) -> Solution:
-    tol, width = task.tol * _TOL_SHARE, features.width
+    tol, width = task.tol, features.width
     if (samples.n_rows + width) * width**2 <= _FEW_PRODUCTS:
         tol = min(tol, _ROUNDING)
     objective = Objective(samples, encode, features, dtype if tol >= _SINGLE_TOL else FLOAT64, task)

@@ -38,7 +38,7 @@ def target_units(samples: Samples) -> Array:
     def largest(X: Data, y: Array, weights: Array) -> Array:
         return np.abs(y.reshape(len(y), -1)[weights > 0]).max(axis=0, initial=-1)
 
-    units = samples.reduce(largest, np.maximum)
+    units = samples.reduce(largest, lambda a, b: np.maximum(a, b))
     if units.min() < 0:
         raise ValueError("All weights are zero. Give some sample a non-zero weight.")
     return np.where(units > 0, units, 1)

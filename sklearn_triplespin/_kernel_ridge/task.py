@@ -10,6 +10,9 @@ import numpy as np
 from .._utils.typing import Array
 from .losses import Loss
 
+# A fit that nearly interpolates is judged as if its training error were this share of y.
+LEAST_ERROR = 1e-4
+
 
 class Intercept(Enum):
     NONE = auto()
@@ -30,6 +33,8 @@ class Task(NamedTuple):
     verbose: bool
     n_jobs: int | None
     rng: np.random.RandomState
+    # The dual solver takes its own value of LEAST_ERROR from here.
+    least_error: float = LEAST_ERROR
 
 
 class Solution(NamedTuple):
