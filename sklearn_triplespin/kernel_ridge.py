@@ -57,7 +57,7 @@ _LEAST_SCORE_ERROR = 0.05
 
 
 class _KernelMachine(VersionedEstimator):
-    _finite_state = ("_model", "intercept_", "gamma_", "_units", "classes_")
+    _finite_state = ("intercept_", "gamma_", "_units", "classes_")
     _typed_state = ("_model",)
     _model: Model
 

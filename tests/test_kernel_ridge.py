@@ -1,5 +1,6 @@
 """The kernel machines against KernelRidge, Ridge, LinearSVC and SVC."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -202,6 +203,44 @@ def test_the_limit_on_blas_is_left_as_it_was(size):
     with threadpool_limits(2):
         Parallel(3, prefer="threads")(delayed(Regressor().fit)(X, Y) for _ in range(6))
         assert {pool["num_threads"] for pool in threadpool_info()} == {2}
+
+
+def test_wide_sparse_rows_are_saved_sparse_and_checked():
+    X = sp.random_array((60, 5000), density=0.01, format="csr", random_state=0)
+    y = np.arange(60.0)
+    model = Regressor(gamma=0.05).fit(X, y)
+    saved = pickle.dumps(model)
+    expected = KernelRidge(kernel="rbf", gamma=0.05).fit(X, y).predict(X)
+    assert len(saved) < 2**16
+    assert_allclose(pickle.loads(saved).predict(X), expected)
+    state = copy.deepcopy(model.__getstate__())
+    state["_model"]["indices"][0] = 5000
+    with pytest.raises(ValueError, match="sparse rows are malformed"):
+        clone(model).__setstate__(state)
+
+
+def test_scale_skips_a_chunk_without_weight():
+    da = pytest.importorskip("dask.array")
+    X, Y, _ = problem()
+    model, weights = Regressor(gamma="scale"), np.arange(150) // 50
+    model.fit(da.from_array(X, (50, -1)), Y, weights)
+    assert model.gamma_ == pytest.approx(1 / 6 / X.repeat(weights, 0).var())
+
+
+def test_the_linear_kernel_on_many_unscaled_rows_is_linear_svc():
+    X, Y, _ = problem(2500)
+    X, y = 10 * X + 50, Y.argmax(axis=1)
+    model = pickle.loads(pickle.dumps(Classifier(kernel="linear").fit(X, y)))
+    expected = LinearSVC(dual=False, tol=1e-12).fit(X, y).decision_function(X)
+    assert_allclose(model.decision_function(X), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", ["in blocks"], indirect=True)
+def test_a_fit_that_runs_out_of_passes_keeps_a_useful_model(size):
+    X, Y, _ = problem(600, 2, 1)
+    with pytest.warns(ConvergenceWarning):
+        model = Regressor(1e-12, max_iter=20, random_state=0).fit(X, Y)
+    assert model.score(X, Y) > KernelRidge(1e-3, kernel="rbf").fit(X, Y).score(X, Y) - 0.02
 
 
 @pytest.mark.parametrize("C", [1e3, np.inf])

@@ -68,6 +68,16 @@ def test_the_inverses_for_large_matrices(structure, d, k, limit, monkeypatch):
     assert_close(model.inverse_transform(Y), Y @ np.linalg.pinv(model.components_).T, factor=1e5)
 
 
+def test_the_inverse_of_a_singular_matrix_saved_by_an_earlier_release():
+    state = Projection(33, random_state=3).fit(np.eye(33)).__getstate__()
+    state["_matrix"]["ripple"] = False
+    model = Projection()
+    model.__setstate__(state)
+    assert np.linalg.matrix_rank(model.components_) < 33
+    expected = np.linalg.pinv(model.components_, 1e-10).T
+    np.testing.assert_allclose(model.inverse_transform(np.eye(33)), expected, atol=1e-9)
+
+
 def test_inverse_transform_refuses_bad_input():
     model = Projection(3).fit(normal(2, 5))
     with pytest.raises(ValueError, match="expecting the 3 columns"):

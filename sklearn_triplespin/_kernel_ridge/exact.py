@@ -1,5 +1,6 @@
 """The dual solver on the exact kernel. It keeps the prediction for every training row."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,8 @@ from .task import Solution, Task, iterate
 BLOCK_ROWS, HINGE_BLOCK_ROWS = 1024, 2048
 # The factor by which a pass over cells usually cuts the error.
 _CELLS_RATE = 0.6
+# The weakness that needs no stages, the factor between stages, and the error that ends one.
+_FIRST_WEAKNESS, _STAGE_FACTOR, _STAGE_TOL = 1e4, 30.0, 0.3
 
 
 class _ExactProducts:
@@ -69,7 +72,24 @@ def _passes(products: _ExactProducts, dual: Dual, rng: np.random.RandomState) ->
         rows = np.flatnonzero(dual.movable(everything, violations))
 
 
-def solve_exactly(kernel: ExactKernel, X: Data, dtype: DType, dual: Dual, task: Task) -> Solution:
-    """The coefficients are the dual variables."""
-    n_iter, error = iterate(_passes(_ExactProducts(kernel, X, dtype, dual), dual, task.rng), task)
+def solve_exactly(
+    kernel: ExactKernel, X: Data, dtype: DType, dual: Dual, task: Task, weakness: float
+) -> Solution:
+    """The coefficients are the dual variables. ``weakness`` is K's diagonal over the ridge.
+
+    Under a very weak penalty the model is useless until it has nearly converged. So the penalty
+    is weakened in stages, and a fit that runs out of passes keeps the last stage that it solved.
+    """
+    products, ridge = _ExactProducts(kernel, X, dtype, dual), dual.ridge
+    n_stages = math.ceil(math.log(max(weakness / _FIRST_WEAKNESS, 1), _STAGE_FACTOR))
+    solved, n_iter, error = None, 0, np.inf
+    for stage in range(n_stages, -1, -1):
+        dual.ridge = ridge * _STAGE_FACTOR**stage
+        tol = max(task.tol, _STAGE_TOL) if stage else task.tol
+        own = task._replace(tol=tol, max_iter=task.max_iter - n_iter)
+        count, error = iterate(_passes(products, dual, task.rng), own)
+        n_iter += count
+        if solved is None or error <= max(tol, _STAGE_TOL):
+            solved = dual.a.copy(), dual.intercept.copy()
+    dual.a, dual.intercept = solved or (dual.a, dual.intercept)
     return Solution(dual.a, dual.intercept, n_iter, error)

@@ -8,6 +8,7 @@ import numpy as np
 from .._backend import current_backend
 from .._features import FeatureMap, Sampler
 from .._features.products import adjoint
+from .._structured import block_size
 from .._utils.arrays import FLOAT32, FLOAT64, canonical_rows, float_type
 from .._utils.typing import Array, Data, DType
 from . import exact, features
@@ -15,7 +16,7 @@ from .direct import solve_directly
 from .dual import Dual
 from .kernels import exact_kernel
 from .models import ExactModel, FeatureModel, Model
-from .pairwise import Kernel, has_features
+from .pairwise import Kernel, has_features, identity_features
 from .primal import MAX_GRAM_WIDTH, solve_primal
 from .samples import ArraySamples, Encode, Samples
 from .task import Intercept, Solution, Task
@@ -29,6 +30,8 @@ _EXACT_ALLOWANCE, _NARROW_ALLOWANCE, _NARROW = 2, 16, 32
 _DIRECT_ROWS = 4096
 # Seconds that such a matrix may take, if features would be quicker.
 _DIRECT_SECONDS = 2.0
+# Up to so many columns, the linear kernel takes them as features. Their identity takes 4 MiB.
+_MOST_OWN_COLUMNS = 1024
 # The most features that are held at once, to multiply a block of them by itself.
 _BLOCK_ENTRIES = 2**25
 # The kernel stands in for a block's Gram matrix if there are this many features for each row.
@@ -100,9 +103,13 @@ class Fitter:
 
     def fit(self, width: int | None, sampler: Sampler) -> tuple[Model, Solution]:
         """``width`` is ``n_components``, or None to choose."""
+        if width is None and self._prefers_own_columns():
+            return self._fit_features(identity_features(self.sample.shape[1]))
         if width is None and self._prefers_exact():
             return self._fit_exactly()
-        feature_map = self.kernel.draw(width or AUTO_WIDTH, sampler)
+        return self._fit_features(self.kernel.draw(width or AUTO_WIDTH, sampler))
+
+    def _fit_features(self, feature_map: FeatureMap) -> tuple[Model, Solution]:
         feature_map.prepare(self.samples.X, self.task.n_jobs)
         few = self.sample[:_DIAGONAL_ROWS]
         Z = feature_map.write(few, np.empty((few.shape[0], feature_map.width)), 1)
@@ -112,13 +119,24 @@ class Fitter:
         found = self._solve_on_features(feature_map, dtype, stable)
         return FeatureModel(feature_map, found.coef.astype(FLOAT32 if single else FLOAT64)), found
 
+    def _prefers_own_columns(self) -> bool:
+        """The columns of X are exact features of the linear kernel."""
+        narrow = self.sample.shape[1] <= _MOST_OWN_COLUMNS
+        return self.kernel.kernel == "linear" and narrow and not self._is_small(self.samples.n_rows)
+
+    def _feature_row_cost(self) -> float:
+        """Seconds for one row's features: those of wide rows cost a whole block at least."""
+        n = block_size(self.sample.shape[1])
+        block = 3 * n * np.log2(n) * float_type(self.sample).itemsize * self.costs.butterfly_byte
+        return float(AUTO_WIDTH * self.costs.feature_entry + block)
+
     def _prefers_exact(self) -> bool:
         n, d = self.samples.n_rows, self.sample.shape[1]
         if not has_features(self.kernel):
             return True
         allowance = _NARROW_ALLOWANCE if d <= _NARROW else _EXACT_ALLOWANCE
         seconds = n * self.exact.entry_cost
-        affordable = seconds <= allowance * 2 * AUTO_WIDTH * self.costs.feature_entry
+        affordable = seconds <= allowance * 2 * self._feature_row_cost()
         return affordable or (n <= _DIRECT_ROWS and n * seconds <= _DIRECT_SECONDS)
 
     def _is_well_conditioned(self, diagonal: float) -> bool:
@@ -142,8 +160,9 @@ class Fitter:
         if self._is_small(X.shape[0]):
             found = _solve_small(kernel.gram(X, FLOAT64, task.n_jobs), y, weights, task)
         else:
+            weakness = diagonal * self.weight / task.alpha
             dtype = FLOAT32 if single and task.tol >= _SINGLE_TOL else FLOAT64
-            solve = partial(exact.solve_exactly, kernel, X, dtype, task=task)
+            solve = partial(exact.solve_exactly, kernel, X, dtype, task=task, weakness=weakness)
             found = _solve_in_blocks(solve, y, weights, task)
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)

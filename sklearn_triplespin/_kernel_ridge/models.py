@@ -10,7 +10,7 @@ from .._features import FeatureMap
 from .._features.products import times
 from .._utils.arrays import float_type
 from .._utils.sparse import check_sparse_indices
-from .._utils.state import StateError, read, read_array, read_int, require
+from .._utils.state import StateError, read, read_array, read_int, require, require_finite
 from .._utils.typing import Array, Data, DType, State
 from .kernels import ExactKernel, Expansion, exact_kernel
 from .pairwise import read_kernel
@@ -71,6 +71,7 @@ def _read_rows(saved: State, shape: tuple[int, int]) -> Data:
 def read_model(state: State) -> Model:
     """From the saved state of an estimator."""
     saved, kernel = read(state, "_model", dict), read_kernel(state)
+    require_finite(saved)
     coef = read(saved, "coef", np.ndarray)
     require(coef.ndim == 2 and coef.size, "'coef' is not a matrix")
     coef = read_array(saved, "coef", coef.shape, float_type(coef))

@@ -5,15 +5,20 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from sklearn.gaussian_process.kernels import DotProduct
 from sklearn.metrics.pairwise import pairwise_kernels
+from sklearn.utils.extmath import safe_sparse_dot
 
+from .._backend import Activation
 from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
 from .._features.scale import Reduce
+from .._features.terms import Projection, Term
+from .._structured import StructuredMatrix
 from .._utils.finite import require_no_overflow
 from .._utils.parameters import check_real
-from .._utils.state import read, read_float
+from .._utils.state import read, read_float, require
 from .._utils.typing import Array, Data, State
 
 _NAMES = ("linear", "poly", "polynomial", "cosine", "chi2")
+_MAX_DEGREE = 100
 
 
 class PairwiseKernel(NamedTuple):
@@ -25,10 +30,15 @@ class PairwiseKernel(NamedTuple):
     coef0: float
 
     def gram(self, X: Data, Y: Data) -> Array:
-        options = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
         X, Y = X.astype(np.float64), Y.astype(np.float64)
         with np.errstate(all="ignore"):
-            K = pairwise_kernels(X, Y, self.kernel, filter_params=True, **options)
+            if not self.kernel.startswith("poly"):
+                K = pairwise_kernels(X, Y, self.kernel, filter_params=True, gamma=self.gamma)
+                return require_no_overflow(K)
+            base = safe_sparse_dot(self.gamma * X, Y.T, dense_output=True) + self.coef0
+            K = np.ones_like(base)
+            for _ in range(int(self.degree)):  # a power takes ten times as long
+                K *= base
         return require_no_overflow(K)
 
     def draw(self, width: int, sampler: Sampler) -> FeatureMap:
@@ -50,9 +60,16 @@ def has_features(kernel: Kernel) -> bool:
     return isinstance(kernel, ResolvedKernel) or kernel.kernel == "linear"
 
 
+def identity_features(d: int) -> FeatureMap:
+    signs, none = np.empty((0, 0, 0), np.uint8), np.empty(0)
+    matrix = StructuredMatrix("gaussian", d, d, 1, False, signs, np.eye(d, dtype=np.float32))
+    projection = Projection(matrix, 1.0, np.ones(d, np.float32), none)
+    return FeatureMap([Term([projection], Activation.LINEAR, d, 1.0, 0.0, none, none, none)], d)
+
+
 def resolve(model: Any, n_features: int, reduce: Reduce) -> Kernel:
     """From the parameters of a kernel machine."""
-    degree = check_real(model.degree, "degree", 0)
+    degree = check_real(model.degree, "degree", 0, _MAX_DEGREE, ends="[]")
     coef0 = check_real(model.coef0, "coef0", -np.inf, ends="()")
     if not _is_pairwise(model.kernel):
         return resolve_kernel(model.kernel, model.gamma, n_features, reduce)
@@ -67,6 +84,7 @@ def resolve(model: Any, n_features: int, reduce: Reduce) -> Kernel:
 
 def read_kernel(state: State) -> Kernel:
     degree, coef0 = read_float(state, "_degree", 0), read_float(state, "_coef0")
+    require(degree <= _MAX_DEGREE, "'_degree' is too large")
     if not _is_pairwise(read(state, "kernel_", object)):
         return ResolvedKernel.from_state(state)
     return PairwiseKernel(state["kernel_"], read_float(state, "gamma_", 0), degree, coef0)

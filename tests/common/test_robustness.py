@@ -57,7 +57,10 @@ def test_any_shape_stride_alignment_and_dtype(i, n, d, dtype, steps, order, offs
     memory = np.zeros(offset + np.dtype(dtype).itemsize * shape[0] * shape[1], np.uint8)
     view = memory[offset:].view(dtype).reshape(shape, order=order)[:: steps[0], :: steps[1]]
     view[...] = X
-    same(output(fitted(i, d), view), output(fitted(i, d), X), np.float32)
+    found, expected = output(fitted(i, d), view), output(fitted(i, d), X)
+    if expected.ndim == 1:  # a score near 0 is a sum of terms near 1, and is rounded as they are
+        found, expected = np.append(found, 1), np.append(expected, 1)
+    same(found, expected, np.float32)
 
 
 @settings(max_examples=250)
