@@ -53,7 +53,7 @@ _LEAST_ALPHA = 1e-30
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
 # Scores aim at +1 and -1. An error far below this changes hardly any label.
-_LEAST_SCORE_ERROR = 0.05
+_LEAST_SCORE_ERROR = 0.15
 
 
 class _KernelMachine(VersionedEstimator):
