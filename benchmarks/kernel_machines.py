@@ -40,8 +40,8 @@ class Setting(NamedTuple):
 
 # What `svc_settings` chose for each loss on Fashion-MNIST.
 CHOSEN = {
-    "squared": Setting(C=1, gamma_multiple=2, n_components=65536),
-    "squared_hinge": Setting(C=3, gamma_multiple=2, n_components=65536),
+    "squared": Setting(C=3, gamma_multiple=2, n_components=49152),
+    "squared_hinge": Setting(C=10, gamma_multiple=1, n_components=49152),
 }
 # What it chooses from, and the training images that it holds out to do so.
 C_GRID, GAMMA_GRID, WIDTH_GRID = (1, 3, 10), (1, 2, 3), (32768, 49152, 65536)
