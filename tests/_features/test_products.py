@@ -42,7 +42,10 @@ def check(features, Z, X, n_vectors, dtype):
     for product, V, expected in (times, W, W @ Z.T), (adjoint, R, R @ Z):
         found = product(features, X, V, 1)
         assert found.dtype == dtype
-        np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max())
+        # A single sum may cancel by chance. Its rounding error does not shrink with it.
+        np.testing.assert_allclose(
+            found, expected, 0, tolerance * np.abs(expected).max(initial=0.1)
+        )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
