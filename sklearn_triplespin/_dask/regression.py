@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils import check_array
 
-from .._utils.labels import check_sample_weight
+from .._utils.labels import ALL_WEIGHTS_ZERO, check_sample_weight
 from .._utils.typing import Array
 from .chunks import MANY, reduce_chunks
 from .labelled import as_columns, with_weights
@@ -54,7 +54,7 @@ def r2(y: Any, predicted: Any, sample_weight: Any) -> float:
         raise ValueError(f"y has {y.shape[1]} targets, but the model has {predicted.shape[1]}.")
     sums = reduce_chunks(_squares, _merge, *with_weights(predicted, y, sample_weight), fan_in=MANY)
     if not sums.weight:
-        raise ValueError("All weights are zero. Give some sample a non-zero weight.")
+        raise ValueError(ALL_WEIGHTS_ZERO)
     if sums.n_rows < 2:
         warnings.warn("R^2 needs at least two samples.", UndefinedMetricWarning, stacklevel=4)
         return np.nan

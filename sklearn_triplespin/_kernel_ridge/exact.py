@@ -82,14 +82,14 @@ def solve_exactly(
     """
     products, ridge = _ExactProducts(kernel, X, dtype, dual), dual.ridge
     n_stages = math.ceil(math.log(max(weakness / _FIRST_WEAKNESS, 1), _STAGE_FACTOR))
-    solved, n_iter, error = None, 0, np.inf
+    n_iter = 0
     for stage in range(n_stages, -1, -1):
         dual.ridge = ridge * _STAGE_FACTOR**stage
         tol = max(task.tol, _STAGE_TOL) if stage else task.tol
         own = task._replace(tol=tol, max_iter=task.max_iter - n_iter)
         count, error = iterate(_passes(products, dual, task.rng), own)
         n_iter += count
-        if solved is None or error <= max(tol, _STAGE_TOL):
+        if stage == n_stages or error <= max(tol, _STAGE_TOL):
             solved = dual.a.copy(), dual.intercept.copy()
-    dual.a, dual.intercept = solved or (dual.a, dual.intercept)
+    dual.a, dual.intercept = solved
     return Solution(dual.a, dual.intercept, n_iter, error)

@@ -21,7 +21,7 @@ from .primal import MAX_GRAM_WIDTH, solve_primal
 from .samples import ArraySamples, Encode, Samples
 from .task import Intercept, Solution, Task
 
-# The features of n_components="auto". On Fashion-MNIST, twice as many gain 0.001 in accuracy.
+# The features of n_components="auto". On Fashion-MNIST, twice as many gain 0.003 at most.
 AUTO_WIDTH = 32768
 # The exact kernel is more accurate, so it is taken while it costs up to this many times as much
 # as features; on data of up to _NARROW features, where features are far less accurate, more.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._features.scale import Reduce
+from .._utils.labels import ALL_WEIGHTS_ZERO
 from .._utils.typing import Array, Data
 from .samples import Samples
 
@@ -40,5 +41,5 @@ def target_units(samples: Samples) -> Array:
 
     units = samples.reduce(largest, lambda a, b: np.maximum(a, b))
     if units.min() < 0:
-        raise ValueError("All weights are zero. Give some sample a non-zero weight.")
+        raise ValueError(ALL_WEIGHTS_ZERO)
     return np.where(units > 0, units, 1)

@@ -9,6 +9,8 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from .typing import Array
 
+ALL_WEIGHTS_ZERO = "All weights are zero. Give some sample a non-zero weight."
+
 
 def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
     """A fresh float64 array."""
@@ -43,7 +45,7 @@ def class_factors(class_weight: Any, classes: Array, totals: Array) -> Array:
         if not np.isfinite(totals @ factors):
             raise ValueError("The sum of sample_weight overflows. Scale the weights down.")
     if not (totals * factors).any():
-        raise ValueError("All weights are zero. Give some sample a non-zero weight.")
+        raise ValueError(ALL_WEIGHTS_ZERO)
     if len(classes) < 2:
         raise ValueError(
             f"The data must hold at least 2 classes, but it holds only one class: {classes[0]}."
