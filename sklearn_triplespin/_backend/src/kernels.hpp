@@ -15,9 +15,6 @@
 #include "skinny_products.hpp"
 #include "logistic.hpp"
 
-#include "distances.hpp"
-#include "multiprobe.hpp"
-#include "sieve.hpp"
 #include "search.hpp"
 
 #include "hinge.hpp"
@@ -29,8 +26,7 @@ constexpr Kernels<T> kTable = {
      product_csr<T, std::int32_t>, product_csr<T, std::int64_t>, activate_rows<T>, hadamard_rows<T>,
      flip_rows<T>, transpose<T>, tile_times<T>, tile_adjoint<T>},
     {kLogisticPasses<T, T>, kLogisticPasses<double, T>, half_gram_csr<T>},
-    {centre_rows<T>, pair_distances<T>, find_slots, shortlist_by_probing, shortlist_by_sieve,
-     shortlist_of_all},
+    kSearchKernels<T>,
     {descend_coordinates<T>},
 };
 

@@ -1,6 +1,10 @@
 // The query loops of the neighbour index: find candidates in one of three ways, and keep those
 // whose codes are nearest. The NumPy back end in search.py is their twin.
 
+#include "distances.hpp"
+#include "multiprobe.hpp"
+#include "sieve.hpp"
+
 // A set of points, with a bit for each.
 class PointSet {
  public:
@@ -151,3 +155,8 @@ inline void shortlist_of_all(const Ranking& ranking) {
   for (Index row = 0; row < ranking.out.rows; ++row)
     keep_nearest(ranking, row, ids.data(), ids.size(), entries);
 }
+
+template <class T>
+constexpr SearchKernels<T> kSearchKernels = {
+    centre_rows<T>,       pair_distances<T>,  find_slots,
+    shortlist_by_probing, shortlist_by_sieve, shortlist_of_all};
