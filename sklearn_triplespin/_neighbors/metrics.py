@@ -15,13 +15,13 @@ from .._utils.parameters import check_real
 from .._utils.sparse import with_small_indices
 from .._utils.state import read, read_choice, require
 from .._utils.typing import Array, Data, State
-from .scan import Progress, candidate_pairs
+from .scan import Progress, candidate_pairs, product_pairs
 from .stores import MAX_LENGTH, Store
 
-_NAMES = sorted({name for names in VALID_METRICS.values() for name in names} - {"precomputed"})
+_NAMES = sorted({"inner_product"}.union(*VALID_METRICS.values()) - {"precomputed"})
 _MINKOWSKI_NAMES = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
 # A shorter row has no direction, and a lower score between unit vectors is their rounding.
-_ZERO_LENGTH, _ZERO_SCORE = 1e-300, 1e-30
+_ZERO_LENGTH, _ZERO_SCORE = 1e-300, 1e-28
 # The rows of queries, the ids and the scores of some pairs.
 Pairs = tuple[Array, Array, Array]
 
@@ -70,6 +70,7 @@ class Metric:
     # Whether the hashes find its neighbours, and whether it gives each row a scale.
     hashed: ClassVar[bool] = True
     scaled: ClassVar[bool] = False
+    _candidates = staticmethod(candidate_pairs)
 
     def store(self, kind: type[Store], X: Data) -> Store:
         """A copy of X, scaled for this metric."""
@@ -102,7 +103,7 @@ class Metric:
     def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
         """Exactly the k nearest of the points ``ids``."""
         queries, found = search.queries, Neighbours.none(search.queries.size, k)
-        pairs = candidate_pairs(points, ids, queries, k, found.scores[:, -1], search.progress)
+        pairs = self._candidates(points, ids, queries, k, found.scores[:, -1], search.progress)
         for batch, rows, near in pairs:
             counts = np.bincount(rows, minlength=batch.stop - batch.start)
             places = rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
@@ -116,7 +117,7 @@ class Metric:
     def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
         """All pairs of a query and one of the points ``ids`` at most ``radius`` apart."""
         queries, limits = search.queries, np.full(search.queries.size, self.score_at(radius))
-        pairs = candidate_pairs(points, ids, queries, len(ids), limits, search.progress)
+        pairs = self._candidates(points, ids, queries, len(ids), limits, search.progress)
         for batch, rows, near in pairs:
             scores = self.scores(points, queries.take(batch), rows, near)
             inside = self.distances(scores) <= radius
@@ -147,6 +148,21 @@ class Cosine(Metric):
 
     def score_at(self, distance: float) -> float:
         return 2 * distance
+
+
+class InnerProduct(Metric):
+    """The score and the distance are both -x.q, so that smaller is nearer."""
+
+    _candidates = staticmethod(product_pairs)
+
+    def scores(self, points: Store, queries: Store, rows: Array, ids: Array) -> Array:
+        return 0 - points.products(queries, rows, ids)  # which is never -0.0
+
+    def distances(self, scores: Array) -> Array:
+        return scores
+
+    def score_at(self, distance: float) -> float:
+        return distance
 
 
 class Delegated(Metric):
@@ -204,7 +220,12 @@ class Delegated(Metric):
         return "delegated", {"other_metric": {"function": self.function, "params": self.params}}
 
 
-_HASHED: dict[str, type[Metric]] = {"cosine": Cosine, "euclidean": Metric, "l2": Metric}
+_HASHED: dict[str, type[Metric]] = {
+    "cosine": Cosine,
+    "euclidean": Metric,
+    "l2": Metric,
+    "inner_product": InnerProduct,
+}
 
 
 def resolve_metric(metric: Any, p: Any, metric_params: Any) -> Metric:
@@ -229,9 +250,9 @@ def resolve_metric(metric: Any, p: Any, metric_params: Any) -> Metric:
             f"The {metric} metric takes no metric_params; got {list(params)}. For "
             "weights, pass metric='minkowski' and metric_params={'w': weights}."
         )
-    if metric == "cosine" and p not in (2, None):
+    if metric in ("cosine", "inner_product") and p not in (2, None):
         raise ValueError(
-            f"p={p} has no meaning with metric='cosine', which is the default here. "
+            f"p={p} has no meaning with metric={metric!r}; the default here is 'cosine'. "
             "Pass metric='minkowski' to use it."
         )
     return (Delegated if callable(metric) else _HASHED.get(metric, Delegated))(metric, params)

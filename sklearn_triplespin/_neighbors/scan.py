@@ -62,3 +62,20 @@ def candidate_pairs(
             rows, columns = np.divmod(np.flatnonzero(possible), len(own))
             yield batch, rows, own[columns]
             progress((high - low) * len(own) / len(ids))
+
+
+def product_pairs(
+    points: Store, ids: Array, queries: Store, k: int, limits: Array, progress: Progress
+) -> Iterator[tuple[slice, Array, Array]]:
+    """As ``candidate_pairs``, for the score -x.q."""
+    for first, last in spans(0, len(ids), points.block_size()):
+        block = points.take(own := ids[first:last])
+        X, error = block.scaled(), Block.error * block.lengths().max()
+        for low, high in spans(0, queries.size, points.max_bounds // len(own)):
+            batch = queries.take(slice(low, high))
+            scores = -batch.scaled() @ X.T
+            scores = scores if isinstance(scores, np.ndarray) else scores.toarray()
+            reach = np.minimum(_kth_bound(scores, k), limits[low:high]) + error * batch.lengths()
+            rows, columns = np.nonzero(scores <= reach[:, None])
+            yield slice(low, high), rows, own[columns]
+            progress((high - low) * len(own) / len(ids))

@@ -96,6 +96,10 @@ class Store(ABC):
         """From each query ``rows[i]`` to the point ``ids[i]``, by differences."""
 
     @abstractmethod
+    def products(self, queries: "Store", rows: Array, ids: Array) -> Array:
+        """The inner product of each query ``rows[i]`` and the point ``ids[i]``, in float64."""
+
+    @abstractmethod
     def block_size(self) -> int:
         """The most points in a ``block``."""
 
@@ -134,6 +138,14 @@ class DenseStore(Store):
 
     def squared_distances(self, queries: Store, rows: Array, ids: Array) -> Array:
         return current_backend().pair_distances(self.X, self.scales, queries.scaled(), rows, ids)
+
+    def products(self, queries: Store, rows: Array, ids: Array) -> Array:
+        out, Q = np.empty(len(rows)), queries.scaled()
+        for low, high in spans(0, len(rows), max(PAIR_BATCH // Q.shape[1], 1)):
+            out[low:high] = np.einsum(
+                "ij,ij->i", Q[rows[low:high]], self.take(ids[low:high]).scaled()
+            )
+        return out
 
     def block_size(self) -> int:
         return min(max(_BLOCK_ENTRIES // int(self.X.shape[1]), 1), _BLOCK_POINTS)
@@ -186,6 +198,9 @@ class SparseStore(Store):
             differences = Q[rows[low:high]] - self.take(ids[low:high]).scaled()
             out[low:high] = row_norms(differences, squared=True)
         return out
+
+    def products(self, queries: Store, rows: Array, ids: Array) -> Array:
+        return queries.scaled()[rows].multiply(self.take(ids).scaled()).sum(axis=1)
 
     def block_size(self) -> int:
         return _BLOCK_POINTS

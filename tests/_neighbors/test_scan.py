@@ -6,6 +6,7 @@ from sklearn.metrics import pairwise_distances
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._neighbors import stores
+from sklearn_triplespin._neighbors.metrics import Search, read_metric, resolve_metric
 from tests.test_neighbors import assert_valid, clustered, metrics
 
 
@@ -45,3 +46,28 @@ def test_rows_whose_squares_underflow_keep_their_direction(form):
     scales = np.logspace(-295, 0, 30)[:, None]
     found = Neighbors(30).fit(form(X * scales)).kneighbors(X * scales[::-1])
     assert_valid(found, cdist(X, X, "cosine"), atol=1e-14)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_inner_products_of_uneven_rows(path, form):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((540, 20)) * rng.lognormal(0, 2, (540, 1))
+    X *= rng.random(X.shape) < 0.2
+    Q, X = X[:40], X[40:]
+    expected = -Q @ X.T
+    found = Neighbors(7, metric="inner_product", algorithm="brute").fit(form(X)).kneighbors(Q)
+    np.testing.assert_array_equal(found[1], np.argsort(expected, kind="stable")[:, :7])
+    np.testing.assert_allclose(found[0], np.sort(expected)[:, :7])
+    metric = read_metric({"settings": {"metric": "inner_product"}})
+    points, queries = (metric.store(stores.store_for(form(X)), A) for A in (X, Q))
+    for radius in -2.0, 0.0, 1.0:
+        inside = np.zeros(expected.shape, bool)
+        for rows, ids, _ in metric.within(points, np.arange(500), Search(queries), radius):
+            inside[rows, ids] = True
+        np.testing.assert_array_equal(inside, expected <= radius)
+
+
+@pytest.mark.parametrize(("p", "params"), [(3, None), (2, {"w": [1]})])
+def test_the_inner_product_has_no_parameters(p, params):
+    with pytest.raises(ValueError, match="metric='minkowski'"):
+        resolve_metric("inner_product", p, params)
