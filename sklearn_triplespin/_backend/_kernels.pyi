@@ -197,3 +197,22 @@ def pair_distances(
     /,
 ) -> bool:
     """The squared distance from each Q[row] to scales[column] X[column]."""
+
+# The exact search, whose arrays scan.py describes. Each of these takes the fields of its tuples
+# one by one, and a CSR matrix as its data, indices and indptr.
+
+def keep_nearest(isa: str, scores: _Array, rows: _Array, ids: _Array, /, *found: _Array) -> bool:
+    """Add these pairs to ``found``."""
+
+def score_pairs(isa: str, /, *arguments: object) -> bool:
+    """Takes a dense ``Scored``, then out, rows and ids."""
+
+def score_sparse_pairs(isa: str, /, *arguments: object) -> bool:
+    """Takes a sparse ``Scored``, then out, rows and ids."""
+
+def scan_tile(isa: str, /, *arguments: object) -> bool:
+    """Takes a dense ``Scored``, ``TileBounds``, ``found``, and ``blurred`` as bytes."""
+
+def scan_postings(isa: str, /, *arguments: object) -> bool:
+    """Takes a sparse ``Scored``, an ``InvertedIndex``, two shares of |q|^2 (below which scores
+    come from differences, and their error there), and ``found``."""

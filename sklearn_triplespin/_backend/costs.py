@@ -70,7 +70,13 @@ class Costs:
     scan_pair: float = 1e-9  # query and dense point,
     scan_feature: float = 2.8e-11  # feature of that pair,
     sparse_scan_pair: float = 5e-9  # query and sparse point,
-    sparse_scan_product: float = 6e-9  # column in which both have an entry.
+    sparse_scan_product: float = 6e-9  # column in which both have an entry,
+    delegated_scan_pair: float = 5e-9  # query and point that scikit-learn measures,
+    delegated_scan_feature: float = 5e-10  # feature of that pair.
+    # The k-d tree, in seconds for each
+    tree_query: float = 1e-6  # query,
+    tree_point: float = 1e-8  # point that it visits,
+    tree_neighbour: float = 2e-7  # further neighbour that it returns.
     # Ranking a shortlist, in seconds for each
     rank_point: float = 1e-7  # dense point,
     rank_byte: float = 1.3e-10  # byte of that point,

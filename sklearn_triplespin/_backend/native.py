@@ -15,6 +15,7 @@ from .hinge import NativeHinge
 from .logistic import NativeLogistic
 from .numpy import Backend
 from .readout import Activation, Epilogue, Pass, Stack
+from .scan import NativeScan
 from .search import NativeSearch
 
 _LINE_BYTES, _PANEL_BYTES = 64, 256
@@ -33,7 +34,9 @@ def _roots(n: int, dtype: DType) -> Array:
     return np.exp(1j * np.concatenate(levels)).view(np.float64).astype(dtype)
 
 
-class NativeBackend(NativeContraction, NativeHinge, NativeLogistic, NativeSearch, Backend):
+class NativeBackend(
+    NativeContraction, NativeHinge, NativeLogistic, NativeScan, NativeSearch, Backend
+):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 
     def __init__(self, kernels: ModuleType, isa: str, prune: bool = True) -> None:

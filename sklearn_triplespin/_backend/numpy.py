@@ -15,6 +15,7 @@ from .costs import NUMPY_COSTS, Costs
 from .hinge import NumpyHinge
 from .logistic import NumpyLogistic
 from .readout import Activation, Epilogue, Pass, Stack
+from .scan import NumpyScan
 from .search import NumpySearch
 
 # The sizes of the first and of the later dense factors of a Hadamard transform.
@@ -89,7 +90,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class Backend(NumpyContraction, NumpyHinge, NumpyLogistic, NumpySearch):
+class Backend(NumpyContraction, NumpyHinge, NumpyLogistic, NumpyScan, NumpySearch):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     def __init__(

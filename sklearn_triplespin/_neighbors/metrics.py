@@ -3,61 +3,36 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
 from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
+from .._backend import current_backend
+from .._backend.scan import Scoring
 from .._utils.arrays import FLOAT64, NotFiniteError
 from .._utils.parameters import check_real
 from .._utils.sparse import with_small_indices
 from .._utils.state import read, read_choice, require
 from .._utils.typing import Array, Data, State
-from .scan import Progress, candidate_pairs, product_pairs
+from .queries import Neighbours, Pairs, Search
+from .scan import scan_nearest, scan_pairs
 from .stores import MAX_LENGTH, Store
+
+__all__ = ["Metric", "Neighbours", "Pairs", "Search", "read_metric", "resolve_metric"]
 
 _NAMES = sorted({"inner_product"}.union(*VALID_METRICS.values()) - {"precomputed"})
 _MINKOWSKI_NAMES = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
-# A shorter row has no direction, and a lower score between unit vectors is their rounding.
-_ZERO_LENGTH, _ZERO_SCORE = 1e-300, 1e-28
-# The rows of queries, the ids and the scores of some pairs.
-Pairs = tuple[Array, Array, Array]
-
-
-class Neighbours(NamedTuple):
-    """A row a query, nearest first, with the lower id first on ties. Gaps score infinity."""
-
-    scores: Array
-    ids: Array
-
-    @classmethod
-    def none(cls, n_queries: int, k: int) -> "Neighbours":
-        return cls(np.full((n_queries, k), np.inf), np.zeros((n_queries, k), np.int64))
-
-    def best(self, k: int) -> "Neighbours":
-        places = np.arange(len(self.ids))[:, None], np.lexsort((self.ids, self.scores))[:, :k]
-        return Neighbours(self.scores[places], self.ids[places])
-
-    def merged(self, other: "Neighbours", k: int) -> "Neighbours":
-        return Neighbours(*(np.hstack(pair) for pair in zip(self, other, strict=True))).best(k)
-
-    def without(self, own_ids: Array) -> "Neighbours":
-        """One neighbour fewer a row: not the query itself, or else not the last."""
-        keep = self.ids != own_ids[:, None]
-        keep[keep.all(axis=1), -1] = False
-        return Neighbours(*(part[keep].reshape(-1, keep.shape[1] - 1) for part in self))
-
-
-class Search(NamedTuple):
-    """Queries, and how to run them."""
-
-    queries: Store
-    n_jobs: int | None = None
-    progress: Progress = float
-    # Whether they are stored points, each of which finds itself.
-    stored: bool = False
+_POWERS = {"cityblock": 1, "l1": 1, "manhattan": 1, "chebyshev": np.inf, "infinity": np.inf}
+# A shorter row has no direction.
+_ZERO_LENGTH = 1e-300
+# Between unit vectors, a score so close to 0, or to 2, is off by their rounding alone.
+_ZERO_SCORE, _RIGHT_ANGLE = 1e-28, 4e-15
+# scikit-learn's ball tree is exact for these, and is repaid by so many queries.
+_BALL_TREE_NAMES = "canberra", "hamming", "haversine", "mahalanobis", "minkowski", "seuclidean"
+_BALL_TREE_QUERIES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +45,7 @@ class Metric:
     # Whether the hashes find its neighbours, and whether it gives each row a scale.
     hashed: ClassVar[bool] = True
     scaled: ClassVar[bool] = False
-    _candidates = staticmethod(candidate_pairs)
+    scoring: ClassVar[Scoring] = Scoring()
 
     def store(self, kind: type[Store], X: Data) -> Store:
         """A copy of X, scaled for this metric."""
@@ -92,7 +67,7 @@ class Metric:
 
     def scores(self, points: Store, queries: Store, rows: Array, ids: Array) -> Array:
         """Between each query ``rows[i]`` and the point ``ids[i]``."""
-        return points.squared_distances(queries, rows, ids)
+        return points.scores(queries, rows, ids, self.scoring)
 
     def distances(self, scores: Array) -> Array:
         return np.sqrt(scores)
@@ -100,28 +75,24 @@ class Metric:
     def score_at(self, distance: float) -> float:
         return distance * distance
 
+    def scan_cost(self, points: Store) -> float:
+        """Seconds for each query and point of ``nearest``."""
+        return points.scan_cost()
+
+    def tree_power(self) -> float | None:
+        """The p of a Minkowski distance that ranks scaled rows as this metric does, if any."""
+        return 2
+
     def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
-        """Exactly the k nearest of the points ``ids``."""
-        queries, found = search.queries, Neighbours.none(search.queries.size, k)
-        pairs = self._candidates(points, ids, queries, k, found.scores[:, -1], search.progress)
-        for batch, rows, near in pairs:
-            counts = np.bincount(rows, minlength=batch.stop - batch.start)
-            places = rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-            new = Neighbours.none(len(counts), counts.max())
-            new.scores[places] = self.scores(points, queries.take(batch), rows, near)
-            new.ids[places] = near
-            known = Neighbours(found.scores[batch], found.ids[batch])
-            found.scores[batch], found.ids[batch] = known.merged(new, k)
-        return found
+        """Exactly the k nearest of the points ``ids``, which ascend."""
+        return scan_nearest(points, ids, search, k, self.scoring)
 
     def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
         """All pairs of a query and one of the points ``ids`` at most ``radius`` apart."""
-        queries, limits = search.queries, np.full(search.queries.size, self.score_at(radius))
-        pairs = self._candidates(points, ids, queries, len(ids), limits, search.progress)
-        for batch, rows, near in pairs:
-            scores = self.scores(points, queries.take(batch), rows, near)
+        limit = self.score_at(radius)
+        for rows, near, scores in scan_pairs(points, ids, search, limit, self.scoring):
             inside = self.distances(scores) <= radius
-            yield rows[inside] + batch.start, near[inside], scores[inside]
+            yield rows[inside], near[inside], scores[inside]
 
     def to_state(self) -> tuple[str, State]:
         """Its name in the saved settings, and what it adds to the index's state."""
@@ -132,16 +103,10 @@ class Cosine(Metric):
     """Half the squared distance between unit vectors, which stays accurate for close points."""
 
     scaled = True
+    scoring = Scoring(zero=_ZERO_SCORE, right_angle=_RIGHT_ANGLE)
 
     def _scales(self, lengths: Array) -> Array:
         return np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > _ZERO_LENGTH)
-
-    def scores(self, points: Store, queries: Store, rows: Array, ids: Array) -> Array:
-        scores = points.squared_distances(queries, rows, ids)
-        scores[scores < _ZERO_SCORE] = 0
-        # A zero row is at a right angle to every row but another zero row.
-        scores[queries.directionless[rows] != points.directionless[ids]] = 2
-        return scores
 
     def distances(self, scores: Array) -> Array:
         return np.minimum(scores / 2, 2)
@@ -153,10 +118,10 @@ class Cosine(Metric):
 class InnerProduct(Metric):
     """The score and the distance are both -x.q, so that smaller is nearer."""
 
-    _candidates = staticmethod(product_pairs)
+    scoring = Scoring(product=True)
 
-    def scores(self, points: Store, queries: Store, rows: Array, ids: Array) -> Array:
-        return 0 - points.products(queries, rows, ids)  # which is never -0.0
+    def tree_power(self) -> None:
+        return None
 
     def distances(self, scores: Array) -> Array:
         return scores
@@ -173,7 +138,7 @@ class Delegated(Metric):
     def check_on(self, points: Store) -> None:
         first = points.take(slice(1))
         try:
-            self._fitted(first, None).kneighbors(self._rows(first).copy(), 1)
+            self._fitted(first, Search(first)).kneighbors(self._rows(first).copy(), 1)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"metric={self.function!r} with metric_params={self.params} cannot be used "
@@ -185,20 +150,31 @@ class Delegated(Metric):
             return with_small_indices(sp.csr_matrix(points.X, dtype=FLOAT64))
         return points.X != 0 if self.function in PAIRWISE_BOOLEAN_FUNCTIONS else points.scaled()
 
-    def _fitted(self, points: Store, n_jobs: int | None) -> NearestNeighbors:
-        # A tree would be built on each call, so it serves only the metrics that need one.
+    def _fitted(self, points: Store, search: Search) -> NearestNeighbors:
+        # A tree is built on each call, so it serves only many queries, or metrics that need one.
         scanned = callable(self.function) or self.function in VALID_METRICS["brute"]
+        repaid = self.function in _BALL_TREE_NAMES and search.queries.size >= _BALL_TREE_QUERIES
+        algorithm = "brute" if scanned and not repaid else "auto"
         options = {"metric": self.function, "p": None, "metric_params": self.params}
-        model = NearestNeighbors(algorithm="brute" if scanned else "auto", n_jobs=n_jobs, **options)
+        model = NearestNeighbors(algorithm=algorithm, n_jobs=search.n_jobs, **options)
         return model.fit(self._rows(points))
 
     def distances(self, scores: Array) -> Array:
         return scores
 
+    def scan_cost(self, points: Store) -> float:
+        costs, entries = current_backend().costs, points.X.size / max(points.size, 1)
+        return float(costs.delegated_scan_pair + costs.delegated_scan_feature * entries)
+
+    def tree_power(self) -> float | None:
+        if self.function == "minkowski" and self.params.get("w") is None:
+            return float(self.params["p"]) if self.params["p"] >= 1 else None
+        return None if callable(self.function) else _POWERS.get(self.function)
+
     def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
         if not len(ids):
             return Neighbours.none(search.queries.size, 0)
-        model = self._fitted(points.take(ids), search.n_jobs)
+        model = self._fitted(points.take(ids), search)
         distances, places = model.kneighbors(self._rows(search.queries), min(k, len(ids)))
         if np.isnan(distances).any():
             raise ValueError(
@@ -210,7 +186,7 @@ class Delegated(Metric):
 
     def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
         if len(ids):
-            model = self._fitted(points.take(ids), search.n_jobs)
+            model = self._fitted(points.take(ids), search)
             distances, places = model.radius_neighbors(self._rows(search.queries), radius)
             rows = np.repeat(np.arange(len(places)), [len(own) for own in places])
             search.progress(len(places))

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
-from sklearn_triplespin._neighbors import stores
+from sklearn_triplespin._neighbors import scan, stores
 from sklearn_triplespin._neighbors.metrics import Search, read_metric, resolve_metric
 from tests.test_neighbors import assert_valid, clustered, metrics
 
@@ -14,9 +14,9 @@ from tests.test_neighbors import assert_valid, clustered, metrics
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("kind", ["plain", "zeros", "tiny", "outliers", "tight"])
 def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
-    monkeypatch.setattr(stores, "_BLOCK_POINTS", 700)
-    monkeypatch.setattr(stores.Store, "max_bounds", 2**15)
-    monkeypatch.setattr(stores.SparseStore, "max_bounds", 2**14)
+    monkeypatch.setattr(scan, "_BLOCK_POINTS", 700)
+    monkeypatch.setattr(scan, "_TILE_POINTS", 300)
+    monkeypatch.setattr(scan, "_MAX_PAIRS", 2**14)
     X = clustered(1560)
     if kind == "zeros":
         X *= np.random.default_rng(0).random(X.shape) < 0.03

@@ -3,6 +3,7 @@
 
 #include "hinge_api.hpp"
 #include "logistic_api.hpp"
+#include "scan_api.hpp"
 #include "search_api.hpp"
 #include "transform_api.hpp"
 
@@ -14,6 +15,7 @@ struct Kernels {
   LogisticKernels<T> logistic;
   SearchKernels<T> search;
   HingeKernels<T> hinge;
+  ScanKernels<T> scan;
 };
 
 struct InstructionSet {

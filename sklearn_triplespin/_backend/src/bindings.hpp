@@ -16,7 +16,8 @@ namespace triplespin {
 // These two are in module.cpp, and each table in its topic's *_bindings.cpp.
 const InstructionSet& find_instruction_set(const char* name);
 void take_gil(PyThreadState* thread);
-extern PyMethodDef transform_bindings[], logistic_bindings[], search_bindings[], hinge_bindings[];
+extern PyMethodDef transform_bindings[], logistic_bindings[], search_bindings[], hinge_bindings[],
+    scan_bindings[];
 
 // Calls kernel(inputs...) without the GIL. Returns to Python whether all results were finite.
 template <class Kernel, class... Inputs>

@@ -19,6 +19,8 @@
 
 #include "hinge.hpp"
 
+#include "scan.hpp"
+
 // In the order of the fields in *_api.hpp.
 template <class T>
 constexpr Kernels<T> kTable = {
@@ -28,6 +30,7 @@ constexpr Kernels<T> kTable = {
     {kLogisticPasses<T, T>, kLogisticPasses<double, T>, half_gram_csr<T>},
     kSearchKernels<T>,
     {descend_coordinates<T>},
+    kScanKernels<T>,
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

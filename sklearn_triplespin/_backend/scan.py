@@ -1,0 +1,187 @@
+"""The hot loops of the exact search, in NumPy and compiled.
+
+``found`` is a pair of arrays, of scores and of ids, that is updated in place. Each has a row for
+each query, in order of score and then of id, in which gaps score infinity.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._utils.arrays import spans
+from .._utils.typing import Array, Data
+
+Found = tuple[Array, Array]
+# The entries that one step reads or holds: in NumPy, for the cache; compiled, for a prompt Ctrl-C.
+_NUMPY_BATCH, _NATIVE_BATCH = 2**17, 2**25
+# Below this share of |q|^2, |q|^2 - 2 q.x + |x|^2 has lost digits: at most the second share of it.
+_NEAR, _NEAR_ERROR = 1 / 16, 1e-13
+
+
+class Scoring(NamedTuple):
+    """A score is the squared distance, by differences, or -x.q. A point of scale 0 scores 2."""
+
+    product: bool = False
+    # Scores closer than these to 0 and to 2 count as exactly that.
+    zero: float = 0.0
+    right_angle: float = 0.0
+
+
+class Scored(NamedTuple):
+    """Points, a factor for each or None, and scaled float64 queries: all dense, or all CSR."""
+
+    X: Data
+    scales: Array | None
+    Q: Data
+    scoring: Scoring
+
+
+class TileBounds(NamedTuple):
+    """Query i and the point ``ids[j]`` score at least
+    ``(products[i, j] + offsets[j]) * units[i] + shifts[i]``. The first two are float32."""
+
+    products: Array
+    offsets: Array
+    ids: Array
+    units: Array
+    shifts: Array
+    # A query is *blurred*, and given up, if it leaves more than ``budget`` points to score while
+    # its k-th score is below its entry of ``blurs``.
+    blurs: Array
+    budget: int
+
+
+class InvertedIndex(NamedTuple):
+    """A score is ``offsets[point] + shifts[query]``, less twice their product, or once for -x.q."""
+
+    # A CSR row of scaled entries for each column, and that row for each entry of the queries.
+    postings: Data
+    lists: Array
+    offsets: Array
+    shifts: Array
+
+
+def _snapped(scores: Array, scoring: Scoring) -> Array:
+    scores[np.abs(scores) < scoring.zero] = 0
+    scores[np.abs(scores - 2) < scoring.right_angle] = 2
+    return scores
+
+
+def _pair_entries(X: Data, Q: Data) -> int:
+    """The entries that an average pair has."""
+    return int(X.size // max(X.shape[0], 1) + Q.size // max(Q.shape[0], 1) + 1)
+
+
+def _sum_terms(Q: Data, X: Data, scales: Array | None, product: bool) -> Array:
+    if not sp.issparse(X):
+        X = X if scales is None else X * scales[:, None]
+        return 0 - np.einsum("ij,ij->i", Q, X) if product else np.einsum("ij,ij->i", *[Q - X] * 2)
+    if scales is not None:
+        X.data = X.data * np.repeat(scales, np.diff(X.indptr))
+    return 0 - (Q * X).sum(axis=1) if product else ((Q - X) ** 2).sum(axis=1)
+
+
+class NumpyScan:
+    def keep_nearest(self, found: Found, rows: Array, ids: Array, scores: Array) -> None:
+        """Add pairs, in order of ``rows``, that ``found`` does not hold yet."""
+        own, k = np.unique(rows), found[0].shape[1]
+        rows = np.concatenate([own.repeat(k), rows])
+        scores, ids = np.append(found[0][own], scores), np.append(found[1][own], ids)
+        order = np.lexsort((ids, scores, rows))
+        best = order[np.searchsorted(rows[order], own)[:, None] + np.arange(k)]
+        found[0][own], found[1][own] = scores[best], ids[best]
+
+    def score_pairs(self, scored: Scored, rows: Array, ids: Array) -> Array:
+        """The score of each query ``rows[i]`` and the point ``ids[i]``."""
+        (X, scales, Q, scoring), out = scored, np.empty(len(rows))
+        for low, high in spans(0, len(rows), _NUMPY_BATCH // _pair_entries(X, Q) + 1):
+            i, j = rows[low:high], ids[low:high]
+            own = None if scales is None else scales[j]
+            out[low:high] = _sum_terms(Q[i], X[j], own, scoring.product)
+        if scales is not None:
+            out[scales[ids] == 0] = 2
+        return _snapped(out, scoring)
+
+    def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, blurred: Array) -> None:
+        """Add the nearest points of a tile, whose ids ascend, for the queries that are not
+        marked in ``blurred``. Mark those that are given up."""
+        bounds, k = tile.products + tile.offsets, found[0].shape[1]
+
+        def visit(chosen: Array) -> None:
+            chosen[blurred] = False
+            rows, columns = np.divmod(np.flatnonzero(chosen), len(tile.ids))
+            ids = tile.ids[columns]
+            self.keep_nearest(found, rows, ids, self.score_pairs(scored, rows, ids))
+
+        def reached() -> Array:
+            with np.errstate(all="ignore"):
+                reach = ((found[0][:, -1] - tile.shifts) / tile.units).astype(np.float32)
+            return ~(bounds > reach[:, None])
+
+        likely = np.zeros(bounds.shape, bool)
+        if k < len(tile.ids) and np.isinf(found[0][:, -1]).any():
+            np.put_along_axis(likely, np.argpartition(bounds, k - 1)[:, :k], True, axis=1)
+            visit(likely)
+        rest = reached() & ~likely
+        blurred |= (np.count_nonzero(rest, axis=1) > tile.budget) & (found[0][:, -1] < tile.blurs)
+        visit(rest)
+
+    def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
+        """Fill an empty ``found``, leaving out the points whose offset is infinite. Its scores
+        come from products, but from differences where those would lose digits."""
+        Q, scoring, k = scored.Q, scored.scoring, min(found[0].shape[1], len(index.offsets))
+        factors = (-1 if scoring.product else -2) * Q.data
+        Q = sp.csr_array((factors, index.lists, Q.indptr), (Q.shape[0], index.postings.shape[0]))
+        for low, high in spans(0, Q.shape[0], 8 * _NUMPY_BATCH // len(index.offsets) + 1):
+            shifts = index.shifts[low:high, None]
+            scores = (Q[low:high] @ index.postings).toarray() + index.offsets
+            scores = _snapped(scores + shifts, scoring)
+            kth = np.partition(scores, k - 1)[:, k - 1 : k]
+            near = (scores < _NEAR * shifts) & (not scoring.product)
+            tied = scores == kth
+            tied &= np.cumsum(tied, axis=1, dtype=np.int32) <= k
+            rows, ids = np.nonzero(tied | (scores < kth + near * (_NEAR_ERROR * shifts)))
+            scores, near = scores[rows, ids], near[rows, ids]
+            scores[near] = self.score_pairs(scored, rows[near] + low, ids[near])
+            self.keep_nearest(found, rows + low, ids, scores)
+
+
+def _flattened(scored: Scored) -> tuple[Any, ...]:
+    X, scales, Q, scoring = scored
+    if isinstance(X, np.ndarray):
+        return X, scales, Q, *scoring
+    return X.data, X.indices, X.indptr, scales, Q.data, *_wide(Q.indices, Q.indptr), *scoring
+
+
+def _wide(*indices: Array) -> list[Array]:
+    return [np.ascontiguousarray(own, np.int64) for own in indices]
+
+
+class NativeScan(NumpyScan):
+    kernels: ModuleType
+    isa: str
+
+    def keep_nearest(self, found: Found, rows: Array, ids: Array, scores: Array) -> None:
+        self.kernels.keep_nearest(self.isa, scores, *_wide(rows, ids), *found)
+
+    def score_pairs(self, scored: Scored, rows: Array, ids: Array) -> Array:
+        dense, arrays = isinstance(scored.X, np.ndarray), _flattened(scored)
+        kernel = self.kernels.score_pairs if dense else self.kernels.score_sparse_pairs
+        out = np.empty(len(rows))
+        for low, high in spans(
+            0, len(rows), _NATIVE_BATCH // _pair_entries(scored.X, scored.Q) + 1
+        ):
+            kernel(self.isa, *arrays, out[low:high], *_wide(rows[low:high], ids[low:high]))
+        return out
+
+    def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, blurred: Array) -> None:
+        self.kernels.scan_tile(self.isa, *_flattened(scored), *tile, *found, blurred.view(np.uint8))
+
+    def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
+        postings, lists, *norms = index
+        parts = postings.data, *_wide(postings.indices, postings.indptr, lists), *norms
+        self.kernels.scan_postings(
+            self.isa, *_flattened(scored), *parts, _NEAR, _NEAR_ERROR, *found
+        )

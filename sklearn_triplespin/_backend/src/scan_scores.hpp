@@ -1,0 +1,104 @@
+// The exact score of a query and a point, in float64.
+
+namespace exact {
+
+FORCE_INLINE bool is_below(Index i, Index count) { return i >= 0 && i < count; }
+
+// What one feature adds to a score, for numbers or vectors.
+template <bool Product, class V>
+FORCE_INLINE V term(V query, V point) {
+  if constexpr (Product) return -query * point;
+  else return (query - point) * (query - point);
+}
+
+FORCE_INLINE double snapped(double score, const Scoring& scoring) {
+  if (std::abs(score) < scoring.zero) return 0;
+  return std::abs(score - 2) < scoring.right_angle ? 2 : score;
+}
+
+template <bool Product, class T>
+FORCE_INLINE double sum_terms(const double* query, const T* point, double scale, Index size) {
+  constexpr int lanes = kLanes<double>, chains = 4;  // independent sums fill the pipeline
+  Vec<double> sums[chains] = {};
+  const auto add = [&](Vec<double>& sum, Index at) FORCE_INLINE_LAMBDA {
+    sum += term<Product>(load(query + at), load_as<double>(point + at) * scale);
+  };
+  Index at = 0;
+  for (; at + chains * lanes <= size; at += chains * lanes)
+    UNROLLED_FOR(i, chains) add(sums[i], at + i * lanes);
+  for (; at + lanes <= size; at += lanes) add(sums[0], at);
+  double sum = at ? sum_lanes<double>((sums[0] + sums[1]) + (sums[2] + sums[3])) : 0;
+  for (; at < size; ++at) sum += term<Product>(query[at], point[at] * scale);
+  return sum;
+}
+
+// These two return nothing if an index is out of range.
+template <class T>
+std::optional<double> score(const DenseScored<T>& in, Index row, Index id) {
+  if (!is_below(row, in.queries.rows) || !is_below(id, in.points.rows)) return {};
+  const double scale = in.scales ? in.scales[id] : 1;
+  if (scale == 0) return 2;
+  const Index size = in.points.columns;
+  if (in.scoring.product) return sum_terms<true>(in.queries[row], in.points[id], scale, size);
+  return snapped(sum_terms<false>(in.queries[row], in.points[id], scale, size), in.scoring);
+}
+
+// The entries of one row of a CSR matrix.
+struct Entries {
+  Index at = 0, end = -1;
+
+  template <class T, class I>
+  Entries(const Csr<T, I>& matrix, Index row) {
+    if (!is_below(row, matrix.rows)) return;
+    const Index first = matrix.indptr[row], last = matrix.indptr[row + 1];
+    if (first >= 0 && last <= matrix.entries) at = first, end = last;
+  }
+  bool valid() const { return at <= end; }
+  bool left() const { return at < end; }
+};
+
+template <class T, class I>
+std::optional<double> score(const SparseScored<T, I>& in, Index row, Index id) {
+  Entries q(in.queries, row), x(in.points, id);
+  if (!q.valid() || !x.valid()) return {};
+  const double scale = in.scales ? in.scales[id] : 1;
+  if (scale == 0) return 2;
+  double sum = 0;
+  const auto add = [&](double query, double point) FORCE_INLINE_LAMBDA {
+    sum += in.scoring.product ? term<true>(query, point) : term<false>(query, point);
+  };
+  while (q.left() && x.left()) {
+    // Multiplying by the comparisons spares a branch that cannot be predicted.
+    const Index a = in.queries.indices[q.at], b = in.points.indices[x.at];
+    add(in.queries.data[q.at] * (a <= b), in.points.data[x.at] * scale * (b <= a));
+    q.at += a <= b, x.at += b <= a;
+  }
+  for (; q.left(); ++q.at) add(in.queries.data[q.at], 0);
+  for (; x.left(); ++x.at) add(0, in.points.data[x.at] * scale);
+  return snapped(sum, in.scoring);
+}
+
+template <class T>
+FORCE_INLINE void prefetch_point(Rows<const T> points, Index id) {
+  if (is_below(id, points.rows)) prefetch(points[id], points.columns);
+}
+
+template <class T, class I>
+FORCE_INLINE void prefetch_point(const Csr<T, I>& points, Index id) {
+  if (const Entries x(points, id); x.left())
+    prefetch(points.data + x.at, 1), prefetch(points.indices + x.at, 1);
+}
+
+template <class Input>
+Status score_pairs(const Input& in, PairList pairs, double* out) {
+  constexpr Index pairs_ahead = 2;
+  for (Index i = 0; i < pairs.count; ++i) {
+    prefetch_point(in.points, pairs.ids[std::min(i + pairs_ahead, pairs.count - 1)]);
+    const auto found = score(in, pairs.rows[i], pairs.ids[i]);
+    if (!found) return kBadIndex;
+    out[i] = *found;
+  }
+  return kOk;
+}
+
+}  // namespace exact

@@ -1,0 +1,208 @@
+"""Exact search on few features, in SciPy's k-d tree."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from .._backend import current_backend
+from .._backend.threads import in_chunks
+from .._utils.arrays import spans
+from .._utils.typing import Array
+from .metrics import Metric
+from .queries import Neighbours, Pairs, Search
+from .stores import DenseStore, Store
+
+_MAX_FEATURES, _LEAF_POINTS = 15, 24
+# The intrinsic dimension is estimated from so many neighbours of so many points, in a sample.
+_DIMENSION_NEIGHBOURS, _DIMENSION_POINTS, _SAMPLE_POINTS = 8, 32, 1024
+# The factor by which each intrinsic dimension multiplies the points that a query visits, by p.
+_GROWTH, _OTHER_GROWTH = {1: 2.6, 2: 2.0, np.inf: 1.8}, 2.2
+# How much longer a point takes under any other p, which needs powers.
+_POWER_RATIO = 6
+# The most neighbours that one call of the tree returns, and the queries that try out a width.
+_MAX_PAIRS, _TRIAL_QUERIES = 2**16, 128
+# A width is the first to try if it answers this share of the trial queries.
+_ANSWERED_SHARE = 0.6
+# The tree is asked for at least so many times k points before the scan takes over.
+_MIN_WIDENING = 4
+# The tree's distances differ from the metric's by less than this share.
+_ROUNDING = 1e-14
+# A sum of p-th powers must stay between this number and its inverse.
+_MAX_POWER = 1e300
+
+
+def _intrinsic_dimension(points: Store) -> float:
+    """The maximum likelihood estimate of Levina and Bickel, from how distances grow with rank."""
+    sample = points.take(slice(None, None, points.size // _SAMPLE_POINTS + 1)).scaled()
+    distances = np.sort(cdist(sample[:: len(sample) // _DIMENSION_POINTS + 1], sample))
+    ranks = np.count_nonzero(distances == 0, axis=1)[:, None] + np.arange(_DIMENSION_NEIGHBOURS)
+    nearest = np.take_along_axis(distances, np.minimum(ranks, len(sample) - 1), axis=1)
+    if not nearest.all():  # the sample's rows are all the same
+        return 0
+    spread = np.log(nearest[:, -1:] / nearest[:, :-1]).mean()
+    return float(1 / max(spread, 1 / sample.shape[1]))
+
+
+def tree_cost(metric: Metric, points: Store) -> float:
+    """Estimated seconds for a query of a few neighbours, or infinity where no tree applies."""
+    p, costs = metric.tree_power(), current_backend().costs
+    if p is None or not isinstance(points, DenseStore) or points.X.shape[1] > _MAX_FEATURES:
+        return np.inf
+    if not points.size or not _in_range(points, p):
+        return np.inf
+    growth = _GROWTH.get(p, _OTHER_GROWTH) ** _intrinsic_dimension(points)
+    visited = min(_LEAF_POINTS / 2 * growth, points.size)
+    return float(
+        costs.tree_query + costs.tree_point * visited * (1 if p in _GROWTH else _POWER_RATIO)
+    )
+
+
+def _in_range(points: Store, p: float) -> bool:
+    """Whether the p-th powers of the largest differences fit in float64."""
+    if p in _GROWTH:
+        return True
+    largest, limit = 2 * _MAX_FEATURES * float(np.abs(points.X).max()), _MAX_POWER ** (1 / p)
+    return bool(1 / limit < largest < limit)
+
+
+class Tree:
+    """One of each group of identical rows, where ``tree_cost`` is finite. ``allowed`` is None, or
+    says for each row whether a search may return it.
+
+    Under scikit-learn's metrics, which of the points tied for the k-th place are returned is left
+    open, as in its scan.
+    """
+
+    def __init__(self, metric: Metric, points: Store) -> None:
+        p = metric.tree_power()
+        assert isinstance(points, DenseStore)
+        assert p is not None
+        self._metric, self._points, self._p, self._copies = metric, points, p, points.copies
+        self._firsts = self._copies.ids[self._copies.starts[:-1]]
+        self._cost, self._lifted = tree_cost(metric, points), bool(points.directionless.any())
+        rows = self._coordinates(points.take(self._firsts))
+        self._tree = KDTree(rows, _LEAF_POINTS, balanced_tree=False)
+
+    def _coordinates(self, points: Store) -> Array:
+        """One more axis puts zero rows at a right angle to all others."""
+        rows = points.scaled()
+        return np.column_stack([rows, points.directionless]) if self._lifted else rows
+
+    def _scores(self, queries: Store, rows: Array, groups: Array, distances: Array) -> Array:
+        if not self._metric.hashed:
+            return distances
+        return self._metric.scores(self._points, queries, rows, self._firsts[groups])
+
+    def _margin(self, distances: Array | float) -> Array | float:
+        """How far the tree's distances may be from those that the metric's scores stand for."""
+        return _ROUNDING * distances + 2 * self._metric.scoring.zero**0.5
+
+    def _ids(self, allowed: Array | None) -> Array:
+        return np.arange(self._points.size) if allowed is None else np.flatnonzero(allowed)
+
+    def _in_reach(self, queries: Store) -> Array:
+        """The queries that the tree can take. A zero query ties with every point."""
+        return ~queries.directionless & _in_range(queries, self._p)
+
+    def nearest(self, allowed: Array | None, search: Search, k: int) -> Neighbours:
+        """Exactly the k nearest. Ties, and points that are not allowed, widen the search."""
+        queries, found = search.queries, Neighbours.none(search.queries.size, k)
+        pending = np.ones(queries.size, bool)
+        rows = np.flatnonzero(self._in_reach(queries))
+        if len(rows) > _TRIAL_QUERIES:
+            # Queries that follow each other then read the same leaves.
+            rows = rows[
+                KDTree(queries.take(rows).scaled(), 4 * _LEAF_POINTS, False, False, False).indices
+            ]
+        scan = self._points.size * self._metric.scan_cost(self._points)
+        widest = max(scan / current_backend().costs.tree_neighbour, _MIN_WIDENING * (k + 1))
+        width, trial = k + self._metric.hashed, rows[:: len(rows) // _TRIAL_QUERIES + 1]
+        while len(rows) and width <= widest:
+            self._answer(allowed, search, trial[pending[trial]], width, found, pending)
+            if pending[trial].mean() <= 1 - _ANSWERED_SHARE:
+                others = rows[pending[rows] & ~np.isin(rows, trial)]
+                self._answer(allowed, search, others, width, found, pending)
+            rows, width = rows[pending[rows]], 2 * width
+        if (rows := np.flatnonzero(pending)).size:
+            rest = self._metric.nearest(self._points, self._ids(allowed), search.take(rows), k)
+            found.put(rows, rest.merged(Neighbours.none(len(rows), k), k))
+        return found
+
+    def _answer(
+        self,
+        allowed: Array | None,
+        search: Search,
+        rows: Array,
+        width: int,
+        found: Neighbours,
+        pending: Array,
+    ) -> None:
+        """Search for these queries, and mark those whose answer is certain."""
+        k = found.ids.shape[1]
+
+        def work(start: int, stop: int) -> None:
+            for low, high in spans(start, stop, _MAX_PAIRS // width + 1):
+                own = rows[low:high]
+                nearest, certain = self._among(allowed, search.queries.take(own), k, width)
+                found.put(own, nearest)
+                pending[own] = ~certain
+                search.progress(np.count_nonzero(certain))
+
+        cost = self._cost + width * current_backend().costs.tree_neighbour
+        in_chunks(work, len(rows), cost, search.n_jobs)
+
+    def _among(
+        self, allowed: Array | None, queries: Store, k: int, width: int
+    ) -> tuple[Neighbours, Array]:
+        """The nearest in the ``width`` nearest groups, and whether no others can be nearer."""
+        count = min(width, self._tree.n)
+        distances, groups = map(
+            np.ravel, self._tree.query(self._coordinates(queries), count, p=self._p)
+        )
+        rows = np.arange(queries.size).repeat(count)
+        scores = self._scores(queries, rows, groups, distances)
+        ids, cut = groups, np.zeros(len(groups), bool)
+        if self._tree.n < self._points.size:
+            places, ids, cut = self._copies.members(groups, k if allowed is None else width)
+            rows, scores = rows[places], scores[places]
+        else:
+            ids = self._firsts[groups]
+        if allowed is not None:
+            # A group's last member stands for those cut off. If it is found, they are needed.
+            keep = allowed[ids] | cut
+            rows, ids, scores = rows[keep], ids[keep], scores[keep]
+        found = Neighbours.none(queries.size, k)
+        current_backend().keep_nearest(found, rows, ids, scores)
+        kth, edge = found.scores[:, -1], distances[count - 1 :: count]
+        if count == self._tree.n:
+            certain = np.ones(queries.size, bool)
+        elif self._metric.hashed:
+            certain = np.sqrt(kth) < edge - self._margin(edge)
+        else:
+            certain = kth <= edge
+        if allowed is not None:
+            certain &= (allowed[found.ids] | (found.scores == np.inf)).all(axis=1)
+        return found, certain
+
+    def within(self, allowed: Array | None, search: Search, radius: float) -> Iterator[Pairs]:
+        """As ``Metric.within``."""
+        metric, in_reach = self._metric, self._in_reach(search.queries)
+        reach = metric.score_at(radius) ** 0.5 if metric.hashed else radius
+        rows = np.flatnonzero(in_reach)
+        for low, high in spans(0, len(rows), 8 * _TRIAL_QUERIES):
+            queries = search.queries.take(rows[low:high])
+            near = KDTree(self._coordinates(queries)).sparse_distance_matrix(
+                self._tree, reach + self._margin(reach), self._p, output_type="ndarray"
+            )
+            scores = self._scores(queries, near["i"], near["j"], near["v"])
+            inside = np.flatnonzero(metric.distances(scores) <= radius)
+            places, ids, _ = self._copies.members(near["j"][inside], self._points.size)
+            keep = slice(None) if allowed is None else allowed[ids]
+            pairs = inside[places[keep]]
+            yield rows[low + near["i"][pairs]], ids[keep], scores[pairs]
+            search.progress(high - low)
+        if (rows := np.flatnonzero(~in_reach)).size:
+            rest = metric.within(self._points, self._ids(allowed), search.take(rows), radius)
+            yield from ((rows[own], ids, scores) for own, ids, scores in rest)
