@@ -20,6 +20,7 @@ MODULES = [
     "kernel_machines",
     "hashing",
     "search",
+    "exact_search",
     "sensing",
     "cluster",
     "limits",

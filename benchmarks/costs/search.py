@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from sklearn_triplespin._backend.search import EncodedQueries
+from sklearn_triplespin._neighbors.bounds import Block
 from sklearn_triplespin._neighbors.filters import AllCodes, CodeFilter, HashTables, SignScan
-from sklearn_triplespin._neighbors.metrics import Search, resolve_metric
-from sklearn_triplespin._neighbors.stores import Store, store_for
+from sklearn_triplespin._neighbors.metrics import Metric, Search, resolve_metric
+from sklearn_triplespin._neighbors.stores import DenseStore, Store, store_for
 from sklearn_triplespin._neighbors.tables import build_tables
+from sklearn_triplespin._neighbors.tree import Tree, visited_points
 from sklearn_triplespin._utils.typing import Data
 
 COSINE = resolve_metric("cosine", None, None)
@@ -31,17 +33,17 @@ def _store(X: Data) -> Store:
     return COSINE.store(store_for(X), X)
 
 
-def _scan(points: Store) -> float:
+def _scan(points: Store, metric: Metric = COSINE) -> float:
     """Seconds for each query and point."""
-    ids, search = np.arange(points.size), Search(points.take(slice(256)))
-    return _seconds(partial(COSINE.nearest, points, ids, search, 5)) / (256 * points.size)
+    ids, search = np.arange(points.size), Search(points.take(slice(1024)))
+    return _seconds(partial(metric.nearest, points, ids, search, 5)) / (1024 * points.size)
 
 
 def _rank(points: Store) -> float:
     """Seconds for each distance to a point at random."""
     rows = np.arange(64).repeat(64)
     ids = np.random.default_rng(0).integers(points.size, size=len(rows))
-    return _seconds(partial(points.squared_distances, points.take(slice(64)), rows, ids)) / len(ids)
+    return _seconds(partial(COSINE.scores, points, points.take(slice(64)), rows, ids)) / len(ids)
 
 
 def _dense() -> dict[str, float]:
@@ -50,8 +52,8 @@ def _dense() -> dict[str, float]:
     pair, feature = _line((4, 512), (_scan(narrow), _scan(wide)))
     point, byte = _line((4 * 4, 4 * 512), (_rank(narrow), _rank(wide)))
     ids, query = np.arange(wide.size), wide.take(slice(1))
-    bounding = _seconds(lambda: wide.block(ids, wide.size).lower_bounds(query))
-    measuring = _seconds(partial(wide.squared_distances, query, 0 * ids, ids))
+    bounding = _seconds(lambda: Block(wide, ids, COSINE.scoring, None).bounds(query))
+    measuring = _seconds(partial(COSINE.scores, wide, query, 0 * ids, ids))
     found = {"scan_pair": pair, "scan_feature": feature, "rank_point": point, "rank_byte": byte}
     return found | {"bounding_queries": bounding / measuring}
 
@@ -63,6 +65,24 @@ def _sparse() -> dict[str, float]:
     point, entry = _line((10, 100), (_rank(few), _rank(many)))
     found = {"sparse_scan_pair": pair, "sparse_scan_product": product}
     return found | {"sparse_rank_point": point, "sparse_rank_entry": entry}
+
+
+def _other_exact() -> dict[str, float]:
+    """The tree, and scikit-learn's scan."""
+    rng, metric = np.random.default_rng(0), resolve_metric("euclidean", None, None)
+    narrow, wide = (metric.store(DenseStore, rng.standard_normal((2**12, d))) for d in (2, 8))
+
+    def tree(points: Store, k: int) -> float:
+        search = Search(points.take(slice(2048)))
+        return _seconds(partial(Tree(metric, points).nearest, None, search, k)) / 2048
+
+    visited = visited_points(narrow, 2), visited_points(wide, 2)
+    query, point = _line(visited, (tree(narrow, 5), tree(wide, 5)))
+    neighbour = _line((5, 50), (tree(narrow, 5), tree(narrow, 50)))[1]
+    manhattan = resolve_metric("manhattan", None, None)
+    pair, feature = _line((2, 8), (_scan(narrow, manhattan), _scan(wide, manhattan)))
+    found = {"tree_query": query, "tree_point": point, "tree_neighbour": neighbour}
+    return found | {"delegated_scan_pair": pair, "delegated_scan_feature": feature}
 
 
 def _filter_timer(points: Store) -> Callable[[CodeFilter], float]:
@@ -95,4 +115,4 @@ def _filters() -> dict[str, float]:
 
 
 def measure() -> dict[str, float]:
-    return _dense() | _sparse() | _filters()
+    return _dense() | _sparse() | _other_exact() | _filters()

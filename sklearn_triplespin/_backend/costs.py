@@ -69,10 +69,10 @@ class Costs:
     # The exact scan, in seconds for each
     scan_pair: float = 1e-9  # query and dense point,
     scan_feature: float = 2.8e-11  # feature of that pair,
-    sparse_scan_pair: float = 5e-9  # query and sparse point,
-    sparse_scan_product: float = 6e-9  # column in which both have an entry,
-    delegated_scan_pair: float = 5e-9  # query and point that scikit-learn measures,
-    delegated_scan_feature: float = 5e-10  # feature of that pair.
+    sparse_scan_pair: float = 1e-9  # query and sparse point,
+    sparse_scan_product: float = 1.5e-9  # column in which both have an entry,
+    delegated_scan_pair: float = 7e-9  # query and point that scikit-learn measures,
+    delegated_scan_feature: float = 3e-10  # feature of that pair.
     # The k-d tree, in seconds for each
     tree_query: float = 1e-6  # query,
     tree_point: float = 1e-8  # point that it visits,
@@ -80,8 +80,8 @@ class Costs:
     # Ranking a shortlist, in seconds for each
     rank_point: float = 1e-7  # dense point,
     rank_byte: float = 1.3e-10  # byte of that point,
-    sparse_rank_point: float = 3e-7  # sparse point,
-    sparse_rank_entry: float = 3e-8  # entry of that point.
+    sparse_rank_point: float = 3e-8  # sparse point,
+    sparse_rank_entry: float = 1.5e-8  # entry of that point.
     # The candidate filters, in seconds for each
     query_hashing: float = 2e-5  # query that is rotated, or whose probes are ranked,
     code_at_random: float = 2.5e-8  # code that a bucket or the sign scan points to,
@@ -89,7 +89,7 @@ class Costs:
     sign_scan_query: float = 5e-6  # query of the sign scan,
     sign_scan_point: float = 4e-10  # point of that scan.
     # The number of queries whose distances to dense points take as long as bounding them.
-    bounding_queries: float = 4
+    bounding_queries: float = 6
 
 
 NATIVE_COSTS = Costs()
@@ -104,6 +104,12 @@ NUMPY_COSTS = replace(
     hinge_block_entry=1e-8,
     gaussian_entry=2e-9,
     gaussian_feature=3e-11,
+    scan_pair=4e-9,
+    sparse_scan_pair=2e-8,
+    sparse_scan_product=6e-9,
+    tree_query=3e-6,
+    sparse_rank_point=3e-7,
+    sparse_rank_entry=3e-8,
     rank_point=5e-7,
     rank_byte=6.5e-10,
     query_hashing=6e-4,

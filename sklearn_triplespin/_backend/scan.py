@@ -85,7 +85,7 @@ def _sum_terms(Q: Data, X: Data, scales: Array | None, product: bool) -> Array:
 
 class NumpyScan:
     def keep_nearest(self, found: Found, rows: Array, ids: Array, scores: Array) -> None:
-        """Add pairs, in order of ``rows``, that ``found`` does not hold yet."""
+        """Add pairs that ``found`` does not hold yet. Those of one row should be together."""
         own, k = np.unique(rows), found[0].shape[1]
         rows = np.concatenate([own.repeat(k), rows])
         scores, ids = np.append(found[0][own], scores), np.append(found[1][own], ids)

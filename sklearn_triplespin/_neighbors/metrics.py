@@ -33,6 +33,8 @@ _ZERO_SCORE, _RIGHT_ANGLE = 1e-28, 4e-15
 # scikit-learn's ball tree is exact for these, and is repaid by so many queries.
 _BALL_TREE_NAMES = "canberra", "hamming", "haversine", "mahalanobis", "minkowski", "seuclidean"
 _BALL_TREE_QUERIES = 64
+# Raising one difference to a power takes as long as this many entries of other metrics.
+_POWER_ENTRIES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +166,7 @@ class Delegated(Metric):
 
     def scan_cost(self, points: Store) -> float:
         costs, entries = current_backend().costs, points.X.size / max(points.size, 1)
+        entries *= _POWER_ENTRIES if self.function == "minkowski" else 1
         return float(costs.delegated_scan_pair + costs.delegated_scan_feature * entries)
 
     def tree_power(self) -> float | None:

@@ -19,11 +19,11 @@ from .stores import DenseStore, SparseStore, Store
 # A block has at most so many points, and so many entries.
 _BLOCK_POINTS, _BLOCK_ENTRIES = 2**16, 2**24
 # The queries and the points of one product, which stays in the cache.
-_TILE_QUERIES, _TILE_POINTS = 256, 4096
+_TILE_QUERIES, _TILE_POINTS = 256, 2048
 # The pairs that are held at once outside those tiles.
 _MAX_PAIRS = 2**21
 # Scoring this many of a tile's points, and this share, takes as long as another centre would.
-_BLURRED_POINTS, _BLURRED_SHARE = 48, 1 / 64
+_BLURRED_POINTS, _BLURRED_SHARE = 16, 1 / 64
 # Blurred queries share a new centre if it is this much closer to them than the old one.
 _CLOSER = 1 / 16
 # Covers the relative error of a sum in float64.

@@ -117,6 +117,12 @@ class DenseStore(Store):
         X, scales = self.X, self.scales
         return X.astype(FLOAT64, copy=False) if scales is None else X * scales[:, None]
 
+    def take(self, rows: Array | slice) -> Self:
+        if isinstance(rows, slice) or np.asarray(rows).dtype == bool:
+            return super().take(rows)
+        scales = None if self.scales is None else self.scales[rows]
+        return type(self)(self.X.take(rows, axis=0), scales)  # far quicker for short rows
+
     @cached_property
     def copies(self) -> Copies:
         return Copies.among(self.size, self.X.shape[1], lambda rows: self.take(rows).scaled())

@@ -14,13 +14,15 @@ from .metrics import Metric
 from .queries import Neighbours, Pairs, Search
 from .stores import DenseStore, Store
 
-_MAX_FEATURES, _LEAF_POINTS = 15, 24
+_FEW_FEATURES, _MAX_FEATURES, _LEAF_POINTS = 3, 15, 16
 # The intrinsic dimension is estimated from so many neighbours of so many points, in a sample.
 _DIMENSION_NEIGHBOURS, _DIMENSION_POINTS, _SAMPLE_POINTS = 8, 32, 1024
 # The factor by which each intrinsic dimension multiplies the points that a query visits, by p.
-_GROWTH, _OTHER_GROWTH = {1: 2.6, 2: 2.0, np.inf: 1.8}, 2.2
+_GROWTH, _OTHER_GROWTH = {1: 2.8, 2: 2.1, np.inf: 2.0}, 2.0
 # How much longer a point takes under any other p, which needs powers.
-_POWER_RATIO = 6
+_POWER_RATIO = 3
+# Beyond so many entries the tree leaves the cache, and a point's time grows as this power of them.
+_CACHED_ENTRIES, _CACHE_POWER = 2**15, 1 / 3
 # The most neighbours that one call of the tree returns, and the queries that try out a width.
 _MAX_PAIRS, _TRIAL_QUERIES = 2**16, 128
 # A width is the first to try if it answers this share of the trial queries.
@@ -35,6 +37,8 @@ _MAX_POWER = 1e300
 
 def _intrinsic_dimension(points: Store) -> float:
     """The maximum likelihood estimate of Levina and Bickel, from how distances grow with rank."""
+    if points.X.shape[1] <= _FEW_FEATURES or points.size <= 2 * _SAMPLE_POINTS:
+        return float(points.X.shape[1])  # the estimate would cost more than it can save
     sample = points.take(slice(None, None, points.size // _SAMPLE_POINTS + 1)).scaled()
     distances = np.sort(cdist(sample[:: len(sample) // _DIMENSION_POINTS + 1], sample))
     ranks = np.count_nonzero(distances == 0, axis=1)[:, None] + np.arange(_DIMENSION_NEIGHBOURS)
@@ -45,6 +49,12 @@ def _intrinsic_dimension(points: Store) -> float:
     return float(1 / max(spread, 1 / sample.shape[1]))
 
 
+def visited_points(points: Store, p: float) -> float:
+    """An estimate of how many a query measures."""
+    growth = _GROWTH.get(p, _OTHER_GROWTH) ** _intrinsic_dimension(points)
+    return float(min(_LEAF_POINTS * growth, points.size))
+
+
 def tree_cost(metric: Metric, points: Store) -> float:
     """Estimated seconds for a query of a few neighbours, or infinity where no tree applies."""
     p, costs = metric.tree_power(), current_backend().costs
@@ -52,11 +62,9 @@ def tree_cost(metric: Metric, points: Store) -> float:
         return np.inf
     if not points.size or not _in_range(points, p):
         return np.inf
-    growth = _GROWTH.get(p, _OTHER_GROWTH) ** _intrinsic_dimension(points)
-    visited = min(_LEAF_POINTS / 2 * growth, points.size)
-    return float(
-        costs.tree_query + costs.tree_point * visited * (1 if p in _GROWTH else _POWER_RATIO)
-    )
+    point = costs.tree_point * (1 if p in _GROWTH else _POWER_RATIO)
+    point *= max(points.X.size / _CACHED_ENTRIES, 1) ** _CACHE_POWER
+    return float(costs.tree_query + point * visited_points(points, p))
 
 
 def _in_range(points: Store, p: float) -> bool:
@@ -90,10 +98,10 @@ class Tree:
         rows = points.scaled()
         return np.column_stack([rows, points.directionless]) if self._lifted else rows
 
-    def _scores(self, queries: Store, rows: Array, groups: Array, distances: Array) -> Array:
+    def _scores(self, queries: Store, rows: Array, ids: Array, distances: Array) -> Array:
         if not self._metric.hashed:
             return distances
-        return self._metric.scores(self._points, queries, rows, self._firsts[groups])
+        return self._metric.scores(self._points, queries, rows, ids)
 
     def _margin(self, distances: Array | float) -> Array | float:
         """How far the tree's distances may be from those that the metric's scores stand for."""
@@ -110,21 +118,21 @@ class Tree:
         """Exactly the k nearest. Ties, and points that are not allowed, widen the search."""
         queries, found = search.queries, Neighbours.none(search.queries.size, k)
         pending = np.ones(queries.size, bool)
-        rows = np.flatnonzero(self._in_reach(queries))
-        if len(rows) > _TRIAL_QUERIES:
-            # Queries that follow each other then read the same leaves.
-            rows = rows[
-                KDTree(queries.take(rows).scaled(), 4 * _LEAF_POINTS, False, False, False).indices
-            ]
+        rows = np.arange(queries.size)
+        if queries.size == self._points.size:
+            # These are likely the points. In the tree's order, each reads the last one's leaves.
+            rows = self._copies.members(self._tree.indices, queries.size)[1]
+        rows = rows[self._in_reach(queries)[rows]]
         scan = self._points.size * self._metric.scan_cost(self._points)
         widest = max(scan / current_backend().costs.tree_neighbour, _MIN_WIDENING * (k + 1))
-        width, trial = k + self._metric.hashed, rows[:: len(rows) // _TRIAL_QUERIES + 1]
-        while len(rows) and width <= widest:
-            self._answer(allowed, search, trial[pending[trial]], width, found, pending)
-            if pending[trial].mean() <= 1 - _ANSWERED_SHARE:
-                others = rows[pending[rows] & ~np.isin(rows, trial)]
-                self._answer(allowed, search, others, width, found, pending)
-            rows, width = rows[pending[rows]], 2 * width
+        width, step = k + self._metric.hashed, len(rows) // _TRIAL_QUERIES + 1
+        for part in rows[::step], np.delete(rows, slice(None, None, step)):
+            # The others start at the width that answered most of the trial queries.
+            left, own = part, width
+            while len(left) and own <= widest:
+                self._answer(allowed, search, left, own, found, pending)
+                left, own = left[pending[left]], 2 * own
+                width = own if len(left) > (1 - _ANSWERED_SHARE) * len(part) else width
         if (rows := np.flatnonzero(pending)).size:
             rest = self._metric.nearest(self._points, self._ids(allowed), search.take(rows), k)
             found.put(rows, rest.merged(Neighbours.none(len(rows), k), k))
@@ -140,51 +148,42 @@ class Tree:
         pending: Array,
     ) -> None:
         """Search for these queries, and mark those whose answer is certain."""
-        k = found.ids.shape[1]
 
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, _MAX_PAIRS // width + 1):
                 own = rows[low:high]
-                nearest, certain = self._among(allowed, search.queries.take(own), k, width)
-                found.put(own, nearest)
-                pending[own] = ~certain
+                certain = self._among(allowed, search.queries, own, width, found)
+                pending[own], found.scores[own[~certain]] = ~certain, np.inf
                 search.progress(np.count_nonzero(certain))
 
         cost = self._cost + width * current_backend().costs.tree_neighbour
         in_chunks(work, len(rows), cost, search.n_jobs)
 
     def _among(
-        self, allowed: Array | None, queries: Store, k: int, width: int
-    ) -> tuple[Neighbours, Array]:
-        """The nearest in the ``width`` nearest groups, and whether no others can be nearer."""
-        count = min(width, self._tree.n)
+        self, allowed: Array | None, queries: Store, own: Array, width: int, found: Neighbours
+    ) -> Array:
+        """Fill the rows ``own`` from the ``width`` nearest groups. Say which are certain."""
+        batch, count = queries.take(own), min(width, self._tree.n)
         distances, groups = map(
-            np.ravel, self._tree.query(self._coordinates(queries), count, p=self._p)
+            np.ravel, self._tree.query(self._coordinates(batch), count, p=self._p)
         )
-        rows = np.arange(queries.size).repeat(count)
-        scores = self._scores(queries, rows, groups, distances)
-        ids, cut = groups, np.zeros(len(groups), bool)
+        rows, ids = np.arange(len(own)).repeat(count), self._firsts[groups]
+        cut = np.zeros(len(ids), bool)
+        scores = self._scores(batch, rows, ids, distances)
         if self._tree.n < self._points.size:
-            places, ids, cut = self._copies.members(groups, k if allowed is None else width)
+            most = found.ids.shape[1] if allowed is None else width
+            places, ids, cut = self._copies.members(groups, most)
             rows, scores = rows[places], scores[places]
-        else:
-            ids = self._firsts[groups]
-        if allowed is not None:
-            # A group's last member stands for those cut off. If it is found, they are needed.
-            keep = allowed[ids] | cut
-            rows, ids, scores = rows[keep], ids[keep], scores[keep]
-        found = Neighbours.none(queries.size, k)
-        current_backend().keep_nearest(found, rows, ids, scores)
-        kth, edge = found.scores[:, -1], distances[count - 1 :: count]
-        if count == self._tree.n:
-            certain = np.ones(queries.size, bool)
-        elif self._metric.hashed:
-            certain = np.sqrt(kth) < edge - self._margin(edge)
-        else:
-            certain = kth <= edge
-        if allowed is not None:
-            certain &= (allowed[found.ids] | (found.scores == np.inf)).all(axis=1)
-        return found, certain
+        keep = slice(None) if allowed is None else allowed[ids]
+        current_backend().keep_nearest(found, own[rows[keep]], ids[keep], scores[keep])
+        kth, edge = found.scores[:, -1][own], distances[count - 1 :: count]
+        certain = np.sqrt(kth) < edge - self._margin(edge) if self._metric.hashed else kth <= edge
+        certain |= count == self._tree.n
+        # Where a group was cut short before the k-th place, its later members may belong.
+        rows, ids, scores = rows[cut], ids[cut], scores[cut]
+        earlier = (scores == kth[rows]) & (ids < found.ids[own[rows], -1])
+        certain[rows[earlier | (scores < kth[rows])]] = False
+        return certain
 
     def within(self, allowed: Array | None, search: Search, radius: float) -> Iterator[Pairs]:
         """As ``Metric.within``."""
@@ -196,7 +195,7 @@ class Tree:
             near = KDTree(self._coordinates(queries)).sparse_distance_matrix(
                 self._tree, reach + self._margin(reach), self._p, output_type="ndarray"
             )
-            scores = self._scores(queries, near["i"], near["j"], near["v"])
+            scores = self._scores(queries, near["i"], self._firsts[near["j"]], near["v"])
             inside = np.flatnonzero(metric.distances(scores) <= radius)
             places, ids, _ = self._copies.members(near["j"][inside], self._points.size)
             keep = slice(None) if allowed is None else allowed[ids]

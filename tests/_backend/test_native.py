@@ -103,7 +103,24 @@ def valid_calls():
     table, roots = np.ones((2, 256)), np.ones(16)
     spun = (Kind.HADAMARD, signs, 64, None, True, None)
     passed = X, np.ones((4, 51)), np.ones(3)
+    dense = [X, np.ones(3), X, False, 0.0, 0.0]
+    sparse = [*csr, np.ones(3), *csr, False, 0.0, 0.0]
+    pairs = [np.zeros(3), np.arange(3), np.arange(3)]
+    found = [np.full((3, 2), np.inf), np.zeros((3, 2), np.int64)]
+    tile = [
+        np.zeros((3, 3), np.float32),
+        np.zeros(3, np.float32),
+        np.arange(3),
+        *np.ones((3, 3)),
+        9,
+    ]
+    postings = [np.ones(3), np.arange(3), np.arange(4), np.arange(3), *np.ones((2, 3)), 0.1, 0.0]
     return {
+        "keep_nearest": ([*pairs, *found], []),
+        "score_pairs": ([*dense, *pairs], []),
+        "score_sparse_pairs": ([*sparse, *pairs], []),
+        "scan_tile": ([*dense, *tile, *found, np.zeros(3, np.uint8)], []),
+        "scan_postings": ([*sparse, *postings, *found], []),
         "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], epilogue),
         "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], epilogue),
         "product": ([X, panels], epilogue),

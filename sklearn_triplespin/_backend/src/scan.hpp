@@ -4,7 +4,8 @@
 
 namespace exact {
 
-// One row of Found while it changes: a heap with the furthest point first.
+// One row of Found while it changes: a heap with the furthest point first. A short one is
+// kept sorted, which is quicker.
 class Heap {
  public:
   explicit Heap(Found found) : found_(found), items_(found.scores.columns) {}
@@ -15,19 +16,30 @@ class Heap {
   }
 
   void close(Index row) {
-    for (Index size = items_.size(); size-- > 0;) {
-      found_.scores[row][size] = items_[0].score, found_.ids[row][size] = items_[0].id;
-      replace_top(items_[size], size);
+    const Index k = items_.size();
+    for (Index i = 0; i < k; ++i) {
+      const Item furthest = items_[k <= kMostSorted ? i : 0];
+      found_.scores[row][k - 1 - i] = furthest.score, found_.ids[row][k - 1 - i] = furthest.id;
+      if (k > kMostSorted) sift(items_[k - 1 - i], k - 1 - i);
     }
   }
 
   double furthest() const { return items_[0].score; }
   bool admits(double score, Index id) const { return Item{score, id} < items_[0]; }
-  void offer(double score, Index id) {
-    if (admits(score, id)) replace_top({score, id}, items_.size());
+
+  FORCE_INLINE void offer(double score, Index id) {
+    if (!admits(score, id)) return;
+    const Item item{score, id};
+    const Index k = items_.size();
+    if (k > kMostSorted) return sift(item, k);
+    Index at = 0;
+    for (; at + 1 < k && item < items_[at + 1]; ++at) items_[at] = items_[at + 1];
+    items_[at] = item;
   }
 
  private:
+  static constexpr Index kMostSorted = 48;
+
   struct Item {
     double score;
     Index id;
@@ -36,7 +48,8 @@ class Heap {
     }
   };
 
-  void replace_top(Item item, Index size) {
+  // Replaces the top of the first `size` items.
+  void sift(Item item, Index size) {
     Index at = 0;
     for (Index child = 1; child < size; at = child, child = 2 * at + 1) {
       if (child + 1 < size) child += items_[child] < items_[child + 1];
@@ -51,10 +64,13 @@ class Heap {
 };
 
 inline Status keep_nearest(const double* scores, PairList pairs, Found found) {
+  constexpr Index pairs_ahead = 32;
   Heap heap(found);
   for (Index i = 0; i < pairs.count;) {
     const Index row = pairs.rows[i];
-    if (!is_below(row, found.scores.rows)) return kBadIndex;
+    const Index later = pairs.rows[std::min(i + pairs_ahead, pairs.count - 1)];
+    if (!is_below(row, found.scores.rows) || !is_below(later, found.scores.rows)) return kBadIndex;
+    prefetch(found.scores[later], 1), prefetch(found.ids[later], 1);
     heap.open(row);
     for (; i < pairs.count && pairs.rows[i] == row; ++i) heap.offer(scores[i], pairs.ids[i]);
     heap.close(row);
@@ -95,6 +111,7 @@ struct Sums {
   // A number that at least k sums do not exceed: the k-th of the minima of interleaved groups.
   T kth_bound(Index k, std::vector<T>& minima) const {
     constexpr T infinity = std::numeric_limits<T>::infinity();
+    constexpr Index most_ranked = 16 * kLanes<T>;  // by comparing all pairs, with no branch
     const Index groups = round_up(2 * k, kLanes<T>);
     if (groups > size) return infinity;
     minima.resize(groups);
@@ -103,51 +120,92 @@ struct Sums {
       for (Index at = first; at + kLanes<T> <= size; at += groups) least = lesser(vector(at), least);
       store(minima.data() + first, least);
     }
-    std::nth_element(minima.begin(), minima.begin() + k - 1, minima.end());
-    return minima[k - 1];
+    if (groups > most_ranked) {
+      std::nth_element(minima.begin(), minima.begin() + k - 1, minima.end());
+      return minima[k - 1];
+    }
+    Vec<T> kth = splat(-infinity);
+    for (Index first = 0; first < groups; first += kLanes<T>) {
+      const Vec<T> own = load(minima.data() + first);
+      Vec<T> ranks = {};
+      for (const T other : minima) ranks = other < own ? ranks + 1 : ranks;
+      const Vec<T> low = ranks < T(k) ? own : kth;
+      kth = low > kth ? low : kth;
+    }
+    return max_lanes<T>(kth);
+  }
+};
+
+// The search of one query in one tile.
+template <class T>
+struct TileRow {
+  static constexpr double kLargest = std::numeric_limits<float>::max();
+  static constexpr int kWaiting = 8;  // points that are fetched from memory at once
+
+  const DenseScored<T>& in;
+  const TileBounds& tile;
+  Heap& heap;
+  const Index row;
+  const Sums<float> bounds{tile.products[row], tile.offsets, tile.products.columns};
+  bool counted = false, blurred = false, valid = true;
+
+  // No point with a higher bound is among the nearest.
+  float reach() const {
+    const double bound = (heap.furthest() - tile.shifts[row]) / tile.units[row];
+    return float(std::clamp(bound, -kLargest, kLargest));
+  }
+
+  void check_blur() {
+    if (counted || !(heap.furthest() > 0 && heap.furthest() < tile.blurs[row])) return;
+    Index count = 0;
+    bounds.each_up_to(reach(), [&](Index) { return ++count <= tile.budget; });
+    counted = true, blurred = count > tile.budget;
+  }
+
+  // Scores the points within reach whose bounds are in (low, high]. A low of NaN is none.
+  void visit(float low, float high) {
+    float limit = std::min(reach(), high);
+    Index waiting[kWaiting], count = 0;
+    const auto flush = [&] {
+      double scores[kWaiting];
+      for (Index i = 0; i < count; ++i) {
+        const auto own = score(in, row, waiting[i]);
+        valid &= own.has_value(), scores[i] = own.value_or(0);
+      }
+      for (Index i = 0; i < count; ++i) heap.offer(scores[i], waiting[i]);
+      count = 0, limit = std::min(reach(), high);
+      check_blur();
+      return !blurred;
+    };
+    bounds.each_up_to(limit, [&](Index j) {
+      if (bounds[j] <= low) return true;
+      const Index id = tile.ids[j];
+      if (!in.scoring.product && !heap.admits(0, id)) return false;
+      prefetch_point(in.points, waiting[count++] = id);
+      return count < kWaiting || flush();
+    });
+    flush();
   }
 };
 
 template <class T>
 Status scan_tile(const DenseScored<T>& in, const TileBounds& tile, Found found,
                  std::uint8_t* blurred) {
-  constexpr double largest = std::numeric_limits<float>::max();
-  const Index k = found.scores.columns;
   Heap heap(found);
   std::vector<float> minima;
-  Status status = kOk;
-  for (Index row = 0; row < in.queries.rows && status == kOk; ++row) {
+  for (Index row = 0; row < in.queries.rows; ++row) {
     if (blurred[row]) continue;
-    const Sums<float> bounds{tile.products[row], tile.offsets, tile.products.columns};
-    const auto reach = [&] {
-      return float(std::clamp((heap.furthest() - tile.shifts[row]) / tile.units[row], -largest,
-                              largest));
-    };
-    Index scored = 0;
-    // Scores the points with bounds in (low, high], or up to high if low is NaN.
-    const auto visit = [&](float low, float high) {
-      float limit = std::min(reach(), high);
-      bounds.each_up_to(limit, [&](Index j) {
-        if (bounds[j] <= low) return true;
-        const Index id = tile.ids[j];
-        if (!in.scoring.product && !heap.admits(0, id)) return false;
-        if (++scored > tile.budget && heap.furthest() < tile.blurs[row])
-          return blurred[row] = true, false;
-        const auto exact = score(in, row, id);
-        if (!exact) return status = kBadIndex, false;
-        heap.offer(*exact, id);
-        limit = std::min(reach(), high);
-        return true;
-      });
-    };
+    TileRow<T> own{in, tile, heap, row};
     heap.open(row);
     // The likeliest points go first, so that no order of the points makes each a new nearest.
-    const float likely = bounds.kth_bound(k, minima);
-    visit(std::numeric_limits<float>::quiet_NaN(), likely);
-    if (!(reach() <= likely)) visit(likely, largest);
-    if (scored) heap.close(row);
+    const float likely = own.bounds.kth_bound(found.scores.columns, minima);
+    own.visit(std::numeric_limits<float>::quiet_NaN(), likely);
+    if (!own.blurred && !(own.reach() <= likely)) own.visit(likely, own.kLargest);
+    if (!own.valid) return kBadIndex;
+    heap.close(row);
+    blurred[row] = own.blurred;
   }
-  return status;
+  return kOk;
 }
 
 // sums += factor * (row `list` of the postings)

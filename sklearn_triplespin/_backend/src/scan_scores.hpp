@@ -34,7 +34,7 @@ FORCE_INLINE double sum_terms(const double* query, const T* point, double scale,
 
 // These two return nothing if an index is out of range.
 template <class T>
-std::optional<double> score(const DenseScored<T>& in, Index row, Index id) {
+FORCE_INLINE std::optional<double> score(const DenseScored<T>& in, Index row, Index id) {
   if (!is_below(row, in.queries.rows) || !is_below(id, in.points.rows)) return {};
   const double scale = in.scales ? in.scales[id] : 1;
   if (scale == 0) return 2;
@@ -80,7 +80,8 @@ std::optional<double> score(const SparseScored<T, I>& in, Index row, Index id) {
 
 template <class T>
 FORCE_INLINE void prefetch_point(Rows<const T> points, Index id) {
-  if (is_below(id, points.rows)) prefetch(points[id], points.columns);
+  constexpr Index most = 16 * kLineNumbers<T>;  // the processor follows a longer row by itself
+  if (is_below(id, points.rows)) prefetch(points[id], std::min(points.columns, most));
 }
 
 template <class T, class I>
