@@ -81,8 +81,14 @@ def _other_exact() -> dict[str, float]:
     neighbour = _line((5, 50), (tree(narrow, 5), tree(narrow, 50)))[1]
     manhattan = resolve_metric("manhattan", None, None)
     pair, feature = _line((2, 8), (_scan(narrow, manhattan), _scan(wide, manhattan)))
+    one = Search(narrow.take(slice(1)))
+    call = _seconds(partial(manhattan.nearest, narrow, np.arange(5), one, 5))
     found = {"tree_query": query, "tree_point": point, "tree_neighbour": neighbour}
-    return found | {"delegated_scan_pair": pair, "delegated_scan_feature": feature}
+    return found | {
+        "delegated_scan_pair": pair,
+        "delegated_scan_feature": feature,
+        "delegated_call": call,
+    }
 
 
 def _filter_timer(points: Store) -> Callable[[CodeFilter], float]:

@@ -54,11 +54,11 @@ class TileBounds(NamedTuple):
 
 
 class InvertedIndex(NamedTuple):
-    """A score is ``offsets[point] + shifts[query]``, less twice their product, or once for -x.q."""
+    """But for rounding, query i and point j score
+    ``(factors @ postings)[i, j] + offsets[j] + shifts[i]``. The first two are CSR."""
 
-    # A CSR row of scaled entries for each column, and that row for each entry of the queries.
+    factors: Data
     postings: Data
-    lists: Array
     offsets: Array
     shifts: Array
 
@@ -131,12 +131,11 @@ class NumpyScan:
     def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
         """Fill an empty ``found``, leaving out the points whose offset is infinite. Its scores
         come from products, but from differences where those would lose digits."""
-        Q, scoring, k = scored.Q, scored.scoring, min(found[0].shape[1], len(index.offsets))
-        factors = (-1 if scoring.product else -2) * Q.data
-        Q = sp.csr_array((factors, index.lists, Q.indptr), (Q.shape[0], index.postings.shape[0]))
-        for low, high in spans(0, Q.shape[0], 8 * _NUMPY_BATCH // len(index.offsets) + 1):
+        scoring, n = scored.scoring, len(index.offsets)
+        k = min(found[0].shape[1], n)
+        for low, high in spans(0, len(index.shifts), 8 * _NUMPY_BATCH // n + 1):
             shifts = index.shifts[low:high, None]
-            scores = (Q[low:high] @ index.postings).toarray() + index.offsets
+            scores = (index.factors[low:high] @ index.postings).toarray() + index.offsets
             scores = _snapped(scores + shifts, scoring)
             kth = np.partition(scores, k - 1)[:, k - 1 : k]
             near = (scores < _NEAR * shifts) & (not scoring.product)
@@ -152,11 +151,15 @@ def _flattened(scored: Scored) -> tuple[Any, ...]:
     X, scales, Q, scoring = scored
     if isinstance(X, np.ndarray):
         return X, scales, Q, *scoring
-    return X.data, X.indices, X.indptr, scales, Q.data, *_wide(Q.indices, Q.indptr), *scoring
+    return X.data, X.indices, X.indptr, scales, *_wide_csr(Q), *scoring
 
 
 def _wide(*indices: Array) -> list[Array]:
     return [np.ascontiguousarray(own, np.int64) for own in indices]
+
+
+def _wide_csr(X: Data) -> list[Array]:
+    return [X.data, *_wide(X.indices, X.indptr)]
 
 
 class NativeScan(NumpyScan):
@@ -180,8 +183,7 @@ class NativeScan(NumpyScan):
         self.kernels.scan_tile(self.isa, *_flattened(scored), *tile, *found, blurred.view(np.uint8))
 
     def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
-        postings, lists, *norms = index
-        parts = postings.data, *_wide(postings.indices, postings.indptr, lists), *norms
+        parts = *_wide_csr(index.factors), *_wide_csr(index.postings), index.offsets, index.shifts
         self.kernels.scan_postings(
             self.isa, *_flattened(scored), *parts, _NEAR, _NEAR_ERROR, *found
         )

@@ -47,8 +47,10 @@ class Block:
         sample = points.take(ids[:: len(ids) // _MEDIAN_POINTS + 1]).scaled()
         self.centre = np.sort(sample, axis=0)[len(sample) // 2] if centre is None else centre
         spreads = np.sort(np.abs(sample - self.centre).max(axis=1))
-        typical = spreads[-(np.count_nonzero(spreads) // 2) - 1]
-        self.unit = max(float(typical), 1 / MAX_LENGTH)
+        # Between the small and the large, so that few rows underflow or overflow.
+        spreads = spreads[-max(int(np.count_nonzero(spreads)), 1) :]
+        small, large = np.sqrt(spreads[[len(spreads) // 8, 7 * len(spreads) // 8]])
+        self.unit = max(float(small * large), 1 / MAX_LENGTH)
         self.error = (4 * d**0.5 + 16) * 2.0**-24  # of a float32 sum of d products
         self.X = np.empty((len(ids), d), np.float32)
         for low, high in spans(0, len(ids), batch_rows(8 * d)):

@@ -138,6 +138,8 @@ class Delegated(Metric):
     hashed = False
 
     def check_on(self, points: Store) -> None:
+        if not self.params and self.tree_power() and not sp.issparse(points.X):
+            return  # these take any dense rows
         first = points.take(slice(1))
         try:
             self._fitted(first, Search(first)).kneighbors(self._rows(first).copy(), 1)
@@ -167,7 +169,8 @@ class Delegated(Metric):
     def scan_cost(self, points: Store) -> float:
         costs, entries = current_backend().costs, points.X.size / max(points.size, 1)
         entries *= _POWER_ENTRIES if self.function == "minkowski" else 1
-        return float(costs.delegated_scan_pair + costs.delegated_scan_feature * entries)
+        call = costs.delegated_call / max(points.size, 1) ** 2  # as if for the points' own graph
+        return float(call + costs.delegated_scan_pair + costs.delegated_scan_feature * entries)
 
     def tree_power(self) -> float | None:
         if self.function == "minkowski" and self.params.get("w") is None:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._backend import current_backend
 from .._backend.scan import Scored, Scoring, TileBounds
@@ -22,8 +21,10 @@ _BLOCK_POINTS, _BLOCK_ENTRIES = 2**16, 2**24
 _TILE_QUERIES, _TILE_POINTS = 256, 2048
 # The pairs that are held at once outside those tiles.
 _MAX_PAIRS = 2**21
-# Scoring this many of a tile's points, and this share, takes as long as another centre would.
-_BLURRED_POINTS, _BLURRED_SHARE = 16, 1 / 64
+# For many neighbours a tile grows to so many points for each, since each tile sorts them again.
+_TILE_POINTS_PER_NEIGHBOUR = 128
+# New centres take as long as scoring this share of the points, and so many pairs more.
+_BLURRED_SHARE, _BLURRED_PAIRS = 1 / 64, 2**15
 # Blurred queries share a new centre if it is this much closer to them than the old one.
 _CLOSER = 1 / 16
 # Covers the relative error of a sum in float64.
@@ -78,12 +79,13 @@ def _scan_sparse(points: Store, ids: Array, search: Search, k: int, scoring: Sco
         scores, places = _scan_sparse(points.take(ids), np.arange(len(ids)), search, k, scoring)
         return Neighbours(scores, ids[places])
     queries, found = search.queries, Neighbours.none(search.queries.size, k)
-    offsets = points.postings.offsets(ids, scoring.product)
+    postings = points.product_postings if scoring.product else points.distance_postings
+    offsets = postings.offsets(ids)
 
     def work(start: int, stop: int) -> None:
         batch = queries if stop - start == queries.size else queries.take(slice(start, stop))
         scored = Scored(points.X, points.scales, batch.scaled(), scoring)
-        index = points.postings.index(scored.Q, offsets, scoring.product)
+        index = postings.index(scored.Q, offsets)
         rough = Neighbours.none(batch.size, k)
         current_backend().scan_postings(scored, index, rough)
         found.put(slice(start, stop), _rescored(points, batch, rough, scoring))
@@ -104,12 +106,12 @@ def _scan_dense(points: Store, ids: Array, search: Search, k: int, scoring: Scor
         rough = _scan_sparse(twin, ids, search._replace(queries=queries.as_sparse()), k, scoring)
         return _rescored(points, queries, rough, scoring)
     ids = points.copies.thinned(ids, k)
-    found, blurs = _scan_blocks(points, ids, search, k, scoring)
+    found, remoteness = _scan_blocks(points, ids, search, k, scoring)
     # Queries far from the centre, for the distance of their neighbours, get centres among them.
-    while (pending := np.flatnonzero(blurs)).size:
+    while (pending := np.flatnonzero(remoteness)).size:
         centre, zeros = queries.take(pending[:1]), np.zeros(max(len(pending), len(ids)), np.int64)
         gaps = queries.scores(centre, zeros[: len(pending)], pending, Scoring())
-        close = gaps <= _CLOSER**2 * blurs[pending[0]]
+        close = gaps <= _CLOSER**2 * remoteness[pending[0]]
         close[0] = True
         rows = pending[close]
         # By the triangle inequality, no neighbour of theirs is further from the centre than this.
@@ -124,9 +126,9 @@ def _scan_dense(points: Store, ids: Array, search: Search, k: int, scoring: Scor
             scoring,
         )
         if len(rows) <= max(few, 1):
-            nearest, blurs[rows] = _measure(*task), 0
+            nearest, remoteness[rows] = _measure(*task), 0
         else:
-            nearest, blurs[rows] = _scan_blocks(*task, centre.scaled()[0])
+            nearest, remoteness[rows] = _scan_blocks(*task, centre.scaled()[0])
         found.put(rows, nearest)
     return found
 
@@ -142,19 +144,22 @@ def _scan_blocks(
     """The nearest, and for each query that was given up its squared distance from the centre."""
     queries, backend = search.queries, current_backend()
     found, remoteness = Neighbours.none(queries.size, k), np.zeros(queries.size)
+    width = max(_TILE_POINTS, _TILE_POINTS_PER_NEIGHBOUR * k)
 
     def work(start: int, stop: int) -> None:
-        room = np.empty(min(stop - start, _TILE_QUERIES) * min(len(own), _TILE_POINTS), np.float32)
+        room = np.empty(min(stop - start, _TILE_QUERIES) * min(len(own), width), np.float32)
         for low, high in spans(start, stop, _TILE_QUERIES):
             batch, nearest = queries.take(slice(low, high)), found.take(slice(low, high))
             scored = Scored(points.X, points.scales, batch.scaled(), scoring)
-            (Q, *of_queries), blurred = block.bounds(batch), remoteness[low:high] > 0
-            for first, last in spans(0, len(own), _TILE_POINTS):
+            (Q, units, shifts, blurs), blurred = block.bounds(batch), remoteness[low:high] > 0
+            for first, last in spans(0, len(own), width):
                 products = room[: len(Q) * (last - first)].reshape(len(Q), -1)
                 np.matmul(Q, block.X[first:last].T, out=products)
-                budget = 2 * k + _BLURRED_POINTS + int(_BLURRED_SHARE * (last - first))
+                budget = 2 * k + int(
+                    _BLURRED_SHARE * (last - first) + _BLURRED_PAIRS / queries.size
+                )
                 of_points = block.offsets[first:last], own[first:last]
-                tile = TileBounds(products, *of_points, *of_queries, budget)
+                tile = TileBounds(products, *of_points, units, shifts, blurs, budget)
                 backend.scan_tile(scored, tile, nearest, blurred)
                 if blurred.all():
                     break
@@ -212,18 +217,13 @@ def _sparse_candidates(
     points: SparseStore, ids: Array, queries: Store, limit: float, scoring: Scoring
 ) -> Iterator[tuple[slice, Array, Array]]:
     """The same, from the inverted index."""
-    postings, own = points.postings, slice(None) if len(ids) == points.size else ids
-    lengths = postings.squared_lengths[own]
+    postings = points.product_postings if scoring.product else points.distance_postings
+    offsets, own = postings.offsets(ids), slice(None) if len(ids) == points.size else ids
     for low, high in spans(0, queries.size, _MAX_PAIRS // points.size + 1):
         batch = queries.take(slice(low, high))
-        Q = batch.scaled()
-        _, lists, _, shifts = postings.index(Q, lengths, scoring.product)
-        narrowed = sp.csr_array((Q.data, lists, Q.indptr), (batch.size, len(postings.columns)))
-        products = (narrowed @ postings.lists).toarray()[:, own]
-        if scoring.product:
-            least = -limit - _ROUNDING * np.outer(batch.lengths(), np.sqrt(lengths))
-        else:
-            least = np.add.outer(
-                (1 - _ROUNDING) / 2 * shifts - limit / 2, (1 - _ROUNDING) / 2 * lengths
-            )
-        yield slice(low, high), ids, products >= least
+        index = postings.index(batch.scaled(), offsets)
+        bounds = (index.factors @ index.postings).toarray()[:, own]
+        bounds += (1 - _ROUNDING) * offsets[own]
+        sizes = batch.lengths() * points.longest if scoring.product else index.shifts
+        reach = limit + scoring.zero - index.shifts + _ROUNDING * sizes
+        yield slice(low, high), ids, bounds <= reach[:, None]

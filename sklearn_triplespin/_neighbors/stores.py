@@ -177,8 +177,17 @@ class SparseStore(Store):
         return sp.csr_array((data, self.X.indices, self.X.indptr), self.X.shape)
 
     @cached_property
-    def postings(self) -> Postings:
-        return Postings(self.scaled(), self.scales is not None)
+    def distance_postings(self) -> Postings:
+        directionless = None if self.scales is None else self.directionless
+        return Postings(self.scaled(), directionless, product=False)
+
+    @cached_property
+    def product_postings(self) -> Postings:
+        return Postings(self.scaled(), None, product=True)
+
+    @cached_property
+    def longest(self) -> float:
+        return float(self.lengths().max())
 
     @cached_property
     def _shared_columns(self) -> float:

@@ -18,7 +18,7 @@ _FEW_FEATURES, _MAX_FEATURES, _LEAF_POINTS = 3, 15, 16
 # The intrinsic dimension is estimated from so many neighbours of so many points, in a sample.
 _DIMENSION_NEIGHBOURS, _DIMENSION_POINTS, _SAMPLE_POINTS = 8, 32, 1024
 # The factor by which each intrinsic dimension multiplies the points that a query visits, by p.
-_GROWTH, _OTHER_GROWTH = {1: 2.8, 2: 2.1, np.inf: 2.0}, 2.0
+_GROWTH, _OTHER_GROWTH = {1: 2.6, 2: 2.1, np.inf: 2.0}, 2.0
 # How much longer a point takes under any other p, which needs powers.
 _POWER_RATIO = 3
 # Beyond so many entries the tree leaves the cache, and a point's time grows as this power of them.
@@ -52,7 +52,7 @@ def _intrinsic_dimension(points: Store) -> float:
 def visited_points(points: Store, p: float) -> float:
     """An estimate of how many a query measures."""
     growth = _GROWTH.get(p, _OTHER_GROWTH) ** _intrinsic_dimension(points)
-    return float(min(_LEAF_POINTS * growth, points.size))
+    return float(1 / (1 / (_LEAF_POINTS * growth) + 1 / points.size))
 
 
 def tree_cost(metric: Metric, points: Store) -> float:
@@ -154,7 +154,7 @@ class Tree:
                 own = rows[low:high]
                 certain = self._among(allowed, search.queries, own, width, found)
                 pending[own], found.scores[own[~certain]] = ~certain, np.inf
-                search.progress(np.count_nonzero(certain))
+                search.progress(int(np.count_nonzero(certain)))
 
         cost = self._cost + width * current_backend().costs.tree_neighbour
         in_chunks(work, len(rows), cost, search.n_jobs)

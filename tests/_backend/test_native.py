@@ -114,7 +114,8 @@ def valid_calls():
         *np.ones((3, 3)),
         9,
     ]
-    postings = [np.ones(3), np.arange(3), np.arange(4), np.arange(3), *np.ones((2, 3)), 0.1, 0.0]
+    lists = [np.ones(3), np.arange(3), np.arange(4)]
+    postings = [*lists, *lists, *np.ones((2, 3)), 0.1, 0.0]
     return {
         "keep_nearest": ([*pairs, *found], []),
         "score_pairs": ([*dense, *pairs], []),

@@ -92,5 +92,5 @@ def test_scan_postings(isa, dtype, product, k):
     offsets, shifts = ((A * A).sum(axis=1) * (not product) for A in (X, Q))
     offsets[::7] = np.inf
     scored = Scored(X.astype(dtype), None, Q, Scoring(product))
-    index = InvertedIndex(X.T.tocsr(), Q.indices, offsets, shifts)
+    index = InvertedIndex((product - 2) * Q, X.T.tocsr(), offsets, shifts)
     assert_twins_agree(20, k, lambda backend, found: backend.scan_postings(scored, index, found))

@@ -14,16 +14,17 @@ from tests.test_neighbors import assert_valid, clustered, metrics
 
 @metrics
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("kind", ["plain", "zeros", "tiny", "outliers", "tight"])
+@pytest.mark.parametrize("kind", ["plain", "zeros", "tiny", "outliers", "tight", "offset"])
 def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
     monkeypatch.setattr(scan, "_BLOCK_POINTS", 700)
-    monkeypatch.setattr(scan, "_TILE_POINTS", 300)
     monkeypatch.setattr(scan, "_MAX_PAIRS", 2**14)
     X = clustered(1560)
     if kind == "zeros":
         X *= np.random.default_rng(0).random(X.shape) < 0.03
     elif kind == "outliers":
         X[::50] *= 1e40
+    elif kind == "offset":
+        X[:, :3] += 1e3
     elif kind == "tight":
         X = np.round(X[np.arange(1560) % 7]) + 1e-5 * X
     unit = 1e-100 if kind == "tiny" else 1
@@ -130,6 +131,8 @@ def assert_nearest(metric, found, expected, ids, ordered=True):
 def test_ties_and_offsets(path, name, form, dtype, kind, monkeypatch):
     monkeypatch.setattr(scan, "_BLOCK_POINTS", 700)
     monkeypatch.setattr(scan, "_TILE_POINTS", 500)
+    monkeypatch.setattr(scan, "_TILE_POINTS_PER_NEIGHBOUR", 1)
+    monkeypatch.setattr(scan, "_BLURRED_PAIRS", 0)
     X, metric = hard_rows(kind).astype(dtype), resolve_metric(name, None, None)
     points = metric.store(stores.store_for(form(X)), form(X))
     expected, done = true_distances(name, X[:300], X), []
@@ -166,4 +169,4 @@ def test_few_pairs_are_scored_on_hard_rows(kind, monkeypatch):
     X, metric = hard_rows(kind, d=20), resolve_metric("euclidean", None, None)
     points = metric.store(stores.DenseStore, X)
     metric.nearest(points, np.arange(len(X)), Search(points), 6)
-    assert sum(counts) < 50 * len(X)
+    assert sum(counts) < 80 * len(X)

@@ -16,6 +16,7 @@ class Heap {
   }
 
   void close(Index row) {
+    if (!std::exchange(changed_, false)) return;
     const Index k = items_.size();
     for (Index i = 0; i < k; ++i) {
       const Item furthest = items_[k <= kMostSorted ? i : 0];
@@ -29,6 +30,7 @@ class Heap {
 
   FORCE_INLINE void offer(double score, Index id) {
     if (!admits(score, id)) return;
+    changed_ = true;
     const Item item{score, id};
     const Index k = items_.size();
     if (k > kMostSorted) return sift(item, k);
@@ -61,6 +63,7 @@ class Heap {
 
   const Found found_;
   std::vector<Item> items_;
+  bool changed_ = false;
 };
 
 inline Status keep_nearest(const double* scores, PairList pairs, Found found) {
@@ -71,6 +74,12 @@ inline Status keep_nearest(const double* scores, PairList pairs, Found found) {
     const Index later = pairs.rows[std::min(i + pairs_ahead, pairs.count - 1)];
     if (!is_below(row, found.scores.rows) || !is_below(later, found.scores.rows)) return kBadIndex;
     prefetch(found.scores[later], 1), prefetch(found.ids[later], 1);
+    // Into an empty row, pairs that come in order, as a tree's do, are copied.
+    double* const own = found.scores[row];
+    for (Index at = 0; at < found.scores.columns && i < pairs.count; ++at, ++i) {
+      if (pairs.rows[i] != row || !std::isinf(own[at]) || (at && !(own[at - 1] < scores[i]))) break;
+      own[at] = scores[i], found.ids[row][at] = pairs.ids[i];
+    }
     heap.open(row);
     for (; i < pairs.count && pairs.rows[i] == row; ++i) heap.offer(scores[i], pairs.ids[i]);
     heap.close(row);
@@ -117,7 +126,8 @@ struct Sums {
     minima.resize(groups);
     for (Index first = 0; first < groups; first += kLanes<T>) {
       Vec<T> least = splat(infinity);
-      for (Index at = first; at + kLanes<T> <= size; at += groups) least = lesser(vector(at), least);
+      for (Index at = first; at + kLanes<T> <= size; at += groups)
+        least = lesser(vector(at), least);
       store(minima.data() + first, least);
     }
     if (groups > most_ranked) {
@@ -230,15 +240,16 @@ Status scan_postings(const SparseScored<T, I>& in, const InvertedIndex& index, F
   Heap heap(found);
   Status status = kOk;
   for (Index row = 0; row < in.queries.rows && status == kOk; ++row) {
-    Entries q(in.queries, row);
+    Entries q(index.factors, row);
     if (!q.valid()) return kBadIndex;
     std::fill_n(products.data(), size, 0.0);
     for (; q.left(); ++q.at) {
-      const double factor = (in.scoring.product ? -1 : -2) * in.queries.data[q.at];
-      if (!add_postings(index.postings, index.lists[q.at], factor, products.data(), size))
+      const Index list = index.factors.indices[q.at];
+      if (!add_postings(index.postings, list, index.factors.data[q.at], products.data(), size))
         return kBadIndex;
     }
-    const double shift = index.shifts[row], near = in.scoring.product ? -infinity : index.near * shift;
+    const double shift = index.shifts[row];
+    const double near = in.scoring.product ? -infinity : index.near * shift;
     // Ids ascend, so a tie with the furthest point loses, and need not be visited.
     const auto reach = [&] {
       const double furthest = heap.furthest();

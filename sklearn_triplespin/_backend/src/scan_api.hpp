@@ -42,8 +42,7 @@ struct TileBounds {
 };
 
 struct InvertedIndex {
-  Csr<double, Index> postings;
-  const Index* lists;  // for each entry of the queries, its row of `postings`
+  Csr<double, Index> factors, postings;
   const double *offsets, *shifts;
   double near, error;
 };

@@ -86,14 +86,15 @@ template <class T>
 PyObject* scan_postings(const Kernels<T>& kernels, Arguments& args) {
   return with_sparse(kernels, args, [&](const auto& own, const auto& in) {
     const InvertedIndex index{
+        args.take_csr<Index>(args.take_vector<const double>("factors")),
         args.take_csr<Index>(args.take_vector<const double>("postings")),
-        args.take_vector<const Index>("lists", in.queries.entries),
         args.take_vector<const double>("offsets", in.points.rows),
         args.take_vector<const double>("shifts", in.queries.rows),
         args.take_real(),
         args.take_real()};
     const Found found = take_found(args);
-    require(found.scores.rows == in.queries.rows, "each query needs a row");
+    require(found.scores.rows == in.queries.rows && index.factors.rows == in.queries.rows,
+            "each query needs a row");
     return run(args, own.scan_postings, in, index, found);
   });
 }
