@@ -73,7 +73,7 @@ class Costs:
     sparse_scan_product: float = 1.5e-9  # column in which both have an entry,
     delegated_scan_pair: float = 7e-9  # query and point that scikit-learn measures,
     delegated_scan_feature: float = 3e-10  # feature of that pair,
-    delegated_call: float = 8e-4  # call of scikit-learn.
+    delegated_call: float = 3e-4  # call of scikit-learn.
     # The k-d tree, in seconds for each
     tree_query: float = 1e-6  # query,
     tree_point: float = 1e-8  # point that it visits,

@@ -21,6 +21,8 @@ _DIMENSION_NEIGHBOURS, _DIMENSION_POINTS, _SAMPLE_POINTS = 8, 32, 1024
 _GROWTH, _OTHER_GROWTH = {1: 2.6, 2: 2.1, np.inf: 2.0}, 2.0
 # How much longer a point takes under any other p, which needs powers.
 _POWER_RATIO = 3
+# Beyond so many features, a point's time grows with them.
+_FREE_FEATURES = 6
 # Beyond so many entries the tree leaves the cache, and a point's time grows as this power of them.
 _CACHED_ENTRIES, _CACHE_POWER = 2**15, 1 / 3
 # The most neighbours that one call of the tree returns, and the queries that try out a width.
@@ -63,6 +65,7 @@ def tree_cost(metric: Metric, points: Store) -> float:
     if not points.size or not _in_range(points, p):
         return np.inf
     point = costs.tree_point * (1 if p in _GROWTH else _POWER_RATIO)
+    point *= max(points.X.shape[1] / _FREE_FEATURES, 1)
     point *= max(points.X.size / _CACHED_ENTRIES, 1) ** _CACHE_POWER
     return float(costs.tree_query + point * visited_points(points, p))
 

@@ -170,3 +170,12 @@ def test_few_pairs_are_scored_on_hard_rows(kind, monkeypatch):
     points = metric.store(stores.DenseStore, X)
     metric.nearest(points, np.arange(len(X)), Search(points), 6)
     assert sum(counts) < 80 * len(X)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_threads_change_nothing(form):
+    X, metric = form(hard_rows("far groups", 2000)), resolve_metric("euclidean", None, None)
+    points, ids = metric.store(stores.store_for(X), X), np.arange(2000)
+    np.testing.assert_array_equal(
+        *(metric.nearest(points, ids, Search(points, n), 5) for n in (1, 3))
+    )
