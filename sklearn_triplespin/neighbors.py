@@ -1,16 +1,19 @@
 """Approximate nearest neighbours, in an index that can be saved and updated."""
 
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._neighbors.filters import ExactScan, Segment
-from ._neighbors.index import ALGORITHMS, MAX_POINTS, Index, Settings
-from ._neighbors.metrics import Metric, Search, resolve_metric
-from ._neighbors.stores import Store
+from ._neighbors.embedding import embedded_width
+from ._neighbors.index import Index, Job, Settings
+from ._neighbors.metrics import InnerProduct, Metric, resolve_metric
+from ._neighbors.rows import MAX_POINTS
 from ._neighbors.tables import MAX_TABLES, rotated_width
+from ._quantize.codes import MAX_BITS
 from ._structured import STRUCTURES, block_size, resolve_block_rows
 from ._utils.allocation import check_output_size
 from ._utils.base import Transformer
@@ -25,7 +28,7 @@ from ._utils.typing import Array, Data, Seed, State
 __all__ = ["CrossPolytopeNeighbors"]
 
 _MODES = ("distance", "connectivity")
-_TREES = ("kd_tree", "ball_tree")
+_ALGORITHMS = {"auto": "auto", "lsh": "lsh", "brute": "brute", "kd_tree": "tree", "ball_tree": "tree"}
 
 
 class CrossPolytopeNeighbors(Transformer):
@@ -135,6 +138,7 @@ class CrossPolytopeNeighbors(Transformer):
         mode: str = "distance",
         target_recall: float = 0.95,
         algorithm: str = "auto",
+        bits_per_feature: int | None = None,
         leaf_size: int = 30,
         n_tables: int = 16,
         radius: float = 1.0,
@@ -151,6 +155,7 @@ class CrossPolytopeNeighbors(Transformer):
         self.mode = mode
         self.target_recall = target_recall
         self.algorithm = algorithm
+        self.bits_per_feature = bits_per_feature
         self.leaf_size = leaf_size
         self.n_tables = n_tables
         self.radius = radius
@@ -160,72 +165,110 @@ class CrossPolytopeNeighbors(Transformer):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _settings(self, n_features: int, metric: Metric) -> Settings:
-        algorithm = check_choice(self.algorithm, "algorithm", ALGORITHMS + _TREES)
+    def _bits(self, X: Data, metric: Metric) -> int:
+        if self.bits_per_feature is None:
+            return 0
+        if not metric.hashed:
+            raise ValueError(
+                "bits_per_feature needs the metric 'cosine', 'euclidean' or 'inner_product'; got "
+                f"{metric.function!r}. Choose one of those, or set bits_per_feature=None."
+            )
+        if embedded_width(X) < X.shape[1]:
+            raise ValueError(
+                f"X is too wide for bits_per_feature, with {X.shape[1]} features. Reduce them "
+                "first, as TripleSpinProjection does, or set bits_per_feature=None."
+            )
+        return check_int(self.bits_per_feature, "bits_per_feature", 1, MAX_BITS)
+
+    def _goal(self) -> tuple[int, float]:
+        # As in scikit-learn, None leaves the number to each query.
+        k = 1 if self.n_neighbors is None else check_int(self.n_neighbors, "n_neighbors", 1)
+        return k, check_real(self.target_recall, "target_recall", 0, 1, ends="(]")
+
+    def _settings(self, X: Data, metric: Metric) -> Settings:
+        algorithm = _ALGORITHMS[check_choice(self.algorithm, "algorithm", _ALGORITHMS)]
         check_int(self.leaf_size, "leaf_size", 1)
         check_choice(self.mode, "mode", _MODES)
-        check_real(self.radius, "radius", 0, ends="[]")
-        check_verbose(self.verbose)
-        n = block_size(rotated_width(n_features))
+        _check_radius(self.radius, metric)
         return Settings(
-            algorithm if metric.hashed and algorithm not in _TREES else "brute",
-            # As in scikit-learn, None leaves the number to each query.
-            1 if self.n_neighbors is None else check_int(self.n_neighbors, "n_neighbors", 1),
-            check_real(self.target_recall, "target_recall", 0, 1, ends="(]"),
+            algorithm if metric.hashed or algorithm == "brute" else "tree",
+            *self._goal(),
+            self._bits(X, metric),
             check_int(self.n_tables, "n_tables", 1, MAX_TABLES),
             check_choice(self.structure, "structure", STRUCTURES),
-            resolve_block_rows(self.block_rows, n),
+            resolve_block_rows(self.block_rows, block_size(rotated_width(X.shape[1]))),
             int(check_random_state(self.random_state).randint(2**31)),
         )
 
-    def _keep(self, index: Index) -> None:
-        k = index.settings.n_neighbors
-        self._index, self.n_samples_fit_ = index, len(index.alive)
-        self.recall_ = index.tuning.level(k).recall
-        self.algorithm_ = "brute" if index.tuning.filter(k) == ExactScan() else "lsh"
+    def _update(self, change: Callable[[Job], Index], n_points: int = 0) -> None:
+        """Keep the index that ``change`` returns. With points to add, show its progress."""
+        n_jobs, verbose, done = check_n_jobs(self.n_jobs), check_verbose(self.verbose), []
+        with progress_bar(n_points, "points", verbose and n_points) as progress:
+
+            def advance(share: float) -> None:
+                done.append(share)
+                progress(share * n_points)
+
+            index = change(Job(n_jobs, advance))
+            advance(1 - sum(done))
+        retuned = not hasattr(self, "_index") or index.tuning is not self._index.tuning
+        self.__dict__.update(_fitted_attributes(index))
+        if retuned and self.recall_ < (target := index.settings.target_recall):
+            warnings.warn(
+                f"With bits_per_feature={index.settings.bits} these points reach a recall of "
+                f"{self.recall_:.3f}, short of target_recall={target}. Raise bits_per_feature or "
+                "set it to None, or lower target_recall.",
+                UserWarning,
+                stacklevel=3,
+            )
 
     def _fitted_index(self) -> Index:
         self._check_fitted()
         return self._index
 
-    def _store(self, X: Any) -> Store:
-        X = check_input(self, X, reset=False, finite=False)
-        with finite_results(self, X):
-            return self._index.store(X)
-
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Store a copy of X with ids 0, 1, ..., tune the search, and return self. y is ignored."""
+        """Index the rows of X with ids 0, 1, ..., tune the search, and return self. y is ignored."""
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
             metric = resolve_metric(self.metric, self.p, self.metric_params)
-            settings, n_jobs = self._settings(X.shape[1], metric), check_n_jobs(self.n_jobs)
+            settings = self._settings(X, metric)
             check_int(X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
-                self._keep(Index.build(settings, metric, X, n_jobs))
+                self._update(partial(Index.build, settings, metric, X), X.shape[0])
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add the rows of X, with ids from ``n_samples_fit_`` on, and return self. y is ignored."""
         if not hasattr(self, "_index"):
             return self.fit(X)
-        index, points = self._index, self._store(X)
-        check_int(len(index.alive) + points.size, "The number of points", 1, MAX_POINTS)
-        with self._fitting():
-            self._keep(index.added(points, check_n_jobs(self.n_jobs)))
+        X = check_input(self, X, reset=False, finite=False)
+        check_int(self.n_samples_fit_ + X.shape[0], "The number of points", 1, MAX_POINTS)
+        with self._fitting(), finite_results(self, X):
+            self._update(partial(self._index.added, X), X.shape[0])
         return self
 
     def remove(self, ids: Any) -> Self:
         """Leave these points out of all later searches, and return self.
 
         ``ids`` is one or more ids that have been given out. Removing one twice does no harm. All
-        other ids stay as they are.
+        other ids stay as they are. The points' data is erased by the next rebuild.
         """
         index, ids = self._fitted_index(), np.ravel(list(ids) if isinstance(ids, set) else ids)
-        n = len(index.alive)
+        n = len(index.rows.alive)
         if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= n):
             raise ValueError(f"ids must be integers from 0 to {n - 1}; got {ids}.")
         with self._fitting():
-            self._keep(index.removed(ids.astype(np.int64), check_n_jobs(self.n_jobs)))
+            self._update(partial(index.removed, ids.astype(np.int64)))
+        return self
+
+    def rebuild(self) -> Self:
+        """Erase the removed points, tune the search again, and return self.
+
+        Updates do this by themselves from time to time. All ids stay as they are.
+        """
+        index = self._fitted_index()
+        with self._fitting():
+            self._update(index.rebuilt, index.rows.count)
         return self
 
     def calibrate(self, queries: Any) -> Self:
@@ -234,28 +277,22 @@ class CrossPolytopeNeighbors(Transformer):
         ``queries`` holds typical ones as rows; several hundred are best. Up to 1280 are kept, for
         the tuning after updates. The current ``target_recall`` and ``n_neighbors`` apply.
         """
-        index, points = self._fitted_index(), self._store(queries)
-        now, n_jobs = self._settings(self.n_features_in_, index.metric), check_n_jobs(self.n_jobs)
-        with self._fitting():
-            self._keep(index.calibrated(points, now.n_neighbors, now.target_recall, n_jobs))
+        index, X = self._fitted_index(), check_input(self, queries, reset=False, finite=False)
+        with self._fitting(), finite_results(self, X):
+            self._update(partial(index.calibrated, index.rows.store(X), *self._goal()))
         return self
 
-    def _queries(self, X: Any) -> Store:
-        return (
-            self._index.points(np.flatnonzero(self._index.alive)) if X is None else self._store(X)
-        )
-
-    def _segments(self, mask: Any) -> tuple[Segment, Segment]:
-        """The points that a search under this mask may return."""
+    def _allowed(self, mask: Any) -> Array | None:
+        """The ids that a search under this mask may return."""
         if mask is None:
-            return self._index.segments
-        mask, n = np.asarray(mask), len(self._index.alive)
-        if mask.dtype != bool or mask.shape != (n,):
+            return None
+        mask, alive = np.asarray(mask), self._index.rows.alive
+        if mask.dtype != bool or mask.shape != alive.shape:
             raise ValueError(
-                f"mask must hold a bool for each of the {n} ids, removed "
+                f"mask must hold a bool for each of the {len(alive)} ids, removed "
                 f"ones included; got {mask.dtype} of shape {mask.shape}."
             )
-        return self._index.masked(mask)
+        return mask & alive
 
     def kneighbors(
         self,
@@ -292,19 +329,23 @@ class CrossPolytopeNeighbors(Transformer):
         """
         index = self._fitted_index()
         k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
-        segments, queries, stored = self._segments(mask), self._queries(X), X is None
-        if k + stored > (n_allowed := sum(segment.count for segment in segments)):
+        mask, n_jobs, stored = self._allowed(mask), check_n_jobs(self.n_jobs), X is None
+        X = None if stored else check_input(self, X, reset=False, finite=False)
+        n_allowed = index.rows.count if mask is None else np.count_nonzero(mask)
+        if k + stored > n_allowed:
             raise ValueError(
                 f"Expected n_neighbors {'<' if stored else '<='} n_samples_fit, but "
                 f"n_neighbors = {k}, n_samples_fit = {n_allowed}, not counting removed "
                 "or masked points. Ask for fewer neighbours."
             )
-        check_output_size(queries.size, k, "n_neighbors")
-        with progress_bar(queries.size, "queries", self.verbose) as progress:
-            search = Search(queries, check_n_jobs(self.n_jobs), progress, stored)
-            found = index.nearest(segments, search, k + stored)
-        scores, ids = found.without(np.flatnonzero(index.alive)) if stored else found
-        return (index.metric.distances(scores), ids) if return_distance else ids
+        n_queries = index.rows.count if stored else X.shape[0]
+        check_output_size(n_queries, k, "n_neighbors")
+        with progress_bar(n_queries, "queries", self.verbose) as progress, finite_results(self, X):
+            if stored:
+                scores, ids = index.routes.nearest_to_stored(k, mask, n_jobs, progress)
+            else:
+                scores, ids = index.routes.nearest(X, k, mask, n_jobs, progress)
+        return (index.rows.metric.distances(scores), ids) if return_distance else ids
 
     def _graph(self, distances: Array, ids: Array, indptr: Array, mode: str) -> Data:
         values = distances if mode == "distance" else np.ones(len(ids))
@@ -343,14 +384,17 @@ class CrossPolytopeNeighbors(Transformer):
     def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:
         """The distances, ids and row pointers of the radius graph."""
         index = self._fitted_index()
-        radius = check_real(self.radius if radius is None else radius, "radius", 0, ends="[]")
-        segments, queries = self._segments(mask), self._queries(X)
-        with progress_bar(queries.size, "queries", self.verbose) as progress:
-            search = Search(queries, check_n_jobs(self.n_jobs), progress)
-            rows, ids, scores = index.within(segments, search, radius)
-        keep = ids != np.flatnonzero(index.alive)[rows] if X is None else slice(None)
-        indptr = np.searchsorted(rows[keep], np.arange(queries.size + 1))
-        return index.metric.distances(scores[keep]), ids[keep], indptr
+        routes, metric, stored = index.routes, index.rows.metric, X is None
+        radius = _check_radius(self.radius if radius is None else radius, metric)
+        mask, n_jobs = self._allowed(mask), check_n_jobs(self.n_jobs)
+        X = None if stored else check_input(self, X, reset=False, finite=False)
+        n_queries = index.rows.count if stored else X.shape[0]
+        with progress_bar(n_queries, "queries", self.verbose) as progress, finite_results(self, X):
+            if stored:
+                queries, ids, scores = routes.within_stored(radius, mask, n_jobs, progress)
+            else:
+                queries, ids, scores = routes.within(X, radius, mask, n_jobs, progress)
+        return metric.distances(scores), ids, np.searchsorted(queries, np.arange(n_queries + 1))
 
     def radius_neighbors(
         self,
@@ -393,12 +437,12 @@ class CrossPolytopeNeighbors(Transformer):
     @property
     def effective_metric_(self) -> Any:
         """The metric in use, such as ``"euclidean"`` for ``"minkowski"`` with ``p=2``."""
-        return self._fitted_index().metric.function
+        return self._fitted_index().rows.metric.function
 
     @property
     def effective_metric_params_(self) -> dict[str, Any]:
         """The arguments of the metric in use."""
-        return dict(self._fitted_index().metric.params)
+        return dict(self._fitted_index().rows.metric.params)
 
     @property
     def _n_features_out(self) -> int:
@@ -406,7 +450,21 @@ class CrossPolytopeNeighbors(Transformer):
 
     def _parse_state(self, state: State) -> State:
         index = Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
-        read_int(state, "n_samples_fit_", len(index.alive), len(index.alive))
+        read_int(state, "n_samples_fit_", len(index.rows.alive), len(index.rows.alive))
         read_float(state, "recall_", 0)
-        read_choice(state, "algorithm_", ALGORITHMS[1:])
-        return {"_index": index}
+        read_choice(state, "algorithm_", ("lsh", "brute", "kd_tree"))
+        return _fitted_attributes(index)
+
+
+def _check_radius(radius: Any, metric: Metric) -> float:
+    return check_real(radius, "radius", -np.inf if isinstance(metric, InnerProduct) else 0, ends="[]")
+
+
+def _fitted_attributes(index: Index) -> State:
+    tuning, k = index.tuning, index.settings.n_neighbors
+    return {
+        "_index": index,
+        "n_samples_fit_": len(index.rows.alive),
+        "recall_": tuning.level(k).recall if tuning.levels else 1.0,
+        "algorithm_": index.routes.name,
+    }

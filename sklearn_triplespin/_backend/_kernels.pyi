@@ -156,47 +156,24 @@ _Keys: TypeAlias = tuple[int, tuple[int, ...]]
 def find_slots(isa: str, Y: _Array, keys: _Keys, out: _Array, /) -> bool:
     """The slot of each row in each table."""
 
-def shortlist(
-    isa: str,
-    Y: _Array,
-    query_codes: _Array,
-    keys: _Keys,
-    offsets: _Array,
-    ids: _Array,
-    order: _Array,
-    planes: _Array,
-    codes: _Array,
-    squared_chords: _Array,
-    blocked: _Array,
-    budget: int,
-    sampled_blocks: int,
-    sampled_passes: int,
-    wanted: int,
-    out: _Array,
-    /,
+def probe_buckets(
+    isa: str, Y: _Array, keys: _Keys, offsets: _Array, ids: _Array, probes: int, out: _Array, /
 ) -> bool:
-    """Each query's nearest candidates by their codes; search_api.hpp describes the arrays.
+    """Fill each row of ``out`` with the entries of the likeliest buckets, and then with -1."""
 
-    Candidates come from probing the tables if ``budget`` is positive, else from the sieve if
-    ``sampled_blocks`` is, and are else all points.
-    """
+def rotate(isa: str, X: _Array, frame: tuple[Any, ...], out: _Array, /) -> bool:
+    """The rows in the frame. cell_arrays.py describes the tuples of this and the next two."""
+
+def assign(isa: str, Y: _Array, cells: tuple[Any, ...], out: _Array, /) -> bool:
+    """For each rotated row, the nearest cluster of the last generation."""
+
+def search(isa: str, /, *request: Any) -> bool:
+    """Answer the queries of a ``Request``."""
 
 def centre(
     isa: str, X: _Array, scales: _Array | None, centre: _Array, factor: float, out: _Array, /
 ) -> bool:
     """Write (scales X - centre) * factor, computed in float64, to the float32 ``out``."""
-
-def pair_distances(
-    isa: str,
-    X: _Array,
-    scales: _Array | None,
-    Q: _Array,
-    rows: _Array,
-    columns: _Array,
-    out: _Array,
-    /,
-) -> bool:
-    """The squared distance from each Q[row] to scales[column] X[column]."""
 
 # The exact search, whose arrays scan.py describes. Each of these takes the fields of its tuples
 # one by one, and a CSR matrix as its data, indices and indptr.

@@ -78,17 +78,24 @@ class Costs:
     tree_query: float = 1e-6  # query,
     tree_point: float = 1e-8  # point that it visits,
     tree_neighbour: float = 2e-7  # further neighbour that it returns.
-    # Ranking a shortlist, in seconds for each
+    # Measuring points at random, in seconds for each
     rank_point: float = 1e-7  # dense point,
     rank_byte: float = 1.3e-10  # byte of that point,
     sparse_rank_point: float = 3e-8  # sparse point,
     sparse_rank_entry: float = 1.5e-8  # entry of that point.
-    # The candidate filters, in seconds for each
-    query_hashing: float = 2e-5  # query that is rotated, or whose probes are ranked,
-    code_at_random: float = 2.5e-8  # code that a bucket or the sign scan points to,
-    code_in_order: float = 1.5e-8  # code, when all are read,
-    sign_scan_query: float = 5e-6  # query of the sign scan,
-    sign_scan_point: float = 4e-10  # point of that scan.
+    # The cells, in seconds for each rotated coordinate of a
+    coding_feature: float = 6e-9  # point that is assigned to a cluster, or coded,
+    query_feature: float = 6e-9  # query that is rotated and finds its cluster,
+    cell_feature: float = 7e-10  # cell that it scans,
+    sign_feature: float = 3e-12  # point of that cell,
+    code_feature: float = 4e-10  # multi-bit code that it reads.
+    # The hash tables, in seconds for each
+    query_hashing: float = 8e-6  # query,
+    bucket_probe: float = 1e-7  # bucket that it probes.
+    # Seconds for a point's share of a build and for its query, which an exact search must exceed.
+    indexing_point: float = 4e-5
+    # The fewest queries that are worth a call of the search.
+    search_queries: int = 1
     # The number of queries whose distances to dense points take as long as bounding them.
     bounding_queries: float = 6
 
@@ -113,11 +120,15 @@ NUMPY_COSTS = replace(
     sparse_rank_entry=3e-8,
     rank_point=5e-7,
     rank_byte=6.5e-10,
-    query_hashing=6e-4,
-    code_at_random=7.5e-7,
-    code_in_order=4.5e-7,
-    sign_scan_query=8.21584e-4,
-    sign_scan_point=6.57267e-8,
+    coding_feature=4e-8,
+    query_feature=1e-7,
+    cell_feature=3e-8,
+    sign_feature=2e-10,
+    code_feature=1e-8,
+    query_hashing=1e-3,
+    bucket_probe=1e-5,
+    indexing_point=2e-3,
+    search_queries=512,
     bounding_queries=0.9,
 )
 FFHT_COSTS = replace(NUMPY_COSTS, butterfly_byte=2e-11)

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from .._utils.allocation import aligned
 from .._utils.arrays import is_ready
 from .._utils.typing import Array, DType
+from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
 from .hinge import NativeHinge
@@ -35,7 +36,7 @@ def _roots(n: int, dtype: DType) -> Array:
 
 
 class NativeBackend(
-    NativeContraction, NativeHinge, NativeLogistic, NativeScan, NativeSearch, Backend
+    NativeCells, NativeContraction, NativeHinge, NativeLogistic, NativeScan, NativeSearch, Backend
 ):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 

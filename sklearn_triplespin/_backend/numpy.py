@@ -10,6 +10,7 @@ import scipy.special
 
 from .._utils.arrays import batch_rows
 from .._utils.typing import Array, DType
+from .cells import NumpyCells
 from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
 from .hinge import NumpyHinge
@@ -90,7 +91,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class Backend(NumpyContraction, NumpyHinge, NumpyLogistic, NumpyScan, NumpySearch):
+class Backend(NumpyCells, NumpyContraction, NumpyHinge, NumpyLogistic, NumpyScan, NumpySearch):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     def __init__(

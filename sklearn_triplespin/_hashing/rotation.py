@@ -37,6 +37,22 @@ def hashed_width(n_features: int, least: int = 1) -> int:
     return min(max(_HASHED_WIDTH, block_size(least)), n_features)
 
 
+def shortened_rows(X: Data, start: int, stop: int, dtype: DType, width: int, seed: int) -> Array:
+    """Dense rows of the given width. Wider ones are feature-hashed, into float64."""
+    if width == X.shape[1]:
+        return dense_rows(X, start, stop, dtype)
+    if sp.issparse(X):
+        rows = canonical_rows(X, start, stop, FLOAT64)  # so that sums run in one order
+    else:
+        rows = sp.csr_array(dense_rows(X, start, stop, FLOAT64))
+    bits = mix(rows.indices, seed)
+    cells = np.repeat(np.arange(stop - start) * width, np.diff(rows.indptr))
+    cells += ((bits >> np.uint64(1)) % np.uint64(width)).astype(np.int64)
+    values = np.where(bits & np.uint64(1), -rows.data, rows.data)
+    sums = np.bincount(cells, values, (stop - start) * width)
+    return sums.astype(FLOAT64, copy=False).reshape(-1, width)  # without entries, they are ints
+
+
 @dataclass(frozen=True, eq=False)
 class Rotation:
     """A row's result depends on nothing but its values: not on its dtype or sparsity,
@@ -74,19 +90,7 @@ class Rotation:
         return self._projectors[key]
 
     def _shortened(self, X: Data, start: int, stop: int, dtype: DType) -> Array:
-        """Dense rows as wide as the matrix."""
-        width = self.matrix.n_features
-        if width == self.n_features:
-            return dense_rows(X, start, stop, dtype)
-        if sp.issparse(X):
-            rows = canonical_rows(X, start, stop, FLOAT64)  # so that sums run in one order
-        else:
-            rows = sp.csr_array(dense_rows(X, start, stop, FLOAT64))
-        bits = mix(rows.indices, self.seed)
-        cells = np.repeat(np.arange(stop - start) * width, np.diff(rows.indptr))
-        cells += ((bits >> np.uint64(1)) % np.uint64(width)).astype(np.int64)
-        values = np.where(bits & np.uint64(1), -rows.data, rows.data)
-        return np.bincount(cells, values, (stop - start) * width).reshape(-1, width)
+        return shortened_rows(X, start, stop, dtype, self.matrix.n_features, self.seed)
 
     def _batches(self, X: Data, start: int, stop: int) -> Iterator[tuple[int, int]]:
         width = self.matrix.n_features if sp.issparse(X) else self.n_features

@@ -1,44 +1,54 @@
 """The neighbour index. It never changes: an update returns a new one.
 
-Ids are row numbers in the order of arrival. Rows added since the last build are scanned
-exactly, and removed rows are only marked, until there are enough to build again.
+New points join the cells as they are, and removed points are only marked, until there are enough
+of either to build again.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import current_backend
+from .._quantize.codes import MAX_BITS
 from .._structured import STRUCTURES
-from .._utils.state import read, read_array, read_choice, read_float, read_int, require
+from .._utils.state import read, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, State
-from .filters import AllCodes, CodeFilter, ExactScan, Filter, HashTables, Segment
-from .metrics import Metric, Neighbours, Pairs, Search, read_metric
-from .stores import Store, read_store, store_for
+from .cell_search import CellSearch
+from .cells import Cells, sample_rows
+from .embedding import OutOfRangeError, geometry_of
+from .levels import Tuning
+from .metrics import Metric, read_metric
+from .queries import Progress
+from .routes import Routes
+from .rows import Rows
+from .stores import DenseStore, Store, read_store, store_for
 from .tables import MAX_TABLES, Tables, build_tables
-from .tuning import Tuning, tune
+from .trials import Trials
+from .tuning import Goal, tune
 
-ALGORITHMS = ("auto", "lsh", "brute")
-MAX_POINTS = 2**31 - 1
-# The stored points, or the user's queries, on which the search is tuned.
-_TUNING_POINTS, _TUNING_QUERIES = 640, 1280
-# "auto" builds no tables if an exact scan takes less than hashing the query so many times.
-_MIN_HASHINGS = 3
-# Added points are built in once they exceed this share of the others, and this number or all.
-_MAX_RECENT_SHARE, _MAX_RECENT = 1 / 16, 1024
-# Tables are built again once less than this share of their points is left.
+# "tree" is exact, in a tree where that is quicker than a scan.
+ALGORITHMS = ("auto", "lsh", "brute", "tree")
+# The most of the user's queries that are kept for tuning.
+_MAX_EXAMPLES = 1280
+# The index is rebuilt once the added points exceed this share of the others, and this number or all.
+_MAX_ADDED_SHARE, _MAX_ADDED = 1 / 16, 1024
+# It is also rebuilt once less than this share of its points is left.
 _MIN_ALIVE_SHARE = 0.95
-# Under a mask, the shortlist is so many times that tuned for at least so many neighbours.
-_MASK_FACTOR, _MASK_NEIGHBOURS = 8, 8
-_STORES = "built", "recent", "examples"
+# Adding to the cells moves all codes, so points wait, and are measured by every query, until they
+# exceed this share of the root of the number of points.
+_WAITING_PER_ROOT = 1 / 8
+# The share of the progress of a build that each stage takes.
+_TRAINING_SHARE, _CODING_SHARE = 0.2, 0.5
 
 
 class Settings(NamedTuple):
     algorithm: str
     n_neighbors: int
     target_recall: float
+    # For each feature, or 0 if the rows are kept.
+    bits: int
     n_tables: int
     structure: str
     block_rows: int
@@ -50,155 +60,159 @@ class Settings(NamedTuple):
             read_choice(state, "algorithm", ALGORITHMS),
             read_int(state, "n_neighbors", 1),
             read_float(state, "target_recall", 0),
+            read_int(state, "bits", 0, MAX_BITS),
             read_int(state, "n_tables", 1, MAX_TABLES),
             read_choice(state, "structure", STRUCTURES),
             read_int(state, "block_rows", 1),
             read_int(state, "seed", 0, 2**32 - 1),
         )
 
+    @property
+    def exhaustive(self) -> bool:
+        return self.algorithm in ("brute", "tree") or self.target_recall == 1
+
+
+class Job(NamedTuple):
+    """How to run a build. ``progress`` takes the share of it that has just been done."""
+
+    n_jobs: int | None = None
+    progress: Progress = float
+
 
 @dataclass(frozen=True, eq=False)
 class Index:
     settings: Settings
-    metric: Metric
-    built: Store
-    recent: Store
+    rows: Rows
     # The queries given to ``calibrated``, if any.
     examples: Store
-    alive: Array
+    tuning: Tuning
     tables: Tables | None = None
-    tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
-    def build(cls, settings: Settings, metric: Metric, X: Data, n_jobs: int | None) -> "Index":
-        points = metric.store(store_for(X), X)
+    def build(cls, settings: Settings, metric: Metric, X: Data, job: Job) -> "Index":
+        points = metric.store(DenseStore, X[:1]) if settings.bits else metric.store(store_for(X), X)
         metric.check_on(points)
-        empty, alive = points.take(np.arange(0)), np.ones(points.size, bool)
-        return cls(settings, metric, points, empty, empty, alive)._rebuilt(n_jobs)
+        rows = Rows.empty(metric, points)
+        index = cls(settings, rows, rows.built, Tuning(0))
+        if settings.bits:
+            return index._coded(X, job)._tuned(job, X)
+        return replace(index, rows=rows.added(points)).rebuilt(job)
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Index":
         settings, metric = Settings.from_state(read(state, "settings", dict)), read_metric(state)
-        built, recent, examples = (
-            read_store(read(state, key, dict), n_features, metric.scaled) for key in _STORES
-        )
-        require(type(built) is type(recent) is type(examples), "the points differ in storage")
-        alive = read_array(state, "alive", (built.size + recent.size,), bool)
-        tuning, tables = Tuning.from_state(state), None
-        exact = settings.algorithm == "brute" and not tuning.needs_tables
-        require(metric.hashed or exact, "this metric cannot be hashed")
-        if tuning.needs_tables:
-            tables = Tables.from_state(read(state, "tables", dict), built.size, n_features)
-        return cls(settings, metric, built, recent, examples, alive, tables, tuning)
+        rows = Rows.from_state(state, metric, n_features, settings.bits)
+        examples = read_store(read(state, "examples", dict), n_features, metric.scaled)
+        require(type(examples) is type(rows.built), "the points differ in storage")
+        require(metric.hashed or not settings.bits, "this metric has no codes")
+        index = cls(settings, rows, examples, Tuning.from_state(state))
+        require(bool(index.tuning.levels) == (rows.cells is not None), "the cells are not tuned")
+        if "tables" in state:
+            tables = Tables.from_state(read(state, "tables", dict), rows.built.size, n_features)
+            index = replace(index, tables=tables)
+        probing = any(level.probes for level in index.tuning.levels)
+        require(probing == (index.tables is not None), "the tables are not tuned")
+        # Formats before 3 had no cells.
+        return index.rebuilt(Job()) if state.get("stale") else index
 
     def to_state(self) -> State:
-        name, of_metric = self.metric.to_state()
-        state = {key: getattr(self, key).to_state() for key in _STORES}
-        if self.tables is not None:
-            state["tables"] = self.tables.to_state()
-        state |= {"settings": {"metric": name} | self.settings._asdict(), "alive": self.alive}
-        return state | of_metric | self.tuning.to_state()
-
-    def store(self, X: Data) -> Store:
-        """Queries or new points, kept as the index keeps its own."""
-        return self.metric.store(type(self.built), X)
-
-    def points(self, ids: Array) -> Store:
-        """For ids in ascending order."""
-        cut = np.searchsorted(ids, self.built.size)
-        return self.built.take(ids[:cut]).joined(self.recent.take(ids[cut:] - self.built.size))
+        name, of_metric = self.rows.metric.to_state()
+        state = self.rows.to_state() | self.tuning.to_state() | of_metric
+        state |= {} if self.tables is None else {"tables": self.tables.to_state()}
+        settings = {"metric": name} | self.settings._asdict()
+        return state | {"settings": settings, "examples": self.examples.to_state()}
 
     @cached_property
-    def segments(self) -> tuple[Segment, Segment]:
-        """The built and the recent points."""
-        old, new = np.split(self.alive, [self.built.size])
-        built = Segment(self.metric, self.built, old, self.tables)
-        return built, Segment(self.metric, self.recent, new)
+    def routes(self) -> Routes:
+        return Routes(self.rows, self.tuning, self.tables, self.settings.algorithm)
 
-    def _rebuilt(self, n_jobs: int | None) -> "Index":
-        settings, points = self.settings, self.built.joined(self.recent)
-        empty = points.take(np.arange(0))
-        index = replace(self, built=points, recent=empty, tables=None, tuning=Tuning())
-        ids = np.flatnonzero(self.alive)
-        if settings.algorithm == "brute" or settings.target_recall == 1 or len(ids) < 2:
+    def _rng(self, purpose: int) -> np.random.RandomState:
+        return np.random.RandomState((self.settings.seed, purpose, len(self.rows.alive)))
+
+    def _cells_with(self, X: Data, job: Job) -> Cells:
+        cells, bits, rng = self.rows.cells, self.settings.bits, self._rng(0)
+        if cells is None:
+            cells = Cells.train(X, geometry_of(self.rows.metric), bits, rng, job.n_jobs)
+        elif bits:
+            cells = cells.ready_for(X, rng, job.n_jobs)
+        job.progress(_TRAINING_SHARE)
+        return cells.added(X, job.n_jobs, lambda n: job.progress(_CODING_SHARE * n / X.shape[0]))
+
+    def _covered(self, job: Job) -> "Index":
+        """With the points that wait in the cells."""
+        rows = self.rows
+        if not rows.n_uncovered:
+            return self
+        waiting = rows.exact(np.arange(rows.size - rows.n_uncovered, rows.size)).X
+        recent = rows.built if self.settings.bits else rows.recent  # the first is then empty
+        return replace(self, rows=replace(rows, cells=self._cells_with(waiting, job), recent=recent))
+
+    def _coded(self, X: Data, job: Job) -> "Index":
+        """With the rows of X as codes alone."""
+        index = self._covered(Job(job.n_jobs))
+        rows = replace(index.rows.with_ids(X.shape[0]), cells=index._cells_with(X, job))
+        return replace(index, rows=rows)
+
+    def _tuned(self, job: Job, source: Data | None = None) -> "Index":
+        """``source`` is X, where it holds all the points and the index holds only codes."""
+        settings, rows = self.settings, self.rows
+        if rows.cells is None:
+            return replace(self, tuning=Tuning(rows.size), tables=None)
+        search, rng = CellSearch(rows, rows.cells.embedding), self._rng(1)
+        goal = Goal(settings.n_neighbors, 1.0 if settings.exhaustive else settings.target_recall)
+        trials = Trials.draw(search, self.examples, source, rng, job.n_jobs)
+        hashing = None if settings.bits else lambda: self.tables or self._new_tables(job)
+        tuning, tables = tune(trials, goal, source, rng, hashing)
+        level = tuning.level(goal.k)
+        slow = search.seconds(level.work, level.probes) > self.routes.exact_seconds
+        if not settings.bits and (level.recall < goal.recall or (slow and settings.algorithm == "auto")):
+            return replace(self, rows=replace(rows, cells=None))._tuned(job)
+        return replace(self, tuning=tuning, tables=tables)
+
+    def _new_tables(self, job: Job) -> Tables:
+        layout = self.settings.n_tables, self.settings.structure, self.settings.block_rows
+        return build_tables(self.rows.built, *layout, self._rng(2), job.n_jobs)
+
+    def rebuilt(self, job: Job) -> "Index":
+        """Without the removed rows, and tuned again. Exact rows are also clustered again."""
+        settings, rows = self.settings, self.rows.erased()
+        index = replace(self, rows=rows, tuning=Tuning(rows.size), tables=None)
+        if settings.bits:
+            return index._covered(job)._tuned(job)
+        cheap = index.routes.exact_seconds < current_backend().costs.indexing_point
+        if settings.exhaustive or rows.size < 2 or (settings.algorithm == "auto" and cheap):
             return index
-        hashing = _MIN_HASHINGS * current_backend().costs.query_hashing
-        if settings.algorithm == "auto" and ExactScan().cost(index.segments[0]) < hashing:
+        try:
+            index = replace(index, rows=replace(rows, cells=index._cells_with(rows.built.X, job)))
+        except OutOfRangeError:
             return index
-        rng = np.random.RandomState(settings.seed)
-        tables = build_tables(
-            points, ids, settings.n_tables, settings.structure, settings.block_rows, rng, n_jobs
-        )
-        return replace(index, tables=tables)._tuned(n_jobs)
+        return index._tuned(job)
 
-    def _tuned(self, n_jobs: int | None) -> "Index":
-        settings, search, own_ids = self.settings, Search(self.examples, n_jobs), np.arange(0)
-        if not self.examples.size:
-            ids, rng = np.flatnonzero(self.alive), np.random.RandomState((settings.seed, 1))
-            own_ids = rng.choice(ids, min(len(ids), _TUNING_POINTS), replace=False)
-            search = Search(self.built.take(own_ids), n_jobs, stored=True)
-        k, target = settings.n_neighbors, settings.target_recall
-        tuning = tune(self.segments[0], search, own_ids, k, target, settings.algorithm == "auto")
-        return replace(self, tables=self.tables if tuning.needs_tables else None, tuning=tuning)
+    def calibrated(self, queries: Store, k: int, target: float, job: Job) -> "Index":
+        examples = queries.take(sample_rows(queries.size, _MAX_EXAMPLES, self._rng(3)))
+        settings, rows = self.settings._replace(n_neighbors=k, target_recall=target), self.rows
+        index = replace(self, settings=settings, examples=examples)
+        fresh = rows.cells is not None and not rows.recent.size and rows.count == rows.size
+        fresh &= not settings.exhaustive
+        return index._tuned(job) if fresh else index.rebuilt(job)
 
-    def calibrated(self, queries: Store, k: int, target: float, n_jobs: int | None) -> "Index":
-        rng = np.random.RandomState((self.settings.seed, 2))
-        chosen = rng.choice(queries.size, min(queries.size, _TUNING_QUERIES), replace=False)
-        settings = self.settings._replace(n_neighbors=k, target_recall=target)
-        index = replace(self, settings=settings, examples=queries.take(chosen))
-        due = self.tables is None or self.recent.size
-        return index._rebuilt(n_jobs) if due else index._tuned(n_jobs)
+    def added(self, X: Data, job: Job) -> "Index":
+        rows, n_tuned = self.rows, self.tuning.n_rows
+        due = rows.size + X.shape[0] - n_tuned > max(_MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED))
+        may_wait = rows.n_uncovered + X.shape[0] <= _WAITING_PER_ROOT * rows.size**0.5
+        if self.settings.bits and not may_wait:
+            index = self._coded(X, job)
+            return index.rebuilt(Job(job.n_jobs)) if due or rows.cells is None else index
+        index = replace(self, rows=rows.added(rows.store(X)))
+        if self.settings.bits and rows.cells:
+            rows.cells.embedding.rotate(X)  # refuses now what could not be coded later
+        if due:
+            return index.rebuilt(job)
+        try:
+            return index if may_wait or rows.cells is None else index._covered(job)
+        except OutOfRangeError:
+            return index.rebuilt(job)
 
-    def added(self, points: Store, n_jobs: int | None) -> "Index":
-        alive, n = np.concatenate([self.alive, np.ones(points.size, bool)]), self.built.size
-        index = replace(self, recent=self.recent.joined(points), alive=alive)
-        due = index.recent.size > max(_MAX_RECENT_SHARE * n, min(n, _MAX_RECENT))
-        return index._rebuilt(n_jobs) if due else index
-
-    def removed(self, ids: Array, n_jobs: int | None) -> "Index":
-        alive = self.alive.copy()
-        alive[ids] = False
-        index = replace(self, alive=alive)
-        n_hashed = self.tables.arrays.ids.shape[1] if self.tables else 0
-        due = index.segments[0].count < _MIN_ALIVE_SHARE * n_hashed
-        return index._rebuilt(n_jobs) if due else index
-
-    def masked(self, mask: Array) -> tuple[Segment, Segment]:
-        """The ``segments``, with only the ids in the mask allowed."""
-        return replace(self, alive=self.alive & mask).segments
-
-    def _filter(self, built: Segment, k: int) -> Filter:
-        """The tuned filter, unless the points that are allowed call for another."""
-        chosen = self.tuning.filter(k)
-        if isinstance(chosen, CodeFilter) and built.count < self.segments[0].count:
-            # What a mask leaves may lie far from the query, where buckets find nothing.
-            chosen = self.tuning.filter(max(k, _MASK_NEIGHBOURS))
-            if isinstance(chosen, CodeFilter):
-                options: list[Filter] = [AllCodes(_MASK_FACTOR * chosen.shortlist), ExactScan()]
-                chosen = min(options, key=lambda option: option.cost(built))
-        if isinstance(chosen, CodeFilter) and chosen.shortlist >= built.count:
-            return ExactScan()
-        if isinstance(chosen, HashTables) and chosen.budget >= built.count:
-            return AllCodes(chosen.shortlist)
-        return chosen
-
-    def nearest(self, segments: tuple[Segment, Segment], search: Search, k: int) -> Neighbours:
-        """Stored queries are among their own k."""
-        built, recent = segments
-        found = self._filter(built, k - search.stored).nearest(built, search, k)
-        if recent.count:
-            scores, ids = ExactScan().nearest(recent, Search(search.queries, search.n_jobs), k)
-            found = found.merged(Neighbours(scores, ids + self.built.size), k)
-        return found
-
-    def within(self, segments: tuple[Segment, Segment], search: Search, radius: float) -> Pairs:
-        """Exactly the pairs within the radius, by query and then nearest first."""
-        old, new = (np.flatnonzero(segment.allowed) for segment in segments)
-        parts = [(np.arange(0), np.arange(0), np.empty(0))]
-        parts += self.metric.within(self.built, old, search, radius)
-        silent = Search(search.queries, search.n_jobs)
-        for rows, ids, scores in self.metric.within(self.recent, new, silent, radius):
-            parts.append((rows, ids + self.built.size, scores))
-        rows, ids, scores = (np.concatenate(part) for part in zip(*parts, strict=True))
-        order = np.lexsort((ids, scores, rows))
-        return rows[order], ids[order], scores[order]
+    def removed(self, ids: Array, job: Job) -> "Index":
+        index = replace(self, rows=self.rows.removed(ids))
+        return index.rebuilt(job) if index.rows.count < _MIN_ALIVE_SHARE * self.rows.size else index

@@ -11,6 +11,7 @@ from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
 from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
 from .._backend import current_backend
+from .._backend.cell_arrays import RIGHT_ANGLE, ZERO_SCORE
 from .._backend.scan import Scoring
 from .._utils.arrays import FLOAT64, NotFiniteError
 from .._utils.parameters import check_real
@@ -21,15 +22,11 @@ from .queries import Neighbours, Pairs, Search
 from .scan import scan_nearest, scan_pairs
 from .stores import MAX_LENGTH, Store
 
-__all__ = ["Metric", "Neighbours", "Pairs", "Search", "read_metric", "resolve_metric"]
-
 _NAMES = sorted({"inner_product"}.union(*VALID_METRICS.values()) - {"precomputed"})
 _MINKOWSKI_NAMES = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
 _POWERS = {"cityblock": 1, "l1": 1, "manhattan": 1, "chebyshev": np.inf, "infinity": np.inf}
 # A shorter row has no direction.
 _ZERO_LENGTH = 1e-300
-# Between unit vectors, a score so close to 0, or to 2, is off by their rounding alone.
-_ZERO_SCORE, _RIGHT_ANGLE = 1e-28, 4e-15
 # scikit-learn's ball tree is exact for these, and is repaid by so many queries.
 _BALL_TREE_NAMES = "canberra", "hamming", "haversine", "mahalanobis", "minkowski", "seuclidean"
 _BALL_TREE_QUERIES = 64
@@ -105,7 +102,7 @@ class Cosine(Metric):
     """Half the squared distance between unit vectors, which stays accurate for close points."""
 
     scaled = True
-    scoring = Scoring(zero=_ZERO_SCORE, right_angle=_RIGHT_ANGLE)
+    scoring = Scoring(zero=ZERO_SCORE, right_angle=RIGHT_ANGLE)
 
     def _scales(self, lengths: Array) -> Array:
         return np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > _ZERO_LENGTH)

@@ -1,185 +1,148 @@
-"""The cheapest filter that reaches a recall, for each number of neighbours."""
+"""The least effort that reaches a recall."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from .._backend import current_backend
-from .._backend.search import NO_POINT, EncodedQueries
-from .._backend.threads import in_chunks
-from .._utils.arrays import spans
-from .._utils.state import read, read_array, require
-from .._utils.typing import Array, State
-from .filters import (
-    BATCH_QUERIES,
-    CHUNK_QUERIES,
-    AllCodes,
-    CodeFilter,
-    ExactScan,
-    Filter,
-    HashTables,
-    Segment,
-    SignScan,
-    read_filter,
-)
-from .metrics import Search
+from .._backend.cell_arrays import Effort, Geometry
+from .._utils.typing import Data
+from .cell_search import EXHAUSTIVE, Work
+from .levels import Level, Tuning
+from .precision import measured_ceiling, simulated_ceiling
+from .tables import Tables
+from .trials import Examination, Trials
 
-# The numbers of neighbours that are always tuned.
-_COUNTS = 1, 2, 4, 7, 11, 16, 23, 32, 45, 64, 100
-# The passes and budgets to try, in points.
-_LADDER = [int(32 * 1.5**step) for step in range(50)]
-_MIN_BUDGET, _MAX_SHORTLIST = 162, 2048
-# The sign scan passes at most this share of the points. Buckets are read for at most so many
-# times as long as it takes.
-_MAX_PASSING, _MAX_SCANS = 0.25, 2
-# The queries that screen a trial, and that measure many neighbours, whose recall varies less.
-_SCREENING_QUERIES, _FEW_QUERIES = 32, 256
-# Screening drops a trial whose recall is this far below the target.
-_HOPELESS = 0.15
-# A shortlist aims at a recall up to so far above the target, in so many steps.
-_MAX_MARGIN, _MARGIN_STEPS = 0.03, 13
-# Of a stored query's first neighbours, those before such a ratio of scores are near copies.
-_MAX_COPIES, _COPY_RATIO = 32, 0.1
-# Beyond the last level: times its shortlist for each neighbour, and the least for each.
-_UNTUNED_FACTOR, _UNTUNED_MINIMUM = 2, 4
+# Beside the estimator's number, the neighbours that are tuned. That and other rough measurements
+# take so many of the trials.
+_MANY_NEIGHBOURS, _FEW_TRIALS = 100, 64
+# Where all scores tie, the error bounds may lose this share of what the target allows to be lost.
+_BOUNDS_SHARE = 0.9
+# The budget, in points for each squared standard error of confidence, and at least this share of
+# them. At a recall of 0.95 that is about 1000 points, or 1% of them.
+_BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE = 350, 0.003
+# A usual query's k-th score is within this margin of that which this share of the trials have.
+_USUAL_MARGIN, _USUAL_SHARE = 0.25, 0.98
+# The least reach, the factor to within which it is found, and that by which it grows if need be.
+_MIN_REACH, _REACH_TOLERANCE, _REACH_GROWTH = 0.01, 1.08, 1.2
+# A greater reach than the trials need may make a query take so many times as long.
+_GENEROUS_COST = 1.03
+# Among codes that fall short of the target, the search still aims no higher than this.
+_MAX_AIM = 0.99
+# Hash tables are tried if the cells take so many times as long as probing each table once, and
+# the median k-th score is below this. Two typical points score 2.
+_TABLES_FACTOR, _TABLES_SCORE = 3, 0.8
 
 
-class Level(NamedTuple):
-    """The filter for up to k neighbours, and the recall measured with it."""
+def _first_effort(exam: Examination) -> Effort:
+    """All but its reach follows from the target and the true neighbours."""
+    confidence = np.clip(ndtri(1 - _BOUNDS_SHARE * (1 - exam.target)), 0, EXHAUSTIVE.confidence)
+    budget = max(_BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE * exam.trials.most)
+    most = np.quantile(exam.trials.in_frame(exam.truth[:, exam.k - 1]), _USUAL_SHARE)
+    usual = most + _USUAL_MARGIN * abs(most)
+    return Effort(1.0, float(budget * confidence**2), float(confidence), float(usual))
 
+
+def _least_reach(exam: Examination, effort: Effort) -> Effort:
+    """By bisection. Recall grows with the reach, so a question that agrees at both ends is not
+    asked again."""
+    low = 1.0 if exam.target == 1 else _MIN_REACH
+    worst, best = np.zeros(len(exam.queries)), np.ones(len(exam.queries))
+    while effort.reach > low * _REACH_TOLERANCE:
+        tried, recalls = effort._replace(reach=math.sqrt(low * effort.reach)), best.copy()
+        recalls[worst < best] = exam.recalls(worst < best, tried)[0]
+        if exam.passes(recalls):
+            effort, best = tried, recalls
+        else:
+            low, worst = tried.reach, recalls
+    return effort
+
+
+def _generous(exam: Examination, effort: Effort) -> Effort:
+    """With as much more reach as costs next to nothing. Stored points need little where they lie
+    in separate groups, but a query between the groups needs much."""
+    few = np.arange(len(exam.queries)) < min(_FEW_TRIALS, exam.trials.size)
+
+    def seconds(reach: float) -> float:
+        return exam.trials.search.seconds(exam.recalls(few, effort._replace(reach=reach))[1])
+
+    affordable, reach = _GENEROUS_COST * seconds(effort.reach), effort.reach
+    while reach < 1 and seconds(more := min(reach * _REACH_GROWTH**2, 1)) <= affordable:
+        reach = more
+    return effort._replace(reach=reach)
+
+
+def _growing(effort: Effort) -> Iterator[Effort]:
+    yield effort
+    while effort.reach < 1:
+        yield (effort := effort._replace(reach=min(effort.reach * _REACH_GROWTH, 1)))
+    while effort.confidence < EXHAUSTIVE.confidence:
+        yield (effort := effort._replace(confidence=effort.confidence + 1))
+
+
+def _measured(exam: Examination, effort: Effort, probes: int = 0) -> tuple[Level, bool]:
+    """The level, and whether it reaches the target."""
+    recalls, work = exam.recalls(np.ones(len(exam.queries), bool), effort, probes)
+    recall = float(recalls[: exam.trials.size].mean())
+    return Level(exam.k, effort, recall, work, probes), exam.passes(recalls)
+
+
+def _cells_level(exam: Examination) -> Level:
+    least = _least_reach(exam, _first_effort(exam))
+    for effort in _growing(_generous(exam, least) if exam.trials.stored else least):
+        level, passes = _measured(exam, effort)
+        if passes:
+            break
+    return level
+
+
+def _with_tables(exam: Examination, best: Level, tables: Tables) -> Level:
+    """The level with the number of probes that is quickest, which may be none."""
+    search = exam.trials.search._replace(tables=tables)
+    exam = Examination(exam.trials._replace(search=search), exam.truth, exam.k, exam.target)
+    few, probes = np.arange(len(exam.queries)) < _FEW_TRIALS, tables.n_tables
+    while search.seconds(Work(0, 0, probes), probes) < (least := search.seconds(best.work, best.probes)):
+        if search.seconds(exam.recalls(few, best.effort, probes)[1], probes) < least:
+            level, passes = _measured(exam, best.effort, probes)
+            best = level if passes and search.seconds(level.work, probes) < least else best
+        probes *= 2
+    return best
+
+
+class Goal(NamedTuple):
     k: int
-    filter: Filter
     recall: float
 
 
-class Tuning(NamedTuple):
-    levels: tuple[Level, ...] = (Level(1, ExactScan(), 1.0),)
-
-    @classmethod
-    def from_state(cls, state: State) -> "Tuning":
-        size = max(read(state, "recalls", np.ndarray).size, 1)
-        rows = read_array(state, "levels", (size, 4), np.int64)
-        recalls = read_array(state, "recalls", (size,), np.float64)
-        valid = rows.min() >= 0 and rows.max() < 2**40 and rows[:, 0].min() > 0
-        require(valid, "'levels' is out of range")
-        pairs = zip(rows.tolist(), recalls.tolist(), strict=True)
-        return cls(tuple(Level(k, read_filter(*row), r) for (k, *row), r in pairs))
-
-    def to_state(self) -> State:
-        rows = np.array([(level.k, *level.filter.to_state()) for level in self.levels], np.int64)
-        return {"levels": rows, "recalls": np.array([level.recall for level in self.levels])}
-
-    @property
-    def needs_tables(self) -> bool:
-        return any(isinstance(level.filter, CodeFilter) for level in self.levels)
-
-    def level(self, k: int) -> Level:
-        return next((level for level in self.levels if k <= level.k), self.levels[-1])
-
-    def filter(self, k: int) -> Filter:
-        """Beyond the last level nothing has been measured, so the shortlist is generous."""
-        most, tuned, _ = self.level(k)
-        if k <= most or isinstance(tuned, ExactScan):
-            return tuned
-        return AllCodes(max(_UNTUNED_FACTOR * tuned.shortlist // most, _UNTUNED_MINIMUM) * k)
-
-
-def _ranks(entries: Array, truth: Array) -> Array:
-    """Where each true neighbour stands in each shortlist, or infinity."""
-    ids, size = np.sort(entries, axis=1).astype(np.uint32), entries.shape[1]
-    rows = np.arange(len(ids))[:, None] << 32
-    keyed, wanted = np.sort((rows | ids) * size + np.arange(size), axis=None), rows | truth
-    nearest = keyed[np.minimum(np.searchsorted(keyed, wanted * size), len(keyed) - 1)]
-    return np.where(nearest // size == wanted, nearest % size, np.inf)
-
-
-def _shortest(ranks: Array, target: float) -> tuple[int, float] | None:
-    """The shortest shortlist whose recall is a standard error above the target, and that recall."""
-    ordered, k = np.sort(ranks, axis=None), ranks.shape[1]
-    for share in np.linspace(target, min(target + _MAX_MARGIN, 1), _MARGIN_STEPS):
-        size = max(ordered[min(math.ceil(share * len(ordered)), len(ordered)) - 1] + 1, k)
-        if size == np.inf:
-            break
-        recalls = np.mean(ranks < size, axis=1)
-        # A few queries may show no spread by chance.
-        spread = max(recalls.std(), (target * (1 - target) / k) ** 0.5)
-        if recalls.mean() - spread / len(recalls) ** 0.5 >= target:
-            return int(size), float(recalls.mean())
-    return None
-
-
-def _true_neighbours(segment: Segment, search: Search, k: int) -> Array:
-    """A stored query's neighbours start after itself and its near copies, which would be
-    far easier to find than an unseen query's neighbours are."""
-    spare = min(_MAX_COPIES, segment.count - k) if search.stored else 0
-    scores, ids = ExactScan().nearest(segment, search, k + spare)
-    copies = scores[:, :spare] <= _COPY_RATIO * scores[:, 1 : spare + 1]
-    copies[:, :1] = True
-    skipped = (copies * np.arange(1, spare + 1)).max(axis=1, initial=0)
-    return np.take_along_axis(ids, skipped[:, None] + np.arange(k), axis=1)
-
-
-def _trials(segment: Segment) -> list[CodeFilter]:
-    """The filters worth trying, cheapest first."""
-    n, trials = segment.count, list[CodeFilter]()
-    trials += [SignScan(1, passes) for passes in _LADDER if passes < _MAX_PASSING * n]
-    longest = _MAX_SCANS * SignScan(1, 0).gather_cost(n) / current_backend().costs.code_at_random
-    trials += [HashTables(1, budget) for budget in _LADDER if _MIN_BUDGET <= budget < longest]
-    return sorted([*trials, AllCodes(1)], key=lambda trial: trial.cost(segment))
-
-
 def tune(
-    segment: Segment, search: Search, own_ids: Array, k: int, target: float, may_scan: bool
-) -> Tuning:
-    """``own_ids`` are those of stored queries, which do not count as their own neighbours."""
-    tables, n_queries, stored = segment.tables, search.queries.size, int(search.stored)
-    most = min(max(2 * k, _COUNTS[-1]), segment.count - stored)
-    if tables is None or most < 1 or target == 1:
-        return Tuning()
-    truth = _true_neighbours(segment, search, most)
-    Y, codes = tables.encoder.encode(search.queries, tables.encoder.rotation.matrix.n_rows)
-
-    def measure(trial: CodeFilter, count: int) -> Array:
-        """The ranks of the true neighbours of the first queries."""
-        ranks = np.empty((min(count, n_queries), most))
-        if isinstance(trial, HashTables):  # a stored query meets itself in each table
-            trial = replace(trial, budget=trial.budget + stored * len(tables.arrays.ids))
-
-        def work(start: int, stop: int) -> None:
-            for low, high in spans(start, stop, BATCH_QUERIES):
-                batch = EncodedQueries(
-                    Y[low:high], codes[low:high], segment.blocked, trial.shortlist
-                )
-                entries = trial.shortlists(tables, batch, 1)
-                if stored:
-                    entries[entries.astype(np.uint32) == own_ids[low:high, None]] = NO_POINT
-                ranks[low:high] = _ranks(entries, truth[low:high])
-
-        cost = replace(trial, shortlist=1).cost(segment)
-        in_chunks(work, len(ranks), cost, search.n_jobs, multiple=CHUNK_QUERIES)
-        return ranks
-
-    counts = sorted({min(count, most) for count in (k, k + 1, most, *_COUNTS)})
-    best = {count: Level(count, ExactScan(), 1.0) for count in counts}
-    costs = dict.fromkeys(counts, ExactScan().cost(segment) if may_scan else np.inf)
-    rank_cost = segment.points.rank_cost()
-    for trial in _trials(segment):
-        floor = trial.cost(segment)
-        improvable = [count for count in counts if costs[count] > floor + count * rank_cost]
-        if not improvable:
-            break
-        affordable = int(min((costs[improvable[-1]] - floor) / rank_cost, _MAX_SHORTLIST))
-        size = min(max(affordable, most) + stored, trial.max_candidates(segment.count))
-        trial = replace(trial, shortlist=size)
-        screened = measure(trial, _SCREENING_QUERIES)[:, : improvable[0]]
-        if np.isfinite(screened).mean() < target - _HOPELESS:
-            continue
-        ranks = measure(trial, _FEW_QUERIES if improvable[0] > k + 1 else n_queries)
-        for count in improvable:
-            if found := _shortest(ranks[:, :count], target):
-                enough = replace(trial, shortlist=found[0])
-                if (cost := enough.cost(segment)) < costs[count]:
-                    best[count], costs[count] = Level(count, enough, found[1]), cost
-    return Tuning(tuple(best.values()))
+    trials: Trials,
+    goal: Goal,
+    source: Data | None,
+    rng: np.random.RandomState,
+    build_tables: Callable[[], Tables] | None,
+) -> tuple[Tuning, Tables | None]:
+    """For cells that cover all rows, of which none is removed. Among codes, ``source`` may be X.
+    The tables are returned if they were built and are of use."""
+    search, rows, tables = trials.search, trials.search.rows, None
+    if trials.most < 1:
+        return Tuning(rows.size, (Level(1, EXHAUSTIVE, 1.0, Work(1, 1, 1)),)), None
+    k, many = (min(count, trials.most) for count in (goal.k, max(_MANY_NEIGHBOURS, 2 * goal.k)))
+    truth, ceiling = trials.truth(k), 1.0
+    if source is not None and trials.own_ids is not None:
+        ceiling = measured_ceiling(rows, source, trials.X, trials.own_ids, truth.ids[:, :k], trials.n_jobs)
+    elif rows.n_coded:
+        ceiling = simulated_ceiling(rows, trials.X, truth, k, rng)
+    aim = max(goal.recall, min(goal.recall / max(ceiling, goal.recall), _MAX_AIM))
+    exam = Examination(trials, truth.scores, k, aim)
+    levels = [_cells_level(exam)]
+    slow = search.seconds(levels[0].work) > _TABLES_FACTOR * search.seconds(Work(0, 0, 0), 1)
+    if build_tables and slow and search.embedding.geometry != Geometry.INNER_PRODUCT:
+        if np.median(trials.in_frame(truth.scores[:, k - 1])) < _TABLES_SCORE:
+            levels[0] = _with_tables(exam, levels[0], tables := build_tables())
+    if many > k:
+        few = trials.take(slice(_FEW_TRIALS))
+        levels.append(_cells_level(Examination(few, few.truth(many).scores, many, aim)))
+    levels = [level._replace(recall=level.recall * ceiling) for level in levels]
+    return Tuning(rows.size, tuple(levels)), tables if levels[0].probes else None

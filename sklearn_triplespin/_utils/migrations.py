@@ -3,10 +3,12 @@
 import inspect
 from collections.abc import Callable
 
-from .state import read, read_int
+import numpy as np
+
+from .state import read, read_array, read_int
 from .typing import State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _disc_1_to_2(state: State) -> State:
@@ -17,10 +19,27 @@ def _disc_1_to_2(state: State) -> State:
     return state | {"_reading": reading, "_word_vectors": read(state, "word_vectors", object)}
 
 
+def _neighbors_2_to_3(state: State) -> State:
+    """The points stay. The index builds its cells from them, in place of the old tables."""
+    old = read(state, "_index", dict)
+    alive = read_array(old, "alive", (read(old, "alive", np.ndarray).size,), bool)
+    index = {key: value for key, value in old.items() if key not in ("tables", "recalls")} | {
+        "settings": read(old, "settings", dict) | {"bits": 0},
+        "n_ids": len(alive),
+        "held": np.packbits(np.ones(len(alive), bool)),
+        "alive": np.packbits(alive),
+        "n_tuned": len(alive),
+        "levels": np.empty((0, 10)),
+        "stale": True,
+    }
+    return state | {"_index": index}
+
+
 # For a format version and the name of a class: from its state to that of the next version.
 # A class that is not listed did not change.
 _UPGRADES: dict[tuple[int, str], Callable[[State], State]] = {
     (1, "DisCVectorizer"): _disc_1_to_2,
+    (2, "CrossPolytopeNeighbors"): _neighbors_2_to_3,
 }
 
 

@@ -94,19 +94,37 @@ void check(const Kernels<T>& kernels, Index n) {
 
   const std::vector<double> v = uniform<double>(d + 1);
   std::vector<double> g(d + 1);
-  double z, dot = v[d], square = 0, found, weight = 0.01;
-  for (Index j = 0; j < d; ++j) {
-    dot += v[j] * x[j];
-    square += (v[j] - x[j]) * (v[j] - x[j]);
-  }
+  double z, dot = v[d], weight = 0.01;
+  for (Index j = 0; j < d; ++j) dot += v[j] * x[j];
   const double curvature = 1;
   const Pass<T> pass{row, {v.data(), 1, d + 1, 0}, &weight, {g.data(), 1, d + 1, 0}};
   kernels.logistic.in_type_of_x.hessian_product(pass, {&curvature, 1, 1, 0}, {&z, 1, 1, 0});
   std::copy(g.begin(), g.end(), out.begin());
   report("Hessian product", std::abs(z - dot) <= tolerance && near(d, [&](Index j) { return weight * dot * x[j]; }));
-  const Index zero = 0;
-  kernels.search.pair_distances(row, nullptr, {v.data(), 1, d, 0}, {&zero, &zero, 1}, &found);
-  report("distances", std::abs(found / square - 1) < 1e-12);
+}
+
+// Each of a block of centroids must be nearest to itself, and only its sign code leads there.
+void check_clusters(const Kernels<float>& kernels, Index width) {
+  const std::vector<float> centres = uniform<float>(kBlockPoints * width);
+  std::vector<float> lengths(kBlockPoints);
+  std::vector<std::uint8_t> signs(width / 8 * kBlockPoints);
+  std::vector<std::int32_t> numbers(kBlockPoints + 1, kBlockPoints), found(kBlockPoints);
+  for (int i = 0; i < kBlockPoints; ++i) {
+    for (Index j = 0; j < width; ++j) {
+      const float value = centres[i * width + j];
+      signs[j / 8 * kBlockPoints + i % 16 * 4 + i / 16] |= (value < 0) << j % 8;
+      lengths[i] = std::hypot(lengths[i], value);
+    }
+    numbers[i] = i;
+  }
+  const std::int32_t generation[] = {0, kBlockPoints};
+  Cells cells{};
+  cells.centres = {centres.data(), kBlockPoints, width, width};
+  cells.first_clusters = generation, cells.generations = 1;
+  cells.first_cells = numbers.data(), cells.clusters = kBlockPoints;
+  cells.centroids = {{signs.data(), 1, Index(signs.size()), 0}, lengths.data()};
+  kernels.search.assign(cells.centres, cells, found.data());
+  ++(std::equal(found.begin(), found.end(), numbers.begin()) ? passed : failed);
 }
 
 }  // namespace
@@ -116,6 +134,7 @@ int main() {
     check(baseline::kKernels.float32, n);
     check(baseline::kKernels.float64, n);
   }
+  for (Index width : {64, 400, 1024}) check_clusters(baseline::kKernels.float32, width);
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed > 0;
 }

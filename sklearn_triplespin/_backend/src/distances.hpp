@@ -16,41 +16,47 @@ void centre_rows(Rows<const T> x, const double* scales, const double* centre, do
   }
 }
 
-// |query - scale point|^2. Prefetches the point at `next`.
-template <class T>
-FORCE_INLINE double squared_distance(const double* query, const T* point, double scale, Index size,
-                                     const T* next) {
+// The two scores, each as the term that one feature adds.
+struct SquaredGap {
+  template <class V> static FORCE_INLINE V of(V a, V b) { return (a - b) * (a - b); }
+};
+struct NegatedProduct {
+  template <class V> static FORCE_INLINE V of(V a, V b) { return -a * b; }
+};
+
+// The score of the query and the scaled point. Prefetches the point at `next`, if any.
+template <class Term, class T>
+FORCE_INLINE double dense_score(const double* query, const T* point, double scale, Index size,
+                                const T* next = nullptr) {
   constexpr int lanes = kLanes<double>, chains = 4;  // independent sums fill the pipeline
   Vec<double> sums[chains] = {};
   const auto add = [&](Vec<double>& sum, Index at) FORCE_INLINE_LAMBDA {
-    const Vec<double> gap = load(query + at) - load_as<double>(point + at) * scale;
-    sum += gap * gap;
+    sum += Term::of(load(query + at), load_as<double>(point + at) * scale);
   };
   Index at = 0;
   for (; at + chains * lanes <= size; at += chains * lanes) {
-    prefetch(next + at, chains * lanes);
+    if (next) prefetch(next + at, chains * lanes);
     UNROLLED_FOR(i, chains) add(sums[i], at + i * lanes);
   }
-  prefetch(next + at, size - at + kLineNumbers<T> - 1);
+  if (next) prefetch(next + at, size - at + kLineNumbers<T> - 1);
   for (; at + lanes <= size; at += lanes) add(sums[0], at);
-  double sum = sum_lanes<double>((sums[0] + sums[1]) + (sums[2] + sums[3]));
-  for (; at < size; ++at) sum += (query[at] - point[at] * scale) * (query[at] - point[at] * scale);
+  double sum = at ? sum_lanes<double>((sums[0] + sums[1]) + (sums[2] + sums[3])) : 0;
+  for (; at < size; ++at) sum += Term::of(query[at], point[at] * scale);
   return sum;
 }
 
-// out[i] = |queries[rows[i]] - scales[columns[i]] x[columns[i]]|^2.
-template <class T>
-Status pair_distances(Rows<const T> x, const double* scales, Rows<const double> queries,
-                      Pairs pairs, double* out) {
-  constexpr Index pairs_ahead = 2;
-  for (Index i = 0; i < pairs.count; ++i) {
-    const Index row = pairs.rows[i], column = pairs.columns[i];
-    const Index later = pairs.columns[std::min(i + pairs_ahead, pairs.count - 1)];
-    if (row < 0 || row >= queries.rows) return kBadIndex;
-    if (std::min(column, later) < 0 || std::max(column, later) >= x.rows) return kBadIndex;
-    if (scales) prefetch(scales + later, 1);
-    out[i] =
-        squared_distance(queries[row], x[column], scales ? scales[column] : 1, x.columns, x[later]);
+// The score of two sorted CSR rows, or NaN if either is out of range.
+template <class Term>
+double sparse_score(const ExactRows& a, Index row_a, const ExactRows& b, Index row_b) {
+  Index i = a.indptr[row_a], j = b.indptr[row_b];
+  const Index end_a = a.indptr[row_a + 1], end_b = b.indptr[row_b + 1];
+  if (i < 0 || j < 0 || end_a > a.entries || end_b > b.entries) return NAN;
+  const double scale_a = a.scales ? a.scales[row_a] : 1, scale_b = b.scales ? b.scales[row_b] : 1;
+  double sum = 0;
+  while (i < end_a || j < end_b) {
+    const bool in_a = i < end_a && (j >= end_b || a.indices[i] <= b.indices[j]);
+    const bool in_b = !in_a || (j < end_b && a.indices[i] == b.indices[j]);
+    sum += Term::of(in_a ? a.values[i++] * scale_a : 0, in_b ? b.values[j++] * scale_b : 0);
   }
-  return kOk;
+  return sum;
 }

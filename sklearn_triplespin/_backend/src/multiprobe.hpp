@@ -128,3 +128,31 @@ inline void find_slots(Rows<const float> y, const Keys& keys, Rows<std::int32_t>
     for (int table = 0; table < keys.tables; ++table) out[row][table] = prober.slot(table, 0);
   }
 }
+
+// Fills each row of `out` with the entries of the likeliest buckets while they fit, and then -1.
+inline Status probe_buckets(Rows<const float> y, const Probing& index, Rows<std::int32_t> out) {
+  constexpr int batch = 16;  // buckets whose cache misses overlap
+  Prober prober(index.keys);
+  for (Index row = 0; row < y.rows; ++row) {
+    prober.reset(y[row]);
+    Index count = 0;
+    for (Index probes = 0; count < out.columns && probes < index.probes && !prober.is_spent();) {
+      Bucket buckets[batch];
+      int size = 0;
+      for (; size < batch && probes < index.probes && !prober.is_spent(); ++size, ++probes) {
+        buckets[size] = prober.pop();
+        prefetch(index.offsets[buckets[size].table] + buckets[size].slot, 1);
+      }
+      for (int i = 0; i < size; ++i) {
+        const auto [table, slot] = buckets[i];
+        const Index begin = index.offsets[table][slot], end = index.offsets[table][slot + 1];
+        if (begin < 0 || end < begin || end > index.ids.columns) return kBadIndex;
+        const Index taken = std::min(end - begin, out.columns - count);
+        std::copy_n(index.ids[table] + begin, taken, out[row] + count);
+        count += taken;
+      }
+    }
+    std::fill(out[row] + count, out[row] + out.columns, -1);
+  }
+  return kOk;
+}

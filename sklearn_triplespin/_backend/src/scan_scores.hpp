@@ -4,32 +4,9 @@ namespace exact {
 
 FORCE_INLINE bool is_below(Index i, Index count) { return i >= 0 && i < count; }
 
-// What one feature adds to a score, for numbers or vectors.
-template <bool Product, class V>
-FORCE_INLINE V term(V query, V point) {
-  if constexpr (Product) return -query * point;
-  else return (query - point) * (query - point);
-}
-
 FORCE_INLINE double snapped(double score, const Scoring& scoring) {
   if (std::abs(score) < scoring.zero) return 0;
   return std::abs(score - 2) < scoring.right_angle ? 2 : score;
-}
-
-template <bool Product, class T>
-FORCE_INLINE double sum_terms(const double* query, const T* point, double scale, Index size) {
-  constexpr int lanes = kLanes<double>, chains = 4;  // independent sums fill the pipeline
-  Vec<double> sums[chains] = {};
-  const auto add = [&](Vec<double>& sum, Index at) FORCE_INLINE_LAMBDA {
-    sum += term<Product>(load(query + at), load_as<double>(point + at) * scale);
-  };
-  Index at = 0;
-  for (; at + chains * lanes <= size; at += chains * lanes)
-    UNROLLED_FOR(i, chains) add(sums[i], at + i * lanes);
-  for (; at + lanes <= size; at += lanes) add(sums[0], at);
-  double sum = at ? sum_lanes<double>((sums[0] + sums[1]) + (sums[2] + sums[3])) : 0;
-  for (; at < size; ++at) sum += term<Product>(query[at], point[at] * scale);
-  return sum;
 }
 
 // These two return nothing if an index is out of range.
@@ -39,8 +16,8 @@ FORCE_INLINE std::optional<double> score(const DenseScored<T>& in, Index row, In
   const double scale = in.scales ? in.scales[id] : 1;
   if (scale == 0) return 2;
   const Index size = in.points.columns;
-  if (in.scoring.product) return sum_terms<true>(in.queries[row], in.points[id], scale, size);
-  return snapped(sum_terms<false>(in.queries[row], in.points[id], scale, size), in.scoring);
+  if (in.scoring.product) return dense_score<NegatedProduct>(in.queries[row], in.points[id], scale, size);
+  return snapped(dense_score<SquaredGap>(in.queries[row], in.points[id], scale, size), in.scoring);
 }
 
 // The entries of one row of a CSR matrix.
@@ -65,7 +42,7 @@ std::optional<double> score(const SparseScored<T, I>& in, Index row, Index id) {
   if (scale == 0) return 2;
   double sum = 0;
   const auto add = [&](double query, double point) FORCE_INLINE_LAMBDA {
-    sum += in.scoring.product ? term<true>(query, point) : term<false>(query, point);
+    sum += in.scoring.product ? NegatedProduct::of(query, point) : SquaredGap::of(query, point);
   };
   while (q.left() && x.left()) {
     // Multiplying by the comparisons spares a branch that cannot be predicted.

@@ -7,9 +7,9 @@ namespace triplespin {
 
 constexpr int kMaxHashes = 4;     // cross-polytopes in one key
 constexpr int kMaxHashBits = 8;   // that name a vertex of one
-// A point's code is its float32 norm, and then the signs of its rotated coordinates.
-constexpr int kCodeBytes = 128, kCodeBits = 8 * (kCodeBytes - sizeof(float));
-constexpr int kPlanes = 256, kPlanePoints = 512, kPlaneWords = kPlanePoints / 64;
+constexpr int kWidthStep = 16, kMaxWidth = 1 << 14;  // of a rotated point, in coordinates
+constexpr int kBlockPoints = 64;                     // whose signs are interleaved
+constexpr int kMaxCodeBits = 8;                      // for one coordinate
 
 // The shape of the hash tables' keys.
 struct Keys {
@@ -20,31 +20,77 @@ struct Keys {
 struct Probing {
   Keys keys;
   Rows<const std::int32_t> offsets, ids;
-  Index budget;  // of work for one query, in entries of buckets
-  Index wanted;  // candidates, for whose sake the budget may be overrun
+  Index probes;  // buckets for each query
 };
 
-// A filter that scans all points by Hamming distance. Each row of `planes` is a block of points,
-// with one bit plane after another; `order` gives the id at each place.
-struct Sieve {
-  Rows<const std::uint64_t> planes;
-  const std::int32_t* order;
-  Index size;
-  Index sampled_blocks, sampled_passes;  // so many points of the first blocks are to pass
+enum Geometry { kEuclidean, kCosine, kInnerProduct };
+
+// The map from a row x, or for cosines its direction, to rotate((x - centre) * factor).
+struct Frame {
+  Geometry geometry;
+  const double* centre;
+  double factor;
+  Rows<const float> diagonals;
+  Index width;
 };
 
-// How each query's candidates are cut down to a row of `out`.
-struct Ranking {
-  Rows<const std::uint8_t> query_codes, codes;
-  // For each Hamming distance, the squared distance of two unit vectors that it suggests.
-  const float* squared_chords;
-  const std::uint8_t* blocked;  // a bit for each point that may not be returned
-  Rows<std::uint64_t> out;
+// The signs and lengths of vectors. A row of `signs` is a block of them; see _backend/codes.py.
+struct SignCodes {
+  Rows<const std::uint8_t> signs;
+  const float* lengths;
 };
 
-struct Pairs {
-  const Index *rows, *columns;
-  Index count;
+// Generation g has the clusters from first_clusters[g] on.
+// Cluster i has the cells from first_cells[i] on, and the first one's centre is its centroid.
+// Cell j has the places from starts[j] on, in order of distance from its centre.
+struct Cells {
+  Rows<const float> centres;
+  const std::int32_t *first_clusters, *first_cells, *starts, *rows;
+  Index generations, clusters, places;
+  SignCodes centroids, residuals;
+  // For each row, the lower bit planes and the factor of its code. Null if the rows are kept.
+  Rows<const std::uint8_t> planes;
+  const float* factors;
+};
+
+// Numbers of either of two types.
+template <class Narrow, class Wide>
+struct Either {
+  const Narrow* narrow;
+  const Wide* wide;
+  Wide operator[](Index i) const { return wide ? wide[i] : narrow[i]; }
+};
+
+// Dense or CSR rows, each with a scale unless `scales` is null.
+struct ExactRows {
+  Either<float, double> values;
+  Either<std::int32_t, std::int64_t> indices, indptr;
+  bool sparse;
+  Index rows, entries;  // entries in all if sparse, and else from one row to the next
+  const double* scales;
+};
+
+// The rows of an index. The last are kept exactly, in two parts. Each pointer but `ids` may be null.
+struct Points {
+  const std::int32_t* ids;
+  Index rows, id_count;
+  const std::uint8_t *directionless, *alive, *mask;  // flags for rows, ids and ids
+  ExactRows parts[2];
+};
+
+// How hard to search; see Effort in _backend/cell_arrays.py.
+struct Effort {
+  float reach, budget, confidence, usual;
+};
+
+struct Request {
+  Effort effort;
+  Index columns;                    // of the exact rows
+  std::optional<ExactRows> exact;   // the queries, if those that are rotated only stand for them
+  Rows<const std::int32_t> hints;   // from the hash tables
+  Rows<double> scores;
+  Rows<Index> ids;
+  Index* work;  // counts cells, codes and measurements
 };
 
 // `y` holds rotated points. `scales`, one for each row of x, may be null.
@@ -52,12 +98,12 @@ template <class T>
 struct SearchKernels {
   void (*centre)(Rows<const T> x, const double* scales, const double* centre, double factor,
                  Rows<float> out);
-  Status (*pair_distances)(Rows<const T> x, const double* scales, Rows<const double> queries, Pairs,
-                           double* out);
   void (*find_slots)(Rows<const float> y, const Keys&, Rows<std::int32_t> out);
-  Status (*shortlist_by_probing)(Rows<const float> y, const Probing&, const Ranking&);
-  Status (*shortlist_by_sieve)(Rows<const float> y, const Sieve&, const Ranking&);
-  void (*shortlist_of_all)(const Ranking&);
+  Status (*probe_buckets)(Rows<const float> y, const Probing&, Rows<std::int32_t> out);
+  void (*rotate)(Rows<const T> x, const Frame&, Rows<float> out);
+  Status (*assign)(Rows<const float> y, const Cells&, std::int32_t* out);
+  Status (*search)(Rows<const T> queries, const Frame&, const Cells&, const Points&,
+                   const Request&);
 };
 
 }  // namespace triplespin

@@ -41,44 +41,154 @@ PyObject* find_slots(const Kernels<T>& kernels, Arguments& args) {
 }
 
 template <class T>
-PyObject* shortlist(const Kernels<T>& kernels, Arguments& args) {
+PyObject* probe_buckets(const Kernels<T>& kernels, Arguments& args) {
   const auto y = args.take_matrix<const float>("Y");
-  const auto query_codes = args.take_matrix<const std::uint8_t>("query_codes", y.rows, kCodeBytes);
   const Keys keys = take_keys(args);
   const auto offsets =
       args.take_matrix<const std::int32_t>("offsets", keys.tables, (1 << keys.total_bits) + 1);
   const auto ids = args.take_matrix<const std::int32_t>("ids");
-  const auto order = args.take_vector<const std::int32_t>("order");
-  const Index blocks = divide_up(order.columns, kPlanePoints);
-  const auto planes =
-      args.take_matrix<const std::uint64_t>("planes", blocks, kPlanes * kPlaneWords);
-  const auto codes = args.take_matrix<const std::uint8_t>("codes");
-  const auto squared_chords = args.take_vector<const float>("squared_chords", kCodeBits + 1);
-  const auto blocked = args.take_vector<const std::uint8_t>("blocked", divide_up(codes.rows, 8));
-  const Index budget = args.take_integer();
-  const Index sampled_blocks = args.take_integer();
-  const Index sampled_passes = args.take_integer();
-  const Index wanted = args.take_integer();
-  const auto out = args.take_matrix<std::uint64_t>("out");
-  require(y.columns >= kPlanes, "Y needs a column for each plane");
-  require(ids.rows == keys.tables, "the tables do not match the keys");
-  require(blocks <= INT32_MAX / kPlanePoints && sampled_blocks >= 0 && sampled_blocks <= blocks,
-          "the planes do not match their sample");
-  require(codes.columns == kCodeBytes && codes.rows <= INT32_MAX, "codes has the wrong shape");
-  require(budget >= 0 && budget <= INT32_MAX && out.rows == y.rows && out.columns <= INT32_MAX,
-          "the budget or out is out of range");
+  const Index probes = args.take_integer();
+  const auto out = args.take_matrix<std::int32_t>("out");
+  require_polytopes(y, keys);
+  require(ids.rows == keys.tables && out.rows == y.rows, "the tables or out do not match");
+  return run(args, kernels.search.probe_buckets, y, Probing{keys, offsets, ids, probes}, out);
+}
 
-  const Ranking ranking{query_codes, codes, squared_chords, blocked, out};
-  if (budget > 0) {
-    require_polytopes(y, keys);
-    const Probing probing{keys, offsets, ids, budget, wanted};
-    return run(args, kernels.search.shortlist_by_probing, y, probing, ranking);
+Frame take_frame(Arguments& args, Index columns) {
+  Arguments fields = args.take_tuple();
+  const Index geometry = fields.take_integer();
+  require(geometry >= kEuclidean && geometry <= kInnerProduct, "the geometry is unknown");
+  const Frame frame{Geometry(geometry),
+                    fields.take_vector<const double>("centre", columns),
+                    fields.take_real(),
+                    fields.take_matrix<const float>("diagonals"),
+                    fields.take_integer()};
+  const Index block = frame.diagonals.columns;
+  require(frame.width >= columns && frame.width <= kMaxWidth && frame.width % kWidthStep == 0 &&
+              block >= kMinBlock && block <= frame.width && !(block & (block - 1)),
+          "the rotation does not fit the rows");
+  return frame;
+}
+
+SignCodes take_sign_codes(Arguments& args, Index count, Index width) {
+  Arguments fields = args.take_tuple();
+  const Index blocks = divide_up(count, kBlockPoints);
+  return {fields.take_matrix<const std::uint8_t>("signs", blocks, width / 8 * kBlockPoints),
+          fields.take_vector<const float>("lengths", blocks * kBlockPoints)};
+}
+
+Cells take_cells(Arguments& args, Index width) {
+  Cells cells{};
+  if (args.take_none()) return cells;
+  Arguments fields = args.take_tuple();
+  cells.centres = fields.take_matrix<const float>("centres");
+  const auto first_clusters = fields.take_vector<const std::int32_t>("first_clusters");
+  cells.first_clusters = first_clusters.data;
+  cells.generations = first_clusters.columns - 1;
+  const auto first_cells = fields.take_vector<const std::int32_t>("first_cells");
+  cells.first_cells = first_cells.data;
+  cells.clusters = first_cells.columns - 1;
+  require(cells.generations > 0 && cells.clusters > 0 && cells.centres.columns == width && width > 0 &&
+              width <= kMaxWidth && width % kWidthStep == 0,
+          "the centres have the wrong shape");
+  cells.starts = fields.take_vector<const std::int32_t>("starts", cells.centres.rows + 1);
+  const auto rows = fields.take_vector<const std::int32_t>("rows");
+  cells.rows = rows.data;
+  cells.places = rows.columns;
+  cells.centroids = take_sign_codes(fields, cells.clusters, width);
+  cells.residuals = take_sign_codes(fields, cells.places, width);
+  if (fields.take_none()) return cells;
+  cells.planes = fields.take_matrix<const std::uint8_t>("planes");
+  cells.factors = fields.take_vector<const float>("factors", cells.places);
+  const Index bits = 8 * cells.planes.columns;
+  require(cells.planes.rows == cells.places && bits % width == 0 && bits / width < kMaxCodeBits,
+          "planes has the wrong shape");
+  return cells;
+}
+
+template <class Narrow, class Wide>
+Either<Narrow, Wide> take_either(Arguments& args, const char* name, Index length) {
+  if (args.next_holds<Narrow>()) return {args.take_vector<const Narrow>(name, length), nullptr};
+  return {nullptr, args.take_vector<const Wide>(name, length)};
+}
+
+ExactRows take_exact_rows(Arguments& args, Index columns) {
+  Arguments fields = args.take_tuple();
+  ExactRows x{};
+  x.rows = fields.take_integer();
+  x.entries = fields.take_integer();
+  x.values = take_either<float, double>(fields, "values", x.entries);
+  x.scales = fields.take_vector_or_none<const double>("scales", x.rows);
+  x.sparse = !fields.take_none();
+  require(x.rows >= 0 && x.rows <= INT32_MAX, "there are too many rows");
+  if (x.sparse) {
+    x.indices = take_either<std::int32_t, std::int64_t>(fields, "indices", x.entries);
+    x.indptr = take_either<std::int32_t, std::int64_t>(fields, "indptr", x.rows + 1);
+  } else {
+    require(columns > 0 && x.entries / columns == x.rows, "the rows have the wrong width");
+    x.entries = columns;
   }
-  if (sampled_blocks > 0) {
-    const Sieve sieve{planes, order.data, order.columns, sampled_blocks, sampled_passes};
-    return run(args, kernels.search.shortlist_by_sieve, y, sieve, ranking);
-  }
-  return run(args, kernels.search.shortlist_of_all, ranking);
+  return x;
+}
+
+Points take_points(Arguments& args, Index columns) {
+  Arguments fields = args.take_tuple();
+  const auto ids = fields.take_vector<const std::int32_t>("ids");
+  const Index id_count = fields.take_integer();
+  return {ids.data,
+          ids.columns,
+          id_count,
+          fields.take_vector_or_none<const std::uint8_t>("directionless", ids.columns),
+          fields.take_vector_or_none<const std::uint8_t>("alive", id_count),
+          args.take_vector_or_none<const std::uint8_t>("mask", id_count),
+          {take_exact_rows(fields, columns), take_exact_rows(fields, columns)}};
+}
+
+template <class T>
+PyObject* rotate(const Kernels<T>& kernels, Arguments& args) {
+  const auto x = args.take_matrix<const T>("X");
+  const Frame frame = take_frame(args, x.columns);
+  const auto out = args.take_matrix<float>("out", x.rows, frame.width);
+  return run(args, kernels.search.rotate, x, frame, out);
+}
+
+template <class T>
+PyObject* assign(const Kernels<T>& kernels, Arguments& args) {
+  const auto y = args.take_matrix<const float>("Y");
+  const Cells cells = take_cells(args, y.columns);
+  std::int32_t* const out = args.take_vector<std::int32_t>("out", y.rows);
+  require(cells.clusters > 0, "there are no clusters");
+  return run(args, kernels.search.assign, y, cells, out);
+}
+
+template <class T>
+PyObject* search(const Kernels<T>& kernels, Arguments& args) {
+  const auto queries = args.take_matrix<const T>("queries");
+  const Frame frame = take_frame(args, queries.columns);
+  const Cells cells = take_cells(args, frame.width);
+  Request request{};
+  request.columns = args.take_integer();
+  const Points points = take_points(args, request.columns);
+  if (!args.take_none()) request.exact = take_exact_rows(args, request.columns);
+  if (!args.take_none()) request.hints = args.take_matrix<const std::int32_t>("hints");
+  Arguments effort = args.take_tuple();
+  const auto next = [&] { return float(effort.take_real()); };
+  request.effort = {next(), next(), next(), next()};
+  request.scores = args.take_matrix<double>("scores");
+  request.ids = args.take_matrix<Index>("ids", queries.rows, request.scores.columns);
+  request.work = args.take_vector_or_none<Index>("work", 3);
+
+  const auto& [first, second] = points.parts;
+  require(request.scores.rows == queries.rows && request.scores.columns > 0 &&
+              (!request.hints.data || (request.hints.rows == queries.rows && request.hints.columns > 0)),
+          "scores or hints has the wrong shape");
+  require(first.rows + second.rows + (cells.factors ? cells.places : 0) == points.rows &&
+              cells.places <= points.rows && first.sparse == second.sparse,
+          "the rows do not match their ids");
+  require(request.exact ? request.exact->rows == queries.rows && request.exact->sparse == first.sparse
+                        : request.columns == queries.columns && !first.sparse,
+          "the queries do not match the rows");
+  return run(args, kernels.search.search, queries, frame, cells, points, request);
 }
 
 template <class T>
@@ -91,22 +201,10 @@ PyObject* centre(const Kernels<T>& kernels, Arguments& args) {
   return run(args, kernels.search.centre, x, scales, point, factor, out);
 }
 
-template <class T>
-PyObject* pair_distances(const Kernels<T>& kernels, Arguments& args) {
-  const auto x = args.take_matrix<const T>("X");
-  const auto scales = args.take_vector_or_none<const double>("scales", x.rows);
-  const auto queries = args.take_matrix<const double>("Q");
-  const auto rows = args.take_vector<const Index>("rows");
-  const Pairs pairs{rows.data, args.take_vector<const Index>("columns", rows.columns),
-                    rows.columns};
-  double* const out = args.take_vector<double>("out", pairs.count);
-  require(queries.columns == x.columns, "Q and X differ in width");
-  return run(args, kernels.search.pair_distances, x, scales, queries, pairs, out);
-}
-
 }  // namespace
 
 PyMethodDef search_bindings[] = {
-    BINDING(find_slots), BINDING(shortlist), BINDING(centre), BINDING(pair_distances), {}};
+    BINDING(centre), BINDING(find_slots), BINDING(probe_buckets),
+    BINDING(rotate), BINDING(assign),     BINDING(search),        {}};
 
 }  // namespace triplespin

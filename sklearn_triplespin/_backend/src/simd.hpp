@@ -64,7 +64,10 @@ FORCE_INLINE void store_as(S* to, Vec<T> v) {
   __builtin_memcpy(to, &converted, sizeof converted);
 }
 
-FORCE_INLINE int count_ones(std::uint64_t word) { return __builtin_popcountll(word); }
+FORCE_INLINE Vec<float> as_floats(Vec<std::int32_t> v) {
+  return __builtin_convertvector(v, Vec<float>);
+}
+
 FORCE_INLINE int lowest_one(std::uint64_t word) { return __builtin_ctzll(word); }
 
 // Keeps a product from being fused with the next step, so that all back ends round alike.
@@ -155,6 +158,43 @@ FORCE_INLINE T max_lanes(Vec<T> v) {
 template <class T, std::size_t... Lane>
 FORCE_INLINE Vec<T> lane_numbers(std::index_sequence<Lane...>) {
   return Vec<T>{T(Lane)...};
+}
+
+// A bit for each lane in which a < b.
+template <class V>
+FORCE_INLINE unsigned lanes_below(V a, V b) {
+#ifdef __x86_64__
+  if constexpr (sizeof(V) == 64) return _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ);
+  else if constexpr (sizeof(V) == 32) return _mm256_movemask_ps((V)(a < b));
+  else return _mm_movemask_ps((V)(a < b));
+#else
+  unsigned bits = 0;
+  UNROLLED_FOR(lane, kLanes<float>) bits |= unsigned(a[lane] < b[lane]) << lane;
+  return bits;
+#endif
+}
+
+constexpr int kTableBytes = 16;
+constexpr std::uint8_t kNoEntry = 0x80;
+constexpr bool kLittleEndian = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
+
+// table[index] in each byte, or 0 where the index is kNoEntry.
+template <class V>
+FORCE_INLINE V look_up(const std::uint8_t* table, V indices) {
+#ifdef __aarch64__
+  return (V)vqtbl1q_u8(vld1q_u8(table), (uint8x16_t)indices);
+#else
+#ifdef __x86_64__
+  const auto entries = read_as<__m128i>(table);
+  if constexpr (sizeof(V) == 64)
+    return (V)_mm512_shuffle_epi8(_mm512_maskz_broadcast_i32x4(0xffff, entries), (__m512i)indices);
+  if constexpr (sizeof(V) == 32)
+    return (V)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(entries), (__m256i)indices);
+#endif
+  V found;
+  UNROLLED_FOR(i, kTableBytes) found[i] = indices[i] < kTableBytes ? table[indices[i]] : 0;
+  return found;
+#endif
 }
 
 // Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one

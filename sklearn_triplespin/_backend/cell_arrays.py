@@ -1,0 +1,117 @@
+"""What the search of the cells reads. src/search_api.hpp has the same fields, in this order."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from .._utils.typing import Array
+from .codes import SignCodes
+
+# A rotated point has a multiple of the first number of coordinates, and at most the second.
+WIDTH_STEP, MAX_WIDTH = 16, 2**14
+# The longest rotated point, whose square float32 must hold.
+MAX_LENGTH = 1e15
+# Between unit vectors, scores this close to 0 and to 2 differ from those only by rounding.
+ZERO_SCORE, RIGHT_ANGLE = 1e-28, 4e-15
+
+
+class Geometry(IntEnum):
+    EUCLIDEAN = 0
+    COSINE = 1
+    INNER_PRODUCT = 2
+
+
+class Frame(NamedTuple):
+    """The map from a row x, or for cosines its direction, to rotate((x - centre) * factor)."""
+
+    geometry: Geometry
+    centre: Array
+    factor: float
+    # Those of _structured/orthogonal.py.
+    diagonals: Array
+    width: int
+
+
+class CellArrays(NamedTuple):
+    """Each rotated point belongs to the *cluster* of its nearest centroid, and there to a *cell*.
+    It is coded by its *residual*: its difference from the cell's centre.
+
+    Most clusters are one cell, centred on the centroid. Near copies get further cells. An index
+    that cannot encode its points again adds a *generation* of centroids for the points to come.
+    """
+
+    centres: Array
+    # Where each generation starts among the clusters, each cluster among the cells, and each
+    # cell among the *places*. A last entry ends each list.
+    first_clusters: Array
+    first_cells: Array
+    starts: Array
+    # The row at each place. A cell's places are in order of their residuals' lengths.
+    rows: Array
+    centroids: SignCodes
+    residuals: SignCodes
+    # For each row, unless it is kept exactly: the lower bits of its code, and the factor that
+    # makes the code's product with the residual's own direction 1.
+    planes: Array | None = None
+    factors: Array | None = None
+
+
+class ExactRows(NamedTuple):
+    """Dense rows, raveled, or sorted CSR rows."""
+
+    n_rows: int
+    n_values: int
+    values: Array
+    scales: Array | None
+    indices: Array | None = None
+    indptr: Array | None = None
+
+
+class Points(NamedTuple):
+    """The rows of an index. The last are kept exactly, in two parts. Flags are uint8."""
+
+    ids: Array
+    n_ids: int
+    # For each row and for each id. None spares reading flags that all agree.
+    directionless: Array | None
+    alive: Array | None
+    built: ExactRows
+    recent: ExactRows
+
+
+class Effort(NamedTuple):
+    """How hard to search."""
+
+    # A cluster is visited unless its centroid is further than the nearest by this share of twice
+    # the k-th distance, so 1 misses nothing. For inner products it is the greatest cosine that a
+    # residual is assumed to have with the query.
+    reach: float
+    # Until a query has visited so many points, its reach is generous. That keeps the recall in any
+    # small part of the data that is unlike the parts on which the reach was tuned.
+    budget: float
+    # A point is measured if its estimate comes within so many standard errors of the k-th.
+    confidence: float
+    # A k-th score in the frame beyond this is unlike those on which the reach was tuned.
+    usual: float = 0.0
+
+
+class Request(NamedTuple):
+    """The arguments of one search."""
+
+    queries: Array
+    frame: Frame
+    cells: CellArrays | None
+    n_features: int
+    points: Points
+    # A flag for each id that may be returned.
+    mask: Array | None
+    # The queries as they are, if ``queries`` holds dense or shortened stand-ins.
+    exact: ExactRows | None
+    # For each query, the rows in its buckets of the hash tables, and then -1. They are its answer
+    # if they leave room for a -1, and the k-th score among them is usual.
+    hints: Array | None
+    effort: Effort
+    # The results, nearest first. Gaps score infinity, and a query out of range scores NaN.
+    scores: Array
+    ids: Array
+    # Receives the numbers of cells, codes and measurements that the search took.
+    work: Array | None

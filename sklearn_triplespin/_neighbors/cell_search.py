@@ -1,0 +1,94 @@
+"""Hands queries to the back end, which answers each in one call, from rotation to ranking."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backend import current_backend
+from .._backend.cell_arrays import Effort, Request
+from .._backend.threads import in_chunks
+from .._utils.arrays import spans
+from .._utils.typing import Array, Data
+from .embedding import Embedding
+from .queries import Neighbours, Progress
+from .rows import Rows, exact_rows
+from .tables import Tables
+
+# Every cell that can hold a neighbour, and every point that is not 4 standard errors too far.
+EXHAUSTIVE = Effort(1.0, 0.0, 4.0)
+# The most queries of a call, and the most entries in them.
+_BATCH_QUERIES, _BATCH_ENTRIES = 1024, 2**19
+
+
+class Work(NamedTuple):
+    """What a query takes on average."""
+
+    cells: float
+    codes: float
+    measurements: float
+
+
+class Plan(NamedTuple):
+    """How to search, and the seconds that a query is expected to take."""
+
+    effort: Effort
+    seconds: float
+    # The buckets of the hash tables to try before the cells.
+    probes: int = 0
+
+
+class CellSearch(NamedTuple):
+    """Without cells, every row is measured."""
+
+    rows: Rows
+    embedding: Embedding
+    tables: Tables | None = None
+
+    def seconds(self, work: Work, probes: int = 0) -> float:
+        rows, costs, width = self.rows, current_backend().costs, self.embedding.matrix.width
+        measuring = costs.code_feature * width if rows.n_coded else rows.built.rank_cost()
+        scanning = work.cells * costs.cell_feature + work.codes * costs.sign_feature
+        hashing = costs.query_hashing + probes * costs.bucket_probe if probes else 0
+        return (costs.query_feature + scanning) * width + work.measurements * measuring + hashing
+
+    def _request(self, X: Data, plan: Plan, mask: Array | None, found: Neighbours) -> Request:
+        rows, d, exact, hints = self.rows, X.shape[1], None, None
+        stands_in = len(self.embedding.centre) != d or rows.points.built.indices is not None
+        if stands_in or plan.probes:
+            queries = rows.store(X)
+            exact = exact_rows(queries) if stands_in else None
+            hints = self.tables.candidates(queries, plan.probes) if self.tables and plan.probes else None
+        dense, cells = self.embedding.rows(X, 0, X.shape[0]), rows.cells and rows.cells.arrays
+        frame = self.embedding.frame
+        return Request(dense, frame, cells, d, rows.points, mask, exact, hints, plan.effort, *found, None)
+
+    def nearest(
+        self,
+        X: Data,
+        k: int,
+        plan: Plan,
+        mask: Array | None = None,
+        n_jobs: int | None = None,
+        progress: Progress = float,
+        tallies: list[Array] | None = None,
+    ) -> tuple[Neighbours, bool]:
+        """The neighbours, and whether all queries were in range. Those that were not score NaN.
+        ``tallies`` receives the sums of the ``Work`` of each batch."""
+        n, backend, failures = X.shape[0], current_backend(), []
+        scores, ids = np.empty((n, k)), np.empty((n, k), np.int64)
+        batch = min(_BATCH_ENTRIES // self.embedding.matrix.width, _BATCH_QUERIES)
+
+        def work(start: int, stop: int) -> None:
+            for low, high in spans(start, stop, batch):
+                found = Neighbours(scores[low:high], ids[low:high])
+                request = self._request(X[low:high], plan, mask, found)
+                if tallies is not None:
+                    tallies.append(tally := np.zeros(len(Work._fields), np.int64))
+                    request = request._replace(work=tally)
+                if not backend.search(request):
+                    failures.append(low)
+                progress(high - low)
+
+        in_chunks(work, n, plan.seconds, n_jobs, multiple=backend.costs.search_queries)
+        return Neighbours(scores, ids), not failures

@@ -1,0 +1,135 @@
+"""The cells as lists that are easy to edit, and their packing into the arrays of the search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.cell_arrays import CellArrays
+from .._backend.codes import BLOCK_POINTS, SignCodes
+from .._quantize.codes import encode_signs
+from .._utils.allocation import aligned
+from .._utils.arrays import FLOAT32
+from .._utils.state import read, read_array, require
+from .._utils.typing import Array, State
+
+_BOUNDS = "first_clusters", "first_cells", "starts"
+
+
+def _owners(bounds: Array) -> Array:
+    """For each item, the group that it is in. The groups start at the bounds."""
+    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+
+
+def _bounds(owners: Array) -> Array:
+    """The inverse of ``_owners``, without empty groups."""
+    return np.append(np.unique(owners, return_index=True)[1], len(owners)).astype(np.int32)
+
+
+def _centroid_codes(centroids: Array) -> SignCodes:
+    codes = encode_signs(centroids)
+    return SignCodes.pack(codes.signs, codes.lengths)
+
+
+class Layout(NamedTuple):
+    # For each cell, in order of age within its cluster.
+    centres: Array
+    clusters: Array
+    # For each cluster.
+    generations: Array
+    # For each row.
+    cells: Array
+    lengths: Array
+    signs: Array
+
+    @classmethod
+    def around(cls, centroids: Array) -> "Layout":
+        """One generation of empty clusters."""
+        n, width = centroids.shape
+        rows = np.empty(0, np.int32), np.empty(0, FLOAT32), np.empty((0, width // 8), np.uint8)
+        return cls(centroids, np.arange(n), np.zeros(n, np.int64), *rows)
+
+    @classmethod
+    def unpack(cls, arrays: CellArrays) -> "Layout":
+        places, residuals = places_of_rows(arrays), arrays.residuals
+        rows = _owners(arrays.starts)[places], residuals.lengths[places], residuals.unpack(places)
+        return cls(arrays.centres, _owners(arrays.first_cells), _owners(arrays.first_clusters), *rows)
+
+    def with_generation(self, centroids: Array) -> "Layout":
+        count = len(centroids)
+        return self._replace(
+            centres=np.vstack([self.centres, centroids]),
+            clusters=np.append(self.clusters, len(self.generations) + np.arange(count)),
+            generations=np.append(self.generations, np.full(count, self.generations[-1] + 1)),
+        )
+
+    def with_rows(self, kept: Array) -> "Layout":
+        """Only these rows. A centre that loses all its points goes too, since it may be one."""
+        sizes, n_cells = np.bincount(self.cells, minlength=len(self.centres)), len(self.centres)
+        left = np.bincount(self.cells[kept], minlength=n_cells)
+        clusters = (np.bincount(self.clusters, left) > 0) | (np.bincount(self.clusters, sizes) == 0)
+        centroids = np.diff(self.clusters, prepend=-1) > 0
+        cells = clusters[self.clusters] & (centroids | (left > 0))
+        return Layout(
+            self.centres[cells],
+            (np.cumsum(clusters) - 1)[self.clusters[cells]],
+            self.generations[clusters],
+            (np.cumsum(cells) - 1)[self.cells[kept]],
+            self.lengths[kept],
+            self.signs[kept],
+        )
+
+    def pack(self) -> CellArrays:
+        by_cluster = np.argsort(self.clusters, kind="stable")
+        centres = self.centres.take(by_cluster, axis=0, out=aligned(self.centres.shape, FLOAT32))
+        first_cells, cells = _bounds(self.clusters[by_cluster]), np.argsort(by_cluster)[self.cells]
+        # The bits of floats that are not negative sort as the floats do.
+        rows = np.argsort(cells.astype(np.int64) << 32 | self.lengths.view(np.uint32), kind="stable")
+        return CellArrays(
+            centres,
+            _bounds(self.generations),
+            first_cells,
+            np.append(0, np.cumsum(np.bincount(cells, minlength=len(centres)))).astype(np.int32),
+            rows.astype(np.int32),
+            _centroid_codes(centres[first_cells[:-1]]),
+            SignCodes.pack(self.signs[rows], self.lengths[rows]),
+        )
+
+
+def places_of_rows(arrays: CellArrays) -> Array:
+    places = np.empty_like(arrays.rows)
+    places[arrays.rows] = np.arange(len(places))
+    return places
+
+
+def arrays_to_state(arrays: CellArrays) -> State:
+    state = {key: getattr(arrays, key) for key in ("centres", *_BOUNDS, "rows")}
+    lower = {} if arrays.planes is None else {"planes": arrays.planes, "factors": arrays.factors}
+    return state | arrays.residuals._asdict() | lower
+
+
+def read_arrays(state: State, width: int, bits: int) -> CellArrays:
+    lists = {
+        key: read_array(state, key, (read(state, key, np.ndarray).size,), np.int32)
+        for key in (*_BOUNDS, "rows")
+    }
+    first_clusters, first_cells, starts, rows = lists.values()
+    n, n_blocks = len(rows), -(-len(rows) // BLOCK_POINTS)
+    ends = len(first_cells) - 1, len(starts) - 1, n
+    for key, end, least in zip(_BOUNDS, ends, (1, 1, 0), strict=True):
+        bounds = lists[key]
+        ordered = len(bounds) > 1 and bounds[0] == 0 and bounds[-1] == end
+        require(ordered and np.diff(bounds).min() >= least, f"{key!r} is out of order")
+    require(np.array_equal(np.sort(rows), np.arange(n)), "'rows' is no permutation")
+    centres = read_array(state, "centres", (len(starts) - 1, width), FLOAT32)
+    residuals = SignCodes(
+        read_array(state, "signs", (n_blocks, BLOCK_POINTS * width // 8), np.uint8),
+        read_array(state, "lengths", (n_blocks * BLOCK_POINTS,), FLOAT32),
+    )
+    centroids = _centroid_codes(centres[first_cells[:-1]])
+    arrays = CellArrays(centres, first_clusters, first_cells, starts, rows, centroids, residuals)
+    if not bits:
+        return arrays
+    return arrays._replace(
+        planes=read_array(state, "planes", (n, (bits - 1) * width // 8), np.uint8),
+        factors=read_array(state, "factors", (n,), FLOAT32),
+    )

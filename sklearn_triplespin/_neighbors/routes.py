@@ -1,0 +1,212 @@
+"""The ways to answer a query: the cells, a tree or a scan, whichever is expected to be quickest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import current_backend
+from .._utils.arrays import spans
+from .._utils.typing import Array, Data
+from .cell_search import EXHAUSTIVE, CellSearch, Plan, Work
+from .embedding import Embedding, OutOfRangeError
+from .levels import Tuning
+from .queries import Neighbours, Pairs, Progress, Search
+from .rows import Rows
+from .stores import DenseStore
+from .tables import Tables
+from .tree import Tree, tree_cost
+
+# The entries of stored points that are copied at once, to serve as queries.
+_STORED_ENTRIES = 2**22
+# A radius among codes is searched for so many neighbours, then for so many times more, and so on.
+_FIRST_WITHIN, _WITHIN_GROWTH = 32, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """A mask is None, or says for each id whether it may be returned; a removed one may not."""
+
+    rows: Rows
+    tuning: Tuning
+    tables: Tables | None
+    algorithm: str
+    _plans: dict[int, Plan | None] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def _scan_seconds(self) -> float:
+        """For each query and point."""
+        return self.rows.metric.scan_cost(self.rows.built)
+
+    @cached_property
+    def exact_seconds(self) -> float:
+        """For each query of a batch."""
+        tree = np.inf if self.algorithm == "brute" else tree_cost(self.rows.metric, self.rows.built)
+        return min(tree, self.rows.size * self._scan_seconds)
+
+    @property
+    def name(self) -> str:
+        if self.rows.cells is not None:
+            return "brute" if self.algorithm in ("brute", "tree") else "lsh"
+        return "kd_tree" if self._has_tree else "brute"
+
+    @property
+    def _has_tree(self) -> bool:
+        return self.exact_seconds < self.rows.size * self._scan_seconds
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return Tree(self.rows.metric, self.rows.built)
+
+    @cached_property
+    def _cell_search(self) -> CellSearch | None:
+        """Without cells, it measures every dense row, which suits a few queries."""
+        rows = self.rows
+        if rows.cells is not None:
+            return CellSearch(rows, rows.cells.embedding, self.tables)
+        dense = rows.metric.hashed and isinstance(rows.built, DenseStore) and not self._has_tree
+        embedding = Embedding.plain(rows.metric, rows.built.X.shape[1]) if dense else None
+        return embedding and CellSearch(rows, embedding)
+
+    def _tuned_plan(self, search: CellSearch, k: int, count: int) -> Plan | None:
+        """Among so many of the points, or None if an exact search is quicker."""
+        _, effort, _, work, probes = self.tuning.level(k)
+        if probes and self.rows.recent.size > self.rows.n_uncovered:  # some are in the cells alone
+            probes, work = 0, Work(0, self.rows.size * effort.reach, k)
+        # The fewer are allowed, the further away the neighbours lie.
+        thinning = min(self.rows.count / count, self.rows.size / max(work.codes, 1))
+        seconds = search.seconds(Work(*(amount * thinning for amount in work)), probes)
+        may_scan = not self.rows.n_coded and (self.algorithm == "auto" or count < self.rows.count)
+        return None if may_scan and count * self._scan_seconds < seconds else Plan(effort, seconds, probes)
+
+    def _plan(self, search: CellSearch, n_queries: int, k: int, mask: Array | None) -> Plan | None:
+        count = self.rows.count if mask is None else max(int(np.count_nonzero(mask)), 1)
+        if self.rows.cells is None:
+            few = n_queries <= current_backend().costs.bounding_queries
+            return Plan(EXHAUSTIVE, search.seconds(Work(0, 0, count))) if few else None
+        if mask is not None:
+            return self._tuned_plan(search, k, count)
+        if k not in self._plans:
+            self._plans[k] = self._tuned_plan(search, k, count)
+        return self._plans[k]
+
+    def _allowed(self, mask: Array | None) -> tuple[Array | None, Array]:
+        """Flags for the built rows, unless all are allowed, and the recent rows that are."""
+        rows = self.rows
+        if mask is None and rows.count == rows.size:
+            return None, np.arange(rows.recent.size)
+        flags = (rows.alive if mask is None else mask)[rows.ids]
+        return flags[: rows.built.size], np.flatnonzero(flags[rows.built.size :])
+
+    @cached_property
+    def _unmasked(self) -> tuple[Array | None, Array, Array]:
+        flags, recent = self._allowed(None)
+        return flags, np.arange(self.rows.built.size) if flags is None else np.flatnonzero(flags), recent
+
+    def _parts(self, mask: Array | None) -> tuple[Array | None, Array, Array]:
+        if mask is None:
+            return self._unmasked
+        flags, recent = self._allowed(mask)
+        return flags, np.flatnonzero(flags), recent
+
+    def _exactly(self, search: Search, k: int, mask: Array | None) -> Neighbours:
+        rows, (flags, built, recent) = self.rows, self._parts(mask)
+        if self._has_tree:
+            found = self._tree.nearest(flags, search, k)
+        else:
+            found = rows.metric.nearest(rows.built, built, search, k)
+        if len(recent):
+            scores, near = rows.metric.nearest(rows.recent, recent, search._replace(progress=float), k)
+            found = found.merged(Neighbours(scores, near + rows.built.size), k)
+        return Neighbours(found.scores, rows.ids[found.ids].astype(np.int64))
+
+    def nearest(
+        self, X: Data, k: int, mask: Array | None, n_jobs: int | None, progress: Progress
+    ) -> Neighbours:
+        """There must be k points to return."""
+        search = self._cell_search
+        if search is None or (plan := self._plan(search, X.shape[0], k, mask)) is None:
+            return self._exactly(Search(self.rows.store(X), n_jobs, progress), k, mask)
+        flags = None if mask is None else mask.view(np.uint8)
+        found, in_range = search.nearest(X, k, plan, flags, n_jobs, progress)
+        if not in_range:
+            odd = np.flatnonzero(np.isnan(found.scores[:, 0]))
+            queries = self.rows.store(X[odd])
+            if self.rows.n_coded:
+                raise OutOfRangeError
+            found.put(odd, self._exactly(Search(queries, n_jobs), k, mask))
+        return found
+
+    def _codes_within(self, X: Data, radius: float, mask: Array | None, n_jobs: int | None) -> Iterator[Pairs]:
+        count = self.rows.count if mask is None else int(np.count_nonzero(mask))
+        search, queries, k = self._cell_search, np.arange(X.shape[0]), _FIRST_WITHIN
+        assert search is not None
+        plan = Plan(EXHAUSTIVE, search.seconds(Work(0, self.rows.size, k)))
+        flags = None if mask is None else mask.view(np.uint8)
+        while len(queries) and (k := min(k, count)):
+            (scores, ids), in_range = search.nearest(X[queries], k, plan, flags, n_jobs)
+            if not in_range:
+                self.rows.store(X[queries])  # names NaN and infinity
+                raise OutOfRangeError
+            inside = self.rows.metric.distances(scores) <= radius
+            more = inside[:, -1] & (k < count)
+            places = np.nonzero(inside & ~more[:, None])
+            yield queries[places[0]], ids[places], scores[places]
+            queries, k = queries[more], k * _WITHIN_GROWTH
+
+    def _rows_within(self, search: Search, radius: float, mask: Array | None) -> Iterator[Pairs]:
+        rows, (flags, built, recent) = self.rows, self._parts(mask)
+        if self._has_tree:
+            pairs = self._tree.within(flags, search, radius)
+        else:
+            pairs = rows.metric.within(rows.built, built, search, radius)
+        yield from ((queries, rows.ids[near], scores) for queries, near, scores in pairs)
+        silent = search._replace(progress=float)
+        for queries, near, scores in rows.metric.within(rows.recent, recent, silent, radius):
+            yield queries, rows.ids[near + rows.built.size], scores
+
+    def within(
+        self, X: Data, radius: float, mask: Array | None, n_jobs: int | None, progress: Progress
+    ) -> Pairs:
+        """All pairs within the radius, by query and then nearest first."""
+        parts = [(np.arange(0), np.arange(0), np.empty(0))]
+        if self.rows.n_coded:
+            parts += self._codes_within(X, radius, mask, n_jobs)
+            progress(X.shape[0])
+        else:
+            parts += self._rows_within(Search(self.rows.store(X), n_jobs, progress), radius, mask)
+        queries, ids, scores = (np.concatenate(part) for part in zip(*parts, strict=True))
+        order = np.lexsort((ids, scores, queries))
+        return queries[order], ids[order], scores[order]
+
+    def _stored_queries(self) -> Iterator[tuple[Data, Array]]:
+        """The points that are not removed, and their ids, a batch at a time."""
+        rows = self.rows
+        alive, X = np.flatnonzero(rows.alive[rows.ids]), rows.built.X
+        entries = X.shape[1] if isinstance(rows.built, DenseStore) else X.nnz // max(X.shape[0], 1) + 1
+        for low, high in spans(0, len(alive), max(_STORED_ENTRIES // entries, 1)):
+            yield rows.take(alive[low:high]), rows.ids[alive[low:high]]
+
+    def nearest_to_stored(
+        self, k: int, mask: Array | None, n_jobs: int | None, progress: Progress
+    ) -> Neighbours:
+        """For each point that is not removed, without itself."""
+        parts = [
+            self.nearest(X, k + 1, mask, n_jobs, progress).without(ids)
+            for X, ids in self._stored_queries()
+        ]
+        return Neighbours(*map(np.vstack, zip(*parts, strict=True)))
+
+    def within_stored(
+        self, radius: float, mask: Array | None, n_jobs: int | None, progress: Progress
+    ) -> Pairs:
+        """For each point that is not removed, without itself."""
+        parts, first = [(np.arange(0), np.arange(0), np.empty(0))], 0
+        for X, own_ids in self._stored_queries():
+            queries, ids, scores = self.within(X, radius, mask, n_jobs, progress)
+            others = ids != own_ids[queries]
+            parts.append((queries[others] + first, ids[others], scores[others]))
+            first += len(own_ids)
+        queries, ids, scores = map(np.concatenate, zip(*parts, strict=True))
+        return queries, ids, scores
