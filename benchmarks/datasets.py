@@ -50,6 +50,18 @@ def fashion_mnist(folder: Path | None, dtype: type = np.float32) -> Split:
     )
 
 
+def tokens() -> tuple[Array, Array]:
+    """100000 token embeddings of 384 features, and 2000 others, downloaded from huggingface.co."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    model = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+    with safe_open(hf_hub_download(model, "model.safetensors"), "np") as tensors:
+        table = tensors.get_tensor("embeddings.word_embeddings.weight")
+    rows = table[np.random.default_rng(0).permutation(len(table))[:102000]]
+    return rows[:100000], rows[100000:]
+
+
 def kin40k(folder: Path | None) -> Split:
     """The first 20000 rows and the next 4000, then their targets."""
     table = np.loadtxt(find(folder, "kin40k.csv.gz"), delimiter=",", max_rows=24000)

@@ -9,7 +9,7 @@ from scipy.special import expit, logsumexp
 from sklearn.datasets import load_breast_cancer, load_digits, load_svmlight_file, make_hastie_10_2
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.model_selection import train_test_split
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, normalize
 
 from sklearn_triplespin._utils.typing import Array, Data
 
@@ -60,3 +60,17 @@ def objective(model: object, X: Data, y: Array, C: float = 1.0) -> float:
     Z = np.column_stack([np.zeros(len(y)), Z]) if len(W) == 1 else Z
     losses = logsumexp(Z, axis=1) - Z[np.arange(len(y)), y]
     return float(losses.sum() + np.sum(W**2) / (2 * C))
+
+
+def sphere(n: int, d: int) -> Array:
+    """Uniform unit vectors, in float32."""
+    return normalize(np.random.default_rng(0).standard_normal((n, d), np.float32), copy=False)
+
+
+def planted_queries(X: Array, cosine: float, n_queries: int) -> tuple[Array, Array]:
+    """Unit vectors at that cosine from some of the unit rows of X, and which."""
+    rng = np.random.default_rng(1)
+    planted = rng.integers(len(X), size=n_queries)
+    noise = rng.standard_normal((n_queries, X.shape[1]), np.float32)
+    noise -= np.sum(noise * X[planted], axis=1, keepdims=True) * X[planted]
+    return cosine * X[planted] + (1 - cosine**2) ** 0.5 * normalize(noise), planted

@@ -1,14 +1,15 @@
-"""CrossPolytopeNeighbors against exact search, faiss's IndexLSH and hnswlib.
+"""CrossPolytopeNeighbors against exact search, hnswlib, and rabitqlib's IVF and graph.
 
-One thread, float32. Each method is timed over a range of its settings, and its speed
-at a recall is interpolated between the two nearest.
+One thread, float32, cosine, 10 neighbours. Each index gets the least setting that reaches the
+recall on the timed queries. They are then timed in turns.
 """
 
 import pickle
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
@@ -16,144 +17,184 @@ from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin import CrossPolytopeNeighbors
+from sklearn_triplespin._neighbors.cell_search import EXHAUSTIVE, CellSearch, Plan
 from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
-from .measure import row, save_plot, timed
+from .measure import best_times, row, timed
+from .problems import planted_queries, sphere
 
-# The widths of faiss's codes, of which it gets its best. Ours have 992 bits.
-FAISS_BITS = 256, 512, 1024, 2048
+K, RECALL, N_QUERIES = 10, 0.95, 2000
+# rabitqlib's IVF gets its best of these clusters and bits. 32 bits keeps the rows, as we do.
+IVF_CLUSTERS, IVF_BITS = (256, 512, 1024), (5, 7, 32)
+# Its graph gets its best of these degrees and bits.
+GRAPH_SETTINGS = (32, 32), (32, 8), (64, 32)
 # The points of the graph that is timed whole. The exact one's time grows as their square.
 GRAPH_POINTS = 20000
 
+# From queries to the ids of their neighbours.
+Search = Callable[[Array], Array]
 
-def sphere(n: int, d: int, n_queries: int) -> tuple[Array, Array, Array]:
-    """Uniform unit vectors, queries at cosine 0.75 from some of them, and which."""
-    rng = np.random.default_rng(0)
-    X = normalize(rng.standard_normal((n, d), np.float32), copy=False)
-    planted = rng.integers(n, size=n_queries)
-    noise = rng.standard_normal((n_queries, d), np.float32)
-    noise -= np.sum(noise * X[planted], axis=1, keepdims=True) * X[planted]
-    return X, 0.75 * X[planted] + (1 - 0.75**2) ** 0.5 * normalize(noise), planted
+
+class Problem(NamedTuple):
+    name: str
+    X: Array
+    Q: Array
+    truth: Array
+
+    def recall(self, search: Search) -> float:
+        return _recall(search(self.Q), self.truth)
+
+
+def _problems(data: Path | None) -> Iterator[Problem]:
+    for name, load in (
+        ("Fashion-MNIST", partial(datasets.fashion_mnist, data)),
+        ("tokens", datasets.tokens),
+    ):
+        X, Q = map(normalize, load()[:2])
+        truth = (
+            NearestNeighbors(n_neighbors=K, algorithm="brute").fit(X).kneighbors(Q[:N_QUERIES])[1]
+        )
+        yield Problem(name, X, Q[:N_QUERIES], truth)
 
 
 def _recall(ids: Array, truth: Array) -> float:
     return float((ids[:, :, None] == truth[:, None]).any(axis=1).mean())
 
 
-def _curve(
-    search: Callable[[float], Callable[[], Array]], settings: Iterable[float], truth: Array
-) -> Array:
-    """Rows of (recall, queries a second)."""
-    points = []
-    for setting in settings:
-        run = search(setting)
-        seconds, ids = min((timed(run) for _ in range(2)), key=lambda result: result[0])
-        points.append((_recall(ids, truth), len(ids) / seconds))
-    return np.array(points)
+def _least(
+    problem: Problem, search: Callable[[int, Array], Array], low: int, high: int
+) -> int | None:
+    """The least setting that reaches the recall, to within 3%, if ``high`` does."""
+    found = None
+    while low <= high and (found is None or found > 1.03 * low):
+        middle = int((low * high) ** 0.5)
+        if problem.recall(partial(search, middle)) >= RECALL:
+            found, high = middle, middle - 1
+        else:
+            low = middle + 1
+    return found
 
 
-def _speed_at(curve: Array, recall: float) -> float:
-    """Where all settings are above the recall, the quickest one's."""
-    recalls, speeds = curve[np.argsort(curve[:, 0])].T
-    return float(np.exp(np.interp(recall, recalls, np.log(speeds), right=np.nan)))
+def _ours(problem: Problem, **options: Any) -> Iterator[tuple[str, Search]]:
+    for target in 0.93, 0.94, 0.95, 0.96, 0.97:
+        index = CrossPolytopeNeighbors(K, target_recall=target, random_state=0, **options).fit(
+            problem.X
+        )
+        if problem.recall(search := lambda Q, index=index: index.kneighbors(Q)[1]) >= RECALL:
+            yield f"target_recall={target}", search
+            return
 
 
-def _exact(X: Array, Q: Array, k: int) -> tuple[float, Array]:
-    """Queries a second of the quicker of cosine, and Euclidean on unit rows."""
-    searches = (
-        NearestNeighbors(n_neighbors=k, metric=m, algorithm="brute").fit(X)
-        for m in ("cosine", "euclidean")
-    )
-    runs = [timed(partial(search.kneighbors, Q, return_distance=False)) for search in searches]
-    return len(Q) / min(seconds for seconds, _ in runs), runs[1][1]
+def _ivf(problem: Problem) -> Iterator[tuple[str, Search]]:
+    import rabitqlib
+
+    for clusters in IVF_CLUSTERS:
+        for bits in IVF_BITS:
+            index = rabitqlib.IvfIndex(
+                problem.X.shape[1], clusters, nbits=bits, metric="cosine", seed=0
+            )
+            index.add(problem.X)
+
+            def search(probes: int, Q: Array, index: Any = index) -> Array:
+                return index.search(Q, K, probes, num_threads=1)[0]
+
+            if probes := _least(problem, search, 1, clusters // 3):
+                yield f"{clusters} clusters, {bits} bits, {probes} probes", partial(search, probes)
 
 
-def _ours(
-    index: CrossPolytopeNeighbors, examples: Array, Q: Array, target: float
-) -> Callable[[], Array]:
-    index.set_params(target_recall=target).calibrate(examples)
-    return partial(index.kneighbors, Q, return_distance=False)
+def _graph(problem: Problem) -> Iterator[tuple[str, Search]]:
+    import rabitqlib
+
+    for degree, bits in GRAPH_SETTINGS:
+        options = {"nbits": bits, "max_degree": degree, "metric": "cosine", "seed": 0}
+        index = rabitqlib.SymqgIndex(problem.X.shape[1], **options)
+        build = timed(partial(index.add, problem.X, num_threads=1))[0]
+
+        def search(breadth: int, Q: Array, index: Any = index) -> Array:
+            return index.search(Q, K, breadth, num_threads=1)[0]
+
+        if breadth := _least(problem, search, K, 1000):
+            label = f"degree {degree}, {bits} bits, ef {breadth}, {build:.0f} s to build"
+            yield label, partial(search, breadth)
 
 
-def _faiss_curve(X: Array, Q: Array, truth: Array, n_bits: int) -> Array:
-    """Sign bits after a rotation, with trained thresholds, then exact re-ranking."""
-    import faiss
-
-    faiss.omp_set_num_threads(1)
-    codes = faiss.IndexRefineFlat(faiss.IndexLSH(X.shape[1], n_bits, True, True))
-    codes.train(X)
-    codes.add(X)
-
-    def search(factor: float) -> Callable[[], Array]:
-        codes.k_factor = factor
-        return lambda: codes.search(Q, truth.shape[1])[1]
-
-    return _curve(search, [1, 2, 3, 4, 6, 8, 12, 16, 24, 40, 80], truth)
+def _one_by_one(search: Search, Q: Array) -> None:
+    for i in range(len(Q)):
+        search(Q[i : i + 1])
 
 
 @threadpool_limits.wrap(limits=1)
 def bench_neighbors(data: Path | None) -> None:
-    """Fashion-MNIST, cosine, 10 of 60000, for 1000 test images."""
+    """Queries without fit, at a measured recall of 0.95: microseconds each."""
+    methods = {
+        "ours": _ours,
+        "ours, 6 bits": partial(_ours, bits_per_feature=6),
+        "rabitqlib's IVF": _ivf,
+        "rabitqlib's graph": _graph,
+    }
+    for problem in _problems(data):
+        best, Q = {}, problem.Q
+        for name, method in methods.items():
+            tried = dict(method(problem))
+            seconds = best_times(*(partial(search, Q) for search in tried.values()), rounds=2)
+            setting = list(tried)[np.argmin(seconds)]
+            best[name] = tried[setting]
+            print(f"{problem.name}, {name}: {setting}")
+        calls = [f for s in best.values() for f in (partial(s, Q), partial(_one_by_one, s, Q))]
+        times = np.reshape(best_times(*calls, rounds=7), (-1, 2)) * 1e6 / len(Q)
+        row(problem.name, "recall", "in a batch", "over ours", "single", "over ours")
+        for (name, search), (batch, single) in zip(best.items(), times, strict=True):
+            row(
+                name,
+                problem.recall(search),
+                batch,
+                batch / times[0, 0],
+                single,
+                single / times[0, 1],
+            )
+
+
+@threadpool_limits.wrap(limits=1)
+def bench_neighbors_build(data: Path | None) -> None:
+    """Seconds to build for a recall of 0.9, against hnswlib with M 16 and ef_construction 100."""
     import hnswlib
 
-    X, tests = map(normalize, datasets.fashion_mnist(data)[:2])
-    Q = tests[:1000]
-    exact, truth = _exact(X, Q, 10)
+    row("", "hnswlib", "ours", "speed-up", "our recall")
+    for problem in _problems(data):
+        graph = hnswlib.Index("ip", problem.X.shape[1])
+        graph.init_index(len(problem.X), M=16, ef_construction=100)
+        index = CrossPolytopeNeighbors(K, target_recall=0.9, random_state=0)
+        peer = timed(partial(graph.add_items, problem.X, num_threads=1))[0]
+        ours = timed(partial(index.fit, problem.X))[0]
+        row(
+            problem.name,
+            peer,
+            ours,
+            peer / ours,
+            _recall(index.kneighbors(problem.Q)[1], problem.truth),
+        )
 
-    index = CrossPolytopeNeighbors(10, target_recall=0.9, random_state=0)
-    fit = timed(partial(index.fit, X))[0]
-    graph_time, graph = timed(partial(index.kneighbors, return_distance=False))
-    unseen = _curve(lambda _: partial(index.kneighbors, Q, return_distance=False), [0], truth)[0, 0]
-    size = (len(pickle.dumps(index)) - X.nbytes) / len(X)
-    curves = {
-        "ours": _curve(partial(_ours, index, tests[-500:], Q), [0.85, 0.89, 0.94, 0.98], truth)
-    }
 
-    by_width = {f"faiss IndexLSH, {n} bits": _faiss_curve(X, Q, truth, n) for n in FAISS_BITS}
-    faiss_speeds = {name: _speed_at(curve, 0.95) for name, curve in by_width.items()}
-    best_faiss = max(faiss_speeds, key=lambda name: np.nan_to_num(faiss_speeds[name]))
-    curves[best_faiss] = by_width[best_faiss]
+def bench_neighbors_bits(data: Path | None) -> None:
+    """For each bits_per_feature: float32 X over the saved index, the recall at the default target
+    and of an exhaustive search, and the root mean square of the distances' relative error."""
+    for problem in _problems(data):
+        row(problem.name, "smaller by", "recall", "at most", "error")
+        for bits in range(1, 9):
+            index = CrossPolytopeNeighbors(K, bits_per_feature=bits, random_state=0)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                ratio = problem.X.nbytes / len(pickle.dumps(index.fit(problem.X)))
+            estimates, ids = index.kneighbors(problem.Q)
+            errors = estimates / (1 - np.vecdot(problem.X[ids], problem.Q[:, None])) - 1
+            every = _with_plan(index, Plan(EXHAUSTIVE, 1e-3), K, problem.Q)
+            recalls = _recall(ids, problem.truth), _recall(every, problem.truth)
+            row(f"{bits} bits", ratio, *recalls, float(np.sqrt(np.mean(errors**2))))
 
-    small_world = hnswlib.Index("ip", 784)
-    small_world.init_index(len(X), M=16, ef_construction=100)
-    small_world.set_num_threads(1)
-    build = timed(partial(small_world.add_items, X))[0]
 
-    def with_hnswlib(ef: float, Q: Array = Q, k: int = 10) -> Callable[[], Array]:
-        small_world.set_ef(ef)
-        return lambda: small_world.knn_query(Q, k)[0]
-
-    curves["hnswlib"] = _curve(with_hnswlib, [10, 14, 20, 40, 80], truth)
-    ef = next(
-        (e for e, r in zip([10, 14, 20, 40], curves["hnswlib"][:, 0], strict=False) if r >= 0.9), 80
-    )
-    peer_graph = timed(with_hnswlib(ef, X, 11))[0]
-    graph_truth = _exact(X, X[:300], 11)[1][:, 1:]
-
-    for name, speed in faiss_speeds.items():
-        row(f"{name}, at recall 0.95", speed, "a second")
-    row("queries a second, without fit", "peer", "ours", "speed-up")
-    for name, recall in ("exact", 0.9), (best_faiss, 0.95), ("hnswlib", 0.9):
-        peer = exact if name == "exact" else _speed_at(curves[name], recall)
-        ours = _speed_at(curves["ours"], recall)
-        row(f"{name}, at recall {recall}", peer, ours, ours / peer)
-    row("seconds to build, against hnswlib", build, fit, build / fit)
-    whole, ours = build + peer_graph, fit + graph_time
-    row("seconds for the whole graph", whole, ours, whole / ours)
-    row(
-        "recall of our graph, and on unseen queries",
-        "",
-        _recall(graph[:300], graph_truth),
-        unseen,
-    )
-    row("bytes a point beyond the data", "", size)
-    with save_plot("neighbors") as (ax,):
-        for name, curve in curves.items():
-            ax.semilogy(*curve.T, "o-", label=name)
-        ax.semilogy([1], [exact], "k*", label="scikit-learn, exact")
-        ax.set(xlabel="recall", ylabel="queries a second", title="Fashion-MNIST, 10 of 60000")
-        ax.legend()
+def _with_plan(index: CrossPolytopeNeighbors, plan: Plan, k: int, Q: Array) -> Array:
+    rows = index._index.rows
+    return CellSearch(rows, rows.cells.embedding).nearest(Q, k, plan)[0].ids
 
 
 def _fit_and_query(X: Array, Q: Array, search: Any) -> Array:
@@ -186,11 +227,19 @@ def bench_neighbors_with_fit(data: Path | None) -> None:
 
 @threadpool_limits.wrap(limits=1)
 def bench_sphere(data: Path | None) -> None:
-    """One neighbour planted at cosine 0.75 among unit vectors of 128 features."""
-    row("queries a second", "exact", "ours", "speed-up", "recall")
-    for n in 2**18, 10 * 2**18:
-        X, Q, planted = sphere(n, 128, 2400)
-        index = CrossPolytopeNeighbors(1, algorithm="lsh", target_recall=0.1, random_state=0).fit(X)
-        curve = _curve(partial(_ours, index, Q[2000:], Q[:2000]), [0.9], planted[:2000, None])
-        exact, ours = _exact(X, Q[: 2**27 // n], 1)[0], curve[0, 1]
-        row(f"{n} points", exact, ours, ours / exact, curve[0, 0])
+    """Where the hash tables win: one neighbour planted among uniform unit vectors of 128 features,
+    after calibrate for a recall of 0.9. Microseconds a query, and the recall."""
+    row("points, cosine", "cells alone", "recall", "as tuned", "recall", "buckets", "speed-up")
+    for n in 2**18, 2**20, 2**22:
+        X = sphere(n, 128)
+        # Stored points have no near neighbours here, so it starts on a few and with the examples.
+        index = CrossPolytopeNeighbors(1, target_recall=0.9, random_state=0).fit(X[:2])
+        index.calibrate(planted_queries(X, 0.98, 200)[0]).partial_fit(X[2:])
+        for cosine in 0.98, 0.9, 0.75:
+            Q, planted = planted_queries(X, cosine, 1200)
+            level = index.calibrate(Q[1000:])._index.tuning.level(1)
+            cells = partial(_with_plan, index, Plan(level.effort, 1e-4), 1, Q[:1000])
+            tuned = partial(index.kneighbors, Q[:1000], return_distance=False)
+            slow, quick = 1e3 * np.array(best_times(cells, tuned))
+            recalls = [_recall(search(), planted[:1000, None]) for search in (cells, tuned)]
+            row(f"{n}, {cosine}", slow, recalls[0], quick, recalls[1], level.probes, slow / quick)

@@ -28,14 +28,21 @@ from ._utils.typing import Array, Data, Seed, State
 __all__ = ["CrossPolytopeNeighbors"]
 
 _MODES = ("distance", "connectivity")
-_ALGORITHMS = {"auto": "auto", "lsh": "lsh", "brute": "brute", "kd_tree": "tree", "ball_tree": "tree"}
+_ALGORITHMS = {
+    "auto": "auto",
+    "lsh": "lsh",
+    "brute": "brute",
+    "kd_tree": "tree",
+    "ball_tree": "tree",
+}
 
 
 class CrossPolytopeNeighbors(Transformer):
-    """Find nearest neighbours by cross-polytope hashing, at a recall that you choose.
+    """Find nearest neighbours by codes of randomly rotated points, at a recall that you choose.
 
-    Stands in for :class:`~sklearn.neighbors.KNeighborsTransformer`. Hash tables give
-    candidates, sign bits shorten the list, and the rest are ranked by exact distances.
+    Stands in for :class:`~sklearn.neighbors.KNeighborsTransformer`. A query visits the nearest
+    clusters of points, bounds its distances from their sign bits, and measures the few points
+    that the bounds leave in.
 
     Read more in the :ref:`manual <neighbors>`.
 
@@ -45,8 +52,9 @@ class CrossPolytopeNeighbors(Transformer):
         The number of neighbours. In distance mode, :meth:`transform` gives one more.
 
     metric : str or callable, default="cosine"
-        The distance: any that KNeighborsTransformer takes, except ``"precomputed"``.
-        Cosine and Euclidean distances are hashed. Others are scanned exactly.
+        The distance: ``"inner_product"``, which gives -x.q, or any that KNeighborsTransformer
+        takes except ``"precomputed"``. The search is approximate for the cosine and Euclidean
+        distances and the inner product, and exact for the others.
 
     p : float or None, default=2
         The power of ``metric="minkowski"``. Other metrics have none.
@@ -58,45 +66,50 @@ class CrossPolytopeNeighbors(Transformer):
         What :meth:`transform` stores: distances, or ones.
 
     target_recall : float, default=0.95
-        The share of the true neighbours to find, on average, in (0, 1].
+        The share of the true neighbours to find, in (0, 1].
 
     algorithm : {"auto", "lsh", "brute", "kd_tree", "ball_tree"}, default="auto"
-        ``"brute"`` scans exactly. ``"auto"`` does so where it is estimated to be
-        quicker, and ``"lsh"`` only where the target cannot be met otherwise. The
-        names of scikit-learn's trees ask for exact results, and mean ``"brute"``.
+        ``"auto"`` takes an exact scan or a k-d tree where it expects that to be quicker.
+        ``"lsh"`` searches by codes unless they cannot reach the target. ``"brute"`` scans
+        exactly. The names of scikit-learn's trees ask for the quickest exact search.
+
+    bits_per_feature : int or None, default=None
+        From 1 to 8, to keep codes of so many bits in place of X. All distances are then
+        estimates, and X may be a memory-mapped array that is larger than memory. A
+        ``target_recall`` that the codes cannot reach gives a warning.
 
     leaf_size : int, default=30
         Accepted as in scikit-learn, where it changes only the speed. It has no effect.
 
     n_tables : int, default=16
-        The number of hash tables. Each takes up to 5 bytes a point.
+        The number of cross-polytope hash tables, which are kept only where they save time.
+        Each takes up to 5 bytes a point.
 
     radius : float, default=1.0
         The default for :meth:`radius_neighbors`.
 
     verbose : int, default=0
-        If positive, show the progress of queries, with tqdm where it is installed.
+        If positive, show the progress of fitting and of queries, with tqdm where it is installed.
 
     structure : str, default="hadamard"
-        The family of the matrix. See :ref:`structures`.
+        The family of the hash tables' matrix. See :ref:`structures`.
 
     block_rows : int, float or None, default=None
-        The rows kept of each independent block: a count, a fraction, or None for all.
+        The rows kept of each block of that matrix: a count, a fraction, or None for all.
 
     n_jobs : int or None, default=None
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
-        Exact scans run in BLAS, and always follow its limit.
 
     random_state : int, RandomState instance or None, default=None
-        Seeds the matrix.
+        Seeds the rotation, the clustering and the tuning.
 
     Attributes
     ----------
     recall_ : float
-        The recall of ``n_neighbors`` neighbours on the tuning sample.
+        The recall of ``n_neighbors`` neighbours on the trial queries, near copies included.
 
-    algorithm_ : {"lsh", "brute"}
-        How ``n_neighbors`` neighbours are found.
+    algorithm_ : {"lsh", "brute", "kd_tree"}
+        How ``n_neighbors`` neighbours are found: by codes, by a scan, or in a tree.
 
     n_samples_fit_ : int
         The number of ids given out, removed ones included.
@@ -114,6 +127,9 @@ class CrossPolytopeNeighbors(Transformer):
     ----------
     Andoni, Indyk, Laarhoven, Razenshteyn and Schmidt, "Practical and optimal LSH for
     angular distance", 2015.
+
+    Gao and Long, "RaBitQ: quantizing high-dimensional vectors with a theoretical error bound
+    for approximate nearest neighbor search", 2024.
 
     Examples
     --------
@@ -227,7 +243,7 @@ class CrossPolytopeNeighbors(Transformer):
         return self._index
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Index the rows of X with ids 0, 1, ..., tune the search, and return self. y is ignored."""
+        """Index X's rows with ids 0, 1, ..., tune the search, and return self. y is ignored."""
         with self._fitting():
             X = check_input(self, X, reset=True, finite=False)
             metric = resolve_metric(self.metric, self.p, self.metric_params)
@@ -405,11 +421,12 @@ class CrossPolytopeNeighbors(Transformer):
         *,
         mask: Any = None,
     ) -> Any:
-        """Find all points within ``radius`` of each query, boundary included, by an exact scan.
+        """Find all points within ``radius`` of each query, boundary included, by an exact search.
 
         ``radius=None`` means the estimator's. X, ``return_distance`` and ``mask`` are as in
         :meth:`kneighbors`, but the distances and the ids are each an array of n_queries arrays.
-        They are always nearest first, whatever ``sort_results`` is.
+        Among codes, the estimates decide. The points are nearest first, whatever
+        ``sort_results`` is.
         """
         *parts, indptr = self._within(X, radius, mask)
         distances, ids = (
@@ -457,7 +474,9 @@ class CrossPolytopeNeighbors(Transformer):
 
 
 def _check_radius(radius: Any, metric: Metric) -> float:
-    return check_real(radius, "radius", -np.inf if isinstance(metric, InnerProduct) else 0, ends="[]")
+    return check_real(
+        radius, "radius", -np.inf if isinstance(metric, InnerProduct) else 0, ends="[]"
+    )
 
 
 def _fitted_attributes(index: Index) -> State:

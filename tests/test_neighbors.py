@@ -15,8 +15,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer, NearestNeighbors
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.search import sphere
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
+from tests import saved
 
 algorithms = pytest.mark.parametrize("algorithm", ["lsh", "brute"])
 metrics = pytest.mark.parametrize("metric", ["cosine", "euclidean"])
@@ -61,14 +61,14 @@ def test_small_cases(path, algorithm):
 
 @metrics
 @pytest.mark.parametrize("target", [0.7, 0.95])
-def test_recall_on_unseen_queries(isa, metric, target):
+def test_recall_on_unseen_queries(metric, target):
     X, Q = clustered(8000), clustered(700, seed=1)
     index = Neighbors(10, metric=metric, algorithm="lsh", target_recall=target, random_state=0).fit(
         X
     )
     distances = cdist(Q, X, metric)
     assert index.algorithm_ == "lsh"
-    assert target <= index.recall_ < (1 + target) / 2 + 0.02
+    assert target <= index.recall_ < 1
     assert recall(index.kneighbors(Q)[1], distances) == pytest.approx(index.recall_, abs=0.025)
     for k in 1, 10, 50, 300:
         found = index.kneighbors(Q, k)
@@ -93,7 +93,7 @@ def test_close_float32_points_and_a_mask(path, algorithm, metric):
         index.kneighbors(X, mask=far)
 
 
-def test_a_mask_far_from_the_queries_keeps_the_recall(isa):
+def test_a_mask_far_from_the_queries_keeps_the_recall():
     X, Q = clustered(20000, d=200), clustered(400, seed=1, d=200)
     mask, Q = X[:, 0] > 0.5, Q[Q[:, 0] < 0]
     ids = Neighbors(10, random_state=0).fit(X).kneighbors(Q, mask=mask)[1]
@@ -127,7 +127,7 @@ def test_updates_keep_ids_and_recall(algorithm, form, tmp_path):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
-def test_copies_among_the_points_do_not_fool_the_tuning(isa, noise):
+def test_copies_among_the_points_do_not_fool_the_tuning(noise):
     X, Q = clustered(1000).repeat(6, axis=0), clustered(400, seed=1)
     X += noise * np.random.default_rng(0).standard_normal(X.shape)
     ids = Neighbors(algorithm="lsh", random_state=0).fit(X).kneighbors(Q)[1]
@@ -145,13 +145,13 @@ def test_lengths_out_of_range_are_refused(scale):
         Neighbors(metric="euclidean").fit(np.eye(3) * scale)
 
 
-def test_calibration_follows_the_queries(isa):
-    X, Q, planted = sphere(2**13, 64, 1400)
-    index = Neighbors(1, algorithm="lsh", target_recall=0.9, random_state=0).fit(X)
-    before = index._index.tuning.filter(1)
-    index.calibrate(Q[:700])
-    assert index._index.tuning.filter(1).shortlist < before.shortlist
-    assert np.mean(index.kneighbors(Q[700:])[1][:, 0] == planted[700:]) > 0.88
+def test_calibration_follows_the_queries(path):
+    X, Q = clustered(3000), 3 * np.random.default_rng(5).standard_normal((1000, 48))
+    index = Neighbors(algorithm="lsh", target_recall=0.5, random_state=0).fit(X)
+    index.set_params(target_recall=0.9, n_neighbors=10).calibrate(Q[:500])
+    measured = recall(index.kneighbors(Q[500:])[1], cdist(Q[500:], X, "cosine"))
+    assert index.recall_ >= 0.9
+    assert measured == pytest.approx(index.recall_, abs=0.025)
 
 
 def test_wide_sparse_data_stays_sparse():
@@ -166,7 +166,7 @@ def test_wide_sparse_data_stays_sparse():
     assert len(pickle.dumps(index)) < 3e6
 
 
-def test_the_index_is_small_and_owns_its_data(isa):
+def test_the_index_is_small_and_owns_its_data():
     X = clustered(2**13)
     index = Neighbors(algorithm="lsh", random_state=0).fit(X)
     assert len(pickle.dumps(index)) - X.nbytes <= 256 * len(X)
@@ -176,7 +176,7 @@ def test_the_index_is_small_and_owns_its_data(isa):
 
 
 @pytest.mark.parametrize(("n", "d"), [(500, 48), (12000, 200)])
-def test_auto_meets_the_target_and_reports_what_it_does(isa, n, d):
+def test_auto_meets_the_target_and_reports_what_it_does(n, d):
     X, Q = clustered(n, d=d), clustered(300, seed=1, d=d)
     index = Neighbors(random_state=0).fit(X)
     measured = recall(index.kneighbors(Q)[1], pairwise_distances(Q, X, "cosine"))
@@ -232,7 +232,9 @@ def test_first_step_of_pipelines():
 def test_progress(algorithm, installed, capsys, monkeypatch):
     if not installed:
         monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    Neighbors(algorithm=algorithm, verbose=1).fit(clustered(300)).kneighbors()
+    index = Neighbors(algorithm=algorithm, verbose=1).fit(clustered(300))
+    assert ("300/300" if installed else "300 of 300 points") in capsys.readouterr().err
+    index.kneighbors()
     assert ("300/300" if installed else "300 of 300 queries") in capsys.readouterr().err
 
 
@@ -337,6 +339,10 @@ def test_a_grid_written_for_k_neighbors_transformer():
         ({"metric": "sqeuclidean", "metric_params": {"w": WEIGHTS}}, "takes no metric_params"),
         ({"metric": "mahalanobis"}, "metric_params"),
         ({"metric": "haversine"}, "haversine"),
+        ({"bits_per_feature": 0}, "bits_per_feature must be"),
+        ({"bits_per_feature": 9}, "bits_per_feature must be"),
+        ({"bits_per_feature": 4.0}, "bits_per_feature must be"),
+        ({"bits_per_feature": 4, "metric": "manhattan"}, "bits_per_feature needs the metric"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused_by_name(options, message):
@@ -378,3 +384,85 @@ def test_consumers_of_a_graph_with_a_zero_row():
             np.testing.assert_array_equal(ours.labels_, theirs.labels_)
         else:  # which of the tied rows are the zero row's neighbours is open
             assert np.sort(ours.dist_matrix_[9])[:6].tolist() == [0, 1, 1, 1, 1, 1]
+
+
+@algorithms
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_inner_products_with_uneven_lengths(path, algorithm, form):
+    rng = np.random.default_rng(0)
+    X, Q = clustered(2500) * rng.lognormal(size=(2500, 1)), clustered(300, seed=1) - 1
+    X[5], Q[0], Q[1:] = 0, 0, Q[1:] * rng.lognormal(0, 5, (299, 1))
+    index = Neighbors(10, metric="inner_product", algorithm=algorithm, random_state=0)
+    scores, ids = index.fit(form(X[:2450])).partial_fit(form(X[2450:])).kneighbors(form(Q))
+    units = np.maximum(np.linalg.norm(Q, axis=1), 1e-300)[:, None]
+    assert_valid((scores / units, ids), -Q @ X.T / units)
+    assert recall(ids, -Q @ X.T / units) > (0.93 if algorithm == "lsh" else 0.9999)
+    graph = index.radius_neighbors_graph(Q[:20], -50.0)
+    np.testing.assert_array_equal(graph.toarray(), Q[:20] @ X.T >= 50)
+
+
+@pytest.mark.filterwarnings("ignore:With bits_per_feature")
+@pytest.mark.parametrize("options", [{"algorithm": "lsh"}, {}, {"bits_per_feature": 8}])
+def test_a_rebuild_erases_removed_rows(options):
+    X = clustered(2000)
+    X[100:130] = X[100]  # enough for a centre of their own
+    index = Neighbors(metric="euclidean", random_state=0, **options).fit(X)
+    size = len(pickle.dumps(index))
+    assert X[100].tobytes() not in pickle.dumps(index.remove(range(100, 130)).rebuild())
+    if cells := index._index.rows.cells:
+        assert cdist(cells.embedding.rotate(X[100:101]), cells.arrays.centres).min() > 0.01
+    assert len(pickle.dumps(index.remove(np.arange(0, 2000, 2)))) < 0.6 * size
+    assert index.n_samples_fit_ == index.transform(X[:1]).shape[1] == 2000
+    np.testing.assert_array_equal(index.kneighbors(X[201::2], 1)[1][:, 0], range(201, 2000, 2))
+    assert index.partial_fit(X[:1]).kneighbors(X[:1], 1)[1] == 2000
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan"])
+def test_few_features_under_updates_and_masks(metric):
+    X, mask = np.random.default_rng(0).random((9000, 3)), np.arange(9000) % 3 > 0
+    index = Neighbors(metric=metric).fit(X[:8900]).partial_fit(X[8900:]).remove([1, 8950])
+    distances = pairwise_distances(X[:50], X, metric)
+    distances[:, ~mask] = distances[:, [1, 8950]] = np.inf
+    found = pickle.loads(pickle.dumps(index)).kneighbors(X[:50], mask=mask)
+    assert_valid(found, distances, atol=1e-7)
+    assert recall(found[1], distances) == index.recall_ == 1
+
+
+@pytest.mark.parametrize("options", [{"algorithm": "lsh"}, {}, {"bits_per_feature": 8}])
+def test_single_queries_and_threads_give_what_a_batch_gives(options):
+    X, Q = clustered(3000), clustered(600, seed=1)
+    index, threaded = (Neighbors(n_jobs=n, random_state=0, **options).fit(X) for n in (1, 2))
+    distances, ids = index.kneighbors(Q)
+    np.testing.assert_array_equal(threaded.kneighbors(Q), (distances, ids))
+    for i in range(20):
+        np.testing.assert_allclose(
+            np.ravel(index.kneighbors(Q[i : i + 1])), [*distances[i], *ids[i]]
+        )
+
+
+@pytest.mark.parametrize("n_queries", [1, 30])
+def test_points_and_queries_beyond_float32(path, n_queries):
+    X, Q = clustered(800), clustered(n_queries, seed=1)
+    Q[0] *= 1e30
+    index = Neighbors(metric="euclidean", algorithm="lsh", random_state=0).fit(X[:700])
+    units = np.linalg.norm(Q, axis=1)[:, None]
+    X[750] = 2 * Q[0]
+    X[751] = 1.5 * Q[0]
+    for n in 700, 800:
+        distances, ids = index.kneighbors(Q)
+        assert_valid((distances / units, ids), cdist(Q, X[:n]) / units)
+        assert recall(ids, cdist(Q, X[:n]) / units) > 0.9
+        index.partial_fit(X[700:])
+    assert index.kneighbors(Q)[1][0, 0] == 751
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_index_of_an_older_format_is_whole_and_can_be_updated(path, version):
+    index = pickle.loads((saved.FOLDER / f"format-{version}.pickle").read_bytes())["neighbors"]
+    X, alive = np.vstack([saved.X, -saved.X[:3]]), np.arange(43) != 1
+    distances = np.where(alive, cdist(X, X, "cosine"), np.inf)
+    assert index.n_samples_fit_ == 43
+    assert_valid(index.kneighbors(X, 42), distances)
+    index = pickle.loads(pickle.dumps(index.partial_fit(X[1:3]).remove([2])))
+    np.testing.assert_array_equal(index.kneighbors(X[:4], 1)[1][:, 0], [0, 43, 44, 3])

@@ -1,4 +1,4 @@
-"""Measures the fields of ``SearchCosts`` on the current back end."""
+"""Measures the costs of the neighbour index on the current back end."""
 
 import timeit
 from collections.abc import Callable
@@ -6,14 +6,19 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import nnls
 
-from sklearn_triplespin._backend.search import EncodedQueries
+from sklearn_triplespin import CrossPolytopeNeighbors
+from sklearn_triplespin._backend.cell_arrays import Effort, Geometry
 from sklearn_triplespin._neighbors.bounds import Block
-from sklearn_triplespin._neighbors.filters import AllCodes, CodeFilter, HashTables, SignScan
-from sklearn_triplespin._neighbors.metrics import Metric, Search, resolve_metric
+from sklearn_triplespin._neighbors.cell_search import CellSearch
+from sklearn_triplespin._neighbors.cells import Cells
+from sklearn_triplespin._neighbors.metrics import Metric, resolve_metric
+from sklearn_triplespin._neighbors.queries import Search
 from sklearn_triplespin._neighbors.stores import DenseStore, Store, store_for
 from sklearn_triplespin._neighbors.tables import build_tables
 from sklearn_triplespin._neighbors.tree import Tree, visited_points
+from sklearn_triplespin._neighbors.trials import Trials
 from sklearn_triplespin._utils.typing import Data
 
 COSINE = resolve_metric("cosine", None, None)
@@ -91,34 +96,37 @@ def _other_exact() -> dict[str, float]:
     }
 
 
-def _filter_timer(points: Store) -> Callable[[CodeFilter], float]:
-    """Gives the seconds that a filter takes to encode a query and make its shortlist."""
-    rng, alive = np.random.RandomState(0), np.arange(points.size)
-    tables = build_tables(points, alive, 16, "hadamard", 128, rng, 1)
-    queries, blocked = points.take(slice(16)), np.zeros(points.size // 8, np.uint8)
+def _cells() -> dict[str, float]:
+    """A least-squares fit to searches that take different amounts of each kind of work."""
+    rng, d, n = np.random.RandomState(0), 256, 2**15
+    X = (rng.standard_normal((n, 24)) @ rng.standard_normal((24, d))).astype(np.float32)
+    coding = _seconds(lambda: Cells.train(X, Geometry.COSINE, 0, rng, 1).added(X, 1))
+    amounts, times = [], []
+    for size in n // 8, n:
+        model = CrossPolytopeNeighbors(algorithm="lsh", random_state=0, n_jobs=1)
+        for bits in None, 8:
+            rows = model.set_params(bits_per_feature=bits).fit(X[:size])._index.rows
+            trials = Trials(CellSearch(rows, rows.cells.embedding), X[:512], None, 1)
+            for k, reach in (1, 0.01), (100, 0.01), (10, 0.1), (10, 1):
+                search = partial(trials.nearest, k, Effort(reach, 0, 2, np.inf))
+                cells, codes, measured = search()[1] / trials.size
+                ranking = 0 if bits else measured * rows.built.rank_cost()
+                amounts.append([1, cells, codes, measured if bits else 0])
+                times.append((_seconds(search) / trials.size - ranking) / d)
+    fitted = nnls(np.array(amounts) / np.abs(times)[:, None], np.sign(times))[0]
+    names = "query_feature", "cell_feature", "sign_feature", "code_feature"
+    whole = _seconds(lambda: model.set_params(bits_per_feature=None).fit_transform(X))
+    found = {"coding_feature": coding / (2 * n * d), "indexing_point": whole / n}
+    return found | dict(zip(names, fitted.tolist(), strict=True))
 
-    def run(kind: CodeFilter) -> None:
-        Y, codes = tables.encoder.encode(queries, kind.width(tables))
-        kind.shortlists(tables, EncodedQueries(Y, codes, blocked, kind.shortlist), 1)
 
-    return lambda kind: _seconds(partial(run, kind)) / queries.size
-
-
-def _filters() -> dict[str, float]:
-    sizes, budgets, passes = (2**10, 2**15), (200, 4000), 64
-    points = _store(np.random.default_rng(0).standard_normal((sizes[1], 128), np.float32))
-    small, large = (_filter_timer(points.take(slice(n))) for n in sizes)
-    probing = large(HashTables(1, budgets[0])), large(HashTables(1, budgets[1]))
-    hashing, at_random = _line(budgets, probing)
-    query, point = _line(sizes, (small(SignScan(1, passes)), large(SignScan(1, passes))))
-    return {
-        "query_hashing": hashing / 2,  # the tables count it for the rotation and the probes
-        "code_at_random": at_random,
-        "code_in_order": large(AllCodes(1)) / points.size,
-        "sign_scan_query": max(query - passes * at_random - hashing / 2, 0),
-        "sign_scan_point": point,
-    }
+def _tables() -> dict[str, float]:
+    points = _store(np.random.default_rng(0).standard_normal((2**17, 128), np.float32))
+    tables = build_tables(points, 16, "hadamard", 128, np.random.RandomState(0), 1)
+    few, many = (partial(tables.candidates, points.take(slice(64)), n) for n in (16, 256))
+    hashing, probe = _line((16, 256), (_seconds(few) / 64, _seconds(many) / 64))
+    return {"query_hashing": hashing, "bucket_probe": probe}
 
 
 def measure() -> dict[str, float]:
-    return _dense() | _sparse() | _other_exact() | _filters()
+    return _dense() | _sparse() | _other_exact() | _cells() | _tables()

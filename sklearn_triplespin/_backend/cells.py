@@ -118,7 +118,7 @@ class _Pass:
             self._measure_if_unusual()
             wanted = (ranks >= low) & (ranks < high)
             for cell in np.flatnonzero(wanted.any(axis=0)):
-                self._scan(cell, self.queries[wanted[:, cell]])
+                self._scan(int(cell), self.queries[wanted[:, cell]])
 
     def _scan(self, cell: int, queries: Array) -> None:
         """Gather the points of a cell that may beat the queries' limits."""
@@ -140,12 +140,14 @@ class _Pass:
             self.visited[queries] += len(places)
         if not possible.any():
             return
-        self.work += np.count_nonzero(possible.any(axis=1)), np.count_nonzero(possible), 0
+        self.work += np.array([possible.any(axis=1).sum(), possible.sum(), 0])
         cosines = self.cells.residuals.cosines(places, offsets, lengths[:, 0])
         error, weights = SIGN_ERROR / Y.shape[1] ** 0.5, 2 * r * lengths
         uppers = bases + slack - weights * (np.minimum(cosines, 1) - _UPPER_CONFIDENCE * error)
         if not allowed.all():
-            self.blocked[queries] += np.count_nonzero(possible & ~allowed & (uppers < limits), axis=1)
+            self.blocked[queries] += np.count_nonzero(
+                possible & ~allowed & (uppers < limits), axis=1
+            )
             possible &= allowed
         if self.trust:
             uppers = np.hstack([self.uppers[queries], np.where(possible, uppers, np.inf)])
@@ -167,12 +169,14 @@ class _Pass:
         queries, places, lowers = map(np.concatenate, zip(*self.candidates, strict=True))
         now = chosen[queries]
         self.candidates = [(queries[~now], places[~now], lowers[~now])]
-        self.n_candidates -= np.count_nonzero(now)
+        self.n_candidates -= int(now.sum())
         order = np.flatnonzero(now)[np.lexsort((lowers[now], queries[now]))]
         queries, places, lowers = queries[order], places[order], lowers[order]
         ranks = np.arange(len(queries)) - np.searchsorted(queries, queries)
         for low, high in _doubling(self.k, ranks.max(initial=-1) + 1):
-            batch = np.flatnonzero((ranks >= low) & (ranks < high) & (lowers < self.limits[queries]))
+            batch = np.flatnonzero(
+                (ranks >= low) & (ranks < high) & (lowers < self.limits[queries])
+            )
             self.work[2] += len(batch)
             if self.cells.factors is None:
                 self.ranking.measure(queries[batch], self.cells.rows[places[batch]])
@@ -232,7 +236,9 @@ class NumpyCells:
     def assign(self, Y: Array, cells: CellArrays) -> Array:
         """For each rotated row, the nearest cluster of the last generation."""
         first, centroids = _centroids(cells, len(cells.first_clusters) - 2)
-        return first + euclidean_distances(Y.astype(FLOAT64), centroids, squared=True).argmin(axis=1)
+        return first + euclidean_distances(Y.astype(FLOAT64), centroids, squared=True).argmin(
+            axis=1
+        )
 
     def search(self, request: Request) -> bool:
         """Write the results, and return whether all queries were finite and within range."""
@@ -245,7 +251,9 @@ class NumpyCells:
             if request.hints is not None:
                 hinted = queries[request.hints[queries, -1] < 0]
                 work[2] += _measure_directly(ranking, hinted, request.hints[hinted])
-                queries = np.setdiff1d(queries, hinted[ranking.kth()[hinted] <= request.effort.usual])
+                queries = np.setdiff1d(
+                    queries, hinted[ranking.kth()[hinted] <= request.effort.usual]
+                )
             for trust in True, False:
                 if cells and len(queries):
                     done = _Pass(ranking, cells, queries, trust)

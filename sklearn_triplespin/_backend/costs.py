@@ -84,16 +84,16 @@ class Costs:
     sparse_rank_point: float = 3e-8  # sparse point,
     sparse_rank_entry: float = 1.5e-8  # entry of that point.
     # The cells, in seconds for each rotated coordinate of a
-    coding_feature: float = 6e-9  # point that is assigned to a cluster, or coded,
-    query_feature: float = 6e-9  # query that is rotated and finds its cluster,
-    cell_feature: float = 7e-10  # cell that it scans,
-    sign_feature: float = 3e-12  # point of that cell,
-    code_feature: float = 4e-10  # multi-bit code that it reads.
+    coding_feature: float = 1e-8  # point that is assigned to a cluster, or coded,
+    query_feature: float = 5e-9  # query that is rotated and finds its cluster,
+    cell_feature: float = 5e-10  # cell that it scans,
+    sign_feature: float = 7e-12  # point of that cell,
+    code_feature: float = 1e-9  # multi-bit code that it reads.
     # The hash tables, in seconds for each
-    query_hashing: float = 8e-6  # query,
-    bucket_probe: float = 1e-7  # bucket that it probes.
+    query_hashing: float = 6e-6  # query,
+    bucket_probe: float = 1.5e-7  # bucket that it probes.
     # Seconds for a point's share of a build and for its query, which an exact search must exceed.
-    indexing_point: float = 4e-5
+    indexing_point: float = 5e-5
     # The fewest queries that are worth a call of the search.
     search_queries: int = 1
     # The number of queries whose distances to dense points take as long as bounding them.

@@ -14,11 +14,12 @@ _PAIR_BATCH = 2**17
 
 
 def widened(X: Array, geometry: Geometry) -> tuple[Array, Array]:
-    """The rows in float64, as directions for cosines, and their lengths. Both are NaN where a
-    square overflows or underflows."""
+    """The rows in float64, as directions for cosines, and their lengths. A length is NaN if
+    its square overflows, or underflows where the direction matters."""
     X = X.astype(FLOAT64)
     squares = np.einsum("ij,ij->i", X, X)
-    usable = (squares > 1e-290) & (squares < 1e300) | ~X.any(axis=1)
+    directed = (squares > 1e-290) | (geometry == Geometry.EUCLIDEAN)
+    usable = directed & (squares < 1e300) | ~X.any(axis=1)
     lengths = np.where(usable, np.sqrt(squares), np.nan)
     if geometry == Geometry.COSINE:
         X *= 1 / np.where(lengths == 0, 1, lengths)[:, None]
@@ -56,7 +57,7 @@ class Ranking:
         self.allowed = np.ones(len(points.ids), bool)
         for flags in points.alive, request.mask:
             self.allowed &= True if flags is None else flags[points.ids] != 0
-        self.scores = np.full(request.scores.shape, np.inf)
+        self.scores: Array = np.full(request.scores.shape, np.inf)
         self.rows = np.full(request.scores.shape, -1)
 
     def kth(self) -> Array:
@@ -87,7 +88,7 @@ class Ranking:
             scores = np.where(np.abs(scores - 2) < RIGHT_ANGLE, 2, scores)
             scores = np.where(own | other, 2.0 * (own != other), scores * (scores >= ZERO_SCORE))
         new = np.flatnonzero(scores <= self.scores[queries, -1])
-        changed, k = np.unique(queries[new]), self.scores.shape[1]
+        changed, k = np.unique(queries[new]), self.request.scores.shape[1]
         queries = np.concatenate([changed.repeat(k), queries[new]])
         # The gaps get distinct negative rows, so that only true repeats are dropped.
         known = np.where(self.rows[changed] < 0, -1 - np.arange(k), self.rows[changed])

@@ -75,7 +75,7 @@ class NumpySearch:
         return _probes(Y, keys, 1)[0][..., 0]
 
     def probe_buckets(self, Y: Array, buckets: Buckets, probes: int, size: int) -> Array:
-        """For each rotated row, the entries of its likeliest buckets while they fit, and then -1."""
+        """For each rotated row, its likeliest buckets' entries while they fit, and then -1."""
         out = np.full((len(Y), size), -1, np.int32)
         for y, own in zip(Y, out, strict=True):
             rows = _bucket_rows(buckets, y, probes, size)

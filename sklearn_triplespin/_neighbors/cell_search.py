@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._backend import current_backend
+from .._backend import Backend, current_backend
 from .._backend.cell_arrays import Effort, Request
 from .._backend.threads import in_chunks
 from .._utils.arrays import spans
@@ -52,16 +51,31 @@ class CellSearch(NamedTuple):
         hashing = costs.query_hashing + probes * costs.bucket_probe if probes else 0
         return (costs.query_feature + scanning) * width + work.measurements * measuring + hashing
 
-    def _request(self, X: Data, plan: Plan, mask: Array | None, found: Neighbours) -> Request:
-        rows, d, exact, hints = self.rows, X.shape[1], None, None
-        stands_in = len(self.embedding.centre) != d or rows.points.built.indices is not None
+    def _batch(
+        self, backend: Backend, X: Data, k: int, plan: Plan, mask: Array | None, work: Array | None
+    ) -> tuple[Neighbours, bool]:
+        (rows, embedding, tables), (n, d), exact, hints = self, X.shape, None, None
+        stands_in = len(embedding.centre) != d or rows.points.built.indices is not None
         if stands_in or plan.probes:
             queries = rows.store(X)
             exact = exact_rows(queries) if stands_in else None
-            hints = self.tables.candidates(queries, plan.probes) if self.tables and plan.probes else None
-        dense, cells = self.embedding.rows(X, 0, X.shape[0]), rows.cells and rows.cells.arrays
-        frame = self.embedding.frame
-        return Request(dense, frame, cells, d, rows.points, mask, exact, hints, plan.effort, *found, None)
+            hints = tables.candidates(queries, plan.probes) if tables and plan.probes else None
+        dense, cells = embedding.rows(X, 0, n), rows.cells.arrays if rows.cells else None
+        found = Neighbours(np.empty((n, k)), np.empty((n, k), np.int64))
+        request = Request(
+            dense,
+            embedding.frame,
+            cells,
+            d,
+            rows.points,
+            mask,
+            exact,
+            hints,
+            plan.effort,
+            *found,
+            work,
+        )
+        return found, backend.search(request)
 
     def nearest(
         self,
@@ -75,20 +89,23 @@ class CellSearch(NamedTuple):
     ) -> tuple[Neighbours, bool]:
         """The neighbours, and whether all queries were in range. Those that were not score NaN.
         ``tallies`` receives the sums of the ``Work`` of each batch."""
-        n, backend, failures = X.shape[0], current_backend(), []
-        scores, ids = np.empty((n, k)), np.empty((n, k), np.int64)
-        batch = min(_BATCH_ENTRIES // self.embedding.matrix.width, _BATCH_QUERIES)
+        n, backend = X.shape[0], current_backend()
+        if n == 1 and tallies is None:
+            progress(1)
+            return self._batch(backend, X, k, plan, mask, None)
+        found, failures = Neighbours.none(n, k), []
+        size = min(_BATCH_ENTRIES // self.embedding.matrix.width, _BATCH_QUERIES)
 
         def work(start: int, stop: int) -> None:
-            for low, high in spans(start, stop, batch):
-                found = Neighbours(scores[low:high], ids[low:high])
-                request = self._request(X[low:high], plan, mask, found)
+            for low, high in spans(start, stop, size):
+                tally = np.zeros(len(Work._fields), np.int64)
+                part, in_range = self._batch(backend, X[low:high], k, plan, mask, tally)
+                found.put(slice(low, high), part)
                 if tallies is not None:
-                    tallies.append(tally := np.zeros(len(Work._fields), np.int64))
-                    request = request._replace(work=tally)
-                if not backend.search(request):
+                    tallies.append(tally)
+                if not in_range:
                     failures.append(low)
                 progress(high - low)
 
         in_chunks(work, n, plan.seconds, n_jobs, multiple=backend.costs.search_queries)
-        return Neighbours(scores, ids), not failures
+        return found, not failures

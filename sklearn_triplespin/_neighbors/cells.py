@@ -6,6 +6,7 @@ X is only ever read a few rows at a time, so it may be larger than memory.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from sklearn.metrics.pairwise import euclidean_distances
@@ -96,7 +97,9 @@ class Cells:
         embedding = Embedding.from_state(state, geometry, n_features)
         require(not bits or len(embedding.centre) == n_features, "'centre' is malformed")
         arrays = read_arrays(state, embedding.matrix.width, bits)
-        zeros = read_array(state, "zero_rows", (read(state, "zero_rows", np.ndarray).size,), np.int32)
+        zeros = read_array(
+            state, "zero_rows", (read(state, "zero_rows", np.ndarray).size,), np.int32
+        )
         require(((zeros >= 0) & (zeros < len(arrays.rows))).all(), "'zero_rows' is out of range")
         return cls(embedding, arrays, bits, zeros)
 
@@ -141,7 +144,9 @@ class Cells:
         planes, factors = self.arrays.planes, self.arrays.factors
         assert planes is not None
         assert factors is not None
-        cells = self._repacked(Layout.unpack(self.arrays).with_rows(kept), planes[kept], factors[kept])
+        cells = self._repacked(
+            Layout.unpack(self.arrays).with_rows(kept), planes[kept], factors[kept]
+        )
         return replace(cells, zero_rows=np.flatnonzero(self.directionless[kept]).astype(np.int32))
 
     def ready_for(self, X: Data, rng: np.random.RandomState, n_jobs: int | None) -> "Cells":
@@ -177,7 +182,9 @@ class Cells:
         for i in np.unique(nearest):
             members, centre = np.flatnonzero(nearest == i), centres[i]
             own = Y if len(members) == len(Y) else Y[members]
-            for group, found in cells_of(own, centre, _MIN_CODED_CLUMP if self.bits else _MIN_CLUMP):
+            for group, found in cells_of(
+                own, centre, _MIN_CODED_CLUMP if self.bits else _MIN_CLUMP
+            ):
                 yield members[group], found, first + i if found is centre else None
 
     def added(self, X: Data, n_jobs: int | None, progress: Progress = float) -> "Cells":
@@ -187,13 +194,18 @@ class Cells:
         bounds = np.append(np.unique(labels[order], return_index=True)[1], len(order))
         batches = [
             order[low:high]
-            for start, stop in zip(bounds[:-1], bounds[1:], strict=True)
+            for start, stop in pairwise(bounds)
             for low, high in spans(start, stop, _MAX_CLUSTER_ENTRIES // width)
         ]
         old = Layout.unpack(self.arrays)
-        cells, lengths, signs = (_extended(a, len(order)) for a in (old.cells, old.lengths, old.signs))
+        cells, lengths, signs = (
+            _extended(a, len(order)) for a in (old.cells, old.lengths, old.signs)
+        )
         lower = [_extended(a, len(order)) for a in self.arrays[-2:] if a is not None]
-        zeros, new_cells = np.zeros(len(order), bool), [list[tuple[Array, Array]]() for _ in batches]
+        zeros, new_cells = (
+            np.zeros(len(order), bool),
+            [list[tuple[Array, Array]]() for _ in batches],
+        )
 
         def work(start: int, stop: int) -> None:
             for own, new in zip(batches[start:stop], new_cells[start:stop], strict=True):

@@ -15,9 +15,9 @@ from .._utils.typing import Array
 
 # There are so many clusters for each root of the number of points, with no fewer points in each.
 # This and the next trade the time of fit for that of queries: see the neighbors benchmark.
-_CLUSTERS_PER_ROOT, _MIN_CLUSTER_POINTS = 1.2, 64
+_CLUSTERS_PER_ROOT, _MIN_CLUSTER_POINTS = 0.8, 64
 # The sample for k-means, in points a cluster, and its iterations.
-SAMPLE_PER_CLUSTER, _ITERATIONS = 48, 4
+SAMPLE_PER_CLUSTER, _ITERATIONS = 80, 4
 # A centroid of fewer sampled points is dropped.
 _MIN_SAMPLED = 3
 # A clump is the points whose distance from one of them is below this share of its residual, as

@@ -11,7 +11,7 @@ from .._backend.cell_arrays import MAX_LENGTH, MAX_WIDTH, Frame, Geometry
 from .._backend.ranking import widened
 from .._hashing.rotation import shortened_rows
 from .._structured.orthogonal import OrthogonalMatrix
-from .._utils.arrays import FLOAT64, NotFiniteError, float_type
+from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError, float_type
 from .._utils.state import read, read_array, read_float, read_int, require
 from .._utils.typing import Array, Data, State
 from .metrics import Metric
@@ -23,6 +23,7 @@ MAX_SPARSE_WIDTH, HASHED_WIDTH = 4096, 2048
 _CENTRAL_SHARE = 0.9
 # The kernel divides by the square of the factor.
 _MAX_FACTOR = 1e150
+_FLOATS = FLOAT32, FLOAT64
 _GEOMETRIES = {"cosine": Geometry.COSINE, "inner_product": Geometry.INNER_PRODUCT}
 
 
@@ -32,8 +33,8 @@ class OutOfRangeError(ValueError):
     def __str__(self) -> str:
         return (
             f"X has rows over {MAX_LENGTH:g} times as far from the centre as a typical point, or "
-            "too short to have a direction, which codes cannot hold. Drop or rescale them, or "
-            "set bits_per_feature=None."
+            "with lengths near the limits of float64, which codes cannot hold. Drop or rescale "
+            "them, or set bits_per_feature=None."
         )
 
 
@@ -73,8 +74,9 @@ class Embedding:
                 raise _fault_of(given)
         central = distances <= np.quantile(distances, _CENTRAL_SHARE)
         typical = np.median(distances) or distances.max() or np.abs(rows).max() or 1
-        factor = 1 / max(float(typical), 1 / _MAX_FACTOR)
-        return replace(plain, centre=rows[central].mean(axis=0), factor=factor)
+        if not 1 / _MAX_FACTOR < typical < _MAX_FACTOR:
+            raise OutOfRangeError
+        return replace(plain, centre=rows[central].mean(axis=0), factor=float(1 / typical))
 
     @classmethod
     def plain(cls, metric: Metric, n_features: int) -> "Embedding | None":
@@ -107,6 +109,13 @@ class Embedding:
 
     def rows(self, X: Data, start: int, stop: int) -> Array:
         """Some rows, as the kernels take them."""
+        if (
+            type(X) is np.ndarray
+            and X.shape[1] == len(self.centre)
+            and X.flags.carray
+            and X.dtype in _FLOATS
+        ):
+            return X[start:stop]
         rows = shortened_rows(X, start, stop, float_type(X), len(self.centre), self.seed)
         return np.ascontiguousarray(rows)
 

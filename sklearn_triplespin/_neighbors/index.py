@@ -32,7 +32,7 @@ from .tuning import Goal, tune
 ALGORITHMS = ("auto", "lsh", "brute", "tree")
 # The most of the user's queries that are kept for tuning.
 _MAX_EXAMPLES = 1280
-# The index is rebuilt once the added points exceed this share of the others, and this number or all.
+# It is rebuilt once the added points exceed this share of the others, and this number or all.
 _MAX_ADDED_SHARE, _MAX_ADDED = 1 / 16, 1024
 # It is also rebuilt once less than this share of its points is left.
 _MIN_ALIVE_SHARE = 0.95
@@ -145,7 +145,9 @@ class Index:
             return self
         waiting = rows.exact(np.arange(rows.size - rows.n_uncovered, rows.size)).X
         recent = rows.built if self.settings.bits else rows.recent  # the first is then empty
-        return replace(self, rows=replace(rows, cells=self._cells_with(waiting, job), recent=recent))
+        return replace(
+            self, rows=replace(rows, cells=self._cells_with(waiting, job), recent=recent)
+        )
 
     def _coded(self, X: Data, job: Job) -> "Index":
         """With the rows of X as codes alone."""
@@ -159,15 +161,19 @@ class Index:
         if rows.cells is None:
             return replace(self, tuning=Tuning(rows.size), tables=None)
         search, rng = CellSearch(rows, rows.cells.embedding), self._rng(1)
-        goal = Goal(settings.n_neighbors, 1.0 if settings.exhaustive else settings.target_recall)
+        longest = self.routes.exact_seconds if settings.algorithm == "auto" else np.inf
+        recall = 1.0 if settings.exhaustive else settings.target_recall
+        goal = Goal(settings.n_neighbors, recall, None if settings.bits else longest)
         trials = Trials.draw(search, self.examples, source, rng, job.n_jobs)
         hashing = None if settings.bits else lambda: self.tables or self._new_tables(job)
-        tuning, tables = tune(trials, goal, source, rng, hashing)
-        level = tuning.level(goal.k)
-        slow = search.seconds(level.work, level.probes) > self.routes.exact_seconds
-        if not settings.bits and (level.recall < goal.recall or (slow and settings.algorithm == "auto")):
-            return replace(self, rows=replace(rows, cells=None))._tuned(job)
-        return replace(self, tuning=tuning, tables=tables)
+        try:
+            tuning, tables = tune(trials, goal, source, rng, hashing)
+        except OutOfRangeError:
+            if settings.bits:
+                raise
+            tuning, tables = Tuning(rows.size), None
+        rows = rows if tuning.levels else replace(rows, cells=None)
+        return replace(self, rows=rows, tuning=tuning, tables=tables)
 
     def _new_tables(self, job: Job) -> Tables:
         layout = self.settings.n_tables, self.settings.structure, self.settings.block_rows
@@ -198,7 +204,9 @@ class Index:
 
     def added(self, X: Data, job: Job) -> "Index":
         rows, n_tuned = self.rows, self.tuning.n_rows
-        due = rows.size + X.shape[0] - n_tuned > max(_MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED))
+        due = rows.size + X.shape[0] - n_tuned > max(
+            _MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED)
+        )
         may_wait = rows.n_uncovered + X.shape[0] <= _WAITING_PER_ROOT * rows.size**0.5
         if self.settings.bits and not may_wait:
             index = self._coded(X, job)

@@ -52,7 +52,9 @@ class Layout(NamedTuple):
     def unpack(cls, arrays: CellArrays) -> "Layout":
         places, residuals = places_of_rows(arrays), arrays.residuals
         rows = _owners(arrays.starts)[places], residuals.lengths[places], residuals.unpack(places)
-        return cls(arrays.centres, _owners(arrays.first_cells), _owners(arrays.first_clusters), *rows)
+        return cls(
+            arrays.centres, _owners(arrays.first_cells), _owners(arrays.first_clusters), *rows
+        )
 
     def with_generation(self, centroids: Array) -> "Layout":
         count = len(centroids)
@@ -83,7 +85,9 @@ class Layout(NamedTuple):
         centres = self.centres.take(by_cluster, axis=0, out=aligned(self.centres.shape, FLOAT32))
         first_cells, cells = _bounds(self.clusters[by_cluster]), np.argsort(by_cluster)[self.cells]
         # The bits of floats that are not negative sort as the floats do.
-        rows = np.argsort(cells.astype(np.int64) << 32 | self.lengths.view(np.uint32), kind="stable")
+        rows = np.argsort(
+            cells.astype(np.int64) << 32 | self.lengths.view(np.uint32), kind="stable"
+        )
         return CellArrays(
             centres,
             _bounds(self.generations),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.cell_arrays import Effort
-from .._utils.state import read, read_array, read_int, require
+from .._utils.state import read_array, read_int, require
 from .._utils.typing import State
 from .cell_search import Work
 
@@ -34,8 +34,7 @@ class Tuning(NamedTuple):
 
     @classmethod
     def from_state(cls, state: State) -> "Tuning":
-        size = read(state, "levels", np.ndarray).size // _LEVEL_FIELDS
-        table = read_array(state, "levels", (size, _LEVEL_FIELDS), float)
+        table = read_array(state, "levels", (read_int(state, "n_levels", 0), _LEVEL_FIELDS), float)
         valid = np.isfinite(table).all() and (np.diff(table[:, 0], prepend=0) >= 1).all()
         require(valid, "'levels' is out of order")
         levels = tuple(
@@ -43,13 +42,14 @@ class Tuning(NamedTuple):
             for k, *row, probes in table.tolist()
         )
         for _, effort, _, work, probes in levels:
-            valid = effort.reach > 0 and min(work) >= 0 and 0 <= probes <= _MAX_PROBES
-            require(valid, "'levels' is out of range")
+            inside = effort.reach > 0 and min(work) >= 0 and 0 <= probes <= _MAX_PROBES
+            require(inside, "'levels' is out of range")
         return cls(read_int(state, "n_tuned", 0), levels)
 
     def to_state(self) -> State:
         table = [(k, *effort, recall, *work, p) for k, effort, recall, work, p in self.levels]
-        return {"n_tuned": self.n_rows, "levels": np.array(table, float).reshape(-1, _LEVEL_FIELDS)}
+        levels = np.array(table, float).reshape(-1, _LEVEL_FIELDS)
+        return {"n_tuned": self.n_rows, "n_levels": len(table), "levels": levels}
 
     def level(self, k: int) -> Level:
         """A level also serves one more neighbour, which a graph spends on the point itself."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from .tree import Tree, tree_cost
 _STORED_ENTRIES = 2**22
 # A radius among codes is searched for so many neighbours, then for so many times more, and so on.
 _FIRST_WITHIN, _WITHIN_GROWTH = 32, 8
+
+
+class _Allowed(NamedTuple):
+    """The exact rows that a search may return."""
+
+    # For each built row, unless all are.
+    flags: Array | None
+    built: Array
+    recent: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +77,7 @@ class Routes:
             return CellSearch(rows, rows.cells.embedding, self.tables)
         dense = rows.metric.hashed and isinstance(rows.built, DenseStore) and not self._has_tree
         embedding = Embedding.plain(rows.metric, rows.built.X.shape[1]) if dense else None
-        return embedding and CellSearch(rows, embedding)
+        return CellSearch(rows, embedding) if embedding else None
 
     def _tuned_plan(self, search: CellSearch, k: int, count: int) -> Plan | None:
         """Among so many of the points, or None if an exact search is quicker."""
@@ -78,7 +88,11 @@ class Routes:
         thinning = min(self.rows.count / count, self.rows.size / max(work.codes, 1))
         seconds = search.seconds(Work(*(amount * thinning for amount in work)), probes)
         may_scan = not self.rows.n_coded and (self.algorithm == "auto" or count < self.rows.count)
-        return None if may_scan and count * self._scan_seconds < seconds else Plan(effort, seconds, probes)
+        return (
+            None
+            if may_scan and count * self._scan_seconds < seconds
+            else Plan(effort, seconds, probes)
+        )
 
     def _plan(self, search: CellSearch, n_queries: int, k: int, mask: Array | None) -> Plan | None:
         count = self.rows.count if mask is None else max(int(np.count_nonzero(mask)), 1)
@@ -91,24 +105,18 @@ class Routes:
             self._plans[k] = self._tuned_plan(search, k, count)
         return self._plans[k]
 
-    def _allowed(self, mask: Array | None) -> tuple[Array | None, Array]:
-        """Flags for the built rows, unless all are allowed, and the recent rows that are."""
-        rows = self.rows
-        if mask is None and rows.count == rows.size:
-            return None, np.arange(rows.recent.size)
-        flags = (rows.alive if mask is None else mask)[rows.ids]
-        return flags[: rows.built.size], np.flatnonzero(flags[rows.built.size :])
+    def _under(self, mask: Array) -> _Allowed:
+        built, recent = np.split(mask[self.rows.ids], [self.rows.built.size])
+        return _Allowed(
+            None if built.all() else built, np.flatnonzero(built), np.flatnonzero(recent)
+        )
 
     @cached_property
-    def _unmasked(self) -> tuple[Array | None, Array, Array]:
-        flags, recent = self._allowed(None)
-        return flags, np.arange(self.rows.built.size) if flags is None else np.flatnonzero(flags), recent
+    def _unmasked(self) -> _Allowed:
+        return self._under(self.rows.alive)
 
-    def _parts(self, mask: Array | None) -> tuple[Array | None, Array, Array]:
-        if mask is None:
-            return self._unmasked
-        flags, recent = self._allowed(mask)
-        return flags, np.flatnonzero(flags), recent
+    def _parts(self, mask: Array | None) -> _Allowed:
+        return self._unmasked if mask is None else self._under(mask)
 
     def _exactly(self, search: Search, k: int, mask: Array | None) -> Neighbours:
         rows, (flags, built, recent) = self.rows, self._parts(mask)
@@ -117,7 +125,9 @@ class Routes:
         else:
             found = rows.metric.nearest(rows.built, built, search, k)
         if len(recent):
-            scores, near = rows.metric.nearest(rows.recent, recent, search._replace(progress=float), k)
+            scores, near = rows.metric.nearest(
+                rows.recent, recent, search._replace(progress=float), k
+            )
             found = found.merged(Neighbours(scores, near + rows.built.size), k)
         return Neighbours(found.scores, rows.ids[found.ids].astype(np.int64))
 
@@ -138,7 +148,9 @@ class Routes:
             found.put(odd, self._exactly(Search(queries, n_jobs), k, mask))
         return found
 
-    def _codes_within(self, X: Data, radius: float, mask: Array | None, n_jobs: int | None) -> Iterator[Pairs]:
+    def _codes_within(
+        self, X: Data, radius: float, mask: Array | None, n_jobs: int | None
+    ) -> Iterator[Pairs]:
         count = self.rows.count if mask is None else int(np.count_nonzero(mask))
         search, queries, k = self._cell_search, np.arange(X.shape[0]), _FIRST_WITHIN
         assert search is not None
@@ -184,7 +196,9 @@ class Routes:
         """The points that are not removed, and their ids, a batch at a time."""
         rows = self.rows
         alive, X = np.flatnonzero(rows.alive[rows.ids]), rows.built.X
-        entries = X.shape[1] if isinstance(rows.built, DenseStore) else X.nnz // max(X.shape[0], 1) + 1
+        entries = (
+            X.shape[1] if isinstance(rows.built, DenseStore) else X.nnz // max(X.shape[0], 1) + 1
+        )
         for low, high in spans(0, len(alive), max(_STORED_ENTRIES // entries, 1)):
             yield rows.take(alive[low:high]), rows.ids[alive[low:high]]
 

@@ -30,7 +30,9 @@ def exact_rows(store: Store) -> ExactRows:
 
 
 def _read_flags(state: State, key: str, count: int) -> Array:
-    return np.unpackbits(read_array(state, key, (-(-count // 8),), np.uint8), count=count).view(bool)
+    return np.unpackbits(read_array(state, key, (-(-count // 8),), np.uint8), count=count).view(
+        bool
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,9 @@ class Rows:
         held, alive = _read_flags(state, "held", n_ids), _read_flags(state, "alive", n_ids)
         if "cells" in state:
             require(metric.hashed, "this metric has no codes")
-            cells = Cells.from_state(read(state, "cells", dict), geometry_of(metric), n_features, bits)
+            cells = Cells.from_state(
+                read(state, "cells", dict), geometry_of(metric), n_features, bits
+            )
         rows = cls(metric, built, recent, np.flatnonzero(held).astype(np.int32), alive, cells)
         require(rows.size == rows.n_coded + built.size + recent.size, "the ids lack their rows")
         require(rows.n_uncovered >= 0 and not (alive & ~held).any(), "some points are missing")
@@ -73,7 +77,11 @@ class Rows:
         held[self.ids] = True
         state = {"built": self.built.to_state(), "recent": self.recent.to_state()}
         state |= {} if self.cells is None else {"cells": self.cells.to_state()}
-        return state | {"n_ids": len(held), "held": np.packbits(held), "alive": np.packbits(self.alive)}
+        return state | {
+            "n_ids": len(held),
+            "held": np.packbits(held),
+            "alive": np.packbits(self.alive),
+        }
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ from .._backend.ranking import widened
 from .._utils.typing import Array, Data
 from .cell_search import CellSearch, Plan, Work
 from .cells import sample_rows
+from .embedding import OutOfRangeError
 from .precision import is_within
 from .queries import Neighbours, Search
 from .stores import Store
@@ -17,6 +18,8 @@ from .stores import Store
 _STORED_TRIALS = 640
 # The search that stands for the truth. It misses a neighbour in a thousand where all scores tie.
 _THOROUGH = Effort(1.0, 0.0, 3.0)
+# The trials that show its cost, and those that a scan could serve while it is being set up.
+_PILOT_TRIALS, _SCAN_SETUP_TRIALS = 4, 200
 # Of a stored query's first neighbours, those before such a ratio of scores are near copies.
 _MAX_COPIES, _COPY_RATIO = 32, 0.4
 # Any run of trials in order of their k-th distance is a group, if it has so many trials and true
@@ -73,15 +76,29 @@ class Trials(NamedTuple):
         """Their neighbours, and the sums of their ``Work``."""
         plan = Plan(effort, self.search.seconds(Work(0, effort.reach * self.most, k)), probes)
         tallies = [np.zeros(len(Work._fields))]
-        found = self.search.nearest(self.X, k + self.stored, plan, None, self.n_jobs, float, tallies)
-        return self._others(found[0]), np.sum(tallies, axis=0)
+        found, in_range = self.search.nearest(
+            self.X, k + self.stored, plan, n_jobs=self.n_jobs, tallies=tallies
+        )
+        if not in_range:
+            raise OutOfRangeError
+        return self._others(found), np.sum(tallies, axis=0)
 
     def truth(self, k: int) -> Neighbours:
-        """k neighbours and some to spare. Among codes, those that are best by their codes."""
+        """k neighbours and some to spare. Among codes, those that are best by their codes.
+
+        The first trials show whether a thorough search of the cells is quicker than a scan.
+        """
         rows, k = self.search.rows, min(k + _MAX_COPIES, self.most)
-        scan = rows.size * rows.metric.scan_cost(rows.built)
+        first = self.take(slice(_PILOT_TRIALS))
+        seconds = self.search.seconds(Work(*first.nearest(k, _THOROUGH)[1] / first.size))
+        scan = (
+            (self.size + _SCAN_SETUP_TRIALS)
+            / self.size
+            * rows.size
+            * rows.metric.scan_cost(rows.built)
+        )
         hashed = len(self.search.embedding.centre) < self.X.shape[1]
-        if rows.n_coded or not (hashed or scan < self.search.seconds(Work(0, rows.size, 8 * k))):
+        if rows.n_coded or not (hashed or scan < seconds):
             return self.nearest(k, _THOROUGH)[0]
         search, all_rows = Search(rows.store(self.X), self.n_jobs), np.arange(rows.size)
         scores, near = rows.metric.nearest(rows.built, all_rows, search, k + self.stored)
@@ -114,7 +131,7 @@ class Examination:
         spare = min(truth.shape[1] - k, _MAX_COPIES * has_copies)
         before_gaps = truth[:, :spare] < _COPY_RATIO * truth[:, 1 : spare + 1]
         copies = (before_gaps * np.arange(1, spare + 1)).max(axis=1, initial=0)
-        # For each question: its trial, the neighbours that it skips, and whether it is as if unseen.
+        # For each question: its trial, the neighbours it skips, and whether it is as if unseen.
         self.queries = np.append(np.arange(trials.size), np.flatnonzero(copies))
         self.skips = np.append(np.zeros_like(copies), copies[copies > 0])
         self.unseen = self.skips == copies[self.queries]
@@ -128,7 +145,7 @@ class Examination:
             found, work = self.trials.take(own).nearest(skip + k, effort, probes)
             hits = is_within(found.scores[:, skip:], self.truth[own, skip + k - 1])
             recalls[skips == skip], total = hits.mean(axis=1), total + work * (skip == 0)
-        return recalls, Work(*(total / max(np.count_nonzero(skips == 0), 1)).tolist())
+        return recalls, Work(*(total / max(int(np.sum(skips == 0)), 1)).tolist())
 
     def passes(self, recalls: Array) -> bool:
         """Given the recalls of all questions."""

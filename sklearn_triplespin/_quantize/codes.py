@@ -46,4 +46,6 @@ def encode(vectors: Array, bits: int) -> Codes:
         planes[:, plane] = np.packbits(levels & (1 << plane), axis=1, bitorder="little")
     products = np.vecdot(np.float32((2**bits - 1) / 2) - levels, vectors)
     factors = lengths / np.where(products > 0, products, 1)
-    return Codes(lengths, planes[:, -1], planes[:, :-1].reshape(n, (bits - 1) * width // 8), factors)
+    return Codes(
+        lengths, planes[:, -1], planes[:, :-1].reshape(n, (bits - 1) * width // 8), factors
+    )

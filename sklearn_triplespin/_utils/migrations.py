@@ -29,6 +29,7 @@ def _neighbors_2_to_3(state: State) -> State:
         "held": np.packbits(np.ones(len(alive), bool)),
         "alive": np.packbits(alive),
         "n_tuned": len(alive),
+        "n_levels": 0,
         "levels": np.empty((0, 10)),
         "stale": True,
     }

@@ -16,6 +16,8 @@ class _WrongTypeError(TypeError, ValueError):
 
 
 def check_int(value: Any, name: str, low: int, high: float = math.inf) -> int:
+    if type(value) is int and low <= value <= high:  # spares a query of microseconds the rest
+        return value
     limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
     message = f"{name} must be an int, {limits}; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, Integral):

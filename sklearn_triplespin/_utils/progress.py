@@ -4,15 +4,20 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+_SILENT = nullcontext(float)
+
+
+def progress_bar(
+    total: int, unit: str, verbose: object
+) -> AbstractContextManager[Callable[[float], object]]:
+    """Gives a function that any thread may call with the amount that it has done."""
+    return _shown(total, unit) if verbose else _SILENT
 
 
 @contextmanager
-def progress_bar(total: int, unit: str, verbose: object) -> Iterator[Callable[[float], object]]:
-    """Yields a function that any thread may call with the amount that it has done."""
-    if not verbose:
-        yield float
-        return
+def _shown(total: int, unit: str) -> Iterator[Callable[[float], object]]:
     try:
         bar = importlib.import_module("tqdm.auto").tqdm(total=total, unit=f" {unit}")
     except ImportError:

@@ -64,7 +64,7 @@ def test_transpose(isa, dtype, shape):
 
 
 # Arguments whose last axis may have another length.
-FREE_WIDTH = {("find_slots", 0), *(("shortlist", i) for i in (0, 4, 14))}
+FREE_WIDTH = {("find_slots", 0), *(("probe_buckets", i) for i in (0, 3, 5))}
 
 
 @floats
@@ -99,7 +99,6 @@ def valid_calls():
         np.tile(np.arange(129, dtype=np.int32) // 42, (2, 1)),
         np.array([[0, 1, 2]] * 2, np.int32),
     )
-    codes, chords = np.zeros((3, 128), np.uint8), np.ones(993, np.float32)
     table, roots = np.ones((2, 256)), np.ones(16)
     spun = (Kind.HADAMARD, signs, 64, None, True, None)
     passed = X, np.ones((4, 51)), np.ones(3)
@@ -144,26 +143,7 @@ def valid_calls():
             [],
         ),
         "find_slots": ([Y, keys, np.zeros((3, 2), np.int32)], []),
-        "shortlist": (
-            [
-                Y,
-                codes,
-                keys,
-                *tables,
-                tables[1][0],
-                np.zeros((1, 2048), np.uint64),
-                codes,
-                chords,
-                np.zeros(1, np.uint8),
-                0,
-                1,
-                2,
-                1,
-                np.zeros((3, 2), np.uint64),
-            ],
-            [],
-        ),
-        "pair_distances": ([X, np.ones(3), X, np.arange(3), np.arange(3), np.zeros(3)], []),
+        "probe_buckets": ([Y, keys, *tables, 4, np.zeros((3, 5), np.int32)], []),
         "centre": ([X, np.ones(3), np.ones(50), 2.0, np.zeros((3, 50), np.float32)], []),
         "tabulate": ([table, roots], []),
         "transpose": ([X, np.zeros((50, 3))], []),
@@ -249,7 +229,7 @@ def test_an_array_cut_short_is_refused(isa, name):
         for i, value in enumerate(valid_calls()[name][which]):
             # X may have any width up to the block's.
             if (
-                (name, i) not in [("shortlist", 5), ("contract_times", 1)]
+                (name, i) != ("contract_times", 1)
                 and isinstance(value, np.ndarray)
                 and not (name[:4] == "spin" and i == which == 0)
             ):

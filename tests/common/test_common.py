@@ -55,6 +55,8 @@ CHECKED = [
     HyperplaneHasher(),
     CrossPolytopeNeighbors(),
     CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", mode="connectivity"),
+    CrossPolytopeNeighbors(metric="euclidean", bits_per_feature=8, target_recall=0.5),
+    CrossPolytopeNeighbors(algorithm="lsh", metric="inner_product"),
     RandomProjectionTreeQuantizer(),
     TripleSpinRandomFeatures(),
     TripleSpinRandomFeatures(gamma="scale", structure="hankel", block_rows=0.5),
@@ -466,7 +468,7 @@ def test_sparse_output_is_of_the_configured_kind(X, setting):
 
 def test_a_newer_format_is_refused(model, X):
     fit(model, X).format_version_ += 1
-    with pytest.raises(ValueError, match=r"format version 3.*newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version \d+.*newer.*Upgrade"):
         pickle.loads(pickle.dumps(model))
 
 
@@ -490,7 +492,7 @@ def test_damaged_state_is_refused(model, X):
         damage = ["other"] if value is None else [None, "other"]
         if isinstance(value, np.ndarray):
             damage += [value[None], value.astype(np.complex64)][: 1 + (key != "classes_")]
-            if value.size and key not in ("labels_", "order", "ids"):
+            if value.size and key not in ("labels_",):
                 damage += [value[:-1], value[..., :-1], value * np.float32("nan")]
         elif isinstance(value, float):
             damage += [np.nan]

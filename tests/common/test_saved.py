@@ -26,7 +26,8 @@ def assert_outputs(models, version):
     with np.load(FOLDER / f"format-{version}.npz") as expected:
         assert set(models) == set(expected)
         for name, model in models.items():
-            np.testing.assert_allclose(output(model), expected[name], atol=1e-9, err_msg=name)
+            atol = 1e-5 if name == "neighbors-codes" else 1e-9  # estimates are made in float32
+            np.testing.assert_allclose(output(model), expected[name], atol=atol, err_msg=name)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

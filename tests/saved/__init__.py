@@ -47,6 +47,8 @@ def fitted_models():
         "hyperplane": ts.HyperplaneHasher(32),
         "neighbors": ts.CrossPolytopeNeighbors(2, algorithm="lsh", n_tables=2),
         "neighbors-manhattan": ts.CrossPolytopeNeighbors(2, metric="manhattan"),
+        "neighbors-codes": ts.CrossPolytopeNeighbors(2, bits_per_feature=8, target_recall=0.9),
+        "neighbors-product": ts.CrossPolytopeNeighbors(2, metric="inner_product", algorithm="lsh"),
         "quantizer": ts.RandomProjectionTreeQuantizer(3),
         "logistic": ts.NewtonSketchLogisticRegression(tol=1e-10),
         "logistic-ovr": ts.NewtonSketchLogisticRegression(tol=1e-10, multi_class="ovr"),
@@ -60,6 +62,7 @@ def fitted_models():
         data = TEXTS if "disc" in name else X[:, :1] if "periodic" in name else X
         model.set_params(random_state=0).fit(data, np.arange(40) % 3)
     models["neighbors"].partial_fit(-X[:3]).remove([1])
+    models["neighbors-codes"].partial_fit(-X[:3]).remove([1])
     return models
 
 

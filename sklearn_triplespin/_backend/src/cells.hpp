@@ -39,7 +39,7 @@ class CellSearch {
 
   // So many candidates, and four for each neighbour, are gathered before any is measured.
   static constexpr Index kMaxCandidates = 1024;
-  static constexpr Index kRowsAhead = 2;
+  static constexpr Index kRowsAhead = 4, kBatchGrowth = 3;
 
   Index row_at(Index place) const { return within(cells_.rows[place], cells_.places); }
 
@@ -191,10 +191,10 @@ class CellSearch {
     }
   }
 
-  // In batches that double, the lowest bounds first, so that the first rule out most of the rest.
+  // In growing batches, the lowest bounds first, so that the first rule out most of the rest.
   void measure_candidates() {
     Candidate *begin = candidates_.data(), *end = begin + candidates_.size();
-    for (Index batch = k_; begin < end; batch *= 2) {
+    for (Index batch = k_; begin < end; batch *= kBatchGrowth) {
       Candidate* kept = begin;
       for (const Candidate* one = begin; one < end; ++one) *kept = *one, kept += one->first < limit_;
       end = kept;

@@ -91,15 +91,15 @@ class Centroids {
   }
 
   Index lowest_bound() const {
-    Vec<float> least = splat(INFINITY);
-    Ints places = {};
-    for (Index at = 0; at < Index(bounds_.size()); at += kLanes<float>) {
-      const Vec<float> v = load(&bounds_[at]);
-      places = v < least ? splat(std::int32_t(at)) : places;
-      least = v < least ? v : least;
-    }
-    const int lane = lowest_one(~lanes_below(splat(-max_lanes<float>(-least)), least));
-    return begin_ + places[lane] + lane;
+    const float *const bounds = bounds_.data(), *const end = bounds + bounds_.size();
+    Vec<float> most = splat(-INFINITY);
+    for (const float* at = bounds; at < end; at += kLanes<float>)
+      most = most > -load(at) ? most : -load(at);
+    const Vec<float> least = splat(-max_lanes<float>(most));
+    constexpr unsigned all = (1 << kLanes<float>) - 1;
+    const float* at = bounds;
+    while (at + kLanes<float> < end && lanes_below(least, load(at)) == all) at += kLanes<float>;
+    return std::min(begin_ + (at - bounds) + lowest_one(~lanes_below(least, load(at))), end_ - 1);
   }
 
   const Cells& cells_;

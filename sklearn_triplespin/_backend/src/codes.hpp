@@ -26,7 +26,8 @@ struct TableTerms {
 // their sum under every pattern of signs, so that one byte shuffle serves many vectors.
 class SignScan {
  public:
-  explicit SignScan(Index width) : width_(width), levels_(width), tables_(width / 4 * kTableBytes) {}
+  explicit SignScan(Index width)
+      : width_(width), levels_(width), tables_(width / 8 * kColumnBytes) {}
 
   // The standard error of a cosine.
   float error() const { return kSignError / std::sqrt(float(width_)); }
@@ -35,10 +36,10 @@ class SignScan {
   void aim(const float* y, const float* centre, float length) {
     const float gain = length > 0 ? std::sqrt(float(width_)) / (kQueryStep * length) : 0;
     constexpr float rounder = 3 << 22;  // leaves the nearest integer in the lowest bits
-    std::uint8_t *const levels = levels_.data(), *const tables = tables_.data();
+    std::uint8_t* const levels = levels_.data();
     const Vec<float> most = splat(kQueryLevels), least = -most;
     Bits<float> total = {};
-    for (Index at = 0; at < width_; at += kLanes<float>) {
+    for (Index at = 0, width = width_; at < width; at += kLanes<float>) {
       Vec<float> v = (centre ? load(y + at) - load(centre + at) : load(y + at)) * gain;
       v = v < most ? v : most;
       v = v > least ? v : least;
@@ -46,13 +47,7 @@ class SignScan {
       store_as<std::uint32_t>(levels + at, level);
       total += level;
     }
-    static constexpr TableTerms terms;
-    for (Index at = 0; at < width_; at += kTableBytes)
-      UNROLLED_FOR(part, 4 * kTableBytes / kVectorBytes) {
-        Bytes sum = {};
-        UNROLLED_FOR(bit, 4) sum += look_up(levels + at, load(terms.of_bit[bit] + part * kVectorBytes));
-        store(tables + 4 * at + part * kVectorBytes, sum);
-      }
+    tabulate();
     const float unit = kQueryStep / (kMeanMagnitude * width_);
     offset_ = unit * std::int32_t(sum_lanes<std::uint32_t>(total));
     slope_ = -2 * unit;
@@ -70,11 +65,9 @@ class SignScan {
       const auto add = [&](auto count, Index first) FORCE_INLINE_LAMBDA {
         Bytes sum = splat(middle);
         UNROLLED_FOR(i, count.value) {
-          const Bytes signs = load(block + (first + i) * kBlockPoints + part);
-          __builtin_prefetch(block + (first + i) * kBlockPoints + 2048);
-          const std::uint8_t* const table = tables + (first + i) * 2 * kTableBytes;
-          const Bytes upper = as_lanes<std::uint8_t>(as_lanes<std::uint16_t>(signs) >> 4);
-          sum += look_up(table, Bytes(signs & 15)) + look_up(table + kTableBytes, Bytes(upper & 15));
+          const std::uint8_t* const signs = block + (first + i) * kBlockPoints + part;
+          prefetch_now(signs + kBytesAhead);
+          sum += sum_levels(tables + (first + i) * kColumnBytes, load(signs));
         }
         pairs += as_lanes<std::uint16_t>(sum);
         high += as_lanes<std::uint16_t>(sum) >> 8;
@@ -93,6 +86,42 @@ class SignScan {
   }
 
  private:
+  // For eight coordinates: two tables, or without look_up a vector of each one's level.
+  static constexpr Index kColumnBytes = kHasLookUp ? 2 * kTableBytes : 8 * kVectorBytes;
+  static constexpr Index kBytesAhead = 2048;
+
+  void tabulate() {
+    const std::uint8_t* const levels = levels_.data();
+    std::uint8_t* const tables = tables_.data();
+    if constexpr (kHasLookUp) {
+      static constexpr TableTerms terms;
+      for (Index at = 0, width = width_; at < width; at += kTableBytes)
+        UNROLLED_FOR(part, 4 * kTableBytes / kVectorBytes) {
+          Bytes sum = {};
+          UNROLLED_FOR(bit, 4)
+            sum += look_up(levels + at, load(terms.of_bit[bit] + part * kVectorBytes));
+          store(tables + 4 * at + part * kVectorBytes, sum);
+        }
+    } else {
+      for (Index at = 0; at < width_; ++at) store(tables + at * kVectorBytes, splat(levels[at]));
+    }
+  }
+
+  // In each byte, the sum of the levels of those of eight coordinates whose bits are set.
+  static FORCE_INLINE Bytes sum_levels(const std::uint8_t* tables, Bytes signs) {
+    if constexpr (kHasLookUp) {
+      const Bytes upper = as_lanes<std::uint8_t>(as_lanes<std::uint16_t>(signs) >> 4);
+      return look_up(tables, Bytes(signs & 15)) + look_up(tables + kTableBytes, Bytes(upper & 15));
+    }
+    Bytes sum = {};
+    UNROLLED_FOR(bit, 8) {
+      const auto is_set = as_lanes<std::int8_t>(signs) < 0;
+      sum += load(tables + (7 - bit) * kVectorBytes) & as_lanes<std::uint8_t>(is_set);
+      signs += signs;
+    }
+    return sum;
+  }
+
   const Index width_;
   const Scratch<std::uint8_t> levels_, tables_;
   float slope_ = 0, offset_ = 0;

@@ -35,14 +35,15 @@ inline void rotate(const Frame& frame, float* y) {
   }
 }
 
-// Copies x into `row`, and returns its length: NaN if squaring it overflows or underflows.
+// Copies x into `row`, and returns its length. That is NaN if its square overflows, or underflows
+// where the direction matters.
 template <class T>
-double widen(const T* x, Index size, double* row) {
+double widen(const T* x, Index size, Geometry geometry, double* row) {
   Index at = 0;
   for (; at + kLanes<double> <= size; at += kLanes<double>) store(row + at, load_as<double>(x + at));
   std::copy(x + at, x + size, row + at);
   const double squared = -dense_score<NegatedProduct>(row, x, 1, size);
-  if (squared > 1e-290) return squared < 1e300 ? std::sqrt(squared) : NAN;
+  if (squared > 1e-290 || geometry == kEuclidean) return squared < 1e300 ? std::sqrt(squared) : NAN;
   return std::all_of(x, x + size, [](T value) { return value == 0; }) ? 0 : NAN;
 }
 
@@ -65,7 +66,7 @@ void rotate_rows(Rows<const T> x, const Frame& frame, Rows<float> out) {
   const Scratch<double> row(x.columns);
   for (Index i = 0; i < x.rows; ++i) {
     if (i + 1 < x.rows) prefetch(x[i + 1], x.columns);
-    const double length = widen(x[i], x.columns, row.data());
+    const double length = widen(x[i], x.columns, frame.geometry, row.data());
     if (frame.geometry == kCosine && length != 0) scale_row(row.data(), x.columns, 1 / length);
     enter_frame(frame, row.data(), x.columns, frame.centre, frame.factor, out[i]);
   }

@@ -55,7 +55,7 @@ class Ranking {
     best_.clear();
     known_.clear();
     double* const row = row_.data();
-    const double length = widen(x, columns_, row);
+    const double length = widen(x, columns_, frame_.geometry, row);
     directionless_ = frame_.geometry == kCosine && length == 0;
     if (frame_.geometry == kCosine && length > 0) scale_row(row, columns_, 1 / length);
     offset_ = 0;

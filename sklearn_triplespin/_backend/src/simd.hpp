@@ -178,24 +178,29 @@ constexpr int kTableBytes = 16;
 constexpr std::uint8_t kNoEntry = 0x80;
 constexpr bool kLittleEndian = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
 
-// table[index] in each byte, or 0 where the index is kNoEntry.
-template <class V>
-FORCE_INLINE V look_up(const std::uint8_t* table, V indices) {
 #ifdef __aarch64__
-  return (V)vqtbl1q_u8(vld1q_u8(table), (uint8x16_t)indices);
+constexpr bool kHasLookUp = true;
 #else
-#ifdef __x86_64__
-  const auto entries = read_as<__m128i>(table);
+constexpr bool kHasLookUp = kVectorBytes > 16;  // SSE2 has no byte shuffle
+#endif
+
+// table[index] in each byte, or 0 where the index is kNoEntry. It needs kHasLookUp.
+template <class V>
+FORCE_INLINE V look_up([[maybe_unused]] const std::uint8_t* table, V indices) {
+#if defined(__aarch64__)
+  return (V)vqtbl1q_u8(vld1q_u8(table), (uint8x16_t)indices);
+#elif defined(__x86_64__)
+  [[maybe_unused]] const auto entries = read_as<__m128i>(table);
   if constexpr (sizeof(V) == 64)
     return (V)_mm512_shuffle_epi8(_mm512_maskz_broadcast_i32x4(0xffff, entries), (__m512i)indices);
   if constexpr (sizeof(V) == 32)
     return (V)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(entries), (__m256i)indices);
 #endif
-  V found;
-  UNROLLED_FOR(i, kTableBytes) found[i] = indices[i] < kTableBytes ? table[indices[i]] : 0;
-  return found;
-#endif
+  return indices;
 }
+
+// Asks for one line that is needed at once.
+FORCE_INLINE void prefetch_now(const void* line) { __builtin_prefetch(line, 0, 3); }
 
 // Calls step(at) to cover `count` >= kLanes numbers. The last vector may overlap the one
 // before it, which is quicker than a scalar remainder and rounds the same.
