@@ -227,13 +227,15 @@ class CrossPolytopeNeighbors(Transformer):
 
             index = change(Job(n_jobs, advance))
             advance(1 - sum(done))
-        retuned = not hasattr(self, "_index") or index.tuning is not self._index.tuning
+        old = getattr(self, "_index", None)
+        target = index.settings.target_recall
+        warned = old is not None and old.settings is index.settings and self.recall_ < target
         self.__dict__.update(_fitted_attributes(index))
-        if retuned and self.recall_ < (target := index.settings.target_recall):
+        if self.recall_ < target and not warned:
             warnings.warn(
                 f"With bits_per_feature={index.settings.bits} these points reach a recall of "
-                f"{self.recall_:.3f}, short of target_recall={target}. Raise bits_per_feature or "
-                "set it to None, or lower target_recall.",
+                f"{int(1000 * self.recall_) / 1000}, short of target_recall={target}. Raise "
+                "bits_per_feature or set it to None, or lower target_recall.",
                 UserWarning,
                 stacklevel=3,
             )

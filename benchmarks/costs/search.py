@@ -13,6 +13,7 @@ from sklearn_triplespin._backend.cell_arrays import Effort, Geometry
 from sklearn_triplespin._neighbors.bounds import Block
 from sklearn_triplespin._neighbors.cell_search import CellSearch
 from sklearn_triplespin._neighbors.cells import Cells
+from sklearn_triplespin._neighbors.coding import add_points
 from sklearn_triplespin._neighbors.metrics import Metric, resolve_metric
 from sklearn_triplespin._neighbors.queries import Search
 from sklearn_triplespin._neighbors.stores import DenseStore, Store, store_for
@@ -100,7 +101,7 @@ def _cells() -> dict[str, float]:
     """A least-squares fit to searches that take different amounts of each kind of work."""
     rng, d, n = np.random.RandomState(0), 256, 2**15
     X = (rng.standard_normal((n, 24)) @ rng.standard_normal((24, d))).astype(np.float32)
-    coding = _seconds(lambda: Cells.train(X, Geometry.COSINE, 0, rng, 1).added(X, 1))
+    coding = _seconds(lambda: add_points(Cells.train(X, Geometry.COSINE, 0, rng, 1), X, 1))
     amounts, times = [], []
     for size in n // 8, n:
         model = CrossPolytopeNeighbors(algorithm="lsh", random_state=0, n_jobs=1)

@@ -9,7 +9,7 @@ from .codes import SignCodes
 # A rotated point has a multiple of the first number of coordinates, and at most the second.
 WIDTH_STEP, MAX_WIDTH = 16, 2**14
 # The longest rotated point, whose square float32 must hold.
-MAX_LENGTH = 1e15
+MAX_ROTATED_LENGTH = 1e15
 # Between unit vectors, scores this close to 0 and to 2 differ from those only by rounding.
 ZERO_SCORE, RIGHT_ANGLE = 1e-28, 4e-15
 
@@ -82,8 +82,7 @@ class Effort(NamedTuple):
     """How hard to search."""
 
     # A cluster is visited unless its centroid is further than the nearest by this share of twice
-    # the k-th distance, so 1 misses nothing. For inner products it is the greatest cosine that a
-    # residual is assumed to have with the query.
+    # the k-th distance, so 1 misses nothing. Inner products visit every cluster.
     reach: float
     # Until a query has visited so many points, its reach is generous. That keeps the recall in any
     # small part of the data that is unlike the parts on which the reach was tuned.

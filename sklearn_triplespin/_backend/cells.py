@@ -23,6 +23,8 @@ from .ranking import Ranking, widened
 
 # The relative error of a rotation or a sum in float32, and the least length whose square it holds.
 _ROUNDING, _LEAST_LENGTH = 2e-6, 1e-17
+# The relative difference between two computations of one length.
+_SAME_LENGTH = 5e-7
 # The standard errors in an upper bound. If those prove too low, the search is repeated.
 _UPPER_CONFIDENCE = 1.6
 # The reach within the budget. For a recall of 0.95, data of any intrinsic dimension needs less.
@@ -67,7 +69,7 @@ class _Pass:
         self.limits, self.uppers = ranking.kth(), np.full(ranking.scores.shape, np.inf)
         self.rounding = _ROUNDING * ranking.lengths + _LEAST_LENGTH
         self.candidates: list[tuple[Array, Array, Array]] = []
-        self.blocked, self.visited = np.zeros((2, len(self.limits)), np.int64)
+        self.blocked = np.zeros(len(self.limits), np.int64)
         self.n_candidates, self.work = 0, np.zeros(3, np.int64)
         if self.euclidean:
             for generation in reversed(range(len(cells.first_clusters) - 1)):
@@ -112,10 +114,11 @@ class _Pass:
                     self._scan(cell, queries[clusters == cluster])
 
     def _visit_by_product(self) -> None:
+        """Every cell, but for the points that the Cauchy-Schwarz inequality rules out. No shorter
+        reach is safe, since a few long rows in any cell may be the best."""
         products = self.ranking.Y[self.queries] @ self.cells.centres.T
         ranks = (-products).argsort(axis=1).argsort(axis=1)
         for low, high in _doubling(1, ranks.shape[1]):
-            self._measure_if_unusual()
             wanted = (ranks >= low) & (ranks < high)
             for cell in np.flatnonzero(wanted.any(axis=0)):
                 self._scan(int(cell), self.queries[wanted[:, cell]])
@@ -135,9 +138,7 @@ class _Pass:
         else:
             errors, bases = -1, -2 * (Y @ centre)[:, None]
             slack = 2 * _ROUNDING * np.linalg.norm(centre) + _LEAST_LENGTH
-            whole = (self.visited[queries, None] < self.effort.budget) | self._unusual(queries)
-            possible = bases - slack - 2 * np.where(whole, 1, self.effort.reach) * r <= limits
-            self.visited[queries] += len(places)
+            possible = bases - slack - 2 * r <= limits
         if not possible.any():
             return
         self.work += np.array([possible.any(axis=1).sum(), possible.sum(), 0])
@@ -198,8 +199,13 @@ class _Pass:
             along = cells.factors[rows] * (codes * offsets).sum(axis=1)
             lengths = np.linalg.norm(offsets, axis=1)
             if self.euclidean:
-                across = np.where(lengths - along > _ROUNDING * lengths, lengths - along, 0)
-                scores[low:high] = (lengths - r) ** 2 + 2 * r * across
+                # A near copy's estimate may be below 0, by an error that grows with its distance.
+                gaps, across = (
+                    np.abs(lengths - r),
+                    np.maximum(np.abs(lengths - along), _ROUNDING * lengths),
+                )
+                itself = (gaps <= _SAME_LENGTH * lengths) & (across <= _ROUNDING * lengths)
+                scores[low:high] = gaps**2 + 2 * r * across * ~itself
             else:
                 scores[low:high] = -2 * ((Y * centres).sum(axis=1) + r * along)
         self.ranking.offer_estimates(queries, cells.rows[places], scores)

@@ -7,8 +7,18 @@ import scipy.sparse as sp
 
 from .._utils.arrays import FLOAT64, spans
 from .._utils.typing import Array, Data
-from .cell_arrays import MAX_LENGTH, RIGHT_ANGLE, ZERO_SCORE, ExactRows, Frame, Geometry, Request
+from .cell_arrays import (
+    MAX_ROTATED_LENGTH,
+    RIGHT_ANGLE,
+    ZERO_SCORE,
+    ExactRows,
+    Frame,
+    Geometry,
+    Request,
+)
 
+# The range of a squared length in which float64 keeps all its digits.
+_LEAST_SQUARE, _MOST_SQUARE = 1e-290, 1e300
 # The features that one step of measuring reads: for the cache, and for a prompt Ctrl-C.
 _PAIR_BATCH = 2**17
 
@@ -18,8 +28,8 @@ def widened(X: Array, geometry: Geometry) -> tuple[Array, Array]:
     its square overflows, or underflows where the direction matters."""
     X = X.astype(FLOAT64)
     squares = np.einsum("ij,ij->i", X, X)
-    directed = (squares > 1e-290) | (geometry == Geometry.EUCLIDEAN)
-    usable = directed & (squares < 1e300) | ~X.any(axis=1)
+    directed = (squares > _LEAST_SQUARE) | (geometry == Geometry.EUCLIDEAN)
+    usable = directed & (squares < _MOST_SQUARE) | ~X.any(axis=1)
     lengths = np.where(usable, np.sqrt(squares), np.nan)
     if geometry == Geometry.COSINE:
         X *= 1 / np.where(lengths == 0, 1, lengths)[:, None]
@@ -53,7 +63,7 @@ class Ranking:
         else:
             self.Y = enter((X - frame.centre) * frame.factor, frame)
         self.lengths = np.linalg.norm(self.Y, axis=1)
-        self.usable = (lengths >= 0) & (self.lengths < MAX_LENGTH)
+        self.usable = (lengths >= 0) & (self.lengths < MAX_ROTATED_LENGTH)
         self.allowed = np.ones(len(points.ids), bool)
         for flags in points.alive, request.mask:
             self.allowed &= True if flags is None else flags[points.ids] != 0

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backend import current_backend
-from .._backend.cell_arrays import MAX_LENGTH, MAX_WIDTH, Frame, Geometry
+from .._backend.cell_arrays import MAX_ROTATED_LENGTH, MAX_WIDTH, Frame, Geometry
 from .._backend.ranking import widened
 from .._hashing.rotation import shortened_rows
 from .._structured.orthogonal import OrthogonalMatrix
@@ -21,6 +21,8 @@ from .metrics import Metric
 MAX_SPARSE_WIDTH, HASHED_WIDTH = 4096, 2048
 # The share of a sample that gives the centre. The rest may be outliers.
 _CENTRAL_SHARE = 0.9
+# A spread below this share of the rows' entries may be rounding, as among parallel rows.
+_LEAST_SPREAD = 1e-9
 # The kernel divides by the square of the factor.
 _MAX_FACTOR = 1e150
 _FLOATS = FLOAT32, FLOAT64
@@ -32,9 +34,9 @@ class OutOfRangeError(ValueError):
 
     def __str__(self) -> str:
         return (
-            f"X has rows over {MAX_LENGTH:g} times as far from the centre as a typical point, or "
-            "with lengths near the limits of float64, which codes cannot hold. Drop or rescale "
-            "them, or set bits_per_feature=None."
+            f"X has rows over {MAX_ROTATED_LENGTH:g} times as far from the centre as a typical "
+            "point, or with lengths near the limits of float64, which codes cannot hold. Drop or "
+            "rescale them, or set bits_per_feature=None."
         )
 
 
@@ -73,7 +75,8 @@ class Embedding:
             if not np.isfinite(distances).all():
                 raise _fault_of(given)
         central = distances <= np.quantile(distances, _CENTRAL_SHARE)
-        typical = np.median(distances) or distances.max() or np.abs(rows).max() or 1
+        least = _LEAST_SPREAD * np.median(np.abs(rows).max(axis=1))
+        typical = max(np.median(distances), least) or distances.max() or 1
         if not 1 / _MAX_FACTOR < typical < _MAX_FACTOR:
             raise OutOfRangeError
         return replace(plain, centre=rows[central].mean(axis=0), factor=float(1 / typical))
@@ -123,7 +126,7 @@ class Embedding:
         rows = self.rows(X, 0, X.shape[0])
         Y = current_backend().rotate(rows, self.frame)
         with np.errstate(all="ignore"):
-            if not np.vecdot(Y, Y).max() < MAX_LENGTH**2:
+            if not np.vecdot(Y, Y).max() < MAX_ROTATED_LENGTH**2:
                 raise _fault_of(rows)
         return Y
 

@@ -17,6 +17,7 @@ from .._utils.state import read, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, State
 from .cell_search import CellSearch
 from .cells import Cells, sample_rows
+from .coding import add_points
 from .embedding import OutOfRangeError, geometry_of
 from .levels import Tuning
 from .metrics import Metric, read_metric
@@ -39,6 +40,8 @@ _MIN_ALIVE_SHARE = 0.95
 # Adding to the cells moves all codes, so points wait, and are measured by every query, until they
 # exceed this share of the root of the number of points.
 _WAITING_PER_ROOT = 1 / 8
+# Codes keep their first centre and scale for good, so fewer points than this are kept exactly.
+_MIN_CODED = 32
 # The share of the progress of a build that each stage takes.
 _TRAINING_SHARE, _CODING_SHARE = 0.2, 0.5
 
@@ -67,6 +70,10 @@ class Settings(NamedTuple):
             read_int(state, "seed", 0, 2**32 - 1),
         )
 
+    def codes(self, n_points: int) -> bool:
+        """Whether so many points, if they are the first, are kept as codes alone."""
+        return bool(self.bits) and n_points >= _MIN_CODED
+
     @property
     def exhaustive(self) -> bool:
         return self.algorithm in ("brute", "tree") or self.target_recall == 1
@@ -90,11 +97,12 @@ class Index:
 
     @classmethod
     def build(cls, settings: Settings, metric: Metric, X: Data, job: Job) -> "Index":
-        points = metric.store(DenseStore, X[:1]) if settings.bits else metric.store(store_for(X), X)
+        kind, coded = DenseStore if settings.bits else store_for(X), settings.codes(X.shape[0])
+        points = metric.store(kind, np.zeros((1, X.shape[1])) if coded else X)
         metric.check_on(points)
         rows = Rows.empty(metric, points)
         index = cls(settings, rows, rows.built, Tuning(0))
-        if settings.bits:
+        if coded:
             return index._coded(X, job)._tuned(job, X)
         return replace(index, rows=rows.added(points)).rebuilt(job)
 
@@ -129,31 +137,39 @@ class Index:
     def _rng(self, purpose: int) -> np.random.RandomState:
         return np.random.RandomState((self.settings.seed, purpose, len(self.rows.alive)))
 
-    def _cells_with(self, X: Data, job: Job) -> Cells:
+    def _cells_for(self, X: Data, job: Job) -> Cells:
+        """The cells, with centroids that suit the rows of X too."""
         cells, bits, rng = self.rows.cells, self.settings.bits, self._rng(0)
         if cells is None:
             cells = Cells.train(X, geometry_of(self.rows.metric), bits, rng, job.n_jobs)
         elif bits:
             cells = cells.ready_for(X, rng, job.n_jobs)
         job.progress(_TRAINING_SHARE)
-        return cells.added(X, job.n_jobs, lambda n: job.progress(_CODING_SHARE * n / X.shape[0]))
+        return cells
+
+    def _with_cells(self, cells: Cells, X: Data, job: Job) -> "Index":
+        """X holds the first rows that the cells do not cover."""
+        share = _CODING_SHARE / (2 * X.shape[0])
+        rows = replace(
+            self.rows, cells=add_points(cells, X, job.n_jobs, lambda n: job.progress(n * share))
+        )
+        if self.settings.bits:
+            rows = replace(rows, built=(none := rows.built.take(np.arange(0))), recent=none)
+        return replace(self, rows=rows)
 
     def _covered(self, job: Job) -> "Index":
         """With the points that wait in the cells."""
-        rows = self.rows
-        if not rows.n_uncovered:
+        if not self.rows.n_uncovered:
             return self
-        waiting = rows.exact(np.arange(rows.size - rows.n_uncovered, rows.size)).X
-        recent = rows.built if self.settings.bits else rows.recent  # the first is then empty
-        return replace(
-            self, rows=replace(rows, cells=self._cells_with(waiting, job), recent=recent)
-        )
+        waiting = self.rows.uncovered()
+        return self._with_cells(self._cells_for(waiting, job), waiting, job)
 
     def _coded(self, X: Data, job: Job) -> "Index":
-        """With the rows of X as codes alone."""
-        index = self._covered(Job(job.n_jobs))
-        rows = replace(index.rows.with_ids(X.shape[0]), cells=index._cells_with(X, job))
-        return replace(index, rows=rows)
+        """With the rows of X as codes alone, after those that wait."""
+        cells = self._cells_for(X, job)
+        if self.rows.n_uncovered:
+            cells = add_points(cells, self.rows.uncovered(), job.n_jobs)
+        return replace(self, rows=self.rows.with_ids(X.shape[0]))._with_cells(cells, X, job)
 
     def _tuned(self, job: Job, source: Data | None = None) -> "Index":
         """``source`` is X, where it holds all the points and the index holds only codes."""
@@ -184,12 +200,13 @@ class Index:
         settings, rows = self.settings, self.rows.erased()
         index = replace(self, rows=rows, tuning=Tuning(rows.size), tables=None)
         if settings.bits:
-            return index._covered(job)._tuned(job)
+            coded = rows.cells or settings.codes(rows.size)
+            return index._covered(job)._tuned(job) if coded else index
         cheap = index.routes.exact_seconds < current_backend().costs.indexing_point
         if settings.exhaustive or rows.size < 2 or (settings.algorithm == "auto" and cheap):
             return index
         try:
-            index = replace(index, rows=replace(rows, cells=index._cells_with(rows.built.X, job)))
+            index = index._covered(job)
         except OutOfRangeError:
             return index
         return index._tuned(job)
@@ -203,16 +220,15 @@ class Index:
         return index._tuned(job) if fresh else index.rebuilt(job)
 
     def added(self, X: Data, job: Job) -> "Index":
-        rows, n_tuned = self.rows, self.tuning.n_rows
-        due = rows.size + X.shape[0] - n_tuned > max(
-            _MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED)
-        )
-        may_wait = rows.n_uncovered + X.shape[0] <= _WAITING_PER_ROOT * rows.size**0.5
-        if self.settings.bits and not may_wait:
+        rows, n_tuned, n_new = self.rows, self.tuning.n_rows, X.shape[0]
+        most = max(_MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED))
+        due = rows.size + n_new - n_tuned > most or (not rows.cells and self.settings.bits)
+        may_wait = rows.n_uncovered + n_new <= _WAITING_PER_ROOT * rows.size**0.5
+        if not may_wait and (rows.n_coded or self.settings.codes(n_new)):
             index = self._coded(X, job)
-            return index.rebuilt(Job(job.n_jobs)) if due or rows.cells is None else index
+            return index.rebuilt(Job(job.n_jobs)) if due else index
         index = replace(self, rows=rows.added(rows.store(X)))
-        if self.settings.bits and rows.cells:
+        if rows.cells and rows.n_coded:
             rows.cells.embedding.rotate(X)  # refuses now what could not be coded later
         if due:
             return index.rebuilt(job)

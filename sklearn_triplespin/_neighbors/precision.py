@@ -43,10 +43,12 @@ def simulated_ceiling(
     embedding, scores = rows.cells.embedding, found.scores
     residuals = rows.cells.residual_lengths(np.searchsorted(rows.ids, found.ids))
     if embedding.geometry == Geometry.INNER_PRODUCT:
-        spans_ = rows.store(queries).lengths()[:, None]
+        offsets = rows.store(queries).lengths()[:, None]
     else:
-        spans_ = 2 * np.sqrt(np.maximum(scores - residuals**2, scores * 0.75))
-    errors = residuals * spans_ * GRID_ERRORS[rows.cells.bits - 1] / embedding.matrix.width**0.5
+        # Only the query's offset across the residual r adds error. For a query as far from the
+        # centre as the point, that is sqrt(3) / 2 of their distance at a distance of |r|.
+        offsets = np.sqrt(np.maximum(4 * (scores - residuals**2), 3 * scores))
+    errors = residuals * offsets * GRID_ERRORS[rows.cells.bits - 1] / embedding.matrix.width**0.5
     true = is_within(scores, scores[:, k - 1])
     noisy = scores + errors * rng.standard_normal((_DRAWS, *scores.shape))
     return float(np.take_along_axis(true[None], np.argsort(noisy)[..., :k], axis=2).mean())

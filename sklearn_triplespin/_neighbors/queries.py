@@ -14,7 +14,7 @@ Pairs = tuple[Array, Array, Array]
 
 
 class Neighbours(NamedTuple):
-    """A row a query, nearest first, with the lower id first on ties. Gaps score infinity."""
+    """A row a query, nearest first, and in order of id on ties. Gaps score infinity."""
 
     scores: Array
     ids: Array
@@ -49,8 +49,6 @@ class Search(NamedTuple):
     queries: Store
     n_jobs: int | None = None
     progress: Progress = float
-    # Whether they are stored points, each of which finds itself.
-    stored: bool = False
 
     def take(self, rows: Array) -> "Search":
         """For distinct rows in ascending order."""

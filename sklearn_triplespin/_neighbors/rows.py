@@ -69,7 +69,8 @@ class Rows:
         rows = cls(metric, built, recent, np.flatnonzero(held).astype(np.int32), alive, cells)
         require(rows.size == rows.n_coded + built.size + recent.size, "the ids lack their rows")
         require(rows.n_uncovered >= 0 and not (alive & ~held).any(), "some points are missing")
-        require(not (bits and (built.size or sp.issparse(built.X))), "codes stand beside rows")
+        require(not (rows.n_coded and built.size), "codes stand beside rows")
+        require(not (bits and sp.issparse(built.X)), "codes stand beside sparse rows")
         return rows
 
     def to_state(self) -> State:
@@ -123,6 +124,12 @@ class Rows:
         rows = rows - self.n_coded
         old, new = np.split(rows, [np.searchsorted(rows, self.built.size)])
         return self.built.take(old).joined(self.recent.take(new - self.built.size))
+
+    def uncovered(self) -> Data:
+        """The rows that the cells do not cover."""
+        if self.cells is None and not self.recent.size:
+            return self.built.X
+        return self.exact(np.arange(self.size - self.n_uncovered, self.size)).X
 
     def take(self, rows: Array) -> Data:
         """For rows in ascending order. Codes are decoded."""

@@ -26,8 +26,8 @@ _SAMPLE_SIZE = 2000
 _BATCH_ENTRIES, _MIN_BATCH = 2**18, 16
 # The floats in a vector, which the kernels read whole at the last polytope.
 _PADDING = 16
-# A query's buckets are crowded if they hold this many rows on average.
-_MAX_BUCKET_ROWS = 16
+# The least mean size of all buckets, and the mean size from which a query's are too full to use.
+_BUCKET_ROWS, _MAX_BUCKET_ROWS = 4, 16
 
 
 def rotated_width(n_features: int) -> int:
@@ -83,8 +83,8 @@ class Tables(NamedTuple):
         return self.buckets.keys[0]
 
     def candidates(self, queries: Store, probes: int) -> Array:
-        """For each query, the rows in so many of its likeliest buckets, and then -1. If they are
-        crowded, as in a clump, they leave no room for that."""
+        """For each query, the rows in so many of its likeliest buckets, and then -1. A row
+        that does not end in -1 is incomplete, as in a clump."""
         Y = _rotated(self.rotation, queries)
         return current_backend().probe_buckets(Y, self.buckets, probes, _MAX_BUCKET_ROWS * probes)
 
@@ -97,7 +97,7 @@ def build_tables(
     rng: np.random.RandomState,
     n_jobs: int | None,
 ) -> Tables:
-    (n, d), n_bits = points.X.shape, max(points.size.bit_length() - 3, 1)
+    (n, d), n_bits = points.X.shape, max((points.size // _BUCKET_ROWS).bit_length() - 1, 1)
     keys = _key_layout(n_tables, n_bits)
     width, sample = _n_rows(keys), points.take(sample_rows(n, _SAMPLE_SIZE, rng))
     rotation = draw_rotation(structure, width, d, rotated_width(d), block_rows, rng)

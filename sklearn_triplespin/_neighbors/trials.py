@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.cell_arrays import Effort, Geometry
-from .._backend.ranking import widened
 from .._utils.typing import Array, Data
 from .cell_search import CellSearch, Plan, Work
 from .cells import sample_rows
@@ -61,6 +60,11 @@ class Trials(NamedTuple):
         return self.own_ids is not None
 
     @property
+    def by_distance(self) -> bool:
+        """Not so for inner products, which have neither a reach nor near copies."""
+        return self.search.embedding.geometry != Geometry.INNER_PRODUCT
+
+    @property
     def most(self) -> int:
         """The most neighbours that one can have."""
         return self.search.rows.size - self.stored
@@ -105,13 +109,8 @@ class Trials(NamedTuple):
         return self._others(Neighbours(scores, rows.ids[near]))
 
     def in_frame(self, scores: Array) -> Array:
-        """A score for each, as the search of the cells counts it."""
-        embedding = self.search.embedding
-        if embedding.geometry != Geometry.INNER_PRODUCT:
-            return scores * embedding.factor**2
-        X, lengths = widened(embedding.rows(self.X, 0, self.size), embedding.geometry)
-        units = np.where(lengths > 0, lengths, np.inf) / (2 * embedding.factor)
-        return (scores + X @ embedding.centre) / units
+        """Squared distances, as the search of the cells counts them."""
+        return scores * self.search.embedding.factor**2
 
 
 def _is_above(recalls: Array, k: int, target: float) -> bool:
@@ -127,7 +126,7 @@ class Examination:
 
     def __init__(self, trials: Trials, truth: Array, k: int, target: float) -> None:
         self.trials, self.truth, self.k, self.target = trials, truth, k, target
-        has_copies = trials.stored and trials.search.embedding.geometry != Geometry.INNER_PRODUCT
+        has_copies = trials.stored and trials.by_distance
         spare = min(truth.shape[1] - k, _MAX_COPIES * has_copies)
         before_gaps = truth[:, :spare] < _COPY_RATIO * truth[:, 1 : spare + 1]
         copies = (before_gaps * np.arange(1, spare + 1)).max(axis=1, initial=0)

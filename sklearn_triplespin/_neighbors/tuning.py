@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._backend.cell_arrays import Effort, Geometry
+from .._backend.cell_arrays import Effort
 from .._utils.typing import Data
 from .cell_search import EXHAUSTIVE, Work
 from .levels import Level, Tuning
@@ -44,7 +44,7 @@ def _first_effort(exam: Examination) -> Effort:
     confidence = np.clip(ndtri(1 - _BOUNDS_SHARE * (1 - exam.target)), 0, EXHAUSTIVE.confidence)
     budget = max(_BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE * exam.trials.most)
     most = np.quantile(exam.trials.in_frame(exam.truth[:, exam.k - 1]), _USUAL_SHARE)
-    usual = most + _USUAL_MARGIN * abs(most)
+    usual = most * (1 + _USUAL_MARGIN) * exam.trials.by_distance
     return Effort(1.0, float(budget * confidence**2), float(confidence), float(usual))
 
 
@@ -52,7 +52,7 @@ def _least_reach(exam: Examination, guess: float | None) -> Effort:
     """By bisection. Recall grows with the reach, so a question that agrees at both ends is not
     asked again."""
     low, high = (_MIN_REACH, 1.0) if guess is None else (guess / _GUESS_ERROR, guess * _GUESS_ERROR)
-    low = 1.0 if exam.target == 1 else max(low, _MIN_REACH)
+    low = 1.0 if exam.target == 1 or not exam.trials.by_distance else max(low, _MIN_REACH)
     effort = _first_effort(exam)._replace(reach=min(max(low, high), 1.0))
     worst, best = np.zeros(len(exam.queries)), np.ones(len(exam.queries))
     while effort.reach > low * _REACH_TOLERANCE:
@@ -106,8 +106,7 @@ def _cells_level(exam: Examination, guess: float) -> Level:
 def _tables_may_help(exam: Examination, level: Level) -> bool:
     search, scores = exam.trials.search, exam.trials.in_frame(exam.truth[:, exam.k - 1])
     slow = search.seconds(level.work) > _TABLES_FACTOR * search.seconds(Work(0, 0, 0), 1)
-    angular = search.embedding.geometry != Geometry.INNER_PRODUCT
-    return slow and angular and bool(np.median(scores) < _TABLES_SCORE)
+    return slow and exam.trials.by_distance and bool(np.median(scores) < _TABLES_SCORE)
 
 
 def _with_tables(exam: Examination, best: Level, tables: Tables) -> Level:

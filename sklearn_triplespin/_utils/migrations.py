@@ -30,7 +30,7 @@ def _neighbors_2_to_3(state: State) -> State:
         "alive": np.packbits(alive),
         "n_tuned": len(alive),
         "n_levels": 0,
-        "levels": np.empty((0, 10)),
+        "levels": np.empty((0, 10)),  # as wide as format 3 has them
         "stale": True,
     }
     return state | {"_index": index}

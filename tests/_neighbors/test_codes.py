@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
+from sklearn.base import clone
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._quantize.codes import GRID_ERRORS
@@ -142,3 +143,35 @@ def test_what_codes_cannot_hold_is_refused_and_changes_nothing(path, size, value
 def test_wide_sparse_rows_are_refused():
     with pytest.raises(ValueError, match="too wide for bits_per_feature"):
         Neighbors(bits_per_feature=4).fit(sp.eye_array(3, 5000, format="csr"))
+
+
+@pytest.mark.parametrize("spread", [0.02, 2e-3])
+@pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+def test_a_clump_that_arrives_a_row_at_a_time(metric, spread):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3600, 32))
+    X[3000:] = X[0] + 2 + spread * X[3000:]
+    index = Neighbors(10, metric=metric, bits_per_feature=8, random_state=0).fit(X[:3000])
+    for row in X[3000:]:
+        index.partial_fit(row[None])
+    unit = X / np.linalg.norm(X, axis=1, keepdims=True) if metric == "cosine" else X
+    assert recall(index.kneighbors(X[3000:])[1], cdist(unit[3000:], unit)) > 0.9
+    np.testing.assert_array_equal(index.kneighbors(X, 1)[1][:, 0], np.arange(3600))
+
+
+@pytest.mark.parametrize("n_first", [1, 40, 1000])
+def test_mostly_parallel_rows(n_first):
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.random((600, 1)) * rng.standard_normal(32), rng.standard_normal((401, 32))])
+    index = Neighbors(bits_per_feature=8, random_state=0).fit(X[:n_first]).partial_fit(X[n_first:])
+    assert recall(index.kneighbors(X[600:])[1], cdist(X[600:], X, "cosine")) > 0.93
+
+
+@pytest.mark.parametrize("first", [1e6, 1e-160])
+def test_an_odd_first_row_does_no_harm(first):
+    X = clustered(1000)
+    X[0] *= first
+    index = Neighbors(metric="euclidean", bits_per_feature=8, random_state=0)
+    for parts in [X], np.split(X, [2, 20, 35]):
+        index = functools.reduce(Neighbors.partial_fit, parts, clone(index))
+        assert recall(index.kneighbors(X[1:])[1], cdist(X[1:], X)) > 0.94

@@ -74,7 +74,9 @@ def test_near_a_removed_cluster_and_after_updates(kind, bits):
     assert recall_of(index.remove(hole), X, X[hole[:200]], alive) > LEAST
     assert recall_of(index, X, X[~mask][:200], alive & mask, mask) > LEAST
     assert recall_of(index.rebuild(), X, X[hole[:200]], alive) > LEAST
-    new = np.vstack([2 * X[5] + 0.1 * flat(rng, 300, 16), X[7] + 1e-3 * flat(rng, 200, 64)])
+    # A point that was coded before its near copies came cannot be ranked among them.
+    middle = X[7] + 0.01 * bool(bits)
+    new = np.vstack([2 * X[5] + 0.1 * flat(rng, 300, 16), middle + 1e-3 * flat(rng, 200, 64)])
     for part in np.array_split(new, 7):
         index.partial_fit(part)
     X, alive = np.vstack([X, new]), np.append(alive, np.ones(500, bool))
@@ -94,3 +96,13 @@ def test_a_stored_point_finds_itself_or_a_copy(path, target, noise):
     distances, ids = index.fit(X).kneighbors(X)
     assert not distances.any()
     np.testing.assert_array_equal(X[ids[:, 0]], X)
+
+
+@stores
+def test_inner_products_in_an_added_cluster_of_long_rows(bits):
+    rng = np.random.default_rng(0)
+    X, new = flat(rng, N, 64), 3 + flat(rng, 500, 64)
+    index = fitted(X, "inner_product", bits).partial_fit(new[:300])
+    for Q in new[300:], X[:300]:
+        for k in 1, 10:
+            assert recall(index.kneighbors(Q, k)[1], -Q @ np.vstack([X, new[:300]]).T) > LEAST

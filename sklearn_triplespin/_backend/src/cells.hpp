@@ -3,6 +3,7 @@
 
 constexpr float kGenerousReach = 0.33f, kSparseSlope = 0.25f, kSparseRatio = 2;
 constexpr float kUpperConfidence = 1.6f, kUnusualReach = 0.5f, kBlockedNeighbours = 4;
+constexpr float kSameLength = 5e-7f;
 constexpr float kLeastLength = 1e-17f;  // below which float32 loses a square
 
 class CellSearch {
@@ -115,19 +116,17 @@ class CellSearch {
     }
   }
 
+  // Every cell, but for the points that the Cauchy-Schwarz inequality rules out.
   void visit_by_product() {
     const float* const y = ranking_.rotated();
     order_.clear();
     for (Index cell = 0; cell < cells_.centres.rows; ++cell)
       order_.push_back({2 * rotated_score<NegatedProduct>(y, cells_.centres[cell], width_), cell});
     std::sort(order_.begin(), order_.end());
-    visited_ = 0;
     for (const auto& [score, cell] : order_) {
-      if (limit_ > effort_.usual) measure_candidates();
-      const float reach = visited_ < effort_.budget || is_unusual() ? 1 : effort_.reach;
       const float slack = 2 * kRounding * rotated_length(cells_.centres[cell], width_) + kLeastLength;
       scan_cell(cell, {nullptr, ranking_.length(), score, 0, slack},
-                (score - slack - limit_) / (2 * reach), INFINITY);
+                (score - slack - limit_) / 2, INFINITY);
     }
   }
 
@@ -246,8 +245,9 @@ class CellSearch {
         code_product(cells_, place, row, y, euclidean_ ? centre : nullptr, bits_.data());
     if (!euclidean_) return 2 * (rotated_score<NegatedProduct>(y, centre, width_) - r * along);
     const float length = std::sqrt(rotated_score<SquaredGap>(y, centre, width_));
-    const float across = length - along > kRounding * length ? length - along : 0;
-    return (length - r) * (length - r) + 2 * r * across;
+    const float gap = std::abs(length - r), across = std::abs(length - along);
+    const bool itself = gap <= kSameLength * length && across <= kRounding * length;
+    return gap * gap + (itself ? 0 : 2 * r * std::max(across, kRounding * length));
   }
 
   const Cells& cells_;

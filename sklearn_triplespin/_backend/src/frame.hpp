@@ -43,7 +43,8 @@ double widen(const T* x, Index size, Geometry geometry, double* row) {
   for (; at + kLanes<double> <= size; at += kLanes<double>) store(row + at, load_as<double>(x + at));
   std::copy(x + at, x + size, row + at);
   const double squared = -dense_score<NegatedProduct>(row, x, 1, size);
-  if (squared > 1e-290 || geometry == kEuclidean) return squared < 1e300 ? std::sqrt(squared) : NAN;
+  constexpr double least = 1e-290, most = 1e300;  // between which a square keeps all its digits
+  if (squared > least || geometry == kEuclidean) return squared < most ? std::sqrt(squared) : NAN;
   return std::all_of(x, x + size, [](T value) { return value == 0; }) ? 0 : NAN;
 }
 
