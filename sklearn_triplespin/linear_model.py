@@ -83,7 +83,7 @@ def _warn_unconverged(result: Result, options: Options) -> None:
 
 
 class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
-    """Logistic regression with an L2 penalty, solved by the Newton sketch.
+    """Logistic regression with an L2, L1 or elastic-net penalty, solved by the Newton sketch.
 
     Minimises the objective of :class:`~sklearn.linear_model.LogisticRegression`, and
     reaches its optimum at the defaults, also on unscaled or correlated features.
@@ -103,7 +103,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         The strength of the penalty, ``1 / C``. Set one of the two.
 
     l1_ratio : float or None, default=0.0
-        The share of L1 in the penalty. Only 0 is supported.
+        The share of L1 in the penalty, from 0 to 1. Above 0, some coefficients are exactly zero.
 
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is not penalised.
@@ -112,7 +112,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         Multiplies the sample weights. ``"balanced"`` gives each class the same total.
 
     tol : float, default=1e-4
-        The limit on the largest gradient entry and on half the squared Newton
+        The limit on the largest (sub)gradient entry and on half the squared Newton
         decrement. The solver then goes on until it estimates the objective to be
         within ``tol**2`` of its minimum, relatively.
 
@@ -165,7 +165,7 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         Every label in y, even one whose weights are all zero.
 
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        One row for two classes. More rows sum to zero.
+        One row for two classes. Under an L2 penalty or none, more rows sum to zero.
 
     intercept_ : ndarray of shape (1,) or (n_classes,)
         Zero without ``fit_intercept``.

@@ -193,3 +193,9 @@ def scan_tile(isa: str, /, *arguments: object) -> bool:
 def scan_postings(isa: str, /, *arguments: object) -> bool:
     """Takes a sparse ``Scored``, an ``InvertedIndex``, two shares of |q|^2 (below which scores
     come from differences, and their error there), and ``found``."""
+
+def descend_gram(isa: str, gram: _Array, /, *rest: Any) -> bool:
+    """As in lasso.py, with an array for the two falls last."""
+
+def descend_columns(isa: str, data: _Array, indices: _Array, indptr: _Array, /, *rest: Any) -> bool:
+    """As in lasso.py, with int64 indices and an array for the two falls last."""

@@ -13,6 +13,7 @@ from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
 from .hinge import NativeHinge
+from .lasso import NativeLasso
 from .logistic import NativeLogistic
 from .numpy import Backend
 from .readout import Activation, Epilogue, Pass, Stack
@@ -36,7 +37,7 @@ def _roots(n: int, dtype: DType) -> Array:
 
 
 class NativeBackend(
-    NativeCells, NativeContraction, NativeHinge, NativeLogistic, NativeScan, NativeSearch, Backend
+    NativeCells, NativeContraction, NativeHinge, NativeLasso, NativeLogistic, NativeScan, NativeSearch, Backend
 ):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 

@@ -14,6 +14,7 @@ from .cells import NumpyCells
 from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
 from .hinge import NumpyHinge
+from .lasso import NumpyLasso
 from .logistic import NumpyLogistic
 from .readout import Activation, Epilogue, Pass, Stack
 from .scan import NumpyScan
@@ -91,7 +92,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class Backend(NumpyCells, NumpyContraction, NumpyHinge, NumpyLogistic, NumpyScan, NumpySearch):
+class Backend(NumpyCells, NumpyContraction, NumpyHinge, NumpyLasso, NumpyLogistic, NumpyScan, NumpySearch):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     def __init__(

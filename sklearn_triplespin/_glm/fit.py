@@ -16,7 +16,8 @@ from .columns import Columns, find_centre
 from .labelled import ClassEncoder, Labelled
 from .logistic import Binomial, Multinomial
 from .objective import Objective
-from .penalty import L2Penalty
+from .penalty import ElasticNet, L2Penalty
+from .proximal import solve_elastic_net
 from .redundant import SINGLE_EPSILON, column_epsilons
 from .solve import solve, solve_unpenalised
 
@@ -62,15 +63,14 @@ class Fitter(NamedTuple):
     options: Options
 
     def fit(self, class_weight: Any, start: Array | None) -> Solution:
-        classes, C = np.arange(len(self.data.classes)), self.objective.C
+        classes = np.arange(len(self.data.classes))
         factors = class_factors(class_weight, self.data.classes, self.data.totals)
         scheme = self.objective.scheme(len(classes))
         if scheme == "ovr":
             return self._against_rest(class_weight, factors, start)
         if scheme == "auto":
-            return self._solve(classes, factors, C, start)
-        # Two rows, w / 2 and -w / 2, bear half the penalty of the one row w.
-        solution = self._solve(classes, factors, 2 * C, None if start is None else 2 * start)
+            return self._solve(classes, factors, start)
+        solution = self._solve(classes, factors, None if start is None else 2 * start, halved=True)
         return solution._replace(coefficients=solution.coefficients / 2)
 
     def _against_rest(self, class_weight: Any, factors: Array, start: Array | None) -> Solution:
@@ -82,22 +82,31 @@ class Fitter(NamedTuple):
             elif class_weight == "balanced":
                 own = class_factors("balanced", np.arange(2), np.bincount(labels, totals))[labels]
             row = None if start is None else start[k : k + 1]
-            solutions.append(self._solve(labels, own, self.objective.C, row))
+            solutions.append(self._solve(labels, own, row))
         return Solution(
             np.vstack([s.coefficients for s in solutions]),
             [s.results[0] for s in solutions],
             max((s.solver for s in solutions), key=lambda solver: solver is not Solver.EXACT),
         )
 
-    def _solve(self, labels: Array, factors: Array, C: float, start: Array | None) -> Solution:
+    def _penalty(self, columns: Columns, total: float, halved: bool) -> ElasticNet:
+        """For this total weight. Two rows, w / 2 and -w / 2, bear half the L2 penalty of the one
+        row w, and the same L1 penalty."""
+        C, l1_ratio, _, intercept_penalty, *_ = self.objective
+        shares = np.append(np.ones(columns.n_features), [intercept_penalty] * columns.intercept)
+        strength = 1 / max(C * total, _LEAST_TOTAL_C)
+        smooth = L2Penalty(shares * strength * (1 - l1_ratio) / (1 + halved))
+        return ElasticNet(smooth, np.sqrt(shares) * strength * l1_ratio)
+
+    def _solve(
+        self, labels: Array, factors: Array, start: Array | None, halved: bool = False
+    ) -> Solution:
         """One problem, in which each class of the data has one of ``labels``."""
         data, objective, options = self.data, self.objective, self.options
         totals = np.bincount(labels, data.totals * factors)
         free_intercept = objective.intercept and not objective.intercept_penalty
         present = totals > 0 if free_intercept else np.ones(len(totals), bool)
         n_present, d = int(present.sum()), data.X.shape[1]
-        if n_present == 2 < len(present):  # they have two rows, as above
-            C *= 2
         places = np.maximum(np.cumsum(present, dtype=np.int32) - 1, 0)
         encoder = ClassEncoder(data.classes, places[labels], factors / totals.sum())
         loss = Multinomial(n_present) if n_present > 2 else Binomial()
@@ -106,8 +115,7 @@ class Fitter(NamedTuple):
             d, objective.intercept, find_centre(data.sample) if free_intercept else None
         )
         rows = data.rows(encoder, loss, columns, options.n_jobs)
-        strengths = np.full(columns.width, 1 / max(C * float(totals.sum()), _LEAST_TOTAL_C))
-        strengths[d:] *= objective.intercept_penalty
+        penalty = self._penalty(columns, float(totals.sum()), halved or n_present == 2 < len(present))
 
         starts = [np.zeros((loss.n_scores, columns.width))]
         if free_intercept and options.max_iter:
@@ -119,11 +127,14 @@ class Fitter(NamedTuple):
             warm = columns.centred(_without_absent(start, present))
             starts = [warm, *starts] if options.max_iter else [warm]
 
-        task = rows, L2Penalty(strengths), starts, self.solver, options
-        mean_C = C * totals.sum() / rows.n_rows
+        task = rows, penalty.smooth, starts, self.solver, options
+        mean_C = objective.C * totals.sum() / rows.n_rows
         epsilons = column_epsilons(data.sample) if mean_C >= _NEGLIGIBLE_C else np.zeros(1)
         unpenalised = mean_C == np.inf or epsilons.max() == SINGLE_EPSILON
-        W, result, solver = solve_unpenalised(*task, epsilons) if unpenalised else solve(*task)
+        if objective.l1_ratio:
+            W, result, solver = solve_elastic_net(rows, penalty, starts, self.solver, options)
+        else:
+            W, result, solver = solve_unpenalised(*task, epsilons) if unpenalised else solve(*task)
         if n_present == 1:
             result = result._replace(status=Status.CONVERGED)
         raw = require_no_overflow(columns.uncentred(W, float_type(data.X)))

@@ -23,8 +23,9 @@ MULTI_CLASS = ("auto", "ovr", "multinomial")
 
 class Objective(NamedTuple):
     C: float
+    l1_ratio: float
     intercept: bool
-    # The intercept's penalty over a coefficient's. Only liblinear has one.
+    # The intercept's L2 penalty over a coefficient's. Only liblinear has one.
     intercept_penalty: float
     multi_class: str
     liblinear: bool
@@ -69,11 +70,7 @@ def check_objective(model: Any) -> Objective:
     if penalty is None:
         C, penalty = math.inf, "auto"
     check_choice(penalty, "penalty, unless None,", ("auto", "l1", "l2", "elasticnet"))
-    if _l1_share(penalty, model.l1_ratio) and math.isfinite(C):
-        raise ValueError(
-            f"penalty={model.penalty!r} with l1_ratio={model.l1_ratio!r} asks for an L1 penalty, "
-            "which is not supported. Use an L2 penalty, or LogisticRegression(solver='saga')."
-        )
+    l1_ratio = _l1_share(penalty, model.l1_ratio)
     check_bool(_unless_deprecated(model.dual, False), "dual")
     scaling = check_real(
         _unless_deprecated(model.intercept_scaling, 1), "intercept_scaling", 1e-100
@@ -83,6 +80,7 @@ def check_objective(model: Any) -> Objective:
     )
     return Objective(
         C,
+        l1_ratio if math.isfinite(C) else 0.0,
         check_bool(model.fit_intercept, "fit_intercept"),
         scaling**-2 if liblinear and math.isfinite(C) else 0.0,
         check_choice(_unless_deprecated(model.multi_class, "auto"), "multi_class", MULTI_CLASS),

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._optimize.conjugate_gradients import inner
 from .._utils.typing import Array
 
@@ -17,3 +19,19 @@ class L2Penalty(NamedTuple):
 
     def gradient(self, W: Array) -> Array:
         return self.strengths * W
+
+
+class ElasticNet(NamedTuple):
+    """The smooth part plus sum(thresholds * |W|), with a threshold for each column."""
+
+    smooth: L2Penalty
+    thresholds: Array
+
+    def l1_rise(self, W: Array, new: Array) -> float:
+        """By how much the L1 part grows, without the rounding of a difference of sums."""
+        return float(np.sum(self.thresholds * (np.abs(new) - np.abs(W))))
+
+    def least_subgradient(self, W: Array, gradient: Array) -> Array:
+        """From the gradient of all the rest. It is 0 exactly at the optimum."""
+        held = np.clip(-gradient, -self.thresholds, self.thresholds)
+        return gradient + np.where(W == 0, held, self.thresholds * np.sign(W))

@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
     ladder: Sequence[Preconditioner]
 
 
-class _Seconds:
+class Seconds:
     """Estimates for n rows, p columns and K scores."""
 
     def __init__(self, rows: Rows) -> None:
@@ -86,7 +86,7 @@ def _is_wide(rows: Rows) -> bool:
 
 def choose_block(rows: Rows, solver: Solver, sketch_size: int | None) -> Candidate:
     """How to invert one block of the Hessian."""
-    seconds, n, p = _Seconds(rows), rows.n_rows, rows.columns.width
+    seconds, n, p = Seconds(rows), rows.n_rows, rows.columns.width
     side = n if _is_wide(rows) else p
     if side > _MAX_SIDE and (rows.n_entries is not None or side > n):
         return Candidate(math.inf, [Diagonal()])
@@ -100,7 +100,7 @@ def choose_block(rows: Rows, solver: Solver, sketch_size: int | None) -> Candida
     return min(candidates, key=lambda candidate: candidate.seconds)
 
 
-def _over_classes(block: Candidate, seconds: _Seconds) -> Candidate:
+def _over_classes(block: Candidate, seconds: Seconds) -> Candidate:
     """A factor for each class where that pays and fits in memory, and else one for all."""
     rows, K = seconds.rows, seconds.K
     side = seconds.n if _is_wide(rows) else seconds.p
@@ -115,7 +115,7 @@ def _subspace_rank(rows: Rows) -> int:
     return min(_SUBSPACE_SIDE // rows.loss.n_scores, rows.columns.n_features // 2, _MOST_RANK)
 
 
-def _suits_subspace(seconds: _Seconds) -> bool:
+def _suits_subspace(seconds: Seconds) -> bool:
     rows, K, rank = seconds.rows, seconds.K, _subspace_rank(seconds.rows)
     tall_array = rows.n_entries is None and not rows.n_chunks and not _is_wide(rows)
     cheap = seconds.factor(K * rank) < _SUBSPACE_PRODUCTS * seconds.product()
@@ -126,7 +126,7 @@ def choose_plan(
     rows: Rows, solver: Solver, sketch_size: int | None, *, penalised: bool = False
 ) -> Plan:
     """``penalised`` says that the penalty bounds the curvature well away from 0."""
-    seconds, chosen = _Seconds(rows), choose_block(rows, solver, sketch_size)
+    seconds, chosen = Seconds(rows), choose_block(rows, solver, sketch_size)
     K = seconds.K
     cost_per_class = chosen.seconds / seconds.product()
     # Whether the Hessian over all scores and features can be factorised.

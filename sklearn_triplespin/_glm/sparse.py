@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,14 @@ class SparseRows(ArrayRows):
         if (centre := self.columns.centre) is not None:
             self.X = self.X - sp.csr_array(np.ones((self.n_rows, 1))) @ sp.csr_array(centre[None])
         self.n_entries, self._transposed = self.X.nnz, self.X.T
+
+    @cached_property
+    def design_columns(self) -> Data:
+        """The design, with the intercept's column, as CSC without repeated entries."""
+        ones = sp.csc_array(np.ones((self.n_rows, int(self.columns.intercept))))
+        columns = sp.hstack([self.X.tocsc(), ones], "csc")
+        columns.sum_duplicates()
+        return columns
 
     def _batches(self, dtype: DType) -> Iterator[tuple[slice, Data, Data]]:
         yield slice(None), self.X, self._transposed

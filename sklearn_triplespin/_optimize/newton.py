@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +117,17 @@ def minimize(
     options: Options,
     callback: Callable[[Array], object] | None = None,
 ) -> Result:
-    """Step from ``point`` until ``tol`` is met, and then a little further.
+    """Newton's method from ``point``."""
+    return iterate(partial(_steps, problem, plan), point, options, callback)
+
+
+def iterate(
+    method: Callable[[Step, Target], Iterator[Step]],
+    point: Point,
+    options: Options,
+    callback: Callable[[Array], object] | None = None,
+) -> Result:
+    """Take the method's steps from ``point`` until ``tol`` is met, and then a little further.
 
     ``tol`` is met when the gradient norm and the suboptimality, half the squared Newton
     decrement, are both below it. That can leave the objective 1e-4 above its minimum, so
@@ -129,7 +140,7 @@ def minimize(
 
     records: list[tuple[float, float, float, int, int]] = []
     step, status, sketched = Step(point, point.gradient_norm), Status.MAX_ITER, False
-    steps = _steps(problem, plan, step, target)
+    steps = method(step, target)
     while status is Status.MAX_ITER and len(records) < options.max_iter:
         step = next(steps)
         point, seconds = step.point, time.perf_counter() - options.started

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "hinge_api.hpp"
+#include "lasso_api.hpp"
 #include "logistic_api.hpp"
 #include "scan_api.hpp"
 #include "search_api.hpp"
@@ -15,6 +16,7 @@ struct Kernels {
   LogisticKernels<T> logistic;
   SearchKernels<T> search;
   HingeKernels<T> hinge;
+  LassoKernels<T> lasso;
   ScanKernels<T> scan;
 };
 

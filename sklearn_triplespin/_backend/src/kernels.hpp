@@ -18,6 +18,7 @@
 #include "search.hpp"
 
 #include "hinge.hpp"
+#include "lasso.hpp"
 
 #include "scan.hpp"
 
@@ -30,6 +31,7 @@ constexpr Kernels<T> kTable = {
     {kLogisticPasses<T, T>, kLogisticPasses<double, T>, half_gram_csr<T>},
     kSearchKernels<T>,
     {descend_coordinates<T>},
+    {descend_gram<T>, descend_columns<T>},
     kScanKernels<T>,
 };
 
