@@ -54,12 +54,13 @@ def classification_splits(folder: Path | None) -> Iterator[tuple[str, datasets.S
 
 
 def objective(model: object, X: Data, y: Array, C: float = 1.0) -> float:
-    """The summed loss plus the penalty, in float64, for labels 0, 1, ..."""
+    """The summed loss plus the model's penalty, in float64, for labels 0, 1, ..."""
     W = np.atleast_2d(model.coef_).astype(float)
     Z = np.vstack([X[i : i + 4096] @ W.T for i in range(0, len(y), 4096)]) + model.intercept_
     Z = np.column_stack([np.zeros(len(y)), Z]) if len(W) == 1 else Z
     losses = logsumexp(Z, axis=1) - Z[np.arange(len(y)), y]
-    return float(losses.sum() + np.sum(W**2) / (2 * C))
+    share = getattr(model, "l1_ratio", None) or 0
+    return float(losses.sum() + np.sum(share * np.abs(W) + (1 - share) * W**2 / 2) / C)
 
 
 def sphere(n: int, d: int) -> Array:

@@ -37,7 +37,14 @@ def _roots(n: int, dtype: DType) -> Array:
 
 
 class NativeBackend(
-    NativeCells, NativeContraction, NativeHinge, NativeLasso, NativeLogistic, NativeScan, NativeSearch, Backend
+    NativeCells,
+    NativeContraction,
+    NativeHinge,
+    NativeLasso,
+    NativeLogistic,
+    NativeScan,
+    NativeSearch,
+    Backend,
 ):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 

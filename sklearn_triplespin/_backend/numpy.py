@@ -92,7 +92,9 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
 
 
-class Backend(NumpyCells, NumpyContraction, NumpyHinge, NumpyLasso, NumpyLogistic, NumpyScan, NumpySearch):
+class Backend(
+    NumpyCells, NumpyContraction, NumpyHinge, NumpyLasso, NumpyLogistic, NumpyScan, NumpySearch
+):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 
     def __init__(

@@ -115,7 +115,9 @@ class Fitter(NamedTuple):
             d, objective.intercept, find_centre(data.sample) if free_intercept else None
         )
         rows = data.rows(encoder, loss, columns, options.n_jobs)
-        penalty = self._penalty(columns, float(totals.sum()), halved or n_present == 2 < len(present))
+        penalty = self._penalty(
+            columns, float(totals.sum()), halved or n_present == 2 < len(present)
+        )
 
         starts = [np.zeros((loss.n_scores, columns.width))]
         if free_intercept and options.max_iter:

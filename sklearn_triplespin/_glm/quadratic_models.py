@@ -65,7 +65,12 @@ class _SomeColumns(Rows):
     def __init__(self, rows: Rows, features: Array) -> None:
         d, intercept, _ = rows.columns
         self._rows, self._features, self.columns = rows, features, Columns(len(features), intercept)
-        self.n_rows, self.n_chunks, self.loss, self.dtype = rows.n_rows, rows.n_chunks, rows.loss, rows.dtype
+        self.n_rows, self.n_chunks, self.loss, self.dtype = (
+            rows.n_rows,
+            rows.n_chunks,
+            rows.loss,
+            rows.dtype,
+        )
         self.n_entries = rows.n_entries and rows.n_entries * len(features) // d
 
     def total(self, at: Evaluation, term: Callable[[ArrayRows, Array], Array]) -> Array:
@@ -130,7 +135,10 @@ class GramModel(Model):
     def _minimum(
         self, point: Point, x: Array, gradient: Array, ridge: Array, thresholds: Array, floor: float
     ) -> Array:
-        gram, thresholds = _with_ridge(self._gram, np.tile(ridge, len(x))), np.tile(thresholds, len(x))
+        gram, thresholds = (
+            _with_ridge(self._gram, np.tile(ridge, len(x))),
+            np.tile(thresholds, len(x)),
+        )
         return solve_lasso(gram, gradient.ravel(), thresholds, x.ravel(), floor).reshape(x.shape)
 
     def follow(self, before: Point, after: Point) -> None:
@@ -150,14 +158,23 @@ class ColumnModel(Model):
 
     def __init__(self, rows: SparseRows, features: Array) -> None:
         super().__init__(rows, features)
-        self._X, self._weights, self.n_rows = rows.design_columns[:, self.columns], rows.weights, rows.n_rows
+        self._X, self._weights, self.n_rows = (
+            rows.design_columns[:, self.columns],
+            rows.weights,
+            rows.n_rows,
+        )
 
     def _minimum(
         self, point: Point, x: Array, gradient: Array, ridge: Array, thresholds: Array, floor: float
     ) -> Array:
         P = np.ascontiguousarray(np.atleast_2d(point.cache.losses.curvature))
-        sweeps, thresholds = Sweeps(_COLUMN_SWEEPS, _COLUMN_TOLERANCE, floor), np.tile(thresholds, (len(x), 1))
-        current_backend().descend_columns(self._X, self._weights, P, ridge, gradient, thresholds, x, sweeps)
+        sweeps, thresholds = (
+            Sweeps(_COLUMN_SWEEPS, _COLUMN_TOLERANCE, floor),
+            np.tile(thresholds, (len(x), 1)),
+        )
+        current_backend().descend_columns(
+            self._X, self._weights, P, ridge, gradient, thresholds, x, sweeps
+        )
         return x
 
 
@@ -181,13 +198,17 @@ class ProductModel(Model):
             return self._rows.hessian_product(point.cache, whole)[0][:, self.columns] + ridge * V
 
         def approximate(V: Array) -> Array:
-            return np.array([b @ v if b.ndim == 2 else b * v for b, v in zip(blocks, V, strict=True)])
+            return np.array(
+                [b @ v if b.ndim == 2 else b * v for b, v in zip(blocks, V, strict=True)]
+            )
 
         def minimise(G: Array, W: Array, factor: float) -> Array:
             own = thresholds / factor
             return np.array(
                 [
-                    solve_lasso(b, g, own, w, floor) if b.ndim == 2 else soft_threshold(w - g / b, own / b)
+                    solve_lasso(b, g, own, w, floor)
+                    if b.ndim == 2
+                    else soft_threshold(w - g / b, own / b)
                     for b, g, w in zip(blocks, G / factor, W, strict=True)
                 ]
             )
@@ -197,29 +218,50 @@ class ProductModel(Model):
 
 def _diagonals(rows: ArrayRows, curvature: Array) -> Array:
     K = rows.loss.n_scores
-    H = np.array([class_weights(k, rows, curvature) for k in range(K)] if K > 1 else [mean_weights(rows, curvature)])
+    H = np.array(
+        [class_weights(k, rows, curvature) for k in range(K)]
+        if K > 1
+        else [mean_weights(rows, curvature)]
+    )
     return np.column_stack([rows.weighted_squares(H), H.sum(axis=1)])[:, : rows.columns.width]
 
 
 def _build(
-    problem: LinearProblem, point: Point, features: Array, solver: Solver, sketch_size: int | None, rung: int
+    problem: LinearProblem,
+    point: Point,
+    features: Array,
+    solver: Solver,
+    sketch_size: int | None,
+    rung: int,
 ) -> Model:
     rows, K = problem.rows, len(point.x)
     some = _SomeColumns(rows, features)
-    seconds, width, block = Seconds(some), some.columns.width, choose_block(some, solver, sketch_size)
+    seconds, width, block = (
+        Seconds(some),
+        some.columns.width,
+        choose_block(some, solver, sketch_size),
+    )
     ladder = [way for way in block.ladder if isinstance(way, Exact | Sketched)] or [Exact()]
     if rung > len(ladder) and rows.dtype != FLOAT64:
         raise PrecisionError
     way, product = ladder[min(rung, len(ladder) - 1)], Seconds(rows).product()
     gram_seconds = block.seconds if K == 1 and isinstance(way, Sketched) else seconds.exact(K)
-    full = width <= _MAX_SIDE if K == 1 else K * width <= _MAX_FULL_SIDE and gram_seconds < _FULL_PRODUCTS * product
-    if isinstance(rows, SparseRows) and not (full and (rung or gram_seconds < _COLUMN_PRODUCTS * product)):
+    full = (
+        width <= _MAX_SIDE
+        if K == 1
+        else K * width <= _MAX_FULL_SIDE and gram_seconds < _FULL_PRODUCTS * product
+    )
+    if isinstance(rows, SparseRows) and not (
+        full and (rung or gram_seconds < _COLUMN_PRODUCTS * product)
+    ):
         return ColumnModel(rows, features)
     own = replace(problem, rows=some, subsamples=rung == 0)
     model: Model
     if full:
         way = way if K == 1 else Exact()
-        model = GramModel(rows, features, way.gram((BlockHessian if K == 1 else MultinomialHessian)(own, point)))
+        model = GramModel(
+            rows, features, way.gram((BlockHessian if K == 1 else MultinomialHessian)(own, point))
+        )
         model.renewal_cost = gram_seconds / (_STEP_PRODUCTS * product)
     elif K > 1 and K * width**2 <= _MAX_SIDE**2:
         hessians = (BlockHessian(own, point, partial(class_weights, k)) for k in range(K))
@@ -233,7 +275,12 @@ def _build(
 
 
 def build_model(
-    problem: LinearProblem, point: Point, features: Array, solver: Solver, sketch_size: int | None, rung: int
+    problem: LinearProblem,
+    point: Point,
+    features: Array,
+    solver: Solver,
+    sketch_size: int | None,
+    rung: int,
 ) -> Model:
     """The quickest model at the point. Each ``rung`` asks for a more accurate one."""
     try:

@@ -60,7 +60,9 @@ def solve_lasso(gram: Array, gradient: Array, thresholds: Array, x: Array, floor
     for _ in range(_MAX_ROUNDS):
         signs, own = np.sign(x), sweeps._replace(floor=floor * settled)
         total, last = current_backend().descend_gram(gram, gradient, thresholds, x, own)
-        if not last > _TOLERANCE * total or (settled and (total <= floor or (signs == np.sign(x)).all())):
+        if not last > _TOLERANCE * total or (
+            settled and (total <= floor or (signs == np.sign(x)).all())
+        ):
             break
         for _ in range(_MAX_SOLVES):
             if (reached := _step_on_support(gram, gradient, thresholds, x)) is not False:

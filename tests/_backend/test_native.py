@@ -131,6 +131,19 @@ def valid_calls():
             [*epilogue[:7], None, None],
         ),
         "descend_coordinates": ([np.eye(37), *np.ones((4, 37)), 0.5, 100], []),
+        "descend_gram": ([np.eye(11), *np.ones((3, 11)), (2, 0.0, 0.0), np.zeros(2)], []),
+        "descend_columns": (
+            [
+                *csr,
+                np.ones(50),
+                np.ones((2, 50)),
+                np.ones(3),
+                *np.ones((3, 2, 3)),
+                (2, 0.0, 0.0),
+                np.zeros(2),
+            ],
+            [],
+        ),
         "activate": ([np.ones((3, 70))], epilogue),
         "logistic_gradient": (
             [*passed, np.ones((4, 51)), np.ones(3, np.int32), np.ones((4, 3)), True],

@@ -34,6 +34,7 @@ from sklearn_triplespin._glm.labelled import ClassEncoder
 from sklearn_triplespin._glm.logistic import Binomial
 from sklearn_triplespin._optimize.sketch import Sketch
 from sklearn_triplespin._utils.n_jobs import thread_count
+from tests._glm import test_proximal
 from tests.processes import run_python
 from tests.test_linear_model import assert_same, problem
 
@@ -476,3 +477,12 @@ sklearn_triplespin.HyperplaneHasher().fit_transform([[1]])
 print("dask" in sys.modules)
 """
     assert run_python(code).strip() == "False"
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_the_elastic_net_on_chunks(local, n_classes, form):
+    X, y = test_proximal.problem(400, 700 if n_classes == 2 else 12, n_classes, density=0.3)
+    chunks = da.from_array(X, chunks=(200, -1)).map_blocks(form, meta=form(np.empty((0, 0))))
+    model = NewtonSketchLogisticRegression(C=0.1, l1_ratio=0.7, tol=1e-8, random_state=0)
+    test_proximal.assert_optimal(model.fit(chunks, da.from_array(y, chunks=200)), X, y)

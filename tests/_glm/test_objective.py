@@ -39,8 +39,6 @@ def test_the_arguments_of_each_release(given, C):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"penalty": "l1"}, "L1 penalty"),
-        ({"l1_ratio": 0.5}, "L1 penalty"),
         ({"penalty": "elasticnet", "l1_ratio": None}, "needs an l1_ratio"),
         ({"C": 2, "alpha": 2}, "both set the penalty"),
     ],

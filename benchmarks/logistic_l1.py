@@ -1,0 +1,75 @@
+"""The L1 and elastic-net penalties against the quickest of glum, skglm, liblinear and saga.
+
+logistic.py describes how each solver's ``tol`` is found.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.linear_model import LogisticRegression
+
+from sklearn_triplespin import NewtonSketchLogisticRegression as Ours
+from sklearn_triplespin._utils.typing import Array, Data
+
+from . import datasets, problems
+from .logistic import _fit, _time_to
+from .measure import row
+
+# liblinear penalises the intercept over this number, which keeps that within the goal.
+INTERCEPT_SCALING = 1000
+# For each peer, the power of ten at which the search for its tol starts.
+FIRST_POWERS = {"glum": -5, "skglm": -5, "liblinear": -4, "saga": -3}
+
+
+def _peer(name: str, C: float, l1_ratio: float, n: int, tol: float) -> Any:
+    if name == "glum":
+        from glum import GeneralizedLinearRegressor
+
+        options = {"alpha": 1 / (C * n), "l1_ratio": l1_ratio, "gradient_tol": tol}
+        return GeneralizedLinearRegressor(family="binomial", **options)
+    if name == "skglm":
+        from skglm import SparseLogisticRegression
+
+        return SparseLogisticRegression(1 / (C * n), l1_ratio, tol=tol, max_iter=1000)
+    options = {"C": C, "l1_ratio": l1_ratio, "intercept_scaling": INTERCEPT_SCALING}
+    return LogisticRegression(solver=name, tol=tol, max_iter=100000, **options)
+
+
+def _compare(label: str, X: Data, y: Array, C: float, first_peer: str = "glum") -> None:
+    # Each peer gets the layout that it works in.
+    by_column = X.tocsc() if sp.issparse(X) else np.asfortranarray(X)
+
+    def time_of(make: Callable[..., Any], X: Data, limit: float, power: int, goal: float) -> float:
+        return _time_to(goal, lambda tol: _fit(make(tol=tol), X, y, C, limit), power)
+
+    for l1_ratio in 1.0, 0.5:
+        ours = partial(Ours, C=C, l1_ratio=l1_ratio, random_state=0)
+        goal, peers = _fit(ours(tol=1e-7), X, y, C, np.inf)[1] * (1 + 1e-6), {}
+        _peer("skglm", C, l1_ratio, 300, 1e-4).fit(by_column[:300], y[:300])  # which compiles it
+        for name in sorted(FIRST_POWERS, key=lambda name: name != first_peer):
+            if name != "liblinear" or l1_ratio == 1:
+                make = partial(_peer, name, C, l1_ratio, len(y))
+                own, limit = by_column if "gl" in name else X, min(peers.values(), default=60)
+                peers[name] = time_of(make, own, limit, FIRST_POWERS[name], goal)
+        best, seconds = min(peers, key=peers.__getitem__), time_of(ours, X, np.inf, -3, goal)
+        row(
+            f"{label}, C={C}, l1_ratio={l1_ratio}",
+            best,
+            peers[best],
+            seconds,
+            peers[best] / seconds,
+        )
+
+
+def bench_logistic_l1(data: Path | None) -> None:
+    """Two classes, to an objective within 1e-6 of the optimum."""
+    row("", "quickest", "its seconds", "ours", "speed-up")
+    _compare("a9a", *problems.a9a(data), 1)
+    _compare("SST-2", *problems.sst_tfidf(data), 1, "skglm")
+    _compare("correlated", *problems.correlated(65536, 256), 0.1)
+    X, _, y, _ = datasets.fashion_mnist(data, np.float64)
+    _compare("Fashion-MNIST", X, (y == 6).astype(int), 0.1)
