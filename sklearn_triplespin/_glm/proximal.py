@@ -35,6 +35,8 @@ _ROUNDING = 1e-12
 _PROGRESS = 0.1
 # Factors by which a step cuts the decrement: too good to renew the model; poor for a new model.
 _GOOD_RATE, _POOR_RATE = 0.05, 0.5
+# The steps after which a poor rate renews a model whatever that costs.
+_MOST_POOR_STEPS = 3
 # Below this share of the objective, the decrement is ruled by the model's own error.
 _NEAR = 1e-3
 # The share of the target suboptimality that a model's minimum may be missed by.
@@ -134,7 +136,11 @@ class _Method:
                 sketched=model.sketched,
             )
             yield last
-            repaid = age >= model.renewal_cost and left > _GOOD_RATE * decrement
+            # Far from the optimum, a poor rate means that the curvature has moved on.
+            outrun = (
+                model.outlasts_point and age >= _MOST_POOR_STEPS and left > _POOR_RATE * decrement
+            )
+            repaid = outrun or (age >= model.renewal_cost and left > _GOOD_RATE * decrement)
             if left == np.inf or last.n_idle or repaid:
                 return
             decrement = left

@@ -34,8 +34,8 @@ _SECANT_RANGE = 100
 _COLUMN_PRODUCTS = 10
 # Its most sweeps, and the share of its gain in the last one.
 _COLUMN_SWEEPS, _COLUMN_TOLERANCE = 1000, 1e-4
-# The Hessian products that take as long as a step with an old Gram matrix.
-_STEP_PRODUCTS = 6
+# A step with an old Gram matrix takes as long as so many Hessian products and factorisations.
+_STEP_PRODUCTS, _STEP_FACTORS = 6, 3
 # A full Hessian over all classes may cost so many products.
 _FULL_PRODUCTS = 200
 
@@ -182,6 +182,8 @@ class ProductModel(Model):
     """The exact Hessian at any point, through its products. Each class has an approximate block,
     or only that block's diagonal."""
 
+    renewal_cost = 2.0
+
     def __init__(self, problem: LinearProblem, features: Array, blocks: list[Array]) -> None:
         super().__init__(problem.rows, features)
         self._rows, self._blocks = problem.rows, blocks
@@ -262,7 +264,9 @@ def _build(
         model = GramModel(
             rows, features, way.gram((BlockHessian if K == 1 else MultinomialHessian)(own, point))
         )
-        model.renewal_cost = gram_seconds / (_STEP_PRODUCTS * product)
+        model.renewal_cost = gram_seconds / (
+            _STEP_PRODUCTS * product + _STEP_FACTORS * seconds.factor(K * width)
+        )
     elif K > 1 and K * width**2 <= _MAX_SIDE**2:
         hessians = (BlockHessian(own, point, partial(class_weights, k)) for k in range(K))
         model = ProductModel(problem, features, [_symmetric(way.gram(h)) for h in hessians])
