@@ -1,7 +1,7 @@
 """Cyclic coordinate descent on a quadratic plus sum(thresholds * |x|).
 
 Both methods update x in place, and return by how much the sum fell in all and in the last sweep.
-They stop after a sweep in which it falls by no more than ``tolerance`` times its whole fall, plus
+They stop after a sweep in which it falls by no more than ``tolerance`` times its fall in all, plus
 ``floor``.
 """
 
@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Array, Data
+
+# One sweep in so many is whole, as is the one that ends them. The others skip the zeros.
+_SWEEPS_PER_WHOLE = 16
 
 
 class Sweeps(NamedTuple):
@@ -27,20 +30,24 @@ def _descend(
     slope: Callable[[int], float],
     move: Callable[[int, float], object],
     sweeps: Sweeps,
+    radii: Array | float = np.inf,
 ) -> tuple[float, float]:
-    total = fall = 0.0
-    for _ in range(sweeps.most):
-        fall = 0.0
-        for i in np.flatnonzero(diagonal > 0).tolist():
+    least, most, total, fall = x - radii, x + radii, 0.0, 0.0
+    slow = False
+    for count in range(sweeps.most):
+        fall, whole = 0.0, slow or count % _SWEEPS_PER_WHOLE == 0
+        for i in np.flatnonzero((diagonal > 0) & (whole | (x != 0))).tolist():
             old, gradient, curvature = x[i], slope(i), diagonal[i]
             pull = old * curvature - gradient
             x[i] = (pull - min(max(pull, -thresholds[i]), thresholds[i])) / curvature
+            x[i] = min(max(x[i], least[i]), most[i])
             if step := x[i] - old:
                 move(i, step)
                 fall -= step * (gradient + step * curvature / 2)
                 fall -= thresholds[i] * (abs(x[i]) - abs(old))
         total += fall
-        if not fall > sweeps.tolerance * total + sweeps.floor:
+        slow = not fall > sweeps.tolerance * total + sweeps.floor
+        if slow and whole:
             break
     return total, fall
 
@@ -64,6 +71,7 @@ class NumpyLasso:
         ridge: Array,
         gradient: Array,
         thresholds: Array,
+        max_change: float,
         x: Array,
         sweeps: Sweeps,
     ) -> tuple[float, float]:
@@ -71,10 +79,14 @@ class NumpyLasso:
 
         x, its gradient and the thresholds have a row for each score. A sample's Hessian is its
         weight times P, if that has one row, and else times diag(p) - p p' for its column p.
+        No coefficient moves by more than ``max_change`` over the root mean square of its column's
+        entries, weighted by curvature.
         """
         (K, d), start, flat = x.shape, x.ravel().copy(), x.ravel()
         scores, means = np.zeros(P.shape), np.zeros(len(weights))
-        diagonal = (weights * P * (1 - P * (K > 1))) @ X.power(2) + ridge
+        H = weights * P * (1 - P * (K > 1))
+        squares, totals = H @ X.power(2), H @ X.astype(bool)
+        radii = np.sqrt(np.divide(totals, squares, out=np.full((K, d), np.inf), where=squares > 0))
 
         def column(i: int) -> tuple[int, Array, Array]:
             entries = slice(X.indptr[i % d], X.indptr[i % d + 1])
@@ -90,7 +102,8 @@ class NumpyLasso:
             scores[k, rows] += step * values
             means[rows] += step * values * P[k, rows] * (K > 1)
 
-        return _descend(flat, diagonal.ravel(), thresholds.ravel(), slope, move, sweeps)
+        diagonal, radii = (squares + ridge).ravel(), max_change * radii.ravel()
+        return _descend(flat, diagonal, thresholds.ravel(), slope, move, sweeps, radii)
 
 
 class NativeLasso(NumpyLasso):
@@ -112,10 +125,11 @@ class NativeLasso(NumpyLasso):
         ridge: Array,
         gradient: Array,
         thresholds: Array,
+        max_change: float,
         x: Array,
         sweeps: Sweeps,
     ) -> tuple[float, float]:
         falls, structure = np.zeros(2), (a.astype(np.int64) for a in (X.indices, X.indptr))
-        model = weights, P, ridge, gradient, thresholds
+        model = weights, P, ridge, gradient, thresholds, max_change
         self.kernels.descend_columns(self.isa, X.data, *structure, *model, x, sweeps, falls)
         return falls[0], falls[1]

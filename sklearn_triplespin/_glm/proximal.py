@@ -4,8 +4,10 @@ A step minimises a quadratic model of the smooth part, plus the L1 part, over a 
 features. The gradient is exact and covers all features, so the optimum is exact too.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,15 +22,18 @@ from .._utils.typing import Array
 from .penalty import ElasticNet
 from .problem import LinearProblem
 from .quadratic_models import Model, build_model
-from .rows import Evaluation, Rows
+from .rows import ArrayRows, Evaluation, Rows
 
 # A working set has this many times the features in use, but no fewer than so many.
 _GROWTH, _LEAST_FEATURES = 2, 256
 # It takes all features rather than more than this share, which spares copying them.
 _MOST_SHARE = 0.4
-# A step must gain this share of what its slope promises. If not, it shrinks by a factor in
-# this range, at most so many times.
-_SUFFICIENT, _SHRINKING, _MAX_TRIALS = 1e-4, (0.1, 0.5), 60
+# A step must gain this share of what its slope promises. If not, the model is damped and tried
+# again, at most so many times. Unlike a line search, that leaves zeros exact.
+_SUFFICIENT, _MAX_TRIALS = 0.01, 10
+# The damping is a curvature that each sample gets for each feature. These are the least after a
+# failure, as a share of the objective, its growth then, and its decay after a step.
+_LEAST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-4, 10, 0.1
 # Values that differ by less than this share are compared by their slopes.
 _ROUNDING = 1e-12
 # A step makes progress if it lowers the least subgradient norm by this share.
@@ -39,8 +44,29 @@ _GOOD_RATE, _POOR_RATE = 0.05, 0.5
 _MOST_POOR_STEPS = 3
 # Below this share of the objective, the decrement is ruled by the model's own error.
 _NEAR = 1e-3
+# A path of penalties is followed from so many coefficients a sample, if the first gradient is so
+# many times the L1 penalty, counting at most so many. Each step lowers it by the factor.
+_WIDE_SHARE, _WEAK_PULL, _MOST_PULL, _PATH_FACTOR = 0.25, 100, 1e9, 0.4
 # The share of the target suboptimality that a model's minimum may be missed by.
 _SLACK = 0.01
+
+
+def _floor(target: float, decrement: float) -> float:
+    """It falls below the target if the steps go on, as they do for the gradient of a long column."""
+    return _SLACK * min(target, _SLACK * decrement)
+
+
+def _mean_squares(rows: ArrayRows, curvature: Array) -> Array:
+    squares = rows.weighted_squares(rows.weights[None])[0]
+    return np.append(squares, rows.weights.sum())[: rows.columns.width]
+
+
+class _Proposal(NamedTuple):
+    """A model's minimum to within about ``floor``, and what the move there promises."""
+
+    x: Array
+    decrement: float
+    floor: float
 
 
 @dataclass
@@ -57,6 +83,11 @@ class _Method:
     solver: Solver
     sketch_size: int | None
     kept: Kept
+    # The factor by which the next step's L1 penalty exceeds the true one.
+    excess: float = 1.0
+    damping: float = 0.0
+    # Those of the design's columns, once there is damping.
+    squares: Array | None = None
 
     def point(self, at: Evaluation) -> Point:
         """Its gradient is that of the smooth part, and its norm that of the uncentred problem."""
@@ -70,6 +101,7 @@ class _Method:
         """Above 1 for each feature that breaks the optimality conditions, and infinite if in use."""
         d = self.problem.rows.columns.n_features
         pulls = np.abs(point.gradient[:, :d]).max(axis=0) / self.penalty.thresholds[:d]
+        pulls /= self.excess
         return np.where(point.x[:, :d].any(axis=0), np.inf, pulls)
 
     def _covers(self, model: Model, point: Point) -> bool:
@@ -89,38 +121,63 @@ class _Method:
         """What the move to ``new`` promises, by the slope of the smooth part."""
         return -inner(point.gradient, new - point.x) - self.penalty.l1_rise(point.x, new)
 
-    def _advance(self, point: Point, new: Array, decrement: float) -> tuple[Point, bool]:
-        """The point after a backtracking line search, and whether that is ``new`` itself."""
-        length = 1.0
-        for _ in range(_MAX_TRIALS if decrement > 0 else 0):
-            x = new if length == 1 else point.x + length * (new - point.x)
-            trial = self.point(self.problem.rows.evaluate(x))
-            rise = trial.value - point.value
-            if abs(rise) < _ROUNDING * abs(point.value):
-                rise = inner(trial.gradient - point.gradient, x - point.x) / 2
-                rise -= self._decrement(point, x)
-            if rise <= -_SUFFICIENT * length * decrement and np.isfinite(trial.gradient_norm):
-                return trial, length == 1
-            parabola = length * decrement / (2 * (rise + length * decrement))
-            length *= float(np.clip(np.nan_to_num(parabola), *_SHRINKING))
-        return point, True
+    def _is_better(self, point: Point, trial: Point, decrement: float) -> bool:
+        rise = trial.value - point.value
+        if abs(rise) < _ROUNDING * abs(point.value):
+            rise = inner(trial.gradient - point.gradient, trial.x - point.x) / 2 - decrement
+        return bool(rise <= -_SUFFICIENT * decrement and np.isfinite(trial.gradient_norm))
 
-    def _propose(self, model: Model, point: Point, target: Target) -> tuple[Array, float]:
-        new = model.minimum(point, self.penalty, _SLACK * target(point))
-        return new, max(self._decrement(point, new), 0)
+    def _advance(self, model: Model, point: Point, proposal: _Proposal) -> tuple[Point, float]:
+        """The next point, which is the same if none is better, and the step's decrement."""
+        for _ in range(_MAX_TRIALS):
+            if not proposal.decrement:
+                break
+            trial = self.point(self.problem.rows.evaluate(proposal.x))
+            if self._is_better(point, trial, proposal.decrement):
+                self.damping *= _DAMPING_DECAY
+                self._relax()
+                model.follow(point, trial)
+                return trial, proposal.decrement
+            self.damping = max(_DAMPING_GROWTH * self.damping, _LEAST_DAMPING * point.value)
+            if self.squares is None:
+                self.squares = self.problem.rows.total(point.cache, _mean_squares)
+            proposal = self._propose(model, point, proposal.floor)
+        self.damping, self.excess = 0.0, 1.0
+        return point, proposal.decrement
+
+    def _propose(self, model: Model, point: Point, floor: float) -> _Proposal:
+        ridge, thresholds = self.penalty.smooth.strengths, self.penalty.thresholds
+        ridge = ridge if self.squares is None else ridge + self.damping * self.squares
+        while True:
+            new = model.minimum(point, ridge, self.excess * thresholds, floor)
+            decrement = max(self._decrement(point, new), 0)
+            if self.excess == 1 or decrement > _NEAR * point.value:
+                return _Proposal(new, decrement, floor)
+            self._relax()
+
+    def _relax(self) -> None:
+        self.excess = max(_PATH_FACTOR * self.excess, 1)
+
+    def _first_excess(self, point: Point) -> float:
+        """With about as many coefficients as samples, a weak penalty leaves the model nearly
+        singular. The steps then follow a path of stronger ones, on which few enter at a time."""
+        d, n = self.problem.rows.columns.n_features, self.problem.rows.n_rows
+        pull = float((np.abs(point.gradient[:, :d]) / self.penalty.thresholds[:d]).max())
+        weak = point.x.size > _WIDE_SHARE * n and pull > _WEAK_PULL
+        return _PATH_FACTOR * min(pull, _MOST_PULL) if weak else 1
 
     def _steps_with(self, model: Model, last: Step, target: Target) -> Iterator[Step]:
         """The steps that one model serves."""
-        new, decrement = self._propose(model, last.point, target)
-        age = 0
-        while True:
-            before, n_products = last.point, model.n_products
-            point, whole = self._advance(before, new, decrement)
-            model.follow(before, point)
-            left, age = np.inf, age + 1
+        proposal = self._propose(model, last.point, _floor(target(last.point), last.decrement))
+        for age in itertools.count(1):
+            before, left = last.point, np.inf
+            (point, decrement), n_products = (
+                self._advance(model, before, proposal),
+                model.n_products,
+            )
             if self._covers(model, point):
-                new, left = self._propose(model, point, target)
-            pending = not whole and (new == 0)[point.x != 0].any()  # zeros must be exact
+                proposal = self._propose(model, point, _floor(target(point), decrement))
+                left = proposal.decrement if self._covers(model, point) else np.inf
             fell = before.value - point.value > _ROUNDING * abs(before.value)
             flatter = point.gradient_norm < (1 - _PROGRESS) * last.least_gradient_norm
             slow = left > _POOR_RATE * decrement and left < _NEAR * abs(point.value)
@@ -128,7 +185,7 @@ class _Method:
                 point,
                 min(last.least_gradient_norm, point.gradient_norm),
                 decrement,
-                suboptimality=np.inf if pending else left,
+                suboptimality=left,
                 n_idle=0 if fell or flatter else last.n_idle + 1,
                 too_weak=slow and age >= model.renewal_cost,
                 n_products=n_products,
@@ -143,11 +200,10 @@ class _Method:
             repaid = outrun or (age >= model.renewal_cost and left > _GOOD_RATE * decrement)
             if left == np.inf or last.n_idle or repaid:
                 return
-            decrement = left
 
     def steps(self, last: Step, target: Target) -> Iterator[Step]:
         """Steps without end, by one model after another."""
-        model, rung = self.kept.model, 0
+        model, rung, self.excess = self.kept.model, 0, self._first_excess(last.point)
         while True:
             if model is None or not self._covers(model, last.point):
                 features, choice = self._working_set(last.point), (self.solver, self.sketch_size)

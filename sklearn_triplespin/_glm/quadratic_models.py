@@ -18,7 +18,6 @@ from .._utils.typing import Array
 from .columns import Columns
 from .hessians import BlockHessian, MultinomialHessian, class_weights, mean_weights
 from .labelled import array_rows
-from .penalty import ElasticNet
 from .plan import Seconds, choose_block
 from .problem import LinearProblem
 from .rows import ArrayRows, Evaluation, Rows
@@ -34,8 +33,13 @@ _SECANT_RANGE = 100
 _COLUMN_PRODUCTS = 10
 # Its most sweeps, and the share of its gain in the last one.
 _COLUMN_SWEEPS, _COLUMN_TOLERANCE = 1000, 1e-4
+# The most that it lets one coefficient change a typical score. Beyond that the curvature of a rare
+# feature's few samples has changed too much.
+_MAX_CHANGE = 2.0
 # A step with an old Gram matrix takes as long as so many Hessian products and factorisations.
 _STEP_PRODUCTS, _STEP_FACTORS = 6, 3
+# Seconds for an exact Hessian that a sketch need not save.
+_NEGLIGIBLE = 2e-3
 # A full Hessian over all classes may cost so many products.
 _FULL_PRODUCTS = 200
 
@@ -97,10 +101,11 @@ class Model:
         """All but the point hold the working set's columns alone."""
         raise NotImplementedError
 
-    def minimum(self, point: Point, penalty: ElasticNet, floor: float) -> Array:
-        """Of the model around the point plus the penalty, to within about ``floor``."""
+    def minimum(self, point: Point, ridge: Array, thresholds: Array, floor: float) -> Array:
+        """Of the model around the point, with ``ridge`` added to the loss's curvature, plus
+        sum(thresholds * |x|), to within about ``floor``."""
         x, gradient = (part.take(self.columns, axis=1) for part in (point.x, point.gradient))
-        ridge, thresholds = penalty.smooth.strengths[self.columns], penalty.thresholds[self.columns]
+        ridge, thresholds = ridge[self.columns], thresholds[self.columns]
         new = np.zeros_like(point.x)
         new[:, self.columns] = self._minimum(point, x, gradient, ridge, thresholds, floor)
         return new
@@ -154,7 +159,8 @@ class GramModel(Model):
 class ColumnModel(Model):
     """The exact Hessian at any point, through the columns of sparse rows in memory."""
 
-    renewal_cost = np.inf
+    # Descent is slow on correlated columns, and then yields to a Gram matrix if that fits.
+    renewal_cost = 10.0
 
     def __init__(self, rows: SparseRows, features: Array) -> None:
         super().__init__(rows, features)
@@ -173,7 +179,7 @@ class ColumnModel(Model):
             np.tile(thresholds, (len(x), 1)),
         )
         current_backend().descend_columns(
-            self._X, self._weights, P, ridge, gradient, thresholds, x, sweeps
+            self._X, self._weights, P, ridge, gradient, thresholds, _MAX_CHANGE, x, sweeps
         )
         return x
 
@@ -244,6 +250,8 @@ def _build(
         choose_block(some, solver, sketch_size),
     )
     ladder = [way for way in block.ladder if isinstance(way, Exact | Sketched)] or [Exact()]
+    if solver is Solver.AUTO and sketch_size is None and seconds.exact(K) < _NEGLIGIBLE:
+        ladder = [Exact()]
     if rung > len(ladder) and rows.dtype != FLOAT64:
         raise PrecisionError
     way, product = ladder[min(rung, len(ladder) - 1)], Seconds(rows).product()

@@ -204,10 +204,17 @@ def test_the_kernels_descend_as_their_twins_and_as_each_other(isa, n_scores):
     for backend in current_backend(), Backend():
         x, y = start.copy(), start.flatten()
         falls = backend.descend_columns(
-            sp.csc_array(X), weights, P, ridge, gradient, thresholds, x, sweeps
+            sp.csc_array(X), weights, P, ridge, gradient, thresholds, np.inf, x, sweeps
         )
         results.append([*x.ravel(), *falls])
         falls = backend.descend_gram(gram, gradient.flatten(), thresholds.ravel(), y, sweeps)
         results.append([*y, *falls])
     assert 0 in results[0]
     np.testing.assert_allclose(results, [results[0]] * 4, atol=1e-12)
+    start, bounded = start * 3, []
+    for backend in current_backend(), Backend():
+        model = sp.csc_array(X), weights, P, ridge, gradient, thresholds
+        backend.descend_columns(*model, 0.1, x := start.copy(), sweeps)
+        bounded.append(x)
+    np.testing.assert_allclose(*bounded, atol=1e-12)
+    assert 0.03 < abs(x - start).max() < 0.3

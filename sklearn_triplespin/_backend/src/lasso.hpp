@@ -1,32 +1,41 @@
 // Cyclic coordinate descent on a quadratic plus an L1 penalty; lasso.py is its twin.
 
-// Moves one coordinate to its minimum, adds to `fall` what that gains, and returns the step.
+// Moves one coordinate to its minimum between the bounds, adds to `fall` what that gains,
+// and returns the step.
 FORCE_INLINE double shrink(double& x, double gradient, double curvature, double threshold,
-                           double& fall) {
+                           double& fall, double least = -INFINITY, double most = INFINITY) {
   if (!(curvature > 0)) return 0;
   const double old = x, pull = old * curvature - gradient;
   x = std::abs(pull) > threshold ? (pull - std::copysign(threshold, pull)) / curvature : 0;
+  x = std::min(std::max(x, least), most);
   const double step = x - old;
   fall -= step * (gradient + step * curvature / 2) + threshold * (std::abs(x) - std::abs(old));
   return step;
 }
 
+constexpr Index kSweepsPerWhole = 16;
+
+// sweep(whole) skips the coordinates that are zero, unless it is to be whole.
 template <class Sweep>
 FORCE_INLINE void repeat_sweeps(const Sweeps& sweeps, Sweep sweep) {
   double total = 0, fall = 0;
+  bool slow = false;
   for (Index count = 0; count < sweeps.most; ++count) {
-    total += fall = sweep();
-    if (!(fall > sweeps.tolerance * total + sweeps.floor)) break;
+    const bool whole = slow || count % kSweepsPerWhole == 0;
+    total += fall = sweep(whole);
+    slow = !(fall > sweeps.tolerance * total + sweeps.floor);
+    if (slow && whole) break;
   }
   sweeps.falls[0] = total, sweeps.falls[1] = fall;
 }
 
 template <class T>
 void descend_gram(const GramLasso<T>& in, const Sweeps& sweeps) {
-  repeat_sweeps(sweeps, [&]() FORCE_INLINE_LAMBDA {
+  repeat_sweeps(sweeps, [&](bool whole) FORCE_INLINE_LAMBDA {
     const Index n = in.gram.rows;
     double fall = 0, *const gradient = in.gradient;
     for (Index i = 0; i < n; ++i) {
+      if (!whole && in.x[i] == 0) continue;
       const T* const row = in.gram[i];
       const double step = shrink(in.x[i], gradient[i], row[i], in.thresholds[i], fall);
       if (step == 0) continue;
@@ -46,29 +55,35 @@ Status descend_checked_columns(const ColumnLasso<T>& in, const std::vector<Index
   const Index scores = in.x.rows, d = in.x.columns, n = in.p.columns;
   const T* const values = in.columns.data;
   std::vector<double> changes(scores * n), weighted(scores * n), means(Softmax * n);
-  std::vector<double> diagonal(scores * d), moved(scores * d);
+  std::vector<double> diagonal(scores * d), start(scores * d), radius(scores * d);
   for (Index k = 0; k < scores; ++k) {
     double* const h = &weighted[k * n];
     for (Index i = 0; i < n; ++i) h[i] = in.weights[i] * in.p[k][i];
     for (Index j = 0; j < d; ++j) {
-      double sum = in.ridge[j];
-      for (Index at = starts[j]; at < starts[j + 1]; ++at)
-        sum += values[at] * values[at] * h[rows[at]] * (Softmax ? 1 - in.p[k][rows[at]] : 1);
-      diagonal[k * d + j] = sum;
+      double squares = 0, total = 0;
+      for (Index at = starts[j]; at < starts[j + 1]; ++at) {
+        const double own = h[rows[at]] * (Softmax ? 1 - in.p[k][rows[at]] : 1);
+        squares += values[at] * values[at] * own, total += own;
+      }
+      diagonal[k * d + j] = squares + in.ridge[j];
+      radius[k * d + j] = squares > 0 ? in.max_change * std::sqrt(total / squares) : INFINITY;
+      start[k * d + j] = in.x[k][j];
     }
   }
-  repeat_sweeps(sweeps, [&]() FORCE_INLINE_LAMBDA {
+  repeat_sweeps(sweeps, [&](bool whole) FORCE_INLINE_LAMBDA {
     double fall = 0;
     for (Index k = 0; k < scores; ++k) {
       const double *const h = &weighted[k * n], *const p = in.p[k];
       double* const z = &changes[k * n];
       for (Index j = 0; j < d; ++j) {
-        double slope = in.gradient[k][j] + in.ridge[j] * moved[k * d + j];
+        if (!whole && in.x[k][j] == 0) continue;
+        const double from = start[k * d + j], room = radius[k * d + j];
+        double slope = in.gradient[k][j] + in.ridge[j] * (in.x[k][j] - from);
         for (Index at = starts[j]; at < starts[j + 1]; ++at)
           slope += values[at] * h[rows[at]] * (z[rows[at]] - (Softmax ? means[rows[at]] : 0));
-        const double step = shrink(in.x[k][j], slope, diagonal[k * d + j], in.thresholds[k][j], fall);
+        const double step = shrink(in.x[k][j], slope, diagonal[k * d + j], in.thresholds[k][j],
+                                   fall, from - room, from + room);
         if (step == 0) continue;
-        moved[k * d + j] += step;
         for (Index at = starts[j]; at < starts[j + 1]; ++at) {
           z[rows[at]] += step * values[at];
           if constexpr (Softmax) means[rows[at]] += step * values[at] * p[rows[at]];

@@ -27,6 +27,7 @@ struct ColumnLasso {
   Rows<const double> p;
   const double* ridge;
   Rows<const double> gradient, thresholds;
+  double max_change;
   Rows<double> x;
 };
 

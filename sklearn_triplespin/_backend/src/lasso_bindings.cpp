@@ -34,6 +34,7 @@ PyObject* descend_columns(const Kernels<T>& kernels, Arguments& args) {
                                args.take_vector<const double>("ridge", columns.rows),
                                args.take_matrix<const double>("gradient", p.rows, columns.rows),
                                args.take_matrix<const double>("thresholds", p.rows, columns.rows),
+                               args.take_real(),
                                args.take_matrix<double>("x", p.rows, columns.rows)};
   const Sweeps sweeps = take_sweeps(args);
   return run(args, kernels.lasso.descend_columns, problem, sweeps);
