@@ -21,6 +21,8 @@ _LEAST_BATCH_ROWS, _LEAST_BATCH_COLUMNS = 16, 256
 _SHORTEST_PART, _USUAL_PARTS = 1e-3, 32
 # Below so many scores for each row, a pass waits for memory.
 _MEMORY_BOUND_SCORES = 5
+# So many passes in float32 save the time that the copy takes.
+_REPAYING_PASSES = 8
 
 
 def working_dtype(n_rows: int, n_features: int) -> DType:
@@ -110,6 +112,11 @@ class FusedRows(DenseRows):
     @cached_property
     def _passes(self) -> Any:
         return self.loss.fused_passes()
+
+    def quickest_dtype(self, n_passes: float) -> DType:
+        """For so many more passes, counting the copy that float32 may still need."""
+        may_wait = self._in_place(FLOAT64) and "_in_float32" not in vars(self)
+        return FLOAT64 if may_wait and n_passes < _REPAYING_PASSES else self.dtype
 
     def _sum(self, term: Callable[[Array, Array, slice], Array], V: Array, dtype: DType) -> Array:
         """The sum of ``term(batch, V with an intercept, rows)`` over batches, on threads."""

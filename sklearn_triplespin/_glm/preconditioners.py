@@ -23,7 +23,7 @@ def _reciprocal(values: Array) -> Array:
     return np.divide(1, values, out=np.zeros_like(values), where=values > _TINY)
 
 
-def _with_intercept(solve_centred: Solve, sums: Array) -> Solve:
+def with_intercept(solve_centred: Solve, sums: Array) -> Solve:
     """Centring X by its h-weighted mean splits the intercept from the rest. ``sums`` is h times
     the design, for all scores or for each."""
     total = np.maximum(sums[:, -1], _TINY)
@@ -36,12 +36,16 @@ def _with_intercept(solve_centred: Solve, sums: Array) -> Solve:
     return solve
 
 
+def score_weights(rows: ArrayRows, curvature: Array) -> Array:
+    """For each score, the samples' weights h in its block of the Hessian."""
+    if (K := rows.loss.n_scores) == 1:
+        return (rows.weights * curvature)[None]
+    return np.array([class_weights(k, rows, curvature) for k in range(K)])
+
+
 def _moments(rows: ArrayRows, curvature: Array) -> Array:
     """Each score's h times the design, and beside it times the squares of X."""
-    if (K := rows.loss.n_scores) == 1:
-        H = (rows.weights * curvature)[None]
-    else:
-        H = np.array([class_weights(k, rows, curvature) for k in range(K)])
+    H = score_weights(rows, curvature)
     return np.hstack([rows.weighted_sum(H), rows.weighted_squares(H)])
 
 
@@ -55,7 +59,7 @@ class Diagonal:
             variances = squares - sums[:, :-1] ** 2 / np.maximum(sums[:, -1:], _TINY)
             squares = np.maximum(variances, _LEAST_VARIANCE * squares)
         divide = partial(np.multiply, _reciprocal(squares + hessian.problem.penalty.strengths[:d]))
-        solve = _with_intercept(divide, sums) if intercept else divide
+        solve = with_intercept(divide, sums) if intercept else divide
         return Inverse(lambda B: rows.loss.project(solve(B)))
 
 
@@ -98,7 +102,7 @@ class Dual:
             return V[:, :d] - rows.weighted_sum(centred(Z) * roots)[:, :d] * D
 
         if intercept:
-            return Inverse(_with_intercept(solve, rows.weighted_sum(h[None])), n_rows=rows.n_rows)
+            return Inverse(with_intercept(solve, rows.weighted_sum(h[None])), n_rows=rows.n_rows)
         return Inverse(solve, n_rows=rows.n_rows)
 
 

@@ -10,7 +10,7 @@ from .._optimize.line_search import LONGEST_STEP
 from .._optimize.problem import Line, Point
 from .._optimize.sketch import Sketcher
 from .._utils.arrays import FLOAT32, NotFiniteError
-from .._utils.typing import Array
+from .._utils.typing import Array, DType
 from .hessians import BlockHessian, MultinomialHessian
 from .penalty import L2Penalty
 from .rows import ArrayRows, Evaluation, Rows
@@ -27,6 +27,11 @@ class LinearProblem:
 
     def evaluate(self, x: Array) -> Point:
         return self._point(self.rows.evaluate(x))
+
+    def evaluate_in(self, dtype: DType, x: Array) -> Point:
+        """With products in this float type, for rows in memory."""
+        assert isinstance(self.rows, ArrayRows)
+        return self._point(self.rows.evaluate(x, dtype))
 
     def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
         assert isinstance(self.rows, ArrayRows)  # no plan probes chunks

@@ -1,10 +1,13 @@
 """Fits one linear model, whatever its loss and wherever its rows lie."""
 
+from functools import partial
+
 from .._optimize.newton import Result, minimize
 from .._optimize.options import Options
 from .._optimize.plan import Exact, Sketched, Solver
 from .._utils.typing import Array
 from .columns import Columns
+from .easy import easy_steps
 from .labelled import array_rows
 from .penalty import L2Penalty
 from .plan import choose_block, choose_plan
@@ -29,7 +32,10 @@ def solve(
     subsamples = strong and plan.solver is Solver.SKETCH_CG
     problem = LinearProblem(rows, penalty, options.sketcher, subsamples)
     points = (problem.evaluate(rows.loss.project(start)) for start in starts)
-    result = minimize(problem, min(points, key=lambda point: point.value), plan, options)
+    point = min(points, key=lambda point: point.value)
+    free_choice = solver is Solver.AUTO and options.sketch_size is None
+    prelude = partial(easy_steps, problem, plan.renewal_cost) if free_choice and strong else None
+    result = minimize(problem, point, plan, options, prelude=prelude)
     return result.point.x, result, plan.solver if result.sketched else Solver.EXACT
 
 

@@ -35,6 +35,8 @@ _OBJECTIVE_PROGRESS, _GRADIENT_PROGRESS = 1e-14, 0.1
 _MOST_IDLE_STEPS = 4
 # From a point to the suboptimality that is good enough there.
 Target = Callable[[Point], float]
+# From the last step to those that follow.
+Method = Callable[[Step, Target], Iterator[Step]]
 
 
 class Status(IntEnum):
@@ -97,8 +99,12 @@ def _steps_with(
             return
 
 
-def _steps(problem: Problem, plan: Plan, last: Step, target: Target) -> Iterator[Step]:
-    """Steps without end, by one inverse after another."""
+def _steps(
+    problem: Problem, plan: Plan, prelude: Method | None, last: Step, target: Target
+) -> Iterator[Step]:
+    """Steps without end: the prelude's, and then by one inverse after another."""
+    for step in prelude(last, target) if prelude else ():
+        yield (last := step)
     preconditioner, rung = plan.opening, 0
     while True:
         try:
@@ -116,13 +122,14 @@ def minimize(
     plan: Plan,
     options: Options,
     callback: Callable[[Array], object] | None = None,
+    prelude: Method | None = None,
 ) -> Result:
-    """Newton's method from ``point``."""
-    return iterate(partial(_steps, problem, plan), point, options, callback)
+    """Newton's method from ``point``, or from where the steps of ``prelude`` end."""
+    return iterate(partial(_steps, problem, plan, prelude), point, options, callback)
 
 
 def iterate(
-    method: Callable[[Step, Target], Iterator[Step]],
+    method: Method,
     point: Point,
     options: Options,
     callback: Callable[[Array], object] | None = None,

@@ -6,6 +6,7 @@ itself, and what it shows of the curvature also serves the later steps.
 """
 
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,17 @@ class Secant(NamedTuple):
     curvature: float
 
 
+def _is_lower(move: Array, start: Point, trial: Point) -> bool:
+    """Where the values differ by rounding, the slopes decide."""
+    slopes_fall = inner(move, start.gradient + trial.gradient) < 0
+    return trial.value < start.value + slopes_fall * _ROUNDING * abs(start.value)
+
+
 class QuasiNewton:
     """It serves one problem, and keeps the last secants."""
 
-    def __init__(self) -> None:
-        self._secants: deque[Secant] = deque(maxlen=_MEMORY)
+    def __init__(self, memory: int = _MEMORY) -> None:
+        self._secants: deque[Secant] = deque(maxlen=memory)
 
     def _solve(self, solve: Solve, b: Array) -> Array:
         """The two-loop recursion of Nocedal (1980), with ``solve`` scaled to the last secant."""
@@ -48,6 +55,20 @@ class QuasiNewton:
             x += (shares.pop() - inner(change, x) / curvature) * move
         return x
 
+    def _learn(self, move: Array, start: Point, trial: Point) -> bool:
+        """Keep the move's secant, if it shows any curvature."""
+        change = trial.gradient - start.gradient
+        if (curvature := inner(move, change)) > 0:
+            self._secants.append(Secant(move, change, curvature))
+        return curvature > 0
+
+    def advance(self, evaluate: Callable[[Array], Point], point: Point, solve: Solve) -> Point:
+        """The point after one move, or the same if the move is refused."""
+        move = -self._solve(solve, point.gradient)
+        trial = evaluate(point.x + move)
+        self._learn(move, point, trial)
+        return trial if _is_lower(move, point, trial) else point
+
     def direction(
         self, problem: Problem, point: Point, solve: Solve, tolerance: float
     ) -> Direction:
@@ -57,13 +78,11 @@ class QuasiNewton:
         first = size = -inner(point.gradient, move)
         while count < _MOST_GRADIENTS and size > tolerance**2 * first > 0:
             trial, trial_scores = problem.probe(point, x + move)
-            change, count = trial.gradient - reached.gradient, count + 1
-            if not (curvature := inner(move, change)) > 0:
-                break
+            count += 1
             # A move that is refused still leaves its secant, which shortens the next.
-            self._secants.append(Secant(move, change, curvature))
-            slopes_fall = curvature < 2 * size
-            if trial.value < reached.value + slopes_fall * _ROUNDING * abs(reached.value):
+            if not self._learn(move, reached, trial):
+                break
+            if _is_lower(move, reached, trial):
                 x, scores, reached = x + move, trial_scores, trial
             move = -self._solve(solve, reached.gradient)
             size = -inner(reached.gradient, move)
