@@ -159,6 +159,8 @@ def bench_logistic_defaults(data: Path | None) -> None:
     row("seconds", "lbfgs", "ours", "speed-up", "its excess", "our excess")
     for n, d in (20000, 1000), (3000, 5000):
         _compare_defaults(f"independent {n} x {d}", *_independent(n, d))
+    X, y = _independent(20000, 1000)
+    _compare_defaults("independent 20000 x 1000, float32", X.astype(np.float32), y)
 
 
 def bench_multinomial(data: Path | None) -> None:

@@ -1,14 +1,13 @@
 """L-BFGS for dense features that are nearly uncorrelated, where no sketch would pay.
 
 A sample of the rows finds the candidates. It cannot see everything, such as two near twins among
-many columns, so the steps give way to Newton's if they prove slow. And they never estimate the
-suboptimality: the penalty's strong convexity bounds it, whatever the sample has missed.
+many columns, so the steps give way to Newton's if they prove slow. And they judge the
+suboptimality by the penalty's curvature alone, which holds whatever the sample has missed.
 """
 
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -22,19 +21,20 @@ from .._utils.typing import Array
 from .dense import FusedRows
 from .preconditioners import score_weights, with_intercept
 from .problem import LinearProblem
+from .rows import ArrayRows
 
 # Rows that are sampled: to judge the correlations, and to measure variances that differ.
 _FEW_ROWS, _MANY_ROWS = 64, 512
-# The most that a feature's squared correlations, its own 1 among them, may sum to on average.
-_MOST_CORRELATION = 2
-# The largest share of the features that may be constant in the sample.
-_MOST_CONSTANT = 0.1
+# The least effective rank of features that count as uncorrelated, as a share of their number.
+_LEAST_RANK_SHARE = 0.5
 # Variances count as equal below this variance of their logarithms.
 _EQUAL_SPREAD = 0.06
 # Means count as 0 below this mean of their squares, in squared standard errors.
 _ZERO_MEANS = 1.5
 # A step ends when it has left this share of the bound, or has taken so many gradients.
-_STEP_SHARE, _STEP_GRADIENTS = 0.01, 8
+_STEP_SHARE, _STEP_GRADIENTS = 0.01, 12
+# The rest of max_iter is left to Newton's method.
+_MOST_STEPS = 20
 # To finish by Newton's method costs about so many passes over X, beside so many renewals.
 _NEWTON_PASSES, _NEWTON_RENEWALS = 12, 1.5
 # Below this share of the objective, a bound needs gradients in float64.
@@ -43,7 +43,7 @@ _FLOAT32_BOUND = 1e-10
 _MEMORY = 10
 
 
-def _sample(rows: FusedRows, size: int) -> tuple[Array, Array, Array]:
+def _sample(rows: ArrayRows, size: int) -> tuple[Array, Array, Array]:
     """Evenly spaced rows less their means, those means, and the variances."""
     A = rows.X[:: -(-rows.n_rows // size)].astype(float)
     means = A.mean(axis=0)
@@ -52,15 +52,22 @@ def _sample(rows: FusedRows, size: int) -> tuple[Array, Array, Array]:
     return A, means if centre is None else means - centre, np.einsum("nd,nd->d", A, A) / len(A)
 
 
-def _are_uncorrelated(A: Array, variances: Array) -> bool:
-    """The product of two standardised rows has the variance sum(correlations ** 2)."""
+def _effective_rank(A: Array, variances: Array) -> float:
+    """trace(R) ** 2 / trace(R @ R), for the features' correlations R.
+
+    The denominator is the variance of the product of two standardised rows.
+    """
     varying = variances > 0
-    if len(A) < _FEW_ROWS // 2 or varying.mean() < 1 - _MOST_CONSTANT:
-        return False
     A = (A / np.sqrt(np.where(varying, variances, 1))).astype(np.float32)
     # Not by BLAS, whose threads would then spin beside ours.
-    products = np.einsum("id,jd->ij", A[::2], A[1::2])
-    return bool(products.var() < _MOST_CORRELATION * varying.sum())
+    spread = np.einsum("id,jd->ij", A[::2], A[1::2]).var()
+    return float(varying.sum() ** 2 / spread) if spread > 0 else 0.0
+
+
+def effective_rank(rows: ArrayRows) -> float:
+    """About how many principal components matter, by a few dense rows."""
+    A, _, variances = _sample(rows, _FEW_ROWS)
+    return _effective_rank(A, variances)
 
 
 def _are_equal(variances: Array) -> bool:
@@ -73,7 +80,7 @@ def uncorrelated_moments(rows: FusedRows) -> tuple[Array, Array] | None:
     What may be only the sample's noise is left out, since it would spoil the conditioning.
     """
     A, means, variances = _sample(rows, _FEW_ROWS)
-    if not _are_uncorrelated(A, variances):
+    if not _effective_rank(A, variances) > _LEAST_RANK_SHARE * len(means):
         return None
     if not _are_equal(variances):
         A, means, variances = _sample(rows, _MANY_ROWS)
@@ -87,18 +94,16 @@ def uncorrelated_moments(rows: FusedRows) -> tuple[Array, Array] | None:
 
 
 def _passes_left(bounds: list[float], target: float) -> float:
-    """At the mean rate of these bounds on the suboptimality, which are one pass apart."""
-    first, *later = bounds
+    """At the rate of the later half of these bounds on the suboptimality, one pass apart."""
+    first, *later = bounds[len(bounds) // 2 - 1 :]
     if not (first > (least := min(later)) > 0 and target > 0):
         return math.inf
     return len(later) * math.log(least / target) / math.log(first / least)
 
 
-def _inverse(problem: LinearProblem, point: Point, means: Array, variances: Array) -> Solve:
-    """Of the Hessian that independent features with these moments would have."""
-    rows = cast(FusedRows, problem.rows)
-    h = score_weights(rows, point.cache.losses.curvature).sum(axis=1, keepdims=True)
-    divide = partial(np.multiply, 1 / (h * variances + problem.penalty.strengths[: len(means)]))
+def _inverse(rows: ArrayRows, diagonal: Array, h: Array, means: Array) -> Solve:
+    """Of a Hessian that centring leaves with this diagonal, and h for the intercepts."""
+    divide = partial(np.multiply, 1 / diagonal)
     solve = with_intercept(divide, h * np.append(means, 1)) if rows.columns.intercept else divide
     return lambda B: rows.loss.project(solve(B))
 
@@ -121,8 +126,12 @@ def easy_steps(
     # Marchenko and Pastur's largest eigenvalue. On wide data, less would overshoot by far.
     variances = variances * (1 + math.sqrt(len(means) / rows.n_rows)) ** 2
     bounds: list[float] = []
-    while n_left < _NEWTON_PASSES + _NEWTON_RENEWALS * renewal_cost:
-        solve, least = (_inverse(problem, point, means, v) for v in (variances, 0 * variances))
+    strengths = problem.penalty.strengths[: len(means)]
+    for _ in range(_MOST_STEPS):
+        h = score_weights(rows, point.cache.losses.curvature).sum(axis=1, keepdims=True)
+        solve = _inverse(rows, h * variances + strengths, h, means)
+        # Features may stand in for the intercept, which leaves it only the penalty's curvature.
+        least = _inverse(rows, strengths, np.minimum(h, strengths.min()), means)
         bounds = bounds or [_bound(point, least)]
         n_before, enough = len(bounds), max(_STEP_SHARE * bounds[-1], target(point))
         for _ in range(_STEP_GRADIENTS):
@@ -148,3 +157,5 @@ def easy_steps(
             n_products=len(bounds) - n_before,
         )
         yield last
+        if n_left > _NEWTON_PASSES + _NEWTON_RENEWALS * renewal_cost:
+            return

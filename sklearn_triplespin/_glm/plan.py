@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .._backend import current_backend
 from .._optimize.plan import Exact, Plan, Preconditioner, Sketched, Solver, sketch_ladder
 from .._utils.arrays import FLOAT32
 from .dense import pass_seconds
+from .easy import effective_rank
 from .preconditioners import Diagonal, Dual, PerClass, Shared
-from .rows import Rows
+from .rows import ArrayRows, Rows
 from .sparse import DENSE_ENOUGH
 from .subspace import Subspace
 
@@ -119,7 +120,10 @@ def _suits_subspace(seconds: Seconds) -> bool:
     rows, K, rank = seconds.rows, seconds.K, _subspace_rank(seconds.rows)
     tall_array = rows.n_entries is None and not rows.n_chunks and not _is_wide(rows)
     cheap = seconds.factor(K * rank) < _SUBSPACE_PRODUCTS * seconds.product()
-    return tall_array and K > 1 and rank >= _LEAST_RANK and cheap
+    if not (tall_array and K > 1 and rank >= _LEAST_RANK and cheap):
+        return False
+    # The components must be enough to hold the large eigenvalues.
+    return effective_rank(cast(ArrayRows, rows)) < rank
 
 
 def choose_plan(

@@ -1,4 +1,4 @@
-"""Fits of nearly uncorrelated features, which need neither a sketch nor a copy of X."""
+"""Fits of nearly uncorrelated features, which need no sketch, and if short no copy of X."""
 
 import numpy as np
 import pytest
@@ -68,9 +68,17 @@ def test_a_column_beyond_float32():
     np.testing.assert_allclose(ours.predict_proba(X), expected, atol=3e-3)
 
 
+def test_a_column_of_timestamps():
+    X, y = problem()
+    expected = optimum(X, y).predict_proba(X)
+    X[:, 0] += 1e9
+    ours = Classifier(random_state=0).fit(X, y)
+    np.testing.assert_allclose(ours.predict_proba(X), expected, atol=1e-3)
+
+
 def test_a_short_fit_does_not_copy_X():
     X, y = problem(shape=(10000, 300))
-    assert peak_bytes(lambda: Classifier().fit(X, y))[0] < X.nbytes / 6
+    assert peak_bytes(lambda: Classifier(C=1e-4).fit(X, y))[0] < X.nbytes / 6
 
 
 def test_threads_change_no_digit():
