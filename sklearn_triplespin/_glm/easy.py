@@ -74,7 +74,7 @@ def _are_equal(variances: Array) -> bool:
     return bool(np.log(variances[variances > 0]).var() < _EQUAL_SPREAD)
 
 
-def uncorrelated_moments(rows: FusedRows) -> tuple[Array, Array] | None:
+def _uncorrelated_moments(rows: FusedRows) -> tuple[Array, Array] | None:
     """The features' means and variances, or None if the features are correlated.
 
     What may be only the sample's noise is left out, since it would spoil the conditioning.
@@ -101,61 +101,72 @@ def _passes_left(bounds: list[float], target: float) -> float:
     return len(later) * math.log(least / target) / math.log(first / least)
 
 
-def _inverse(rows: ArrayRows, diagonal: Array, h: Array, means: Array) -> Solve:
-    """Of a Hessian that centring leaves with this diagonal, and h for the intercepts."""
-    divide = partial(np.multiply, 1 / diagonal)
-    solve = with_intercept(divide, h * np.append(means, 1)) if rows.columns.intercept else divide
-    return lambda B: rows.loss.project(solve(B))
+class _Descent:
+    """L-BFGS, with the Hessian of independent features as its preconditioner."""
 
+    def __init__(self, problem: LinearProblem, rows: FusedRows, means: Array, variances: Array):
+        self.problem, self.rows, self.means = problem, rows, means
+        # Marchenko and Pastur's largest eigenvalue. On wide data, less would overshoot by far.
+        self.variances = variances * (1 + math.sqrt(len(means) / rows.n_rows)) ** 2
+        self.secants, self.n_left = QuasiNewton(_MEMORY), 0.0
+        self.bounds: list[float] = []
 
-def _bound(point: Point, least: Solve) -> float:
-    """On the suboptimality, given the inverse of the least Hessian that is possible."""
-    return inner(point.gradient, least(point.gradient)) / 2
+    def _inverse(self, diagonal: Array, h: Array) -> Solve:
+        """Of a Hessian that centring leaves with this diagonal, and h for the intercepts."""
+        solve: Solve = partial(np.multiply, 1 / diagonal)
+        if self.rows.columns.intercept:
+            solve = with_intercept(solve, h * np.append(self.means, 1))
+        return lambda B: self.rows.loss.project(solve(B))
+
+    def _inverses(self, point: Point) -> tuple[Solve, Solve]:
+        """Of the likely Hessian, and of the least."""
+        strengths = self.problem.penalty.strengths[: len(self.means)]
+        h = score_weights(self.rows, point.cache.losses.curvature).sum(axis=1, keepdims=True)
+        # Features may stand in for the intercept, which leaves it only the penalty's curvature.
+        least = self._inverse(strengths, np.minimum(h, strengths.min()))
+        return self._inverse(h * self.variances + strengths, h), least
+
+    def step(self, last: Step, target: Target) -> Step:
+        point, bounds, exact = last.point, self.bounds, False
+        solve, least = self._inverses(point)
+        if not bounds:
+            bounds.append(inner(point.gradient, least(point.gradient)) / 2)
+        count, enough = 0, max(_STEP_SHARE * bounds[-1], target(point))
+        while not count or (count < _STEP_GRADIENTS and bounds[-1] > enough):
+            near = self.n_left < 1 or bounds[-1] < _FLOAT32_BOUND * point.value
+            dtype = FLOAT64 if near else self.rows.quickest_dtype(self.n_left)
+            reached = self.secants.advance(partial(self.problem.evaluate_in, dtype), point, solve)
+            if reached is not point:
+                point, exact = reached, dtype == FLOAT64
+            bounds.append(inner(point.gradient, least(point.gradient)) / 2)
+            count, self.n_left = count + 1, _passes_left(bounds, target(point))
+        return Step(
+            point,
+            min(last.least_gradient_norm, point.gradient_norm),
+            decrement=abs(inner(last.point.gradient, point.x - last.point.x)),
+            # A fit never ends on a gradient in float32.
+            suboptimality=bounds[-1] if exact else math.inf,
+            n_products=count,
+        )
 
 
 def easy_steps(
     problem: LinearProblem, renewal_cost: float, last: Step, target: Target
 ) -> Iterator[Step]:
     """Steps for as long as they seem quicker than Newton's, which may be none."""
-    rows, point = problem.rows, last.point
+    rows = problem.rows
     if not (isinstance(rows, FusedRows) and rows.dtype == FLOAT32):  # only large data works in it
         return
-    if not (moments := uncorrelated_moments(rows)):
+    if not (moments := _uncorrelated_moments(rows)):
         return
-    (means, variances), secants, n_left = moments, QuasiNewton(_MEMORY), 0.0
-    # Marchenko and Pastur's largest eigenvalue. On wide data, less would overshoot by far.
-    variances = variances * (1 + math.sqrt(len(means) / rows.n_rows)) ** 2
-    bounds: list[float] = []
-    strengths = problem.penalty.strengths[: len(means)]
+    descent = _Descent(problem, rows, *moments)
     for _ in range(_MOST_STEPS):
-        h = score_weights(rows, point.cache.losses.curvature).sum(axis=1, keepdims=True)
-        solve = _inverse(rows, h * variances + strengths, h, means)
-        # Features may stand in for the intercept, which leaves it only the penalty's curvature.
-        least = _inverse(rows, strengths, np.minimum(h, strengths.min()), means)
-        bounds = bounds or [_bound(point, least)]
-        n_before, enough = len(bounds), max(_STEP_SHARE * bounds[-1], target(point))
-        for _ in range(_STEP_GRADIENTS):
-            near = n_left < 1 or bounds[-1] < _FLOAT32_BOUND * point.value
-            dtype = FLOAT64 if near else rows.quickest_dtype(n_left)
-            try:
-                reached = secants.advance(partial(problem.evaluate_in, dtype), point, solve)
-            except NotFiniteError:
-                return
-            if reached is not point:
-                point, exact = reached, dtype == FLOAT64
-            bounds.append(_bound(point, least))
-            n_left = _passes_left(bounds, target(point))
-            if bounds[-1] <= enough:
-                break
-        if point is last.point:
+        try:
+            step = descent.step(last, target)
+        except NotFiniteError:  # Newton's method can go on in float64
             return
-        last = Step(
-            point,
-            min(last.least_gradient_norm, point.gradient_norm),
-            decrement=abs(inner(last.point.gradient, point.x - last.point.x)),
-            suboptimality=bounds[-1] if exact else math.inf,
-            n_products=len(bounds) - n_before,
-        )
-        yield last
-        if n_left > _NEWTON_PASSES + _NEWTON_RENEWALS * renewal_cost:
+        if step.point is last.point:
+            return
+        yield (last := step)
+        if descent.n_left > _NEWTON_PASSES + _NEWTON_RENEWALS * renewal_cost:
             return
