@@ -16,6 +16,7 @@ MODULES = [
     "scaling",
     "accuracy",
     "logistic",
+    "logistic_cv",
     "kernels",
     "kernel_machines",
     "hashing",

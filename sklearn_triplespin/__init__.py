@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .hashing import CrossPolytopeHasher, HyperplaneHasher
     from .kernel_approximation import TripleSpinRandomFeatures
     from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
-    from .linear_model import NewtonSketchLogisticRegression
+    from .linear_model import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
     from .neighbors import CrossPolytopeNeighbors
     from .random_projection import FactorizedProjection, TripleSpinProjection
     from .text import DisCVectorizer
@@ -27,6 +27,7 @@ __all__ = [
     "FactorizedProjection",
     "HyperplaneHasher",
     "NewtonSketchLogisticRegression",
+    "NewtonSketchLogisticRegressionCV",
     "RandomProjectionTreeQuantizer",
     "TripleSpinKernelClassifier",
     "TripleSpinKernelRidge",
@@ -47,6 +48,7 @@ _HOMES = {
     "FactorizedProjection": "random_projection",
     "HyperplaneHasher": "hashing",
     "NewtonSketchLogisticRegression": "linear_model",
+    "NewtonSketchLogisticRegressionCV": "linear_model",
     "RandomProjectionTreeQuantizer": "cluster",
     "TripleSpinKernelClassifier": "kernel_ridge",
     "TripleSpinKernelRidge": "kernel_ridge",

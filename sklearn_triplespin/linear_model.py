@@ -1,34 +1,42 @@
 """Linear models fitted by the Newton sketch."""
 
 import warnings
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit, log_expit, log_softmax
+from sklearn import get_config
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import accuracy_score
+from sklearn.metrics import accuracy_score, get_scorer, log_loss
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from ._dask.lazy import accuracy, by_chunk, open_labelled
-from ._glm.fit import Fitter
+from ._glm.fit import Fitter, worst_result
+from ._glm.folds import check_splits
 from ._glm.labelled import LabelledArrays
-from ._glm.objective import MULTI_CLASS, check_objective
+from ._glm.objective import MULTI_CLASS, Grid, check_grid, check_objective, lacks_l1_ratios
+from ._glm.scoring import Scoring, check_scoring, weights_for
+from ._glm.search import Choice, Paths, Search
 from ._optimize.newton import Result, Status
 from ._optimize.options import Options, check_options
 from ._optimize.plan import SOLVERS, Solver
 from ._utils.arrays import FLOAT32, FLOAT64, is_dask, times
 from ._utils.base import VersionedEstimator
-from ._utils.data import check_input, check_matrix
+from ._utils.data import check_input, check_matrix, refuse_dask
 from ._utils.finite import finite_results, require_no_overflow
-from ._utils.parameters import check_bool
+from ._utils.labels import class_factors
+from ._utils.parameters import check_bool, check_verbose
 from ._utils.sparse import sparse_output
 from ._utils.state import StateError, read, read_choice, read_int, require
 from ._utils.typing import Array, Data, Seed, State
 
-__all__ = ["NewtonSketchLogisticRegression"]
+__all__ = ["NewtonSketchLogisticRegression", "NewtonSketchLogisticRegressionCV"]
 
 _FLOATS = (FLOAT64, FLOAT32)
 _SIGNS = np.array([-1, 1], np.float32)
@@ -68,6 +76,23 @@ def _are_as_fitted(coef: Any, intercept: Any) -> bool:
     )
 
 
+def _check_options(model: Any, verbose: Any) -> Options:
+    return check_options(
+        model.sketch_size,
+        model.tol,
+        model.max_iter,
+        verbose,
+        model.structure,
+        model.block_rows,
+        model.n_jobs,
+        model.random_state,
+    )
+
+
+def _own_solver(name: str) -> Solver:
+    return Solver(name) if name in SOLVERS else Solver.AUTO
+
+
 def _warn_unconverged(result: Result, options: Options) -> None:
     cause = f"max_iter={options.max_iter} steps did not reach"
     remedy = "Raise max_iter, or sketch_size if you have set it."
@@ -82,7 +107,114 @@ def _warn_unconverged(result: Result, options: Options) -> None:
     )
 
 
-class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
+class _LogisticModel(ClassifierMixin, VersionedEstimator):
+    """Predicts from ``coef_`` and ``intercept_``, however they were found."""
+
+    _finite_state = ("classes_", "coef_")
+
+    def _set_model(self, W: Array, classes: Array, scheme: str) -> None:
+        self.coef_, self.intercept_, self.classes_ = W[:, :-1].copy(), W[:, -1].copy(), classes
+        self.__dict__.pop("_multi_class", None)
+        if scheme != "auto":
+            self._multi_class = scheme
+
+    def _check_fitted(self) -> None:
+        if "coef_" not in self.__dict__:  # spares building the tags
+            check_is_fitted(self, "coef_")
+
+    @by_chunk
+    def decision_function(self, X: Any) -> Array:
+        """Compute the logits of the rows of X, of shape (n_samples, n_classes).
+
+        For two classes, return that of ``classes_[1]`` alone, of shape (n_samples,).
+        """
+        self._check_fitted()
+        state = self.__dict__
+        coef, intercept = state["coef_"], state.get("intercept_")
+        if not _are_as_fitted(coef, intercept):
+            coef, intercept = _read_coefficients(state)
+        fitted = "n_features_in_" in state
+        X = check_input(self, X, reset=False, finite=False) if fitted else check_matrix(X)
+        if X.shape[1] != coef.shape[1]:
+            raise ValueError(f"X has {X.shape[1]} features, but coef_ has {coef.shape[1]}.")
+        with np.errstate(all="ignore"):
+            scores = times(X, coef.T) + intercept
+            if not np.isfinite(scores).all():  # only an infinite intercept may be the cause
+                _read_coefficients(state)
+                with finite_results(self, X):
+                    require_no_overflow(times(X, coef.T))
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    @by_chunk
+    def predict(self, X: Any) -> Array:
+        """Return the likeliest label for each row of X."""
+        scores = self.decision_function(X)
+        best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return np.asarray(self.classes_)[best]
+
+    def _log_odds(self, X: Any) -> Array:
+        """Of ``classes_[1]``, or for more classes their log probabilities up to a constant."""
+        scores, scheme = self.decision_function(X), getattr(self, "_multi_class", "auto")
+        if scheme == "ovr":
+            return log_expit(scores)
+        return 2 * scores if scheme == "multinomial" else scores
+
+    @by_chunk
+    def predict_proba(self, X: Any) -> Array:
+        """Return the class probabilities of each row of X, in the order of ``classes_``."""
+        scores = self._log_odds(X)
+        if scores.ndim == 1:
+            return expit(scores[:, None] * _SIGNS)
+        # SciPy's softmax takes longer to start than all the rest takes for one row.
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return np.divide(odds, odds.sum(axis=1, keepdims=True), out=odds)
+
+    @by_chunk
+    def predict_log_proba(self, X: Any) -> Array:
+        """Return the log of :meth:`predict_proba` for X, finite however small that is."""
+        scores = self._log_odds(X)
+        if scores.ndim == 1:
+            return log_expit(scores[:, None] * _SIGNS)
+        return log_softmax(scores, axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the labels y that are predicted from X, by ``sample_weight``.
+
+        Dask input is scored chunk by chunk.
+        """
+        metric = accuracy if is_dask(X) else accuracy_score
+        return float(metric(y, self.predict(X), sample_weight=sample_weight))
+
+    def sparsify(self) -> Self:
+        """Store ``coef_`` as a CSR matrix, as LogisticRegression can, and return self."""
+        self._check_fitted()
+        self.coef_ = sparse_output(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store ``coef_`` as an array again, and return self."""
+        self._check_fitted()
+        self.coef_ = _dense(self.coef_)
+        return self
+
+    def _comes_from_fit(self, state: State) -> bool:
+        """Not so where the user has set ``coef_`` and the like on a new estimator."""
+        return "format_version_" in state or "history_" in state
+
+    def _parse_state(self, state: State) -> State:
+        """Checks only what prediction needs: users edit these attributes, and drop the others."""
+        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state)[0]
+        require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
+        require(
+            len(coef) == len(classes) or (len(coef), len(classes)) == (1, 2),
+            f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_'",
+        )
+        read_int({"n_features_in_": 1} | state, "n_features_in_", 1)
+        read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
+        return {}
+
+
+class NewtonSketchLogisticRegression(_LogisticModel):
     """Logistic regression with an L2, L1 or elastic-net penalty, solved by the Newton sketch.
 
     Minimises the objective of :class:`~sklearn.linear_model.LogisticRegression`, and
@@ -206,8 +338,6 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
     0.958
     """
 
-    _finite_state = ("classes_", "coef_")
-
     def __init__(
         self,
         penalty: str | None = "auto",
@@ -259,29 +389,16 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         """
         objective = check_objective(self)
         check_bool(self.warm_start, "warm_start")
-        options = check_options(
-            self.sketch_size,
-            self.tol,
-            self.max_iter,
-            self.verbose,
-            self.structure,
-            self.block_rows,
-            self.n_jobs,
-            self.random_state,
-        )
+        options = _check_options(self, self.verbose)
         with self._fitting():
             data = (open_labelled if is_dask(X) else LabelledArrays)(self, X, y, sample_weight)
-            solver = Solver(self.solver) if self.solver in SOLVERS else Solver.AUTO
-            fitter = Fitter(data, objective, solver, options)
+            fitter = Fitter(data, objective, _own_solver(self.solver), options)
             with np.errstate(all="ignore"), finite_results(self, data.X):
                 solution = fitter.fit(self.class_weight, self._warm_coefficients(data.classes))
-            W = solution.coefficients
-            self.coef_, self.intercept_ = W[:, :-1].copy(), W[:, -1].copy()
-            self.classes_, self.solver_ = data.classes, solution.solver.value
-            self.__dict__.pop("_multi_class", None)
-            if (scheme := objective.scheme(len(data.classes))) != "auto":
-                self._multi_class = scheme
-            worst = max(solution.results, key=lambda result: (result.status, result.n_steps))
+            self._set_model(
+                solution.coefficients, data.classes, objective.scheme(len(data.classes))
+            )
+            worst, self.solver_ = worst_result(solution.results), solution.solver.value
             self.n_iter_, self.history_ = np.array([worst.n_steps], np.int32), worst.history
             if worst.status is not Status.CONVERGED:
                 _warn_unconverged(worst, options)
@@ -296,97 +413,292 @@ class NewtonSketchLogisticRegression(ClassifierMixin, VersionedEstimator):
         same = np.array_equal(getattr(self, "classes_", classes), classes)
         return last if same and last.shape == shape and np.isfinite(last[:, -1]).all() else None
 
-    def _check_fitted(self) -> None:
-        if "coef_" not in self.__dict__:  # spares building the tags
-            check_is_fitted(self, "coef_")
 
-    @by_chunk
-    def decision_function(self, X: Any) -> Array:
-        """Compute the logits of the rows of X, of shape (n_samples, n_classes).
+def _fitted_model(classes: Array, scheme: str, W: Array) -> NewtonSketchLogisticRegression:
+    model = NewtonSketchLogisticRegression()
+    model._set_model(W, classes, scheme)
+    model.n_features_in_ = W.shape[1] - 1
+    return model
 
-        For two classes, return that of ``classes_[1]`` alone, of shape (n_samples,).
+
+class NewtonSketchLogisticRegressionCV(_LogisticModel):
+    """Logistic regression that chooses its penalty by cross-validation.
+
+    Takes the place of :class:`~sklearn.linear_model.LogisticRegressionCV`. Its scores are those
+    of a grid search over :class:`NewtonSketchLogisticRegression`, but each fit goes on from the
+    last and reuses its sketch, and all folds share one copy of X.
+
+    Read more in the :ref:`manual <logistic_cv>`.
+
+    Parameters
+    ----------
+    Cs : int or list of floats, default=10
+        The values of ``C`` to try. An int asks for so many from 1e-4 to 1e4, on a log scale.
+
+    l1_ratios : list of floats or None, default=None
+        The shares of L1 in the penalty to try, from 0 to 1. None goes by ``penalty``, and
+        means L2 by default.
+
+    cv : int, splitter, iterable of splits or None, default=None
+        An int asks for so many stratified folds, and None for five.
+
+    scoring : str, callable or None, default="neg_log_loss"
+        A scorer or its name, for the folds and for :meth:`score`. None means accuracy.
+
+    refit : bool, default=True
+        Whether to fit all rows with the penalty of the best mean score. If not, the model
+        and its penalty are the means of each fold's best.
+
+    penalty : {"auto", "l2", "l1", "elasticnet"} or None, default="auto"
+        The older way to name the penalty. ``"auto"`` goes by ``l1_ratios``.
+
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalised.
+
+    class_weight : dict, "balanced" or None, default=None
+        Multiplies the sample weights in each fit, but not in the scores. ``"balanced"`` gives
+        each class the same total among the training rows of each fold.
+
+    tol : float, default=1e-4
+        For each fit, as in :class:`NewtonSketchLogisticRegression`.
+
+    max_iter : int, default=100
+        The most Newton steps in each fit.
+
+    solver : {"auto", "sketch-cg", "sketch", "exact"}, default="auto"
+        As in :class:`NewtonSketchLogisticRegression`, with scikit-learn's names too.
+
+    sketch_size : int or "auto", default="auto"
+        The rows of the sketch.
+
+    multi_class : {"auto", "ovr", "multinomial"}, default="auto"
+        As in LogisticRegression before scikit-learn 1.8. All classes share one penalty.
+
+    intercept_scaling : float, default=1
+        With ``solver="liblinear"``, the intercept is divided by this in the penalty.
+
+    dual : bool, default=False
+        Accepted as in LogisticRegressionCV. It does not change the optimum.
+
+    use_legacy_attributes : bool, default=False
+        Whether the attributes take the forms that they have in LogisticRegressionCV before
+        scikit-learn 1.10: ``scores_`` and ``coefs_paths_`` are dicts by class, and ``C_`` and
+        ``l1_ratio_`` are arrays.
+
+    verbose : int, default=0
+        If positive, show the progress. From 2 on, also print a line a step.
+
+    structure : str, default="hadamard"
+        The family of the sketch. See :ref:`structures`.
+
+    block_rows : int, float or None, default=None
+        The rows kept of each block of the sketch: a count, a fraction, or None for all.
+
+    n_jobs : int or None, default=None
+        The paths that joblib runs at once, on threads unless another back end is configured.
+        With None they take turns, and each uses the threads that NumPy's BLAS is allowed.
+
+    random_state : int, RandomState instance or None, default=None
+        Seeds the sketches, and not the splitter.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        Every label in y.
+
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        One row for two classes.
+
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        Zero without ``fit_intercept``.
+
+    C_ : float
+        The chosen ``C``.
+
+    l1_ratio_ : float
+        The chosen share of L1.
+
+    Cs_ : ndarray of shape (n_cs,)
+        The values of ``C`` that were tried.
+
+    l1_ratios_ : ndarray of shape (n_l1_ratios,)
+        The shares of L1 that were tried.
+
+    scores_ : ndarray of shape (n_folds, n_l1_ratios, n_cs)
+        The score of each fit on the rows that its fold holds out.
+
+    coefs_paths_ : ndarray of shape (n_folds, n_l1_ratios, n_cs, len(coef_), n_columns)
+        The coefficients of each fit. With ``fit_intercept``, a last column holds the intercept.
+
+    n_iter_ : ndarray of shape (n_folds, n_l1_ratios, n_cs)
+        The steps of each fit.
+
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had string column names.
+
+    format_version_ : int
+        The version of the stored state.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> from sklearn_triplespin import NewtonSketchLogisticRegressionCV
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> model = NewtonSketchLogisticRegressionCV(Cs=[0.01, 1, 100]).fit(X, y)
+    >>> model.C_, model.scores_.shape
+    (100.0, (5, 1, 3))
+    """
+
+    def __init__(
+        self,
+        *,
+        Cs: Any = 10,
+        l1_ratios: Any = None,
+        cv: Any = None,
+        scoring: Any = "neg_log_loss",
+        refit: bool = True,
+        penalty: str | None = "auto",
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        solver: str = "auto",
+        sketch_size: int | str = "auto",
+        multi_class: str = "auto",
+        intercept_scaling: float = 1,
+        dual: bool = False,
+        use_legacy_attributes: bool = False,
+        verbose: int = 0,
+        structure: str = "hadamard",
+        block_rows: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.Cs = Cs
+        self.l1_ratios = l1_ratios
+        self.cv = cv
+        self.scoring = scoring
+        self.refit = refit
+        self.penalty = penalty
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_iter = max_iter
+        self.solver = solver
+        self.sketch_size = sketch_size
+        self.multi_class = multi_class
+        self.intercept_scaling = intercept_scaling
+        self.dual = dual
+        self.use_legacy_attributes = use_legacy_attributes
+        self.verbose = verbose
+        self.structure = structure
+        self.block_rows = block_rows
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Choose a penalty for the dense or sparse rows of X and their labels y, and return self.
+
+        ``sample_weight`` weighs the rows in the fits and in the scores. With metadata routing,
+        ``params`` such as ``groups`` go to the splitter and the scorer that request them.
         """
-        self._check_fitted()
-        state = self.__dict__
-        coef, intercept = state["coef_"], state.get("intercept_")
-        if not _are_as_fitted(coef, intercept):
-            coef, intercept = _read_coefficients(state)
-        fitted = "n_features_in_" in state
-        X = check_input(self, X, reset=False, finite=False) if fitted else check_matrix(X)
-        if X.shape[1] != coef.shape[1]:
-            raise ValueError(f"X has {X.shape[1]} features, but coef_ has {coef.shape[1]}.")
-        with np.errstate(all="ignore"):
-            scores = times(X, coef.T) + intercept
-            if not np.isfinite(scores).all():  # only an infinite intercept may be the cause
-                _read_coefficients(state)
-                with finite_results(self, X):
-                    require_no_overflow(times(X, coef.T))
-        return scores[:, 0] if scores.shape[1] == 1 else scores
-
-    @by_chunk
-    def predict(self, X: Any) -> Array:
-        """Return the likeliest label for each row of X."""
-        scores = self.decision_function(X)
-        best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        return np.asarray(self.classes_)[best]
-
-    def _log_odds(self, X: Any) -> Array:
-        """Of ``classes_[1]``, or for more classes their log probabilities up to a constant."""
-        scores, scheme = self.decision_function(X), getattr(self, "_multi_class", "auto")
-        if scheme == "ovr":
-            return log_expit(scores)
-        return 2 * scores if scheme == "multinomial" else scores
-
-    @by_chunk
-    def predict_proba(self, X: Any) -> Array:
-        """Return the class probabilities of each row of X, in the order of ``classes_``."""
-        scores = self._log_odds(X)
-        if scores.ndim == 1:
-            return expit(scores[:, None] * _SIGNS)
-        # SciPy's softmax takes longer to start than all the rest takes for one row.
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return np.divide(odds, odds.sum(axis=1, keepdims=True), out=odds)
-
-    @by_chunk
-    def predict_log_proba(self, X: Any) -> Array:
-        """Return the log of :meth:`predict_proba` for X, finite however small that is."""
-        scores = self._log_odds(X)
-        if scores.ndim == 1:
-            return log_expit(scores[:, None] * _SIGNS)
-        return log_softmax(scores, axis=1)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the share of the labels y that are predicted from X, by ``sample_weight``.
-
-        Dask input is scored chunk by chunk.
-        """
-        metric = accuracy if is_dask(X) else accuracy_score
-        return float(metric(y, self.predict(X), sample_weight=sample_weight))
-
-    def sparsify(self) -> Self:
-        """Store ``coef_`` as a CSR matrix, as LogisticRegression can, and return self."""
-        self._check_fitted()
-        self.coef_ = sparse_output(self.coef_)
+        grid, scoring = check_grid(self), check_scoring(self.scoring)
+        refit, verbose = check_bool(self.refit, "refit"), check_verbose(self.verbose)
+        legacy = self.use_legacy_attributes  # scikit-learn's default is "warn", which means True
+        legacy = str(legacy) == "warn" or check_bool(legacy, "use_legacy_attributes")
+        options = _check_options(self, self.verbose > 1)
+        search = Search(grid, self.class_weight, _own_solver(self.solver), options)
+        with self._fitting():
+            data = LabelledArrays(self, X, y, sample_weight)
+            class_factors(self.class_weight, data.classes, data.totals)  # raises before any split
+            weights = None if sample_weight is None else data.weights
+            for_splitter, for_scorer = self._route("fit", weights, params)
+            labels = data.classes[data.places]
+            splitter = check_cv(self.cv, labels, classifier=True)
+            splits = check_splits(splitter.split(data.X, labels, **for_splitter), len(labels))
+            scheme = grid.objectives[0][0].scheme(len(data.classes))
+            judge = Scoring(scoring, for_scorer, partial(_fitted_model, data.classes, scheme))
+            with finite_results(self, data.X):
+                shared = search.share(data)
+                paths = search.walk(shared, splits, judge, verbose)
+                choice = search.refit(shared, paths) if refit else search.average(paths)
+            self._set_model(choice.coefficients, data.classes, scheme)
+            self._set_search(grid, paths, choice)
+            if legacy:
+                self._use_legacy_forms()
+            worst = worst_result([paths.worst, *choice.results])
+            if worst.status is not Status.CONVERGED:
+                _warn_unconverged(worst, options)
         return self
 
-    def densify(self) -> Self:
-        """Store ``coef_`` as an array again, and return self."""
-        self._check_fitted()
-        self.coef_ = _dense(self.coef_)
-        return self
+    def _set_search(self, grid: Grid, paths: Paths, choice: Choice) -> None:
+        self.Cs_, self.l1_ratios_, self.n_iter_ = grid.Cs, grid.l1_ratios, paths.n_steps
+        self.C_: Any = float(choice.C)
+        self.l1_ratio_: Any = float(choice.l1_ratio)
+        self.scores_: Any = paths.scores
+        self.coefs_paths_: Any = paths.coefficients[..., : None if self.fit_intercept else -1]
 
-    def _comes_from_fit(self, state: State) -> bool:
-        """Not so where the user has set ``coef_`` and the like on a new estimator."""
-        return "format_version_" in state or "history_" in state
+    def _use_legacy_forms(self) -> None:
+        """The shares of L1 come after the values of C, and have no axis unless they were given."""
 
-    def _parse_state(self, state: State) -> State:
-        """Checks only what prediction needs: users edit these attributes, and drop the others."""
-        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state)[0]
-        require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
-        require(
-            len(coef) == len(classes) or (len(coef), len(classes)) == (1, 2),
-            f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_'",
+        def reordered(array: Array) -> Array:
+            return array[:, 0] if lacks_l1_ratios(self) else array.swapaxes(1, 2)
+
+        labels = self.classes_[-len(self.coef_) :].tolist()
+        scores, paths = reordered(self.scores_), reordered(self.coefs_paths_)
+        self.scores_ = {label: scores.copy() for label in labels}
+        self.coefs_paths_ = {label: paths[..., k, :].copy() for k, label in enumerate(labels)}
+        self.C_, self.l1_ratio_ = (
+            np.full(len(labels), self.C_),
+            np.full(len(labels), self.l1_ratio_),
         )
-        read_int({"n_features_in_": 1} | state, "n_features_in_", 1)
-        read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
-        return {}
+        self.n_iter_ = reordered(self.n_iter_)[None]
+
+    def _route(self, method: str, sample_weight: Any, params: State) -> tuple[State, State]:
+        """The keywords for the splitter, and those for the scorer."""
+        if not get_config()["enable_metadata_routing"]:
+            if params:
+                raise ValueError(
+                    f"Passing {sorted(params)} to {method} is only supported if "
+                    "enable_metadata_routing=True. Set that with sklearn.set_config."
+                )
+            return {}, weights_for(self.scoring, sample_weight)
+        weights = weights_for(None, sample_weight)
+        routed = process_routing(self, method, **weights, **params)
+        for_scorer = dict(routed["scorer"]["score"]) if callable(self.scoring) else weights
+        return dict(routed["splitter"].get("split", {})), for_scorer
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+        """Return the score by ``scoring`` on X and y, weighted by ``sample_weight``.
+
+        With metadata routing, ``params`` go to the scorer. Only accuracy takes Dask input.
+        """
+        scoring, keywords = (
+            check_scoring(self.scoring),
+            self._route("score", sample_weight, params)[1],
+        )
+        if scoring == "accuracy":
+            return super().score(X, y, sample_weight)
+        refuse_dask(X)
+        if scoring == "neg_log_loss":  # y may lack a class
+            return -float(log_loss(y, self.predict_proba(X), labels=self.classes_, **keywords))
+        return float(get_scorer(scoring)(self, X, y, **keywords))
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return how metadata reaches the splitter and the scorer.
+
+        A scorer that is given by its name always gets ``sample_weight``.
+        """
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        router.add(
+            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
+        )
+        if callable(self.scoring):
+            calls = MethodMapping().add(caller="fit", callee="score")
+            router.add(
+                scorer=self.scoring, method_mapping=calls.add(caller="score", callee="score")
+            )
+        return router

@@ -1,5 +1,6 @@
 """Fits the coefficients of all classes, by one logistic problem or by one for each."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +21,11 @@ from .penalty import ElasticNet, L2Penalty
 from .proximal import solve_elastic_net
 from .redundant import SINGLE_EPSILON, column_epsilons
 from .solve import solve, solve_unpenalised
+from .trail import Trail
 
 # The best intercept of a class without weight is minus infinity. This logit, below the mean of
 # the others, gives it a probability of at most float64's epsilon.
-_ABSENT_LOGIT = float(np.log(np.finfo(float).eps))
+ABSENT_LOGIT = float(np.log(np.finfo(float).eps))
 # From this C on, the penalty no longer keeps a fit from following float32's rounding.
 _NEGLIGIBLE_C = 1e8
 # Keeps the strength of the penalty finite.
@@ -38,6 +40,15 @@ class Solution(NamedTuple):
     solver: Solver
 
 
+def worst_result(results: Iterable[Result]) -> Result:
+    return max(results, key=lambda result: (result.status, result.n_steps))
+
+
+def find_columns(data: Labelled, objective: Objective) -> Columns:
+    centre = find_centre(data.sample) if objective.free_intercept else None
+    return Columns(data.X.shape[1], objective.intercept, centre)
+
+
 def _without_absent(rows: Array, present: Array) -> Array:
     """The rows for the problem among the classes that are present."""
     if present.all():
@@ -50,7 +61,7 @@ def _with_absent(rows: Array, present: Array) -> Array:
     if present.all():
         return rows
     full = np.zeros((len(present), rows.shape[1]), rows.dtype)
-    full[~present, -1] = _ABSENT_LOGIT
+    full[~present, -1] = ABSENT_LOGIT
     full[present] = np.vstack([-rows, rows]) / 2 if present.sum() == 2 else rows
     full[:, -1] -= full[:, -1].mean()
     return np.diff(full, axis=0) if len(present) == 2 else full
@@ -61,6 +72,8 @@ class Fitter(NamedTuple):
     objective: Objective
     solver: Solver
     options: Options
+    # Along a path of C: what the last fit has left, for each problem by its labels.
+    trails: dict[bytes, Trail] | None = None
 
     def fit(self, class_weight: Any, start: Array | None) -> Solution:
         classes = np.arange(len(self.data.classes))
@@ -104,18 +117,19 @@ class Fitter(NamedTuple):
         """One problem, in which each class of the data has one of ``labels``."""
         data, objective, options = self.data, self.objective, self.options
         totals = np.bincount(labels, data.totals * factors)
-        free_intercept = objective.intercept and not objective.intercept_penalty
+        free_intercept = objective.free_intercept
         present = totals > 0 if free_intercept else np.ones(len(totals), bool)
         n_present, d = int(present.sum()), data.X.shape[1]
         places = np.maximum(np.cumsum(present, dtype=np.int32) - 1, 0)
         encoder = ClassEncoder(data.classes, places[labels], factors / totals.sum())
         loss = Multinomial(n_present) if n_present > 2 else Binomial()
         check_int(loss.n_scores * (d + objective.intercept), "The number of coefficients", 1, 2**31)
-        columns = Columns(
-            d, objective.intercept, find_centre(data.sample) if free_intercept else None
-        )
+        columns = find_columns(data, objective)
+        trail = None if self.trails is None else self.trails[labels.tobytes()]
         rows = data.rows(encoder, loss, columns, options.n_jobs)
-        penalty = self._penalty(columns, float(totals.sum()), halved or n_present == 2 < len(present))
+        penalty = self._penalty(
+            columns, float(totals.sum()), halved or n_present == 2 < len(present)
+        )
 
         starts = [np.zeros((loss.n_scores, columns.width))]
         if free_intercept and options.max_iter:
@@ -125,16 +139,19 @@ class Fitter(NamedTuple):
             options = options._replace(max_iter=0)
         elif start is not None:
             warm = columns.centred(_without_absent(start, present))
-            starts = [warm, *starts] if options.max_iter else [warm]
+            starts = [warm, *starts] if options.max_iter and not trail else [warm]
 
         task = rows, penalty.smooth, starts, self.solver, options
         mean_C = objective.C * totals.sum() / rows.n_rows
         epsilons = column_epsilons(data.sample) if mean_C >= _NEGLIGIBLE_C else np.zeros(1)
         unpenalised = mean_C == np.inf or epsilons.max() == SINGLE_EPSILON
         if objective.l1_ratio:
-            W, result, solver = solve_elastic_net(rows, penalty, starts, self.solver, options)
+            kept = trail.kept if trail else None
+            W, result, solver = solve_elastic_net(rows, penalty, starts, self.solver, options, kept)
+        elif unpenalised:
+            W, result, solver = solve_unpenalised(*task, epsilons)
         else:
-            W, result, solver = solve_unpenalised(*task, epsilons) if unpenalised else solve(*task)
+            W, result, solver = trail.solve(*task) if trail else solve(*task)
         if n_present == 1:
             result = result._replace(status=Status.CONVERGED)
         raw = require_no_overflow(columns.uncentred(W, float_type(data.X)))

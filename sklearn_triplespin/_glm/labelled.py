@@ -57,10 +57,10 @@ class LabelledArrays:
         self.X, y = check_labelled_input(estimator, X, y)
         if y.dtype.kind not in "biu":  # these always pass, and the check is slow
             check_classification_targets(y)
-        self.classes, self._places = np.unique(y, return_inverse=True)
-        self._weights = check_sample_weight(sample_weight, len(y))
-        self.sample, self.totals = sample_rows(self.X), np.bincount(self._places, self._weights)
+        self.classes, self.places = np.unique(y, return_inverse=True)
+        self.weights = check_sample_weight(sample_weight, len(y))
+        self.sample, self.totals = sample_rows(self.X), np.bincount(self.places, self.weights)
 
     def rows(self, encoder: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> Rows:
-        weights = self._weights * encoder.factors[self._places]
-        return array_rows(self.X, encoder.targets[self._places], weights, loss, columns, n_jobs)
+        weights = self.weights * encoder.factors[self.places]
+        return array_rows(self.X, encoder.targets[self.places], weights, loss, columns, n_jobs)

@@ -4,8 +4,11 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._optimize.plan import SOLVERS
-from .._utils.parameters import check_bool, check_choice, check_real
+from .._utils.parameters import check_bool, check_choice, check_int, check_real
+from .._utils.typing import Array
 
 # These pick an algorithm in scikit-learn, and leave the choice to us.
 THEIR_SOLVERS = (
@@ -19,6 +22,10 @@ THEIR_SOLVERS = (
     "saga",
 )
 MULTI_CLASS = ("auto", "ovr", "multinomial")
+# The powers of ten between which a count of values of C is spread, as in scikit-learn.
+_C_POWERS = -4, 4
+# A larger count is a mistake, whose objectives alone might fill the memory.
+_MOST_CS = 10**6
 
 
 class Objective(NamedTuple):
@@ -30,12 +37,23 @@ class Objective(NamedTuple):
     multi_class: str
     liblinear: bool
 
+    @property
+    def free_intercept(self) -> bool:
+        return self.intercept and not self.intercept_penalty
+
     def scheme(self, n_classes: int) -> str:
         """``multi_class`` where it makes a difference for so many classes, else "auto"."""
         if n_classes == 2:
             return "multinomial" if self.multi_class == "multinomial" else "auto"
         against_rest = self.multi_class == "ovr" or (self.liblinear and self.multi_class == "auto")
         return "ovr" if against_rest else "auto"
+
+
+class Grid(NamedTuple):
+    Cs: Array
+    l1_ratios: Array
+    # A row for each share of L1, and a column for each C.
+    objectives: list[list[Objective]]
 
 
 def _unless_deprecated(value: Any, default: Any) -> Any:
@@ -59,18 +77,17 @@ def _l1_share(penalty: str, l1_ratio: Any) -> float:
     if given not in (0, share):
         warnings.warn(
             f"penalty={penalty!r} overrides l1_ratio={l1_ratio}. Leave penalty at its default.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return share
 
 
-def check_objective(model: Any) -> Objective:
-    """From the parameters of a logistic estimator."""
-    C, penalty = _inverse_strength(model.C, model.alpha), _unless_deprecated(model.penalty, "auto")
+def _objective(model: Any, C: float, l1_ratio: Any) -> Objective:
+    penalty = _unless_deprecated(model.penalty, "auto")
     if penalty is None:
         C, penalty = math.inf, "auto"
     check_choice(penalty, "penalty, unless None,", ("auto", "l1", "l2", "elasticnet"))
-    l1_ratio = _l1_share(penalty, model.l1_ratio)
+    l1_ratio = _l1_share(penalty, l1_ratio)
     check_bool(_unless_deprecated(model.dual, False), "dual")
     scaling = check_real(
         _unless_deprecated(model.intercept_scaling, 1), "intercept_scaling", 1e-100
@@ -86,3 +103,33 @@ def check_objective(model: Any) -> Objective:
         check_choice(_unless_deprecated(model.multi_class, "auto"), "multi_class", MULTI_CLASS),
         liblinear,
     )
+
+
+def check_objective(model: Any) -> Objective:
+    """From the parameters of a logistic estimator."""
+    return _objective(model, _inverse_strength(model.C, model.alpha), model.l1_ratio)
+
+
+def _check_list(values: Any, name: str, high: float, ends: str) -> list[float]:
+    listed = np.asarray(values, object)
+    if listed.ndim != 1 or not listed.size:
+        raise ValueError(f"{name} must be a list of one number or more; got {values!r}.")
+    return [check_real(value, f"Each of {name}", 0, high, ends=ends) for value in listed]
+
+
+def lacks_l1_ratios(model: Any) -> bool:
+    """scikit-learn's default is "warn", which means None."""
+    return model.l1_ratios is None or (
+        isinstance(model.l1_ratios, str) and model.l1_ratios == "warn"
+    )
+
+
+def check_grid(model: Any) -> Grid:
+    """From the parameters of a cross-validated one."""
+    if np.isscalar(model.Cs):
+        Cs = np.logspace(*_C_POWERS, check_int(model.Cs, "Cs, unless a list,", 1, _MOST_CS))
+    else:
+        Cs = np.array(_check_list(model.Cs, "Cs", math.inf, "(]"))
+    given = [None] if lacks_l1_ratios(model) else _check_list(model.l1_ratios, "l1_ratios", 1, "[]")
+    objectives = [[_objective(model, float(C), ratio) for C in Cs] for ratio in given]
+    return Grid(Cs, np.array([max(o.l1_ratio for o in row) for row in objectives]), objectives)

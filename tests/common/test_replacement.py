@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.ensemble import GradientBoostingClassifier
 from sklearn.kernel_approximation import RBFSampler
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import ParameterGrid
 from sklearn.neighbors import KNeighborsTransformer
 from sklearn.random_projection import GaussianRandomProjection
@@ -48,6 +48,21 @@ SWAPS = {
             {"C": [0.1, 10], "class_weight": [None, "balanced"], "fit_intercept": [True, False]},
             {"penalty": ["l2", None], "solver": ["lbfgs", "newton-cg", "newton-cholesky"]},
             {"solver": ["sag", "saga"], "max_iter": [5000], "tol": [1e-6], "n_jobs": [-1]},
+        ],
+    ),
+    LogisticRegressionCV(Cs=[0.01, 1], tol=1e-8, random_state=0): (
+        ts.NewtonSketchLogisticRegressionCV,
+        probabilities,
+        1e-3,
+        [
+            {"cv": [3], "scoring": [None, "neg_log_loss"], "refit": [True, False]},
+            {"penalty": ["l2"], "solver": ["newton-cg"], "fit_intercept": [True, False]},
+            {
+                "penalty": ["elasticnet"],
+                "l1_ratios": [[0.5, 1]],
+                "solver": ["saga"],
+                "max_iter": [5000],
+            },
         ],
     ),
     RBFSampler(n_components=20000, random_state=0): (

@@ -22,7 +22,7 @@ from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.frozen import FrozenEstimator
 from sklearn.inspection import partial_dependence, permutation_importance
 from sklearn.kernel_ridge import KernelRidge
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.metrics import log_loss
 from sklearn.model_selection import (
     FixedThresholdClassifier,
@@ -43,6 +43,7 @@ from sklearn.svm import LinearSVC
 
 from sklearn_triplespin import (
     NewtonSketchLogisticRegression,
+    NewtonSketchLogisticRegressionCV,
     TripleSpinKernelClassifier,
     TripleSpinKernelRidge,
     TripleSpinRandomFeatures,
@@ -97,6 +98,14 @@ class OnFeatures(ClassifierMixin, BaseEstimator):
         return tags
 
 
+def reference_cv(**options):
+    """With the newer defaults, where this scikit-learn would warn of them."""
+    newer = {"l1_ratios": (0,), "use_legacy_attributes": False}
+    known = "use_legacy_attributes" in LogisticRegressionCV().get_params()
+    return LogisticRegressionCV(**(newer if known else {}) | options)
+
+
+SEARCH = {"Cs": [1e-3, 1], "cv": KFold(2), "scoring": "accuracy", "tol": 1e-10, "random_state": 0}
 FEATURES = {"gamma": 0.3, "n_components": 100}
 PAIRS = {
     "kernel ridge": Pair(TripleSpinKernelRidge(), SeededKernelRidge(), {"alpha": [0.1, 3]}),
@@ -107,6 +116,11 @@ PAIRS = {
         atol=1e-5,
     ),
     "logistic": Pair(Logistic(), Reference(), {"C": [0.01, 1.0]}),
+    "logistic CV": Pair(
+        NewtonSketchLogisticRegressionCV(**SEARCH),
+        reference_cv(**SEARCH, solver="newton-cg"),
+        {"Cs": [[0.01], [1.0]]},
+    ),
 }
 
 

@@ -52,6 +52,7 @@ def fitted_models():
         "quantizer": ts.RandomProjectionTreeQuantizer(3),
         "logistic": ts.NewtonSketchLogisticRegression(tol=1e-10),
         "logistic-ovr": ts.NewtonSketchLogisticRegression(tol=1e-10, multi_class="ovr"),
+        "logistic-cv": ts.NewtonSketchLogisticRegressionCV(Cs=3, l1_ratios=[0, 0.5], tol=1e-10),
         "kernel-ridge": ts.TripleSpinKernelRidge(fit_intercept=True),
         "kernel-ridge-poly": ts.TripleSpinKernelRidge(kernel="poly"),
         "kernel-classifier": ts.TripleSpinKernelClassifier(n_components=50),

@@ -1,0 +1,94 @@
+"""Scores a path of coefficients on the rows that a fold holds out."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.metrics import get_scorer, get_scorer_names
+
+from .._utils.arrays import spans, times
+from .._utils.finite import require_no_overflow
+from .._utils.n_jobs import one_blas_thread
+from .._utils.typing import Array, Data
+from .labelled import LabelledArrays
+from .rows import BATCH_ENTRIES
+
+
+def check_scoring(scoring: Any) -> Any:
+    """A scorer's name, or a callable."""
+    if scoring is None or (
+        isinstance(scoring, str) and scoring == "warn"
+    ):  # scikit-learn's default
+        return "accuracy"
+    if not (callable(scoring) or (isinstance(scoring, str) and scoring in get_scorer_names())):
+        raise ValueError(
+            "scoring must be None, a callable or one of sklearn.metrics.get_scorer_names(); "
+            f"got {scoring!r}."
+        )
+    return scoring
+
+
+def weights_for(scoring: Any, sample_weight: Any) -> dict[str, Any]:
+    """The scorer's keywords, where no routing says what it wants."""
+    if sample_weight is None:
+        return {}
+    if callable(scoring):
+        own = inspect.signature(scoring).parameters.values()
+        if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in own):
+            warnings.warn(
+                f"scoring={scoring!r} takes no sample_weight, so the scores are not weighted.",
+                stacklevel=4,
+            )
+            return {}
+    return {"sample_weight": sample_weight}
+
+
+def _of_rows(value: Any, rows: Array, n_rows: int) -> Any:
+    """Metadata with an entry for each row is split as X is."""
+    if sp.issparse(value):
+        return value.tocsr()[rows] if value.shape[0] == n_rows else value
+    listed = isinstance(value, list | tuple) or getattr(value, "shape", ())
+    return np.asarray(value)[rows] if listed and len(value) == n_rows else value
+
+
+def _logits(X: Data, rows: Array, path: Array) -> Array:
+    """Of shape (values of C, rows, scores), from one pass that copies a batch at a time."""
+    W = path.reshape(-1, path.shape[-1])
+    coef, logits = np.ascontiguousarray(W[:, :-1].T), np.empty((len(rows), len(W)), W.dtype)
+    batch_rows = BATCH_ENTRIES * X.shape[0] // max(X.size, 1) + 1
+    with np.errstate(all="ignore"), one_blas_thread():
+        for start, stop in spans(0, len(rows), batch_rows):
+            logits[start:stop] = times(X[rows[start:stop]], coef) + W[:, -1]
+    return require_no_overflow(logits).reshape(len(rows), len(path), -1).swapaxes(0, 1)
+
+
+def _neg_log_loss(probabilities: Array, places: Array, sample_weight: Any = None) -> float:
+    """As scikit-learn's, which takes longer than a fit, and refuses rows that lack a class."""
+    own, least = probabilities[np.arange(len(places)), places], np.finfo(probabilities.dtype).eps
+    return float(np.average(np.log(np.clip(own, least, 1 - least)), weights=sample_weight))
+
+
+class Scoring(NamedTuple):
+    scoring: Any
+    keywords: dict[str, Any]
+    # From coefficients, with the intercept last, to a fitted classifier.
+    as_model: Callable[[Array], Any]
+
+    def __call__(self, data: LabelledArrays, test: Array, path: Array) -> Array:
+        n_rows, places = len(data.places), data.places[test]
+        keywords = {name: _of_rows(value, test, n_rows) for name, value in self.keywords.items()}
+        y, scorer = data.classes[places], get_scorer(self.scoring)
+        if callable(self.scoring):  # it may look at the features and the coefficients
+            X = data.X[test]
+            return np.array([float(scorer(self.as_model(W), X, y, **keywords)) for W in path])
+        # A named scorer sees only predictions, so a model that passes logits on will do.
+        n_scores, logits = path.shape[1], _logits(data.X, test, path)
+        model = self.as_model(np.eye(n_scores, n_scores + 1, dtype=path.dtype))
+        if self.scoring != "neg_log_loss":
+            return np.array([float(scorer(model, Z, y, **keywords)) for Z in logits])
+        if not np.any(keywords.get("sample_weight", 1)):
+            return np.full(len(path), np.nan)
+        return np.array([_neg_log_loss(model.predict_proba(Z), places, **keywords) for Z in logits])
