@@ -61,10 +61,11 @@ class SharedRows:
 
 
 class Fold:
-    """A ``Labelled`` that acts as the training rows alone would."""
+    """A ``Labelled`` that acts as the training rows alone would. By default, those are all."""
 
-    def __init__(self, shared: SharedRows, train: Array) -> None:
+    def __init__(self, shared: SharedRows, train: Array | None = None) -> None:
         data, self._shared = shared.data, shared
+        train = np.arange(len(data.places)) if train is None else train
         self.X: Data = data.X
         self.sample: Data = data.sample
         self._weights = data.weights * np.bincount(train, minlength=len(data.weights))

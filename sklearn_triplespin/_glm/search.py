@@ -20,6 +20,8 @@ from .trail import Trail
 
 # From the data, the rows that are held out and a path of coefficients, to a score for each C.
 Judge = Callable[[LabelledArrays, Array, Array], Array]
+# The Gram matrices of each problem's trail.
+Grams = dict[bytes, dict[Any, Array]]
 
 
 class Paths(NamedTuple):
@@ -66,7 +68,22 @@ class Search(NamedTuple):
     solver: Solver
     options: Options
 
-    def _walk(self, shared: SharedRows, split: Split, row: int, judge: Judge, seed: int) -> Paths:
+    def _first_grams(self, shared: SharedRows) -> Grams:
+        """From one step on all rows, for all folds to open with. They are made where the
+        coefficients are 0, so they know nothing of any row's label."""
+        trails: dict[bytes, Trail] = defaultdict(Trail)
+        if not self.grid.l1_ratios.all():
+            objective = self.grid.objectives[self.grid.l1_ratios.argmin()][self.grid.Cs.argmin()]
+            options = self.options._replace(max_iter=1, verbose=False)
+            with np.errstate(all="ignore"):
+                Fitter(Fold(shared), objective, self.solver, options, trails).fit(
+                    self.class_weight, None
+                )
+        return {problem: trail.grams for problem, trail in trails.items()}
+
+    def _walk(
+        self, shared: SharedRows, grams: Grams, split: Split, row: int, judge: Judge, seed: int
+    ) -> Paths:
         """One path, from the strongest penalty to the weakest."""
         fold, objectives = Fold(shared, split.train), self.grid.objectives[row]
         class_weight = fold.own_class_weight(self.class_weight)
@@ -75,7 +92,7 @@ class Search(NamedTuple):
             # With None, the passes take this worker's share of the threads.
             n_jobs=1 if self.options.n_jobs == 1 else None,
         )
-        trails: dict[bytes, Trail] = defaultdict(Trail)
+        trails = defaultdict(Trail, {key: Trail(grams=dict(own)) for key, own in grams.items()})
         schemes = (objectives[0].scheme(len(data.classes)) for data in (fold, shared.data))
         scheme = max(schemes, key=lambda scheme: scheme != "auto")
         W, found = None, {}
@@ -96,11 +113,11 @@ class Search(NamedTuple):
         return shared
 
     def walk(self, shared: SharedRows, splits: list[Split], judge: Judge, verbose: bool) -> Paths:
-        shape = len(splits), len(self.grid.l1_ratios)
+        shape, grams = (len(splits), len(self.grid.l1_ratios)), self._first_grams(shared)
         # Drawn here, so that no result depends on the order in which the tasks run.
         seeds = self.options.sketcher.rng.randint(2**31, size=shape)
         tasks = (
-            delayed(self._walk)(shared, splits[fold], row, judge, seed)
+            delayed(self._walk)(shared, grams, splits[fold], row, judge, seed)
             for (fold, row), seed in np.ndenumerate(seeds)
         )
         # Threads share X. Not every back end can return a generator.
@@ -117,8 +134,7 @@ class Search(NamedTuple):
     def refit(self, shared: SharedRows, paths: Paths) -> Choice:
         """On all rows, with the penalty of the best mean score."""
         row, column = _best(paths.scores)
-        whole = Fold(shared, np.arange(shared.data.X.shape[0]))
-        fitter = Fitter(whole, self.grid.objectives[row][column], self.solver, self.options)
+        fitter = Fitter(Fold(shared), self.grid.objectives[row][column], self.solver, self.options)
         start = paths.coefficients[:, row, column].mean(axis=0)
         with np.errstate(all="ignore"):
             W, results, _ = fitter.fit(self.class_weight, start)

@@ -15,7 +15,7 @@ from .preconditioners import PerClass, Shared
 from .problem import LinearProblem
 from .proximal import Kept
 from .rows import Evaluation, Rows
-from .solve import _SUBSAMPLING_STRENGTH, solve
+from .solve import _SUBSAMPLING_STRENGTH
 
 
 class _Keeping(NamedTuple):
@@ -26,16 +26,16 @@ class _Keeping(NamedTuple):
     reuses: bool
 
     def invert(self, hessian: BlockHessian) -> Inverse:
-        block = getattr(hessian.weigh, "args", ())  # the class, where each has its own
+        # Folds may differ in their classes, and each class may have its own block.
+        block = type(hessian), len(hessian.point.x), getattr(hessian.weigh, "args", ())
         gram = self.grams.get(block) if self.reuses else None
         if gram is None or gram.itemsize < hessian.rows.dtype.itemsize:
             gram = self.grams[block] = self.way.gram(hessian)
         inverse = hessian.invert(gram.copy("F"))
-        sketched = isinstance(self.way, Sketched)
         return inverse._replace(
             gives_steps=inverse.gives_steps and not self.reuses,
             n_rows=self.way.size if isinstance(self.way, Sketched) else hessian.n_rows,
-            sketched=sketched,
+            sketched=isinstance(self.way, Sketched),
         )
 
 
@@ -57,36 +57,29 @@ class Trail:
 
     # For a penalty with an L1 part.
     kept: Kept = field(default_factory=Kept)
-    # For an L2 penalty: the loss at the last optimum, and the last Gram matrices.
+    # For an L2 penalty: the last Gram matrices, and the loss at the last optimum.
+    grams: dict[Any, Array] = field(default_factory=dict)
     _last: Evaluation | None = None
-    _grams: dict[Any, Array] = field(default_factory=dict)
 
     def solve(
         self, rows: Rows, penalty: L2Penalty, starts: list[Array], solver: Solver, options: Options
     ) -> tuple[Array, Result, Solver]:
-        """As the function ``solve``, but all fits after the first go on from the last."""
-        if self._last is None:
-            found = solve(rows, penalty, starts, solver, options)
-        else:
-            found = self._resume(self._last, rows, penalty, solver, options)
-        self._last = found[1].point.cache
-        return found
-
-    def _resume(
-        self, last: Evaluation, rows: Rows, penalty: L2Penalty, solver: Solver, options: Options
-    ) -> tuple[Array, Result, Solver]:
-        """From the last optimum, a Newton step extrapolates along the path."""
+        """As the function ``solve``, but a fit starts from the last optimum. A Newton step from
+        there extrapolates along the path."""
+        options.check_sketch_fits(rows.columns.width)
         strong = (
             penalty.strengths[: rows.columns.n_features].min() * rows.n_rows > _SUBSAMPLING_STRENGTH
         )
         plan = choose_plan(rows, solver, options.sketch_size, penalised=strong)
         if corrected := plan.solver is Solver.SKETCH_CG:  # which makes up for an old Gram matrix
-            opening = plan.ladder[0] if self._grams else plan.opening
+            opening = plan.ladder[0] if self.grams else plan.opening
             plan = plan._replace(
-                opening=_keeping(opening, self._grams, reuses=True),
-                ladder=[_keeping(way, self._grams, reuses=False) for way in plan.ladder],
-                quasi_newton=plan.quasi_newton and not self._grams,
+                opening=_keeping(opening, self.grams, reuses=True),
+                ladder=[_keeping(way, self.grams, reuses=False) for way in plan.ladder],
+                quasi_newton=plan.quasi_newton and not self.grams,
             )
         problem = _Resumed(rows, penalty, options.sketcher, strong and corrected)
+        last = self._last or rows.evaluate(rows.loss.project(starts[0]))
         result = minimize(problem, problem.resume(last), plan, options)
+        self._last = result.point.cache
         return result.point.x, result, plan.solver if result.sketched else Solver.EXACT
