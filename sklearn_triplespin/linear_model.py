@@ -199,7 +199,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
 
     def _comes_from_fit(self, state: State) -> bool:
         """Not so where the user has set ``coef_`` and the like on a new estimator."""
-        return "format_version_" in state or "history_" in state
+        return not state.keys().isdisjoint(("format_version_", "history_", "Cs_"))
 
     def _parse_state(self, state: State) -> State:
         """Checks only what prediction needs: users edit these attributes, and drop the others."""
@@ -620,10 +620,10 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
             splitter = check_cv(self.cv, labels, classifier=True)
             splits = check_splits(splitter.split(data.X, labels, **for_splitter), len(labels))
             scheme = grid.objectives[0][0].scheme(len(data.classes))
-            judge = Scoring(scoring, for_scorer, partial(_fitted_model, data.classes, scheme))
+            scorer = Scoring(scoring, for_scorer, partial(_fitted_model, data.classes, scheme))
             with finite_results(self, data.X):
                 shared = search.share(data)
-                paths = search.walk(shared, splits, judge, verbose)
+                paths = search.walk(shared, splits, scorer.judge, verbose)
                 choice = search.refit(shared, paths) if refit else search.average(paths)
             self._set_model(choice.coefficients, data.classes, scheme)
             self._set_search(grid, paths, choice)

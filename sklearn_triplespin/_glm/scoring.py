@@ -50,7 +50,7 @@ def _of_rows(value: Any, rows: Array, n_rows: int) -> Any:
     """Metadata with an entry for each row is split as X is."""
     if sp.issparse(value):
         return value.tocsr()[rows] if value.shape[0] == n_rows else value
-    listed = isinstance(value, list | tuple) or getattr(value, "shape", ())
+    listed = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
     return np.asarray(value)[rows] if listed and len(value) == n_rows else value
 
 
@@ -77,7 +77,8 @@ class Scoring(NamedTuple):
     # From coefficients, with the intercept last, to a fitted classifier.
     as_model: Callable[[Array], Any]
 
-    def __call__(self, data: LabelledArrays, test: Array, path: Array) -> Array:
+    def judge(self, data: LabelledArrays, test: Array, path: Array) -> Array:
+        """A score for each C."""
         n_rows, places = len(data.places), data.places[test]
         keywords = {name: _of_rows(value, test, n_rows) for name, value in self.keywords.items()}
         y, scorer = data.classes[places], get_scorer(self.scoring)

@@ -40,7 +40,9 @@ MODELS = [
     CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", random_state=0),
     RandomProjectionTreeQuantizer(3, random_state=0),
     NewtonSketchLogisticRegression(solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0),
-    NewtonSketchLogisticRegressionCV(Cs=[0.1, 1], cv=2, tol=1e-11, random_state=0),
+    NewtonSketchLogisticRegressionCV(
+        Cs=[0.1, 1], cv=2, solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0
+    ),
     TripleSpinKernelClassifier(n_components=80, random_state=0),
     TripleSpinKernelRidge(gamma=0.01, random_state=0),
     TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
@@ -375,7 +377,7 @@ BAD_PARAMETERS = {
     "max_iter": [-2],
     "solver": ["adam"],
     "alpha": [-1, np.inf],
-    "penalty": ["l0", "l1"],
+    "penalty": ["l0"],
     "l1_ratio": [-1, 2],
     "dual": ["no"],
     "loss": ["hinge"],

@@ -57,6 +57,8 @@ class Pair(NamedTuple):
     theirs: BaseEstimator
     grid: dict
     atol: float = 1e-6
+    # The uses in which theirs gives nothing to compare with.
+    without: tuple = ()
 
 
 Logistic = partial(NewtonSketchLogisticRegression, tol=1e-10, random_state=0)
@@ -120,6 +122,8 @@ PAIRS = {
         NewtonSketchLogisticRegressionCV(**SEARCH),
         reference_cv(**SEARCH, solver="newton-cg"),
         {"Cs": [[0.01], [1.0]]},
+        # Its score takes no request, and its logit of a class without weight stops anywhere.
+        without=("routing", "one calibrator, roughly"),
     ),
 }
 
@@ -360,7 +364,7 @@ def cases():
         fitted = fitted_on(clone(pair.theirs), make_task(tasks[0]))
         for use_name, use in USES.items():
             for task in use.tasks.split():
-                if task in tasks and hasattr(fitted, use.needs):
+                if task in tasks and hasattr(fitted, use.needs) and use_name not in pair.without:
                     yield pytest.param(pair, use, task, id=f"{pair_name}-{use_name}-{task}")
 
 
