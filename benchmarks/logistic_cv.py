@@ -23,7 +23,7 @@ from . import problems
 from .measure import best_times, row, timed
 
 EXCESS = 1e-6
-TOLS = 10.0 ** -np.arange(1, 11)
+TOLS = 10.0 ** -np.arange(2, 11)
 
 
 def _objectives(model: Any, X: Array, y: Array) -> Array:
@@ -78,9 +78,7 @@ def bench_logistic_cv(data: Path | None) -> None:
     heats: dict[str, tuple[float, float, float]] = {}
     for name in "newton-cholesky", "newton-cg", "lbfgs":
         limit = min(heats.values(), default=(np.inf,))[0]
-        heats[name] = loosest(
-            partial(peer, solver=name, cv=folds[:1], refit=False), TOLS[1:], limit
-        )
+        heats[name] = loosest(partial(peer, solver=name, cv=folds[:1], refit=False), TOLS, limit)
     best = min(heats, key=heats.__getitem__)
     theirs = loosest(partial(peer, solver=best, cv=folds), TOLS[heats[best][1] >= TOLS], np.inf)
     row("", "seconds", "tol", "excess", "speed-up")

@@ -33,12 +33,15 @@ class Paths(NamedTuple):
     worst: Result
 
 
-def _for_all_classes(W: Array, present: Array, multi_class: str) -> Array:
-    """Coefficients that give the same probabilities, and next to none to the other classes."""
+def _for_all_classes(W: Array, present: Array, halves: bool) -> Array:
+    """Coefficients that give the same probabilities, and next to none to the other classes.
+
+    One row becomes two. It ``halves`` where it holds the log odds and they go into a softmax.
+    """
     if present.all():
         return W
     if len(W) == 1:
-        W = np.vstack([-W, W]) / (2 if multi_class == "auto" else 1)
+        W = np.vstack([-W, W]) / (1 + halves)
     full = np.tile(W.mean(axis=0), (len(present), 1))
     full[:, -1] += ABSENT_LOGIT
     full[present] = W
@@ -93,8 +96,7 @@ class Search(NamedTuple):
             n_jobs=1 if self.options.n_jobs == 1 else None,
         )
         trails = defaultdict(Trail, {key: Trail(grams=dict(own)) for key, own in grams.items()})
-        schemes = (objectives[0].scheme(len(data.classes)) for data in (fold, shared.data))
-        scheme = max(schemes, key=lambda scheme: scheme != "auto")
+        schemes = {objectives[0].scheme(len(data.classes)) for data in (fold, shared.data)}
         W, found = None, {}
         for place in np.argsort(self.grid.Cs, kind="stable"):
             fitter = Fitter(fold, objectives[place], self.solver, options, trails)
@@ -102,7 +104,7 @@ class Search(NamedTuple):
                 W, results, _ = fitter.fit(class_weight, W)
             worst = worst_result(results)
             light = worst._replace(point=worst.point._replace(cache=None))
-            found[place] = _for_all_classes(W, fold.present, scheme), light
+            found[place] = _for_all_classes(W, fold.present, schemes == {"auto"}), light
         rows, ends = zip(*(found[place] for place in sorted(found)), strict=True)
         path, n_steps = np.array(rows), np.array([end.n_steps for end in ends], np.int32)
         return Paths(path, judge(shared.data, split.test, path), n_steps, worst_result(ends))
