@@ -4,6 +4,7 @@ One thread, float32, cosine, 10 neighbours. Each index gets the least setting th
 recall on the timed queries. They are then timed in turns.
 """
 
+import itertools
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,9 +26,10 @@ from .measure import best_times, row, timed
 from .problems import planted_queries, sphere
 
 K, RECALL, N_QUERIES = 10, 0.95, 2000
-# rabitqlib's IVF gets its best of these clusters and bits. 32 bits keeps the rows, as we do.
-IVF_CLUSTERS, IVF_BITS = (256, 512, 1024), (5, 7, 32)
-# Its graph gets its best of these degrees and bits.
+# rabitqlib's IVF gets its best of these clusters, bits and metrics. 32 bits keeps the rows, as we
+# do. The rows have unit length, so both metrics have the same neighbours.
+IVF_SETTINGS = list(itertools.product((256, 512, 1024), (7, 32), ("cosine", "l2")))
+# Its graph gets its best of these degrees and bits. On Fashion-MNIST, "l2" makes a far better one.
 GRAPH_SETTINGS = (32, 32), (32, 8), (64, 32)
 # The points of the graph that is timed whole. The exact one's time grows as their square.
 GRAPH_POINTS = 20000
@@ -89,25 +91,23 @@ def _ours(problem: Problem, **options: Any) -> Iterator[tuple[str, Search]]:
 def _ivf(problem: Problem) -> Iterator[tuple[str, Search]]:
     import rabitqlib
 
-    for clusters in IVF_CLUSTERS:
-        for bits in IVF_BITS:
-            index = rabitqlib.IvfIndex(
-                problem.X.shape[1], clusters, nbits=bits, metric="cosine", seed=0
-            )
-            index.add(problem.X)
+    for clusters, bits, metric in IVF_SETTINGS:
+        index = rabitqlib.IvfIndex(problem.X.shape[1], clusters, nbits=bits, metric=metric, seed=0)
+        index.add(problem.X)
 
-            def search(probes: int, Q: Array, index: Any = index) -> Array:
-                return index.search(Q, K, probes, num_threads=1)[0]
+        def search(probes: int, Q: Array, index: Any = index) -> Array:
+            return index.search(Q, K, probes, num_threads=1)[0]
 
-            if probes := _least(problem, search, 1, clusters // 3):
-                yield f"{clusters} clusters, {bits} bits, {probes} probes", partial(search, probes)
+        if probes := _least(problem, search, 1, clusters // 3):
+            label = f"{clusters} clusters, {bits} bits, {metric}, {probes} probes"
+            yield label, partial(search, probes)
 
 
 def _graph(problem: Problem) -> Iterator[tuple[str, Search]]:
     import rabitqlib
 
     for degree, bits in GRAPH_SETTINGS:
-        options = {"nbits": bits, "max_degree": degree, "metric": "cosine", "seed": 0}
+        options = {"nbits": bits, "max_degree": degree, "metric": "l2", "seed": 0}
         index = rabitqlib.SymqgIndex(problem.X.shape[1], **options)
         build = timed(partial(index.add, problem.X, num_threads=1))[0]
 
