@@ -17,6 +17,7 @@ MODULES = [
     "accuracy",
     "logistic",
     "logistic_cv",
+    "logistic_l1",
     "kernels",
     "kernel_machines",
     "hashing",

@@ -26,21 +26,21 @@ class LinearProblem:
     longest_step: float = LONGEST_STEP
 
     def evaluate(self, x: Array) -> Point:
-        return self._point(self.rows.evaluate(x))
+        return self.point(self.rows.evaluate(x))
 
     def evaluate_in(self, dtype: DType, x: Array) -> Point:
         """With products in this float type, for rows in memory."""
         assert isinstance(self.rows, ArrayRows)
-        return self._point(self.rows.evaluate(x, dtype))
+        return self.point(self.rows.evaluate(x, dtype))
 
     def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
         assert isinstance(self.rows, ArrayRows)  # no plan probes chunks
         at = self.rows.evaluate(point.x + v, self.rows.dtype)
         if self.rows.dtype == FLOAT32 and not np.isfinite(at.value + at.gradient).all():
             raise PrecisionError
-        return self._point(at), at.scores - point.cache.scores
+        return self.point(at), at.scores - point.cache.scores
 
-    def _point(self, at: Evaluation) -> Point:
+    def point(self, at: Evaluation) -> Point:
         """The gradient norm is that of the uncentred problem."""
         x, centre = at.coefficients, self.rows.columns.centre
         gradient = self.rows.loss.project(at.gradient + self.penalty.gradient(x))

@@ -52,7 +52,7 @@ _SLACK = 0.01
 
 
 def _floor(target: float, decrement: float) -> float:
-    """It falls below the target if the steps go on, as they do for the gradient of a long column."""
+    """It falls below the target if the steps go on, as they do for a long column's gradient."""
     return _SLACK * min(target, _SLACK * decrement)
 
 
@@ -98,7 +98,7 @@ class _Method:
         return Point(x, value, gradient, float(np.abs(penalty.least_subgradient(x, raw)).max()), at)
 
     def _demands(self, point: Point) -> Array:
-        """Above 1 for each feature that breaks the optimality conditions, and infinite if in use."""
+        """Above 1 for each feature that breaks the optimality conditions; infinite if in use."""
         d = self.problem.rows.columns.n_features
         pulls = np.abs(point.gradient[:, :d]).max(axis=0) / self.penalty.thresholds[:d]
         pulls /= self.excess
@@ -111,7 +111,7 @@ class _Method:
 
     def _working_set(self, point: Point) -> Array:
         demands = self._demands(point)
-        in_use, wanted = np.count_nonzero(demands == np.inf), np.count_nonzero(demands > 1)
+        in_use, wanted = int(np.sum(demands == np.inf)), int(np.sum(demands > 1))
         size = max(min(_GROWTH * in_use, _GROWTH * wanted - in_use // 2), _LEAST_FEATURES)
         if size > _MOST_SHARE * len(demands):
             return np.arange(len(demands))
@@ -150,6 +150,8 @@ class _Method:
         ridge = ridge if self.squares is None else ridge + self.damping * self.squares
         while True:
             new = model.minimum(point, ridge, self.excess * thresholds, floor)
+            if not thresholds[-1]:  # a free intercept would drift where the loss is flat
+                new[:, -1:] = self.problem.rows.loss.project(new[:, -1:])
             decrement = max(self._decrement(point, new), 0)
             if self.excess == 1 or decrement > _NEAR * point.value:
                 return _Proposal(new, decrement, floor)

@@ -18,7 +18,7 @@ from .rows import ArrayRows, Rows
 
 # Only the penalty stands in for the skipped rows of a rare feature, so a sketch subsamples only
 # above this strength for each row. A subspace relies on the penalty in the same way.
-_SUBSAMPLING_STRENGTH = 1e-5
+SUBSAMPLING_STRENGTH = 1e-5
 
 
 def solve(
@@ -27,7 +27,7 @@ def solve(
     """The coefficients, how the iteration from the best of ``starts`` went, and what ran."""
     d, width = rows.columns.n_features, rows.columns.width
     options.check_sketch_fits(width)
-    strong = penalty.strengths[:d].min() * rows.n_rows > _SUBSAMPLING_STRENGTH
+    strong = penalty.strengths[:d].min() * rows.n_rows > SUBSAMPLING_STRENGTH
     plan = choose_plan(rows, solver, options.sketch_size, penalised=strong)
     subsamples = strong and plan.solver is Solver.SKETCH_CG
     problem = LinearProblem(rows, penalty, options.sketcher, subsamples)

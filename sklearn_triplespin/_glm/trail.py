@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from .._optimize.newton import Result, minimize
 from .._optimize.options import Options
 from .._optimize.plan import Exact, Preconditioner, Sketched, Solver
-from .._optimize.problem import Inverse, Point
+from .._optimize.problem import Inverse
 from .._utils.typing import Array
 from .hessians import BlockHessian
 from .penalty import L2Penalty
@@ -15,7 +15,7 @@ from .preconditioners import PerClass, Shared
 from .problem import LinearProblem
 from .proximal import Kept
 from .rows import Evaluation, Rows
-from .solve import _SUBSAMPLING_STRENGTH
+from .solve import SUBSAMPLING_STRENGTH
 
 
 class _Keeping(NamedTuple):
@@ -45,12 +45,6 @@ def _keeping(way: Preconditioner, grams: dict[Any, Array], reuses: bool) -> Prec
     return _Keeping(way, grams, reuses) if isinstance(way, Exact | Sketched) else way
 
 
-class _Resumed(LinearProblem):
-    def resume(self, at: Evaluation) -> Point:
-        """Without a pass over the rows, for only the penalty has changed."""
-        return self._point(at)
-
-
 @dataclass
 class Trail:
     """It serves one problem along a path of penalties."""
@@ -68,7 +62,7 @@ class Trail:
         there extrapolates along the path."""
         options.check_sketch_fits(rows.columns.width)
         strong = (
-            penalty.strengths[: rows.columns.n_features].min() * rows.n_rows > _SUBSAMPLING_STRENGTH
+            penalty.strengths[: rows.columns.n_features].min() * rows.n_rows > SUBSAMPLING_STRENGTH
         )
         plan = choose_plan(rows, solver, options.sketch_size, penalised=strong)
         if corrected := plan.solver is Solver.SKETCH_CG:  # which makes up for an old Gram matrix
@@ -78,8 +72,8 @@ class Trail:
                 ladder=[_keeping(way, self.grams, reuses=False) for way in plan.ladder],
                 quasi_newton=plan.quasi_newton and not self.grams,
             )
-        problem = _Resumed(rows, penalty, options.sketcher, strong and corrected)
+        problem = LinearProblem(rows, penalty, options.sketcher, strong and corrected)
         last = self._last or rows.evaluate(rows.loss.project(starts[0]))
-        result = minimize(problem, problem.resume(last), plan, options)
+        result = minimize(problem, problem.point(last), plan, options)
         self._last = result.point.cache
         return result.point.x, result, plan.solver if result.sketched else Solver.EXACT

@@ -125,7 +125,9 @@ def minimize(
     prelude: Method | None = None,
 ) -> Result:
     """Newton's method from ``point``, or from where the steps of ``prelude`` end."""
-    return iterate(partial(_steps, problem, plan, prelude), point, options, callback)
+    start = [point]
+    del point  # which would keep its arrays to the end
+    return iterate(partial(_steps, problem, plan, prelude), start.pop(), options, callback)
 
 
 def iterate(

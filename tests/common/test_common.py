@@ -68,6 +68,7 @@ CHECKED = [
     NewtonSketchLogisticRegression(),
     NewtonSketchLogisticRegression(solver="sketch-cg", tol=1e-10),
     NewtonSketchLogisticRegression(solver="sketch", sketch_size=200, tol=1e-10),
+    NewtonSketchLogisticRegression(l1_ratio=0.7, tol=1e-10),
     NewtonSketchLogisticRegressionCV(Cs=3, cv=3),
     NewtonSketchLogisticRegressionCV(
         Cs=[0.1, 1], l1_ratios=[0, 0.5], cv=2, solver="sketch-cg", tol=1e-10
