@@ -32,10 +32,9 @@ def solve(
     subsamples = strong and plan.solver is Solver.SKETCH_CG
     problem = LinearProblem(rows, penalty, options.sketcher, subsamples)
     points = (problem.evaluate(rows.loss.project(start)) for start in starts)
-    point = min(points, key=lambda point: point.value)
     free_choice = solver is Solver.AUTO and options.sketch_size is None
     prelude = partial(easy_steps, problem, plan.renewal_cost) if free_choice and strong else None
-    result = minimize(problem, point, plan, options, prelude=prelude)
+    result = minimize(problem, min(points, key=lambda p: p.value), plan, options, prelude=prelude)
     return result.point.x, result, plan.solver if result.sketched else Solver.EXACT
 
 
