@@ -32,7 +32,7 @@ _SECANT_RANGE = 100
 # A step of coordinate descent on sparse columns takes about so many products with them.
 _COLUMN_PRODUCTS = 10
 # Its most sweeps, and the share of its gain in the last one.
-_COLUMN_SWEEPS, _COLUMN_TOLERANCE = 1000, 1e-4
+_COLUMN_SWEEPS, _COLUMN_TOLERANCE = 1000, 1e-3
 # The most that it lets one coefficient change a typical score. Beyond that the curvature of a rare
 # feature's few samples has changed too much.
 _MAX_CHANGE = 2.0
@@ -261,9 +261,9 @@ def _build(
         if K == 1
         else K * width <= _MAX_FULL_SIDE and gram_seconds < _FULL_PRODUCTS * product
     )
-    if isinstance(rows, SparseRows) and not (
-        full and (rung or gram_seconds < _COLUMN_PRODUCTS * product)
-    ):
+    # A part of the columns tends to have the fullest, so its Gram matrix costs more than it seems.
+    cheap = width == rows.columns.width and gram_seconds < _COLUMN_PRODUCTS * product
+    if isinstance(rows, SparseRows) and not (full and (rung or cheap)):
         return ColumnModel(rows, features)
     own = replace(problem, rows=some, subsamples=rung == 0)
     model: Model
