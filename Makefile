@@ -5,7 +5,7 @@ NATIVE := $(wildcard sklearn_triplespin/_backend/src/*pp)
 SANITIZE := g++ -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED_TESTS := tests/_backend tests/_structured tests/common/test_robustness.py \
 	tests/common/test_saved.py tests/test_hashing.py tests/test_neighbors.py \
-	tests/test_linear_model.py -k "not (ffht or numpy- or memory or another_process)"
+	tests/_neighbors tests/_glm/test_proximal.py tests/test_linear_model.py -k "not (ffht or numpy- or memory or another_process)"
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test test-all lint doc bench sanitize compilers installs oldest clean
