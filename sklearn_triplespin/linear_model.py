@@ -527,7 +527,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
     scores_ : ndarray of shape (n_folds, n_l1_ratios, n_cs)
         The score of each fit on the rows that its fold holds out.
 
-    coefs_paths_ : ndarray of shape (n_folds, n_l1_ratios, n_cs, len(coef_), n_columns)
+    coefs_paths_ : ndarray of shape (n_folds, n_l1_ratios, n_cs, n_coef_rows, n_columns)
         The coefficients of each fit. With ``fit_intercept``, a last column holds the intercept.
 
     n_iter_ : ndarray of shape (n_folds, n_l1_ratios, n_cs)
