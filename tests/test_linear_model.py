@@ -53,7 +53,7 @@ def large(monkeypatch):
     """Takes small data down the paths of large data: float32, and blocks by class."""
     monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
     monkeypatch.setattr(dense, "BATCH_ENTRIES", 4000)
-    monkeypatch.setattr(plan, "_MAX_FULL_SIDE", 0)
+    monkeypatch.setattr(plan, "MAX_FULL_SIDE", 0)
 
 
 @solvers

@@ -8,7 +8,7 @@ the number of points measured grows wherever the codes cannot tell them apart.
 The kernel follows one query at a time. NumPy takes each step for all queries together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
 import numpy as np
@@ -219,8 +219,7 @@ def _measure_directly(ranking: Ranking, queries: Array, rows: Array) -> int:
 
 
 class NumpyCells:
-    def hadamard(self, A: Array, signs: Array | None) -> None:
-        raise NotImplementedError
+    hadamard: Callable[[Array, Array | None], None]  # the back end's
 
     def _enter(self, rows: Array, frame: Frame) -> Array:
         Y, block = np.zeros((len(rows), frame.width), FLOAT32), frame.diagonals.shape[1]

@@ -30,6 +30,10 @@ class Columns(NamedTuple):
             W[:, -1] += W[:, :-1] @ self.centre
         return W
 
+    def uncentred_gradient(self, G: Array) -> Array:
+        """By the coefficients of [X, 1], from that by the design's."""
+        return G if self.centre is None else G + G[:, -1:] * np.append(self.centre, 0)
+
     def uncentred(self, W: Array, dtype: DType) -> Array:
         """The inverse of ``centred``. The intercept makes up for the rounding of the rest."""
         raw = np.zeros((len(W), self.n_features + 1), dtype)

@@ -15,7 +15,7 @@ from .sparse import DENSE_ENOUGH
 from .subspace import Subspace
 
 # Sides of square arrays: always affordable; over all classes; beside a smaller or sparse X.
-_SMALL_SIDE, _MAX_FULL_SIDE, _MAX_SIDE = 256, 1500, 4096
+_SMALL_SIDE, MAX_FULL_SIDE, MAX_SIDE = 256, 1500, 4096
 # The classes' factors may together have as many entries as X, or so many.
 _FACTOR_ENTRIES = 2**21
 # A sketch of the full Hessian takes a transform for each pair of classes.
@@ -24,7 +24,7 @@ _MAX_SKETCHED_CLASSES = 10
 # which a factor is put off, for a diagonal may be enough (sparse rows, dense rows).
 _STEP_PRODUCTS, _SPARED_PRODUCTS, _PUT_OFF_SPARSE, _PUT_OFF_DENSE = 4, 400, 25, 100
 # Seconds not worth saving in a step.
-_NEGLIGIBLE = 2e-3
+NEGLIGIBLE = 2e-3
 # The share of a sketch's cost that is left for one class, after subsampling.
 _SUBSAMPLED_SHARE = 0.3
 # A sparse row costs a Gram matrix as if it had so many more entries.
@@ -89,7 +89,7 @@ def choose_block(rows: Rows, solver: Solver, sketch_size: int | None) -> Candida
     """How to invert one block of the Hessian."""
     seconds, n, p = Seconds(rows), rows.n_rows, rows.columns.width
     side = n if _is_wide(rows) else p
-    if side > _MAX_SIDE and (rows.n_entries is not None or side > n):
+    if side > MAX_SIDE and (rows.n_entries is not None or side > n):
         return Candidate(math.inf, [Diagonal()])
     if _is_wide(rows):
         return Candidate(seconds.dual(), [Dual()])
@@ -135,10 +135,10 @@ def choose_plan(
     cost_per_class = chosen.seconds / seconds.product()
     # Whether the Hessian over all scores and features can be factorised.
     full = isinstance(chosen.ladder[0], Exact | Sketched)
-    full = full and (K == 1 or K * seconds.p <= _MAX_FULL_SIDE)
+    full = full and (K == 1 or K * seconds.p <= MAX_FULL_SIDE)
     if solver is Solver.AUTO:
         step = {
-            Solver.SKETCH_CG: _STEP_PRODUCTS * seconds.product() + _NEGLIGIBLE,
+            Solver.SKETCH_CG: _STEP_PRODUCTS * seconds.product() + NEGLIGIBLE,
             Solver.EXACT: seconds.exact(K) if full else math.inf,
         }
         if (solver := min(step, key=step.__getitem__)) is Solver.EXACT:
@@ -146,7 +146,7 @@ def choose_plan(
     worth_it = {
         Solver.EXACT: True,
         Solver.SKETCH: K <= _MAX_SKETCHED_CLASSES,
-        Solver.SKETCH_CG: seconds.exact(K) < _NEGLIGIBLE,
+        Solver.SKETCH_CG: seconds.exact(K) < NEGLIGIBLE,
     }
     if K > 1 and not (full and worth_it[solver]) and chosen.seconds < math.inf:
         chosen = _over_classes(chosen, seconds)

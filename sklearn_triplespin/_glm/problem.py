@@ -42,9 +42,9 @@ class LinearProblem:
 
     def point(self, at: Evaluation) -> Point:
         """The gradient norm is that of the uncentred problem."""
-        x, centre = at.coefficients, self.rows.columns.centre
+        x = at.coefficients
         gradient = self.rows.loss.project(at.gradient + self.penalty.gradient(x))
-        raw = gradient if centre is None else gradient + gradient[:, -1:] * np.append(centre, 0)
+        raw = self.rows.columns.uncentred_gradient(gradient)
         value, norm = at.value + self.penalty.value(x), float(np.abs(raw).max())
         if not np.isfinite(value + norm):
             raise NotFiniteError

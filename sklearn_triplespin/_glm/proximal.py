@@ -91,9 +91,9 @@ class _Method:
 
     def point(self, at: Evaluation) -> Point:
         """Its gradient is that of the smooth part, and its norm that of the uncentred problem."""
-        x, centre, penalty = at.coefficients, self.problem.rows.columns.centre, self.penalty
+        x, penalty = at.coefficients, self.penalty
         gradient = at.gradient + penalty.smooth.gradient(x)
-        raw = gradient if centre is None else gradient + gradient[:, -1:] * np.append(centre, 0)
+        raw = self.problem.rows.columns.uncentred_gradient(gradient)
         value = at.value + penalty.smooth.value(x) + penalty.l1_rise(np.zeros(1), x)
         return Point(x, value, gradient, float(np.abs(penalty.least_subgradient(x, raw)).max()), at)
 

@@ -16,15 +16,14 @@ from .._optimize.problem import Point
 from .._utils.arrays import FLOAT64, NotFiniteError
 from .._utils.typing import Array
 from .columns import Columns
-from .hessians import BlockHessian, MultinomialHessian, class_weights, mean_weights
+from .hessians import BlockHessian, MultinomialHessian, class_weights
 from .labelled import array_rows
-from .plan import Seconds, choose_block
+from .plan import MAX_FULL_SIDE, MAX_SIDE, NEGLIGIBLE, Seconds, choose_block
+from .preconditioners import score_weights
 from .problem import LinearProblem
 from .rows import ArrayRows, Evaluation, Rows
 from .sparse import SparseRows
 
-# The most coefficients in a Gram matrix over one class, and over all.
-_MAX_SIDE, _MAX_FULL_SIDE = 4096, 1500
 # Added to a Gram matrix's diagonal, as a share of it, for each size of float.
 _JITTER = {4: 1e-6, 8: 1e-13}
 # A secant whose curvature is off by more than this factor may be rounding, and is ignored.
@@ -38,8 +37,6 @@ _COLUMN_SWEEPS, _COLUMN_TOLERANCE = 1000, 1e-3
 _MAX_CHANGE = 2.0
 # A step with an old Gram matrix takes as long as so many Hessian products and factorisations.
 _STEP_PRODUCTS, _STEP_FACTORS = 6, 3
-# Seconds for an exact Hessian that a sketch need not save.
-_NEGLIGIBLE = 2e-3
 # A full Hessian over all classes may cost so many products.
 _FULL_PRODUCTS = 200
 
@@ -225,12 +222,7 @@ class ProductModel(Model):
 
 
 def _diagonals(rows: ArrayRows, curvature: Array) -> Array:
-    K = rows.loss.n_scores
-    H = np.array(
-        [class_weights(k, rows, curvature) for k in range(K)]
-        if K > 1
-        else [mean_weights(rows, curvature)]
-    )
+    H = score_weights(rows, curvature)
     return np.column_stack([rows.weighted_squares(H), H.sum(axis=1)])[:, : rows.columns.width]
 
 
@@ -250,16 +242,16 @@ def _build(
         choose_block(some, solver, sketch_size),
     )
     ladder = [way for way in block.ladder if isinstance(way, Exact | Sketched)] or [Exact()]
-    if solver is Solver.AUTO and sketch_size is None and seconds.exact(K) < _NEGLIGIBLE:
+    if solver is Solver.AUTO and sketch_size is None and seconds.exact(K) < NEGLIGIBLE:
         ladder = [Exact()]
     if rung > len(ladder) and rows.dtype != FLOAT64:
         raise PrecisionError
     way, product = ladder[min(rung, len(ladder) - 1)], Seconds(rows).product()
     gram_seconds = block.seconds if K == 1 and isinstance(way, Sketched) else seconds.exact(K)
     full = (
-        width <= _MAX_SIDE
+        width <= MAX_SIDE
         if K == 1
-        else K * width <= _MAX_FULL_SIDE and gram_seconds < _FULL_PRODUCTS * product
+        else K * width <= MAX_FULL_SIDE and gram_seconds < _FULL_PRODUCTS * product
     )
     # A part of the columns tends to have the fullest, so its Gram matrix costs more than it seems.
     cheap = width == rows.columns.width and gram_seconds < _COLUMN_PRODUCTS * product
@@ -275,7 +267,7 @@ def _build(
         model.renewal_cost = gram_seconds / (
             _STEP_PRODUCTS * product + _STEP_FACTORS * seconds.factor(K * width)
         )
-    elif K > 1 and K * width**2 <= _MAX_SIDE**2:
+    elif K > 1 and K * width**2 <= MAX_SIDE**2:
         hessians = (BlockHessian(own, point, partial(class_weights, k)) for k in range(K))
         model = ProductModel(problem, features, [_symmetric(way.gram(h)) for h in hessians])
     else:

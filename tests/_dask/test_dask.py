@@ -133,7 +133,7 @@ def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
 def test_every_solver_and_a_repeat_to_the_last_digit(
     local, solver, shape, n_classes, whole, monkeypatch
 ):
-    monkeypatch.setattr(plan, "_MAX_FULL_SIDE", whole)
+    monkeypatch.setattr(plan, "MAX_FULL_SIDE", whole)
     X, y = problem(*shape, n_classes)
     model = NewtonSketchLogisticRegression(solver=solver, tol=1e-8, random_state=0)
     first = clone(model).fit(in_rows(X), y)

@@ -12,7 +12,7 @@ from sklearn_triplespin._glm import dense, plan
 def small_subspace(monkeypatch):
     """Takes small data down that path, in float32."""
     monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(plan, "_MAX_FULL_SIDE", 0)
+    monkeypatch.setattr(plan, "MAX_FULL_SIDE", 0)
     monkeypatch.setattr(plan, "_PUT_OFF_DENSE", 0)
     monkeypatch.setattr(plan, "_LEAST_RANK", 1)
     monkeypatch.setattr(plan, "_MOST_RANK", 12)
