@@ -13,23 +13,23 @@ PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
 
-test: .venv/package .venv/extra-dask .venv/extra-test .venv/extra-ffht
+test: .venv/package .venv/extra-dask .venv/extra-onnx .venv/extra-test .venv/extra-ffht
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 # Every combination of the tests' parameters, of which `make test` takes a sample.
 test-all:
 	$(MAKE) test ARGS="--all-combinations $(ARGS)"
 
-lint: .venv/package .venv/extra-lint
+lint: .venv/package .venv/extra-onnx .venv/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-doc: .venv/package .venv/extra-dask .venv/extra-doc
+doc: .venv/package .venv/extra-dask .venv/extra-onnx .venv/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -q doc build/html
 
 # make bench ARGS="--data DIR NAME ..."
-bench: .venv/package .venv/extra-bench .venv/extra-ffht
+bench: .venv/package .venv/extra-onnx .venv/extra-bench .venv/extra-ffht
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # On a copy, so that the checkout keeps its ordinary build.
@@ -49,7 +49,7 @@ compilers installs:
 
 oldest:
 	rm -rf build/oldest && $(PYTHON) -m venv build/oldest
-	build/oldest/bin/python -m pip install -q -c .ci/oldest.txt -e ".[test,dask]"
+	build/oldest/bin/python -m pip install -q -c .ci/oldest.txt -e ".[test,dask,onnx]"
 	build/oldest/bin/python $(PYTEST) $(ARGS)
 
 clean:
