@@ -1,110 +1,39 @@
 """Linear models fitted by the Newton sketch."""
 
-import warnings
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import expit, log_expit, log_softmax
 from sklearn import get_config
 from sklearn.base import ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, get_scorer, log_loss
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from ._dask.lazy import accuracy, by_chunk, open_labelled
+from ._glm.coefficients import are_as_fitted, as_dense, read_coefficients
 from ._glm.fit import Fitter, worst_result
 from ._glm.folds import check_splits
 from ._glm.labelled import LabelledArrays
 from ._glm.objective import MULTI_CLASS, Grid, check_grid, check_objective, lacks_l1_ratios
 from ._glm.scoring import Scoring, check_scoring, weights_for
 from ._glm.search import Choice, Paths, Search
-from ._optimize.newton import Result, Status
-from ._optimize.options import Options, check_options
-from ._optimize.plan import SOLVERS, Solver
-from ._utils.arrays import FLOAT32, FLOAT64, is_dask, times
+from ._glm.settings import own_solver, solver_options, warn_if_unconverged
+from ._utils.arrays import is_dask, times
 from ._utils.base import VersionedEstimator
 from ._utils.data import check_input, check_matrix, refuse_dask
 from ._utils.finite import finite_results, require_no_overflow
 from ._utils.labels import class_factors
 from ._utils.parameters import check_bool, check_verbose
 from ._utils.sparse import sparse_output
-from ._utils.state import StateError, read, read_choice, read_int, require
-from ._utils.typing import Array, Data, Seed, State
+from ._utils.state import read, read_choice, read_int, require
+from ._utils.typing import Array, Seed, State
 
 __all__ = ["NewtonSketchLogisticRegression", "NewtonSketchLogisticRegressionCV"]
 
-_FLOATS = (FLOAT64, FLOAT32)
 _SIGNS = np.array([-1, 1], np.float32)
-
-
-def _dense(coef: Data) -> Array:
-    return coef.toarray() if sp.issparse(coef) else coef
-
-
-def _read_numbers(state: State, key: str) -> Array:
-    """The user may have set these, as anything that NumPy reads as numbers."""
-    values = np.asarray(_dense(read(state, key, object)))
-    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
-        values = values.astype(np.float64)
-    require(values.dtype.kind in "biuf" and not np.isnan(values).any(), f"{key!r} is not numbers")
-    return values if values.dtype in _FLOATS else values.astype(np.float64)
-
-
-def _read_coefficients(state: State) -> tuple[Array, Array]:
-    """``coef_`` as a matrix, and an intercept for each of its rows."""
-    coef = np.atleast_2d(_read_numbers(state, "coef_"))
-    intercept = _read_numbers(state, "intercept_")
-    if coef.ndim != 2 or intercept.shape not in ((), (1,), (1, 1), (len(coef),), (1, len(coef))):
-        raise StateError(f"'coef_' has the shape {coef.shape}, and 'intercept_' {intercept.shape}")
-    if type(state["intercept_"]) in (int, float):  # these do not widen float32
-        intercept = intercept.astype(coef.dtype)
-    return coef, np.broadcast_to(intercept.ravel(), len(coef))
-
-
-def _are_as_fitted(coef: Any, intercept: Any) -> bool:
-    """Whether they need no conversion. Their values are checked only if a logit is not finite."""
-    return (
-        type(coef) is type(intercept) is np.ndarray
-        and coef.ndim == 2
-        and intercept.shape == coef.shape[:1]
-        and coef.dtype == intercept.dtype in _FLOATS
-    )
-
-
-def _check_options(model: Any, verbose: Any) -> Options:
-    return check_options(
-        model.sketch_size,
-        model.tol,
-        model.max_iter,
-        verbose,
-        model.structure,
-        model.block_rows,
-        model.n_jobs,
-        model.random_state,
-    )
-
-
-def _own_solver(name: str) -> Solver:
-    return Solver(name) if name in SOLVERS else Solver.AUTO
-
-
-def _warn_unconverged(result: Result, options: Options) -> None:
-    cause = f"max_iter={options.max_iter} steps did not reach"
-    remedy = "Raise max_iter, or sketch_size if you have set it."
-    if result.status is Status.STALLED:
-        cause, remedy = "Rounding stopped the solver short of", "Raise tol, or scale the data."
-    warnings.warn(
-        f"{cause} tol={options.tol}: the gradient norm is "
-        f"{result.point.gradient_norm:.2g}, and the objective may still fall by "
-        f"{result.suboptimality:.2g}. {remedy}",
-        ConvergenceWarning,
-        stacklevel=3,
-    )
 
 
 class _LogisticModel(ClassifierMixin, VersionedEstimator):
@@ -131,8 +60,8 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
         self._check_fitted()
         state = self.__dict__
         coef, intercept = state["coef_"], state.get("intercept_")
-        if not _are_as_fitted(coef, intercept):
-            coef, intercept = _read_coefficients(state)
+        if not are_as_fitted(coef, intercept):
+            coef, intercept = read_coefficients(state)
         fitted = "n_features_in_" in state
         X = check_input(self, X, reset=False, finite=False) if fitted else check_matrix(X)
         if X.shape[1] != coef.shape[1]:
@@ -140,7 +69,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
         with np.errstate(all="ignore"):
             scores = times(X, coef.T) + intercept
             if not np.isfinite(scores).all():  # only an infinite intercept may be the cause
-                _read_coefficients(state)
+                read_coefficients(state)
                 with finite_results(self, X):
                     require_no_overflow(times(X, coef.T))
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -194,7 +123,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
     def densify(self) -> Self:
         """Store ``coef_`` as an array again, and return self."""
         self._check_fitted()
-        self.coef_ = _dense(self.coef_)
+        self.coef_ = as_dense(self.coef_)
         return self
 
     def _comes_from_fit(self, state: State) -> bool:
@@ -203,7 +132,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
 
     def _parse_state(self, state: State) -> State:
         """Checks only what prediction needs: users edit these attributes, and drop the others."""
-        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state)[0]
+        classes, coef = np.asarray(read(state, "classes_", object)), read_coefficients(state)[0]
         require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
         require(
             len(coef) == len(classes) or (len(coef), len(classes)) == (1, 2),
@@ -389,10 +318,10 @@ class NewtonSketchLogisticRegression(_LogisticModel):
         """
         objective = check_objective(self)
         check_bool(self.warm_start, "warm_start")
-        options = _check_options(self, self.verbose)
+        options = solver_options(self, self.verbose)
         with self._fitting():
             data = (open_labelled if is_dask(X) else LabelledArrays)(self, X, y, sample_weight)
-            fitter = Fitter(data, objective, _own_solver(self.solver), options)
+            fitter = Fitter(data, objective, own_solver(self.solver), options)
             with np.errstate(all="ignore"), finite_results(self, data.X):
                 solution = fitter.fit(self.class_weight, self._warm_coefficients(data.classes))
             self._set_model(
@@ -400,15 +329,14 @@ class NewtonSketchLogisticRegression(_LogisticModel):
             )
             worst, self.solver_ = worst_result(solution.results), solution.solver.value
             self.n_iter_, self.history_ = np.array([worst.n_steps], np.int32), worst.history
-            if worst.status is not Status.CONVERGED:
-                _warn_unconverged(worst, options)
+            warn_if_unconverged(worst, options)
         return self
 
     def _warm_coefficients(self, classes: Array) -> Array | None:
         """The last ones, if they are asked for and suit these classes and features."""
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
-        last = np.column_stack(_read_coefficients({"intercept_": 0.0} | self.__dict__))
+        last = np.column_stack(read_coefficients({"intercept_": 0.0} | self.__dict__))
         shape = len(classes) if len(classes) > 2 else 1, self.n_features_in_ + 1
         same = np.array_equal(getattr(self, "classes_", classes), classes)
         return last if same and last.shape == shape and np.isfinite(last[:, -1]).all() else None
@@ -609,8 +537,8 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         refit, verbose = check_bool(self.refit, "refit"), check_verbose(self.verbose)
         legacy = self.use_legacy_attributes  # scikit-learn's default is "warn", which means True
         legacy = str(legacy) == "warn" or check_bool(legacy, "use_legacy_attributes")
-        options = _check_options(self, self.verbose > 1)
-        search = Search(grid, self.class_weight, _own_solver(self.solver), options)
+        options = solver_options(self, self.verbose > 1)
+        search = Search(grid, self.class_weight, own_solver(self.solver), options)
         with self._fitting():
             data = LabelledArrays(self, X, y, sample_weight)
             class_factors(self.class_weight, data.classes, data.totals)  # raises before any split
@@ -629,9 +557,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
             self._set_search(grid, paths, choice)
             if legacy:
                 self._use_legacy_forms()
-            worst = worst_result([paths.worst, *choice.results])
-            if worst.status is not Status.CONVERGED:
-                _warn_unconverged(worst, options)
+            warn_if_unconverged(worst_result([paths.worst, *choice.results]), options)
         return self
 
     def _set_search(self, grid: Grid, paths: Paths, choice: Choice) -> None:
@@ -651,10 +577,8 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         scores, paths = reordered(self.scores_), reordered(self.coefs_paths_)
         self.scores_ = {label: scores.copy() for label in labels}
         self.coefs_paths_ = {label: paths[..., k, :].copy() for k, label in enumerate(labels)}
-        self.C_, self.l1_ratio_ = (
-            np.full(len(labels), self.C_),
-            np.full(len(labels), self.l1_ratio_),
-        )
+        self.C_ = np.full(len(labels), self.C_)
+        self.l1_ratio_ = np.full(len(labels), self.l1_ratio_)
         self.n_iter_ = reordered(self.n_iter_)[None]
 
     def _route(self, method: str, sample_weight: Any, params: State) -> tuple[State, State]:
@@ -676,10 +600,8 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
 
         With metadata routing, ``params`` go to the scorer. Only accuracy takes Dask input.
         """
-        scoring, keywords = (
-            check_scoring(self.scoring),
-            self._route("score", sample_weight, params)[1],
-        )
+        scoring = check_scoring(self.scoring)
+        _, keywords = self._route("score", sample_weight, params)
         if scoring == "accuracy":
             return super().score(X, y, sample_weight)
         refuse_dask(X)

@@ -154,6 +154,21 @@ def test_groups_and_weights_with_and_without_routing():
         named.set_params(scoring=nonzero_and_first_column).fit(X, y, WEIGHTS)
 
 
+def test_an_outer_search_routes_weights_to_fit_and_to_score():
+    """LogisticRegressionCV's score takes no request, so the test of wrappers leaves this out."""
+    X, y = problem(3)
+    model, other, expected = CV(Cs=CS, cv=2, **TIGHT), WEIGHTS[::-1], []
+    for train, test in KFold(3).split(X):
+        fitted = clone(model).fit(X[train], y[train], WEIGHTS[train])
+        expected.append(
+            -log_loss(y[test], fitted.predict_proba(X[test]), sample_weight=other[test])
+        )
+    with config_context(enable_metadata_routing=True):
+        model.set_fit_request(sample_weight="fitting").set_score_request(sample_weight="scoring")
+        search = GridSearchCV(model, {}, cv=KFold(3)).fit(X, y, fitting=WEIGHTS, scoring=other)
+    assert search.best_score_ == pytest.approx(np.mean(expected), abs=1e-9)
+
+
 @pytest.mark.parametrize("legacy", [True, False])
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.parametrize("refit", [True, False])
@@ -178,7 +193,7 @@ def test_the_default_grid():
     assert_allclose(CV().fit(*problem()).Cs_, np.logspace(-4, 4, 10))
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky", "dask"])
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "dask"])
 def test_any_back_end_of_joblib_gives_the_same(backend, request):
     X, y = problem()
     model = CV(Cs=CS, l1_ratios=[0, 1], cv=2, solver="sketch-cg", sketch_size=60, random_state=0)

@@ -125,6 +125,7 @@ class Fitter(NamedTuple):
         loss = Multinomial(n_present) if n_present > 2 else Binomial()
         check_int(loss.n_scores * (d + objective.intercept), "The number of coefficients", 1, 2**31)
         columns = find_columns(data, objective)
+        options.check_sketch_fits(columns.width)
         trail = None if self.trails is None else self.trails[labels.tobytes()]
         rows = data.rows(encoder, loss, columns, options.n_jobs)
         penalty = self._penalty(

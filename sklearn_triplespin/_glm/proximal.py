@@ -16,12 +16,13 @@ from .._optimize.newton import Result, Target, iterate
 from .._optimize.options import Options
 from .._optimize.plan import Solver
 from .._optimize.problem import Point
-from .._optimize.steps import Step
+from .._optimize.steps import Step, count_idle
 from .._utils.arrays import NotFiniteError
 from .._utils.typing import Array
+from .model_choice import build_model
 from .penalty import ElasticNet
 from .problem import LinearProblem
-from .quadratic_models import Model, build_model
+from .quadratic_models import Model
 from .rows import ArrayRows, Evaluation, Rows
 
 # A working set has this many times the features in use, but no fewer than so many.
@@ -36,8 +37,6 @@ _SUFFICIENT, _MAX_TRIALS = 0.01, 10
 _LEAST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-4, 10, 0.1
 # Values that differ by less than this share are compared by their slopes.
 _ROUNDING = 1e-12
-# A step makes progress if it lowers the least subgradient norm by this share.
-_PROGRESS = 0.1
 # Factors by which a step cuts the decrement: too good to renew the model; poor for a new model.
 _GOOD_RATE, _POOR_RATE = 0.05, 0.5
 # The steps after which a poor rate renews a model whatever that costs.
@@ -57,8 +56,7 @@ def _floor(target: float, decrement: float) -> float:
 
 
 def _mean_squares(rows: ArrayRows, curvature: Array) -> Array:
-    squares = rows.weighted_squares(rows.weights[None])[0]
-    return np.append(squares, rows.weights.sum())[: rows.columns.width]
+    return rows.design_squares(rows.weights[None])[0]
 
 
 class _Proposal(NamedTuple):
@@ -172,23 +170,19 @@ class _Method:
         """The steps that one model serves."""
         proposal = self._propose(model, last.point, _floor(target(last.point), last.decrement))
         for age in itertools.count(1):
-            before, left = last.point, np.inf
-            (point, decrement), n_products = (
-                self._advance(model, before, proposal),
-                model.n_products,
-            )
+            left = np.inf
+            point, decrement = self._advance(model, last.point, proposal)
+            n_products = model.n_products
             if self._covers(model, point):
                 proposal = self._propose(model, point, _floor(target(point), decrement))
                 left = proposal.decrement if self._covers(model, point) else np.inf
-            fell = before.value - point.value > _ROUNDING * abs(before.value)
-            flatter = point.gradient_norm < (1 - _PROGRESS) * last.least_gradient_norm
             slow = left > _POOR_RATE * decrement and left < _NEAR * abs(point.value)
             last = Step(
                 point,
                 min(last.least_gradient_norm, point.gradient_norm),
                 decrement,
                 suboptimality=left,
-                n_idle=0 if fell or flatter else last.n_idle + 1,
+                n_idle=count_idle(last, point, _ROUNDING),
                 too_weak=slow and age >= model.renewal_cost,
                 n_products=n_products,
                 n_rows=model.n_rows,
@@ -225,7 +219,6 @@ def solve_elastic_net(
     kept: Kept | None = None,
 ) -> tuple[Array, Result, Solver]:
     """The coefficients, how the iteration from the best of ``starts`` went, and what ran."""
-    options.check_sketch_fits(rows.columns.width)
     problem = LinearProblem(rows, penalty.smooth, options.sketcher)
     method = _Method(problem, penalty, solver, options.sketch_size, kept or Kept())
     points = [method.point(rows.evaluate(start)) for start in starts]

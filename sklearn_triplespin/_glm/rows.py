@@ -98,6 +98,10 @@ class ArrayRows(Rows):
         """A A', for A = (X - centre) diag(scales)."""
         raise NotImplementedError
 
+    def design_squares(self, R: Array) -> Array:
+        """R times the squares of the design's entries."""
+        return np.column_stack([self.weighted_squares(R), R.sum(axis=1)])[:, : self.columns.width]
+
     def scores(self, V: Array, dtype: DType = FLOAT64) -> Array:
         """V times the transposed design."""
         W = V[:, : self.columns.n_features].T.astype(dtype, copy=False)

@@ -19,9 +19,8 @@ from .rows import BATCH_ENTRIES
 
 def check_scoring(scoring: Any) -> Any:
     """A scorer's name, or a callable."""
-    if scoring is None or (
-        isinstance(scoring, str) and scoring == "warn"
-    ):  # scikit-learn's default
+    # "warn" is scikit-learn's default.
+    if scoring is None or (isinstance(scoring, str) and scoring == "warn"):
         return "accuracy"
     if not (callable(scoring) or (isinstance(scoring, str) and scoring in get_scorer_names())):
         raise ValueError(

@@ -58,6 +58,14 @@ def _best(scores: Array) -> tuple[int, int]:
     return row, column
 
 
+def _parallel(n_jobs: int | None) -> Parallel:
+    """On threads, which share X, and with each result as it comes."""
+    try:
+        return Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # the multiprocessing back end returns them all at the end
+        return Parallel(n_jobs, prefer="threads")
+
+
 class Choice(NamedTuple):
     C: float
     l1_ratio: float
@@ -122,9 +130,7 @@ class Search(NamedTuple):
             delayed(self._walk)(shared, grams, splits[fold], row, judge, seed)
             for (fold, row), seed in np.ndenumerate(seeds)
         )
-        # Threads share X. Not every back end can return a generator.
-        returned = "generator" if verbose else "list"
-        parallel, paths = Parallel(self.options.n_jobs, prefer="threads", return_as=returned), []
+        parallel, paths = _parallel(self.options.n_jobs), []
         with progress_bar(seeds.size * len(self.grid.Cs), "fits", verbose) as advance:
             for path in parallel(tasks):
                 paths.append(path)

@@ -18,16 +18,20 @@ from .rows import ArrayRows, Rows
 
 # Only the penalty stands in for the skipped rows of a rare feature, so a sketch subsamples only
 # above this strength for each row. A subspace relies on the penalty in the same way.
-SUBSAMPLING_STRENGTH = 1e-5
+_SUBSAMPLING_STRENGTH = 1e-5
+
+
+def is_strong(penalty: L2Penalty, rows: Rows) -> bool:
+    """Whether it bounds the curvature well away from 0."""
+    least = penalty.strengths[: rows.columns.n_features].min()
+    return bool(least * rows.n_rows > _SUBSAMPLING_STRENGTH)
 
 
 def solve(
     rows: Rows, penalty: L2Penalty, starts: list[Array], solver: Solver, options: Options
 ) -> tuple[Array, Result, Solver]:
     """The coefficients, how the iteration from the best of ``starts`` went, and what ran."""
-    d, width = rows.columns.n_features, rows.columns.width
-    options.check_sketch_fits(width)
-    strong = penalty.strengths[:d].min() * rows.n_rows > SUBSAMPLING_STRENGTH
+    strong = is_strong(penalty, rows)
     plan = choose_plan(rows, solver, options.sketch_size, penalised=strong)
     subsamples = strong and plan.solver is Solver.SKETCH_CG
     problem = LinearProblem(rows, penalty, options.sketcher, subsamples)
@@ -48,7 +52,6 @@ def solve_unpenalised(
 ) -> tuple[Array, Result, Solver]:
     """As ``solve``, where the penalty is too weak to keep a fit from following the rounding of
     the columns, whose relative sizes are ``epsilons``."""
-    options.check_sketch_fits(rows.columns.width)
     found = None
     if isinstance(choose_plan(rows, solver, options.sketch_size).opening, Diagonal):
         # The search costs a factorisation, so it waits until the fit has needed one.

@@ -15,7 +15,7 @@ from .preconditioners import PerClass, Shared
 from .problem import LinearProblem
 from .proximal import Kept
 from .rows import Evaluation, Rows
-from .solve import SUBSAMPLING_STRENGTH
+from .solve import is_strong
 
 
 class _Keeping(NamedTuple):
@@ -60,10 +60,7 @@ class Trail:
     ) -> tuple[Array, Result, Solver]:
         """As the function ``solve``, but a fit starts from the last optimum. A Newton step from
         there extrapolates along the path."""
-        options.check_sketch_fits(rows.columns.width)
-        strong = (
-            penalty.strengths[: rows.columns.n_features].min() * rows.n_rows > SUBSAMPLING_STRENGTH
-        )
+        strong = is_strong(penalty, rows)
         plan = choose_plan(rows, solver, options.sketch_size, penalised=strong)
         if corrected := plan.solver is Solver.SKETCH_CG:  # which makes up for an old Gram matrix
             opening = plan.ladder[0] if self.grams else plan.opening

@@ -17,7 +17,7 @@ from .options import Options
 from .plan import Plan, Preconditioner
 from .problem import Point, Problem
 from .quasi_newton import QuasiNewton
-from .steps import Step, find_direction, is_slow, is_stale, quasi_newton_forcing
+from .steps import Step, count_idle, find_direction, is_slow, is_stale, quasi_newton_forcing
 
 HISTORY = {
     "objective": np.float64,
@@ -30,8 +30,8 @@ _LINE = (
     "step {0:3}: objective {1:.12g}, gradient norm {2:.2e}, sketch size {4}, "
     "{5} Hessian products, {3:.3f} s"
 )
-# A step makes progress if it lowers the objective, or the least gradient norm, by this share.
-_OBJECTIVE_PROGRESS, _GRADIENT_PROGRESS = 1e-14, 0.1
+# A fall of the objective by less than this share may be rounding.
+_ROUNDING = 1e-14
 _MOST_IDLE_STEPS = 4
 # From a point to the suboptimality that is good enough there.
 Target = Callable[[Point], float]
@@ -80,15 +80,13 @@ def _steps_with(
                 solved = inverse.solve(point.gradient)
 
         correction = max(decrement / estimate, 1) if estimate > 0 else 1
-        fell = last.point.value - point.value > _OBJECTIVE_PROGRESS * abs(last.point.value)
-        flatter = point.gradient_norm < (1 - _GRADIENT_PROGRESS) * last.least_gradient_norm
         last = Step(
             point,
             min(last.least_gradient_norm, point.gradient_norm),
             decrement,
             correction,
             suboptimality=correction * inner(point.gradient, solved) / 2,
-            n_idle=0 if fell or flatter else last.n_idle + 1,
+            n_idle=count_idle(last, point, _ROUNDING),
             too_weak=not age and inverse.gives_steps and is_slow(direction, decrement, last),
             n_products=direction.n_products,
             n_rows=inverse.n_rows,

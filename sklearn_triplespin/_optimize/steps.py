@@ -18,6 +18,8 @@ _FRESH_PRODUCTS, _OLD_PRODUCTS, _MOST_PRODUCTS = 100, 15, 1000
 _LEAST_FORCING, _USUAL_FORCING, _MOST_FORCING = 1e-4, 0.1, 0.3
 # The share of the gradient that a step of L-BFGS leaves.
 _QUASI_NEWTON_FORCING = 0.2
+# A step makes progress if it lowers the least gradient norm by this share.
+_GRADIENT_PROGRESS = 0.1
 
 
 class Step(NamedTuple):
@@ -37,6 +39,13 @@ class Step(NamedTuple):
     n_products: int = 0
     n_rows: int = 0
     sketched: bool = False
+
+
+def count_idle(last: Step, point: Point, rounding: float) -> int:
+    """``n_idle`` after a step to ``point``. A fall by the share ``rounding`` does not count."""
+    fell = last.point.value - point.value > rounding * abs(last.point.value)
+    flatter = point.gradient_norm < (1 - _GRADIENT_PROGRESS) * last.least_gradient_norm
+    return 0 if fell or flatter else last.n_idle + 1
 
 
 def _forcing(decrement: float, value: float, target: float) -> float:

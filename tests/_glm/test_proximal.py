@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
 from sklearn_triplespin._backend import Backend, current_backend
 from sklearn_triplespin._backend.lasso import Sweeps
-from sklearn_triplespin._glm import quadratic_models
+from sklearn_triplespin._glm import model_choice
 
 ratios = pytest.mark.parametrize("l1_ratio", [1.0, 0.4])
 classes = pytest.mark.parametrize("n_classes", [2, 3, 4])
@@ -110,8 +110,8 @@ def test_the_optimality_conditions_hold(l1_ratio, n_classes, form, kind):
 def test_every_solver_and_size_of_memory_gives_the_optimum(
     l1_ratio, n_classes, solver, side, monkeypatch
 ):
-    monkeypatch.setattr(quadratic_models, "MAX_SIDE", side)
-    monkeypatch.setattr(quadratic_models, "MAX_FULL_SIDE", side)
+    monkeypatch.setattr(model_choice, "MAX_SIDE", side)
+    monkeypatch.setattr(model_choice, "MAX_FULL_SIDE", side)
     X, y = problem(1500, 18, n_classes)
     options = {"C": 0.05, "l1_ratio": l1_ratio, "tol": 1e-8, "random_state": 0}
     assert_optimal(Classifier(solver=solver, **options).fit(X, y), X, y)
