@@ -39,8 +39,8 @@ _MOST_STEPS = 20
 _NEWTON_PASSES, _NEWTON_RENEWALS = 12, 1.5
 # Below this share of the objective, a bound needs gradients in float64.
 _FLOAT32_BOUND = 1e-10
-# Secants that are kept.
-_MEMORY = 10
+# Secants that are kept. More cost time in Python, and spare few passes.
+_MEMORY = 5
 
 
 def _sample(rows: ArrayRows, size: int) -> tuple[Array, Array, Array]:

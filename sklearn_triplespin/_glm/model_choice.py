@@ -162,12 +162,5 @@ def build_model(
     rung: int,
 ) -> Model:
     """The quickest model at the point. Each ``rung`` asks for a more accurate one."""
-
-    def build(problem: LinearProblem) -> Model:
-        builder = _Builder(problem, point, features, subsamples=rung == 0)
-        return builder.quickest(_choose_gram(builder.some, solver, sketch_size, rung), rung > 0)
-
-    try:
-        return build(problem)
-    except PrecisionError:
-        return build(problem.in_float64())
+    builder = _Builder(problem, point, features, subsamples=rung == 0)
+    return builder.quickest(_choose_gram(builder.some, solver, sketch_size, rung), rung > 0)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._optimize.conjugate_gradients import inner
+from .._optimize.factor import PrecisionError
 from .._optimize.newton import Result, Target, iterate
 from .._optimize.options import Options
 from .._optimize.plan import Solver
@@ -197,17 +198,24 @@ class _Method:
             if left == np.inf or last.n_idle or repaid:
                 return
 
+    def _new_model(self, point: Point, rung: int) -> Model:
+        features = self._working_set(point)
+        return build_model(self.problem, point, features, self.solver, self.sketch_size, rung)
+
     def steps(self, last: Step, target: Target) -> Iterator[Step]:
         """Steps without end, by one model after another."""
         model, rung, self.excess = self.kept.model, 0, self._first_excess(last.point)
         while True:
-            if model is None or not self._covers(model, last.point):
-                features, choice = self._working_set(last.point), (self.solver, self.sketch_size)
-                model = build_model(self.problem, last.point, features, *choice, rung)
-            self.kept.model = model if model.outlasts_point else None
-            for step in self._steps_with(model, last, target):
-                yield (last := step)
-            model, rung = None, rung + (last.too_weak or last.n_idle > 0)
+            try:
+                if model is None or not self._covers(model, last.point):
+                    model = self._new_model(last.point, rung)
+                self.kept.model = model if model.outlasts_point else None
+                for step in self._steps_with(model, last, target):
+                    yield (last := step)
+                rung += last.too_weak or last.n_idle > 0
+            except PrecisionError:
+                self.problem = self.problem.in_float64()
+            model = None
 
 
 def solve_elastic_net(

@@ -4,17 +4,20 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.lasso import Sweeps
+from .._optimize.conjugate_gradients import inner
 from .._optimize.factor import PrecisionError, mirror
 from .._optimize.lasso import accelerate, soft_threshold, solve_lasso
 from .._optimize.problem import Point
-from .._utils.arrays import FLOAT64, NotFiniteError
-from .._utils.typing import Array
+from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
+from .._utils.typing import Array, DType
 from .problem import LinearProblem
 from .rows import Rows
 from .sparse import SparseRows
 
 # Added to a Gram matrix's diagonal, as a share of it, for each size of float.
 _JITTER = {4: 1e-6, 8: 1e-13}
+# A matrix in float32 is too coarse for a move whose curvature owes this share to the jitter.
+_MOST_JITTER_SHARE = 0.25
 # A secant whose curvature is off by more than this factor may be rounding, and is ignored.
 _SECANT_RANGE = 100
 # A curvature whose square is still a normal number.
@@ -73,6 +76,14 @@ def _with_ridge(gram: Array, ridge: Array) -> Array:
     return gram + np.diag(ridge) if ridge.any() else gram
 
 
+def _require_resolved(gram: Array, move: Array, dtype: DType) -> None:
+    """Raise if a matrix that was made in float32 cannot tell the curvature along the move."""
+    if dtype == FLOAT32:
+        jitter = _JITTER[FLOAT32.itemsize] * inner(gram.diagonal() * move, move)
+        if jitter > _MOST_JITTER_SHARE * inner(move, gram @ move):
+            raise PrecisionError
+
+
 class GramModel(Model):
     """An exact or sketched Hessian of the loss, which BFGS updates keep up with the steps."""
 
@@ -80,14 +91,16 @@ class GramModel(Model):
 
     def __init__(self, rows: Rows, features: Array, gram: Array) -> None:
         super().__init__(rows, features)
-        self._gram = positive_definite(gram)
+        self._gram, self._dtype = positive_definite(gram), gram.dtype
 
     def _minimum(
         self, point: Point, x: Array, gradient: Array, ridge: Array, thresholds: Array, floor: float
     ) -> Array:
         gram = _with_ridge(self._gram, np.tile(ridge, len(x)))
         thresholds = np.tile(thresholds, len(x))
-        return solve_lasso(gram, gradient.ravel(), thresholds, x.ravel(), floor).reshape(x.shape)
+        new = solve_lasso(gram, gradient.ravel(), thresholds, x.ravel(), floor)
+        _require_resolved(gram, new - x.ravel(), self._dtype)
+        return new.reshape(x.shape)
 
     def follow(self, before: Point, after: Point) -> None:
         move = (after.x - before.x)[:, self.columns].ravel()
@@ -159,4 +172,8 @@ class ProductModel(Model):
                 ]
             )
 
-        return accelerate(product, approximate, minimise, gradient, x, floor)
+        new = accelerate(product, approximate, minimise, gradient, x, floor)
+        for block, move in zip(blocks, new - x, strict=True):
+            if block.ndim == 2:
+                _require_resolved(block, move, self._rows.dtype)
+        return new

@@ -14,8 +14,8 @@ from .conjugate_gradients import inner
 _TOLERANCE = 1e-10
 # It is left for a solve on the support after so many sweeps, and one for so many coordinates.
 _LEAST_SWEEPS, _COORDINATES_PER_SWEEP = 8, 16
-# The most rounds of both, the most solves in a round, and the share of the gain that it must add.
-_MAX_ROUNDS, _MAX_SOLVES, _LEAST_GAIN = 30, 8, 1e-3
+# The most rounds of both, and the share of the gain that a round must add if its solves fail.
+_MAX_ROUNDS, _LEAST_GAIN = 30, 1e-3
 # The shares of a solve's step that are tried, with the coordinates that change sign stopped at 0.
 _SHARES = 0.3 ** np.arange(4)
 # Accelerated steps: the most, the share of the first one's size at which they end, and the factor
@@ -64,9 +64,9 @@ def solve_lasso(gram: Array, gradient: Array, thresholds: Array, x: Array, floor
         confirmed = settled and (total <= floor or (signs == np.sign(x)).all())
         if confirmed or not last > _TOLERANCE * total:
             break
-        for _ in range(_MAX_SOLVES):
-            if (reached := _step_on_support(gram, gradient, thresholds, x)) is not False:
-                break
+        # A solve that falls short sets a coordinate to 0, so this ends.
+        while (reached := _step_on_support(gram, gradient, thresholds, x)) is False:
+            pass
         before, settled = gained, bool(reached)
         gained = inner(slope + gradient, start - x) / 2 + inner(thresholds, abs(start) - abs(x))
         if not settled and gained - before < _LEAST_GAIN * gained:

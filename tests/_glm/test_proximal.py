@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
 from sklearn_triplespin._backend import Backend, current_backend
 from sklearn_triplespin._backend.lasso import Sweeps
-from sklearn_triplespin._glm import model_choice
+from sklearn_triplespin._glm import dense, model_choice
 
 ratios = pytest.mark.parametrize("l1_ratio", [1.0, 0.4])
 classes = pytest.mark.parametrize("n_classes", [2, 3, 4])
@@ -101,6 +101,35 @@ def test_the_optimality_conditions_hold(l1_ratio, n_classes, form, kind):
     quick = Classifier(C=2.0, l1_ratio=l1_ratio, random_state=0).fit(form(X), y)
     values = [objective(m, X, y, 2, l1_ratio) for m in (quick, model)]
     assert values[0] < values[1] * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("kind", ["sentinel row", "offsets without an intercept"])
+def test_columns_that_one_large_part_makes_nearly_parallel(kind, n_classes):
+    X, y = problem(500, 40 // n_classes, n_classes)
+    if kind == "sentinel row":
+        X[5] = 999999
+    else:
+        X += np.linspace(1e4, 1e5, X.shape[1])
+    options = {"fit_intercept": kind == "sentinel row", "random_state": 0}
+    lasso, ridge = (Classifier(l1_ratio=ratio, **options).fit(X, y) for ratio in (1, 0))
+    assert objective(lasso, X, y, 1, 1) < objective(ridge, X, y, 1, 1)
+    assert lasso.n_iter_[0] < 30
+
+
+@pytest.mark.parametrize("solver", ["sketch", "exact"])
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("side", [1500, 10])
+def test_near_twins_that_float32_cannot_tell_apart(solver, n_classes, side, monkeypatch):
+    monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
+    monkeypatch.setattr(model_choice, "MAX_FULL_SIDE", side)
+    X, y = problem(2000, 8, n_classes)
+    free = LogisticRegression(C=1e6, solver="newton-cholesky", tol=1e-10).fit(X, y)
+    X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
+    free.coef_[:, 1] *= 1e4  # the same logits from the new columns
+    free.coef_[:, 0] -= free.coef_[:, 1]
+    model = Classifier(C=1e4, l1_ratio=1, solver=solver, random_state=0).fit(X, y)
+    assert objective(model, X, y, 1e4, 1) < objective(free, X, y, 1e4, 1) * (1 + 1e-7)
 
 
 @ratios
