@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, log_expit, log_softmax
 from sklearn import get_config
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score, get_scorer, log_loss
+from sklearn.metrics import accuracy_score, log_loss
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
@@ -17,8 +17,15 @@ from ._glm.coefficients import are_as_fitted, as_dense, read_coefficients
 from ._glm.fit import Fitter, worst_result
 from ._glm.folds import check_splits
 from ._glm.labelled import LabelledArrays
-from ._glm.objective import MULTI_CLASS, Grid, check_grid, check_objective, lacks_l1_ratios
-from ._glm.scoring import Scoring, check_scoring, weights_for
+from ._glm.objective import (
+    MULTI_CLASS,
+    Grid,
+    Objective,
+    check_grid,
+    check_objective,
+    lacks_l1_ratios,
+)
+from ._glm.scoring import Scoring, call_scorer, check_scoring
 from ._glm.search import Choice, Paths, Search
 from ._glm.settings import own_solver, solver_options, warn_if_unconverged
 from ._utils.arrays import is_dask, times
@@ -342,9 +349,11 @@ class NewtonSketchLogisticRegression(_LogisticModel):
         return last if same and last.shape == shape and np.isfinite(last[:, -1]).all() else None
 
 
-def _fitted_model(classes: Array, scheme: str, W: Array) -> NewtonSketchLogisticRegression:
-    model = NewtonSketchLogisticRegression()
-    model._set_model(W, classes, scheme)
+def _fitted_model(classes: Array, W: Array, objective: Objective) -> NewtonSketchLogisticRegression:
+    model = NewtonSketchLogisticRegression(
+        C=objective.C, l1_ratio=objective.l1_ratio, fit_intercept=objective.intercept
+    )
+    model._set_model(W, classes, objective.scheme(len(classes)))
     model.n_features_in_ = W.shape[1] - 1
     return model
 
@@ -375,7 +384,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
 
     refit : bool, default=True
         Whether to fit all rows with the penalty of the best mean score. If not, the model
-        and its penalty are the means of each fold's best.
+        and its penalty are the means of each fold's best, over the folds with the most classes.
 
     penalty : {"auto", "l2", "l1", "elasticnet"} or None, default="auto"
         The older way to name the penalty. ``"auto"`` goes by ``l1_ratios``.
@@ -394,7 +403,8 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         The most Newton steps in each fit.
 
     solver : {"auto", "sketch-cg", "sketch", "exact"}, default="auto"
-        As in :class:`NewtonSketchLogisticRegression`, with scikit-learn's names too.
+        As in :class:`NewtonSketchLogisticRegression`, with scikit-learn's names too. Since a
+        path reuses its Hessians, ``"auto"`` takes Newton's steps on easy problems as well.
 
     sketch_size : int or "auto", default="auto"
         The rows of the sketch.
@@ -546,9 +556,9 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
             for_splitter, for_scorer = self._route("fit", weights, params)
             labels = data.classes[data.places]
             splitter = check_cv(self.cv, labels, classifier=True)
-            splits = check_splits(splitter.split(data.X, labels, **for_splitter), len(labels))
+            splits = check_splits(splitter.split(data.X, labels, **for_splitter), data.weights)
             scheme = grid.objectives[0][0].scheme(len(data.classes))
-            scorer = Scoring(scoring, for_scorer, partial(_fitted_model, data.classes, scheme))
+            scorer = Scoring(scoring, for_scorer, partial(_fitted_model, data.classes))
             with finite_results(self, data.X):
                 shared = search.share(data)
                 paths = search.walk(shared, splits, scorer.judge, verbose)
@@ -583,14 +593,14 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
 
     def _route(self, method: str, sample_weight: Any, params: State) -> tuple[State, State]:
         """The keywords for the splitter, and those for the scorer."""
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         if not get_config()["enable_metadata_routing"]:
             if params:
                 raise ValueError(
                     f"Passing {sorted(params)} to {method} is only supported if "
                     "enable_metadata_routing=True. Set that with sklearn.set_config."
                 )
-            return {}, weights_for(self.scoring, sample_weight)
-        weights = weights_for(None, sample_weight)
+            return {}, weights
         routed = process_routing(self, method, **weights, **params)
         for_scorer = dict(routed["scorer"]["score"]) if callable(self.scoring) else weights
         return dict(routed["splitter"].get("split", {})), for_scorer
@@ -607,7 +617,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         refuse_dask(X)
         if scoring == "neg_log_loss":  # y may lack a class
             return -float(log_loss(y, self.predict_proba(X), labels=self.classes_, **keywords))
-        return float(get_scorer(scoring)(self, X, y, **keywords))
+        return call_scorer(scoring, self, X, y, keywords)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return how metadata reaches the splitter and the scorer.

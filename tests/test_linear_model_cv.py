@@ -12,7 +12,7 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, UnsetMetadataPassedError
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
-from sklearn.metrics import get_scorer, log_loss, make_scorer
+from sklearn.metrics import accuracy_score, get_scorer, log_loss, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -187,6 +187,39 @@ def test_the_attributes_are_those_of_scikit_learn(legacy, n_classes, refit, l1_r
         assert_same(getattr(ours, name), getattr(theirs, name), 1e-5, name)
     assert ours.n_iter_.shape == theirs.n_iter_.shape
     assert ours.score(X, y) == pytest.approx(theirs.score(X, y))
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_the_mean_of_the_folds_keeps_a_class_that_comes_late(n_classes):
+    X, y = problem(n_classes, n=300)
+    early = np.flatnonzero(y != "fig")[:60]
+    X, y = np.vstack([X[early], X]), np.append(y[early], y)
+    model = CV(Cs=[1.0], cv=TimeSeriesSplit(5), refit=False, **TIGHT).fit(X, y)
+    later = [Single(**TIGHT).fit(X[:n], y[:n]) for n in (120, 180, 240, 300)]
+    assert_allclose(model.intercept_, np.mean([m.intercept_ for m in later], axis=0), atol=1e-6)
+
+
+@pytest.mark.parametrize("scoring", ["neg_log_loss", "accuracy", make_scorer(accuracy_score)])
+def test_folds_without_weight(scoring):
+    (X, y), weights = problem(), np.arange(150) >= 50
+    model = CV(Cs=CS, cv=KFold(3), scoring=scoring).fit(X, y, weights)
+    assert_array_equal(np.isnan(model.scores_).all(axis=(1, 2)), [True, False, False])
+    with pytest.raises(ValueError, match="split 0 all have a sample_weight of 0"):
+        model.set_params(cv=TimeSeriesSplit(2)).fit(X, y, weights)
+
+
+def test_a_metric_that_takes_no_weights():
+    X, y = problem()
+    model = CV(Cs=[1.0], cv=KFold(2), scoring=make_scorer(lambda a, b: np.mean(a == b)), **TIGHT)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        model.fit(X, y, WEIGHTS)
+    single = Single(**TIGHT).fit(X[75:], y[75:], WEIGHTS[75:])
+    assert model.scores_[0].item() == single.score(X[:75], y[:75])
+
+
+def test_a_scorer_sees_the_penalty_that_it_scores():
+    model = CV(Cs=CS, l1_ratios=[0, 0.5], cv=2, scoring=lambda m, X, y: m.C + m.l1_ratio)
+    assert_allclose(model.fit(*problem()).scores_[1], np.add.outer([0, 0.5], CS))
 
 
 def test_the_default_grid():

@@ -22,8 +22,8 @@ class Split(NamedTuple):
     test: Array
 
 
-def check_splits(pairs: Iterable[Any], n_rows: int) -> list[Split]:
-    numbers, splits = np.arange(n_rows), []
+def check_splits(pairs: Iterable[Any], weights: Array) -> list[Split]:
+    numbers, splits = np.arange(n_rows := len(weights)), []
     for train, test in pairs:
         if not (len(train) and len(test)):
             raise ValueError("cv gave a split without training rows or test rows. Use fewer folds.")
@@ -31,6 +31,11 @@ def check_splits(pairs: Iterable[Any], n_rows: int) -> list[Split]:
             splits.append(Split(numbers[np.asarray(train)], numbers[np.asarray(test)]))
         except IndexError as error:
             raise ValueError(f"cv must give numbers of the {n_rows} rows of X: {error}.") from None
+        if not weights[splits[-1].train].any():
+            raise ValueError(
+                f"The training rows of cv's split {len(splits) - 1} all have a sample_weight of 0. "
+                "Drop such rows, or choose another cv."
+            )
     if not splits:
         raise ValueError("cv gave no splits. If it is a generator, pass a list or a splitter.")
     return splits

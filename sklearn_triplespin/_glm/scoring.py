@@ -1,8 +1,8 @@
 """Scores a path of coefficients on the rows that a fold holds out."""
 
-import inspect
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._utils.finite import require_no_overflow
 from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array, Data
 from .labelled import LabelledArrays
+from .objective import Objective
 from .rows import BATCH_ENTRIES
 
 
@@ -30,19 +31,18 @@ def check_scoring(scoring: Any) -> Any:
     return scoring
 
 
-def weights_for(scoring: Any, sample_weight: Any) -> dict[str, Any]:
-    """The scorer's keywords, where no routing says what it wants."""
-    if sample_weight is None:
-        return {}
-    if callable(scoring):
-        own = inspect.signature(scoring).parameters.values()
-        if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in own):
-            warnings.warn(
-                f"scoring={scoring!r} takes no sample_weight, so the scores are not weighted.",
-                stacklevel=4,
-            )
-            return {}
-    return {"sample_weight": sample_weight}
+def call_scorer(scoring: Any, model: Any, X: Data, y: Array, keywords: dict[str, Any]) -> float:
+    """As in a grid search, a scorer that takes no weights is called without, after a warning."""
+    scorer = get_scorer(scoring)
+    try:
+        return float(scorer(model, X, y, **keywords))
+    except TypeError as error:  # the signature of scikit-learn's scorers hides their metric's
+        if "sample_weight" not in keywords or "argument 'sample_weight'" not in str(error):
+            raise
+    message = f"scoring={scoring!r} takes no sample_weight, so the scores are not weighted."
+    warnings.warn(message, stacklevel=3)
+    others = {name: value for name, value in keywords.items() if name != "sample_weight"}
+    return float(scorer(model, X, y, **others))
 
 
 def _of_rows(value: Any, rows: Array, n_rows: int) -> Any:
@@ -73,22 +73,24 @@ def _neg_log_loss(probabilities: Array, places: Array, sample_weight: Any = None
 class Scoring(NamedTuple):
     scoring: Any
     keywords: dict[str, Any]
-    # From coefficients, with the intercept last, to a fitted classifier.
-    as_model: Callable[[Array], Any]
+    # From coefficients, with the intercept last, and their objective to a fitted classifier.
+    as_model: Callable[[Array, Objective], Any]
 
-    def judge(self, data: LabelledArrays, test: Array, path: Array) -> Array:
+    def judge(
+        self, data: LabelledArrays, test: Array, path: Array, objectives: list[Objective]
+    ) -> Array:
         """A score for each C."""
         n_rows, places = len(data.places), data.places[test]
         keywords = {name: _of_rows(value, test, n_rows) for name, value in self.keywords.items()}
-        y, scorer = data.classes[places], get_scorer(self.scoring)
+        if (weights := keywords.get("sample_weight")) is not None and not np.any(weights):
+            return np.full(len(path), np.nan)
+        score = partial(call_scorer, self.scoring, y=data.classes[places], keywords=keywords)
         if callable(self.scoring):  # it may look at the features and the coefficients
             X = data.X[test]
-            return np.array([float(scorer(self.as_model(W), X, y, **keywords)) for W in path])
+            return np.array([score(model, X) for model in map(self.as_model, path, objectives)])
         # A named scorer sees only predictions, so a model that passes logits on will do.
         n_scores, logits = path.shape[1], _logits(data.X, test, path)
-        model = self.as_model(np.eye(n_scores, n_scores + 1, dtype=path.dtype))
+        model = self.as_model(np.eye(n_scores, n_scores + 1, dtype=path.dtype), objectives[0])
         if self.scoring != "neg_log_loss":
-            return np.array([float(scorer(model, Z, y, **keywords)) for Z in logits])
-        if not np.any(keywords.get("sample_weight", 1)):
-            return np.full(len(path), np.nan)
+            return np.array([score(model, Z) for Z in logits])
         return np.array([_neg_log_loss(model.predict_proba(Z), places, **keywords) for Z in logits])

@@ -15,11 +15,11 @@ from .._utils.typing import Array
 from .fit import ABSENT_LOGIT, Fitter, find_columns, worst_result
 from .folds import Fold, SharedRows, Split
 from .labelled import LabelledArrays
-from .objective import Grid
+from .objective import Grid, Objective
 from .trail import Trail
 
-# From the data, the rows that are held out and a path of coefficients, to a score for each C.
-Judge = Callable[[LabelledArrays, Array, Array], Array]
+# From the data, the rows held out, a path of coefficients and their objectives, to their scores.
+Judge = Callable[[LabelledArrays, Array, Array, list[Objective]], Array]
 # The Gram matrices of each problem's trail.
 Grams = dict[bytes, dict[Any, Array]]
 
@@ -30,6 +30,8 @@ class Paths(NamedTuple):
     coefficients: Array
     scores: Array
     n_steps: Array
+    # The classes with any weight in the training rows. This has no axis for C.
+    n_classes: Array
     worst: Result
 
 
@@ -115,7 +117,10 @@ class Search(NamedTuple):
             found[place] = _for_all_classes(W, fold.present, schemes == {"auto"}), light
         rows, ends = zip(*(found[place] for place in sorted(found)), strict=True)
         path, n_steps = np.array(rows), np.array([end.n_steps for end in ends], np.int32)
-        return Paths(path, judge(shared.data, split.test, path), n_steps, worst_result(ends))
+        scores = judge(shared.data, split.test, path, objectives)
+        return Paths(
+            path, scores, n_steps, np.array(np.count_nonzero(fold.totals)), worst_result(ends)
+        )
 
     def share(self, data: LabelledArrays) -> SharedRows:
         shared = SharedRows(data, by_columns=bool(self.grid.l1_ratios.any()))
@@ -136,8 +141,8 @@ class Search(NamedTuple):
                 paths.append(path)
                 advance(len(self.grid.Cs))
         *arrays, ends = zip(*paths, strict=True)
-        coefficients, scores, n_steps = (np.reshape(a, shape + a[0].shape) for a in arrays)
-        return Paths(coefficients, scores, n_steps, worst_result(ends))
+        coefficients, scores, n_steps, counts = (np.reshape(a, shape + a[0].shape) for a in arrays)
+        return Paths(coefficients, scores, n_steps, counts, worst_result(ends))
 
     def refit(self, shared: SharedRows, paths: Paths) -> Choice:
         """On all rows, with the penalty of the best mean score."""
@@ -149,9 +154,10 @@ class Search(NamedTuple):
         return Choice(self.grid.Cs[column], self.grid.l1_ratios[row], W, results)
 
     def average(self, paths: Paths) -> Choice:
-        """The mean of each fold's best."""
+        """The mean of each fold's best, without folds that would rule out a class they lack."""
         _best(paths.scores)  # raises if no fold has a score
-        folds = np.flatnonzero(~np.isnan(paths.scores).all(axis=(1, 2)))
+        n_classes = paths.n_classes[:, 0] * ~np.isnan(paths.scores).all(axis=(1, 2))
+        folds = np.flatnonzero(n_classes == n_classes.max())
         rows, columns = np.transpose([_best(paths.scores[[fold]]) for fold in folds])
         W = paths.coefficients[folds, rows, columns].mean(axis=0)
         W[:, -1] *= self.grid.objectives[0][0].intercept
