@@ -1,12 +1,15 @@
 """Real data. None of it ships with the package; doc/benchmarks.rst lists the files."""
 
 import gzip
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
 from sklearn_triplespin._utils.typing import Array
+from sklearn_triplespin.text import WordVectors
 
 Split = tuple[Array, Array, Array, Array]
 
@@ -62,6 +65,20 @@ def tokens() -> tuple[Array, Array]:
     return rows[:100000], rows[100000:]
 
 
+def pretrained_words() -> tuple[WordVectors, Callable[[str], list[str]]]:
+    """The token table of all-MiniLM-L6-v2 and its tokenizer, as doc/disc.rst downloads them."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+    from tokenizers import Tokenizer
+
+    model = "sentence-transformers/all-MiniLM-L6-v2"
+    with safe_open(hf_hub_download(model, "model.safetensors"), "np") as tensors:
+        table = tensors.get_tensor("embeddings.word_embeddings.weight")
+    tokenizer = Tokenizer.from_file(hf_hub_download(model, "tokenizer.json")).compile()
+    tokenize = partial(tokenizer.tokenize, add_special_tokens=False, padding=None, truncation=None)
+    return WordVectors(tokenizer.get_vocab(), table), tokenize
+
+
 def kin40k(folder: Path | None) -> Split:
     """The first 20000 rows and the next 4000, then their targets."""
     table = np.loadtxt(find(folder, "kin40k.csv.gz"), delimiter=",", max_rows=24000)
@@ -73,3 +90,9 @@ def labelled_texts(folder: Path | None, name: str) -> tuple[list[str], list[str]
     lines = find(folder, name).read_text("utf-8", "replace").strip().split("\n")
     labels, texts = zip(*(line.rstrip().split("\t", 1) for line in lines), strict=True)
     return list(texts), list(labels)
+
+
+def text_classes(folder: Path | None, name: str, part: str) -> tuple[list[str], Array]:
+    """The "train" or "test" texts of "sst" or "trec", and their coarse classes."""
+    texts, labels = labelled_texts(folder, f"{name}_{part}.csv")
+    return texts, np.array([label.split(":")[0] for label in labels])

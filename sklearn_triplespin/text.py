@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -19,13 +19,81 @@ from ._utils.parameters import check_choice, check_int
 from ._utils.state import read
 from ._utils.typing import Array, Seed, State
 
-__all__ = ["DisCVectorizer"]
+__all__ = ["DisCVectorizer", "WordVectors"]
 
 _MAX_COMPONENTS = 2**24
 # Most vocabularies know it, so that its vector gives the length without reading a text.
 _COMMON_WORD = "the"
 # Saved in place of fitted vectors that are also the parameter.
 _AS_PARAMETER = "word_vectors"
+
+
+class WordVectors(Mapping[Any, Array]):
+    """A read-only mapping from words to the rows of a table, for ``word_vectors``.
+
+    Unlike a dict of vectors, it is shared by the clones of an estimator, is saved as one
+    array, and is displayed at once inside a Pipeline or a search. It equals only itself.
+
+    Read more in the :ref:`manual <disc_pretrained>`.
+
+    Parameters
+    ----------
+    vocabulary : mapping from word to int
+        The row of each word. It is copied.
+
+    table : array-like of shape (n_rows, d)
+        The vectors. An array is not copied.
+
+    Examples
+    --------
+    >>> from sklearn_triplespin.text import WordVectors
+    >>> vectors = WordVectors({"cow": 1, "moon": 0}, [[1.0, 0.0], [3.0, 4.0]])
+    >>> vectors
+    <WordVectors of 2 words in 2 dimensions>
+    >>> vectors["cow"]
+    array([3., 4.])
+    """
+
+    def __init__(self, vocabulary: Mapping[Any, int], table: Any) -> None:
+        if not isinstance(vocabulary, Mapping):
+            raise TypeError(
+                f"vocabulary must map words to rows; got a {type(vocabulary).__name__}. "
+                "For a list of words, pass {word: row for row, word in enumerate(words)}."
+            )
+        table = np.asarray(table)
+        if table.dtype.kind not in "biuf" or table.ndim != 2 or not table.size:
+            raise ValueError(
+                "table must be a dense matrix of numbers that is not empty; "
+                f"got {table.dtype} of shape {table.shape}."
+            )
+        self._table = table
+        self._rows = {
+            word: check_int(row, f"vocabulary[{word!r}]", 0, len(table) - 1)
+            for word, row in vocabulary.items()
+        }
+
+    def __getitem__(self, word: Any) -> Array:
+        vector = self._table[self._rows[word]]
+        vector.flags.writeable = False  # clones share it
+        return vector
+
+    def __contains__(self, word: Any) -> bool:
+        return word in self._rows
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    # Mapping's comparison would ask for the truth of an array.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __repr__(self) -> str:
+        return f"<WordVectors of {len(self)} words in {self._table.shape[1]} dimensions>"
+
+    def __sklearn_clone__(self) -> Self:
+        return self
 
 
 def _as_vectorizer(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,6 +135,7 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
     word_vectors : mapping from word to vector, default=None
         Anything with ``in`` and ``[]``. An n-gram with an unknown word adds nothing.
         None takes random signs from a hash of each word, and stores no table.
+        For a large table, use :class:`~sklearn_triplespin.text.WordVectors`.
 
     linear_maps : sequence of matrices or None, default=None
         One of shape (n_outputs, d) to multiply each block by; None leaves a block as it is.

@@ -1,6 +1,7 @@
 import io
 import itertools
 import pickle
+from functools import partial
 
 import joblib
 import numpy as np
@@ -10,11 +11,14 @@ import scipy.sparse as sp
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
-from benchmarks.sensing import trec_accuracy
+from benchmarks.text import trec_accuracy
 from sklearn_triplespin import DisCVectorizer, FactorizedProjection
+from sklearn_triplespin.text import WordVectors
 
 WORDS = ["the", "cow", "jumps", "over", "moon"]
 
@@ -261,3 +265,62 @@ def test_displays_do_not_format_large_parameters():
     assert (
         repr(DisCVectorizer(word_vectors={"a": [1]})) == "DisCVectorizer(word_vectors={'a': [1]})"
     )
+
+
+def test_word_vectors_act_as_a_dict_of_the_rows():
+    table = np.random.default_rng(0).standard_normal((7, 3))
+    rows = dict(zip(WORDS, np.array([6, 0, 3, 3, 1]), strict=True))
+    vectors, plain = WordVectors(rows, table), {word: table[i] for word, i in rows.items()}
+    rows.clear()
+    assert (list(vectors), len(vectors), vectors.get("unknown")) == (WORDS, 5, None)
+    np.testing.assert_array_equal(
+        DisCVectorizer(word_vectors=vectors).fit_transform(TEXTS),
+        DisCVectorizer(word_vectors=plain).fit_transform(TEXTS),
+    )
+    with pytest.raises(ValueError, match="read-only"):
+        vectors["cow"][0] = 0
+    assert table.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("vocabulary", "table", "error", "message"),
+    [
+        (["cow"], [[1.0]], TypeError, "enumerate"),
+        ({"cow": 1}, [[1.0]], ValueError, "'cow'"),
+        ({"cow": -1}, [[1.0]], ValueError, "'cow'"),
+        ({"cow": 0.5}, [[1.0]], (TypeError, ValueError), "'cow'"),
+        ({"cow": 0}, [1.0], ValueError, "dense matrix"),
+        ({"cow": 0}, [[]], ValueError, "dense matrix"),
+        ({"cow": 0}, [["a"]], ValueError, "dense matrix"),
+        ({"cow": 0}, sp.csr_array([[1.0]]), ValueError, "dense matrix"),
+    ],
+)
+def test_bad_word_vectors(vocabulary, table, error, message):
+    with pytest.raises(error, match=message):
+        WordVectors(vocabulary, table)
+
+
+def test_word_vectors_are_shared_by_clones_and_saved_once():
+    skops = pytest.importorskip("skops.io")
+    table = np.random.default_rng(0).random((5, 10000))
+    vectors = WordVectors({word: i for i, word in enumerate(WORDS)}, table)
+    model = DisCVectorizer(word_vectors=vectors).fit([])
+    assert clone(model).word_vectors is vectors
+    skops_loads = partial(skops.loads, trusted=[DisCVectorizer, WordVectors])
+    for dumps, loads in (pickle.dumps, pickle.loads), (skops.dumps, skops_loads):
+        saved = dumps(model)
+        assert len(saved) < 1.2 * table.nbytes
+        np.testing.assert_array_equal(loads(saved).transform(TEXTS), model.transform(TEXTS))
+
+
+def test_a_search_among_word_vectors_is_displayed_without_reading_them(monkeypatch):
+    rows = {word: i for i, word in enumerate(WORDS)} | dict.fromkeys(range(4995), 0)
+    choices = [WordVectors(rows, np.eye(5)), WordVectors(rows, np.zeros((5, 2)))]
+    pipeline = make_pipeline(DisCVectorizer(word_vectors=choices[1]), LogisticRegression())
+    search = GridSearchCV(pipeline, {"discvectorizer__word_vectors": choices}, cv=2)
+    search.fit(["cow", "moon"] * 2, [0, 1] * 2)
+    assert choices.index(search.best_params_["discvectorizer__word_vectors"]) == 0
+    assert choices[0] != choices[1]
+    monkeypatch.setattr(WordVectors, "__getitem__", lambda self, word: pytest.fail("read"))
+    for shown in repr(pipeline), repr(search), search._repr_html_():
+        assert "WordVectors of 5000" in shown
