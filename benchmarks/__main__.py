@@ -23,6 +23,7 @@ MODULES = [
     "hashing",
     "search",
     "exact_search",
+    "text",
     "sensing",
     "cluster",
     "limits",

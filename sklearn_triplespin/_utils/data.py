@@ -19,6 +19,8 @@ from .columns import (
 from .sparse import check_sparse_indices
 from .typing import Array, Data
 
+_PLAIN_TYPES = (np.ndarray, sp.csr_array, sp.csr_matrix)
+
 
 def refuse_dask(X: Any) -> None:
     if is_dask(X):
@@ -61,7 +63,13 @@ def _prepared(X: Any, finite: bool) -> tuple[Any, dict[str, Any]]:
 
 def _is_plain(X: Any) -> bool:
     """Whether X needs no conversion. scikit-learn takes longer to see that than a row takes."""
-    return type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype.kind in "biuf"
+    return type(X) in _PLAIN_TYPES and X.ndim == 2 and 0 not in X.shape and X.dtype.kind in "biuf"
+
+
+def _checked_plain(X: Data) -> Data:
+    if type(X) is not np.ndarray:
+        check_sparse_indices(X)
+    return X
 
 
 def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> Data:
@@ -75,7 +83,7 @@ def check_input(estimator: Any, X: Any, *, reset: bool, finite: bool = True) -> 
         and X.shape[1] == estimator.n_features_in_
         and not hasattr(estimator, "feature_names_in_")
     ):
-        return X
+        return _checked_plain(X)
     X, options = _prepared(X, finite)
     return validate_data(estimator, X, reset=reset, **options)
 
@@ -85,7 +93,7 @@ def check_labelled_input(estimator: Any, X: Any, y: Any) -> tuple[Data, Array]:
     if _is_plain(X) and type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind in "biu":
         estimator.__dict__.pop("feature_names_in_", None)
         estimator.n_features_in_ = X.shape[1]
-        return X, y
+        return _checked_plain(X), y
     X, options = _prepared(X, False)
     return validate_data(estimator, X, y, **options)
 
