@@ -14,6 +14,7 @@ from .._optimize.factor import PrecisionError, add_gram, invert
 from .._optimize.problem import Inverse, Point
 from .._optimize.sketch import Sketch
 from .._utils.arrays import FLOAT32, NotFiniteError
+from .._utils.n_jobs import blas_threads_for
 from .._utils.typing import Array
 from .logistic import complement
 from .rows import ArrayRows
@@ -88,7 +89,9 @@ class BlockHessian:
     def sketched_gram(self, size: int) -> Array:
         sketch = self.problem.sketcher.draw(size)
         weigh = partial(_subsampled, self.weigh, sketch) if self.problem.subsamples else self.weigh
-        return add_gram(self._total(partial(_block_sketch, weigh, sketch)))
+        root = self._total(partial(_block_sketch, weigh, sketch))
+        with blas_threads_for(root.size * root.shape[1]):
+            return add_gram(root)
 
     def invert(self, gram: Array) -> Inverse:
         return invert(gram, self.problem.penalty.strengths, self.point)

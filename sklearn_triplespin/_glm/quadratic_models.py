@@ -9,6 +9,7 @@ from .._optimize.factor import PrecisionError, mirror
 from .._optimize.lasso import accelerate, soft_threshold, solve_lasso
 from .._optimize.problem import Point
 from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
+from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array, DType
 from .problem import LinearProblem
 from .rows import Rows
@@ -98,13 +99,18 @@ class GramModel(Model):
     ) -> Array:
         gram = _with_ridge(self._gram, np.tile(ridge, len(x)))
         thresholds = np.tile(thresholds, len(x))
-        new = solve_lasso(gram, gradient.ravel(), thresholds, x.ravel(), floor)
-        _require_resolved(gram, new - x.ravel(), self._dtype)
+        with one_blas_thread():
+            new = solve_lasso(gram, gradient.ravel(), thresholds, x.ravel(), floor)
+            _require_resolved(gram, new - x.ravel(), self._dtype)
         return new.reshape(x.shape)
 
     def follow(self, before: Point, after: Point) -> None:
         move = (after.x - before.x)[:, self.columns].ravel()
         change = (after.cache.gradient - before.cache.gradient)[:, self.columns].ravel()
+        with one_blas_thread():
+            self._learn_secant(move, change)
+
+    def _learn_secant(self, move: Array, change: Array) -> None:
         expected = self._gram @ move
         seen, modelled = move @ change, move @ expected
         if _SECANT_RANGE**-1 * modelled < seen < _SECANT_RANGE * modelled:
@@ -156,11 +162,13 @@ class ProductModel(Model):
             whole[:, self.columns], self.n_products = V, self.n_products + 1
             return self._rows.hessian_product(point.cache, whole)[0][:, self.columns] + ridge * V
 
+        @one_blas_thread()
         def approximate(V: Array) -> Array:
             return np.array(
                 [b @ v if b.ndim == 2 else b * v for b, v in zip(blocks, V, strict=True)]
             )
 
+        @one_blas_thread()
         def minimise(G: Array, W: Array, factor: float) -> Array:
             own = thresholds / factor
             return np.array(

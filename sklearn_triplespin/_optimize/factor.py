@@ -5,6 +5,7 @@ import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._utils.arrays import NotFiniteError, spans
+from .._utils.n_jobs import blas_threads_for
 from .._utils.typing import Array
 from .problem import Inverse, Point
 
@@ -85,8 +86,10 @@ def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inv
     mirrored = not single and len(gram) > _MIRROR_ROWS
     if mirrored:
         mirror(gram)
-    factor, failed = potrf(gram, lower=True, overwrite_a=single or mirrored, clean=False)
-    if not failed and pocon(factor, 1.0, uplo="L")[0] > resolution:
+    with blas_threads_for(len(gram) ** 3 / 3):
+        factor, failed = potrf(gram, lower=True, overwrite_a=single or mirrored, clean=False)
+        resolved = not failed and pocon(factor, 1.0, uplo="L")[0] > resolution
+    if resolved:
         return Inverse(lambda b: scales * _solve_cholesky(factor, b * scales), gives_steps=True)
     if single:
         raise PrecisionError

@@ -5,8 +5,7 @@ import inspect
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ContextDecorator, nullcontext
 from multiprocessing.dummy import DummyProcess
 from pathlib import Path
 from types import FrameType
@@ -22,6 +21,9 @@ _LIMIT_VARIABLES = (
     "MKL_NUM_THREADS",
     "BLIS_NUM_THREADS",
 )
+# Operations that take one thread about as long as OpenBLAS's others spin after a call: 20 ms.
+# The benchmarks logistic_l1 and logistic_cv show its effect.
+_LEAST_THREADED_FLOPS = 2e9
 
 
 def _bundled_by(library: Any) -> str | None:
@@ -95,23 +97,44 @@ def thread_count(n_jobs: int | None) -> int:
     return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
-_limit_lock = threading.Lock()
+class _BlasLimit(ContextDecorator):
+    """The limit belongs to the process, so the first caller sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_callers = threading.Lock(), 0
+        self._before: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_callers:
+                limits = (
+                    (pool, pool.num_threads)
+                    for pool in _thread_pools()[1]
+                    if pool.user_api == "blas"
+                )
+                self._before = [(pool, limit) for pool, limit in limits if limit > 1]
+                for pool, _ in self._before:
+                    pool.set_num_threads(1)
+            self._n_callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._n_callers -= 1
+            if not self._n_callers:
+                for pool, limit in self._before:
+                    pool.set_num_threads(limit)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+# One for each process, since the thread that holds a lock does not survive a fork.
+_blas_limits: dict[int, _BlasLimit] = {}
+
+
+def one_blas_thread() -> _BlasLimit:
     """For BLAS calls between our threaded passes. BLAS's own threads would go on spinning
-    after them, and take the processors from ours."""
-    # The limit belongs to the process, so only one caller at a time may change and restore it.
-    if not _limit_lock.acquire(blocking=False):
-        yield
-        return
-    limits = [(pool, pool.num_threads) for pool in _thread_pools()[1] if pool.user_api == "blas"]
-    try:
-        for pool, _ in limits:
-            pool.set_num_threads(1)
-        yield
-    finally:
-        for pool, limit in limits:
-            pool.set_num_threads(limit)
-        _limit_lock.release()
+    after them, and take the processors from ours. NumPy's and SciPy's also take each other's."""
+    return _blas_limits.setdefault(os.getpid(), _BlasLimit())
+
+
+def blas_threads_for(flops: float) -> AbstractContextManager[None]:
+    """One thread, unless calls of so many operations gain more than the spinning costs."""
+    return one_blas_thread() if flops < _LEAST_THREADED_FLOPS else nullcontext()
