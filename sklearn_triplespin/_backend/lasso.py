@@ -129,7 +129,8 @@ class NativeLasso(NumpyLasso):
         x: Array,
         sweeps: Sweeps,
     ) -> tuple[float, float]:
-        falls, structure = np.zeros(2), (a.astype(np.int64) for a in (X.indices, X.indptr))
+        falls = np.zeros(2)
+        structure = (a.astype(np.int64, copy=False) for a in (X.indices, X.indptr))
         model = weights, P, ridge, gradient, thresholds, max_change
         self.kernels.descend_columns(self.isa, X.data, *structure, *model, x, sweeps, falls)
         return falls[0], falls[1]

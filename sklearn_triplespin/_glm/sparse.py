@@ -27,8 +27,14 @@ class SparseRows(ArrayRows):
     @cached_property
     def design_columns(self) -> Data:
         """The design, with the intercept's column, as CSC without repeated entries."""
-        ones = sp.csc_array(np.ones((self.n_rows, int(self.columns.intercept))))
-        columns = sp.hstack([self.X.tocsc(), ones], "csc")
+        columns, n = self.X.tocsc(), self.n_rows
+        if self.columns.intercept:  # SciPy's hstack takes as long again as the transposition
+            parts = (
+                np.append(columns.data, np.ones(n)),
+                np.append(columns.indices, np.arange(n)),
+                np.append(columns.indptr, columns.nnz + n),
+            )
+            columns = sp.csc_array(parts, (n, self.columns.width))
         columns.sum_duplicates()
         return columns
 

@@ -48,6 +48,16 @@ void descend_gram(const GramLasso<T>& in, const Sweeps& sweeps) {
   });
 }
 
+// The sum of term(at) from begin to end, in four chains of additions that overlap.
+template <class Term>
+FORCE_INLINE double sum_entries(Index begin, Index end, Term term) {
+  double a = 0, b = 0, c = 0, d = 0;
+  for (; begin + 4 <= end; begin += 4)
+    a += term(begin), b += term(begin + 1), c += term(begin + 2), d += term(begin + 3);
+  for (; begin < end; ++begin) a += term(begin);
+  return (a + b) + (c + d);
+}
+
 // `changes` holds each score's change so far, and `means` their mean under a sample's p.
 template <bool Softmax, class T>
 Status descend_checked_columns(const ColumnLasso<T>& in, const std::vector<Index>& starts,
@@ -79,8 +89,9 @@ Status descend_checked_columns(const ColumnLasso<T>& in, const std::vector<Index
         if (!whole && in.x[k][j] == 0) continue;
         const double from = start[k * d + j], room = radius[k * d + j];
         double slope = in.gradient[k][j] + in.ridge[j] * (in.x[k][j] - from);
-        for (Index at = starts[j]; at < starts[j + 1]; ++at)
-          slope += values[at] * h[rows[at]] * (z[rows[at]] - (Softmax ? means[rows[at]] : 0));
+        slope += sum_entries(starts[j], starts[j + 1], [&](Index at) FORCE_INLINE_LAMBDA {
+          return values[at] * h[rows[at]] * (z[rows[at]] - (Softmax ? means[rows[at]] : 0));
+        });
         const double step = shrink(in.x[k][j], slope, diagonal[k * d + j], in.thresholds[k][j],
                                    fall, from - room, from + room);
         if (step == 0) continue;
