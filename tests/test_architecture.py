@@ -22,7 +22,7 @@ LAYERS = [
     {"_kernel_ridge", "_glm"},
     {"_hashing", "_quantize"},
     {"_neighbors"},
-    {"_dask"},
+    {"_dask", "_onnx"},
 ]
 PRIVATE_ATTRIBUTES = {
     "_validate_params",

@@ -30,18 +30,18 @@ class ResolvedKernel(NamedTuple):
             return cls(kernel, read_array(state, "gamma_", (state["n_features_in_"],), np.float64))
         return cls(kernel, read_float(state, "gamma_", 0))
 
-    def _function(self) -> Any:
+    def function(self) -> Any:
         """The kernel as an object, which can be called and decomposed."""
         return NAMED[self.kernel].make(self.gamma) if isinstance(self.kernel, str) else self.kernel
 
     def draw(self, width: int, sampler: Sampler) -> FeatureMap:
         """Random features that estimate ``gram``."""
-        components = decompose(self._function(), sampler.n_features)
+        components = decompose(self.function(), sampler.n_features)
         return FeatureMap(sampler.terms(components, width), width)
 
     def gram(self, X: Data, Y: Data) -> Array:
         """The exact kernel between finite dense or CSR rows, in float64 and without noise."""
-        kernel = self._function()
+        kernel = self.function()
 
         def converted(Z: Data) -> Data:
             Z = Z.astype(np.float64)

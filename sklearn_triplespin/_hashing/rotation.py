@@ -37,6 +37,13 @@ def hashed_width(n_features: int, least: int = 1) -> int:
     return min(max(_HASHED_WIDTH, block_size(least)), n_features)
 
 
+def hashed_places(features: Array, width: int, seed: int) -> tuple[Array, Array]:
+    """The column that feature hashing adds each feature to, and whether it is negated."""
+    bits = mix(features, seed)
+    places = ((bits >> np.uint64(1)) % np.uint64(width)).astype(np.int64)
+    return places, (bits & np.uint64(1)).astype(bool)
+
+
 def shortened_rows(X: Data, start: int, stop: int, dtype: DType, width: int, seed: int) -> Array:
     """Dense rows of the given width. Wider ones are feature-hashed, into float64."""
     if width == X.shape[1]:
@@ -45,10 +52,10 @@ def shortened_rows(X: Data, start: int, stop: int, dtype: DType, width: int, see
         rows = canonical_rows(X, start, stop, FLOAT64)  # so that sums run in one order
     else:
         rows = sp.csr_array(dense_rows(X, start, stop, FLOAT64))
-    bits = mix(rows.indices, seed)
+    places, negative = hashed_places(rows.indices, width, seed)
     cells = np.repeat(np.arange(stop - start) * width, np.diff(rows.indptr))
-    cells += ((bits >> np.uint64(1)) % np.uint64(width)).astype(np.int64)
-    values = np.where(bits & np.uint64(1), -rows.data, rows.data)
+    cells += places
+    values = np.where(negative, -rows.data, rows.data)
     sums = np.bincount(cells, values, (stop - start) * width)
     return sums.astype(FLOAT64, copy=False).reshape(-1, width)  # without entries, they are ints
 

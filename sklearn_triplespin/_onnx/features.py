@@ -1,0 +1,95 @@
+"""A FeatureMap, term by term as ``_features/terms.py`` computes it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend import Activation
+from .._features import FeatureMap
+from .._features.terms import Projection, Term
+from .._utils.arrays import FLOAT64
+from .._utils.typing import Array
+from .finite import nan_unless_finite
+from .functions import erf
+from .graph import Graph
+from .structured import project
+
+
+def _squared_ramp(graph: Graph, y: str) -> str:
+    ramp = graph("Relu", y)
+    return graph("Mul", ramp, ramp)
+
+
+_POINTWISE: dict[Activation, Callable[[Graph, str], str]] = {
+    Activation.LINEAR: lambda graph, y: y,
+    Activation.SIGN: lambda graph, y: graph("Sign", y),
+    Activation.STEP: lambda graph, y: graph.scale(graph("Add", graph("Sign", y), 1.0), 0.5),
+    Activation.RAMP: lambda graph, y: graph("Relu", y),
+    Activation.SQUARED_RAMP: _squared_ramp,
+    Activation.ERF: erf,
+}
+
+
+def _projection(graph: Graph, x: str, projection: Projection) -> str:
+    matrix, scale, lengths, feature_scales = projection
+    row_scales = np.multiply(lengths, scale, dtype=np.float64)
+    return project(graph, x, matrix, row_scales, feature_scales if feature_scales.size else 1.0)
+
+
+def _angle(graph: Graph, x: str, frequency: Array) -> str:
+    """frequency.x as a column. Whole turns are dropped in float64, or they would cost digits."""
+    double = graph.in_type(FLOAT64)
+    angle = double("MatMul", double.convert(x, graph), frequency[:, None])
+    return graph.convert(double("Mod", angle, 2 * np.pi, fmod=1), double)
+
+
+def _waves(graph: Graph, x: str, angles: str, term: Term) -> str:
+    """All cosines, then all sines; an odd width ends in one shifted cosine."""
+    if term.mean.size:
+        angles = graph("Add", angles, _angle(graph, x, term.mean))
+    (pairs, odd), parts = divmod(term.width, 2), []
+    if pairs:
+        paired = graph.columns(angles, 0, pairs) if odd else angles
+        parts += [graph("Cos", paired), graph("Sin", paired)]
+    if odd:
+        last = graph.columns(angles, pairs, pairs + 1)
+        parts.append(graph("Cos", graph("Add", last, float(term.phase))))
+    waves = graph.side_by_side(parts)
+    if not term.envelope.size:
+        return waves
+    return graph("Mul", waves, graph.scale(graph("Cos", _angle(graph, x, term.envelope)), 2))
+
+
+def _unscaled_term(graph: Graph, x: str, term: Term) -> str:
+    if not isinstance(term.f, Activation):
+        raise ValueError(
+            f"A kernel that calls a Python function, here Pointwise's f={term.f!r}, cannot be "
+            "exported to ONNX. Use a built-in kernel, such as Angular, ArcCosine or Erf."
+        )
+    if not term.projections:
+        return nan_unless_finite(graph, graph.tensor(np.ones((1, term.width))), x)
+    y = graph.total([_projection(graph, x, projection) for projection in term.projections])
+    if term.f is Activation.FOURIER:
+        return _waves(graph, x, y, term)
+    return nan_unless_finite(graph, _POINTWISE[term.f](graph, y), y)
+
+
+def _amplitudes(term: Term) -> Array:
+    """Of each column."""
+    rows = term.row_amplitudes
+    if rows.size and term.projections and term.f is Activation.FOURIER:
+        return term.amplitude * np.r_[rows[: term.width // 2], rows]
+    return np.full(term.width, term.amplitude)
+
+
+def features(graph: Graph, x: str, feature_map: FeatureMap) -> str:
+    return graph.side_by_side(
+        [graph.scale(_unscaled_term(graph, x, t), _amplitudes(t)) for t in feature_map.terms]
+    )
+
+
+def features_times(graph: Graph, x: str, feature_map: FeatureMap, W: Array) -> str:
+    """Z W'. The amplitudes join W."""
+    unscaled = graph.side_by_side([_unscaled_term(graph, x, term) for term in feature_map.terms])
+    amplitudes = np.concatenate([_amplitudes(term) for term in feature_map.terms])
+    return graph("MatMul", unscaled, (W * amplitudes).T)

@@ -1,0 +1,137 @@
+"""Products and distances between the rows of X and the rows that a kernel machine has kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+from onnx import helper
+
+from .._utils.arrays import FLOAT32, FLOAT64
+from .._utils.typing import Array, DType
+from .functions import directions, squared_lengths
+from .graph import Graph, element_type
+
+# Squared distances from products lose this many times the float type's epsilon, at most: the
+# squared distance of a kept row from the centre, in length scales. That leaves errors of about
+# 1e-5 and 1e-11, as in _kernel_ridge/gaussian.py.
+_FARTHEST = {FLOAT32: 80.0, FLOAT64: 4e4}
+
+# How one feature's entries a and b make a term of a sum: nodes, as (output, operator, *inputs).
+Formula = list[tuple[str, ...]]
+SQUARED: Formula = [("gap", "Sub", "a", "b"), ("term", "Mul", "gap", "gap")]
+ABSOLUTE: Formula = [("gap", "Sub", "a", "b"), ("term", "Abs", "gap")]
+# (a - b)^2 / (a + b), and 0 where both are 0. A negative a gives NaN, through its root.
+CHI_SQUARED: Formula = [
+    ("gap", "Sub", "a", "b"),
+    ("square", "Mul", "gap", "gap"),
+    ("both", "Add", "a", "b"),
+    ("ratio", "Div", "square", "both"),
+    ("same", "Equal", "a", "b"),
+    ("share", "Where", "same", "gap", "ratio"),
+    ("root", "Sqrt", "a"),
+    ("zero", "Sub", "root", "root"),
+    ("term", "Add", "share", "zero"),
+]
+
+
+def _loop_body(graph: Graph, formula: Formula) -> object:
+    """Adds one feature's terms to the sums."""
+    steps = [*formula, ("after", "Add", "before", "term")]
+    names = {name: graph.unique(name) for name in ("before", "a", "b", *(s[0] for s in steps))}
+    nodes = [
+        helper.make_node(operator, [names[name] for name in inputs], [names[output]])
+        for output, operator, *inputs in steps
+    ]
+    before, a, b, after = (
+        helper.make_tensor_value_info(names[name], element_type(graph.dtype), [None, None])
+        for name in ("before", "a", "b", "after")
+    )
+    return helper.make_graph(nodes, graph.unique("feature"), [before, a, b], [after])
+
+
+def sum_over_features(graph: Graph, x: str, y: str, formula: Formula) -> str:
+    """For each pair of rows. A loop, since broadcasting would hold a term for every feature."""
+    a = graph("Unsqueeze", graph("Transpose", x), [2])
+    b = graph("Unsqueeze", graph("Transpose", y), [1])
+    shape = graph("Concat", *(graph.columns(graph("Shape", z), 0, 1) for z in (x, y)), axis=0)
+    zeros = graph("Expand", 0.0, shape)
+    return graph("Scan", zeros, a, b, body=_loop_body(graph, formula), num_scan_inputs=2)
+
+
+def products(graph: Graph, x: str, y: str) -> str:
+    """For each pair of rows."""
+    return graph("MatMul", x, graph("Transpose", y))
+
+
+def _centre(rows: Array) -> Array:
+    """A median in each feature that is one of its values, so that it is exact in their type."""
+    return np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
+
+
+def are_near(rows: Array, scales: Array | float, dtype: DType) -> bool:
+    """Whether products in this type give distances to these rows, times ``scales``, well enough."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        centred = np.subtract(rows, _centre(rows), dtype=np.float64) * scales
+        return bool(np.einsum("ij,ij->i", centred, centred).max() <= _FARTHEST[dtype])
+
+
+class Pairs(NamedTuple):
+    """Every row of the tensor x with every row of the constant y, which holds ``rows``.
+
+    Results have a column for each kept row. Whatever depends on y alone, a runtime computes
+    when it loads the graph, so the file holds the rows once for all terms of a kernel.
+    """
+
+    graph: Graph
+    x: str
+    y: str
+    rows: Array
+
+    @classmethod
+    def of(cls, graph: Graph, x: str, rows: Array) -> "Pairs":
+        return cls(graph, x, graph.convert(graph.stored(rows), graph.in_type(rows.dtype)), rows)
+
+    def _centred(self, scales: Array | float) -> tuple[str, str]:
+        """A large common offset goes before anything is rounded."""
+        centre, graph = _centre(self.rows), self.graph
+        u, v = (graph.scale(graph("Sub", z, centre), scales) for z in (self.x, self.y))
+        return u, v
+
+    def constant(self, value: float) -> str:
+        zeros = self.graph.scale(self.graph.columns(self.x, 0, 1), 0)
+        return self.graph("Add", zeros, np.full((1, len(self.rows)), float(value)))
+
+    def products(self) -> str:
+        return products(self.graph, self.x, self.y)
+
+    def directions(self) -> tuple[str, str]:
+        return directions(self.graph, self.x), directions(self.graph, self.y)
+
+    def squared_distances(self, scales: Array | float) -> str:
+        """Right to a small absolute error, which suits a smooth function of them."""
+        graph, (u, v) = self.graph, self._centred(scales)
+        if not are_near(self.rows, scales, graph.dtype):
+            return sum_over_features(graph, u, v, SQUARED)
+        cross = products(graph, u, graph.scale(v, -2))
+        cross = graph("Add", cross, graph("Transpose", squared_lengths(graph, v)))
+        return graph("Relu", graph("Add", cross, squared_lengths(graph, u)))
+
+    def distances(self, scales: Array | float) -> str:
+        """From differences: the root of a product's rounding error would have half the digits."""
+        return self.graph("Sqrt", sum_over_features(self.graph, *self._centred(scales), SQUARED))
+
+    def manhattan_distances(self, scales: Array | float) -> str:
+        return sum_over_features(self.graph, *self._centred(scales), ABSOLUTE)
+
+    def _along(self, z: str, frequency: Array) -> str:
+        column = np.broadcast_to(frequency, self.rows.shape[1])[:, None]
+        return self.graph("MatMul", z, column)
+
+    def phases(self, frequency: Array) -> str:
+        """frequency.(x - y)."""
+        left, right = (self._along(z, frequency) for z in self._centred(1.0))
+        return self.graph("Sub", left, self.graph("Transpose", right))
+
+    def envelopes(self, frequency: Array) -> str:
+        """cos(frequency.x) cos(frequency.y)."""
+        left, right = (self.graph("Cos", self._along(z, frequency)) for z in (self.x, self.y))
+        return products(self.graph, left, right)

@@ -1,0 +1,73 @@
+"""Importing this module lets skl2onnx export our estimators to ONNX.
+
+It needs the extra ``sklearn-triplespin[onnx]``. Read more in the :ref:`manual <onnx>`.
+
+Examples
+--------
+>>> import numpy as np
+>>> from skl2onnx import to_onnx
+>>> import sklearn_triplespin.onnx
+>>> from sklearn_triplespin import TripleSpinRandomFeatures
+>>> X = np.zeros((1, 784), np.float32)
+>>> features = TripleSpinRandomFeatures(n_components=4096).fit(X)
+>>> to_onnx(features, X).ByteSize() < 30_000
+True
+"""
+
+try:
+    import onnx  # noqa: F401
+    import skl2onnx  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"Export to ONNX needs the packages onnx and skl2onnx ({error}). Install them with: "
+        "pip install 'sklearn-triplespin[onnx]'",
+        name=error.name,
+    ) from error
+
+from . import kernels
+from ._onnx import estimators, gram
+from ._onnx.converters import Converter, Refusal
+from .cluster import RandomProjectionTreeQuantizer
+from .hashing import CrossPolytopeHasher, HyperplaneHasher
+from .kernel_approximation import TripleSpinRandomFeatures
+from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
+from .linear_model import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
+from .neighbors import CrossPolytopeNeighbors
+from .random_projection import FactorizedProjection, TripleSpinProjection
+from .text import DisCVectorizer
+
+__all__: list[str] = []
+
+_CONVERTERS: dict[type, Converter] = {
+    TripleSpinRandomFeatures: estimators.RandomFeatures(),
+    TripleSpinProjection: estimators.Projection(),
+    FactorizedProjection: estimators.Factorized(),
+    CrossPolytopeHasher: estimators.CrossPolytope(),
+    HyperplaneHasher: estimators.Hyperplane(),
+    NewtonSketchLogisticRegression: estimators.Logistic(),
+    NewtonSketchLogisticRegressionCV: estimators.Logistic(),
+    TripleSpinKernelRidge: estimators.KernelRidge(),
+    TripleSpinKernelClassifier: estimators.KernelClassifier(),
+    CrossPolytopeNeighbors: Refusal(
+        "Its search has no form in standard operators. Export the steps before it, or use "
+        "scikit-learn's KNeighborsTransformer."
+    ),
+    RandomProjectionTreeQuantizer: Refusal(
+        "Its tree has no converter. Export the steps before it, or use scikit-learn's KMeans."
+    ),
+    DisCVectorizer: Refusal(
+        "It reads text with Python code. Embed the texts first, and export the steps after it."
+    ),
+}
+
+gram.RULES.update(
+    {
+        kernels.Angular: gram.angular,
+        kernels.ArcCosine: gram.arc_cosine,
+        kernels.Erf: gram.erf,
+        kernels.SpectralMixture: gram.spectral_mixture,
+        kernels.NonStationaryMixture: gram.non_stationary_mixture,
+    }
+)
+for _estimator, _converter in _CONVERTERS.items():
+    _converter.register(_estimator)
