@@ -25,6 +25,7 @@ MODULES = [
     "exact_search",
     "sensing",
     "cluster",
+    "onnx_export",
     "limits",
 ]
 

@@ -3,8 +3,10 @@
 from typing import Any, ClassVar
 
 from skl2onnx import get_model_alias, update_registered_converter
+from skl2onnx.common.data_types import FloatTensorType
 from sklearn.utils.validation import check_is_fitted
 
+from .._utils.arrays import FLOAT32
 from .graph import Graph
 from .inputs import check_inputs, float_tensor, float_type, read_inputs
 
@@ -55,6 +57,8 @@ class Converter:
             graph, read_inputs(graph, inputs, model, self.n_features(model)), model
         )
         for result, variable in zip(results, operator.outputs, strict=False):
+            if isinstance(variable.type, FloatTensorType):
+                result = graph.in_type(FLOAT32).convert(result, graph)
             graph.write(result, variable.full_name)
 
     def parser(self) -> Any:

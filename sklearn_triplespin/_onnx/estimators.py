@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
-from skl2onnx.common.data_types import Int64TensorType, UInt8TensorType
+from skl2onnx.common.data_types import FloatTensorType, Int64TensorType, UInt8TensorType
 
 from .._utils.arrays import FLOAT64, dense_rows
 from . import logistic
@@ -99,10 +99,22 @@ class _Classifier(Converter):
         return [label_type(labels, n_rows), floats([n_rows, len(labels)])]
 
 
+def _feeds_zipmap(variable: Any) -> bool:
+    """Directly, or through GridSearchCV, which hands down the type that we gave its output."""
+    handed_down = isinstance(variable.type, FloatTensorType) and variable.type.shape
+    return bool(handed_down) or any(o.type == "SklearnZipMap" for o in variable.operators_inputs_)
+
+
 class Logistic(_Classifier):
     def parser(self) -> Any:
         """That of skl2onnx's classifiers adds ZipMap or the list of labels."""
         return None
+
+    def calculate_shapes(self, operator: Any) -> None:
+        single = _feeds_zipmap(operator.outputs[1])
+        super().calculate_shapes(operator)
+        if single:  # ZipMap takes nothing else
+            operator.outputs[1].set_type(FloatTensorType(operator.outputs[1].type.shape))
 
     def n_features(self, model: Any) -> int:
         return int(np.shape(model.coef_)[-1])

@@ -131,7 +131,7 @@ def test_saved_models(version):
         make_pipeline(StandardScaler(), PROJECTION, FEATURES, Ridge()),
         make_pipeline(make_union(FEATURES, PROJECTION, POLYTOPE, HYPERPLANE), RIDGE),
         ColumnTransformer([("a", FEATURES, [0, 2]), ("b", PROJECTION, slice(1, 6))]),
-        make_pipeline(HYPERPLANE, FEATURES),
+        make_pipeline(HYPERPLANE, PROJECTION),
         GridSearchCV(RIDGE, {"alpha": [1, 2]}, cv=2),
         MultiOutputRegressor(RIDGE),
     ],

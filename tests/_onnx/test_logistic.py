@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
 from sklearn_triplespin import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
 
@@ -68,7 +71,6 @@ def as_array(output):
     return np.array([[*row.values()] for row in output]) if isinstance(output, list) else output
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("classes", [[4, 9], [*"abc"]], ids=str)
 @pytest.mark.parametrize(
     "options",
@@ -82,8 +84,8 @@ def as_array(output):
     ],
     ids=str,
 )
-def test_options_mean_what_they_do_for_logistic_regression(options, classes, dtype):
-    X = rows(4, dtype)
+def test_options_mean_what_they_do_for_logistic_regression(options, classes):
+    X = rows(4, np.float32)
     y = np.resize(classes, len(X))
     ours, theirs = NewtonSketchLogisticRegression().fit(X, y), LogisticRegression().fit(X, y)
     theirs.coef_, theirs.intercept_ = ours.coef_, ours.intercept_
@@ -93,6 +95,14 @@ def test_options_mean_what_they_do_for_logistic_regression(options, classes, dty
     assert found.graph.output == expected.graph.output
     for one, other in zip(load(found)(X), load(expected)(X), strict=True):
         assert_close(as_array(one), as_array(other), 1e-5)
+
+
+@pytest.mark.parametrize("wrap", [clone, make_pipeline, lambda m: GridSearchCV(m, {}, cv=2)])
+def test_zipmap_of_float64_rows(wrap):
+    X = rows(4)
+    model = wrap(NewtonSketchLogisticRegression()).fit(X, X[:, 0] > 0)
+    dictionaries = load(export(model, X, ("", "ai.onnx.ml")))(X)[1]
+    assert_close(as_array(dictionaries), model.predict_proba(X), 1e-6)
 
 
 def test_labels_that_onnx_lacks():
