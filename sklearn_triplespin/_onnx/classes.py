@@ -11,7 +11,7 @@ from .graph import INT64, Graph
 
 
 def _is_int64(label: Any) -> bool:
-    return isinstance(label, Real) and label % 1 == 0 and not (label < -(2**63) or label >= 2**63)
+    return isinstance(label, Real) and label % 1 == 0 and not label < -(2**63) and label < 2**63
 
 
 def read_labels(scope: Any, model: Any) -> list[Any]:

@@ -16,6 +16,7 @@ from .graph import Graph, check_size
 from .hashing import one_hot, polytope_keys, sign_codes
 from .machines import scores
 from .structured import project
+from .wrappers import wants_scores
 
 # One dense row of so many float32 columns takes 64 MiB.
 _MAX_ONE_HOT_COLUMNS = 2**24
@@ -122,7 +123,7 @@ class Logistic(_Classifier):
     def outputs(self, graph: Graph, x: str, model: Any) -> list[str]:
         logits, products = logistic.logits(graph, x, model)
         labels = best_labels(graph, logits, read_labels(graph.scope, model), products)
-        if graph.container.get_options(model, {"raw_scores": False})["raw_scores"]:
+        if wants_scores(graph, model, default=False):
             return [labels, logits]
         return [labels, logistic.probabilities(graph, logits, model)]
 
@@ -148,7 +149,7 @@ class KernelClassifier(_Classifier):
         )
         found = opposed(graph, found) if len(model._model.coef) == 1 else found
         best = best_labels(graph, found, labels, found)
-        if not graph.container.get_options(model, {"raw_scores": True})["raw_scores"]:
+        if not wants_scores(graph, model, default=True):
             # OneVsRestClassifier asks for this. It divides by the sum, or compares with 1/2.
             found = graph("Exp", log_sigmoid(graph, found))
         return [best, found, label_table(graph, labels)]

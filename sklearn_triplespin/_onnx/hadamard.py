@@ -38,7 +38,9 @@ class Kronecker(NamedTuple):
 
     @classmethod
     def of(cls, n_blocks: int, n: int) -> "Kronecker":
-        height, *inner = [1, n] if n <= _WHOLE_BLOCK else even_factors(n, _LARGEST_FACTOR)
+        if n <= _WHOLE_BLOCK:
+            return cls(n_blocks, 1, [n])
+        height, *inner = even_factors(n, min(_LARGEST_FACTOR, n // 2))
         return cls(n_blocks, height, inner)
 
     @property

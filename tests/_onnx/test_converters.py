@@ -7,7 +7,7 @@ import pytest
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import ColumnTransformer
-from sklearn.ensemble import StackingClassifier
+from sklearn.ensemble import BaggingClassifier, StackingClassifier
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -152,7 +152,9 @@ WRAPPERS = {
     "calibrated": lambda model: CalibratedClassifierCV(model, cv=2),
     "search": lambda model: GridSearchCV(model, {"C": [1, 2]}, cv=2),
     "searched-pipeline": lambda model: GridSearchCV(make_pipeline(FEATURES, model), {}, cv=2),
-    "stack": lambda model: StackingClassifier([("ours", model)], LogisticRegression(), cv=2),
+    "rest-of-pipelines": lambda model: OneVsRestClassifier(make_pipeline(FEATURES, model)),
+    "calibrated-pipeline": lambda m: CalibratedClassifierCV(make_pipeline(FEATURES, m), cv=2),
+    "calibrated-search": lambda m: CalibratedClassifierCV(GridSearchCV(m, {}, cv=2), cv=2),
 }
 
 
@@ -167,6 +169,22 @@ def test_classifiers_in_wrappers(wrapper, model, classes):
     assert_close(labels, model.predict(single))
     if hasattr(model, "predict_proba"):
         assert_close(second, model.predict_proba(single))
+
+
+def test_stacking():
+    single = X.astype(np.float32)
+    members = [("a", LOGISTIC), ("b", make_pipeline(FEATURES, CLASSIFIER))]
+    model = StackingClassifier(members, LogisticRegression(), cv=2).fit(single, Y)
+    run = load(export(model, single, STANDARD, options={"zipmap": False}))
+    assert_close(run(single)[1], model.predict_proba(single))
+
+
+@pytest.mark.parametrize(
+    "model", [StackingClassifier([("a", CLASSIFIER)], cv=2), BaggingClassifier(CLASSIFIER, 2)]
+)
+def test_wrappers_that_skl2onnx_would_get_wrong(model):
+    with pytest.raises(ValueError, match="CalibratedClassifierCV around"):
+        export(clone(model).fit(X, Y > 0), X, STANDARD)
 
 
 def test_one_against_one():
