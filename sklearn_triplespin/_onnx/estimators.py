@@ -135,6 +135,12 @@ def _lists_labels(scope: Any, model: Any) -> bool:
 class KernelClassifier(_Classifier):
     """Like SVC without probabilities, it has scores as its second output, and ignores zipmap."""
 
+    def parse(self, scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
+        outputs = super().parse(scope, model, inputs)
+        # Until the shapes are calculated, or a nested Pipeline would cast string labels to int64.
+        outputs[0].set_type(Int64TensorType())
+        return outputs
+
     def names(self, scope: Any, model: Any) -> list[str]:
         return ["label", "probabilities"] + ["class_labels"] * _lists_labels(scope, model)
 

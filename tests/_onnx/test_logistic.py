@@ -5,6 +5,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 
 from sklearn_triplespin import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
@@ -103,6 +104,16 @@ def test_zipmap_of_float64_rows(wrap):
     model = wrap(NewtonSketchLogisticRegression()).fit(X, X[:, 0] > 0)
     dictionaries = load(export(model, X, ("", "ai.onnx.ml")))(X)[1]
     assert_close(as_array(dictionaries), model.predict_proba(X), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda m: GridSearchCV(make_pipeline(m), {}, cv=2), OneVsRestClassifier]
+)
+def test_raw_scores_of_a_wrapper(wrap):
+    X = rows(4)
+    model = wrap(NewtonSketchLogisticRegression()).fit(X, np.arange(30) % 3)
+    run = load(export(model, X, ("", "ai.onnx.ml"), options=PLAIN | {"raw_scores": True}))
+    assert_close(run(X)[1], model.decision_function(X))
 
 
 def test_labels_that_onnx_lacks():
