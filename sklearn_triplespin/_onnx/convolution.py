@@ -37,7 +37,8 @@ def _multiply(graph: Graph, z: str, factors: Array, conjugate: bool = False) -> 
     signs = np.array([[1.0], [-1.0]] if conjugate else [[-1.0], [1.0]])
     swapped = graph("Gather", z, [1, 0], axis=2)
     crossed = graph("Mul", swapped, graph("Mul", factors.imag[:, None], signs))
-    return graph("Add", graph("Mul", z, factors.real[:, None]), crossed)
+    real = graph("Expand", factors.real[:, None], [2, 1])  # once, on loading: broadcasting is slow
+    return graph("Add", graph("Mul", z, real), crossed)
 
 
 class _Stage(NamedTuple):

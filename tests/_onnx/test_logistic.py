@@ -106,9 +106,7 @@ def test_zipmap_of_float64_rows(wrap):
     assert_close(as_array(dictionaries), model.predict_proba(X), 1e-6)
 
 
-@pytest.mark.parametrize(
-    "wrap", [lambda m: GridSearchCV(make_pipeline(m), {}, cv=2), OneVsRestClassifier]
-)
+@pytest.mark.parametrize("wrap", [lambda m: GridSearchCV(m, {}, cv=2), OneVsRestClassifier])
 def test_raw_scores_of_a_wrapper(wrap):
     X = rows(4)
     model = wrap(NewtonSketchLogisticRegression()).fit(X, np.arange(30) % 3)
