@@ -26,6 +26,7 @@ MODULES = [
     "text",
     "sensing",
     "cluster",
+    "onnx_export",
     "limits",
 ]
 
