@@ -24,6 +24,8 @@ from ._glm.objective import (
     check_grid,
     check_objective,
     lacks_l1_ratios,
+    reciprocal,
+    wants_legacy_attributes,
 )
 from ._glm.scoring import Scoring, call_scorer, check_scoring
 from ._glm.search import Choice, Paths, Search
@@ -372,6 +374,9 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
     Cs : int or list of floats, default=10
         The values of ``C`` to try. An int asks for so many from 1e-4 to 1e4, on a log scale.
 
+    alphas : int or list of floats, default=10
+        The strengths of the penalty to try, ``1 / Cs``. Set one of the two.
+
     l1_ratios : list of floats or None, default=None
         The shares of L1 in the penalty to try, from 0 to 1. None goes by ``penalty``, and
         means L2 by default.
@@ -453,11 +458,17 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
     C_ : float
         The chosen ``C``.
 
+    alpha_ : float
+        ``1 / C_``.
+
     l1_ratio_ : float
         The chosen share of L1.
 
     Cs_ : ndarray of shape (n_cs,)
         The values of ``C`` that were tried.
+
+    alphas_ : ndarray of shape (n_cs,)
+        ``1 / Cs_``.
 
     l1_ratios_ : ndarray of shape (n_l1_ratios,)
         The shares of L1 that were tried.
@@ -494,6 +505,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         self,
         *,
         Cs: Any = 10,
+        alphas: Any = 10,
         l1_ratios: Any = None,
         cv: Any = None,
         scoring: Any = "neg_log_loss",
@@ -516,6 +528,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         random_state: Seed = None,
     ) -> None:
         self.Cs = Cs
+        self.alphas = alphas
         self.l1_ratios = l1_ratios
         self.cv = cv
         self.scoring = scoring
@@ -545,8 +558,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         """
         grid, scoring = check_grid(self), check_scoring(self.scoring)
         refit, verbose = check_bool(self.refit, "refit"), check_verbose(self.verbose)
-        legacy = self.use_legacy_attributes  # scikit-learn's default is "warn", which means True
-        legacy = str(legacy) == "warn" or check_bool(legacy, "use_legacy_attributes")
+        legacy = wants_legacy_attributes(self)
         options = solver_options(self, self.verbose > 1)
         search = Search(grid, self.class_weight, own_solver(self.solver), options)
         with self._fitting():
@@ -569,6 +581,16 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
                 self._use_legacy_forms()
             warn_if_unconverged(worst_result([paths.worst, *choice.results]), options)
         return self
+
+    @property
+    def alpha_(self) -> Any:
+        """The chosen strength of the penalty."""
+        return reciprocal(self.C_) if np.ndim(self.C_) else float(reciprocal(self.C_))
+
+    @property
+    def alphas_(self) -> Array:
+        """The strengths that were tried."""
+        return reciprocal(self.Cs_)
 
     def _set_search(self, grid: Grid, paths: Paths, choice: Choice) -> None:
         self.Cs_, self.l1_ratios_, self.n_iter_ = grid.Cs, grid.l1_ratios, paths.n_steps

@@ -142,7 +142,7 @@ def test_groups_and_weights_with_and_without_routing():
         make_pipeline(scaler, named).fit(X, y, sample_weight=WEIGHTS, groups=GROUPS)
         assert_allclose(named.scores_, expected, atol=1e-7)
         with pytest.raises(UnsetMetadataPassedError):
-            CV(scoring=make_scorer(log_loss)).fit(X, y, WEIGHTS)
+            CV(scoring=scorer.set_score_request(sample_weight=None)).fit(X, y, WEIGHTS)
         with pytest.raises(TypeError, match="grups"):
             named.fit(X, y, grups=GROUPS)
     with pytest.raises(ValueError, match=r"groups.*enable_metadata_routing"):
@@ -178,7 +178,8 @@ def test_the_attributes_are_those_of_scikit_learn(legacy, n_classes, refit, l1_r
         pytest.skip("an older scikit-learn")
     X, y = problem(n_classes)
     options = {"Cs": [0.1, 0.3, 1], "cv": 2, "scoring": "neg_log_loss", "solver": "saga"}
-    options |= {"l1_ratios": l1_ratios, "refit": refit, "use_legacy_attributes": legacy}
+    options |= {"refit": refit, "use_legacy_attributes": legacy}
+    options |= {} if l1_ratios is None else {"l1_ratios": l1_ratios}
     theirs = LogisticRegressionCV(max_iter=5000, **options, **TIGHT)
     recorded(theirs.fit, X, y)
     ours = pickle.loads(pickle.dumps(CV(**theirs.get_params()).fit(X, y)))
@@ -220,6 +221,29 @@ def test_a_metric_that_takes_no_weights():
 def test_a_scorer_sees_the_penalty_that_it_scores():
     model = CV(Cs=CS, l1_ratios=[0, 0.5], cv=2, scoring=lambda m, X, y: m.C + m.l1_ratio)
     assert_allclose(model.fit(*problem()).scores_[1], np.add.outer([0, 0.5], CS))
+
+
+def test_strengths_in_place_of_their_inverses():
+    X, y = problem()
+    by_C = CV(Cs=[0.01, 0.5, np.inf], **TIGHT).fit(X, y)
+    model = CV(alphas=[100, 2, 0], **TIGHT).fit(X, y)
+    assert_array_equal(model.scores_, by_C.scores_)
+    assert_array_equal(by_C.alphas_, [100, 2, 0])
+    best = model.scores_[:, 0].argmax(axis=1)
+    assert model.alpha_ == [100, 2, 0][model.scores_.sum(axis=0).argmax()]
+    model.set_params(refit=False).fit(X, y)
+    assert model.alpha_ == pytest.approx(model.alphas_[best].mean())
+    assert_allclose(CV(alphas=3).fit(X, y).alphas_, [1e4, 1, 1e-4])
+    with pytest.raises(ValueError, match="Cs and alphas both"):
+        CV(Cs=3, alphas=3).fit(X, y)
+
+
+def test_the_default_arguments_of_scikit_learn():
+    X, y = problem()
+    theirs = LogisticRegressionCV(tol=1e-8, solver="newton-cholesky")
+    ours = CV(**theirs.get_params()).fit(X, y)
+    recorded(theirs.fit, X, y)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-5)
 
 
 def test_the_default_grid():

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,8 @@ THEIR_SOLVERS = (
 MULTI_CLASS = ("auto", "ovr", "multinomial")
 # The powers of ten between which a count of values of C is spread, as in scikit-learn.
 _C_POWERS = -4, 4
-# A larger count is a mistake, whose objectives alone might fill the memory.
-_MOST_CS = 10**6
+# The default count, and one whose objectives alone might fill the memory.
+_DEFAULT_COUNT, _MOST_CS = 10, 10**6
 
 
 class Objective(NamedTuple):
@@ -54,6 +55,19 @@ class Grid(NamedTuple):
     l1_ratios: Array
     # A row for each share of L1, and a column for each C.
     objectives: list[list[Objective]]
+    # Whether the penalties were given as strengths, which are then what is averaged.
+    by_alphas: bool
+
+    def mean_C(self, places: Array) -> float:
+        if self.by_alphas:
+            return float(reciprocal(reciprocal(self.Cs[places]).mean()))
+        return float(self.Cs[places].mean())
+
+
+def reciprocal(values: Any) -> Any:
+    """From C to alpha or back, where 0 and infinity stand for each other."""
+    with np.errstate(divide="ignore"):
+        return np.divide(1.0, values)
 
 
 def _unless_deprecated(value: Any, default: Any) -> Any:
@@ -124,12 +138,37 @@ def lacks_l1_ratios(model: Any) -> bool:
     )
 
 
+def wants_legacy_attributes(model: Any) -> bool:
+    """scikit-learn's default is "warn", which means True, and later "deprecated"."""
+    given = _unless_deprecated(model.use_legacy_attributes, False)
+    return str(given) == "warn" or check_bool(given, "use_legacy_attributes")
+
+
+def _is_default_count(value: Any) -> bool:
+    return isinstance(value, Integral) and value == _DEFAULT_COUNT
+
+
+def _spread(count: Any, name: str) -> Array:
+    return np.logspace(*_C_POWERS, check_int(count, f"{name}, unless a list,", 1, _MOST_CS))
+
+
+def _check_Cs(Cs: Any, alphas: Any) -> tuple[Array, bool]:
+    """The values of C, and whether ``alphas`` gave them."""
+    unset = isinstance(Cs, str) and Cs == "deprecated"
+    if not unset and _is_default_count(alphas):
+        listed = _spread(Cs, "Cs") if np.isscalar(Cs) else _check_list(Cs, "Cs", math.inf, "(]")
+        return np.array(listed), False
+    if not (unset or _is_default_count(Cs)):
+        raise ValueError("Cs and alphas both set the penalties. Leave one of them at its default.")
+    if np.isscalar(alphas):
+        return _spread(alphas, "alphas"), True
+    return reciprocal(_check_list(alphas, "alphas", math.inf, "[)")), True
+
+
 def check_grid(model: Any) -> Grid:
     """From the parameters of a cross-validated one."""
-    if np.isscalar(model.Cs):
-        Cs = np.logspace(*_C_POWERS, check_int(model.Cs, "Cs, unless a list,", 1, _MOST_CS))
-    else:
-        Cs = np.array(_check_list(model.Cs, "Cs", math.inf, "(]"))
+    Cs, by_alphas = _check_Cs(model.Cs, model.alphas)
     given = [None] if lacks_l1_ratios(model) else _check_list(model.l1_ratios, "l1_ratios", 1, "[]")
     objectives = [[_objective(model, float(C), ratio) for C in Cs] for ratio in given]
-    return Grid(Cs, np.array([max(o.l1_ratio for o in row) for row in objectives]), objectives)
+    l1_ratios = np.array([max(o.l1_ratio for o in row) for row in objectives])
+    return Grid(Cs, l1_ratios, objectives, by_alphas)

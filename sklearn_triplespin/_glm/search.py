@@ -161,4 +161,4 @@ class Search(NamedTuple):
         rows, columns = np.transpose([_best(paths.scores[[fold]]) for fold in folds])
         W = paths.coefficients[folds, rows, columns].mean(axis=0)
         W[:, -1] *= self.grid.objectives[0][0].intercept
-        return Choice(self.grid.Cs[columns].mean(), self.grid.l1_ratios[rows].mean(), W, [])
+        return Choice(self.grid.mean_C(columns), self.grid.l1_ratios[rows].mean(), W, [])

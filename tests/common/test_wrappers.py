@@ -57,7 +57,7 @@ class Pair(NamedTuple):
     theirs: BaseEstimator
     grid: dict
     atol: float = 1e-6
-    # The uses in which theirs gives nothing to compare with.
+    # The uses and tasks in which theirs gives nothing to compare with.
     without: tuple = ()
 
 
@@ -100,11 +100,13 @@ class OnFeatures(ClassifierMixin, BaseEstimator):
         return tags
 
 
+OLDER_CV = "use_legacy_attributes" not in LogisticRegressionCV().get_params()
+
+
 def reference_cv(**options):
     """With the newer defaults, where this scikit-learn would warn of them."""
     newer = {"l1_ratios": (0,), "use_legacy_attributes": False}
-    known = "use_legacy_attributes" in LogisticRegressionCV().get_params()
-    return LogisticRegressionCV(**(newer if known else {}) | options)
+    return LogisticRegressionCV(**({} if OLDER_CV else newer) | options)
 
 
 SEARCH = {"Cs": [1e-3, 1], "cv": KFold(2), "scoring": "accuracy", "tol": 1e-10, "random_state": 0}
@@ -123,7 +125,8 @@ PAIRS = {
         reference_cv(**SEARCH, solver="newton-cg"),
         {"Cs": [[0.01], [1.0]]},
         # Its score takes no request, and its logit of a class without weight stops anywhere.
-        without=("routing", "one calibrator, roughly"),
+        # The older one fails where a fold lacks a class.
+        without=("routing", "one calibrator, roughly", *["rare"] * OLDER_CV),
     ),
 }
 
@@ -364,7 +367,8 @@ def cases():
         fitted = fitted_on(clone(pair.theirs), make_task(tasks[0]))
         for use_name, use in USES.items():
             for task in use.tasks.split():
-                if task in tasks and hasattr(fitted, use.needs) and use_name not in pair.without:
+                comparable = {use_name, task}.isdisjoint(pair.without)
+                if task in tasks and hasattr(fitted, use.needs) and comparable:
                     yield pytest.param(pair, use, task, id=f"{pair_name}-{use_name}-{task}")
 
 
