@@ -60,7 +60,8 @@ def _readable(chunk: Any) -> Data:
 
 def sliceable(chunk: Data) -> Data:
     chunk = _readable(chunk)
-    return chunk.tocsr() if sp.issparse(chunk) else chunk
+    # Older releases of Dask can join sparse matrices, but not sparse arrays.
+    return sp.csr_matrix(chunk) if sp.issparse(chunk) else chunk
 
 
 def _rechunk(X: Any, rows: tuple[int, ...]) -> Any:
