@@ -17,7 +17,7 @@ from .rows import BATCH_ENTRIES, ArrayRows, Evaluation
 # From so many entries on, a copy in float32 pays for itself.
 LARGE_ENTRIES = 2**20
 _LEAST_BATCH_ROWS, _LEAST_BATCH_COLUMNS = 16, 256
-# A pass is cut into parts of at least so many seconds, and only a long one into more than so many.
+# A pass is cut into parts of about so many seconds, and only a long one into more than so many.
 _SHORTEST_PART, _USUAL_PARTS = 1e-3, 32
 # Below so many scores for each row, a pass waits for memory.
 _MEMORY_BOUND_SCORES = 5
@@ -33,6 +33,12 @@ def pass_seconds(n_entries: int, n_scores: int) -> float:
     return (
         n_entries * max(n_scores, _MEMORY_BOUND_SCORES) * current_backend().costs.dense_pass_entry
     )
+
+
+def _count_parts(seconds: float) -> int:
+    """For a pass this long. A power of two leaves no thread waiting for a last, odd part."""
+    count = int(min(max(seconds / _SHORTEST_PART, 1), _USUAL_PARTS))
+    return max(1 << (count - 1).bit_length(), int(seconds / LONGEST_CHUNK_SECONDS))
 
 
 class DenseRows(ArrayRows):
@@ -128,9 +134,7 @@ class FusedRows(DenseRows):
             source = self.X
         # Parts are fixed and summed in order, so that threads change no digit.
         seconds = pass_seconds(self.X.size, len(V))
-        n_parts = int(
-            max(min(seconds / _SHORTEST_PART, _USUAL_PARTS), seconds / LONGEST_CHUNK_SECONDS, 1)
-        )
+        n_parts = _count_parts(seconds)
         parts = np.zeros((n_parts, *V.shape))
 
         @np.errstate(all="ignore")

@@ -19,7 +19,7 @@ from .._optimize.steps import Step
 from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
 from .._utils.typing import Array
 from .dense import FusedRows
-from .preconditioners import score_weights, with_intercept
+from .preconditioners import TINY, score_weights, with_intercept
 from .problem import LinearProblem
 from .rows import ArrayRows
 
@@ -114,7 +114,10 @@ class _Descent:
     def _inverse(self, diagonal: Array, h: Array) -> Solve:
         """Of a Hessian that centring leaves with this diagonal, and h for the intercepts."""
         solve: Solve = partial(np.multiply, 1 / diagonal)
-        if self.rows.columns.intercept:
+        if self.rows.columns.intercept and not self.means.any():  # the same, in one product
+            columns = np.broadcast_to(diagonal, (len(h), len(self.means))), np.maximum(h, TINY)
+            solve = partial(np.multiply, 1 / np.hstack(columns))
+        elif self.rows.columns.intercept:
             solve = with_intercept(solve, h * np.append(self.means, 1))
         return lambda B: self.rows.loss.project(solve(B))
 

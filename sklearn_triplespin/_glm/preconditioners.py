@@ -13,20 +13,20 @@ from .._utils.typing import Array
 from .hessians import BlockHessian, class_weights
 from .rows import ArrayRows
 
-_TINY = 1e-300
+TINY = 1e-300
 # Shares of a column's mean square: its variance that rounding leaves, and the least penalty that
 # Woodbury's formula, which divides by it, can resolve.
 _LEAST_VARIANCE, _LEAST_PENALTY = 1e-12, 1e-10
 
 
 def _reciprocal(values: Array) -> Array:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > _TINY)
+    return np.divide(1, values, out=np.zeros_like(values), where=values > TINY)
 
 
 def with_intercept(solve_centred: Solve, sums: Array) -> Solve:
     """Centring X by its h-weighted mean splits the intercept from the rest. ``sums`` is h times
     the design, for all scores or for each."""
-    total = np.maximum(sums[:, -1], _TINY)
+    total = np.maximum(sums[:, -1], TINY)
     mean = sums[:, :-1] / total[:, None]
 
     def solve(B: Array) -> Array:
@@ -56,7 +56,7 @@ class Diagonal:
         rows, (d, intercept, _) = hessian.rows, hessian.rows.columns
         sums, squares = np.hsplit(rows.total(hessian.point.cache, _moments), [d + intercept])
         if intercept:
-            variances = squares - sums[:, :-1] ** 2 / np.maximum(sums[:, -1:], _TINY)
+            variances = squares - sums[:, :-1] ** 2 / np.maximum(sums[:, -1:], TINY)
             squares = np.maximum(variances, _LEAST_VARIANCE * squares)
         divide = partial(np.multiply, _reciprocal(squares + hessian.problem.penalty.strengths[:d]))
         solve = with_intercept(divide, sums) if intercept else divide
@@ -85,7 +85,7 @@ class Dual:
         h = rows.total(hessian.point.cache, hessian.weigh)
         roots = np.sqrt(h)
         # Centring takes the direction of the roots out of the scaled rows.
-        unit = roots / max(np.linalg.norm(roots), _TINY**0.5) * intercept
+        unit = roots / max(np.linalg.norm(roots), TINY**0.5) * intercept
         gram = np.multiply(products, roots, order="F")
         gram *= roots[:, None]
         along = gram @ unit
