@@ -10,6 +10,13 @@ from .._utils.typing import DType
 from .graph import Graph, element_type
 
 _NOT_REAL = (TensorProto.STRING, TensorProto.COMPLEX64, TensorProto.COMPLEX128)
+_WIDE = (
+    TensorProto.DOUBLE,
+    TensorProto.INT32,
+    TensorProto.INT64,
+    TensorProto.UINT32,
+    TensorProto.UINT64,
+)
 
 
 def _element_type(variable: Any) -> int:
@@ -17,13 +24,14 @@ def _element_type(variable: Any) -> int:
 
 
 def float_type(variables: list[Any]) -> DType:
-    """float64 if any variable is. Integers become float32, as elsewhere in skl2onnx."""
-    return FLOAT64 if any(isinstance(v.type, DoubleTensorType) for v in variables) else FLOAT32
+    """To compute in. float32 would round integers above 2^24, such as timestamps and keys."""
+    return FLOAT64 if any(_element_type(v) in _WIDE for v in variables) else FLOAT32
 
 
 def float_tensor(variables: list[Any]) -> Any:
-    """The class of a tensor of that type."""
-    return DoubleTensorType if float_type(variables) == FLOAT64 else FloatTensorType
+    """The class of a float output. Integers give float32, as elsewhere in skl2onnx."""
+    double = any(isinstance(v.type, DoubleTensorType) for v in variables)
+    return DoubleTensorType if double else FloatTensorType
 
 
 def _declared_width(variables: list[Any]) -> int | None:
@@ -53,8 +61,17 @@ def check_inputs(variables: list[Any], name: str, n_features: int) -> None:
 def _in_fitted_order(variables: list[Any], model: Any) -> list[Any]:
     """Variables that are named after the fitted columns go by their names."""
     names, named = list(getattr(model, "feature_names_in_", ())), {v.raw_name: v for v in variables}
-    matched = len(names) == len(variables) and set(names) == set(named)
-    return [named[name] for name in names] if matched else variables
+    if len(names) != len(variables):
+        return variables
+    if set(names) == set(named):
+        return [named[name] for name in names]
+    given = [variable.raw_name for variable in variables]
+    if any(name != fitted and name in names for name, fitted in zip(given, names, strict=True)):
+        raise ValueError(
+            f"{type(model).__name__} was fitted on the columns {names}, but the graph's inputs "
+            f"are {given}. Export it with the fitted columns."
+        )
+    return variables
 
 
 def read_inputs(graph: Graph, variables: list[Any], model: Any, n_features: int) -> str:

@@ -1,5 +1,6 @@
 """What all converters share: inputs, opsets, errors, saved models and scikit-learn's wrappers."""
 
+import importlib
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import ColumnTransformer
+from sklearn.decomposition import PCA
 from sklearn.ensemble import BaggingClassifier, StackingClassifier
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -15,6 +17,7 @@ from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.svm import LinearSVC
 
 import sklearn_triplespin as ts
 from sklearn_triplespin._utils.migrations import FORMAT_VERSION
@@ -103,7 +106,38 @@ def test_frames_go_by_column_name(model):
     assert_first_output(run(frame), model, frame)
 
 
-def test_integers_become_float32():
+def test_a_misnamed_column_does_not_shuffle_the_others():
+    frame = pytest.importorskip("pandas").DataFrame(X, columns=[*"abcdef"])
+    model = clone(RIDGE).fit(frame, Y)
+    renamed = frame.rename(columns={"a": "z"})
+    assert_first_output(load(export(model, renamed))(renamed), model, frame)
+    with pytest.raises(ValueError, match="Export it with the fitted columns"):
+        export(model, renamed.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+@pytest.mark.parametrize(
+    "model", [FEATURES, clone(HYPERPLANE).set_params(center=True), CLASSIFIER, RIDGE], ids=str
+)
+def test_large_integers_keep_their_digits(model, dtype):
+    times = (5 * X).astype(dtype) + 1_700_000_000
+    model = clone(model).fit(times, Y)
+    assert_first_output(load(export(model, times))(times), model, times)
+
+
+def test_the_manuals_workarounds():
+    cast = importlib.import_module("skl2onnx.sklapi").CastTransformer()
+    for steps, options, Z in [
+        ((FEATURES, LinearSVC()), {LinearSVC: {"nocl": False}}, X.astype(np.float32)),
+        ((FEATURES, LogisticRegression()), {"zipmap": False}, X),
+        ((HYPERPLANE, cast, Ridge()), None, X),
+        ((PCA(3), RIDGE), None, X),
+    ]:
+        model = clone(make_pipeline(*steps)).fit(Z, Y)
+        assert_first_output(load(export(model, Z, STANDARD, options=options))(Z), model, Z)
+
+
+def test_integers_give_float32():
     counts = (5 * X).astype(np.int64)
     model = clone(FEATURES).fit(counts)
     found = load(export(model, counts))(counts)
