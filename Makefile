@@ -8,7 +8,7 @@ SANITIZED_TESTS := tests/_backend tests/_structured tests/common/test_robustness
 	tests/_neighbors tests/_glm/test_proximal.py tests/test_linear_model.py -k "not (ffht or numpy- or memory or another_process)"
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-all lint doc bench sanitize compilers installs oldest clean
+.PHONY: demo test test-all lint doc bench wheels emulated sanitize compilers installs oldest clean
 
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
@@ -44,8 +44,20 @@ sanitize: .venv/package .venv/extra-test
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	$(abspath $(BIN))/python -m pytest -q -n 2 $(SANITIZED_TESTS)
 
-compilers installs:
-	PYTHON=$(PYTHON) .ci/$@
+# make wheels ARGS="linux-x86_64 ..." builds only those.
+wheels: .venv/extra-wheels
+	$(BIN)/python -m build_tools.wheels $(ARGS)
+
+# Tests the wheels in dist/ for Windows and aarch64. ARGS goes to pytest.
+emulated: .venv/extra-wheels
+	PYTHON=$(abspath $(BIN))/python .ci/emulated windows $(ARGS)
+	PYTHON=$(abspath $(BIN))/python .ci/emulated aarch64 $(ARGS)
+
+compilers: .venv/extra-wheels
+	PYTHON=$(abspath $(BIN))/python .ci/compilers
+
+installs:
+	PYTHON=$(PYTHON) .ci/installs
 
 oldest:
 	rm -rf build/oldest && $(PYTHON) -m venv build/oldest
@@ -54,12 +66,12 @@ oldest:
 
 clean:
 	rm -rf .venv build dist doc/auto_examples doc/generated *.egg-info
-	rm -f sklearn_triplespin/_backend/*.so
+	rm -f sklearn_triplespin/_backend/*.so sklearn_triplespin/_backend/*.pyd
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/package: pyproject.toml setup.py $(NATIVE) | $(BIN)/python
+.venv/package: pyproject.toml setup.py $(wildcard build_tools/*.py) $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 

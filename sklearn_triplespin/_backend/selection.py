@@ -59,7 +59,7 @@ def _select(name: str, isa: str) -> Backend:
     if name in ("", "numpy"):
         return Backend()
     remedy = (
-        "reinstall sklearn-triplespin with GCC or Clang present"
+        "reinstall sklearn-triplespin from a wheel, or with GCC or Clang present"
         if name == "native"
         else "install sklearn-triplespin[ffht]"
     )
@@ -78,8 +78,8 @@ def current_backend() -> Backend:
         _warned = True
         warnings.warn(
             "sklearn_triplespin's native kernels are not installed, so the slower "
-            f"portable path ({backend.name}) is in use. Reinstall with GCC or Clang "
-            f"present, or set TRIPLESPIN_BACKEND={backend.name} to accept it.",
+            f"portable path ({backend.name}) is in use. Reinstall from a wheel or with "
+            f"GCC or Clang present, or set TRIPLESPIN_BACKEND={backend.name} to accept it.",
             RuntimeWarning,
             stacklevel=2,
         )

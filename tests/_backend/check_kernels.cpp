@@ -1,9 +1,9 @@
-// The baseline kernels against plain loops, for targets that have no Python to test with.
+// The kernels against plain loops, on every instruction set of the CPU. It needs no Python.
 #include <cstdio>
 #include <random>
 #include <tuple>
 
-#include "api.hpp"
+#include "cpu.hpp"
 
 using namespace triplespin;
 
@@ -124,17 +124,98 @@ void check_clusters(const Kernels<float>& kernels, Index width) {
   cells.first_cells = numbers.data(), cells.clusters = kBlockPoints;
   cells.centroids = {{signs.data(), 1, Index(signs.size()), 0}, lengths.data()};
   kernels.search.assign(cells.centres, cells, found.data());
-  ++(std::equal(found.begin(), found.end(), numbers.begin()) ? passed : failed);
+  report("clusters", std::equal(found.begin(), found.end(), numbers.begin()));
+}
+
+// Symmetric, with a diagonal that makes it positive definite.
+template <class T>
+std::vector<T> random_gram(Index n) {
+  std::vector<T> gram = uniform<T>(n * n);
+  for (Index i = 0; i < n; ++i)
+    for (Index j = 0; j <= i; ++j) gram[i * n + j] = i == j ? n : gram[j * n + i];
+  return gram;
+}
+
+template <class T>
+double dot(const T* a, const double* b, Index n) {
+  double sum = 0;
+  for (Index i = 0; i < n; ++i) sum += a[i] * b[i];
+  return sum;
+}
+
+// The two solvers must meet their problems' conditions of optimality to within this.
+constexpr double kOptimal = 1e-6;
+
+template <class T>
+void check_hinge(const Kernels<T>& kernels, Index n) {
+  const std::vector<T> gram = random_gram<T>(n);
+  std::vector<double> y = uniform<double>(n), ridge(n, 1), a(n);
+  for (double& label : y) label = std::copysign(1.0, label);
+  const std::vector<double> b = uniform<double>(n);
+  std::vector<double> residuals = b;
+  bool optimal = kernels.hinge.descend_coordinates(
+      {{gram.data(), n, n, n}, ridge.data(), y.data(), a.data(), residuals.data()}, kOptimal / 10, 1000 * n);
+  for (Index i = 0; i < n; ++i) {
+    const double residual = b[i] - dot(&gram[i * n], a.data(), n) - a[i];
+    optimal &= y[i] * a[i] >= 0 && (a[i] != 0 ? std::abs(residual) : y[i] * residual) <= kOptimal;
+  }
+  report("squared hinge", optimal);
+}
+
+template <class T>
+void check_lasso(const Kernels<T>& kernels, Index n) {
+  const double threshold = 0.5;
+  const std::vector<T> gram = random_gram<T>(n);
+  const std::vector<double> start = uniform<double>(n), thresholds(n, threshold);
+  std::vector<double> gradient = start, x(n);
+  double falls[2];
+  kernels.lasso.descend_gram({{gram.data(), n, n, n}, gradient.data(), thresholds.data(), x.data()}, {100, 0, 0, falls});
+  bool optimal = true;
+  for (Index i = 0; i < n; ++i) {
+    const double slope = start[i] + dot(&gram[i * n], x.data(), n);
+    optimal &= (x[i] != 0 ? std::abs(slope + std::copysign(threshold, x[i])) : std::abs(slope) - threshold) <= kOptimal;
+  }
+  report("lasso", optimal);
+}
+
+// One query against n points of as many features.
+template <class T>
+void check_scan(const Kernels<T>& kernels, Index n) {
+  const std::vector<T> points = uniform<T>(n * n);
+  const std::vector<double> query = uniform<double>(n);
+  std::vector<Index> rows(n), ids(n);
+  std::vector<double> scores(n), expected(n);
+  for (Index i = 0; i < n; ++i) {
+    ids[i] = i;
+    for (Index j = 0; j < n; ++j) expected[i] += std::pow(query[j] - points[i * n + j], 2);
+  }
+  const PairList pairs{rows.data(), ids.data(), n};
+  kernels.scan.score_pairs({{points.data(), n, n, n}, nullptr, {query.data(), 1, n, n}, {}}, pairs, scores.data());
+  report("distances", std::equal(scores.begin(), scores.end(), expected.begin(),
+                                 [](double a, double b) { return std::abs(a - b) <= 1e-12 * b; }));
+  constexpr Index k = 5;
+  std::vector<double> least(k, INFINITY);
+  std::vector<Index> nearest(k, -1);
+  kernels.scan.keep_nearest(expected.data(), pairs, {{least.data(), 1, k, k}, {nearest.data(), 1, k, k}});
+  std::sort(ids.begin(), ids.end(), [&](Index a, Index b) { return expected[a] < expected[b]; });
+  report("nearest", std::equal(nearest.begin(), nearest.end(), ids.begin()));
+}
+
+template <class T>
+void check_all(const Kernels<T>& kernels) {
+  for (Index n = 64; n <= 32768; n *= 2) check(kernels, n);
+  for (Index n : {7, 64, 203}) check_hinge(kernels, n), check_lasso(kernels, n), check_scan(kernels, n);
 }
 
 }  // namespace
 
 int main() {
-  for (Index n = 64; n <= 32768; n *= 2) {
-    check(baseline::kKernels.float32, n);
-    check(baseline::kKernels.float64, n);
+  for (const auto& [name, set] : detect_instruction_sets()) {
+    std::printf("%s\n", name);
+    check_all(set->float32);
+    check_all(set->float64);
+    for (Index width : {64, 400, 1024}) check_clusters(set->float32, width);
   }
-  for (Index width : {64, 400, 1024}) check_clusters(baseline::kKernels.float32, width);
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed > 0;
 }

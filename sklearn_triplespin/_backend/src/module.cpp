@@ -1,28 +1,10 @@
 // The module _kernels, and the choice of instruction set. _kernels.pyi documents its functions.
 #include "bindings.hpp"
 
-#include <chrono>
-#include <thread>
+#include "cpu.hpp"
 
 namespace triplespin {
 namespace {
-
-// Names and kernels, the quickest first.
-auto detect_instruction_sets() {
-  std::vector<std::pair<const char*, const InstructionSet*>> found;
-#ifdef __x86_64__
-  __builtin_cpu_init();
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-      __builtin_cpu_supports("popcnt")) {
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
-      found.push_back({"avx512", &avx512::kKernels});
-    found.push_back({"avx2", &avx2::kKernels});
-  }
-#endif
-  found.push_back({"baseline", &baseline::kKernels});
-  return found;
-}
 
 const auto kAvailable = detect_instruction_sets();
 
@@ -62,20 +44,6 @@ const InstructionSet& find_instruction_set(const char* name) {
   for (const auto& [known, kernels] : kAvailable)
     if (std::strcmp(known, name) == 0) return *kernels;
   refuse(PyExc_ValueError, std::string("this CPU has no instruction set ") + name);
-}
-
-// Once the interpreter is ending, Python before 3.14 unwinds the stack of a thread that asks
-// for the GIL. That would release our arrays without the GIL, so the thread sleeps here until
-// the process ends, as it does in later versions. Never call this from a destructor.
-void take_gil(PyThreadState* thread) {
-  struct SleepIfUnwound {
-    bool returned = false;
-    ~SleepIfUnwound() {
-      while (!returned) std::this_thread::sleep_for(std::chrono::hours(1));
-    }
-  } guard;
-  PyEval_RestoreThread(thread);
-  guard.returned = true;
 }
 
 }  // namespace triplespin
