@@ -19,8 +19,16 @@ _WORK = Path("build/wheels")
 def _build(kind: str, source: Path, **environment: str) -> Path:
     """Build an sdist or a wheel with the packages at hand, and move it into DIST."""
     output = _WORK / "output"
-    command = [sys.executable, "-m", "build", "-q", "--no-isolation", f"--{kind}", "-o"]
-    subprocess.run([*command, str(output), str(source)], env=os.environ | environment, check=True)
+    result = subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", f"--{kind}", "-o", output, source],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        check=False,
+    )
+    if result.returncode:
+        raise SystemExit(result.stdout)
     (built,) = output.iterdir()
     return built.replace(DIST / built.name)
 

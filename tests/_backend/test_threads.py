@@ -99,6 +99,8 @@ def test_the_default_follows_numpys_blas_alone(load, path, other):
 
 def test_the_limit_of_faiss_is_not_ours():
     pytest.importorskip("faiss")
+    if not _n_jobs._thread_pools()[0]:
+        pytest.skip("NumPy's BLAS reports no limit, as Accelerate does, so all others count")
     code = """
 import faiss, threadpoolctl
 from sklearn_triplespin._utils.n_jobs import thread_count

@@ -401,6 +401,7 @@ def third_worker(cluster):
             process.kill()
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_worker_killed_midway_changes_nothing(third_worker, tmp_path):
     X, y = problem(4500)
     victim, reads = third_worker.pid, tmp_path / "reads"

@@ -58,7 +58,7 @@ class CellSearch {
     std::sort(rows.begin(), rows.end());
     rows.erase(std::unique(rows.begin(), rows.end()), rows.end());
     for (std::size_t i = 0; i < rows.size(); ++i)
-      measure_row(rows[i], rows[std::min(i + kRowsAhead, rows.size() - 1)]);
+      measure_row(rows[i], rows[std::min<Index>(i + kRowsAhead, rows.size() - 1)]);
     ranking_.remember();
     return true;
   }
