@@ -38,13 +38,16 @@ def _read_pe(file: lief.PE.Binary) -> Binary:
     )
 
 
+def _c_name(symbol: lief.MachO.Symbol) -> str:
+    return str(symbol.name).removeprefix("_")
+
+
 def _read_macho(file: lief.MachO.Binary) -> Binary:
-    """Names lose the underscore that Mach-O puts before them."""
     return Binary(
         _target("macos", file.header.cpu_type.name),
-        frozenset(str(symbol.name)[1:] for symbol in file.exported_symbols),
+        frozenset(map(_c_name, file.exported_symbols)),
         {
-            str(binding.symbol.name)[1:]: binding.library.name if binding.has_library else ANYWHERE
+            _c_name(binding.symbol): binding.library.name if binding.has_library else ANYWHERE
             for binding in file.bindings
         },
         frozenset(library.name for library in file.libraries if library.command.name != "ID_DYLIB"),

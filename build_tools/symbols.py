@@ -10,6 +10,8 @@ from .targets import Target
 # Stands for the library of a symbol that is to be looked up in the whole process.
 ANYWHERE = ""
 _PYTHON_DLL = "python3.dll"
+# Zig's linker for macOS always exports these two names for the start of the file.
+_MACH_O_HEADER = {"__dso_handle", "_mh_dylib_header"}
 _SYSTEM_LIBRARIES = {
     "linux": r"lib(c|m|dl|pthread)\.so\.\d|ld-linux-[\w-]+\.so\.\d",
     "macos": r"/usr/lib/libSystem\.B\.dylib",
@@ -58,7 +60,7 @@ def faults(binary: Binary, target: Target, stable_abi: Collection[str]) -> Itera
         yield f"is built for {binary.target}"
     if kernels.ENTRY_POINT not in binary.exports:
         yield f"does not export {kernels.ENTRY_POINT}"
-    for symbol in sorted(binary.exports - {kernels.ENTRY_POINT}):
+    for symbol in sorted(binary.exports - {kernels.ENTRY_POINT} - _MACH_O_HEADER):
         yield f"exports {symbol}"
     for library in sorted(binary.libraries):
         if not re.fullmatch(_SYSTEM_LIBRARIES[target.system], library, re.IGNORECASE):

@@ -13,6 +13,7 @@ from .targets import Target
 REQUIREMENT = "ziglang==0.17.1"
 # Zig would otherwise use this machine's instructions, and trap on undefined behaviour.
 _FLAGS = ["-mcpu=baseline", "-fno-sanitize=all", "-DNDEBUG", "-fvisibility-inlines-hidden"]
+_MACOS_ALLOCATION = "build_tools/macos_allocation.cpp"
 
 
 def _zig(*arguments: str | Path) -> None:
@@ -59,14 +60,9 @@ def _link_arguments(target: Target, objects: list[Path], folder: Path) -> list[s
     """They find Python's functions, and hide our C++ runtime from other extensions."""
     if target.system == "windows":
         return [_import_library(objects, folder)]
-    exports = folder / "exports.txt"
     if target.system == "macos":
-        exports.write_text(f"_{kernels.ENTRY_POINT}\n", "ascii")
-        return [
-            "-Wl,-undefined,dynamic_lookup",
-            "-Wl,-dead_strip",
-            f"-Wl,-exported_symbols_list,{exports}",
-        ]
+        return [_MACOS_ALLOCATION, "-Wl,-undefined,dynamic_lookup", "-Wl,-dead_strip"]
+    exports = folder / "exports.txt"
     exports.write_text(f"{{ global: {kernels.ENTRY_POINT}; local: *; }};\n", "ascii")
     return [f"-Wl,--version-script={exports}", "-Wl,--gc-sections"]
 

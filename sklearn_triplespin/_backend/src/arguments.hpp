@@ -11,7 +11,9 @@
 namespace triplespin {
 
 // Python's error indicator is set. Thrown only while the GIL is held.
-struct PythonError {};
+struct PythonError {
+  virtual ~PythonError();  // gives the type one home, module.cpp, so that no loader has to look it up
+};
 
 [[noreturn]] inline void refuse(PyObject* type, const std::string& message) {
   PyErr_SetString(type, message.c_str());

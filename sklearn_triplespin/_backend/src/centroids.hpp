@@ -1,7 +1,7 @@
 // A vector's distances to the centroids. Sign codes bound them all, and few are then computed.
 
 // Thrown by the search at an index that is out of range.
-struct BadIndex {};
+namespace { struct BadIndex {}; }  // local, so that no loader has to look up its type
 
 FORCE_INLINE Index within(Index index, Index size) {
   if (index < 0 || index >= size) throw BadIndex{};

@@ -40,6 +40,8 @@ PyModuleDef definition = {
 
 }  // namespace
 
+PythonError::~PythonError() = default;
+
 const InstructionSet& find_instruction_set(const char* name) {
   for (const auto& [known, kernels] : kAvailable)
     if (std::strcmp(known, name) == 0) return *kernels;
