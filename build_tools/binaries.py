@@ -6,6 +6,8 @@ import lief
 
 from .symbols import ANYWHERE, Binary
 
+lief.logging.disable()  # it complains of sound Mach-O files
+
 _ARCHITECTURES = {"X86_64": "x86_64", "AMD64": "x86_64", "AARCH64": "aarch64", "ARM64": "aarch64"}
 
 

@@ -1,4 +1,4 @@
-"""Builds an sdist, and from it a wheel for each target: python -m build_tools.wheels [TARGET ...]"""
+"""Builds an sdist, and from it the wheels: python -m build_tools.wheels [TARGET ...]"""
 
 import argparse
 import os
