@@ -53,8 +53,10 @@ void check(const Kernels<T>& kernels, Index n) {
     return Epilogue<T>{f, ones.data(), {out.data(), 1, width, width}, 0, count, 1, 0, n, nullptr, nullptr};
   };
   const auto near = [&](Index count, auto expected) {
-    for (Index i = 0; i < count; ++i)
-      if (!(std::abs(out[i] - expected(i)) <= tolerance)) return false;
+    for (Index i = 0; i < count; ++i) {
+      const double exact = expected(i);  // a long sum's rounding grows with its size
+      if (!(std::abs(out[i] - exact) <= tolerance * std::max(1.0, std::abs(exact)))) return false;
+    }
     return true;
   };
 
