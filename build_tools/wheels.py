@@ -12,7 +12,6 @@ from .audit import audit
 from .targets import TARGETS, Target
 
 DIST = Path("dist")
-# The same on every run, because Zig's cache knows a compilation by its paths.
 _WORK = Path("build/wheels")
 
 
