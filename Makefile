@@ -8,7 +8,7 @@ SANITIZED_TESTS := tests/_backend tests/_structured tests/common/test_robustness
 	tests/_neighbors tests/_glm/test_proximal.py tests/test_linear_model.py -k "not (ffht or numpy- or memory or another_process)"
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-all lint doc bench wheels emulated sanitize compilers installs oldest clean
+.PHONY: demo test test-all lint doc bench wheels emulated sanitize compilers installs oldest newest clean
 
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
@@ -63,6 +63,12 @@ oldest:
 	rm -rf build/oldest && $(PYTHON) -m venv build/oldest
 	build/oldest/bin/python -m pip install -q -c .ci/oldest.txt -e ".[test,dask,onnx]"
 	build/oldest/bin/python $(PYTEST) $(ARGS)
+
+# make newest PYTHON=python3.13. Without the extra onnx, which holds scikit-learn back.
+newest:
+	rm -rf build/newest && $(PYTHON) -m venv build/newest
+	build/newest/bin/python -m pip install -q -e ".[test,dask]"
+	build/newest/bin/python $(PYTEST) $(ARGS)
 
 clean:
 	rm -rf .venv build dist doc/auto_examples doc/generated *.egg-info

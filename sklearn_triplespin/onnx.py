@@ -17,10 +17,10 @@ True
 try:
     import onnx  # noqa: F401
     import skl2onnx  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        f"Export to ONNX needs the packages onnx and skl2onnx ({error}). Install them with: "
-        "pip install 'sklearn-triplespin[onnx]'",
+except ImportError as error:
+    raise type(error)(
+        "Export to ONNX needs the packages onnx and skl2onnx, and a release of scikit-learn that "
+        f"skl2onnx supports ({error}). Install them with: pip install 'sklearn-triplespin[onnx]'",
         name=error.name,
     ) from error
 
