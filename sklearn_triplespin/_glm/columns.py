@@ -57,8 +57,10 @@ def find_centre(sample: Data) -> Array | None:
     if sp.issparse(sample):
         full = np.flatnonzero(np.bincount(sample.indices) >= n)
         sample = sample[:, full].toarray()
-    ordered = np.sort(sample.astype(float), axis=0)
-    median = ordered[n // 2]
-    far = np.abs(median) > _FAR_RANGES * (ordered[-1] - ordered[0])
-    centre[full] = np.where(far, median, 0)
+    least, most = sample.min(axis=0).astype(float), sample.max(axis=0).astype(float)
+    limits = _FAR_RANGES * (most - least)
+    maybe = np.flatnonzero(np.maximum(most, -least) > limits)  # only these need sorting
+    median = np.sort(sample[:, maybe].astype(float), axis=0)[n // 2]
+    far = np.abs(median) > limits[maybe]
+    centre[full[maybe]] = np.where(far, median, 0)
     return centre if far.any() else None

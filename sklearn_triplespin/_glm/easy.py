@@ -58,7 +58,8 @@ def _effective_rank(A: Array, variances: Array) -> float:
     The denominator is the variance of the product of two standardised rows.
     """
     varying = variances > 0
-    A = (A / np.sqrt(np.where(varying, variances, 1))).astype(np.float32)
+    scales = np.where(varying, variances, 1) ** -0.5
+    A = np.multiply(A, scales, out=np.empty(A.shape, FLOAT32), casting="same_kind")
     # Not by BLAS, whose threads would then spin beside ours.
     spread = np.einsum("id,jd->ij", A[::2], A[1::2]).var()
     return float(varying.sum() ** 2 / spread) if spread > 0 else 0.0
