@@ -28,6 +28,7 @@ MODULES = [
     "cluster",
     "onnx_export",
     "limits",
+    "headlines",
 ]
 
 

@@ -17,6 +17,8 @@ from .task import Intercept, Task
 
 # Each visit cuts a block's violations to this share. The other blocks undo any more.
 _BLOCK_REDUCTION = 0.05
+# A step within this share of whole is taken whole, so that variables land on their bounds.
+_NEARLY_WHOLE = 0.1
 
 
 class Products(Protocol):
@@ -96,8 +98,7 @@ class Dual:
         slope = np.sum(step * residuals, axis=1)
         lengths = np.divide(slope, curvature, out=np.zeros(len(step)), where=curvature > 0)
         lengths = np.clip(lengths, 0, self.loss.longest_step)[:, None]
-        # A step that is nearly whole is taken whole, so that variables land on their bounds.
-        lengths[np.abs(lengths - 1) < 0.1] = 1
+        lengths[np.abs(lengths - 1) < _NEARLY_WHOLE] = 1
         change *= lengths
         products.add(change)
         self.a[:, rows] += lengths * step

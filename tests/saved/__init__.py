@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import ExpSineSquared, Matern
 
 import sklearn_triplespin as ts
+from sklearn_triplespin.text import WordVectors
 
 STRUCTURES = (
     *("hadamard", "hadamard_gaussian", "gaussian"),
@@ -57,6 +58,7 @@ def fitted_models():
         "kernel-ridge-poly": ts.TripleSpinKernelRidge(kernel="poly"),
         "kernel-classifier": ts.TripleSpinKernelClassifier(n_components=50),
         "disc-given": ts.DisCVectorizer(word_vectors={"cow": X[0], "jumps": X[1]}),
+        "disc-table": ts.DisCVectorizer(word_vectors=WordVectors({"cow": 1, "jumps": 0}, X[:2])),
         "disc": ts.DisCVectorizer(10),
     }
     for name, model in models.items():
