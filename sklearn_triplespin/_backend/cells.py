@@ -200,12 +200,12 @@ class _Pass:
             lengths = np.linalg.norm(offsets, axis=1)
             if self.euclidean:
                 # A near copy's estimate may be below 0, by an error that grows with its distance.
-                gaps, across = (
-                    np.abs(lengths - r),
-                    np.maximum(np.abs(lengths - along), _ROUNDING * lengths),
-                )
+                gaps = np.abs(lengths - r)
+                across = np.maximum(np.abs(lengths - along), _ROUNDING * lengths)
                 itself = (gaps <= _SAME_LENGTH * lengths) & (across <= _ROUNDING * lengths)
-                scores[low:high] = gaps**2 + 2 * r * across * ~itself
+                # Of two codes that the query matches, the finer is likelier to be its own.
+                floors = (_SAME_LENGTH * lengths) ** 2
+                scores[low:high] = gaps**2 + np.where(itself, floors, 2 * r * across)
             else:
                 scores[low:high] = -2 * ((Y * centres).sum(axis=1) + r * along)
         self.ranking.offer_estimates(queries, cells.rows[places], scores)

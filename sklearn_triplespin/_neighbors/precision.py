@@ -48,7 +48,9 @@ def simulated_ceiling(
         # Only the query's offset across the residual r adds error. For a query as far from the
         # centre as the point, that is sqrt(3) / 2 of their distance at a distance of |r|.
         offsets = np.sqrt(np.maximum(4 * (scores - residuals**2), 3 * scores))
-    errors = residuals * offsets * GRID_ERRORS[rows.cells.bits - 1] / embedding.matrix.width**0.5
+    # The estimates are spread wider than the truth by their own error, so the added one is too.
+    error = GRID_ERRORS[rows.cells.bits - 1]
+    errors = residuals * offsets * error * ((1 + error**2) / embedding.matrix.width) ** 0.5
     true = is_within(scores, scores[:, k - 1])
     noisy = scores + errors * rng.standard_normal((_DRAWS, *scores.shape))
     return float(np.take_along_axis(true[None], np.argsort(noisy)[..., :k], axis=2).mean())

@@ -34,6 +34,8 @@ _ROUGH_TRIALS, _GUESS_ERROR = 32, 1.8
 _GENEROUS_COST = 1.03
 # Among codes that fall short of the target, the search still aims no higher than this.
 _MAX_AIM = 0.99
+# Among codes of so few bits, points from so many places further down may be taken for neighbours.
+_COARSE_BITS, _COARSE_DEPTH = 2, 200
 # Hash tables are tried if the cells take so many times as long as probing each table once, and
 # the median k-th score is below this. Two typical points score 2.
 _TABLES_FACTOR, _TABLES_SCORE = 2, 0.8
@@ -131,7 +133,12 @@ def _ceiling(
     rows, found = trials.search.rows, truth.ids[:, :k]
     if source is not None and trials.own_ids is not None:
         return measured_ceiling(rows, source, trials.X, trials.own_ids, found, trials.n_jobs)
-    return simulated_ceiling(rows, trials.X, truth, k, rng) if rows.n_coded else 1.0
+    if not rows.n_coded:
+        return 1.0
+    assert rows.cells is not None
+    if rows.cells.bits <= _COARSE_BITS:
+        truth = trials.truth(min(k + _COARSE_DEPTH, trials.most))
+    return simulated_ceiling(rows, trials.X, truth, k, rng)
 
 
 class Goal(NamedTuple):

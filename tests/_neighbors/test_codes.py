@@ -59,7 +59,7 @@ def test_a_target_out_of_reach_warns_with_the_true_recall(bits, chunks):
     with pytest.warns(UserWarning, match=f"bits_per_feature={bits} .* short of target_recall"):
         functools.reduce(Neighbors.partial_fit, np.split(X, chunks), index)
     measured = recall(index.kneighbors(Q)[1], cdist(Q, X))
-    assert index.recall_ == pytest.approx(measured, abs=0.025 if chunks == 1 else 0.08)
+    assert index.recall_ == pytest.approx(measured, abs=0.025 if chunks == 1 else 0.05)
 
 
 @metrics

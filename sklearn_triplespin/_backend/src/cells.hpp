@@ -246,8 +246,9 @@ class CellSearch {
     if (!euclidean_) return 2 * (rotated_score<NegatedProduct>(y, centre, width_) - r * along);
     const float length = std::sqrt(rotated_score<SquaredGap>(y, centre, width_));
     const float gap = std::abs(length - r), across = std::abs(length - along);
-    const bool itself = gap <= kSameLength * length && across <= kRounding * length;
-    return gap * gap + (itself ? 0 : 2 * r * std::max(across, kRounding * length));
+    const float least_gap = kSameLength * length, least_across = kRounding * length;
+    const bool itself = gap <= least_gap && across <= least_across;
+    return gap * gap + (itself ? least_gap * least_gap : 2 * r * std::max(across, least_across));
   }
 
   const Cells& cells_;
