@@ -36,7 +36,8 @@ def _peer(name: str, C: float, l1_ratio: float, n: int, tol: float) -> Any:
 
         return SparseLogisticRegression(1 / (C * n), l1_ratio, tol=tol, max_iter=1000)
     options = {"C": C, "l1_ratio": l1_ratio, "intercept_scaling": INTERCEPT_SCALING}
-    return LogisticRegression(solver=name, tol=tol, max_iter=100000, **options)
+    # Seeded, so that the fit that is timed is the one whose objective is checked.
+    return LogisticRegression(solver=name, tol=tol, max_iter=100000, random_state=0, **options)
 
 
 def _compare(label: str, X: Data, y: Array, C: float, first_peer: str = "glum") -> None:
