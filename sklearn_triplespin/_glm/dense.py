@@ -95,6 +95,22 @@ class DenseRows(ArrayRows):
         X, centre = self._to_sketch()
         return X[rows] if centre is None else X[rows] - centre
 
+    def some_features(self, features: Array) -> Array:
+        copy, centre = np.empty((self.n_rows, len(features)), self.dtype), self.columns.centre
+        offsets = np.zeros(1) if centre is None else centre[features]
+
+        @np.errstate(all="ignore")  # whatever overflows is found not finite later
+        def work(start: int, stop: int) -> None:
+            for low, high in spans(start, stop, self._batch_rows):
+                np.subtract(
+                    self.X[low:high, features], offsets, out=copy[low:high], casting="unsafe"
+                )
+
+        in_chunks(
+            work, self.n_rows, current_backend().costs.gather_entry * len(features), self.n_jobs
+        )
+        return copy
+
     def _to_sketch(self) -> tuple[Array, Array | None]:
         return (self._in_float32, None) if self.dtype == FLOAT32 else (self.X, self.columns.centre)
 

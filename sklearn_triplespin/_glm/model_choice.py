@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._optimize.factor import PrecisionError
 from .._optimize.plan import Exact, Sketched, Solver
@@ -39,13 +38,10 @@ _FULL_PRODUCTS = 200
 
 
 def _with_features(features: Array, rows: ArrayRows) -> ArrayRows:
-    d, intercept, centre = rows.columns
+    d, intercept, _ = rows.columns
     if len(features) == d:
         return rows
-    # Sparse rows are centred already.
-    centre = None if centre is None or sp.issparse(rows.X) else centre[features]
-    X = rows.X[:, features] if sp.issparse(rows.X) else rows.X.take(features, axis=1)
-    columns = Columns(len(features), intercept, centre)
+    X, columns = rows.some_features(features), Columns(len(features), intercept)
     own = array_rows(X, rows.targets, rows.weights, rows.loss, columns, rows.n_jobs)
     own.seed, own.dtype = rows.seed, rows.dtype
     return own

@@ -29,9 +29,11 @@ class ElasticNet(NamedTuple):
 
     def l1_rise(self, W: Array, new: Array) -> float:
         """By how much the L1 part grows, without the rounding of a difference of sums."""
-        return float(np.sum(self.thresholds * (np.abs(new) - np.abs(W))))
+        return inner(self.thresholds, (np.abs(new) - np.abs(W)).sum(axis=0))
 
     def least_subgradient(self, W: Array, gradient: Array) -> Array:
         """From the gradient of all the rest. It is 0 exactly at the optimum."""
-        held = np.clip(-gradient, -self.thresholds, self.thresholds)
-        return gradient + np.where(W == 0, held, self.thresholds * np.sign(W))
+        slopes = gradient - np.minimum(np.maximum(gradient, -self.thresholds), self.thresholds)
+        used = np.nonzero(W != 0)
+        slopes[used] = gradient[used] + np.copysign(self.thresholds[used[1]], W[used])
+        return slopes

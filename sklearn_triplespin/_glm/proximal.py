@@ -26,8 +26,9 @@ from .problem import LinearProblem
 from .quadratic_models import Model
 from .rows import ArrayRows, Evaluation, Rows
 
-# A working set has this many times the features in use, but no fewer than so many.
-_GROWTH, _LEAST_FEATURES = 2, 256
+# A working set has this many times the features in use, but no fewer than so many dense or sparse
+# ones. The benchmark logistic_l1 shows their effect.
+_GROWTH, _LEAST_DENSE, _LEAST_SPARSE = 2, 256, 1024
 # It takes all features rather than more than this share, which spares copying them.
 _MOST_SHARE = 0.4
 # A step must gain this share of what its slope promises. If not, the model is damped and tried
@@ -111,7 +112,8 @@ class _Method:
     def _working_set(self, point: Point) -> Array:
         demands = self._demands(point)
         in_use, wanted = int(np.sum(demands == np.inf)), int(np.sum(demands > 1))
-        size = max(min(_GROWTH * in_use, _GROWTH * wanted - in_use // 2), _LEAST_FEATURES)
+        least = _LEAST_DENSE if self.problem.rows.n_entries is None else _LEAST_SPARSE
+        size = max(min(_GROWTH * in_use, _GROWTH * wanted - in_use // 2), least)
         if size > _MOST_SHARE * len(demands):
             return np.arange(len(demands))
         return np.sort(np.argpartition(-demands, size)[:size])

@@ -86,6 +86,10 @@ class ArrayRows(Rows):
         """These rows of X - centre, as an array. Their numbers must increase."""
         raise NotImplementedError
 
+    def some_features(self, features: Array) -> Data:
+        """A copy of these columns of X - centre, in the working float type."""
+        raise NotImplementedError
+
     def _to_sketch(self) -> tuple[Data, Array | None]:
         """X, and the centre if that is still to be subtracted."""
         raise NotImplementedError

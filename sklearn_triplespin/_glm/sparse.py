@@ -44,6 +44,9 @@ class SparseRows(ArrayRows):
     def dense_rows(self, rows: Array) -> Array:
         return self.X[rows].toarray()
 
+    def some_features(self, features: Array) -> Data:
+        return self.X[:, features]
+
     def _to_sketch(self) -> tuple[Data, Array | None]:
         return self.X, None
 

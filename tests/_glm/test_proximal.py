@@ -149,7 +149,7 @@ def test_every_solver_and_size_of_memory_gives_the_optimum(
 @ratios
 @classes
 def test_many_sparse_features(path, l1_ratio, n_classes):
-    X, y = problem(150, 700, n_classes, density=0.03)
+    X, y = problem(150, 3000, n_classes, density=0.03)
     model = Classifier(C=1.0, l1_ratio=l1_ratio, tol=1e-8).fit(sp.csr_array(X), y)
     assert_optimal(model, X, y)
 
