@@ -5,7 +5,6 @@ is stopped once it has taken longer than the quickest peer so far, and then trie
 ``tol``. Threads are the default on both sides; set OMP_NUM_THREADS to change them.
 """
 
-import multiprocessing
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -23,7 +22,7 @@ from sklearn_triplespin import NewtonSketchLogisticRegression as Ours
 from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets, problems
-from .measure import best_times, peak_bytes, row, timed
+from .measure import best_times, in_fork, peak_bytes, row, timed
 from .transforms import pair
 
 # The range of tol that is searched, in powers of ten.
@@ -32,27 +31,14 @@ LOOSEST_POWER, TIGHTEST_POWER = 0, -12
 
 def _fit(model: Any, X: Data, y: Array, C: float, limit: float) -> tuple[float, float]:
     """Seconds and objective, from a forked process so that it can be stopped."""
+    fit = partial(model.fit, X, y)
 
-    def work() -> None:
-        warnings.simplefilter("ignore")
-        seconds = timed(partial(model.fit, X, y))[0]
-        if seconds < 1:
-            seconds = best_times(partial(model.fit, X, y))[0]
-        sender.send(seconds)
-        sender.send(problems.objective(model, X, y, C))
+    def seconds() -> float:
+        first = timed(fit)[0]
+        return best_times(fit)[0] if first < 1 else first
 
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=work)
-    child.start()
-    sender.close()
-    try:
-        if receiver.poll(None if limit == np.inf else max(limit, 5)):
-            return receiver.recv(), receiver.recv()
-        return np.inf, np.inf
-    finally:
-        child.kill()
-        child.join()
+    objective = partial(problems.objective, model, X, y, C)
+    return in_fork(seconds, objective, max(limit, 5)) or (np.inf, np.inf)
 
 
 def _time_to(goal: float, fit: Callable[[float], tuple[float, float]], power: int) -> float:

@@ -5,8 +5,6 @@ within 1e-6 of its optimum. To save time, the peers first compete on one fold, w
 stopped once it has taken longer than the quickest so far.
 """
 
-import multiprocessing
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -20,7 +18,7 @@ from sklearn_triplespin import NewtonSketchLogisticRegressionCV as Ours
 from sklearn_triplespin._utils.typing import Array
 
 from . import problems
-from .measure import best_times, row, timed
+from .measure import best_times, in_fork, row, timed
 
 EXCESS = 1e-6
 TOLS = 10.0 ** -np.arange(2, 11)
@@ -40,24 +38,15 @@ def _objectives(model: Any, X: Array, y: Array) -> Array:
 
 def _run(model: Any, X: Array, y: Array, optima: Array, limit: float) -> tuple[float, float]:
     """Seconds and the largest excess, from a forked process so that it can be stopped."""
+    fit = partial(model.fit, X, y)
 
-    def work() -> None:
-        warnings.simplefilter("ignore")
-        fit = partial(model.fit, X, y)
-        sender.send(best_times(fit)[0] if isinstance(model, Ours) else timed(fit)[0])
-        sender.send(float(np.max(_objectives(model, X, y) / optima[: len(model.cv)] - 1)))
+    def seconds() -> float:
+        return best_times(fit)[0] if isinstance(model, Ours) else timed(fit)[0]
 
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=work)
-    child.start()
-    sender.close()
-    try:
-        ended = receiver.poll(None if limit == np.inf else limit)
-        return (receiver.recv(), receiver.recv()) if ended else (np.inf, 0.0)
-    finally:
-        child.kill()
-        child.join()
+    def excess() -> float:
+        return float(np.max(_objectives(model, X, y) / optima[: len(model.cv)] - 1))
+
+    return in_fork(seconds, excess, limit) or (np.inf, 0.0)
 
 
 def bench_logistic_cv(data: Path | None) -> None:

@@ -1,8 +1,11 @@
 """Clocks, memory meters and tables."""
 
+import math
+import multiprocessing
 import os
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -29,6 +32,30 @@ def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
                 best[i] = min(best[i], seconds)
                 spent += seconds
     return best
+
+
+def in_fork(
+    seconds: Callable[[], float], outcome: Callable[[], float], limit: float
+) -> tuple[float, float] | None:
+    """The results of both, from a forked process. It is stopped, and the result is None, if the
+    first takes longer than the limit."""
+
+    def work() -> None:
+        warnings.simplefilter("ignore")
+        sender.send(seconds())
+        sender.send(outcome())
+
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=work)
+    child.start()
+    sender.close()
+    try:
+        ended = receiver.poll(None if limit == math.inf else limit)
+        return (receiver.recv(), receiver.recv()) if ended else None
+    finally:
+        child.kill()
+        child.join()
 
 
 def peak_bytes(function: Callable[[], Any]) -> tuple[int, Any]:
