@@ -24,6 +24,8 @@ _LIMIT_VARIABLES = (
 # Operations that take one thread about as long as OpenBLAS's others spin after a call: 20 ms.
 # The benchmarks logistic_l1 and logistic_cv show its effect.
 _LEAST_THREADED_FLOPS = 2e9
+# Fewer operations take less time than setting the limit. The benchmark logistic_small shows it.
+_LEAST_LIMITED_FLOPS = 5e4
 
 
 def _bundled_by(library: Any) -> str | None:
@@ -137,4 +139,5 @@ def one_blas_thread() -> _BlasLimit:
 
 def blas_threads_for(flops: float) -> AbstractContextManager[None]:
     """One thread, unless calls of so many operations gain more than the spinning costs."""
-    return one_blas_thread() if flops < _LEAST_THREADED_FLOPS else nullcontext()
+    limited = _LEAST_LIMITED_FLOPS <= flops < _LEAST_THREADED_FLOPS
+    return one_blas_thread() if limited else nullcontext()

@@ -57,7 +57,7 @@ def test_an_error_stops_all_threads(error):
 
 def test_the_limit_of_blas_returns_after_the_last_of_overlapping_callers():
     with threadpool_limits(2):
-        first, second = one_blas_thread(), blas_threads_for(1e3)
+        first, second = one_blas_thread(), blas_threads_for(1e6)
         first.__enter__()
         with second:
             first.__exit__()
