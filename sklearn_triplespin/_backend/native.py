@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._utils.allocation import aligned
-from .._utils.arrays import is_ready
+from .._utils.arrays import batch_rows, is_ready, spans
 from .._utils.typing import Array, DType
 from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
@@ -124,7 +124,9 @@ class NativeBackend(
         width = min(max(rounded, _LINE_BYTES), _PANEL_BYTES) // tile.itemsize
         panels = aligned((-(-size // width), n_features, width), tile.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
-            self.copy(tile[:, first : first + width], panel[:, : size - first])
+            # In batches, or Ctrl-C would wait until the system has supplied the whole panel.
+            for low, high in spans(0, n_features, batch_rows(width * tile.itemsize)):
+                self.copy(tile[low:high, first : first + width], panel[low:high, : size - first])
         return Pass(
             lambda X, epilogue: self.kernels.product(self.isa, X, panels, epilogue),
             operand=panel_operand(panels),
