@@ -26,7 +26,7 @@ from .measure import best_times, row
 _IMPORT = """
 import time
 import sklearn.base, sklearn.feature_extraction.text, sklearn.gaussian_process.kernels
-import sklearn.linear_model, sklearn.metrics, sklearn.random_projection
+import sklearn.metrics, sklearn.model_selection, sklearn.neighbors, sklearn.random_projection
 start = time.perf_counter()
 import sklearn_triplespin
 print(time.perf_counter() - start)
