@@ -260,6 +260,17 @@ def test_very_many_narrow_rows_give_what_few_do(backend, dtype, d, k):
             projector.forward(bad, np.empty((len(X), k), dtype), 1)
 
 
+@floats
+@pytest.mark.parametrize("k", [3, 130])
+def test_every_feature_of_a_long_row_counts(backend, dtype, k):
+    matrix, X = (
+        draw("gaussian", k, 9001),
+        np.random.default_rng(0).standard_normal((5, 9001), dtype),
+    )
+    for out in by_each_route(Projector(matrix, dtype), X, k):
+        assert_close(out, X @ dense(matrix).T)
+
+
 def held_bytes():
     gc.collect()
     return tracemalloc.get_traced_memory()[0]
