@@ -24,7 +24,7 @@ class Headline(NamedTuple):
 GROUPS = {
     "Kernel machines": [
         Headline("Fashion-MNIST, over Intel's SVC", "svc_fashion", rows="squared|features"),
-        Headline("six smaller sets, over SVC", "svc_defaults"),
+        Headline("smaller sets, over SVC", "svc_defaults"),
         Headline("kin40k, over KernelRidge", "kin40k"),
     ],
     "Transforms, over scikit-learn's": [
