@@ -11,6 +11,7 @@ import timeit
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.model_selection import GridSearchCV
@@ -58,5 +59,8 @@ for i, structure in enumerate(structures):
 for share, marker in zip(shares, "os^", strict=True):
     ax.plot([], [], f"k{marker}", label=f"block_rows={share}")
 ax.set(xlabel="milliseconds for 1000 x 1024 -> 2048", ylabel="relative Gram error", ylim=(0, None))
+ax.xaxis.set_major_formatter("{x:g}")
+ax.xaxis.set_minor_formatter("")
+ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 figure.legend(loc="outside right center")
 plt.show()
