@@ -366,7 +366,11 @@ def test_zero_rows_are_copies_of_each_other(path, algorithm, form):
         own = slice(*graph.indptr[row : row + 2])
         assert graph.indices[own].tolist() == [*zeros, 0, 1]
         assert graph.data[own].tolist() == [0, 0, 0, 1, 1]
-    assert index.kneighbors(X[7:8], 2)[1].tolist() == [[7, 300]]
+    # The approximate search stops at the first two copies that it meets.
+    distances, (ids,) = index.kneighbors(X[7:8], 2)
+    assert distances.tolist() == [[0, 0]]
+    pairs = [[7, 300]] if algorithm == "brute" else [[7, 300], [7, 599], [300, 599]]
+    assert ids.tolist() in pairs
     assert index.kneighbors(n_neighbors=2)[1][zeros].tolist() == [[300, 599], [7, 599], [7, 300]]
     assert index.radius_neighbors(X, 0)[1][300].tolist() == zeros
     assert len(index.radius_neighbors(X, 1)[1][300]) == 600
