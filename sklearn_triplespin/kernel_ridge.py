@@ -75,9 +75,9 @@ class _KernelMachine(VersionedEstimator):
         )
 
     def _fit(self, samples: Samples, encode: Encode, task: Task) -> None:
-        width, d = None, self.n_features_in_
-        if not (isinstance(self.n_components, str) and self.n_components == "auto"):
-            width = check_int(self.n_components, "n_components, unless 'auto',", 1, MAX_ROWS)
+        width, d = self.n_components, self.n_features_in_
+        if not (width is None or (isinstance(width, str) and width == "auto")):
+            width = check_int(width, "n_components, unless 'auto' or None,", 1, MAX_ROWS)
         structure = check_choice(self.structure, "structure", STRUCTURES)
         resolve_block_rows(self.block_rows, block_size(d))
         with np.errstate(all="ignore"), finite_results(self, samples.X):
@@ -132,9 +132,10 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=None
         The kernel's coefficient. None means ``1 / n_features``.
 
-    n_components : int or "auto", default="auto"
-        The number of random features. ``"auto"`` takes the exact kernel where it costs about
-        as little, as on few rows or narrow data, and otherwise 32768 features.
+    n_components : int, "auto" or None, default="auto"
+        The number of random features, or None for the exact kernel at any size. ``"auto"``
+        takes the exact kernel where it costs about as little, as on few rows or narrow data,
+        or has no random features. Otherwise it takes 32768 features.
 
     fit_intercept : bool, default=False
         Whether to fit an intercept, which is not penalised.
@@ -217,7 +218,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         *,
         kernel: Any = "rbf",
         gamma: Any = None,
-        n_components: int | str = "auto",
+        n_components: int | str | None = "auto",
         fit_intercept: bool = False,
         tol: float = 0.1,
         max_iter: int = 100,
@@ -311,9 +312,10 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         The loss of :class:`~sklearn.svm.LinearSVC`, or that of
         :class:`~sklearn.linear_model.RidgeClassifier` with ``alpha = 1 / (2 C)``.
 
-    n_components : int or "auto", default="auto"
-        The number of random features. ``"auto"`` takes the exact kernel where it costs about
-        as little, as on few rows or narrow data, and otherwise 32768 features.
+    n_components : int, "auto" or None, default="auto"
+        The number of random features, or None for the exact kernel at any size. ``"auto"``
+        takes the exact kernel where it costs about as little, as on few rows or narrow data,
+        or has no random features. Otherwise it takes 32768 features.
 
     class_weight : dict, "balanced" or None, default=None
         Multiplies the sample weights, as in the class that ``loss`` names.
@@ -416,7 +418,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         kernel: Any = "rbf",
         gamma: Any = "scale",
         loss: str = "squared_hinge",
-        n_components: int | str = "auto",
+        n_components: int | str | None = "auto",
         class_weight: Any = None,
         fit_intercept: bool = True,
         tol: float = 0.3,

@@ -101,13 +101,15 @@ class Fitter:
         self.n_targets, self.weight, self.sample = len(y), float(weights.max()), few.X
         self.exact = exact_kernel(kernel, few.X)
 
-    def fit(self, width: int | None, sampler: Sampler) -> tuple[Model, Solution]:
-        """``width`` is ``n_components``, or None to choose."""
-        if width is None and self._prefers_own_columns():
+    def fit(self, n_components: int | str | None, sampler: Sampler) -> tuple[Model, Solution]:
+        """``n_components`` counts random features. None is the exact kernel, and "auto" chooses."""
+        if isinstance(n_components, int):
+            return self._fit_features(self.kernel.draw(n_components, sampler))
+        if self._prefers_own_columns():
             return self._fit_features(identity_features(self.sample.shape[1]))
-        if width is None and self._prefers_exact():
+        if n_components is None or self._prefers_exact():
             return self._fit_exactly()
-        return self._fit_features(self.kernel.draw(width or AUTO_WIDTH, sampler))
+        return self._fit_features(self.kernel.draw(AUTO_WIDTH, sampler))
 
     def _fit_features(self, feature_map: FeatureMap) -> tuple[Model, Solution]:
         feature_map.prepare(self.samples.X, self.task.n_jobs)
@@ -132,7 +134,7 @@ class Fitter:
 
     def _prefers_exact(self) -> bool:
         n, d = self.samples.n_rows, self.sample.shape[1]
-        if not has_features(self.kernel):
+        if not has_features(self.kernel, d):
             return True
         allowance = _NARROW_ALLOWANCE if d <= _NARROW else _EXACT_ALLOWANCE
         seconds = n * self.exact.entry_cost

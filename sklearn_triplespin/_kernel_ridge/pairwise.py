@@ -9,6 +9,7 @@ from sklearn.utils.extmath import safe_sparse_dot
 
 from .._backend import Activation
 from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
+from .._features.catalogue import decompose
 from .._features.scale import Reduce
 from .._features.terms import Projection, Term
 from .._structured import StructuredMatrix
@@ -56,8 +57,14 @@ def _is_pairwise(kernel: Any) -> bool:
     return isinstance(kernel, str) and kernel in _NAMES
 
 
-def has_features(kernel: Kernel) -> bool:
-    return isinstance(kernel, ResolvedKernel) or kernel.kernel == "linear"
+def has_features(kernel: Kernel, n_features: int) -> bool:
+    if isinstance(kernel, PairwiseKernel):
+        return kernel.kernel == "linear"
+    try:
+        decompose(kernel.function(), n_features)
+    except ValueError:
+        return False
+    return True
 
 
 def identity_features(d: int) -> FeatureMap:

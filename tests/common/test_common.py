@@ -335,6 +335,7 @@ def test_wrong_width(model, X):
         output(fit(model, X), X[:, 1:])
 
 
+KERNEL_MACHINES = (TripleSpinKernelClassifier, TripleSpinKernelRidge)
 BAD_PARAMETERS = {
     "structure": ["fastfood", None, ["hadamard"]],
     "block_rows": [0, -1, 129, 1.5, 0.0, np.nan, True, "all", 10**400],
@@ -397,7 +398,8 @@ def test_a_bad_parameter_is_named_and_leaves_the_model(model, X):
     expected = output(fit(model, X), X)
     for parameter, good in model.get_params().items():
         for value in BAD_PARAMETERS.get(parameter, []):
-            if value is good is None:
+            exact_kernel = parameter == "n_components" and isinstance(model, KERNEL_MACHINES)
+            if value is None and (good is None or exact_kernel):
                 continue
             if hasattr(model, "solver") and parameter == "block_rows" and value == 129:
                 continue  # a sketch's blocks follow the samples
