@@ -1,6 +1,7 @@
 """The Newton sketch iteration."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator
 from enum import IntEnum
@@ -33,6 +34,9 @@ _LINE = (
 # A fall of the objective by less than this share may be rounding.
 _ROUNDING = 1e-14
 _MOST_IDLE_STEPS = 4
+# The rounding of a gradient's entry, as a share of the terms that it sums: a few epsilons. If it
+# is too small, the steps that test_a_timestamp_costs_no_polishing counts grow.
+_GRADIENT_ROUNDING = 1e-15
 # From a point to the suboptimality that is good enough there.
 Target = Callable[[Point], float]
 # From the last step to those that follow.
@@ -166,12 +170,26 @@ def iterate(
     return Result(point, status, step.suboptimality, history, len(records), sketched)
 
 
+def _rounding_hides_tol(step: Step, tol: float) -> bool:
+    """Whether the gradient's rounding exceeds ``tol``, as it does for a column of timestamps.
+
+    An entry of the gradient is at most sqrt(2 suboptimality) times the root of its curvature.
+    That bounds the longest column from below, and so its rounding, with no pass over the rows.
+    """
+    terms = step.point.gradient_norm * math.sqrt(abs(step.point.value))
+    return _GRADIENT_ROUNDING * terms > tol * math.sqrt(2 * step.suboptimality)
+
+
 def _status(step: Step, tol: float, target: float) -> Status:
     """The outcome, if this step were the last."""
     if max(step.point.gradient_norm, step.decrement / 2) <= tol and step.suboptimality <= target:
         return Status.CONVERGED
-    # Rounding keeps the gradient of a column near 1e14 above any usual tol, even at the
-    # optimum. The suboptimality does not depend on the columns' units.
+    # The suboptimality does not depend on the columns' units, so it can decide alone. It is an
+    # estimate, so the step that led here must have been as small.
+    settled = step.decrement / 2 <= target and 0 <= step.suboptimality <= target
+    if settled and _rounding_hides_tol(step, tol):
+        return Status.CONVERGED
+    # The bound on the rounding can be too low, and then the steps stop making progress.
     if step.n_idle > 1 and 0 <= step.suboptimality < tol * tol * target:
         return Status.CONVERGED
     return Status.STALLED if step.n_idle == _MOST_IDLE_STEPS else Status.MAX_ITER

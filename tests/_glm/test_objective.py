@@ -193,8 +193,23 @@ def test_a_timestamp_in_any_unit(form, unit, solver, n_classes):
     X = np.c_[X[:, 1:], (1.7e9 + seconds) * unit]
     model = Classifier(C=1e3, solver=solver, random_state=0).fit(form(X), y)
     assert_allclose(model.predict_proba(X), expected, atol=1e-4)
-    # In nanoseconds the gradient ends in its rounding, after 14 to 21 steps depending on the seed.
-    assert model.n_iter_ < (30 if unit == 1e9 else 20)
+    assert model.n_iter_ < 20
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize("spread", [1e4, 3e8], ids=["hours", "years"])
+@pytest.mark.parametrize(("solver", "l1_ratio"), [("auto", 0), ("sketch-cg", 0), ("auto", 0.5)])
+def test_a_timestamp_costs_no_polishing(solver, l1_ratio, spread, tol):
+    """In these units the gradient's rounding is far above tol."""
+    X, y = problem(1000, n_classes=3)
+    seconds = np.round(spread * X[:, :1])
+    plain = np.c_[X[:, 1:], seconds / spread]
+    for seed, unit in enumerate([1e6, 1e9, 1e15]):
+        model = Classifier(C=1e4, solver=solver, l1_ratio=l1_ratio, tol=tol, random_state=seed)
+        expected, n_steps = model.fit(plain, y).predict_proba(plain), model.n_iter_[0]
+        stamped = np.c_[X[:, 1:], (1.7e9 + seconds) * unit]
+        assert_allclose(model.fit(stamped, y).predict_proba(stamped), expected, atol=2e-4)
+        assert model.n_iter_[0] <= n_steps + 3
 
 
 @pytest.mark.parametrize("solver", ["sketch", "sketch-cg"])
