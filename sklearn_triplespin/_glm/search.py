@@ -10,6 +10,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._optimize.newton import Result
 from .._optimize.options import Options
 from .._optimize.plan import Solver
+from .._utils.n_jobs import around_workers
 from .._utils.progress import progress_bar
 from .._utils.typing import Array
 from .fit import ABSENT_LOGIT, Fitter, find_columns, worst_result
@@ -136,7 +137,10 @@ class Search(NamedTuple):
             for (fold, row), seed in np.ndenumerate(seeds)
         )
         parallel, paths = _parallel(self.options.n_jobs), []
-        with progress_bar(seeds.size * len(self.grid.Cs), "fits", verbose) as advance:
+        with (
+            around_workers(self.options.n_jobs),
+            progress_bar(seeds.size * len(self.grid.Cs), "fits", verbose) as advance,
+        ):
             for path in parallel(tasks):
                 paths.append(path)
                 advance(len(self.grid.Cs))

@@ -167,12 +167,16 @@ def _scan_blocks(
             remoteness[low + new] = np.sum((scored.Q[new] - block.centre) ** 2, axis=1)
             search.progress(len(Q) * len(own) / len(ids))
 
-    # A thread's tiles stay in its own cache. With few queries, BLAS shares out the products.
+    # A thread's tiles stay in its own cache. With few queries, or where BLAS cannot be limited,
+    # BLAS shares out the products.
     n_threads = thread_count(search.n_jobs) if queries.size > _TILE_QUERIES else 1
-    with one_blas_thread() if n_threads > 1 else nullcontext():
+    with one_blas_thread() if n_threads > 1 else nullcontext(1) as blas_threads:
+        n_threads = max(n_threads // blas_threads, 1)
+        # Some libraries have a limit for each thread.
+        task = one_blas_thread()(work) if n_threads > 1 else work
         for own in _blocks(points, ids):
             block, cost = Block(points, own, scoring, centre), len(own) * points.scan_cost()
-            in_chunks(work, queries.size, cost, n_threads, multiple=_TILE_QUERIES)
+            in_chunks(task, queries.size, cost, n_threads, multiple=_TILE_QUERIES)
     return found, remoteness
 
 

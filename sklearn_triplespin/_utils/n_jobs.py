@@ -1,11 +1,13 @@
-"""How many threads ``n_jobs`` allows."""
+"""How many threads ``n_jobs`` allows, and how many BLAS takes beside them."""
 
 import functools
 import inspect
 import os
 import sys
 import threading
-from contextlib import AbstractContextManager, ContextDecorator, nullcontext
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from multiprocessing.dummy import DummyProcess
 from pathlib import Path
 from types import FrameType
@@ -26,6 +28,29 @@ _LIMIT_VARIABLES = (
 _LEAST_THREADED_FLOPS = 2e9
 # Fewer operations take less time than setting the limit. The benchmark logistic_small shows it.
 _LEAST_LIMITED_FLOPS = 5e4
+# Notebooks, progress bars and pools of processes keep threads that never use BLAS.
+_HOUSEKEEPING_MODULES = (
+    "ipykernel.",
+    "IPython.core.history",
+    "tqdm._monitor",
+    "joblib.externals.loky.",
+    "concurrent.futures.process",
+    "multiprocessing.queues",
+)
+# What else is on the stacks of those threads while they wait.
+_WAITING_PACKAGES = {
+    "asyncio",
+    "decorator",
+    "multiprocessing",
+    "queue",
+    "selectors",
+    "threading",
+    "tornado",
+    "zmq",
+}
+
+# BLAS's limit before ``around_workers`` lowered it. The workers still share so many threads.
+_limits_before_workers: list[int] = []
 
 
 def _bundled_by(library: Any) -> str | None:
@@ -62,12 +87,10 @@ def _blas_limit() -> int:
     return min([_cpu_count(), *limits, *(pool.num_threads for pool in pools)])
 
 
-def _calling_modules() -> set[str | None]:
-    """Those on the stack: neither joblib nor Dask tells a task that it runs in their pool."""
+def _modules_on_stack(frame: FrameType | None) -> set[str]:
     modules = set()
-    frame: FrameType | None = inspect.currentframe()
     while frame is not None:
-        modules.add(frame.f_globals.get("__name__"))
+        modules.add(str(frame.f_globals.get("__name__")))
         frame = frame.f_back
     return modules
 
@@ -82,14 +105,16 @@ def _in_distributed_task() -> bool:
 
 def _default_thread_count() -> int:
     """BLAS's limit, or a worker's share of it."""
-    callers = _calling_modules()
+    # Neither joblib nor Dask tells a task that it runs in their pool.
+    callers = _modules_on_stack(inspect.currentframe())
     if "dask.local" in callers or _in_distributed_task():
         return 1  # Dask runs a task on every processor
     if not {"joblib.parallel", "multiprocessing.pool"} <= callers:
         return _blas_limit()  # which joblib has lowered in loky's workers
     if not isinstance(threading.current_thread(), DummyProcess):
         return 1  # a process of the multiprocessing back end cannot count the others
-    return _blas_limit() // sum(isinstance(t, DummyProcess) for t in threading.enumerate())
+    n_workers = sum(isinstance(thread, DummyProcess) for thread in threading.enumerate())
+    return max([_blas_limit(), *_limits_before_workers]) // n_workers
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -99,45 +124,91 @@ def thread_count(n_jobs: int | None) -> int:
     return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
-class _BlasLimit(ContextDecorator):
-    """The limit belongs to the process, so the first caller sets it and the last restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._n_callers = threading.Lock(), 0
-        self._before: list[tuple[Any, int]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._n_callers:
-                limits = (
-                    (pool, pool.num_threads)
-                    for pool in _thread_pools()[1]
-                    if pool.user_api == "blas"
-                )
-                self._before = [(pool, limit) for pool, limit in limits if limit > 1]
-                for pool, _ in self._before:
-                    pool.set_num_threads(1)
-            self._n_callers += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._n_callers -= 1
-            if not self._n_callers:
-                for pool, limit in self._before:
-                    pool.set_num_threads(limit)
+def _is_housekeeping(frame: FrameType) -> bool:
+    """Whether the thread that is at this frame serves a library, and runs no code of the user's."""
+    modules = _modules_on_stack(frame)
+    own = {name for name in modules if name.startswith(_HOUSEKEEPING_MODULES)}
+    packages = {name.partition(".")[0] for name in modules - own}
+    return bool(own) and packages <= _WAITING_PACKAGES
 
 
-# One for each process, since the thread that holds a lock does not survive a fork.
-_blas_limits: dict[int, _BlasLimit] = {}
+def _is_alone() -> bool:
+    """Whether no other thread could see a setting of the process change."""
+    frames = sys._current_frames()
+    del frames[threading.get_ident()]
+    return all(map(_is_housekeeping, frames.values()))
 
 
-def one_blas_thread() -> _BlasLimit:
+@functools.cache
+def _blas_in_use() -> list[ThreadpoolController]:
+    """A controller for each library that may be NumPy's or SciPy's BLAS."""
+    blas = ThreadpoolController().select(user_api="blas")
+    return [
+        blas.select(filepath=pool.filepath)
+        for pool in blas.lib_controllers
+        if pool.num_threads and _bundled_by(pool) in ("numpy", "scipy", None)
+    ]
+
+
+def _limit_this_thread(pool: Any, undo: ExitStack) -> bool:
+    """Set a limit of 1 that only this thread has. Returns whether the library has such limits.
+
+    Which kind of limit threadpoolctl sets depends on its version, so this asks the library.
+    """
+    library = pool.dynlib
+    if pool.internal_api == "mkl":
+        before = library.MKL_Set_Num_Threads_Local(1)  # 0 if the thread followed the process
+        undo.callback(library.MKL_Set_Num_Threads_Local, before)
+        return True
+    on_openmp = pool.internal_api == "openblas" and pool.threading_layer == "openmp"
+    if on_openmp and hasattr(library, "omp_set_num_threads"):
+        undo.callback(library.omp_set_num_threads, library.omp_get_max_threads())
+        library.omp_set_num_threads(1)
+        return True
+    return False
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[int]:
     """For BLAS calls between our threaded passes. BLAS's own threads would go on spinning
-    after them, and take the processors from ours. NumPy's and SciPy's also take each other's."""
-    return _blas_limits.setdefault(os.getpid(), _BlasLimit())
+    after them, and take the processors from ours. NumPy's and SciPy's also take each other's.
+
+    A limit that the process shares is left alone beside other threads: one of them might save
+    our value, and restore it for good. Yields the threads that BLAS is then left with.
+    """
+    with ExitStack() as undo:
+        n_threads = 1
+        for controller in _blas_in_use():
+            (pool,) = controller.lib_controllers
+            if _limit_this_thread(pool, undo) or pool.num_threads == 1:
+                continue
+            if _is_alone():
+                # After set_num_threads, threadpoolctl 3.8 would ignore all later threads' limits.
+                undo.enter_context(controller.limit(limits=1))
+            else:
+                n_threads = max(n_threads, pool.num_threads)
+        yield n_threads
 
 
-def blas_threads_for(flops: float) -> AbstractContextManager[None]:
+def blas_threads_for(flops: float) -> AbstractContextManager[object]:
     """One thread, unless calls of so many operations gain more than the spinning costs."""
     limited = _LEAST_LIMITED_FLOPS <= flops < _LEAST_THREADED_FLOPS
     return one_blas_thread() if limited else nullcontext()
+
+
+@contextmanager
+def around_workers(n_jobs: int | None) -> Iterator[None]:
+    """For a call of joblib whose workers may be threads, which cannot limit BLAS themselves.
+
+    scikit-learn also saves and restores the filters of warnings in each of them, and so may leave
+    one worker's filters behind.
+    """
+    if joblib.effective_n_jobs(n_jobs) == 1:
+        yield
+        return
+    with ExitStack() as undo:
+        if _is_alone():
+            _limits_before_workers.append(_blas_limit())
+            undo.callback(_limits_before_workers.pop)
+        with one_blas_thread(), warnings.catch_warnings():
+            yield

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from sklearn_triplespin._utils import n_jobs as _n_jobs
-from sklearn_triplespin._utils.n_jobs import blas_threads_for, one_blas_thread, thread_count
+from sklearn_triplespin._utils.n_jobs import thread_count
 from tests.processes import run_python
 
 
@@ -53,19 +53,6 @@ def test_an_error_stops_all_threads(error):
         in_chunks(work, 100000, 1.0, 3)
     assert len(done) < 50000
     assert threading.active_count() == before
-
-
-def test_the_limit_of_blas_returns_after_the_last_of_overlapping_callers():
-    with threadpool_limits(2):
-        first, second = one_blas_thread(), blas_threads_for(1e6)
-        first.__enter__()
-        with second:
-            first.__exit__()
-            during = thread_count(None)
-        with blas_threads_for(1e12):
-            assert thread_count(None) == min(2, joblib.cpu_count())
-    # Apple's BLAS has no limit to set.
-    assert during == 1 or not _n_jobs._thread_pools()[0]
 
 
 def test_thread_count():
