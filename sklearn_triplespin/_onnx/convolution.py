@@ -49,12 +49,12 @@ class _Stage(NamedTuple):
 
     def forward(self, graph: Graph, z: str) -> str:
         z = graph.reshape(z, -1, self.matrix.shape[1], self.twiddles.shape[1])
-        return _multiply(graph, graph("MatMul", self.matrix, z), self.twiddles)
+        return _multiply(graph, graph.left_product(self.matrix, z, n_axes=3), self.twiddles)
 
     def adjoint(self, graph: Graph, z: str) -> str:
         z = _multiply(graph, z, self.twiddles, conjugate=True)
         z = graph.reshape(z, -1, len(self.matrix), self.twiddles.shape[1])
-        return graph("MatMul", graph("Transpose", self.matrix), z)
+        return graph.left_product(graph("Transpose", self.matrix), z, n_axes=3)
 
 
 def _stages(radices: list[int], n: int) -> list[_Stage]:

@@ -10,7 +10,7 @@ from .._features.terms import Projection, Term
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
 from .finite import nan_unless_finite
-from .functions import erf
+from .functions import cos, erf
 from .graph import Graph
 from .structured import project
 
@@ -50,14 +50,14 @@ def _waves(graph: Graph, x: str, angles: str, term: Term) -> str:
     (pairs, odd), parts = divmod(term.width, 2), []
     if pairs:
         paired = graph.columns(angles, 0, pairs) if odd else angles
-        parts += [graph("Cos", paired), graph("Sin", paired)]
+        parts += [cos(graph, paired), graph("Sin", paired)]
     if odd:
         last = graph.columns(angles, pairs, pairs + 1)
-        parts.append(graph("Cos", graph("Add", last, float(term.phase))))
+        parts.append(cos(graph, graph("Add", last, float(term.phase))))
     waves = graph.side_by_side(parts)
     if not term.envelope.size:
         return waves
-    return graph("Mul", waves, graph.scale(graph("Cos", _angle(graph, x, term.envelope)), 2))
+    return graph("Mul", waves, graph.scale(cos(graph, _angle(graph, x, term.envelope)), 2))
 
 
 def _unscaled_term(graph: Graph, x: str, term: Term) -> str:

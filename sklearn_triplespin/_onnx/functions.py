@@ -27,6 +27,13 @@ def clip(graph: Graph, x: str, limit: float) -> str:
     return graph("Min", graph("Max", x, -limit), limit)
 
 
+def cos(graph: Graph, x: str) -> str:
+    """ONNX Runtime has Sin in float64, but Cos only from 1.29. The shift rounds x once more."""
+    if graph.dtype == FLOAT32:
+        return graph("Cos", x)
+    return graph("Sin", graph("Add", x, np.pi / 2))
+
+
 def _erf_series(points: Array) -> Array:
     """Taylor coefficients, with a row for each power."""
     powers = np.arange(_ERF_DEGREE)[:, None]
@@ -50,7 +57,7 @@ def erf(graph: Graph, x: str) -> str:
 def arctan2(graph: Graph, y: str, x: str) -> str:
     """In float64, for x of 0 or more. One correction triples the digits of float32's angle."""
     rough = graph.cast(graph("Atan", graph.cast(graph("Div", y, x), FLOAT32)), graph.dtype)
-    cosine, sine = graph("Cos", rough), graph("Sin", rough)
+    cosine, sine = cos(graph, rough), graph("Sin", rough)
     across = graph("Sub", graph("Mul", y, cosine), graph("Mul", x, sine))
     along = graph("Add", graph("Mul", x, cosine), graph("Mul", y, sine))
     return graph("Add", rough, graph("Div", across, along))

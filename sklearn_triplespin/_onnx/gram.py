@@ -12,7 +12,7 @@ from .._features.mixture import Mixture
 from .._features.named import DistanceKernel
 from .._kernel_ridge.pairwise import PairwiseKernel
 from .._utils.typing import Array
-from .functions import arctan2, clip, polynomial, squared_lengths
+from .functions import arctan2, clip, cos, polynomial, squared_lengths
 from .pairs import CHI_SQUARED, SQUARED, Pairs, products, sum_over_features
 
 # Far below any distance between directions, and its square is a normal float64.
@@ -127,7 +127,7 @@ def arc_cosine(pairs: Pairs, kernel: Any) -> str:
     graph, theta = pairs.graph, _angles(pairs)
     J = rest = graph("Sub", np.pi, theta)
     if kernel.degree:
-        cosine, sine = graph("Cos", theta), graph("Sin", theta)
+        cosine, sine = cos(graph, theta), graph("Sin", theta)
         J = graph("Add", sine, graph("Mul", rest, cosine))
         if kernel.degree == 2:  # 3 sin cos + rest (1 + 2 cos^2)
             J = graph("Add", rest, graph("Mul", cosine, graph("Sum", sine, J, J)))
@@ -152,7 +152,7 @@ def erf(pairs: Pairs, kernel: Any) -> str:
 def _peaks(pairs: Pairs, mixture: Mixture) -> list[str]:
     graph = pairs.graph
     return [
-        graph.scale(graph("Mul", gaussian(pairs, scales), graph("Cos", pairs.phases(mean))), weight)
+        graph.scale(graph("Mul", gaussian(pairs, scales), cos(graph, pairs.phases(mean))), weight)
         for weight, mean, scales in zip(*mixture, strict=True)
     ]
 

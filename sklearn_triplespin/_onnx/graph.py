@@ -131,6 +131,19 @@ class Graph:
             self._constants[key] = self.reshape(signs, *negative.shape)
         return self._constants[key]
 
+    def left_product(self, matrix: Operand, x: str, n_axes: int) -> str:
+        """A constant matrix times each matrix in x, which has so many axes.
+
+        ONNX Runtime 1.23 cannot broadcast over an empty batch. So the matrix gets a first axis,
+        which is empty when the batch is.
+        """
+        key = "stacked", self.tensor(matrix), n_axes
+        if key not in self._constants:
+            stacked = self("Unsqueeze", matrix, list(range(n_axes - 2)))
+            length = self.columns(self("Shape", x), 0, 1)
+            self._constants[key] = self("Slice", stacked, [0], length, [0])
+        return self("MatMul", self._constants[key], x)
+
     def cast(self, x: Operand, dtype: DType) -> str:
         return self("Cast", x, to=element_type(dtype))
 

@@ -60,7 +60,7 @@ class Kronecker(NamedTuple):
     def _across(self, graph: Graph, x: str, lines_in: int, lines_out: int) -> str:
         if self.height == 1:
             return x
-        return graph("MatMul", _factor(graph, self.height, lines_out, lines_in), x)
+        return graph.left_product(_factor(graph, self.height, lines_out, lines_in), x, n_axes=4)
 
     def _along(self, graph: Graph, x: str, n_lines: int) -> str:
         *others, done = self.inner
@@ -68,6 +68,7 @@ class Kronecker(NamedTuple):
             return graph("MatMul", x, _factor(graph, done, done, done))
         x = graph("MatMul", graph.reshape(x, -1, done), _factor(graph, done, done, done))
         for size in others:
-            x = graph("MatMul", _factor(graph, size, size, size), graph.reshape(x, -1, size, done))
+            x = graph.reshape(x, -1, size, done)
+            x = graph.left_product(_factor(graph, size, size, size), x, n_axes=3)
             done *= size
         return graph.reshape(x, -1, self.n_blocks, n_lines, self.width)

@@ -7,13 +7,16 @@ from onnx import helper
 
 from .._utils.arrays import FLOAT32, FLOAT64
 from .._utils.typing import Array, DType
-from .functions import directions, squared_lengths
+from .functions import cos, directions, squared_lengths
 from .graph import Graph, element_type
 
 # Squared distances from products lose this many times the float type's epsilon, at most: the
 # squared distance of a kept row from the centre, in length scales. That leaves errors of about
 # 1e-5 and 1e-11, as in _kernel_ridge/gaussian.py.
 _FARTHEST = {FLOAT32: 80.0, FLOAT64: 4e4}
+# The rows on which float32 is tried, and the error allowed there, as a share of the scores'
+# standard deviation. test_float32_scores_that_cancel measures the error that results.
+_TRIAL_ROWS, _MOST_ROUNDING = 64, 2e-4
 
 # How one feature's entries a and b make a term of a sum: nodes, as (output, operator, *inputs).
 Formula = list[tuple[str, ...]]
@@ -72,6 +75,26 @@ def are_near(rows: Array, scales: Array | float, dtype: DType) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         centred = np.subtract(rows, _centre(rows), dtype=np.float64) * scales
         return bool(np.einsum("ij,ij->i", centred, centred).max() <= _FARTHEST[dtype])
+
+
+def _gaussian_sums(u: Array, v: Array, W: Array) -> Array:
+    """As the graph computes them from centred and scaled rows, in the float type of those."""
+    squares = u @ (-2 * v.T) + np.einsum("ij,ij->i", v, v) + np.einsum("ij,ij->i", u, u)[:, None]
+    return np.exp(-0.5 * np.maximum(squares, 0)) @ W.T.astype(u.dtype)
+
+
+def sums_suit_float32(rows: Array, scales: Array | float, W: Array) -> bool:
+    """Whether float32 gives Gaussian kernels at these near rows, times W', well enough.
+
+    Under a wide kernel or a weak penalty the terms are far larger than their sum. So this tries
+    some of the rows in both float types.
+    """
+    v = np.subtract(rows, _centre(rows), dtype=np.float64) * scales
+    u = v[:: len(v) // _TRIAL_ROWS + 1]
+    double = _gaussian_sums(u, v, W)
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = np.abs(_gaussian_sums(u.astype(FLOAT32), v.astype(FLOAT32), W) - double)
+    return bool((errors <= _MOST_ROUNDING * double.std(axis=0)).all())
 
 
 class Pairs(NamedTuple):
@@ -133,5 +156,5 @@ class Pairs(NamedTuple):
 
     def envelopes(self, frequency: Array) -> str:
         """cos(frequency.x) cos(frequency.y)."""
-        left, right = (self.graph("Cos", self._along(z, frequency)) for z in (self.x, self.y))
+        left, right = (cos(self.graph, self._along(z, frequency)) for z in (self.x, self.y))
         return products(self.graph, left, right)

@@ -48,9 +48,19 @@ def nodes(graph):
             yield from nodes(attribute.g)
 
 
+def assert_no_newer_kernel(proto):
+    """ONNX Runtime 1.23 has these operators for float32 only, whichever release is installed."""
+    graph = onnx.shape_inference.infer_shapes(proto).graph
+    types = {v.name: v.type.tensor_type.elem_type for v in [*graph.value_info, *graph.output]}
+    for node in graph.node:
+        if node.op_type in ("Atan", "Cos", "Erf"):
+            assert types.get(node.output[0]) != onnx.TensorProto.DOUBLE
+
+
 def export(model, X=None, domains=("",), **options):
     proto = skl2onnx.to_onnx(model, None if X is None else X[:1], **options)
     onnx.checker.check_model(proto, full_check=True)
+    assert_no_newer_kernel(proto)
     assert {node.domain for node in nodes(proto.graph)} <= set(domains)
     return proto
 

@@ -60,6 +60,24 @@ def test_large_coefficients_cancel_for_float32_rows(n_components):
     assert_ridge_exports(rows(1), np.float32, alpha=1e-8, n_components=n_components)
 
 
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize(("gamma", "C"), [(1e-6, 500), (1e-4, 1), (1e-3, 500), (0.3, 500)])
+@pytest.mark.parametrize("loss", ["squared_hinge", "squared", None])
+def test_float32_scores_that_cancel(loss, gamma, C, form, kernel):
+    """Noisy labels give large coefficients, and a wide kernel gives small scores."""
+    X = rows(3, np.float32, 400) + 20
+    y = X[:300, 0] + rows(1, n_rows=300, seed=1)[:, 0] > 20
+    if loss:
+        model = TripleSpinKernelClassifier(C, loss=loss, kernel=kernel, gamma=gamma)
+    else:
+        model = TripleSpinKernelRidge(1 / C, kernel=kernel, gamma=gamma)
+    model.fit(form(X[:300]), y - 0.5 if loss is None else y)
+    expected = getattr(model, "decision_function", model.predict)(X.astype(np.float64))
+    found = load(export(model, X))(X)[-1][:, -1]
+    np.testing.assert_allclose(found, expected, rtol=2e-7, atol=1e-3 * expected.std())
+
+
 @pytest.mark.parametrize("n_components", ["auto", 50])
 def test_a_float32_model_needs_no_float64(n_components):
     X = rows(3, np.float32, 3000)
