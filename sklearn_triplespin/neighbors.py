@@ -1,7 +1,11 @@
 """Approximate nearest neighbours, in an index that can be saved and updated."""
 
+import os
+import threading
 import warnings
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
@@ -35,6 +39,16 @@ _ALGORITHMS = {
     "kd_tree": "tree",
     "ball_tree": "tree",
 }
+# By process and estimator. Kept here, no lock is copied, saved or inherited through a fork.
+_update_locks: dict[tuple[int, int], "threading.RLock"] = {}
+
+
+def _update_lock(estimator: object) -> "threading.RLock":
+    key, new = (os.getpid(), id(estimator)), threading.RLock()
+    lock = _update_locks.setdefault(key, new)
+    if lock is new:
+        weakref.finalize(estimator, _update_locks.pop, key)
+    return lock
 
 
 class CrossPolytopeNeighbors(Transformer):
@@ -216,6 +230,24 @@ class CrossPolytopeNeighbors(Transformer):
             int(check_random_state(self.random_state).randint(2**31)),
         )
 
+    def _snapshot(self) -> Self:
+        """The estimator as it is now, which an update in another thread does not change."""
+        snapshot = object.__new__(type(self))
+        snapshot.__dict__ = self.__dict__.copy()
+        return snapshot
+
+    @contextmanager
+    def _updating(self) -> Iterator[Self]:
+        """Updates take turns. Each changes a draft, whose fitted state is then adopted at once."""
+        with _update_lock(self):
+            draft = self._snapshot()
+            with draft._fitting():
+                yield draft
+            now = self.__dict__.copy()  # with any parameters that were set meanwhile
+            state = {name: value for name, value in now.items() if not _is_fitted(name)}
+            state |= {name: value for name, value in vars(draft).items() if _is_fitted(name)}
+            self.__dict__ = state
+
     def _update(self, change: Callable[[Job], Index], n_points: int = 0) -> None:
         """Keep the index that ``change`` returns. With points to add, show its progress."""
         n_jobs, verbose, done = check_n_jobs(self.n_jobs), check_verbose(self.verbose), []
@@ -246,23 +278,25 @@ class CrossPolytopeNeighbors(Transformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Index X's rows with ids 0, 1, ..., tune the search, and return self. y is ignored."""
-        with self._fitting():
-            X = check_input(self, X, reset=True, finite=False)
-            metric = resolve_metric(self.metric, self.p, self.metric_params)
-            settings = self._settings(X, metric)
+        with self._updating() as draft:
+            X = check_input(draft, X, reset=True, finite=False)
+            metric = resolve_metric(draft.metric, draft.p, draft.metric_params)
+            settings = draft._settings(X, metric)
             check_int(X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
-                self._update(partial(Index.build, settings, metric, X), X.shape[0])
+                draft._update(partial(Index.build, settings, metric, X), X.shape[0])
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add the rows of X, with ids from ``n_samples_fit_`` on, and return self. y is ignored."""
-        if not hasattr(self, "_index"):
-            return self.fit(X)
-        X = check_input(self, X, reset=False, finite=False)
-        check_int(self.n_samples_fit_ + X.shape[0], "The number of points", 1, MAX_POINTS)
-        with self._fitting(), finite_results(self, X):
-            self._update(partial(self._index.added, X), X.shape[0])
+        with _update_lock(self):
+            if not hasattr(self, "_index"):
+                return self.fit(X)
+        with self._updating() as draft:
+            X = check_input(draft, X, reset=False, finite=False)
+            check_int(draft.n_samples_fit_ + X.shape[0], "The number of points", 1, MAX_POINTS)
+            with finite_results(self, X):
+                draft._update(partial(draft._index.added, X), X.shape[0])
         return self
 
     def remove(self, ids: Any) -> Self:
@@ -271,12 +305,13 @@ class CrossPolytopeNeighbors(Transformer):
         ``ids`` is one or more ids that have been given out. Removing one twice does no harm. All
         other ids stay as they are. The points' data is erased by the next rebuild.
         """
-        index, ids = self._fitted_index(), np.ravel(list(ids) if isinstance(ids, set) else ids)
-        n = len(index.rows.alive)
-        if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= n):
-            raise ValueError(f"ids must be integers from 0 to {n - 1}; got {ids}.")
-        with self._fitting():
-            self._update(partial(index.removed, ids.astype(np.int64)))
+        ids = np.ravel(list(ids) if isinstance(ids, set) else ids)
+        with self._updating() as draft:
+            index = draft._fitted_index()
+            n = len(index.rows.alive)
+            if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= n):
+                raise ValueError(f"ids must be integers from 0 to {n - 1}; got {ids}.")
+            draft._update(partial(index.removed, ids.astype(np.int64)))
         return self
 
     def rebuild(self) -> Self:
@@ -284,9 +319,9 @@ class CrossPolytopeNeighbors(Transformer):
 
         Updates do this by themselves from time to time. All ids stay as they are.
         """
-        index = self._fitted_index()
-        with self._fitting():
-            self._update(index.rebuilt, index.rows.count)
+        with self._updating() as draft:
+            index = draft._fitted_index()
+            draft._update(index.rebuilt, index.rows.count)
         return self
 
     def calibrate(self, queries: Any) -> Self:
@@ -295,9 +330,11 @@ class CrossPolytopeNeighbors(Transformer):
         ``queries`` holds typical ones as rows; several hundred are best. Up to 1280 are kept, for
         the tuning after updates. The current ``target_recall`` and ``n_neighbors`` apply.
         """
-        index, X = self._fitted_index(), check_input(self, queries, reset=False, finite=False)
-        with self._fitting(), finite_results(self, X):
-            self._update(partial(index.calibrated, index.rows.store(X), *self._goal()))
+        with self._updating() as draft:
+            index = draft._fitted_index()
+            X = check_input(draft, queries, reset=False, finite=False)
+            with finite_results(self, X):
+                draft._update(partial(index.calibrated, index.rows.store(X), *draft._goal()))
         return self
 
     def _allowed(self, mask: Any) -> Array | None:
@@ -345,10 +382,11 @@ class CrossPolytopeNeighbors(Transformer):
         ids : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours.
         """
-        index = self._fitted_index()
+        model = self._snapshot()
+        index = model._fitted_index()
         k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
-        mask, n_jobs, stored = self._allowed(mask), check_n_jobs(self.n_jobs), X is None
-        X = None if stored else check_input(self, X, reset=False, finite=False)
+        mask, n_jobs, stored = model._allowed(mask), check_n_jobs(self.n_jobs), X is None
+        X = None if stored else check_input(model, X, reset=False, finite=False)
         n_allowed = index.rows.count if mask is None else np.count_nonzero(mask)
         if k + stored > n_allowed:
             raise ValueError(
@@ -384,9 +422,10 @@ class CrossPolytopeNeighbors(Transformer):
         row is in order of distance.
         """
         check_choice(mode, "mode", _MODES)
-        distances, ids = self.kneighbors(X, n_neighbors, mask=mask)
+        model = self._snapshot()
+        distances, ids = model.kneighbors(X, n_neighbors, mask=mask)
         indptr = np.arange(len(ids) + 1) * ids.shape[1]
-        return self._graph(distances.ravel(), ids.ravel(), indptr, mode)
+        return model._graph(distances.ravel(), ids.ravel(), indptr, mode)
 
     def transform(self, X: Any) -> Data:
         """Compute the graph of X's rows that estimators with ``metric="precomputed"`` take.
@@ -430,7 +469,7 @@ class CrossPolytopeNeighbors(Transformer):
         Among codes, the estimates decide. The points are nearest first, whatever
         ``sort_results`` is.
         """
-        *parts, indptr = self._within(X, radius, mask)
+        *parts, indptr = self._snapshot()._within(X, radius, mask)
         distances, ids = (
             np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1) for part in parts
         )
@@ -451,7 +490,8 @@ class CrossPolytopeNeighbors(Transformer):
         ``mode`` is as in :meth:`kneighbors_graph`.
         """
         check_choice(mode, "mode", _MODES)
-        return self._graph(*self._within(X, radius, mask), mode)
+        model = self._snapshot()
+        return model._graph(*model._within(X, radius, mask), mode)
 
     @property
     def effective_metric_(self) -> Any:
@@ -479,6 +519,10 @@ def _check_radius(radius: Any, metric: Metric) -> float:
     return check_real(
         radius, "radius", -np.inf if isinstance(metric, InnerProduct) else 0, ends="[]"
     )
+
+
+def _is_fitted(name: str) -> bool:
+    return name.endswith("_") or name == "_index"
 
 
 def _fitted_attributes(index: Index) -> State:
