@@ -10,7 +10,8 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
+from sklearn.metrics import DistanceMetric
+from sklearn.utils import Tags, check_random_state
 
 from ._neighbors.embedding import embedded_width
 from ._neighbors.index import Index, Job, Settings
@@ -65,7 +66,7 @@ class CrossPolytopeNeighbors(Transformer):
     n_neighbors : int, default=5
         The number of neighbours. In distance mode, :meth:`transform` gives one more.
 
-    metric : str or callable, default="cosine"
+    metric : str, callable or DistanceMetric, default="cosine"
         The distance: ``"inner_product"``, which gives -x.q, or any that KNeighborsTransformer
         takes except ``"precomputed"``. The search is approximate for the cosine and Euclidean
         distances and the inner product, and exact for the others.
@@ -155,14 +156,15 @@ class CrossPolytopeNeighbors(Transformer):
     array([[1, 2]])
     """
 
-    _finite_state = _typed_state = ("_index",)
+    _typed_state = ("_index",)
+    _finite_state = ()  # the index checks its own, since a metric may allow NaN
     _preserved_dtypes = ("float64",)
 
     def __init__(
         self,
         n_neighbors: int | None = 5,
         *,
-        metric: str | Callable[..., float] = "cosine",
+        metric: str | Callable[..., float] | DistanceMetric = "cosine",
         p: float | None = 2,
         metric_params: dict[str, Any] | None = None,
         mode: str = "distance",
@@ -506,6 +508,12 @@ class CrossPolytopeNeighbors(Transformer):
     @property
     def _n_features_out(self) -> int:
         return self.n_samples_fit_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if isinstance(self.metric, str) and self.metric == "nan_euclidean":
+            tags.input_tags.allow_nan, tags.input_tags.sparse = True, False
+        return tags
 
     def _parse_state(self, state: State) -> State:
         index = Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))

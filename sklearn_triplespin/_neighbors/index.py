@@ -13,7 +13,7 @@ import numpy as np
 from .._backend import current_backend
 from .._quantize.codes import MAX_BITS
 from .._structured import STRUCTURES
-from .._utils.state import read, read_choice, read_float, read_int, require
+from .._utils.state import read, read_choice, read_float, read_int, require, require_finite
 from .._utils.typing import Array, Data, State
 from .cell_search import CellSearch
 from .cells import Cells, sample_rows
@@ -109,6 +109,8 @@ class Index:
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Index":
         settings, metric = Settings.from_state(read(state, "settings", dict)), read_metric(state)
+        if not metric.allows_nan:
+            require_finite(state)
         rows = Rows.from_state(state, metric, n_features, settings.bits)
         examples = read_store(read(state, "examples", dict), n_features, metric.scaled)
         require(type(examples) is type(rows.built), "the points differ in storage")

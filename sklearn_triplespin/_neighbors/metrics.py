@@ -3,17 +3,19 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.metrics import DistanceMetric
 from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
 from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
 from .._backend import current_backend
 from .._backend.cell_arrays import RIGHT_ANGLE, ZERO_SCORE
 from .._backend.scan import Scoring
-from .._utils.arrays import FLOAT64, NotFiniteError
+from .._utils.arrays import FLOAT64, NotFiniteError, spans
 from .._utils.parameters import check_real
 from .._utils.sparse import with_small_indices
 from .._utils.state import read, read_choice, require
@@ -32,6 +34,8 @@ _BALL_TREE_NAMES = "canberra", "hamming", "haversine", "mahalanobis", "minkowski
 _BALL_TREE_QUERIES = 64
 # Raising one difference to a power takes as long as this many entries of other metrics.
 _POWER_ENTRIES = 30
+# The distances that a scan by a pairwise function holds at once.
+_MAX_PAIRS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,7 @@ class Metric:
     hashed: ClassVar[bool] = True
     scaled: ClassVar[bool] = False
     scoring: ClassVar[Scoring] = Scoring()
+    allows_nan: ClassVar[bool] = False
 
     def store(self, kind: type[Store], X: Data) -> Store:
         """A copy of X, scaled for this metric."""
@@ -139,24 +144,42 @@ class Delegated(Metric):
             return  # these take any dense rows
         first = points.take(slice(1))
         try:
-            self._fitted(first, Search(first)).kneighbors(self._rows(first).copy(), 1)
+            self._try_on(first)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"metric={self.function!r} with metric_params={self.params} cannot be used "
                 f"on this X: {error}"
             ) from error
 
+    def _try_on(self, point: Store) -> None:
+        self._fitted(point, Search(point)).kneighbors(self._rows(point).copy(), 1)
+
     def _rows(self, points: Store) -> Data:
         if sp.issparse(points.X):
             return with_small_indices(sp.csr_matrix(points.X, dtype=FLOAT64))
         return points.X != 0 if self.function in PAIRWISE_BOOLEAN_FUNCTIONS else points.scaled()
 
+    @cached_property
+    def _spelling(self) -> tuple[Any, dict[str, Any]]:
+        """The metric and its arguments as scikit-learn's scan takes them. Its trees take more."""
+        params = dict(self.params)
+        if self.function == "pyfunc" and "func" in params:
+            return params.pop("func"), params
+        if self.function == "mahalanobis" and (covariance := params.pop("V", None)) is not None:
+            if params.get("VI") is not None:
+                raise ValueError("Give V or its inverse VI, not both.")
+            params["VI"] = np.linalg.inv(covariance)
+        return self.function, params
+
     def _fitted(self, points: Store, search: Search) -> NearestNeighbors:
+        function, params = self._spelling
         # A tree is built on each call, so it serves only many queries, or metrics that need one.
-        scanned = callable(self.function) or self.function in VALID_METRICS["brute"]
-        repaid = self.function in _BALL_TREE_NAMES and search.queries.size >= _BALL_TREE_QUERIES
+        scanned = callable(function) or function in VALID_METRICS["brute"]
+        repaid = function in _BALL_TREE_NAMES and search.queries.size >= _BALL_TREE_QUERIES
+        if function == "hamming" and params:  # only the scan takes weights
+            repaid = False
         algorithm = "brute" if scanned and not repaid else "auto"
-        options = {"metric": self.function, "p": None, "metric_params": self.params}
+        options = {"metric": function, "p": None, "metric_params": params}
         model = NearestNeighbors(algorithm=algorithm, n_jobs=search.n_jobs, **options)
         return model.fit(self._rows(points))
 
@@ -174,16 +197,19 @@ class Delegated(Metric):
             return float(self.params["p"]) if self.params["p"] >= 1 else None
         return None if callable(self.function) else _POWERS.get(self.function)
 
+    def _check_distances(self, distances: Array) -> None:
+        if not self.allows_nan and np.isnan(distances).any():
+            raise ValueError(
+                f"metric={self.function!r} gives NaN for some rows, such as constant or "
+                "zero ones. Drop them, or choose another metric."
+            )
+
     def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
         if not len(ids):
             return Neighbours.none(search.queries.size, 0)
         model = self._fitted(points.take(ids), search)
         distances, places = model.kneighbors(self._rows(search.queries), min(k, len(ids)))
-        if np.isnan(distances).any():
-            raise ValueError(
-                f"metric={self.function!r} gives NaN for some rows, such as constant or "
-                "zero ones. Drop them, or choose another metric."
-            )
+        self._check_distances(distances)
         search.progress(search.queries.size)
         return Neighbours(distances, ids[places]).best(k)
 
@@ -199,6 +225,73 @@ class Delegated(Metric):
         return "delegated", {"other_metric": {"function": self.function, "params": self.params}}
 
 
+class NanEuclidean(Delegated):
+    """Rows that share no feature are at the distance NaN, which ranks last."""
+
+    allows_nan = True
+
+    def store(self, kind: type[Store], X: Data) -> Store:
+        points = kind.copy_of(X)
+        values = points.X.data if sp.issparse(points.X) else points.X
+        if (np.abs(values) >= np.float64(MAX_LENGTH)).any():
+            raise ValueError(
+                f"X contains infinity, or values beyond the limit of {MAX_LENGTH}. Scale it down, "
+                "or mark them as missing with NaN."
+            )
+        return points
+
+    @cached_property
+    def _spelling(self) -> tuple[Any, dict[str, Any]]:
+        # With copy=False, scikit-learn would write zeros over the stored NaN.
+        return self.function, self.params | {"copy": True}
+
+
+class MetricObject(Delegated):
+    """A DistanceMetric, which scikit-learn's search refuses. It measures every pair."""
+
+    def _try_on(self, point: Store) -> None:
+        row = self._rows(point)
+        if sp.issparse(row):  # it checks the width of dense rows only
+            self.function.pairwise(row.toarray())
+        self.function.pairwise(row)
+
+    def _batches(self, points: Store, ids: Array, search: Search) -> Iterator[tuple[int, Array]]:
+        """The first query of each batch, and the batch's distances from the points ``ids``."""
+        X = self._rows(points.take(ids))
+        for low, high in spans(0, search.queries.size, _MAX_PAIRS // len(ids) + 1):
+            queries = self._rows(search.queries.take(slice(low, high)))
+            yield low, np.asarray(self.function.pairwise(queries, X), FLOAT64)
+            search.progress(high - low)
+
+    def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
+        k = min(k, len(ids))
+        found = Neighbours.none(search.queries.size, k)
+        for low, distances in self._batches(points, ids, search) if k else ():
+            places = np.argpartition(distances, k - 1)[:, :k]
+            nearest = Neighbours(np.take_along_axis(distances, places, axis=1), ids[places])
+            found.put(slice(low, low + len(places)), nearest)
+        self._check_distances(found.scores)
+        return found.best(k)
+
+    def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
+        if len(ids):
+            for low, distances in self._batches(points, ids, search):
+                rows, places = np.nonzero(distances <= radius)
+                yield rows + low, ids[places], distances[rows, places]
+
+
+def _delegated(function: Any, params: dict[str, Any]) -> Delegated:
+    if isinstance(function, DistanceMetric):
+        return MetricObject(function, params)
+    return (NanEuclidean if function == "nan_euclidean" else Delegated)(function, params)
+
+
+def _is_metric(metric: Any) -> bool:
+    if isinstance(metric, str):
+        return metric in _NAMES
+    return callable(metric) or isinstance(metric, DistanceMetric)
+
+
 _HASHED: dict[str, type[Metric]] = {
     "cosine": Cosine,
     "euclidean": Metric,
@@ -209,8 +302,10 @@ _HASHED: dict[str, type[Metric]] = {
 
 def resolve_metric(metric: Any, p: Any, metric_params: Any) -> Metric:
     """The metric that scikit-learn's three parameters stand for."""
-    if not (callable(metric) or (isinstance(metric, str) and metric in _NAMES)):
-        raise ValueError(f"metric must be a function or one of {_NAMES}; got {metric!r}.")
+    if not _is_metric(metric):
+        raise ValueError(
+            f"metric must be a function, a DistanceMetric or one of {_NAMES}; got {metric!r}."
+        )
     if not isinstance(metric_params, dict | None):
         raise ValueError(f"metric_params must be a dict or None; got {metric_params!r}.")
     if p is not None:
@@ -229,12 +324,19 @@ def resolve_metric(metric: Any, p: Any, metric_params: Any) -> Metric:
             f"The {metric} metric takes no metric_params; got {list(params)}. For "
             "weights, pass metric='minkowski' and metric_params={'w': weights}."
         )
+    if params and isinstance(metric, DistanceMetric):
+        raise ValueError(
+            f"A DistanceMetric takes no metric_params; got {list(params)}. Pass them to "
+            "DistanceMetric.get_metric."
+        )
     if metric in ("cosine", "inner_product") and p not in (2, None):
         raise ValueError(
             f"p={p} has no meaning with metric={metric!r}; the default here is 'cosine'. "
             "Pass metric='minkowski' to use it."
         )
-    return (Delegated if callable(metric) else _HASHED.get(metric, Delegated))(metric, params)
+    if isinstance(metric, str) and metric in _HASHED:
+        return _HASHED[metric](metric, params)
+    return _delegated(metric, params)
 
 
 def read_metric(state: State) -> Metric:
@@ -243,6 +345,6 @@ def read_metric(state: State) -> Metric:
     if name in _HASHED:
         return _HASHED[name](name, {})
     other = read(state, "other_metric", dict)
-    function = read(other, "function", (str, Callable))
-    require(callable(function) or function in _NAMES, "'function' is not a metric")
-    return Delegated(function, read(other, "params", dict))
+    function = read(other, "function", (str, Callable, DistanceMetric))
+    require(_is_metric(function), "'function' is not a metric")
+    return _delegated(function, read(other, "params", dict))
