@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 import uuid
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,16 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.array.core import map_blocks
 from dask.utils import parse_bytes
+from sklearn import config_context, get_config
 
 from .._utils.arrays import float_type
 from .._utils.columns import frame_dtype
 from .._utils.data import check_input, check_matrix
 from .._utils.typing import Data
 from .frames import delayed_chunks, frame_to_array
+from .planning import ClassicArray, as_classic, as_configured
 
 # Results that one task merges. Few of them save memory, and many save scheduling.
 FEW, MANY = 4, 32
@@ -29,9 +33,9 @@ _MOST_SWELLING = 8
 def as_array(X: Any) -> Any:
     if hasattr(X, "to_dask_array"):
         return frame_to_array(X)
-    if not isinstance(X, da.Array):
+    if not isinstance(X, da.Array | ClassicArray):
         raise TypeError(f"A Dask {type(X).__name__} is not supported. Make it a Dask array.")
-    return X
+    return as_classic(X)
 
 
 def _most_rows(row_bytes: int) -> int:
@@ -120,10 +124,19 @@ def open_rows(estimator: Any, X: Any, *, reset: bool) -> Any:
     return _rechunk(X, _split_rows(X, most))
 
 
+def _call_configured(config: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    with config_context(**config):
+        return function(*arguments)
+
+
 def _shared(function: Callable[..., Any]) -> Any:
-    """An argument that travels once to each worker, rather than with every task."""
-    # Wrapped, or Dask would search it and might take it for a task.
-    return dask.delayed(functools.partial(function), name=f"shared-{uuid.uuid4().hex}")
+    """An argument that travels once to each worker, rather than with every task.
+
+    It takes scikit-learn's present configuration along, which belongs to the calling thread.
+    """
+    # Dask does not search a partial, and so cannot take what it holds for a task.
+    configured = functools.partial(_call_configured, get_config(), function)
+    return dask.delayed(configured, name=f"shared-{uuid.uuid4().hex}")
 
 
 def _apply(chunk: Data, method: Callable[[Data], Data], empty: Data) -> Data:
@@ -146,7 +159,7 @@ def map_rows(estimator: Any, name: str, X: Any) -> Any:
         )
     if isinstance(example, np.ndarray):
         X = _split_for_output(X, example.nbytes)
-    return X.map_blocks(
+    mapped = X.map_blocks(
         functools.partial(_apply, empty=example[:0]),
         _shared(method),
         name=f"{name}-{uuid.uuid4().hex}",
@@ -154,6 +167,7 @@ def map_rows(estimator: Any, name: str, X: Any) -> Any:
         drop_axis=[] if example.ndim == 2 else [1],
         meta=example[:0],
     )
+    return as_configured(mapped)
 
 
 def _merge_all(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
@@ -175,7 +189,7 @@ def reduce_chunks(
     The map is fused with whatever makes the chunks, so they never leave their worker.
     The tree is fixed, so a retried task changes no digit.
     """
-    mapped = da.map_blocks(
+    mapped = map_blocks(
         _summarise,
         _shared(function),
         *arrays,
@@ -187,7 +201,10 @@ def reduce_chunks(
     node = dask.delayed(functools.partial(_merge_all, merge))
     while len(parts) > 1:
         parts = [node(*parts[i : i + fan_in]) for i in range(0, len(parts), fan_in)]
-    if (result := parts[0].compute()) is None:
+    # scikit-learn's checks save and restore the filters, which threads may do out of order.
+    with warnings.catch_warnings():
+        result = parts[0].compute()
+    if result is None:
         raise ValueError("Found a Dask array with 0 samples. At least 1 is required.")
     return result
 

@@ -8,12 +8,13 @@ unoptimised, both name the same tasks, and a graph that holds both runs those on
 import math
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.blockwise import optimize_blockwise
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
+
+from .planning import ClassicArray
 
 # Classes of Dask's expressions that keep the order of the rows in the files.
 _ORDERED_STEPS = {"ReadParquet", "Elemwise", "Filter"}
@@ -57,7 +58,7 @@ def frame_to_array(frame: Any) -> Any:
     graph, keys = _partitions(frame)
     name, rows = keys[0][0], (math.nan,) * len(keys)
     layers = HighLevelGraph({name: {key: _named(key, graph[key]) for key in graph}}, {name: set()})
-    return da.Array(layers, name, (rows,), meta=np.empty(0, meta.dtype)).map_blocks(
+    return ClassicArray(layers, name, (rows,), meta=np.empty(0, meta.dtype)).map_blocks(
         np.asarray, new_axis=list(range(1, meta.ndim)), chunks=(rows, *meta.shape[1:]), meta=meta
     )
 
@@ -79,7 +80,7 @@ def delayed_chunks(array: Any) -> list[Any]:
         return list(array.to_delayed().ravel())
     # Fusing chains of tasks too would rename those that a peer-to-peer shuffle looks up.
     graph = optimize_blockwise(array.__dask_graph__(), list(flatten(array.__dask_keys__())))
-    fused = da.Array(graph, array.name, array.chunks, dtype=array.dtype)
+    fused = ClassicArray(graph, array.name, array.chunks, dtype=array.dtype)
     return list(fused.to_delayed(optimize_graph=False).ravel())
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
+from dask.array.core import from_array
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -39,7 +39,7 @@ def as_lazy(values: Any) -> Any:
     """A Dask array, from targets or weights that may be in memory."""
     if values is None:
         raise ValueError("This method requires y to be passed, but the target y is None.")
-    return as_array(values) if is_dask(values) else da.from_array(np.asarray(values), chunks=-1)
+    return as_array(values) if is_dask(values) else from_array(np.asarray(values), chunks=-1)
 
 
 def as_columns(values: Any, name: str) -> Any:
