@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import kernels
+from . import kernels, zig
 from .targets import Target, host_target, requested_target
 
 # Microsoft's compiler fails on the vector type, and a C compiler alone on the header.
@@ -34,5 +34,8 @@ def zig_target() -> Target | None:
     """What Zig has to build for, or None if it is not needed or cannot help."""
     if target := requested_target():
         return target
+    host = host_target()
+    if host is None or not zig.serves(host):
+        return None
     can_help = kernels.ABI3 and (kernels.PYTHON_HEADERS / "Python.h").exists()
-    return host_target() if can_help and not has_usable_compiler() else None
+    return host if can_help and not has_usable_compiler() else None

@@ -58,4 +58,6 @@ def host_target() -> Target | None:
     architecture = _ARCHITECTURES.get(platform.machine()) if _POINTER_64_BITS else None
     if sys.platform == "darwin":
         return TARGETS.get(f"macos-{architecture}")
-    return TARGETS.get(f"linux-{architecture}") if platform.libc_ver()[0] == "glibc" else None
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+        return TARGETS.get(f"linux-{architecture}")
+    return None

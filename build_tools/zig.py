@@ -1,5 +1,7 @@
 """Compiles and links the kernels with the Clang that the package ziglang holds."""
 
+import os
+import platform
 import re
 import shutil
 import subprocess
@@ -11,9 +13,35 @@ from .targets import Target
 
 # One release, because Zig changes its options, and the oldest systems that it serves.
 REQUIREMENT = "ziglang==0.17.1"
+# The oldest systems that it serves as a host. Its macOS wheels are tagged 13, but the programs in
+# them declare 15. The Linux targets need this glibc, and so does its wheel for aarch64.
+_OLDEST_MACOS, _OLDEST_GLIBC = (15,), (2, 17)
 # Zig would otherwise use this machine's instructions, and trap on undefined behaviour.
 _FLAGS = ["-mcpu=baseline", "-fno-sanitize=all", "-DNDEBUG", "-fvisibility-inlines-hidden"]
 _MACOS_ALLOCATION = "build_tools/macos_allocation.cpp"
+
+
+def _macos_release() -> str:
+    release = platform.mac_ver()[0]
+    if release != "10.16":
+        return release
+    # That is what every later macOS tells a Python from an old SDK, unless it starts like this.
+    command = [sys.executable, "-c", "import platform; print(platform.mac_ver()[0])"]
+    environment = os.environ | {"SYSTEM_VERSION_COMPAT": "0"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True).stdout
+
+
+def _numbers(release: str) -> tuple[int, ...]:
+    return tuple(int(number) for number in re.findall(r"\d+", release))
+
+
+def serves(host: Target) -> bool:
+    """Whether it can be installed and run here. pip gives up on a requirement with no wheel."""
+    if host.system == "macos":
+        return _numbers(_macos_release()) >= _OLDEST_MACOS
+    if host.system == "linux":
+        return _numbers(platform.libc_ver()[1]) >= _OLDEST_GLIBC
+    return True
 
 
 def _zig(*arguments: str | Path) -> None:

@@ -1,5 +1,7 @@
 """The choice of compiler, and the rules for an extension's symbols."""
 
+import platform
+import subprocess
 import sys
 import tomllib
 from dataclasses import replace
@@ -59,7 +61,49 @@ def zig_target(monkeypatch):
 def test_zig_stands_in_for_a_compiler_that_fails(zig_target, monkeypatch):
     monkeypatch.setenv("CC", "false")
     monkeypatch.setenv("CXX", "false")
+    monkeypatch.setattr(zig, "serves", lambda host: True)
     assert zig_target() == targets.host_target()
+
+
+@pytest.mark.skipif(not kernels.ABI3, reason="Zig builds for the stable ABI only")
+@pytest.mark.parametrize(
+    ("system", "machine", "release", "expected"),
+    [
+        ("darwin", "x86_64", "11.7.10", None),
+        ("darwin", "arm64", "12.7", None),
+        ("darwin", "arm64", "14.6.1", None),
+        ("darwin", "arm64", "", None),
+        ("darwin", "x86_64", "15.0", "macos-x86_64"),
+        ("darwin", "arm64", "26.1", "macos-aarch64"),
+        ("linux", "x86_64", "2.12", None),
+        ("linux", "x86_64", "2.5", None),
+        ("linux", "aarch64", "2.17", "linux-aarch64"),
+        ("linux", "loongarch64", "2.40", None),
+        ("gnu0", "x86_64", "2.40", None),
+    ],
+)
+def test_zig_is_fetched_only_where_it_runs(
+    zig_target, monkeypatch, system, machine, release, expected
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(choice, "has_usable_compiler", lambda: False)
+        patch.setattr(sys, "platform", system)
+        patch.setattr(platform, "machine", lambda: machine)
+        patch.setattr(platform, "mac_ver", lambda: (release, ("", "", ""), machine))
+        patch.setattr(platform, "libc_ver", lambda: ("glibc", release))
+        found = zig_target()
+    assert found == targets.TARGETS.get(expected)
+
+
+@pytest.mark.parametrize(("release", "served"), [("12.7\n", False), ("15.2\n", True)])
+def test_a_mac_that_hides_its_release_is_asked_again(monkeypatch, release, served):
+    def run(command, env, **options):
+        told = release if env["SYSTEM_VERSION_COMPAT"] == "0" else "10.16"
+        return subprocess.CompletedProcess(command, 0, told)
+
+    monkeypatch.setattr(platform, "mac_ver", lambda: ("10.16", ("", "", ""), "x86_64"))
+    monkeypatch.setattr(subprocess, "run", run)
+    assert zig.serves(targets.TARGETS["macos-x86_64"]) == served
 
 
 def test_zig_is_not_fetched_if_it_is_not_needed(zig_target, monkeypatch):
