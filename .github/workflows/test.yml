@@ -21,19 +21,19 @@ jobs:
   lint-doc-test:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with: { python-version: "3.11" }
       - run: .ci/run
 
   wheels:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with: { python-version: "3.11" }
       - run: make wheels
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with: { name: dist, path: dist, if-no-files-found: error }
 
   test:
@@ -51,16 +51,16 @@ jobs:
         exclude:
           - { from: sdist, python: "3.11" }
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
         with:
           # Without the package's sources, the tests import what was installed.
           sparse-checkout: |
             benchmarks
             tests
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v8
         with: { name: dist, path: dist }
       - if: matrix.from == 'wheel'
         run: python -m pip install --no-index --no-deps --only-binary sklearn-triplespin -f dist sklearn-triplespin
