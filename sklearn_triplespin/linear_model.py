@@ -9,7 +9,12 @@ from sklearn import get_config
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score, log_loss
 from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 from sklearn.utils.validation import check_is_fitted
 
 from ._dask.lazy import accuracy, by_chunk, open_labelled
@@ -19,6 +24,7 @@ from ._glm.folds import check_splits
 from ._glm.labelled import LabelledArrays
 from ._glm.objective import (
     MULTI_CLASS,
+    SKLEARN_1_10,
     Grid,
     Objective,
     check_grid,
@@ -363,7 +369,7 @@ def _fitted_model(classes: Array, W: Array, objective: Objective) -> NewtonSketc
 class NewtonSketchLogisticRegressionCV(_LogisticModel):
     """Logistic regression that chooses its penalty by cross-validation.
 
-    Takes the place of :class:`~sklearn.linear_model.LogisticRegressionCV`. Its scores are those
+    Takes the place of :class:`~sklearn.linear_model.LogisticRegressionCV`. It makes the fits
     of a grid search over :class:`NewtonSketchLogisticRegression`, but each fit goes on from the
     last and reuses its sketch, and all folds share one copy of X.
 
@@ -386,6 +392,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
 
     scoring : str, callable or None, default="neg_log_loss"
         A scorer or its name, for the folds and for :meth:`score`. None means accuracy.
+        In the folds, the second of two classes is the positive one, unless the scorer names one.
 
     refit : bool, default=True
         Whether to fit all rows with the penalty of the best mean score. If not, the model
@@ -398,8 +405,9 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         Whether to fit an intercept, which is not penalised.
 
     class_weight : dict, "balanced" or None, default=None
-        Multiplies the sample weights in each fit, but not in the scores. ``"balanced"`` gives
-        each class the same total among the training rows of each fold.
+        Multiplies the sample weights in each fit. Beside scikit-learn 1.10 or later it does so in
+        the folds' scores too, as in LogisticRegressionCV. ``"balanced"`` gives each class the
+        same total among the training rows of each fold.
 
     tol : float, default=1e-4
         For each fit, as in :class:`NewtonSketchLogisticRegression`.
@@ -563,9 +571,11 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         search = Search(grid, self.class_weight, own_solver(self.solver), options)
         with self._fitting():
             data = LabelledArrays(self, X, y, sample_weight)
-            class_factors(self.class_weight, data.classes, data.totals)  # raises before any split
+            factors = class_factors(self.class_weight, data.classes, data.totals)
             weights = None if sample_weight is None else data.weights
             for_splitter, for_scorer = self._route("fit", weights, params)
+            if SKLEARN_1_10 and self.class_weight is not None:
+                for_scorer |= self._weights_for_scorer(data.weights * factors[data.places])
             labels = data.classes[data.places]
             splitter = check_cv(self.cv, labels, classifier=True)
             splits = check_splits(splitter.split(data.X, labels, **for_splitter), data.weights)
@@ -626,6 +636,13 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         routed = process_routing(self, method, **weights, **params)
         for_scorer = dict(routed["scorer"]["score"]) if callable(self.scoring) else weights
         return dict(routed["splitter"].get("split", {})), for_scorer
+
+    def _weights_for_scorer(self, weights: Array) -> State:
+        """Under routing, a scorer object gets them only if it has requested ``sample_weight``."""
+        if not (get_config()["enable_metadata_routing"] and callable(self.scoring)):
+            return {"sample_weight": weights}
+        requested = get_routing_for_object(self.scoring).consumes("score", ["sample_weight"])
+        return self._route("score", weights, {})[1] if requested else {}
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """Return the score by ``scoring`` on X and y, weighted by ``sample_weight``.

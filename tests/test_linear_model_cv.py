@@ -61,14 +61,20 @@ def nonzero_and_first_column(model, X, y):
     return model.score(X, y) + X[:, 0].mean() - np.abs(model.coef_).sum() / 100
 
 
+def ignores_weights(model, X, y, sample_weight=None):
+    """From scikit-learn 1.10 class_weight counts in the scores, but not in a grid search's."""
+    return -log_loss(y, model.predict_proba(X), labels=model.classes_)
+
+
 @pytest.mark.parametrize("n_classes", [2, 4])
 @pytest.mark.parametrize(
     "options",
     [
         {},
         {"l1_ratios": [1, 0, 0.5]},
-        {"class_weight": "balanced", "scoring": "f1_macro"},
-        {"class_weight": {"fig": 3}, "scoring": "roc_auc_ovr"},
+        {"scoring": "f1_macro"},
+        {"class_weight": "balanced", "scoring": ignores_weights},
+        {"class_weight": {"fig": 3}, "scoring": ignores_weights},
         {"fit_intercept": False, "scoring": nonzero_and_first_column},
         {"solver": "sketch-cg", "sketch_size": 60, "cv": TimeSeriesSplit(2)},
         {"solver": "sketch", "sketch_size": 200},
@@ -100,13 +106,13 @@ def test_a_fold_that_lacks_a_class_fits_the_others(n_classes, options):
     X, y = problem(n_classes)
     train, test = np.flatnonzero(y[:100] != "pear"), np.arange(100, 150)
     options = options | TIGHT | {"class_weight": {"fig": 2}}
-    model = CV(Cs=CS, cv=[(train, test)], **options).fit(X, y)
+    model = CV(Cs=CS, cv=[(train, test)], scoring=ignores_weights, **options).fit(X, y)
     for C, score in zip(CS, model.scores_.ravel(), strict=True):
         single = Single(C=C, **options).fit(X[train], y[train])
         P = np.zeros((len(test), n_classes))
         P[:, model.classes_ != "pear"] = single.predict_proba(X[test])
         assert score == pytest.approx(-log_loss(y[test], P), abs=1e-6)
-    assert_as_grid_search(model.set_params(scoring="accuracy"), X, y)
+    assert_as_grid_search(model.set_params(scoring="accuracy", class_weight=None), X, y)
 
 
 def test_held_out_rows_of_one_class():
@@ -127,7 +133,7 @@ def test_held_out_labels_do_not_reach_a_fit_that_stops_early():
 
 def test_groups_and_weights_with_and_without_routing():
     X, y = problem(3)
-    options = TIGHT | {"Cs": CS, "class_weight": "balanced", "cv": GroupKFold(3)}
+    options = TIGHT | {"Cs": CS, "cv": GroupKFold(3)}
     with config_context(enable_metadata_routing=True):
         scorer = get_scorer("neg_log_loss").set_score_request(sample_weight="other")
         model = CV(scoring=scorer, **options)
@@ -257,7 +263,7 @@ def test_any_back_end_of_joblib_gives_the_same(backend, request):
     expected = model.fit(X, y).coefs_paths_
     if backend == "dask":
         distributed = pytest.importorskip("distributed")
-        client = distributed.Client(processes=False, n_workers=2, dashboard_address=None)
+        client = distributed.Client(processes=False, n_workers=2, dashboard_address="127.0.0.1:0")
         request.addfinalizer(client.close)
     with joblib.parallel_config(backend=backend):
         assert_array_equal(model.set_params(n_jobs=2, verbose=1).fit(X, y).coefs_paths_, expected)

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import sklearn
 
 from .._optimize.plan import SOLVERS
 from .._utils.parameters import check_bool, check_choice, check_int, check_real
@@ -23,6 +24,9 @@ THEIR_SOLVERS = (
     "saga",
 )
 MULTI_CLASS = ("auto", "ovr", "multinomial")
+# From 1.10, LogisticRegressionCV counts class_weight in its scores, and its default grid is one of
+# alphas. The same call means different things before and after, so we follow the installed release.
+SKLEARN_1_10 = tuple(int(part) for part in sklearn.__version__.split(".")[:2]) >= (1, 10)
 # The powers of ten between which a count of values of C is spread, as in scikit-learn.
 _C_POWERS = -4, 4
 # The default count, and one whose objectives alone might fill the memory.
@@ -155,6 +159,8 @@ def _spread(count: Any, name: str) -> Array:
 def _check_Cs(Cs: Any, alphas: Any) -> tuple[Array, bool]:
     """The values of C, and whether ``alphas`` gave them."""
     unset = isinstance(Cs, str) and Cs == "deprecated"
+    if _is_default_count(Cs) and _is_default_count(alphas):
+        return _spread(Cs, "Cs"), SKLEARN_1_10
     if not unset and _is_default_count(alphas):
         listed = _spread(Cs, "Cs") if np.isscalar(Cs) else _check_list(Cs, "Cs", math.inf, "(]")
         return np.array(listed), False
