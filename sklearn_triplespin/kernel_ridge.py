@@ -34,7 +34,7 @@ from ._utils.arrays import float_type, is_dask
 from ._utils.base import VersionedEstimator
 from ._utils.data import check_input
 from ._utils.finite import finite_results, require_no_overflow
-from ._utils.labels import class_factors
+from ._utils.labels import class_factors, refuse_multilabel
 from ._utils.parameters import (
     check_bool,
     check_choice,
@@ -470,11 +470,12 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
             )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model to dense, sparse or Dask rows X, and their labels y.
+        """Fit the model to dense, sparse or Dask rows X, and one label for each in y.
 
         An integer in ``sample_weight`` acts as that many copies of its row.
         """
         self._refuse_what_only_svc_does()
+        refuse_multilabel(y)
         alpha = 0.5 / check_real(self.C, "C", 1e-100, ends="[]")
         hinge = check_choice(self.loss, "loss", ("squared_hinge", "squared")) != "squared"
         task = self._task(alpha, SquaredLoss(), Intercept.FREE)

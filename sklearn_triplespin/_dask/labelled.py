@@ -15,7 +15,7 @@ from .._glm.labelled import ClassEncoder
 from .._glm.loss import Loss
 from .._utils.arrays import is_dask
 from .._utils.data import check_matrix
-from .._utils.labels import check_sample_weight
+from .._utils.labels import check_class_count, check_sample_weight
 from .._utils.typing import Array, Data
 from .chunks import MANY, as_array, open_rows, reduce_chunks, sliceable
 from .frames import check_same_shuffles, delayed_chunks
@@ -144,6 +144,7 @@ class LabelledChunks:
         self.classes, self.totals, self._n_rows, self._first = reduce_chunks(
             _totals, _merge_totals, self._y, self._weights, fan_in=MANY
         )
+        check_class_count(len(self.classes), self._n_rows)
 
     @cached_property
     def sample(self) -> Data:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._utils.data import check_labelled_input
-from .._utils.labels import check_sample_weight
+from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
 from .columns import Columns, sample_rows
 from .dense import DenseRows, FusedRows, working_dtype
@@ -55,9 +55,9 @@ def array_rows(
 class LabelledArrays:
     def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
         self.X, y = check_labelled_input(estimator, X, y)
+        self.classes, self.places = find_classes(y)
         if y.dtype.kind not in "biu":  # these always pass, and the check is slow
             check_classification_targets(y)
-        self.classes, self.places = np.unique(y, return_inverse=True)
         self.weights = check_sample_weight(sample_weight, len(y))
         self.sample, self.totals = sample_rows(self.X), np.bincount(self.places, self.weights)
 

@@ -9,7 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from .._utils.arrays import canonical_rows, float_type
 from .._utils.data import check_labelled_input, check_numeric_input
 from .._utils.finite import finite_results, require_no_overflow
-from .._utils.labels import check_sample_weight
+from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
 
 _T = TypeVar("_T")
@@ -98,6 +98,7 @@ def clean_rows(estimator: Any, X: Data) -> Data:
 def open_classes(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ArraySamples:
     """The checked arguments of a classifier's ``fit``."""
     X, y = check_labelled_input(estimator, X, y)
+    find_classes(y)  # refuses too many, of which the next check would only warn
     check_classification_targets(y)
     return ArraySamples(clean_rows(estimator, X), y, check_sample_weight(sample_weight, len(y)))
 

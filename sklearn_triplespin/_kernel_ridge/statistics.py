@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._features.scale import Reduce
-from .._utils.labels import ALL_WEIGHTS_ZERO
+from .._utils.labels import ALL_WEIGHTS_ZERO, check_class_count
 from .._utils.typing import Array, Data
 from .samples import Samples
 
@@ -30,7 +30,9 @@ def class_totals(samples: Samples) -> tuple[Array, Array]:
     def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return totals(None, np.concatenate([a[0], b[0]]), np.concatenate([a[1], b[1]]))
 
-    return samples.reduce(totals, merge)
+    classes, sums = samples.reduce(totals, merge)
+    check_class_count(len(classes), samples.n_rows)
+    return classes, sums
 
 
 def target_units(samples: Samples) -> Array:
