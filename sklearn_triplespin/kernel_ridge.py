@@ -318,7 +318,9 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         or has no random features. Otherwise it takes 32768 features.
 
     class_weight : dict, "balanced" or None, default=None
-        Multiplies the sample weights, as in the class that ``loss`` names.
+        Multiplies the weight of a class's rows in every problem, as in SVC. ``"balanced"``
+        gives all classes the same total weight. It counts each row with its sample weight,
+        as LogisticRegression does; SVC and RidgeClassifier count each row once.
 
     fit_intercept : bool, default=True
         Whether to fit an intercept. Under the hinge it is penalised, as in LinearSVC.
@@ -487,9 +489,6 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
             samples = open_samples(self, X, y, sample_weight)
             self.classes_, totals = class_totals(samples)
             factors = class_factors(self.class_weight, self.classes_, totals)[None]
-            if hinge and len(totals) > 2 and (factors != 1).any():
-                # As in LinearSVC, a class's weight counts only in its own problem.
-                factors = np.where(np.eye(len(totals)), factors, 1)
             self._fit(samples, ClassTargets(self.classes_, factors).encode, task)
         return self
 

@@ -16,6 +16,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge, RidgeClassifier
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.svm import SVC, LinearSVC
+from sklearn.utils.class_weight import compute_sample_weight
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.measure import peak_bytes
@@ -48,7 +49,8 @@ def size(request, monkeypatch):
 
 
 def features_of(model, X):
-    options = {"kernel": model.kernel, "gamma": model.gamma_, "structure": model.structure}
+    gamma = model.gamma and model.gamma_  # None stays None, which suits every kernel
+    options = {"kernel": model.kernel, "gamma": gamma, "structure": model.structure}
     transformer = TripleSpinRandomFeatures(n_components=model.n_components, **options)
     return transformer.set_params(random_state=0).fit_transform(X)
 
@@ -107,6 +109,7 @@ def test_features_give_ridge(path, size, width, intercept, alpha, form):
     ids=str,
 )
 @pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
+@pytest.mark.filterwarnings("ignore:The fit ignores structure")  # under the Laplacian kernel
 def test_every_kernel_of_the_features(size, kernel, structure):
     X, Y, _ = problem(100)
     model = Regressor(kernel=kernel, n_components=400, structure=structure, **TIGHT).fit(X, Y)
@@ -132,7 +135,10 @@ def test_the_classifier_is_the_linear_one_on_features(path, size, n_classes, wid
         Z = features_of(model, X)
     linear = RidgeClassifier(1 / 6, **options)
     if loss == "squared_hinge":
-        linear = LinearSVC(C=3, dual=True, tol=1e-10, max_iter=10**6, random_state=0, **options)
+        linear = LinearSVC(C=3, dual=True, tol=1e-10, max_iter=10**6, random_state=0)
+        linear.set_params(fit_intercept=model.fit_intercept)
+        # LinearSVC's own class_weight counts in one problem only, where SVC's counts in all.
+        weights = weights * compute_sample_weight(model.class_weight, y)
     linear.fit(Z, y, weights)
     assert_allclose(model.decision_function(X), linear.decision_function(Z), atol=1e-6)
     assert_array_equal(model.predict(X), linear.predict(Z))
