@@ -98,6 +98,13 @@ class _KernelMachine(VersionedEstimator):
                 stacklevel=3,
             )
 
+    def _linear_coef(self) -> Array:
+        """A row for each target, in the units of the fit."""
+        self._check_fitted()
+        if self.kernel_ != "linear":
+            raise AttributeError("coef_ is only available with kernel='linear'.")
+        return self._model.linear_coef(self.n_features_in_, check_n_jobs(self.n_jobs))
+
     def _scores(self, X: Any, units: Array | float) -> Array:
         """A column for each target, in X's float type. The model was fitted in these units."""
         X = clean_rows(self, check_input(self, X, reset=False, finite=False))
@@ -175,7 +182,11 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     Attributes
     ----------
     n_components_ : int or None
-        The number of random features, or None for the exact kernel.
+        The number of features, or None for the exact kernel. The linear kernel may take the
+        columns of X as its features.
+
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        With ``kernel="linear"`` only. The predictions are ``X @ coef_.T + intercept_``.
 
     intercept_ : ndarray of shape (n_targets,)
         Zero without ``fit_intercept``.
@@ -268,6 +279,12 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
             self._fit(samples, NumberTargets(self._units, alphas.max() / alphas).encode, task)
             self.intercept_ *= self._units
         return self
+
+    @property
+    def coef_(self) -> Array:
+        """The weight of each feature, with ``kernel="linear"`` only."""
+        coef = self._linear_coef() * self._units[:, None]
+        return coef[0] if self._y_ndim == 1 else coef
 
     @lazy.by_chunk
     def predict(self, X: Any) -> Array:
@@ -376,7 +393,11 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         Every label in y, even one whose weights are all zero.
 
     n_components_ : int or None
-        The number of random features, or None for the exact kernel.
+        The number of features, or None for the exact kernel. The linear kernel may take the
+        columns of X as its features.
+
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        With ``kernel="linear"`` only. The scores are ``X @ coef_.T + intercept_``.
 
     intercept_ : ndarray of shape (1,) or (n_classes,)
         Zero without ``fit_intercept``.
@@ -491,6 +512,11 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
             factors = class_factors(self.class_weight, self.classes_, totals)[None]
             self._fit(samples, ClassTargets(self.classes_, factors).encode, task)
         return self
+
+    @property
+    def coef_(self) -> Array:
+        """The weight of each feature in each score, with ``kernel="linear"`` only."""
+        return self._linear_coef()
 
     @lazy.by_chunk
     def decision_function(self, X: Any) -> Array:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._backend import current_backend
 from .._features import FeatureMap
 from .._features.products import times
-from .._utils.arrays import float_type
+from .._utils.arrays import FLOAT64, float_type
 from .._utils.sparse import check_sparse_indices
 from .._utils.state import StateError, read, read_array, read_int, require, require_finite
 from .._utils.typing import Array, Data, DType, State
@@ -26,6 +26,14 @@ class FeatureModel:
         coef = self.coef.astype(np.promote_types(float_type(X), self.coef.dtype), copy=False)
         return times(self.features, X, coef, n_jobs)
 
+    def linear_coef(self, n_features: int, n_jobs: int | None) -> Array:
+        """Under the linear kernel, the float64 weights of the columns of X."""
+        coef, weights = self.coef.astype(FLOAT64), np.zeros((len(self.coef), n_features))
+        for term, columns in self.features.columns():
+            for projectors in term.projectors:
+                weights += projectors[FLOAT64].adjoint(coef[:, columns].copy(), n_jobs)
+        return weights
+
     def to_state(self) -> State:
         return {"_terms": self.features.to_state(), "coef": self.coef}
 
@@ -42,6 +50,10 @@ class ExactModel:
         if (key := (dtype, current_backend())) not in self._expansions:
             self._expansions[key] = self.kernel.expansion(self.X, dtype)
         return self._expansions[key].times(X, self.coef.astype(dtype, copy=False), n_jobs)
+
+    def linear_coef(self, n_features: int, n_jobs: int | None) -> Array:
+        """Under the linear kernel, the float64 weights of the columns of X."""
+        return np.ascontiguousarray(self.coef.astype(FLOAT64) @ self.X)
 
     def to_state(self) -> State:
         X = self.X
