@@ -8,6 +8,12 @@ from sklearn.utils import check_random_state
 from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask.lazy import by_chunk, open_rows, reduce_rows
 from ._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
+from ._features.arguments import (
+    column_names,
+    warn_of_noise,
+    warn_of_unused_gamma,
+    warn_of_unused_structure,
+)
 from ._structured import MAX_ROWS, STRUCTURES
 from ._utils.allocation import allocate
 from ._utils.arrays import float_type
@@ -38,10 +44,12 @@ class TripleSpinRandomFeatures(FloatTransformer):
         - ``"laplacian"``: the same with the Manhattan distance;
         - ``"angular"``: ``1 - 2 * angle / pi``;
         - ``"arccos"``: the arc-cosine kernel of degree 1;
-        - a Gaussian-process kernel: see :ref:`kernels`.
+        - a Gaussian-process kernel: see :ref:`kernels`. A ``WhiteKernel`` in it is left
+          out, with a warning.
 
     gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=1.0
-        The coefficient of the first three kernels, at least 0; the others ignore it.
+        The coefficient of the first three kernels, at least 0. The others warn if it is set.
+        A pandas Series is matched by name with the columns of X.
         ``"auto"`` and None are ``1 / n_features``. ``"scale"`` frees the kernel from
         the unit of X. It is 1 for constant X, and otherwise:
 
@@ -137,10 +145,13 @@ class TripleSpinRandomFeatures(FloatTransformer):
         n_jobs = check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
-            X = open_rows(self, X)
+            columns, X = column_names(X), open_rows(self, X)
             n_features, reduce = X.shape[1], partial(reduce_rows, self, X)
-            kernel = resolve_kernel(self.kernel, self.gamma, n_features, reduce)
+            kernel = resolve_kernel(self.kernel, self.gamma, n_features, reduce, columns)
             self._terms = kernel.draw(width, Sampler(structure, self.block_rows, n_features, rng))
+            warn_of_unused_gamma(self.kernel, self.gamma, default=1.0)
+            warn_of_noise(self.kernel, "Leave it out, and give its noise_level to Ridge as alpha.")
+            warn_of_unused_structure(structure, self.block_rows, self._terms)
             self._terms.prepare(X, n_jobs)
             self.kernel_, self.gamma_, self.n_components_ = kernel.kernel, kernel.gamma, width
         return self

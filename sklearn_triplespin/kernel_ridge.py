@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,20 @@ from sklearn.utils import check_random_state
 
 from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask import lazy
-from ._features import Sampler
+from ._features import FeatureMap, Sampler
+from ._features.arguments import (
+    column_names,
+    in_column_order,
+    is_noise_level,
+    warn,
+    warn_of_noise,
+    warn_of_unused_gamma,
+    warn_of_unused_structure,
+)
 from ._kernel_ridge.fit import Fitter
 from ._kernel_ridge.losses import Loss, SquaredHinge, SquaredLoss
 from ._kernel_ridge.models import FeatureModel, Model, read_model
-from ._kernel_ridge.pairwise import resolve
+from ._kernel_ridge.pairwise import require_features, resolve
 from ._kernel_ridge.samples import (
     ClassTargets,
     Encode,
@@ -74,14 +84,21 @@ class _KernelMachine(VersionedEstimator):
             check_random_state(self.random_state),
         )
 
-    def _fit(self, samples: Samples, encode: Encode, task: Task) -> None:
+    def _warn_of_unused_arguments(self) -> None:
+        """Of those beside the kernel, once that is known to be valid."""
+        raise NotImplementedError
+
+    def _fit(self, samples: Samples, encode: Encode, task: Task, columns: list[Any] | None) -> None:
         width, d = self.n_components, self.n_features_in_
         if not (width is None or (isinstance(width, str) and width == "auto")):
             width = check_int(width, "n_components, unless 'auto' or None,", 1, MAX_ROWS)
         structure = check_choice(self.structure, "structure", STRUCTURES)
         resolve_block_rows(self.block_rows, block_size(d))
         with np.errstate(all="ignore"), finite_results(self, samples.X):
-            kernel = resolve(self, d, weighted_reduce(samples))
+            kernel = resolve(self, d, weighted_reduce(samples), columns)
+            if isinstance(width, int):
+                require_features(kernel, d)
+            self._warn_of_unused_arguments()
             sampler = Sampler(structure, self.block_rows, d, task.rng)
             self._model, found = Fitter(samples, encode, kernel, task).fit(width, sampler)
             require_no_overflow(self._model.coef)
@@ -90,6 +107,7 @@ class _KernelMachine(VersionedEstimator):
         self.intercept_, self.n_iter_ = found.intercept.astype(np.float64), found.n_iter
         features = isinstance(self._model, FeatureModel)
         self.n_components_ = self._model.coef.shape[1] if features else None
+        warn_of_unused_structure(structure, self.block_rows, self._random_features())
         if not found.error <= task.tol:
             warnings.warn(
                 f"{found.n_iter} passes did not reach tol={task.tol}: the relative error is "
@@ -97,6 +115,12 @@ class _KernelMachine(VersionedEstimator):
                 ConvergenceWarning,
                 stacklevel=3,
             )
+
+    def _random_features(self) -> FeatureMap | None:
+        own_columns = self.kernel_ == "linear" and not isinstance(self.n_components, Integral)
+        if own_columns or not isinstance(self._model, FeatureModel):
+            return None
+        return self._model.features
 
     def _linear_coef(self) -> Array:
         """A row for each target, in the units of the fit."""
@@ -129,15 +153,19 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     Parameters
     ----------
     alpha : float or array-like of shape (n_targets,), default=1.0
-        The strength of the penalty, as in KernelRidge.
+        The strength of the penalty, as in KernelRidge. A pandas Series is matched by name with
+        the columns of y.
 
     kernel : str or kernel object, default="rbf"
-        Any kernel of :class:`TripleSpinRandomFeatures`, or one of scikit-learn's
-        ``"linear"``, ``"poly"``, ``"cosine"`` and ``"chi2"``. The last three have no random
-        features, and are always computed exactly.
+        A name of :class:`TripleSpinRandomFeatures`; scikit-learn's ``"linear"``, ``"poly"``,
+        ``"cosine"`` or ``"chi2"``; or a positive definite kernel object (see :ref:`kernels`).
+        The last three names and some objects have no random features, and are always computed
+        exactly. A ``WhiteKernel`` is left out, as in KernelRidge, with a warning unless
+        ``alpha`` is its noise level.
 
     gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=None
-        The kernel's coefficient. None means ``1 / n_features``.
+        The kernel's coefficient. None means ``1 / n_features``. A pandas Series is matched by
+        name with the columns of X. Beside a kernel object it is ignored, with a warning.
 
     n_components : int, "auto" or None, default="auto"
         The number of random features, or None for the exact kernel at any size. ``"auto"``
@@ -158,16 +186,18 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         If positive, print a line after each pass.
 
     degree : int, default=3
-        The degree of ``"poly"``.
+        The degree of ``"poly"``, a whole number. Other kernels ignore it.
 
     coef0 : float, default=1
-        The constant of ``"poly"``.
+        The constant of ``"poly"``, which refuses a negative one as not positive definite.
+        Other kernels ignore it.
 
     kernel_params : dict or None, default=None
-        Accepted as in KernelRidge, where only a Python function as kernel reads it.
+        Ignored, with a warning. In KernelRidge only a Python function as kernel reads it.
 
     structure : str, default="hadamard"
-        The family of the matrix. See :ref:`structures`.
+        The family of the matrix. See :ref:`structures`. Where the kernel is computed exactly,
+        this and ``block_rows`` are ignored, with a warning.
 
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction, or None for all.
@@ -258,9 +288,20 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _alphas(self, n_targets: int) -> Array:
+    def _warn_of_unused_arguments(self) -> None:
+        warn_of_unused_gamma(self.kernel, self.gamma, default=None)
+        if not is_noise_level(np.asarray(self.alpha, np.float64), self.kernel):
+            warn_of_noise(self.kernel, "To match a Gaussian process, set alpha to its noise_level.")
+        if self.kernel_params:
+            warn(
+                "kernel_params is ignored: it is for a Python function as kernel. Set gamma, "
+                "degree and coef0, or the parameters of the kernel object."
+            )
+
+    def _alphas(self, n_targets: int, names: list[Any] | None) -> Array:
         """One for all targets, or one for each."""
-        alphas = [check_real(alpha, "alpha", 0) for alpha in np.ravel(self.alpha).tolist()]
+        given = in_column_order(self.alpha, "alpha", names, table="y")
+        alphas = [check_real(alpha, "alpha", 0) for alpha in np.ravel(given).tolist()]
         if len(alphas) not in (1, n_targets):
             raise ValueError(f"alpha needs one value, or {n_targets}; got {len(alphas)}.")
         return np.maximum(alphas, _LEAST_ALPHA)
@@ -268,15 +309,17 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to dense, sparse or Dask rows X, and y of one column or several.
 
-        An integer in ``sample_weight`` acts as that many copies of its row.
+        An integer in ``sample_weight`` acts as that many copies of its row. Negative weights
+        are refused.
         """
         with self._fitting():
             open_samples = lazy.open_numbers if is_dask(X) else open_numbers
             samples = open_samples(self, X, y, sample_weight)
             self._units, self._y_ndim = target_units(samples), samples.y.ndim
-            alphas = self._alphas(len(self._units))
+            alphas = self._alphas(len(self._units), column_names(y))
             task = self._task(float(alphas.max()), SquaredLoss(), Intercept.FREE)
-            self._fit(samples, NumberTargets(self._units, alphas.max() / alphas).encode, task)
+            targets = NumberTargets(self._units, alphas.max() / alphas)
+            self._fit(samples, targets.encode, task, column_names(X))
             self.intercept_ *= self._units
         return self
 
@@ -323,7 +366,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         As in :class:`TripleSpinKernelRidge`.
 
     gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default="scale"
-        The kernel's coefficient. ``"scale"`` counts each row with its sample weight.
+        The kernel's coefficient. ``"scale"`` counts each row with its sample weight. The rest
+        is as in :class:`TripleSpinKernelRidge`.
 
     loss : {"squared_hinge", "squared"}, default="squared_hinge"
         The loss of :class:`~sklearn.svm.LinearSVC`, or that of
@@ -353,10 +397,11 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         If positive, print a line after each pass.
 
     degree : int, default=3
-        The degree of ``"poly"``.
+        The degree of ``"poly"``, a whole number. Other kernels ignore it.
 
     coef0 : float, default=0.0
-        The constant of ``"poly"``.
+        The constant of ``"poly"``, which refuses a negative one as not positive definite.
+        Other kernels ignore it.
 
     probability : bool, default=False
         Only False is supported. For probabilities, use
@@ -375,7 +420,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         Accepted as in SVC. No cache of the kernel is kept.
 
     structure : str, default="hadamard"
-        The family of the matrix. See :ref:`structures`.
+        The family of the matrix. See :ref:`structures`. Where the kernel is computed exactly,
+        this and ``block_rows`` are ignored, with a warning.
 
     block_rows : int, float or None, default=None
         The rows kept of each independent block: a count, a fraction, or None for all.
@@ -481,6 +527,10 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    def _warn_of_unused_arguments(self) -> None:
+        warn_of_unused_gamma(self.kernel, self.gamma, default="scale")
+        warn_of_noise(self.kernel, "Leave it out, and lower C to allow for more noise.")
+
     def _refuse_what_only_svc_does(self) -> None:
         if self.probability != "deprecated" and check_bool(self.probability, "probability"):
             raise ValueError(
@@ -495,7 +545,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to dense, sparse or Dask rows X, and one label for each in y.
 
-        An integer in ``sample_weight`` acts as that many copies of its row.
+        An integer in ``sample_weight`` acts as that many copies of its row. Negative weights
+        are refused.
         """
         self._refuse_what_only_svc_does()
         refuse_multilabel(y)
@@ -510,7 +561,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
             samples = open_samples(self, X, y, sample_weight)
             self.classes_, totals = class_totals(samples)
             factors = class_factors(self.class_weight, self.classes_, totals)[None]
-            self._fit(samples, ClassTargets(self.classes_, factors).encode, task)
+            self._fit(samples, ClassTargets(self.classes_, factors).encode, task, column_names(X))
         return self
 
     @property

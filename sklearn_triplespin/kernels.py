@@ -128,7 +128,7 @@ class Angular(_BaseKernel):
         return [Component((Frequencies(),), Activation.SIGN)]
 
 
-NAMED["angular"] = NamedKernel(lambda gamma: Angular())
+NAMED["angular"] = NamedKernel(lambda gamma: Angular(), takes_gamma=False)
 
 
 class ArcCosine(_BaseKernel):
@@ -161,7 +161,7 @@ class ArcCosine(_BaseKernel):
         return [Component((Frequencies(),), f, normalisation=2)]
 
 
-NAMED["arccos"] = NamedKernel(lambda gamma: ArcCosine(1))
+NAMED["arccos"] = NamedKernel(lambda gamma: ArcCosine(1), takes_gamma=False)
 
 
 class Erf(_BaseKernel):

@@ -28,6 +28,7 @@ class NamedKernel(NamedTuple):
 
     make: Callable[[Array | float], Any]
     scale_gamma: Callable[[Reduce, int], float] = squared_euclidean_gamma
+    takes_gamma: bool = True
 
 
 NAMED: dict[str, NamedKernel] = {}
@@ -43,13 +44,16 @@ def components_of(kind: type) -> Callable[[_R], _R]:
     return register
 
 
+def shown(kernel: object) -> str:
+    with np.errstate(invalid="ignore"):  # a constant shows itself as a square
+        return repr(kernel)
+
+
 def unsupported(kernel: object, reason: str = "") -> ValueError:
     """The error to raise, which lists what is supported."""
     types = [kind.__name__ for kind in _RULES if kind.__module__.count("._") == 0]
-    with np.errstate(invalid="ignore"):  # a constant shows itself as a square
-        shown = repr(kernel)
     return ValueError(
-        f"The kernel {shown} is not supported{reason}. Supported are the names "
+        f"The kernel {shown(kernel)} is not supported{reason}. Supported are the names "
         f"{', '.join(map(repr, sorted(NAMED)))} and the objects {', '.join(sorted(types))}, with "
         "weights of 0 or more, and in products and powers only constants and "
         "shift-invariant kernels."

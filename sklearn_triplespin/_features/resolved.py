@@ -1,6 +1,5 @@
 """The user's ``kernel`` and ``gamma``, settled on the training data."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._utils.state import read_array, read_choice, read_float
 from .._utils.typing import Array, Data, State
+from .arguments import in_column_order, kernel_in_column_order
 from .catalogue import NAMED, decompose, per_feature, unsupported
 from .feature_map import FeatureMap
 from .sampling import Sampler
@@ -58,8 +58,13 @@ class ResolvedKernel(NamedTuple):
         return K
 
 
-def resolve_kernel(kernel: Any, gamma: Any, n_features: int, reduce: Reduce) -> ResolvedKernel:
-    """A copy of the kernel, and gamma in numbers. Only ``gamma="scale"`` calls ``reduce``."""
+def resolve_kernel(
+    kernel: Any, gamma: Any, n_features: int, reduce: Reduce, columns: list[Any] | None = None
+) -> ResolvedKernel:
+    """A copy of the kernel, and gamma in numbers. Only ``gamma="scale"`` calls ``reduce``.
+
+    ``columns`` names the features, for the parameters that are pandas objects.
+    """
     named = NAMED.get(kernel) if isinstance(kernel, str) else None
     if not (named or isinstance(kernel, Kernel)):
         raise unsupported(kernel)
@@ -68,5 +73,7 @@ def resolve_kernel(kernel: Any, gamma: Any, n_features: int, reduce: Reduce) -> 
     elif gamma is None or (isinstance(gamma, str) and gamma == "auto"):
         gamma = 1 / n_features
     else:
+        gamma = in_column_order(gamma, "gamma", columns)
         gamma = per_feature(gamma, "gamma, unless 'scale', 'auto' or None,", n_features, 0)
-    return ResolvedKernel(copy.deepcopy(kernel), gamma if np.ndim(gamma) else float(gamma))
+    kernel = kernel_in_column_order(kernel, columns)
+    return ResolvedKernel(kernel, gamma if np.ndim(gamma) else float(gamma))

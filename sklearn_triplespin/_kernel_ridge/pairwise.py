@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from sklearn.gaussian_process.kernels import DotProduct
+from sklearn.gaussian_process import kernels
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.extmath import safe_sparse_dot
 
 from .._backend import Activation
 from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
-from .._features.catalogue import decompose
+from .._features.catalogue import NAMED, decompose
+from .._features.definite import require_positive_definite
 from .._features.scale import Reduce
 from .._features.terms import Projection, Term
 from .._structured import StructuredMatrix
@@ -43,11 +44,8 @@ class PairwiseKernel(NamedTuple):
         return require_no_overflow(K)
 
     def draw(self, width: int, sampler: Sampler) -> FeatureMap:
-        if self.kernel != "linear":
-            raise ValueError(
-                f"kernel={self.kernel!r} has no random features. Use n_components='auto'."
-            )
-        return ResolvedKernel(DotProduct(0.0), self.gamma).draw(width, sampler)
+        require_features(self, sampler.n_features)
+        return ResolvedKernel(kernels.DotProduct(0.0), self.gamma).draw(width, sampler)
 
 
 Kernel: TypeAlias = ResolvedKernel | PairwiseKernel
@@ -57,11 +55,20 @@ def _is_pairwise(kernel: Any) -> bool:
     return isinstance(kernel, str) and kernel in _NAMES
 
 
+def require_features(kernel: Kernel, n_features: int) -> None:
+    remedy = "has no random features. Use n_components='auto' or None for the exact kernel."
+    if isinstance(kernel, ResolvedKernel):
+        try:
+            decompose(kernel.function(), n_features)
+        except ValueError as error:
+            raise ValueError(f"This kernel {remedy} For features: {error}") from None
+    elif kernel.kernel != "linear":
+        raise ValueError(f"kernel={kernel.kernel!r} {remedy}")
+
+
 def has_features(kernel: Kernel, n_features: int) -> bool:
-    if isinstance(kernel, PairwiseKernel):
-        return kernel.kernel == "linear"
     try:
-        decompose(kernel.function(), n_features)
+        require_features(kernel, n_features)
     except ValueError:
         return False
     return True
@@ -74,12 +81,21 @@ def identity_features(d: int) -> FeatureMap:
     return FeatureMap([Term([projection], Activation.LINEAR, d, 1.0, 0.0, none, none, none)], d)
 
 
-def resolve(model: Any, n_features: int, reduce: Reduce) -> Kernel:
+def resolve(model: Any, n_features: int, reduce: Reduce, columns: list[Any] | None) -> Kernel:
     """From the parameters of a kernel machine."""
     degree = check_real(model.degree, "degree", 0, _MAX_DEGREE, ends="[]")
     coef0 = check_real(model.coef0, "coef0", -np.inf, ends="()")
+    names = sorted([*NAMED, *_NAMES])
+    if isinstance(model.kernel, kernels.Kernel):
+        require_positive_definite(model.kernel, n_features)
+    elif not (isinstance(model.kernel, str) and model.kernel in names):
+        raise ValueError(
+            f"The kernel {model.kernel!r} is not supported. Supported are the names "
+            f"{', '.join(map(repr, names))}, and the positive definite kernel objects of "
+            "sklearn.gaussian_process.kernels and sklearn_triplespin.kernels."
+        )
     if not _is_pairwise(model.kernel):
-        return resolve_kernel(model.kernel, model.gamma, n_features, reduce)
+        return resolve_kernel(model.kernel, model.gamma, n_features, reduce, columns)
     if model.kernel.startswith("poly") and (coef0 < 0 or degree % 1):
         raise ValueError(
             f"kernel='poly' with degree={degree} and coef0={coef0} is not positive definite. "
