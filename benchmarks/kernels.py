@@ -94,7 +94,8 @@ def bench_paper_gram(data: Path | None) -> None:
             axes, PAPER.items(), strict=True
         ):
             X, counts = (datasets.matlab(data, name).astype(np.float32), first * 2 ** np.arange(6))
-            model = TripleSpinRandomFeatures(kernel=kernel, gamma=0.5 / sigma**2)
+            gamma = 0.5 / sigma**2 if kernel == "rbf" else None
+            model = TripleSpinRandomFeatures(kernel=kernel, gamma=gamma)
             K = model.fit(X).exact_kernel(X)
             for structure, theirs in zip(
                 ("gaussian", "hadamard", "literal"), [*published, published[1]], strict=True

@@ -44,9 +44,10 @@ figure, ax = plt.subplots(figsize=(10, 3.8), layout="constrained")
 ax.plot(t[80000::20], y[80000::20], ".", color="0.8", markersize=2, label="data")
 for name, start in starts.items():
     process = GaussianProcessRegressor(start + WhiteKernel(0.1)).fit(t[sample, None], y[sample])
+    kernel, noise = process.kernel_.k1, process.kernel_.k2
     model = make_pipeline(
-        TripleSpinRandomFeatures(kernel=process.kernel_, n_components=512, random_state=0),
-        Ridge(alpha=process.kernel_.k2.noise_level, fit_intercept=False),
+        TripleSpinRandomFeatures(kernel=kernel, n_components=512, random_state=0),
+        Ridge(alpha=noise.noise_level, fit_intercept=False),
     )
     prediction = model.fit(t[:, None], y).predict(future[:, None])
     error = np.sqrt(np.mean((prediction - signal(future))[future > 100] ** 2))

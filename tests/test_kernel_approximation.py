@@ -213,10 +213,9 @@ def test_grid_search_in_parallel():
     model = make_pipeline(
         Features(gamma="scale", n_components=256, random_state=0), RidgeClassifier(0.1)
     )
-    grid = {
-        "triplespinrandomfeatures__structure": STRUCTURES,
-        "triplespinrandomfeatures__block_rows": [None, 1, 0.25],
-    }
+    structure, block_rows = (f"triplespinrandomfeatures__{p}" for p in ("structure", "block_rows"))
+    blocked = [name for name in STRUCTURES if name != "gaussian"]
+    grid = [{structure: blocked, block_rows: [None, 1, 0.25]}, {structure: ["gaussian"]}]
     serial, parallel = (
         GridSearchCV(model, grid, cv=2, n_jobs=n_jobs, error_score="raise")
         .fit(X[:600], y[:600])

@@ -120,6 +120,8 @@ def cases(X):
 
 every_kernel = pytest.mark.parametrize("name", cases(points(1)))
 dimensions = pytest.mark.parametrize("d", [1, 3, 64, 300])
+# Several of the kernels have one. tests/test_kernel_arguments.py checks the warning.
+pytestmark = pytest.mark.filterwarnings("ignore:The WhiteKernel is ignored")
 
 
 def error(X, K, seeds, **parameters):
@@ -139,6 +141,7 @@ def test_exact_kernel(name, d):
 
 @every_kernel
 @dimensions
+@pytest.mark.filterwarnings("ignore:The fit ignores structure")  # under the Laplacian kernel
 def test_features_converge_at_the_monte_carlo_rate(name, d):
     X = points(d)
     parameters, K = cases(X)[name]
@@ -423,7 +426,7 @@ def test_a_fitted_gaussian_process_carries_over(kernel):
     y = np.tanh(2 * X[:, 0]) + 0.1 * np.random.default_rng(1).standard_normal(79)
     np.testing.assert_allclose(kernel.diag(X), kernel(X).diagonal(), atol=1e-12)
     process = GaussianProcessRegressor(1.0 * clone(kernel) + WhiteKernel()).fit(X, y)
-    features = Features(kernel=process.kernel_, n_components=4000, random_state=0)
+    features = Features(kernel=process.kernel_.k1, n_components=4000, random_state=0)
     ridge = Ridge(process.kernel_.k2.noise_level, fit_intercept=False)
     assert process.score(X, y) > 0.9
     np.testing.assert_allclose(

@@ -49,12 +49,14 @@ def test_blocks_of_three_factors(structure):
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("width", [37, 140])
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
+@pytest.mark.filterwarnings("ignore:The WhiteKernel is ignored")
+@pytest.mark.filterwarnings("ignore:The fit ignores structure")  # under the Laplacian kernel
 def test_features(kernel, width, structure, dtype):
     X = rows(3, dtype)
     X[1] = 0
     model = TripleSpinRandomFeatures(
         kernel=kernel,
-        gamma=[0.1, 0.2, 0.3],
+        gamma=[0.1, 0.2, 0.3] if kernel in ("rbf", "laplacian", "exponential") else None,
         n_components=width,
         structure=structure,
         random_state=0,

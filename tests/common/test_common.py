@@ -80,7 +80,11 @@ CHECKED = [
     TripleSpinProjection(2),
     TripleSpinProjection(2, structure="circulant", compute_inverse_components=True),
 ]
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning"),
+    # Every model is tried with every structure, even the one that takes the exact kernel.
+    pytest.mark.filterwarnings("ignore:The fit ignores .* the kernel is computed exactly"),
+]
 
 
 def name(estimator):
