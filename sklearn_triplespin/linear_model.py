@@ -40,7 +40,7 @@ from ._utils.arrays import is_dask, times
 from ._utils.base import VersionedEstimator
 from ._utils.data import check_input, check_matrix, refuse_dask
 from ._utils.finite import finite_results, require_no_overflow
-from ._utils.labels import class_factors
+from ._utils.labels import class_factors, refuse_multilabel
 from ._utils.parameters import check_bool, check_verbose
 from ._utils.sparse import sparse_output
 from ._utils.state import read, read_choice, read_int, require
@@ -334,6 +334,7 @@ class NewtonSketchLogisticRegression(_LogisticModel):
         objective = check_objective(self)
         check_bool(self.warm_start, "warm_start")
         options = solver_options(self, self.verbose)
+        refuse_multilabel(y)
         with self._fitting():
             data = (open_labelled if is_dask(X) else LabelledArrays)(self, X, y, sample_weight)
             fitter = Fitter(data, objective, own_solver(self.solver), options)
@@ -569,6 +570,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         legacy = wants_legacy_attributes(self)
         options = solver_options(self, self.verbose > 1)
         search = Search(grid, self.class_weight, own_solver(self.solver), options)
+        refuse_multilabel(y)
         with self._fitting():
             data = LabelledArrays(self, X, y, sample_weight)
             factors = class_factors(self.class_weight, data.classes, data.totals)

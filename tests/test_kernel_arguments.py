@@ -31,6 +31,9 @@ from sklearn_triplespin import TripleSpinRandomFeatures as Features
 
 machines = pytest.mark.parametrize("kind", [Regressor, Classifier])
 estimators = pytest.mark.parametrize("kind", [Regressor, Classifier, Features])
+classifiers = pytest.mark.parametrize(
+    "kind", [Classifier, NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV]
+)
 losses = pytest.mark.parametrize("loss", ["squared_hinge", "squared"])
 
 
@@ -148,19 +151,18 @@ def test_only_a_fitted_linear_model_has_coef(kind):
 # Targets that are no single label
 
 
+@classifiers
 @pytest.mark.parametrize("form", ["array", "list", "sparse", "dask"])
-def test_multilabel_names_a_wrapper_that_works(form):
+def test_multilabel_names_a_wrapper_that_works(kind, form):
     X = problem()[0]
     Y = (X > 0).astype(int)
     forms = {"array": Y, "list": Y.tolist(), "sparse": sp.csr_array(Y)}
     with pytest.raises(ValueError, match="OneVsRestClassifier"):
-        Classifier().fit(*(in_chunks(X, Y) if form == "dask" else (X, forms[form])))
-    assert OneVsRestClassifier(Classifier()).fit(X, Y).score(X, Y) > 0.9
+        kind().fit(*(in_chunks(X, Y) if form == "dask" else (X, forms[form])))
+    assert np.mean(OneVsRestClassifier(kind()).fit(X, Y).predict(X) == Y) > 0.95
 
 
-@pytest.mark.parametrize(
-    "kind", [Classifier, NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV]
-)
+@classifiers
 @pytest.mark.parametrize("step", [1, 1.0, 0.37], ids=["integers", "whole", "fractions"])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_the_target_of_a_regression_is_refused(kind, step, lazy):
