@@ -1,7 +1,8 @@
 """The machine constants by which routes, solvers and searches are chosen.
 
-They are fixed numbers, never read from a clock, so that one seed gives one result. Only their
-ratios matter. ``python -m benchmarks costs`` measures them again.
+They are fixed numbers, never read from a clock, so that one seed gives one result. Most choices
+depend on their ratios alone, but some compare an estimate with a fixed number of seconds, so they
+must stay in seconds. ``python -m benchmarks costs`` measures them again.
 """
 
 from dataclasses import dataclass, replace
