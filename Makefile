@@ -8,7 +8,7 @@ SANITIZED_TESTS := tests/_backend tests/_structured tests/common/test_robustness
 	tests/_neighbors tests/_glm/test_proximal.py tests/test_linear_model.py -k "not (ffht or numpy- or memory or another_process)"
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-all lint doc bench wheels emulated sanitize compilers installs oldest newest clean
+.PHONY: demo test test-all lint doc bench sweep wheels emulated sanitize compilers installs oldest newest clean
 
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
@@ -31,6 +31,10 @@ doc: .venv/package .venv/extra-dask .venv/extra-onnx .venv/extra-doc
 # make bench ARGS="--data DIR NAME ..."
 bench: .venv/package .venv/extra-onnx .venv/extra-bench .venv/extra-ffht
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# make sweep ARGS="--data DIR PATTERN ..."
+sweep: .venv/package
+	$(BIN)/python -m benchmarks.sweep $(ARGS)
 
 # On a copy, so that the checkout keeps its ordinary build.
 sanitize: .venv/package .venv/extra-test

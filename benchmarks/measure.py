@@ -35,8 +35,8 @@ def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
 
 
 def in_fork(
-    seconds: Callable[[], float], outcome: Callable[[], float], limit: float
-) -> tuple[float, float] | None:
+    seconds: Callable[[], Any], outcome: Callable[[], Any], limit: float
+) -> tuple[Any, Any] | None:
     """The results of both, from a forked process. It is stopped, and the result is None, if the
     first takes longer than the limit."""
 
