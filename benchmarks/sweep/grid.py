@@ -111,8 +111,11 @@ def log_grids() -> Iterator[Cell]:
     """The first is every other point of the grid in scikit-learn's example "RBF SVM parameters"."""
     for C, gamma in product(range(-2, 11, 2), range(-9, 4, 2)):
         yield ClassifierCell(Table("moons", 300, "separable"), C=10.0**C, gamma=10.0**gamma)
-    for C, gamma in product((1e-2, 1e2, 1e6, 1e10), (1e-7, 1e-3, 1.0)):
-        yield ClassifierCell(Table("moons", 2200, "separable"), C=C, gamma=gamma)
+    many_moons = Table("moons", 2200, "separable")
+    for C, gamma in product((1e-2, 1e2, 1e6, 1e10), (1e-7, 1e-3)):
+        yield ClassifierCell(many_moons, C=C, gamma=gamma)
+    for C in 1e-2, 1e2, 1e6, 1e8:  # at 1e10, the kernel's rounding hides the optimum
+        yield ClassifierCell(many_moons, C=C, gamma=1.0)
     for C, loss in product((1e-2, 1e2, 1e6, 1e10), ("squared_hinge", "squared")):
         yield ClassifierCell(Table("smooth", 150, "binary"), C=C, gamma=0.01, loss=loss)
         yield ClassifierCell(Table("plane", 3000, "separable"), C=C, kernel="linear", loss=loss)
