@@ -1,11 +1,10 @@
 """Kernel machines that store neither the kernel matrix nor the features."""
 
 import sys
-import warnings
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
@@ -13,7 +12,7 @@ from sklearn.utils import check_random_state
 
 from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask import lazy
-from ._features import FeatureMap, Sampler
+from ._features import Sampler
 from ._features.arguments import (
     column_names,
     in_column_order,
@@ -23,21 +22,22 @@ from ._features.arguments import (
     warn_of_unused_gamma,
     warn_of_unused_structure,
 )
-from ._kernel_ridge.fit import Fitter
-from ._kernel_ridge.losses import Loss, SquaredHinge, SquaredLoss
+from ._glm.loss import Loss
+from ._glm.squared import SquaredError, SquaredHinge
+from ._kernel_ridge.fit import Fitter, Planner
 from ._kernel_ridge.models import FeatureModel, Model, read_model
 from ._kernel_ridge.pairwise import require_features, resolve
+from ._kernel_ridge.plan import choose_plan
 from ._kernel_ridge.samples import (
     ClassTargets,
     Encode,
-    NumberTargets,
     Samples,
     clean_rows,
     open_classes,
     open_numbers,
 )
-from ._kernel_ridge.statistics import class_totals, target_units, weighted_reduce
-from ._kernel_ridge.task import Intercept, Task
+from ._kernel_ridge.statistics import class_totals, number_targets, weighted_reduce
+from ._kernel_ridge.task import Intercept, Solution, Task, Yardstick
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.allocation import check_output_size
 from ._utils.arrays import float_type, is_dask
@@ -58,12 +58,35 @@ from ._utils.typing import Array, Seed, State
 
 __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 
-# Stands for an alpha of 0, far below the rounding of any kernel.
-_LEAST_ALPHA = 1e-30
+# Limits on alpha over the total weight. They stand for 0 and infinity under any kernel.
+_LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e200
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
-# Scores aim at +1 and -1. An error far below this changes hardly any label.
-_LEAST_SCORE_ERROR = 0.15
+# With these, the default tol ends within 0.005 of the optimum's test score; `make sweep` checks
+# that. A classifier's scores aim at +1 and -1, so a small error changes hardly any label.
+_REGRESSION_YARDSTICK = Yardstick(spread_share=0.5, penalty_multiple=1.2)
+_HINGE_YARDSTICK = Yardstick(spread_share=0.3, least_share=0.21, most_error=0.14)
+_SQUARED_YARDSTICK = Yardstick(spread_share=0.3, least_share=0.26, most_error=0.2)
+# The classifier's losses. Each treats the intercept as the linear model with that loss does.
+_CLASS_LOSSES: dict[str, tuple[Loss, Intercept, Yardstick]] = {
+    "squared_hinge": (SquaredHinge(), Intercept.PENALISED, _HINGE_YARDSTICK),
+    "squared": (SquaredError(), Intercept.FREE, _SQUARED_YARDSTICK),
+}
+
+
+def _warn_unless_solved(found: Solution, tol: float) -> None:
+    if found.is_ill_conditioned:
+        warn(
+            "The penalty is too weak to be told from the kernel's rounding, so the model may be "
+            "far from the optimum. Scale the features, or strengthen the penalty.",
+            LinAlgWarning,
+        )
+    elif not found.error <= tol:
+        warn(
+            f"{found.n_iter} passes did not reach tol={tol}: the relative error is "
+            f"{found.error:.2g}. Raise max_iter or tol, or strengthen the penalty.",
+            ConvergenceWarning,
+        )
 
 
 class _KernelMachine(VersionedEstimator):
@@ -71,56 +94,52 @@ class _KernelMachine(VersionedEstimator):
     _typed_state = ("_model",)
     _model: Model
 
-    def _task(self, alpha: float, loss: Loss, intercept: Intercept) -> Task:
+    def _task(self, alphas: Array, loss: Loss, intercept: Intercept, yardstick: Yardstick) -> Task:
+        """``alphas`` are for weights that add up to 1."""
         max_iter = check_int(self.max_iter, "max_iter", -1, sys.maxsize)
+        if max_iter == -1:
+            max_iter = _MOST_PASSES
         return Task(
-            max(alpha, _LEAST_ALPHA),
-            loss,
-            intercept if check_bool(self.fit_intercept, "fit_intercept") else Intercept.NONE,
-            check_real(self.tol, "tol", 0),
-            _MOST_PASSES if max_iter == -1 else check_int(max_iter, "max_iter, unless -1,", 1),
-            check_verbose(self.verbose),
-            check_n_jobs(self.n_jobs),
-            check_random_state(self.random_state),
+            alphas=np.clip(alphas, _LEAST_ALPHA, _MOST_ALPHA),
+            loss=loss,
+            intercept=intercept if self.fit_intercept else Intercept.NONE,
+            yardstick=yardstick,
+            tol=check_real(self.tol, "tol", 0),
+            max_iter=check_int(max_iter, "max_iter, unless -1,", 1),
+            verbose=check_verbose(self.verbose),
+            n_jobs=check_n_jobs(self.n_jobs),
+            rng=check_random_state(self.random_state),
         )
 
     def _warn_of_unused_arguments(self) -> None:
         """Of those beside the kernel, once that is known to be valid."""
         raise NotImplementedError
 
-    def _fit(self, samples: Samples, encode: Encode, task: Task, columns: list[Any] | None) -> None:
+    def _solve(
+        self, samples: Samples, encode: Encode, task: Task, names: Any, planner: Planner
+    ) -> Solution:
+        """``names`` are those of X's columns, or None."""
         width, d = self.n_components, self.n_features_in_
         if not (width is None or (isinstance(width, str) and width == "auto")):
             width = check_int(width, "n_components, unless 'auto' or None,", 1, MAX_ROWS)
         structure = check_choice(self.structure, "structure", STRUCTURES)
         resolve_block_rows(self.block_rows, block_size(d))
         with np.errstate(all="ignore"), finite_results(self, samples.X):
-            kernel = resolve(self, d, weighted_reduce(samples), columns)
+            kernel = resolve(self, d, weighted_reduce(samples), names)
             if isinstance(width, int):
                 require_features(kernel, d)
             self._warn_of_unused_arguments()
             sampler = Sampler(structure, self.block_rows, d, task.rng)
-            self._model, found = Fitter(samples, encode, kernel, task).fit(width, sampler)
+            self._model, found = Fitter(samples, encode, kernel, task, planner).fit(width, sampler)
             require_no_overflow(self._model.coef)
         self.kernel_, self.gamma_ = kernel.kernel, kernel.gamma
         self._degree, self._coef0 = float(self.degree), float(self.coef0)
         self.intercept_, self.n_iter_ = found.intercept.astype(np.float64), found.n_iter
-        features = isinstance(self._model, FeatureModel)
-        self.n_components_ = self._model.coef.shape[1] if features else None
-        warn_of_unused_structure(structure, self.block_rows, self._random_features())
-        if not found.error <= task.tol:
-            warnings.warn(
-                f"{found.n_iter} passes did not reach tol={task.tol}: the relative error is "
-                f"{found.error:.2g}. Raise max_iter or tol, or strengthen the penalty.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-
-    def _random_features(self) -> FeatureMap | None:
-        own_columns = self.kernel_ == "linear" and not isinstance(self.n_components, Integral)
-        if own_columns or not isinstance(self._model, FeatureModel):
-            return None
-        return self._model.features
+        features = self._model.features if isinstance(self._model, FeatureModel) else None
+        self.n_components_ = features.width if features else None
+        warn_of_unused_structure(structure, self.block_rows, features)
+        _warn_unless_solved(found, task.tol)
+        return found
 
     def _linear_coef(self) -> Array:
         """A row for each target, in the units of the fit."""
@@ -176,8 +195,8 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         Whether to fit an intercept, which is not penalised.
 
     tol : float, default=0.1
-        The solver stops when its own error is this share of the model's training error.
-        The default stops about where the test error stops falling.
+        The solver stops when its own error is this share of the model's training error, or
+        less where y is mostly noise. The default aims at an R^2 within 0.005 of the optimum's.
 
     max_iter : int, default=100
         The most passes over the data.
@@ -212,8 +231,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     Attributes
     ----------
     n_components_ : int or None
-        The number of features, or None for the exact kernel. The linear kernel may take the
-        columns of X as its features.
+        The number of random features, or None for the exact kernel.
 
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
         With ``kernel="linear"`` only. The predictions are ``X @ coef_.T + intercept_``.
@@ -299,12 +317,11 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
             )
 
     def _alphas(self, n_targets: int, names: list[Any] | None) -> Array:
-        """One for all targets, or one for each."""
         given = in_column_order(self.alpha, "alpha", names, table="y")
         alphas = [check_real(alpha, "alpha", 0) for alpha in np.ravel(given).tolist()]
         if len(alphas) not in (1, n_targets):
             raise ValueError(f"alpha needs one value, or {n_targets}; got {len(alphas)}.")
-        return np.maximum(alphas, _LEAST_ALPHA)
+        return np.broadcast_to(alphas, n_targets)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to dense, sparse or Dask rows X, and y of one column or several.
@@ -313,15 +330,25 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         are refused.
         """
         with self._fitting():
-            open_samples = lazy.open_numbers if is_dask(X) else open_numbers
-            samples = open_samples(self, X, y, sample_weight)
-            self._units, self._y_ndim = target_units(samples), samples.y.ndim
-            alphas = self._alphas(len(self._units), column_names(y))
-            task = self._task(float(alphas.max()), SquaredLoss(), Intercept.FREE)
-            targets = NumberTargets(self._units, alphas.max() / alphas)
-            self._fit(samples, targets.encode, task, column_names(X))
-            self.intercept_ *= self._units
+            self._fit(X, y, sample_weight)
         return self
+
+    def _loss(self) -> Loss:
+        return SquaredError()
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan) -> Solution:
+        has_intercept, loss = check_bool(self.fit_intercept, "fit_intercept"), self._loss()
+        open_samples = lazy.open_numbers if is_dask(X) else open_numbers
+        samples = open_samples(self, X, y, sample_weight)
+        # Only a quadratic loss has the same optimum in any unit.
+        targets = number_targets(samples, centred=has_intercept, scaled=loss.is_quadratic)
+        self._units, self._y_ndim = targets.units, samples.y.ndim
+        with np.errstate(over="ignore"):
+            alphas = self._alphas(len(self._units), column_names(y)) / targets.total_weight
+        task = self._task(alphas, loss, Intercept.FREE, _REGRESSION_YARDSTICK)
+        found = self._solve(samples, targets.encode, task, column_names(X), planner)
+        self.intercept_ = self.intercept_ * targets.units + targets.origins
+        return found
 
     @property
     def coef_(self) -> Array:
@@ -381,14 +408,15 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     class_weight : dict, "balanced" or None, default=None
         Multiplies the weight of a class's rows in every problem, as in SVC. ``"balanced"``
         gives all classes the same total weight. It counts each row with its sample weight,
-        as LogisticRegression does; SVC and RidgeClassifier count each row once.
+        where SVC and RidgeClassifier count each row once.
 
     fit_intercept : bool, default=True
         Whether to fit an intercept. Under the hinge it is penalised, as in LinearSVC.
 
     tol : float, default=0.3
-        The solver stops when its own error is this share of the model's training error.
-        The default stops about where the test accuracy stops rising.
+        The solver stops when its own error is this share of the model's training error, or
+        less where labels are noisy or rare. The default aims at a test accuracy within 0.005 of
+        the optimum's.
 
     max_iter : int, default=100
         The most passes over the data. SVC's -1 allows 1000.
@@ -439,8 +467,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         Every label in y, even one whose weights are all zero.
 
     n_components_ : int or None
-        The number of features, or None for the exact kernel. The linear kernel may take the
-        columns of X as its features.
+        The number of random features, or None for the exact kernel.
 
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         With ``kernel="linear"`` only. The scores are ``X @ coef_.T + intercept_``.
@@ -548,21 +575,26 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         An integer in ``sample_weight`` acts as that many copies of its row. Negative weights
         are refused.
         """
+        with self._fitting():
+            self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan) -> Solution:
         self._refuse_what_only_svc_does()
         refuse_multilabel(y)
+        check_bool(self.fit_intercept, "fit_intercept")
         alpha = 0.5 / check_real(self.C, "C", 1e-100, ends="[]")
-        hinge = check_choice(self.loss, "loss", ("squared_hinge", "squared")) != "squared"
-        task = self._task(alpha, SquaredLoss(), Intercept.FREE)
-        if hinge:
-            task = self._task(alpha, SquaredHinge(), Intercept.PENALISED)
-        task = task._replace(least_error=_LEAST_SCORE_ERROR)
-        with self._fitting():
-            open_samples = lazy.open_classes if is_dask(X) else open_classes
-            samples = open_samples(self, X, y, sample_weight)
-            self.classes_, totals = class_totals(samples)
-            factors = class_factors(self.class_weight, self.classes_, totals)[None]
-            self._fit(samples, ClassTargets(self.classes_, factors).encode, task, column_names(X))
-        return self
+        name = check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))
+        loss, intercept, yardstick = _CLASS_LOSSES[name]
+        open_samples = lazy.open_classes if is_dask(X) else open_classes
+        samples = open_samples(self, X, y, sample_weight)
+        self.classes_, totals = class_totals(samples)
+        factors = class_factors(self.class_weight, self.classes_, totals)
+        total_weight = float(totals @ factors)
+        targets = ClassTargets(self.classes_, factors / total_weight)
+        alphas = np.full(len(targets.positives), alpha / total_weight)
+        task = self._task(alphas, loss, intercept, yardstick)
+        return self._solve(samples, targets.encode, task, column_names(X), planner)
 
     @property
     def coef_(self) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -23,7 +24,8 @@ from benchmarks.measure import peak_bytes
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
 from sklearn_triplespin import TripleSpinKernelRidge as Regressor
 from sklearn_triplespin import TripleSpinRandomFeatures, kernels
-from sklearn_triplespin._kernel_ridge import exact, features, fit
+from sklearn_triplespin._kernel_ridge.task import Route
+from tests._kernel_ridge.routes import fit_by
 
 TIGHT = {"tol": 1e-8, "max_iter": 2000, "random_state": 0}
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, np.asfortranarray])
@@ -36,16 +38,10 @@ def problem(n=150, d=6, n_targets=3):
     return X, Y + 0.2 * rng.standard_normal(Y.shape), rng.integers(4, size=n) / 2
 
 
-@pytest.fixture(params=["small", "in blocks"])
-def size(request, monkeypatch):
-    """Also takes small data down the paths of large data."""
-    if request.param == "in blocks":
-        monkeypatch.setattr(fit, "_DIRECT_ROWS", 0)
-        monkeypatch.setattr(fit, "MAX_GRAM_WIDTH", 0)
-        monkeypatch.setattr(exact, "BLOCK_ROWS", 60)
-        monkeypatch.setattr(exact, "HINGE_BLOCK_ROWS", 60)
-        monkeypatch.setattr(features, "BLOCK_ROWS", 50)
-    return request.param
+@pytest.fixture(params=[Route.DIRECT, Route.BLOCKS], ids=lambda route: route.name)
+def fit(request):
+    """By each route of the dual. tests/_kernel_ridge/test_primal.py has the others."""
+    return partial(fit_by, request.param)
 
 
 def features_of(model, X):
@@ -58,10 +54,10 @@ def features_of(model, X):
 @forms
 @pytest.mark.pairwise
 @pytest.mark.parametrize("alpha", [0.3, [0.1, 1, 5]])
-def test_the_exact_kernel_gives_kernel_ridge(path, size, form, alpha):
+def test_the_exact_kernel_gives_kernel_ridge(path, fit, form, alpha):
     X, Y, weights = problem()
     Y *= [1, 1e6, 1e-6]
-    model = Regressor(alpha, **TIGHT).fit(form(X), Y, weights)
+    model = fit(Regressor(alpha, **TIGHT), form(X), Y, weights)
     expected = KernelRidge(np.array(alpha, ndmin=1), kernel="rbf").fit(X, Y, weights).predict(-X)
     assert model.n_components_ is None
     assert_allclose(model.predict(form(-X)) / Y.std(0), expected / Y.std(0), atol=1e-6)
@@ -70,17 +66,16 @@ def test_the_exact_kernel_gives_kernel_ridge(path, size, form, alpha):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
         {"kernel": "poly", "degree": 2, "gamma": 0.2},
         {"kernel": "laplacian", "gamma": 0.3},
         {"kernel": "cosine"},
         {"kernel": 2 * Matern(2.0)},
     ],
 )
-def test_the_parameters_of_kernel_ridge(size, options):
+def test_the_parameters_of_kernel_ridge(fit, options):
     X, Y, _ = problem(70)
     theirs = KernelRidge(**options).fit(X, Y[:, 0])
-    ours = Regressor(**KernelRidge(**options).get_params(deep=False), **TIGHT).fit(X, Y[:, 0])
+    ours = fit(Regressor(**KernelRidge(**options).get_params(deep=False), **TIGHT), X, Y[:, 0])
     assert_allclose(pickle.loads(pickle.dumps(ours)).predict(-X), theirs.predict(-X), atol=1e-6)
 
 
@@ -89,10 +84,10 @@ def test_the_parameters_of_kernel_ridge(size, options):
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("alpha", [0.3, [0.1, 1, 5]])
 @forms
-def test_features_give_ridge(path, size, width, intercept, alpha, form):
+def test_features_give_ridge(path, fit, width, intercept, alpha, form):
     X, Y, weights = problem()
     model = Regressor(alpha, n_components=width, fit_intercept=intercept, **TIGHT)
-    Z = features_of(model.fit(form(X), Y + 3, weights), X)
+    Z = features_of(fit(model, form(X), Y + 3, weights), X)
     expected = Ridge(np.array(alpha, ndmin=1), fit_intercept=intercept).fit(Z, Y + 3, weights)
     assert model.n_components_ == width
     assert_allclose(model.predict(form(X)), expected.predict(Z), atol=1e-6)
@@ -110,9 +105,9 @@ def test_features_give_ridge(path, size, width, intercept, alpha, form):
 )
 @pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
 @pytest.mark.filterwarnings("ignore:The fit ignores structure")  # under the Laplacian kernel
-def test_every_kernel_of_the_features(size, kernel, structure):
+def test_every_kernel_of_the_features(fit, kernel, structure):
     X, Y, _ = problem(100)
-    model = Regressor(kernel=kernel, n_components=400, structure=structure, **TIGHT).fit(X, Y)
+    model = fit(Regressor(kernel=kernel, n_components=400, structure=structure, **TIGHT), X, Y)
     Z = features_of(model, X)
     assert_allclose(model.predict(X), Ridge(fit_intercept=False).fit(Z, Y).predict(Z), atol=1e-6)
 
@@ -124,11 +119,11 @@ def test_every_kernel_of_the_features(size, kernel, structure):
 @pytest.mark.parametrize(
     "options", [{}, {"fit_intercept": False, "class_weight": {"a": 3, "b": 0.2}}]
 )
-def test_the_classifier_is_the_linear_one_on_features(path, size, n_classes, width, loss, options):
+def test_the_classifier_is_the_linear_one_on_features(path, fit, n_classes, width, loss, options):
     X, Y, weights = problem(n_targets=n_classes)
     y, weights = np.array(["b", "c", "a"][-n_classes:])[Y.argmax(axis=1)], weights + 0.5
     y[y == "c"] = "b" if n_classes == 2 else "c"
-    model = Classifier(3.0, loss=loss, n_components=width, **options, **TIGHT).fit(X, y, weights)
+    model = fit(Classifier(3.0, loss=loss, n_components=width, **options, **TIGHT), X, y, weights)
     if width == "auto":
         Z = np.linalg.cholesky(rbf_kernel(X, gamma=model.gamma_) + 1e-13 * np.eye(len(X)))
     else:
@@ -146,11 +141,11 @@ def test_the_classifier_is_the_linear_one_on_features(path, size, n_classes, wid
 
 @pytest.mark.parametrize("width", [400, "auto"])
 @pytest.mark.parametrize("loss", ["squared_hinge", "squared"])
-def test_a_class_without_weight_is_never_predicted(size, width, loss):
+def test_a_class_without_weight_is_never_predicted(fit, width, loss):
     X, Y, _ = problem()
     y = Y.argmax(axis=1)
     model = Classifier(loss=loss, n_components=width, random_state=0)
-    for found in clone(model).fit(X, y, y != 1), model.set_params(class_weight={1: 0}).fit(X, y):
+    for found in fit(clone(model), X, y, y != 1), fit(model.set_params(class_weight={1: 0}), X, y):
         assert_array_equal(found.classes_, [0, 1, 2])
         assert 1 not in found.predict(X)
         assert found.score(X[y != 1], y[y != 1]) > 0.85
@@ -168,32 +163,49 @@ def test_scale_counts_rows_by_their_weights(kernel, form):
 
 @pytest.mark.parametrize("width", [4000, "auto"])
 @pytest.mark.parametrize("kind", [Regressor, Classifier])
-def test_float32_stays_float32_and_agrees(size, width, kind):
+def test_float32_stays_float32_and_agrees(fit, width, kind):
     X, Y, _ = problem()
     y = Y if kind is Regressor else Y.argmax(axis=1)
     model, method = kind(n_components=width, tol=1e-3, random_state=0), "decision_function"
     single, double = (
-        getattr(clone(model).fit(Z, y), method if kind is Classifier else "predict")(Z)
+        getattr(
+            fit(clone(model), Z, y, dtype=Z.dtype), method if kind is Classifier else "predict"
+        )(Z)
         for Z in (X.astype(np.float32), X)
     )
     assert (single.dtype, double.dtype) == (np.float32, np.float64)
     assert_allclose(single, double, atol=3e-3)
 
 
+def repeated_rows(width, dtype):
+    """Each row has three different targets. Returns least squares' predictions too."""
+    X, Y, _ = problem(40, 3)
+    X, y = np.tile(X, (3, 1)).astype(dtype), Y.T.ravel()
+    model = Regressor(gamma=2.0, n_components=width, tol=0.01, random_state=0)
+    Z = rbf_kernel(X.astype(float), gamma=2)
+    if width != "auto":
+        Z = features_of(clone(model).fit(X, y), X.astype(float))
+    return model, X, y, Z @ np.linalg.lstsq(Z, y, rcond=1e-6)[0]
+
+
 @pytest.mark.pairwise
+@pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
 @pytest.mark.parametrize("alpha", [1e-6, 1e-12, 0])
 @pytest.mark.parametrize("width", [5, 2000, "auto"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_tiny_alpha_on_repeated_rows_is_right_or_warns(size, alpha, width, dtype, recwarn):
-    X, Y, _ = problem(40, 3)
-    X, y = np.tile(X, (3, 1)).astype(dtype), Y.T.ravel()
-    model = Regressor(alpha, gamma=2.0, n_components=width, tol=0.01, random_state=0).fit(X, y)
-    Z = rbf_kernel(X.astype(float), gamma=2) if width == "auto" else features_of(model, X * 1.0)
-    expected = Z @ np.linalg.lstsq(Z.astype(float), y, rcond=1e-6)[0]
-    warned = [w for w in recwarn if w.category is ConvergenceWarning]
-    assert not (warned and size == "small")
+def test_a_tiny_alpha_on_repeated_rows_gives_least_squares(alpha, width, dtype):
+    model, X, y, expected = repeated_rows(width, dtype)
+    assert_allclose(model.set_params(alpha=alpha).fit(X, y).predict(X), expected, atol=0.05)
+
+
+@pytest.mark.parametrize("width", [2000, "auto"])
+def test_blocks_solve_repeated_rows_and_warn_without_a_penalty(width):
+    model, X, y, expected = repeated_rows(width, np.float64)
+    fit_by(Route.BLOCKS, model.set_params(alpha=1e-6), X, y)
+    assert_allclose(model.predict(X), expected, atol=0.05)
+    with pytest.warns(ConvergenceWarning):
+        fit_by(Route.BLOCKS, model.set_params(alpha=0), X, y)
     assert np.isfinite(model.predict(X)).all()
-    assert warned or np.abs(model.predict(X) - expected).max() < 0.05
 
 
 @pytest.mark.parametrize("width", [4100, "auto"])
@@ -204,10 +216,10 @@ def test_an_intercept_takes_up_a_large_offset(width):
     assert_allclose(model.fit(X + 1e5, X[:, 0]).predict(X + 1e5), expected, atol=0.01)
 
 
-def test_the_limit_on_blas_is_left_as_it_was(size):
+def test_the_limit_on_blas_is_left_as_it_was(fit):
     X, Y, _ = problem()
     with threadpool_limits(2):
-        Parallel(3, prefer="threads")(delayed(Regressor().fit)(X, Y) for _ in range(6))
+        Parallel(3, prefer="threads")(delayed(fit)(Regressor(), X, Y) for _ in range(6))
         assert {pool["num_threads"] for pool in threadpool_info()} == {2}
 
 
@@ -241,11 +253,10 @@ def test_the_linear_kernel_on_many_unscaled_rows_is_linear_svc():
     assert_allclose(model.decision_function(X), expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("size", ["in blocks"], indirect=True)
-def test_a_fit_that_runs_out_of_passes_keeps_a_useful_model(size):
+def test_a_fit_that_runs_out_of_passes_keeps_a_useful_model():
     X, Y, _ = problem(600, 2, 1)
     with pytest.warns(ConvergenceWarning):
-        model = Regressor(1e-12, max_iter=20, random_state=0).fit(X, Y)
+        model = fit_by(Route.BLOCKS, Regressor(1e-12, max_iter=20, random_state=0), X, Y)
     assert model.score(X, Y) > KernelRidge(1e-3, kernel="rbf").fit(X, Y).score(X, Y) - 0.02
 
 
@@ -258,11 +269,11 @@ def test_a_hard_margin(C):
 
 
 @pytest.mark.parametrize("width", [600, "auto"])
-@pytest.mark.parametrize("size", ["in blocks"], indirect=True)
-def test_not_reaching_tol_warns_and_verbose_shows_each_pass(size, width, capsys):
+def test_not_reaching_tol_warns_and_verbose_shows_each_pass(width, capsys):
     X, Y, _ = problem()
+    model = Regressor(n_components=width, tol=1e-8, max_iter=3, verbose=1, random_state=0)
     with pytest.warns(ConvergenceWarning, match="3 passes did not reach tol=1e-08"):
-        model = Regressor(n_components=width, tol=1e-8, max_iter=3, verbose=1).fit(X, Y)
+        fit_by(Route.BLOCKS, model, X, Y)
     errors = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     assert len(errors) == model.n_iter_ == 3
     assert errors[2] < errors[0] / 2

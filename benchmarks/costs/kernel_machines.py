@@ -24,14 +24,15 @@ def _feature_entry() -> float:
     return seconds(times, features, X, _rows(10, width), 1) / (len(X) * width)
 
 
-def _hinge_block_entry() -> float:
+def _box_entry() -> float:
     """To a tenth of the first violation, on classes that overlap."""
     X = _rows(2048, NARROW)
     gram = exact_kernel(ResolvedKernel("rbf", 1 / NARROW), X).gram(X, FLOAT, 1)
     y, ridge = np.sign(X[:, 0] + np.roll(X[:, 0], 1) / 2, dtype=float), np.full(len(X), 0.5)
+    box = np.where(y > 0, 0, -np.inf), np.where(y > 0, np.inf, 0)
 
     def solve() -> None:
-        current_backend().descend_coordinates(gram, ridge, y, 0 * y, y.copy(), 0.1, 10**5)
+        current_backend().descend_coordinates(gram, ridge, *box, 0 * y, y.copy(), 0.1, 10**5)
 
     return seconds(solve) / gram.size
 
@@ -48,7 +49,7 @@ def _entry_and_feature(kernel: str) -> tuple[float, float]:
 
 
 def measure() -> dict[str, float]:
-    found = {"feature_entry": _feature_entry(), "hinge_block_entry": _hinge_block_entry()}
+    found = {"feature_entry": _feature_entry(), "box_entry": _box_entry()}
     found["gaussian_entry"], found["gaussian_feature"] = _entry_and_feature("rbf")
     found["generic_entry"], found["generic_feature"] = _entry_and_feature("exponential")
     return found

@@ -91,14 +91,15 @@ def descend_coordinates(
     isa: str,
     gram: _Array,
     ridge: _Array,
-    y: _Array,
+    lower: _Array,
+    upper: _Array,
     a: _Array,
     residuals: _Array,
     tol: float,
     max_updates: int,
     /,
 ) -> bool:
-    """Solve a block of the squared hinge's dual, and say whether it converged; see hinge.py."""
+    """Minimise a quadratic in a box, and say whether that converged; see box.py."""
 
 def product_csr(
     isa: str, data: _Array, indices: _Array, indptr: _Array, columns: _Array, epilogue: _Epilogue, /

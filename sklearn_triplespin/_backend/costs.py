@@ -59,7 +59,7 @@ class Costs:
 
     # --- Kernel machines, in seconds for each
     feature_entry: float = 7e-10  # feature of a row that is made and multiplied,
-    hinge_block_entry: float = 4e-10  # entry of a block's Gram matrix, to solve one hinge.
+    box_entry: float = 4e-10  # entry of a block's Gram matrix, for one target with bounds.
     # The exact kernel, in seconds for each
     gaussian_entry: float = 3.5e-10  # entry of the Gaussian kernel in float32,
     gaussian_feature: float = 2e-11  # feature of that entry,
@@ -110,7 +110,7 @@ NUMPY_COSTS = replace(
     activation_byte=1.5e-9,
     pruned_ratio=1.0,
     feature_entry=5e-9,
-    hinge_block_entry=1e-8,
+    box_entry=1e-8,
     gaussian_entry=2e-9,
     gaussian_feature=3e-11,
     scan_pair=4e-9,

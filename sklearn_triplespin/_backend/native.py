@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 from .._utils.allocation import aligned
 from .._utils.arrays import batch_rows, is_ready, spans
 from .._utils.typing import Array, DType
+from .box import NativeBox
 from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
-from .hinge import NativeHinge
 from .lasso import NativeLasso
 from .logistic import NativeLogistic
 from .numpy import Backend
@@ -39,7 +39,7 @@ def _roots(n: int, dtype: DType) -> Array:
 class NativeBackend(
     NativeCells,
     NativeContraction,
-    NativeHinge,
+    NativeBox,
     NativeLasso,
     NativeLogistic,
     NativeScan,

@@ -10,10 +10,10 @@ import scipy.special
 
 from .._utils.arrays import batch_rows
 from .._utils.typing import Array, DType
+from .box import NumpyBox
 from .cells import NumpyCells
 from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
-from .hinge import NumpyHinge
 from .lasso import NumpyLasso
 from .logistic import NumpyLogistic
 from .readout import Activation, Epilogue, Pass, Stack
@@ -93,7 +93,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
 
 
 class Backend(
-    NumpyCells, NumpyContraction, NumpyHinge, NumpyLasso, NumpyLogistic, NumpyScan, NumpySearch
+    NumpyCells, NumpyContraction, NumpyBox, NumpyLasso, NumpyLogistic, NumpyScan, NumpySearch
 ):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 

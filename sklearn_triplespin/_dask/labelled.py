@@ -158,5 +158,5 @@ class LabelledChunks:
         raise ValueError("X has 0 samples, but y has some.")
 
     def rows(self, encoder: ClassEncoder, loss: Loss, columns: Columns, n_jobs: Any) -> ChunkedRows:
-        reader = ChunkReader(encoder.encode, loss, columns, n_jobs or 1)
+        reader = ChunkReader(np.ravel, encoder.encode, loss, columns, n_jobs or 1)
         return ChunkedRows(reader, (self.X, self._y, self._weights), self._n_rows, self.sample)

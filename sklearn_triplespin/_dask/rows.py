@@ -4,17 +4,18 @@ Nothing is kept for each row between passes, so the data may be made afresh each
 and any task may be retried.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._features import FeatureMap
 from .._glm.columns import Columns
 from .._glm.dense import working_dtype
 from .._glm.labelled import array_rows
-from .._glm.loss import Loss
+from .._glm.loss import EachTarget, Loss
 from .._glm.rows import ArrayRows, Evaluation, Rows
 from .._optimize.conjugate_gradients import inner
 from .._optimize.problem import Line
@@ -30,10 +31,16 @@ _SMALL_RESULT = 2**19
 _CHECKSUM_COLUMNS = 8
 # As a share of the sum of magnitudes. Features in float32 may be rounded anew in each pass.
 _CHECKSUM_TOLERANCE = 1e-5
+# The step lengths at which one pass evaluates each target's line.
+_LENGTHS = np.array([0, *4.0 ** np.arange(-8, -1), 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8])
 
 
 def _add(a: Any, b: Any) -> Any:
     return tuple(map(_add, a, b)) if isinstance(a, tuple) else a + b
+
+
+def _fan_in(result: Array) -> int:
+    return MANY if result.nbytes <= _SMALL_RESULT else FEW
 
 
 def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
@@ -48,6 +55,8 @@ def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
 def checksum_rows(X: Data, targets: Array, weights: Array) -> Array:
     """Sums that tie rows to their targets and weights in any order, and their magnitudes."""
     columns = X[:, :: -(-X.shape[1] // _CHECKSUM_COLUMNS)].astype(np.float64)
+    if targets.ndim == 2:
+        targets = targets @ np.arange(1.0, targets.shape[1] + 1)
     factors = (np.abs(targets) + (targets >= 0)) * weights
     return np.array([factors @ columns, factors @ abs(columns)])
 
@@ -64,29 +73,68 @@ def check_same_rows(first: Array, checksum: Array) -> None:
 class ChunkReader(NamedTuple):
     """What a task needs to make rows in memory of its chunk."""
 
+    # From the columns of y to y as the estimator takes it.
+    read: Callable[[Array], Array]
     # From y and sample_weight to the targets and weights of the problem.
     encode: Callable[[Array, Array], tuple[Array, Array]]
     loss: Loss
     columns: Columns
     n_jobs: int
+    operator: FeatureMap | None = None
 
     def apply(
         self, task: Callable[[ArrayRows], Any], dtype: DType, position: int, *chunks: Data
     ) -> Any:
         check_lengths(position, *chunks)
-        X, y, weights = check_matrix(chunks[0], finite=False), chunks[1][:, 0], chunks[2][:, 0]
-        rows = array_rows(X, *self.encode(y, weights), self.loss, self.columns, self.n_jobs)
-        rows.seed, rows.dtype = (position,), FLOAT64 if sp.issparse(X) else dtype
+        X = check_matrix(chunks[0], finite=False)
+        targets, weights = self.encode(self.read(chunks[1]), chunks[2][:, 0])
+        rows = array_rows(X, targets, weights, self.loss, self.columns, self.n_jobs, self.operator)
+        rows.seed, rows.dtype = (position,), FLOAT64 if rows.n_entries is not None else dtype
         with np.errstate(all="ignore"):
             return task(rows)
 
 
-def _evaluate(coefficients: Array, rows: ArrayRows) -> tuple[float, Array, Array]:
-    at = rows.evaluate(coefficients)
+def _summarise(at: Evaluation, rows: ArrayRows) -> tuple[Any, ...]:
+    """What is added up over the chunks."""
     if np.isfinite(at.value) or not np.isfinite(at.scores).all():  # else a trial went too far
         with finite_results(None, rows.X):
             require_no_overflow(at.gradient)
-    return at.value, at.gradient, checksum_rows(rows.X, rows.targets, rows.weights)
+    return at.value, at.gradient, at.moments, checksum_rows(rows.X, rows.targets, rows.weights)
+
+
+def _evaluate(coefficients: Array, rows: ArrayRows) -> tuple[Any, ...]:
+    return _summarise(rows.evaluate(coefficients), rows)
+
+
+def _tabulate_lines(coefficients: Array, direction: Array, rows: ArrayRows) -> tuple[Array, Any]:
+    """Each target's loss with its two derivatives at each of _LENGTHS, and the whole step's
+    evaluation."""
+    scores, changes = np.split(rows.scores(np.vstack([coefficients, direction])), 2)
+    loss, table = cast(EachTarget, rows.loss).loss, np.empty((len(scores), 3, len(_LENGTHS)))
+    for k, (start, change) in enumerate(zip(scores, changes, strict=True)):
+        targets, weighted = np.ascontiguousarray(rows.targets[:, k]), rows.weights * change
+        for i, length in enumerate(_LENGTHS):
+            own = loss.evaluate((start + length * change)[None], targets)
+            value, slope = inner(rows.weights, own.losses), inner(weighted, own.residuals)
+            table[k, :, i] = value, slope, inner(weighted * change, own.curvature)
+    at = rows.evaluate_scores(coefficients + direction, scores + changes, FLOAT64)
+    return table, _summarise(at, rows)
+
+
+def _tabulated_line(values: Array, slopes: Array, curvatures: Array) -> Line:
+    """Between two lengths the slope follows their tangents, which is exact for a single kink."""
+    rises, steepenings = values - values[0] - _LENGTHS * slopes[0], slopes - slopes[0]
+
+    def above_tangent(step: float) -> tuple[float, float]:
+        upper = int(np.clip(np.searchsorted(_LENGTHS, step), 1, len(_LENGTHS) - 1))
+        ends = slice(upper - 1, upper + 1)
+        tangents = steepenings[ends] + (step - _LENGTHS[ends]) * curvatures[ends]
+        steepening = tangents.max() if curvatures[upper] > curvatures[upper - 1] else tangents.min()
+        steepening = np.clip(steepening, *np.sort(steepenings[ends]))
+        gained = (step - _LENGTHS[upper - 1]) * (steepenings[upper - 1] + steepening) / 2
+        return min(rises[upper - 1] + gained, rises[upper]), steepening
+
+    return above_tangent
 
 
 def _hessian_product(coefficients: Array, V: Array, rows: ArrayRows) -> Array:
@@ -106,6 +154,7 @@ class ChunkedRows(Rows):
     def __init__(self, reader: ChunkReader, arrays: tuple[Any, ...], n_rows: int, sample: Data):
         self._reader, self._arrays, self.n_chunks = reader, arrays, arrays[0].numblocks[0]
         self.n_rows, self.loss, self.columns = n_rows, reader.loss, reader.columns
+        self.operator = reader.operator
         if sp.issparse(sample):
             self.n_entries = n_rows * sample.nnz // sample.shape[0]
         else:
@@ -117,19 +166,28 @@ class ChunkedRows(Rows):
         on_chunk = partial(self._reader.apply, task, self.dtype)
         return reduce_chunks(on_chunk, _add, *self._arrays, fan_in=fan_in)
 
-    def evaluate(self, coefficients: Array) -> Evaluation:
-        if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
-            fan_in = MANY if coefficients.nbytes <= _SMALL_RESULT else FEW
-            value, gradient, checksum = self._sum(partial(_evaluate, coefficients), fan_in)
-            if self._checksum is None:
-                self._checksum = checksum
-            check_same_rows(self._checksum, checksum)
-            self._last = Evaluation(coefficients, value, gradient)
+    def _remember(self, coefficients: Array, sums: tuple[Any, ...]) -> Evaluation:
+        value, gradient, moments, checksum = sums
+        if self._checksum is None:
+            self._checksum = checksum
+        check_same_rows(self._checksum, checksum)
+        self._last = Evaluation(coefficients, value, gradient, moments=moments)
         return self._last
 
+    def evaluate(self, coefficients: Array) -> Evaluation:
+        if self._last is not None and np.array_equal(coefficients, self._last.coefficients):
+            return self._last
+        sums = self._sum(partial(_evaluate, coefficients), _fan_in(coefficients))
+        return self._remember(coefficients, sums)
+
+    def in_float64(self) -> Self:
+        rows = super().in_float64()
+        if self.operator:  # its gradients too were in float32
+            rows._last = None
+        return rows
+
     def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, None]:
-        fan_in = MANY if V.nbytes <= _SMALL_RESULT else FEW
-        return self._sum(partial(_hessian_product, at.coefficients, V), fan_in), None
+        return self._sum(partial(_hessian_product, at.coefficients, V), _fan_in(V)), None
 
     def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
         """Each trial is a pass, and the last one also serves the next step."""
@@ -140,6 +198,13 @@ class ChunkedRows(Rows):
             return rise, inner(new.gradient - at.gradient, direction)
 
         return above_tangent
+
+    def lines(self, at: Evaluation, direction: Array, scores: Array | None) -> Iterator[Line]:
+        """One pass for all, which also serves the next step if this one is taken whole."""
+        task = partial(_tabulate_lines, at.coefficients, direction)
+        tables, sums = self._sum(task, _fan_in(direction))
+        self._remember(at.coefficients + direction, sums)
+        return (_tabulated_line(*table) for table in tables)
 
     def total(self, at: Evaluation, term: Callable[[ArrayRows, Array], Array]) -> Array:
         return self._sum(partial(_term, at.coefficients, term), FEW)

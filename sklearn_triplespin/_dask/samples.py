@@ -9,14 +9,17 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._kernel_ridge.samples import ArraySamples
+from .._features import FeatureMap
+from .._glm.columns import Columns, sample_rows
+from .._glm.loss import Loss
+from .._kernel_ridge.samples import ArraySamples, Encode
 from .._utils.data import check_matrix
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data
 from .chunks import MANY, open_rows, reduce_chunks
 from .labelled import as_column, as_columns, as_lazy, check_labels, with_weights
 from .regression import check_numbers
-from .rows import check_lengths, check_same_rows, checksum_rows
+from .rows import ChunkedRows, ChunkReader, check_lengths, check_same_rows, checksum_rows
 
 _T = TypeVar("_T")
 # From a chunk's columns of y to y as the estimator takes it.
@@ -108,7 +111,21 @@ class ChunkedSamples:
         starts = np.cumsum([0, *self._lengths.values()])
         parts = np.split(drawn, np.searchsorted(drawn, starts[1:-1]))
         rows = {at: parts[i] - starts[i] for i, at in enumerate(self._lengths)}
-        return _stack(self._pass(partial(_take, rows), operator.add, fan_in=MANY))
+        samples = _stack(self._pass(partial(_take, rows), operator.add, fan_in=MANY))
+        self._sample = sample_rows(samples.X)
+        return samples
+
+    def rows(
+        self,
+        encode: Encode,
+        loss: Loss,
+        columns: Columns,
+        n_jobs: int | None,
+        operator: FeatureMap | None,
+    ) -> ChunkedRows:
+        # Chunks are read side by side, in threads that are not ours.
+        reader = ChunkReader(self._read, encode, loss, columns, n_jobs or 1, operator)
+        return ChunkedRows(reader, tuple(self._arrays), self.n_rows, self._sample)
 
 
 def open_classes(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ChunkedSamples:

@@ -22,12 +22,12 @@ _FEATURE_MATRICES = ("scales", "means", "means1", "means2")
 _SAME_NOISE = 0.01
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning at the line that called this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def column_names(table: Any) -> list[Any] | None:

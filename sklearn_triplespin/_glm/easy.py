@@ -139,7 +139,8 @@ class _Descent:
         while not count or (count < _STEP_GRADIENTS and bounds[-1] > enough):
             near = self.n_left < 1 or bounds[-1] < _FLOAT32_BOUND * point.value
             dtype = FLOAT64 if near else self.rows.quickest_dtype(self.n_left)
-            reached = self.secants.advance(partial(self.problem.evaluate_in, dtype), point, solve)
+            move = self.secants.move(point, solve)
+            reached = self.secants.advance(partial(self.problem.evaluate_in, dtype), point, move)
             if reached is not point:
                 point, exact = reached, dtype == FLOAT64
             bounds.append(inner(point.gradient, least(point.gradient)) / 2)

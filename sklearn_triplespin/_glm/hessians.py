@@ -29,8 +29,8 @@ def mean_weights(rows: ArrayRows, curvature: Array) -> Array:
     return rows.weights * rows.loss.mean_curvature(curvature)
 
 
-def class_weights(k: int, rows: ArrayRows, P: Array) -> Array:
-    return rows.weights * P[k] * complement(P, k)
+def class_weights(k: int, rows: ArrayRows, curvature: Array) -> Array:
+    return rows.weights * rows.loss.score_curvature(curvature, k)
 
 
 def _block_gram(weigh: BlockWeights, rows: ArrayRows, curvature: Array) -> Array:
@@ -76,7 +76,7 @@ class BlockHessian:
         self.problem, self.point, self.weigh = problem, point, weigh
         self.rows, self.n_rows = problem.rows, problem.rows.n_rows
 
-    def _total(self, term: Callable[[ArrayRows, Array], Array]) -> Array:
+    def total(self, term: Callable[[ArrayRows, Array], Array]) -> Array:
         try:
             # The type must show if any chunk had only float32's digits.
             return self.rows.total(self.point.cache, term).astype(self.rows.dtype, copy=False)
@@ -84,12 +84,12 @@ class BlockHessian:
             raise (PrecisionError if self.rows.dtype == FLOAT32 else NotFiniteError) from None
 
     def gram(self) -> Array:
-        return self._total(partial(_block_gram, self.weigh))
+        return self.total(partial(_block_gram, self.weigh))
 
     def sketched_gram(self, size: int) -> Array:
         sketch = self.problem.sketcher.draw(size)
         weigh = partial(_subsampled, self.weigh, sketch) if self.problem.subsamples else self.weigh
-        root = self._total(partial(_block_sketch, weigh, sketch))
+        root = self.total(partial(_block_sketch, weigh, sketch))
         with blas_threads_for(root.size * root.shape[1]):
             return add_gram(root)
 
@@ -101,13 +101,13 @@ class MultinomialHessian(BlockHessian):
     """Over all classes, with a block for each pair of them."""
 
     def gram(self) -> Array:
-        return self._total(_full_gram)
+        return self.total(_full_gram)
 
     def sketched_gram(self, size: int) -> Array:
         gram: Any = None
         for k in range(len(self.point.x)):
             sketch = self.problem.sketcher.draw(size)
-            gram = add_gram(self._total(partial(_full_sketch, k, sketch)), gram)
+            gram = add_gram(self.total(partial(_full_sketch, k, sketch)), gram)
         return gram
 
     def invert(self, gram: Array) -> Inverse:

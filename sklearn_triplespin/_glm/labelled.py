@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._features import FeatureMap
 from .._utils.data import check_labelled_input
 from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
 from .columns import Columns, sample_rows
 from .dense import DenseRows, FusedRows, working_dtype
 from .loss import Loss
+from .operator_rows import OperatorRows
 from .rows import ArrayRows, Rows
 from .sparse import SparseRows
 
@@ -42,8 +44,17 @@ class Labelled(Protocol):
 
 
 def array_rows(
-    X: Data, targets: Array, weights: Array, loss: Loss, columns: Columns, n_jobs: int | None
+    X: Data,
+    targets: Array,
+    weights: Array,
+    loss: Loss,
+    columns: Columns,
+    n_jobs: int | None,
+    operator: FeatureMap | None = None,
 ) -> ArrayRows:
+    """The columns are those of X, or those that ``operator`` makes of it."""
+    if operator is not None:
+        return OperatorRows(operator, X, targets, weights, loss, columns, n_jobs)
     if sp.issparse(X):
         return SparseRows(X, targets, weights, loss, columns, n_jobs)
     kind = FusedRows if loss.fused_passes() else DenseRows

@@ -40,6 +40,9 @@ class Multinomial(_Logistic):
     def mean_curvature(self, curvature: Array) -> Array:
         return np.einsum("kn,kn->n", curvature, 1 - curvature) / (len(curvature) - 1)
 
+    def score_curvature(self, curvature: Array, k: int) -> Array:
+        return curvature[k] * complement(curvature, k)
+
     def project(self, coefficients: Array) -> Array:
         return coefficients - coefficients.mean(axis=0)
 

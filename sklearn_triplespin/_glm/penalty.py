@@ -9,7 +9,10 @@ from .._utils.typing import Array
 
 
 class L2Penalty(NamedTuple):
-    """sum(strengths * W**2) / 2, with a strength for each column, the intercept last."""
+    """sum(strengths * W**2) / 2, with a strength for each column, the intercept last.
+
+    Independent targets have a row of strengths each.
+    """
 
     # They are also the diagonal of its Hessian.
     strengths: Array

@@ -126,6 +126,11 @@ def _suits_subspace(seconds: Seconds) -> bool:
     return effective_rank(cast(ArrayRows, rows)) < rank
 
 
+def is_put_off(rows: Rows, cost: float) -> bool:
+    """Whether to try a cheap preconditioner before one that costs so many Hessian products."""
+    return cost > (_PUT_OFF_DENSE if rows.n_entries is None else _PUT_OFF_SPARSE)
+
+
 def choose_plan(
     rows: Rows, solver: Solver, sketch_size: int | None, *, penalised: bool = False
 ) -> Plan:
@@ -152,10 +157,10 @@ def choose_plan(
         chosen = _over_classes(chosen, seconds)
 
     cost = chosen.seconds / seconds.product()
-    put_off = _PUT_OFF_DENSE if rows.n_entries is None else _PUT_OFF_SPARSE
     free_choice = solver is Solver.SKETCH_CG and sketch_size is None
-    if free_choice and penalised and K * cost_per_class > put_off and _suits_subspace(seconds):
+    dear = is_put_off(rows, K * cost_per_class)
+    if free_choice and penalised and dear and _suits_subspace(seconds):
         opening = Subspace(_subspace_rank(rows))
         return Plan(solver, opening, chosen.ladder, K * cost_per_class, quasi_newton=True)
-    cheap_start = free_choice and cost > put_off
+    cheap_start = free_choice and is_put_off(rows, cost)
     return Plan(solver, Diagonal() if cheap_start else chosen.ladder[0], chosen.ladder, cost)

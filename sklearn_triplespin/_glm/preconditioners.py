@@ -23,10 +23,10 @@ def _reciprocal(values: Array) -> Array:
     return np.divide(1, values, out=np.zeros_like(values), where=values > TINY)
 
 
-def with_intercept(solve_centred: Solve, sums: Array) -> Solve:
+def with_intercept(solve_centred: Solve, sums: Array, strength: Array | float = 0.0) -> Solve:
     """Centring X by its h-weighted mean splits the intercept from the rest. ``sums`` is h times
-    the design, for all scores or for each."""
-    total = np.maximum(sums[:, -1], TINY)
+    the design, for all scores or for each, and ``strength`` is that of the intercept's penalty."""
+    total = np.maximum(sums[:, -1] + strength, TINY)
     mean = sums[:, :-1] / total[:, None]
 
     def solve(B: Array) -> Array:
@@ -38,9 +38,7 @@ def with_intercept(solve_centred: Solve, sums: Array) -> Solve:
 
 def score_weights(rows: ArrayRows, curvature: Array) -> Array:
     """For each score, the samples' weights h in its block of the Hessian."""
-    if (K := rows.loss.n_scores) == 1:
-        return (rows.weights * curvature)[None]
-    return np.array([class_weights(k, rows, curvature) for k in range(K)])
+    return np.array([class_weights(k, rows, curvature) for k in range(rows.loss.n_scores)])
 
 
 def _moments(rows: ArrayRows, curvature: Array) -> Array:
@@ -55,11 +53,13 @@ class Diagonal:
     def invert(self, hessian: BlockHessian) -> Inverse:
         rows, (d, intercept, _) = hessian.rows, hessian.rows.columns
         sums, squares = np.hsplit(rows.total(hessian.point.cache, _moments), [d + intercept])
+        strengths = hessian.problem.penalty.strengths
         if intercept:
-            variances = squares - sums[:, :-1] ** 2 / np.maximum(sums[:, -1:], TINY)
+            totals = np.maximum(sums[:, -1] + strengths[..., -1], TINY)
+            variances = squares - sums[:, :-1] ** 2 / totals[:, None]
             squares = np.maximum(variances, _LEAST_VARIANCE * squares)
-        divide = partial(np.multiply, _reciprocal(squares + hessian.problem.penalty.strengths[:d]))
-        solve = with_intercept(divide, sums) if intercept else divide
+        divide = partial(np.multiply, _reciprocal(squares + strengths[..., :d]))
+        solve = with_intercept(divide, sums, strengths[..., -1]) if intercept else divide
         return Inverse(lambda B: rows.loss.project(solve(B)))
 
 
@@ -69,19 +69,20 @@ class Dual:
     It serves one problem, whose rows are in memory, and keeps their products.
     """
 
-    _kept: tuple[Array, Array] | None = None
+    _strengths: Array | None = None
 
     def _products(self, rows: ArrayRows, strengths: Array) -> tuple[Array, Array]:
         """The inverse D of the penalty, and X D X'."""
-        if self._kept is None:
+        if self._strengths is None or not np.array_equal(strengths, self._strengths):
             floors = _LEAST_PENALTY * rows.weighted_squares(rows.weights[None])[0]
             D = _reciprocal(np.maximum(strengths[: len(floors)], floors))
-            self._kept = D, rows.row_products(np.sqrt(D))
+            self._strengths, self._kept = strengths, (D, rows.row_products(np.sqrt(D)))
         return self._kept
 
     def invert(self, hessian: BlockHessian) -> Inverse:
         rows, (d, intercept, _) = hessian.rows, hessian.rows.columns
-        D, products = self._products(rows, hessian.problem.penalty.strengths)
+        strengths = hessian.problem.penalty.strengths
+        D, products = self._products(rows, strengths)
         h = rows.total(hessian.point.cache, hessian.weigh)
         roots = np.sqrt(h)
         # Centring takes the direction of the roots out of the scaled rows.
@@ -102,7 +103,8 @@ class Dual:
             return V[:, :d] - rows.weighted_sum(centred(Z) * roots)[:, :d] * D
 
         if intercept:
-            return Inverse(with_intercept(solve, rows.weighted_sum(h[None])), n_rows=rows.n_rows)
+            sums = rows.weighted_sum(h[None])
+            return Inverse(with_intercept(solve, sums, strengths[-1]), n_rows=rows.n_rows)
         return Inverse(solve, n_rows=rows.n_rows)
 
 

@@ -1,12 +1,13 @@
 """A linear model as a problem for Newton's method: sum(weights * loss) + penalty."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from .._optimize.conjugate_gradients import inner
 from .._optimize.factor import PrecisionError
-from .._optimize.line_search import LONGEST_STEP
+from .._optimize.line_search import LONGEST_STEP, line_search
 from .._optimize.problem import Line, Point
 from .._optimize.sketch import Sketcher
 from .._utils.arrays import FLOAT32, NotFiniteError
@@ -16,11 +17,24 @@ from .penalty import L2Penalty
 from .rows import ArrayRows, Evaluation, Rows
 
 
+def penalised_line(above_tangent: Line, value: float, slope: float, curvature: float) -> Line:
+    """The objective along a line that starts with this value and slope, and along which the
+    penalty has this curvature."""
+
+    def line(step: float) -> tuple[float, float]:
+        rise, steepening = above_tangent(step)
+        rise += step * (slope + step * curvature / 2)
+        return value + rise, slope + step * curvature + steepening
+
+    return line
+
+
 @dataclass
 class LinearProblem:
     rows: Rows
     penalty: L2Penalty
-    sketcher: Sketcher
+    # None where no plan sketches.
+    sketcher: Sketcher | None = None
     # Whether a sketch may skip samples of little curvature.
     subsamples: bool = False
     longest_step: float = LONGEST_STEP
@@ -59,17 +73,12 @@ class LinearProblem:
             raise PrecisionError
         return product + self.penalty.strengths * v, scores
 
-    def line(self, point: Point, direction: Array, scores: Array | None) -> Line:
+    def step_length(self, point: Point, direction: Array, scores: Array | None) -> float | Array:
         above_tangent = self.rows.line(point.cache, direction, scores)
         slope = inner(point.gradient, direction)
         curvature = inner(self.penalty.strengths * direction, direction)
+        line = penalised_line(above_tangent, point.value, slope, curvature)
+        return line_search(line, point.value, slope, self.longest_step)
 
-        def line(step: float) -> tuple[float, float]:
-            rise, steepening = above_tangent(step)
-            rise += step * (slope + step * curvature / 2)
-            return point.value + rise, slope + step * curvature + steepening
-
-        return line
-
-    def in_float64(self) -> "LinearProblem":
+    def in_float64(self) -> Self:
         return replace(self, rows=self.rows.in_float64())

@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from .._features import FeatureMap
 from .._optimize.conjugate_gradients import inner
 from .._optimize.factor import add_gram
 from .._optimize.problem import Line
@@ -13,7 +14,7 @@ from .._optimize.sketch import Sketch
 from .._utils.arrays import FLOAT64, spans
 from .._utils.typing import Array, Data, DType
 from .columns import Columns
-from .loss import Loss, Losses
+from .loss import EachTarget, Loss, Losses
 
 # Entries of a batch, which stays in the cache, and the fewest rows that keep BLAS busy.
 BATCH_ENTRIES, _LEAST_GRAM_ROWS = 2**18, 512
@@ -30,6 +31,23 @@ class Evaluation(NamedTuple):
     # Of each sample. Only rows in memory keep them.
     scores: Any = None
     losses: Any = None
+    # What ``Loss.moments`` gives.
+    moments: Any = None
+
+
+def _above_tangent(
+    loss: Loss, targets: Array, weights: Array, scores: Array, old: Losses, changes: Array
+) -> Line:
+    """``old`` is the loss at ``scores``."""
+    weighted = changes * weights
+    slope = inner(weighted, old.residuals)
+
+    def line(step: float) -> tuple[float, float]:
+        new = loss.evaluate(scores + step * changes, targets)
+        rise = inner(weights, new.losses - old.losses) - step * slope
+        return rise, inner(weighted, new.residuals - old.residuals)
+
+    return line
 
 
 class Rows:
@@ -43,6 +61,8 @@ class Rows:
     # What the choice of a plan needs: stored entries if sparse, and chunks if not in memory.
     n_entries: int | None = None
     n_chunks = 0
+    # What makes the columns, unless they are those of X.
+    operator: FeatureMap | None = None
 
     def evaluate(self, coefficients: Array) -> Evaluation:
         raise NotImplementedError
@@ -54,6 +74,10 @@ class Rows:
     def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
         """How far the loss and its slope lie above the tangent's, which scores in float32
         still give to many digits."""
+        raise NotImplementedError
+
+    def lines(self, at: Evaluation, direction: Array, scores: Array | None) -> Iterator[Line]:
+        """The same for each target of an ``EachTarget`` loss."""
         raise NotImplementedError
 
     def total(self, at: Evaluation, term: Callable[["ArrayRows", Array], Array]) -> Array:
@@ -123,10 +147,14 @@ class ArrayRows(Rows):
         return G
 
     def evaluate(self, coefficients: Array, dtype: DType = FLOAT64) -> Evaluation:
-        scores = self.scores(coefficients, dtype)
+        return self.evaluate_scores(coefficients, self.scores(coefficients, dtype), dtype)
+
+    def evaluate_scores(self, coefficients: Array, scores: Array, dtype: DType) -> Evaluation:
         own = self.loss.evaluate(scores, self.targets)
         gradient = self.weighted_sum(self.weights * own.residuals, dtype)
-        return Evaluation(coefficients, inner(self.weights, own.losses), gradient, scores, own)
+        moments = self.loss.moments(scores, own.residuals, self.targets, self.weights)
+        value = inner(self.weights, own.losses)
+        return Evaluation(coefficients, value, gradient, scores, own, moments)
 
     def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, Array | None]:
         scores = self.scores(V, self.dtype)
@@ -141,16 +169,15 @@ class ArrayRows(Rows):
 
     def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
         changes = self.scores(direction, self.dtype) if scores is None else scores
-        old: Losses = at.losses
-        weighted = changes * self.weights
-        slope = inner(weighted, old.residuals)
+        return _above_tangent(self.loss, self.targets, self.weights, at.scores, at.losses, changes)
 
-        def above_tangent(step: float) -> tuple[float, float]:
-            new = self.loss.evaluate(at.scores + step * changes, self.targets)
-            rise = inner(self.weights, new.losses - old.losses) - step * slope
-            return rise, inner(weighted, new.residuals - old.residuals)
-
-        return above_tangent
+    def lines(self, at: Evaluation, direction: Array, scores: Array | None) -> Iterator[Line]:
+        changes = self.scores(direction, self.dtype) if scores is None else scores
+        loss = cast(EachTarget, self.loss).loss
+        for k in range(len(changes)):
+            targets, start = np.ascontiguousarray(self.targets[:, k]), at.scores[k, None]
+            old = loss.evaluate(start, targets)
+            yield _above_tangent(loss, targets, self.weights, start, old, changes[k, None])
 
     def total(self, at: Evaluation, term: Callable[["ArrayRows", Array], Array]) -> Array:
         return term(self, at.losses.curvature)

@@ -6,51 +6,101 @@ import numpy as np
 import scipy.linalg
 
 from .._utils.typing import Array
-from .dual import Dual
-from .losses import Block, for_each_ridge
-from .task import Solution, Task, iterate
+from .block import group_by_ridge, solve_block
+from .dual import EVERYTHING, Dual
+from .task import Intercept, Route, Solution, Task, iterate
 
+_EPSILON = np.finfo(float).eps
 # The rounding error of predictions, as a share of the targets, that a direct solve may leave.
 _ACCURACY = 1e-4
-# With the whole Gram matrix at hand, more accuracy costs little. The hinge is solved to this
+# With the whole Gram matrix at hand, more accuracy costs little. A box is solved to this
 # share of tol, and with up to so many rows, to rounding.
 _TOL_SHARE, _FEW_ROWS, _ROUNDING = 0.01, 200, 1e-11
+# Under a box, the least ridge as a share of the kernel's trace. Less is lost in its rounding.
+_LEAST_RIDGE = 10 * _EPSILON
+# A training error up to this share of the targets leaves nothing for a weaker penalty to gain.
+_INTERPOLATION = 1e-2
 
 
 def _pseudo_solve(gram: Array, ridge: Array, y: Array) -> Array:
     """The same answer, without the directions that rounding has decided."""
     scales = (ridge.min() / ridge) ** 0.5
     values, vectors = scipy.linalg.eigh(gram * scales * scales[:, None], check_finite=False)
-    kept = values > len(gram) * np.finfo(float).eps * values[-1]
+    kept = values > len(gram) * _EPSILON * values[-1]
     vectors = vectors[:, kept] * scales[:, None]
     return (y @ vectors) / (values[kept] + ridge.min()) @ vectors.T
 
 
-def _regress(gram: Array, dual: Dual) -> Array:
-    a = dual.loss.step(Block(gram, dual.ridge, dual.y, dual.a, dual.y), 0, dual.n_jobs)
-    rounding = np.finfo(float).eps * gram.diagonal().max() * np.abs(a).sum(axis=1)
-    if (rounding <= _ACCURACY * np.abs(dual.y).max(axis=1)).all():
-        return a
-    return for_each_ridge(_pseudo_solve, gram, dual.ridge, dual.y)
+def _solve_linear(gram: Array, dual: Dual) -> Array:
+    block = dual.block(EVERYTHING, dual.intercept[:, None])._replace(gram=gram)
+    a = solve_block(block, 0, dual.n_jobs)
+    rounding = _EPSILON * gram.diagonal().max() * np.abs(a).sum(axis=1)
+    if (rounding > _ACCURACY * np.abs(block.residuals).max(axis=1)).any():
+        for ridge, targets in group_by_ridge(block.ridge, len(a)):
+            a[targets] = _pseudo_solve(gram, ridge, block.residuals[targets])
+    return a
+
+
+def _regress(gram: Array, dual: Dual) -> None:
+    """Without a box, the problem is a linear system."""
+    if dual.task.intercept is not Intercept.FREE:
+        gram += dual.offset
+        dual.a = _solve_linear(gram, dual)
+        dual.intercept = dual.offset * dual.a.sum(axis=1)
+        return
+    # Centring the features and the targets takes a free intercept out of the problem.
+    kernel_means = gram @ dual.weights
+    gram -= kernel_means
+    gram -= (kernel_means - kernel_means @ dual.weights)[:, None]
+    a = _solve_linear(gram, dual)
+    dual.a = a - a.sum(axis=1, keepdims=True) * dual.weights
+    dual.intercept = dual.intercept - dual.a @ kernel_means
 
 
 def _descend(gram: Array, dual: Dual, reduction: float) -> Iterator[float]:
-    everything, residuals = slice(None), dual.y
+    """``gram`` includes the intercept's offset. Ends where rounding stops all progress."""
+    scores, previous = dual.intercept[:, None], np.inf
     while True:
-        block = Block(gram, dual.ridge, dual.y, dual.a, residuals)
-        dual.a += dual.loss.step(block, reduction, dual.n_jobs)
-        residuals = dual.residuals(everything, dual.a @ gram)
-        violations = dual.violations(everything, residuals)
-        yield dual.relative_error(dual.squared_norm(everything, violations))
+        block = dual.block(EVERYTHING, scores)._replace(gram=gram)
+        dual.a = solve_block(block, reduction, dual.n_jobs)
+        offsets = dual.offset * dual.a.sum(axis=1)
+        dual.intercept += offsets - dual.offset * block.a.sum(axis=1)
+        products = dual.a @ gram - offsets[:, None]
+        scores = products + dual.intercept[:, None]
+        error = dual.error(scores, dual.violations(EVERYTHING, scores))
+        yield error
+        if error >= previous:
+            return
+        dual.update_multiplier()
+        scores, previous = products + dual.intercept[:, None], error
+
+
+def _solve_in_box(gram: Array, dual: Dual, task: Task) -> tuple[int, float]:
+    gram += dual.offset
+    least = min(task.tol, _ROUNDING)
+    tol = least if len(gram) <= _FEW_ROWS else max(task.tol * _TOL_SHARE, least)
+    return iterate(_descend(gram, dual, max(tol, _ROUNDING) / 10), task._replace(tol=tol))
+
+
+def _interpolates(gram: Array, dual: Dual) -> Array:
+    """For each target, whether its training error is next to none."""
+    scores = dual.a @ gram
+    if dual.task.intercept is Intercept.FREE:
+        scores += dual.mean(dual.y - scores)[:, None]
+    residuals = dual.task.loss.evaluate(scores.reshape(1, -1), dual.y.ravel()).residuals
+    squares = dual.mean(residuals.reshape(scores.shape) ** 2)
+    return squares <= _INTERPOLATION**2 * dual.mean(dual.y**2)
 
 
 def solve_directly(gram: Array, dual: Dual, task: Task) -> Solution:
     """Overwrites ``gram``. The coefficients are the dual variables."""
-    gram += dual.offset
-    if dual.loss.is_quadratic:
-        dual.a, n_iter, error = _regress(gram, dual), 1, 0.0
+    least_alpha = _LEAST_RIDGE * float(gram.diagonal() @ dual.weights)
+    if dual.block(EVERYTHING, dual.intercept[:, None]).is_unbounded:
+        _regress(gram, dual)
+        n_iter, error = 1, 0.0
     else:
-        tol = min(task.tol, _ROUNDING) if len(gram) <= _FEW_ROWS else task.tol * _TOL_SHARE
-        errors = _descend(gram, dual, max(tol, _ROUNDING) / 10)
-        n_iter, error = iterate(errors, task._replace(tol=max(tol, min(task.tol, _ROUNDING))))
-    return Solution(dual.a, dual.offset * dual.a.sum(axis=1), n_iter, error)
+        dual.alphas = np.maximum(dual.alphas, least_alpha)
+        n_iter, error = _solve_in_box(gram, dual, task)
+    is_lost = task.alphas < least_alpha
+    ill_conditioned = bool(is_lost.any() and (is_lost & ~_interpolates(gram, dual)).any())
+    return Solution(dual.a, dual.intercept, Route.DIRECT, n_iter, error, ill_conditioned)

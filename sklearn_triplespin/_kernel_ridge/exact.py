@@ -7,17 +7,15 @@ import numpy as np
 
 from .._utils.arrays import times
 from .._utils.typing import Array, Data, DType
-from .dual import Dual
+from .dual import EVERYTHING, Dual
 from .kernels import ExactKernel
-from .task import Solution, Task, iterate
+from .plan import Plan
+from .task import Route, Solution, Task, iterate
 
-# Rows of a block. Larger blocks take fewer passes, and longer to solve. Under the hinge, most of
-# a block's rows cost nothing.
-BLOCK_ROWS, HINGE_BLOCK_ROWS = 1024, 2048
 # The factor by which a pass over cells usually cuts the error.
 _CELLS_RATE = 0.6
-# The weakness that needs no stages, the factor between stages, and the error that ends one.
-_FIRST_WEAKNESS, _STAGE_FACTOR, _STAGE_TOL = 1e4, 30.0, 0.3
+# The condition that needs no stages, the factor between stages, and the error that ends one.
+_FIRST_CONDITION, _STAGE_FACTOR, _STAGE_TOL = 1e4, 30.0, 0.3
 
 
 class _ExactProducts:
@@ -56,40 +54,39 @@ def _cells(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[
     return [cell for half in halves for cell in _cells(X, half, size, rng)]
 
 
-def _passes(products: _ExactProducts, dual: Dual, rng: np.random.RandomState) -> Iterator[float]:
+def _passes(products: _ExactProducts, dual: Dual, block_rows: int) -> Iterator[float]:
     """Random blocks, until a pass of them is slow, and from then on cells."""
-    everything, rows, error = slice(None), np.arange(dual.y.shape[1]), np.inf
-    size = BLOCK_ROWS if dual.loss.is_quadratic else HINGE_BLOCK_ROWS
-    split = _random_blocks
+    rows, split, previous = np.arange(dual.y.shape[1]), _random_blocks, np.inf
     while True:
-        for block in split(products.X, rows, size, rng):
+        dual.update_multiplier()
+        for block in split(products.X, rows, block_rows, dual.task.rng):
             dual.visit(block, products)
-        violations = dual.violations(everything, dual.residuals(everything, products.predictions))
-        before, error = error, dual.relative_error(dual.squared_norm(everything, violations))
+        scores = products.predictions + dual.intercept[:, None]
+        violations = dual.violations(EVERYTHING, scores)
+        error = dual.error(scores, violations)
         yield error
-        if error > _CELLS_RATE * before:
+        if error > _CELLS_RATE * previous:
             split = _cells
-        rows = np.flatnonzero(dual.movable(everything, violations))
+        rows, previous = np.flatnonzero(dual.can_move(EVERYTHING, violations)), error
 
 
 def solve_exactly(
-    kernel: ExactKernel, X: Data, dtype: DType, dual: Dual, task: Task, weakness: float
+    kernel: ExactKernel, X: Data, dual: Dual, task: Task, plan: Plan, condition: float
 ) -> Solution:
-    """The coefficients are the dual variables. ``weakness`` is K's diagonal over the ridge.
+    """The coefficients are the dual variables. ``condition`` is K's diagonal over the ridge.
 
     Under a very weak penalty the model is useless until it has nearly converged. So the penalty
     is weakened in stages, and a fit that runs out of passes keeps the last stage that it solved.
     """
-    products, ridge = _ExactProducts(kernel, X, dtype, dual), dual.ridge
-    n_stages = math.ceil(math.log(max(weakness / _FIRST_WEAKNESS, 1), _STAGE_FACTOR))
+    products, alphas = _ExactProducts(kernel, X, plan.dtype, dual), dual.alphas
+    n_stages = math.ceil(math.log(max(condition / _FIRST_CONDITION, 1), _STAGE_FACTOR))
     n_iter = 0
     for stage in range(n_stages, -1, -1):
-        dual.ridge = ridge * _STAGE_FACTOR**stage
+        dual.alphas = np.maximum(alphas, alphas.min() * _STAGE_FACTOR**stage)
         tol = max(task.tol, _STAGE_TOL) if stage else task.tol
         own = task._replace(tol=tol, max_iter=task.max_iter - n_iter)
-        count, error = iterate(_passes(products, dual, task.rng), own)
+        count, error = iterate(_passes(products, dual, plan.block_rows), own)
         n_iter += count
         if stage == n_stages or error <= max(tol, _STAGE_TOL):
-            solved = dual.a.copy(), dual.intercept.copy()
-    dual.a, dual.intercept = solved
-    return Solution(dual.a, dual.intercept, n_iter, error)
+            a, intercept = dual.a.copy(), dual.intercept.copy()
+    return Solution(a, intercept, Route.BLOCKS, n_iter, error)

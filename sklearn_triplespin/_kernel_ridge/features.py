@@ -9,14 +9,13 @@ from .._features.products import adjoint, times
 from .._optimize.factor import add_gram, mirror
 from .._utils.typing import Array, Data, DType
 from .dual import Dual
-from .task import Solution, Task, iterate
+from .plan import MOST_GROWTH, Plan
+from .task import Route, Solution, Task, iterate
 
-# Rows of a block that can move. Larger blocks take fewer passes, and longer to solve.
-BLOCK_ROWS = 768
-# A block has up to this many times as many rows, where most of them cannot move.
-MOST_GROWTH = 3
-# The mean over a pass is about this share as far from the optimum as the last step is.
-_AVERAGING_GAIN = 0.35
+# Rows on which the error is measured after each pass.
+_CHECKED_ROWS = 1024
+# The scores of the mean over a pass are about this share of its violations from the optimum.
+_AVERAGING_GAIN = 0.4
 
 
 def feature_gram(features: FeatureMap, X: Data, dtype: DType, n_jobs: int | None) -> Array:
@@ -46,39 +45,54 @@ class _FeatureProducts:
         self.coef += change
 
 
+def _importance_sample(sizes: Array, count: int) -> tuple[Array, Array]:
+    """Rows drawn at even steps along their sizes, and for how many rows each one stands."""
+    if len(sizes) <= count:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    step = sizes.sum() / count
+    drawn = np.searchsorted(np.cumsum(sizes), step * (np.arange(count) + 0.5))
+    rows, repeats = np.unique(drawn, return_counts=True)
+    return rows, repeats * step / sizes[rows]
+
+
 class _Averaging:
     """Each step overfits its own block a little, so the model is the mean over the last pass."""
 
-    def __init__(self, products: _FeatureProducts, dual: Dual, rng: np.random.RandomState) -> None:
-        self.products, self.dual, self.rng = products, dual, rng
+    def __init__(self, products: _FeatureProducts, dual: Dual) -> None:
+        self.products, self.dual = products, dual
         self.coef, self.intercept = np.zeros(products.coef.shape), np.zeros(len(dual.y))
 
-    def passes(self) -> Iterator[float]:
-        dual, n, size = self.dual, self.dual.y.shape[1], BLOCK_ROWS
-        seen = 0.0
+    def _error(self, seen: Array) -> float:
+        """Measured on a few rows, mostly among those whose squared violations were large."""
+        dual, products = self.dual, self.products
+        typical = np.average(seen, weights=dual.weights) or 1.0
+        rows, counts = _importance_sample(dual.weights * (seen + typical), _CHECKED_ROWS)
+        coef = self.coef.astype(products.coef.dtype)
+        scores = times(products.features, products.X[rows], coef, dual.n_jobs)
+        scores = scores + self.intercept[:, None]
+        squares = dual.mean(counts * (_AVERAGING_GAIN * dual.violations(rows, scores)) ** 2, rows)
+        norms = np.einsum("km,km->k", self.coef, self.coef)
+        return dual.estimate_error(squares, norms, scores, counts * dual.weights[rows])
+
+    def passes(self, block_rows: int) -> Iterator[float]:
+        dual, n, size = self.dual, self.dual.y.shape[1], block_rows
+        seen = np.zeros(n)
         while True:
-            blocks = np.array_split(self.rng.permutation(n), -(-n // size))
-            self.coef[:] = self.intercept[:] = violations = 0.0
-            for rows in blocks:
-                violations += dual.visit(np.sort(rows), self.products)
+            dual.update_multiplier()
+            blocks = np.array_split(dual.task.rng.permutation(n), -(-n // size))
+            self.coef[:] = self.intercept[:] = 0.0
+            for rows in map(np.sort, blocks):
+                seen[rows] = np.sum(dual.visit(rows, self.products) ** 2, axis=0)
                 self.coef += self.products.coef / len(blocks)
                 self.intercept += dual.intercept / len(blocks)
-            # Violations are seen before their block's step, and so lag a pass behind. The last
-            # pass's rate tells how far they have fallen since.
-            before, seen = seen, dual.relative_error(violations)
-            yield _AVERAGING_GAIN * seen * (seen / before if seen < before else 1)
-            size = int(BLOCK_ROWS / max(dual.a.any(axis=0).mean(), 1 / MOST_GROWTH))
+            yield self._error(seen)
+            size = int(block_rows / max(dual.a.any(axis=0).mean(), 1 / MOST_GROWTH))
 
 
 def solve_on_features(
-    features: FeatureMap,
-    X: Data,
-    gram: Callable[[Data], Array],
-    dtype: DType,
-    dual: Dual,
-    task: Task,
+    features: FeatureMap, X: Data, gram: Callable[[Data], Array], dual: Dual, task: Task, plan: Plan
 ) -> Solution:
     """``gram`` gives the features' Gram matrix for a block of X, or a kernel's that is near it."""
-    solver = _Averaging(_FeatureProducts(features, X, gram, dtype, dual), dual, task.rng)
-    n_iter, error = iterate(solver.passes(), task)
-    return Solution(solver.coef, solver.intercept, n_iter, error)
+    solver = _Averaging(_FeatureProducts(features, X, gram, plan.dtype, dual), dual)
+    n_iter, error = iterate(solver.passes(plan.block_rows), task)
+    return Solution(solver.coef, solver.intercept, Route.BLOCKS, n_iter, error)

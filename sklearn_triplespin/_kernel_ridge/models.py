@@ -1,4 +1,4 @@
-"""The two forms of a fitted kernel machine. Coefficients have a row for each target."""
+"""The three forms of a fitted kernel machine. Coefficients have a row for each target."""
 
 from typing import TypeAlias
 
@@ -8,12 +8,34 @@ import scipy.sparse as sp
 from .._backend import current_backend
 from .._features import FeatureMap
 from .._features.products import times
-from .._utils.arrays import FLOAT64, float_type
+from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
 from .._utils.sparse import check_sparse_indices
 from .._utils.state import StateError, read, read_array, read_int, require, require_finite
 from .._utils.typing import Array, Data, DType, State
 from .kernels import ExactKernel, Expansion, exact_kernel
 from .pairwise import read_kernel
+
+# Entries of X that are converted to float64 at once.
+_BATCH_ENTRIES = 2**18
+
+
+class LinearModel:
+    """A weight for each column of X, in float64."""
+
+    def __init__(self, coef: Array) -> None:
+        self.coef = coef
+
+    def scores(self, X: Data, n_jobs: int | None) -> Array:
+        if sp.issparse(X):
+            return (X @ self.coef.T).T
+        batches = spans(0, X.shape[0], max(_BATCH_ENTRIES // X.shape[1], 1))
+        return np.hstack([self.coef @ dense_rows(X, *batch, FLOAT64).T for batch in batches])
+
+    def linear_coef(self, n_features: int, n_jobs: int | None) -> Array:
+        return self.coef.copy()
+
+    def to_state(self) -> State:
+        return {"coef": self.coef}
 
 
 class FeatureModel:
@@ -62,7 +84,7 @@ class ExactModel:
         return {"values": X.data, "indices": X.indices, "indptr": X.indptr, "coef": self.coef}
 
 
-Model: TypeAlias = FeatureModel | ExactModel
+Model: TypeAlias = LinearModel | FeatureModel | ExactModel
 
 
 def _read_rows(saved: State, shape: tuple[int, int]) -> Data:
@@ -90,6 +112,9 @@ def read_model(state: State) -> Model:
     intercept = np.asarray(read(state, "intercept_", object))  # which users may shift
     valid = intercept.dtype.kind in "iuf" and intercept.shape in ((), coef.shape[:1])
     require(valid, "'intercept_' does not match the model")
+    if saved.keys() == {"coef"} and kernel.kernel == "linear":
+        shape = len(coef), read_int(state, "n_features_in_", 1)
+        return LinearModel(read_array(saved, "coef", shape, FLOAT64))
     if read(state, "n_components_", object) is None:
         X = _read_rows(saved, (coef.shape[1], read_int(state, "n_features_in_", 1)))
         return ExactModel(exact_kernel(kernel, X), X, coef)

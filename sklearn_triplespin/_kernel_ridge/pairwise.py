@@ -7,13 +7,10 @@ from sklearn.gaussian_process import kernels
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.extmath import safe_sparse_dot
 
-from .._backend import Activation
 from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
 from .._features.catalogue import NAMED, decompose
 from .._features.definite import require_positive_definite
 from .._features.scale import Reduce
-from .._features.terms import Projection, Term
-from .._structured import StructuredMatrix
 from .._utils.finite import require_no_overflow
 from .._utils.parameters import check_real
 from .._utils.state import read, read_float, require
@@ -74,13 +71,6 @@ def has_features(kernel: Kernel, n_features: int) -> bool:
     return True
 
 
-def identity_features(d: int) -> FeatureMap:
-    signs, none = np.empty((0, 0, 0), np.uint8), np.empty(0)
-    matrix = StructuredMatrix("gaussian", d, d, 1, False, signs, np.eye(d, dtype=np.float32))
-    projection = Projection(matrix, 1.0, np.ones(d, np.float32), none)
-    return FeatureMap([Term([projection], Activation.LINEAR, d, 1.0, 0.0, none, none, none)], d)
-
-
 def resolve(model: Any, n_features: int, reduce: Reduce, columns: list[Any] | None) -> Kernel:
     """From the parameters of a kernel machine."""
     degree = check_real(model.degree, "degree", 0, _MAX_DEGREE, ends="[]")
@@ -101,7 +91,7 @@ def resolve(model: Any, n_features: int, reduce: Reduce, columns: list[Any] | No
             f"kernel='poly' with degree={degree} and coef0={coef0} is not positive definite. "
             "Use a whole degree, and a coef0 of 0 or more."
         )
-    gamma = resolve_kernel("rbf", model.gamma, n_features, reduce).gamma
+    gamma = resolve_kernel("rbf", model.gamma, n_features, reduce, columns).gamma
     return PairwiseKernel(model.kernel, check_real(gamma, "gamma", 0), degree, coef0)
 
 

@@ -1,29 +1,248 @@
-"""Solves for the coefficients of the features, by passes over rows in memory or in chunks."""
+"""Solves for the coefficients of features or of X's own columns, in memory or in chunks."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from .._features import FeatureMap
+from .._glm.columns import Columns, find_centre
+from .._glm.loss import EachTarget, Moments
+from .._glm.operator_rows import OperatorRows
+from .._glm.penalty import L2Penalty
+from .._glm.rows import Rows
+from .._glm.separable import SeparableProblem, choose_separable_plan, exact_plan
+from .._optimize.newton import newton_steps
+from .._optimize.problem import Point
+from .._optimize.quasi_newton import QuasiNewton
+from .._optimize.steps import Step
 from .._utils.arrays import FLOAT64
-from .._utils.typing import DType
-from .conjugate import ConjugateGradients
-from .newton import Newton
-from .objective import Objective
+from .._utils.typing import Array, Data
+from .plan import Plan
 from .samples import Encode, Samples
-from .task import Solution, Task, iterate
+from .subsample import SubsampledHessian
+from .task import RESOLUTION, Intercept, Route, Solution, Task, iterate, relative_error
 
-# Up to so many features, their Gram matrix is factorised. It takes up to 128 MiB.
-MAX_GRAM_WIDTH = 4096
-# float32 reaches this error.
-_SINGLE_TOL = 1e-2
-# A Gram matrix of up to so many products costs nothing, so the error is brought to rounding.
-_FEW_PRODUCTS, _ROUNDING = 2**26, 1e-11
+# The least penalty, as a share of the variance of a column, times the number of columns.
+# Less is lost in a Hessian's rounding, and the coefficients would not have the least norm.
+_LEAST_PENALTY = 1e-13
+# With a weak penalty, the hinge's active rows are found a few at a time. So the penalty starts
+# at this share of a row's curvature, and falls by a factor whenever the error is below a bound.
+_FIRST_PENALTY, _PENALTY_FACTOR, _STAGE_ERROR = 1e-2, 10, 0.5
+# A penalty up to this share of the loss no longer shapes the model, and one up to that changes
+# no digit that matters.
+_SLIGHT_PENALTY, _NO_PENALTY = 1e-3, 1e-6
+# Steps in a row without progress, which show that rounding has been reached.
+_IDLE_STEPS = 2
+# Of L-BFGS: the secants that it keeps, and the steps after which its preconditioner takes the
+# rows that are then active.
+_SECANTS, _RENEWAL = 10, 4
+# What is left to gain is taken to be what this share of its steps, the latest, gained.
+_RECENT = 0.25
+
+# A point, and each target's squared distance from its optimum in the norm of its Hessian.
+Progress = tuple[Point, Array]
+Method = Callable[[SeparableProblem, Point], Iterator[Progress]]
+
+
+def _moments(point: Point) -> Moments:
+    return Moments(*point.cache.moments)
+
+
+def _dots(a: Array | None, b: Array | None) -> Array:
+    return np.einsum("kd,kd->k", cast(Array, a), cast(Array, b))
+
+
+def _newton(task: Task, problem: SeparableProblem, point: Point) -> Iterator[Progress]:
+    def target(point: Point) -> float:
+        return task.tol**2 * float(task.yardstick.squares(_moments(point)).min()) / 2
+
+    rows = problem.rows
+    # A product with features costs as much as making them for their Hessian.
+    plan = exact_plan(rows) if rows.operator else choose_separable_plan(problem)
+    for step in newton_steps(problem, plan, None, Step(point, point.gradient_norm), target):
+        distances = step.correction * _dots(step.point.gradient, step.solved)
+        if not rows.loss.is_quadratic:  # the Hessian may have changed, so only a small step counts
+            distances = np.maximum(distances, -_dots(point.gradient, step.direction))
+        point = step.point
+        yield point, distances
+        if step.n_idle >= _IDLE_STEPS:
+            return
+
+
+def _line_minimum(problem: SeparableProblem, start: Point, move: Array) -> Point:
+    """Each target's best point along a move, or nearly. It takes one pass, and seldom two."""
+    if not problem.rows.loss.is_quadratic:
+        return problem.evaluate(start.x + problem.step_length(start, move, None) * move)
+    # Two gradients give all the others. L-BFGS then takes the steps of conjugate gradients.
+    trial = problem.evaluate(start.x + move)
+    change = trial.gradient - start.gradient
+    slopes, curvatures = _dots(start.gradient, move), _dots(move, change)
+    lengths = np.divide(-slopes, curvatures, out=np.zeros(len(move)), where=curvatures > 0)
+    return trial._replace(
+        x=start.x + lengths[:, None] * move,
+        value=start.value + lengths @ slopes / 2,
+        gradient=start.gradient + lengths[:, None] * change,
+    )
+
+
+def _quasi_newton(
+    hessian: SubsampledHessian, problem: SeparableProblem, point: Point
+) -> Iterator[Progress]:
+    secants, strengths, gains = QuasiNewton(_SECANTS), problem.penalty.strengths, []
+    solve = hessian.invert(point.x, strengths)
+    move = secants.move(point, solve)
+    for count in itertools.count(1):
+        start, point = point, _line_minimum(problem, point, move)
+        secants.learn(point.x - start.x, start, point)
+        gains.append(np.abs(_dots(start.gradient + point.gradient, point.x - start.x)))
+        if not problem.rows.loss.is_quadratic and count % _RENEWAL == 0:
+            solve = hessian.invert(point.x, strengths)
+        move = secants.move(point, solve)
+        recent = np.sum(gains[-math.ceil(_RECENT * len(gains)) :], axis=0)
+        yield point, np.maximum(recent, np.abs(_dots(point.gradient, move)))
+
+
+def _select_targets(encode: Encode, chosen: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    targets, weights = encode(y, weights)
+    return targets.T[chosen].T, weights
+
+
+class Design(NamedTuple):
+    """The columns that get coefficients: those that ``operator`` makes of X, or else its own."""
+
+    operator: FeatureMap | None
+    # A few rows of X.
+    sample: Data
+    # Among those rows: that of a feature, or the least of a column of X that is not constant.
+    variance: float
+
+    def columns(self, intercept: Intercept) -> Columns:
+        has_intercept = intercept is not Intercept.NONE
+        if self.operator:
+            return Columns(self.operator.width, has_intercept)
+        centre = find_centre(self.sample) if intercept is Intercept.FREE else None
+        return Columns(self.sample.shape[1], has_intercept, centre)
+
+
+class _Primal:
+    """The problem of some targets, and the best point so far."""
+
+    point: Point
+
+    def __init__(self, samples: Samples, encode: Encode, design: Design, task: Task, plan: Plan):
+        self.samples, self.encode, self.design = samples, encode, design
+        self.task, self.plan, self.columns = task, plan, design.columns(task.intercept)
+        # A row's squared norm, if all columns had that variance.
+        self.row_norm = self.columns.n_features * design.variance
+        self.alphas = np.maximum(task.alphas, _LEAST_PENALTY * self.row_norm)
+
+    def _rows(self, samples: Samples) -> Rows:
+        loss, operator = EachTarget(self.task.loss, len(self.alphas)), self.design.operator
+        rows = samples.rows(self.encode, loss, self.columns, self.task.n_jobs, operator)
+        if operator:
+            rows.dtype = self.plan.dtype
+        return rows
+
+    def _method(self) -> Method:
+        if self.plan.route is Route.NEWTON:
+            return partial(_newton, self.task)
+        few = self._rows(self.samples.subsample(self.plan.sample_rows, self.task.rng))
+        hessian = SubsampledHessian(cast(OperatorRows, few), self.samples.n_rows)
+        return partial(_quasi_newton, hessian)
+
+    def _penalty(self, alphas: Array) -> L2Penalty:
+        shares = np.ones(self.columns.width)
+        if self.task.intercept is Intercept.FREE:
+            shares[-1] = 0
+        return L2Penalty(np.outer(alphas, shares))
+
+    def _penalty_shares(self, alphas: Array) -> Array:
+        """For each target, the penalty over the loss."""
+        moments, x = _moments(self.point), self.point.x
+        loss = np.maximum(moments.squared_residuals, RESOLUTION**2 * moments.squared_targets)
+        return _dots(self._penalty(alphas).gradient(x), x) / np.maximum(loss, np.finfo(float).tiny)
+
+    def _stages(self) -> Iterator[Array]:
+        """The penalties that come before the true one."""
+        alpha = _FIRST_PENALTY * self.row_norm / self.samples.n_rows
+        while not self.task.loss.is_quadratic and alpha > self.alphas.min():
+            alphas = np.maximum(self.alphas, alpha)
+            yield alphas
+            if self._penalty_shares(alphas).max() < _SLIGHT_PENALTY:
+                return
+            alpha /= _PENALTY_FACTOR
+
+    def _errors(self, method: Method, problem: SeparableProblem) -> Iterator[float]:
+        for point, distances in method(problem, problem.point(self.point.cache)):
+            self.point = point
+            yield relative_error(distances, self.task.yardstick.squares(_moments(point)))
+
+    def _passes(self, start: Array) -> Iterator[float]:
+        problem = SeparableProblem(self._rows(self.samples), self._penalty(self.alphas))
+        method, self.point = self._method(), problem.evaluate(start)
+        for alphas in self._stages():
+            for error in self._errors(method, replace(problem, penalty=self._penalty(alphas))):
+                yield math.inf
+                if error < _STAGE_ERROR:
+                    break
+        yield from self._errors(method, problem)
+        if problem.rows.dtype != FLOAT64:
+            problem = problem.in_float64()
+            self.point = problem.evaluate(self.point.x)
+            yield from self._errors(method, problem)
+
+    def _is_ill_conditioned(self) -> bool:
+        """Whether raising the penalty to the least has cost training error."""
+        moments = _moments(self.point)
+        has_error = moments.squared_residuals > RESOLUTION * moments.squared_targets
+        matters = self._penalty_shares(self.alphas) > _NO_PENALTY
+        return bool((has_error & matters & (self.task.alphas < self.alphas)).any())
+
+    def solve(self, start: Array) -> tuple[Array, Solution]:
+        """Also returns the coefficients as the solver holds them, which ``start`` is like."""
+        n_iter, error = iterate(self._passes(start), self.task)
+        raw = self.columns.uncentred(self.point.x, FLOAT64)
+        coef, intercept, ill_conditioned = raw[:, :-1], raw[:, -1], self._is_ill_conditioned()
+        found = Solution(coef, intercept, self.plan.route, n_iter, error, ill_conditioned)
+        return self.point.x, found
+
+
+def _group_targets(task: Task, n_hessians: int) -> list[Array]:
+    """So that no group needs more than so many Hessians at once."""
+    hessians = np.arange(len(task.alphas))
+    if task.loss.is_quadratic:
+        hessians = np.unique(task.alphas, return_inverse=True)[1]
+    groups = hessians // n_hessians
+    return [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
 
 
 def solve_primal(
-    samples: Samples, encode: Encode, features: FeatureMap, dtype: DType, task: Task
+    samples: Samples, encode: Encode, design: Design, task: Task, plan: Plan
 ) -> Solution:
-    tol, width = task.tol, features.width
-    if (samples.n_rows + width) * width**2 <= _FEW_PRODUCTS:
-        tol = min(tol, _ROUNDING)
-    objective = Objective(samples, encode, features, dtype if tol >= _SINGLE_TOL else FLOAT64, task)
-    solver = Newton(objective) if width <= MAX_GRAM_WIDTH else ConjugateGradients(objective)
-    n_iter, error = iterate(solver.steps(), task._replace(tol=tol))
-    return Solution(solver.point[:, :-1].copy(), solver.point[:, -1].copy(), n_iter, error)
+    task = task._replace(tol=plan.tol)
+    start = np.zeros((len(task.alphas), design.columns(task.intercept).width))
+    groups = _group_targets(task, plan.n_hessians)
+    if len(groups) == 1:
+        return _Primal(samples, encode, design, task, plan).solve(start)[1]
+    if not task.loss.is_quadratic:  # for the first step, one Hessian serves all
+        first_step = task._replace(max_iter=1, verbose=False)
+        start = _Primal(samples, encode, design, first_step, plan).solve(start)[0]
+    parts = []
+    for group in groups:
+        own = task._replace(alphas=task.alphas[group])
+        primal = _Primal(samples, partial(_select_targets, encode, group), design, own, plan)
+        parts.append(primal.solve(start[group])[1])
+    order = np.argsort(np.concatenate(groups))
+    return Solution(
+        coef=np.vstack([part.coef for part in parts])[order],
+        intercept=np.concatenate([part.intercept for part in parts])[order],
+        route=plan.route,
+        n_iter=max(part.n_iter for part in parts),
+        error=max(part.error for part in parts),
+        is_ill_conditioned=any(part.is_ill_conditioned for part in parts),
+    )

@@ -6,6 +6,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 
+from .._features import FeatureMap
+from .._glm.columns import Columns
+from .._glm.labelled import array_rows
+from .._glm.loss import Loss
+from .._glm.rows import Rows
 from .._utils.arrays import canonical_rows, float_type
 from .._utils.data import check_labelled_input, check_numeric_input
 from .._utils.finite import finite_results, require_no_overflow
@@ -13,8 +18,8 @@ from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
 
 _T = TypeVar("_T")
-# From y and the sample weights of some rows, to float64 targets and weights. Both have a column
-# for each row, and a row for each target; weights that the targets share have one row.
+# From y and the sample weights of some rows, to float64 targets, with a column for each, and to
+# weights. Those of all rows add up to 1.
 Encode = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -36,31 +41,45 @@ class Samples(Protocol):
     def subsample(self, n_rows: int, rng: np.random.RandomState) -> "ArraySamples":
         """About so many rows drawn at random, in memory; all of them if there are no more."""
 
+    def rows(
+        self,
+        encode: Encode,
+        loss: Loss,
+        columns: Columns,
+        n_jobs: int | None,
+        operator: FeatureMap | None,
+    ) -> Rows:
+        """For Newton's method, with the columns of X or those that ``operator`` makes of it."""
+
 
 class ClassTargets(NamedTuple):
     """+1 for a class and -1 for the rest. Two classes have one target, that of the second."""
 
     classes: Array
-    # For each target, the factor on the weights of each class. One row if the targets share it.
+    # The factor on the weights of each class.
     factors: Array
 
+    @property
+    def positives(self) -> Array:
+        """For each target, the place of its class."""
+        return np.array([1]) if len(self.classes) == 2 else np.arange(len(self.classes))
+
     def encode(self, y: Array, weights: Array) -> tuple[Array, Array]:
-        places, count = np.searchsorted(self.classes, y), len(self.classes)
-        positives = np.arange(count == 2, count)[:, None]
-        return np.where(places == positives, 1.0, -1.0), weights * self.factors[:, places]
+        places = np.searchsorted(self.classes, y)
+        targets = np.where(places == self.positives[:, None], 1.0, -1.0)
+        return targets.T, weights * self.factors[places]
 
 
 class NumberTargets(NamedTuple):
-    """Each target in a unit of its own, so that one tol suits them all."""
+    """Each target from an origin and in a unit of its own, which keeps it in float32's range."""
 
+    origins: Array
     units: Array
-    # The factor on the weights of each target. One number if the targets share it.
-    factors: Array
+    total_weight: float
 
     def encode(self, y: Array, weights: Array) -> tuple[Array, Array]:
-        return np.ascontiguousarray((y.reshape(len(y), -1) / self.units).T), weights * self.factors[
-            :, None
-        ]
+        targets = (y.reshape(len(y), -1) - self.origins) / self.units
+        return np.asfortranarray(targets), weights / self.total_weight
 
 
 class ArraySamples(NamedTuple):
@@ -84,6 +103,16 @@ class ArraySamples(NamedTuple):
         if n_rows >= self.n_rows:
             return self
         return self.take(np.sort(rng.choice(self.n_rows, n_rows, replace=False)))
+
+    def rows(
+        self,
+        encode: Encode,
+        loss: Loss,
+        columns: Columns,
+        n_jobs: int | None,
+        operator: FeatureMap | None,
+    ) -> Rows:
+        return array_rows(self.X, *encode(self.y, self.weights), loss, columns, n_jobs, operator)
 
 
 def clean_rows(estimator: Any, X: Data) -> Data:

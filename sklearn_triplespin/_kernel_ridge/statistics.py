@@ -1,14 +1,14 @@
 """What a kernel machine must know of its samples before it can state its problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._features.scale import Reduce
-from .._utils.labels import ALL_WEIGHTS_ZERO, check_class_count
+from .._utils.labels import check_class_count, check_total_weight
 from .._utils.typing import Array, Data
-from .samples import Samples
+from .samples import NumberTargets, Samples
 
 
 def weighted_reduce(samples: Samples) -> Reduce:
@@ -35,13 +35,36 @@ def class_totals(samples: Samples) -> tuple[Array, Array]:
     return classes, sums
 
 
-def target_units(samples: Samples) -> Array:
-    """The largest size of each target among the rows that have weight, or 1 if that is 0."""
+class _Ranges(NamedTuple):
+    """Of each target, among the rows that have weight."""
 
-    def largest(X: Data, y: Array, weights: Array) -> Array:
-        return np.abs(y.reshape(len(y), -1)[weights > 0]).max(axis=0, initial=-1)
+    least: Array
+    most: Array
+    weight: float
+    mean: Array
 
-    units = samples.reduce(largest, lambda a, b: np.maximum(a, b))
-    if units.min() < 0:
-        raise ValueError(ALL_WEIGHTS_ZERO)
-    return np.where(units > 0, units, 1)
+
+def _ranges(X: Data, y: Array, weights: Array) -> _Ranges:
+    y, weight = y.reshape(len(y), -1), float(weights.sum())
+    counted = y[weights > 0]
+    least, most = counted.min(axis=0, initial=np.inf), counted.max(axis=0, initial=-np.inf)
+    return _Ranges(least, most, weight, np.einsum("n,nk->k", weights / (weight or 1), y))
+
+
+def _merge_ranges(a: _Ranges, b: _Ranges) -> _Ranges:
+    weight = a.weight + b.weight
+    share = b.weight / (weight or 1)
+    mean = (1 - share) * a.mean + share * b.mean
+    return _Ranges(np.minimum(a.least, b.least), np.maximum(a.most, b.most), weight, mean)
+
+
+def number_targets(samples: Samples, centred: bool, scaled: bool) -> NumberTargets:
+    """If asked, from their means, and in units of their largest sizes."""
+    with np.errstate(over="ignore"):
+        ranges = samples.reduce(_ranges, _merge_ranges)
+        check_total_weight(ranges.weight)
+        origins = np.zeros(len(ranges.mean))
+        if centred:
+            origins = np.clip(ranges.mean, ranges.least, ranges.most)
+        units = np.maximum(ranges.most - origins, origins - ranges.least)
+    return NumberTargets(origins, np.where(scaled & (units > 0), units, 1), ranges.weight)

@@ -1,5 +1,6 @@
-"""What every solver of a kernel machine is given, and what it gives back."""
+"""What every solver of a kernel machine is given, what it gives back, and when it stops."""
 
+import math
 from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import islice
@@ -7,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._glm.loss import Loss, Moments
+from .._utils.arrays import NotFiniteError
 from .._utils.typing import Array
-from .losses import Loss
 
-# A fit that nearly interpolates is judged as if its training error were this share of y.
-LEAST_ERROR = 1e-4
+# No training error or spread counts as less than this share of the targets.
+RESOLUTION = 1e-4
 
 
 class Intercept(Enum):
@@ -22,28 +24,79 @@ class Intercept(Enum):
     PENALISED = auto()
 
 
-class Task(NamedTuple):
-    """Minimise sum(weights * loss) + alpha |w|^2 for each target, with a squared loss or hinge."""
+class Route(Enum):
+    # For the dual variables: all at once from the whole kernel matrix, or a block at a time.
+    DIRECT = auto()
+    BLOCKS = auto()
+    # For the coefficients: with the Hessian of all rows, or with that of a few.
+    NEWTON = auto()
+    QUASI_NEWTON = auto()
 
-    alpha: float
+
+class Yardstick(NamedTuple):
+    """What ``tol`` is a share of: each target's training error, within limits.
+
+    Where the labels are mostly noise, the training error is far larger than anything that the
+    model can learn. The spread of the scores then tells what error would matter.
+    """
+
+    # The upper limit, as a share of the scores' standard deviation.
+    spread_share: float
+    # The rest are for the dual solver, whose error lies in the model's finest details.
+    # A lower limit, as a share of the targets' standard deviation, and an upper one in their unit.
+    least_share: float = 0.0
+    most_error: float = math.inf
+    # An upper limit, as a multiple of sqrt(alpha) |w|. It bounds the error far from the rows too.
+    penalty_multiple: float | None = None
+
+    def squares(self, moments: Moments) -> Array:
+        """Its square for each target."""
+        most = self.spread_share**2 * (moments.squared_scores - moments.scores**2)
+        squares = np.minimum(moments.squared_residuals, most)
+        return np.maximum(squares, RESOLUTION**2 * moments.squared_targets)
+
+    def dual_squares(self, moments: Moments, penalties: Array) -> Array:
+        """``penalties`` is alpha |w|^2."""
+        least = self.least_share**2 * (moments.squared_targets - moments.targets**2)
+        errors = np.minimum(np.maximum(moments.squared_residuals, least), self.most_error**2)
+        if self.penalty_multiple:
+            errors = np.minimum(errors, self.penalty_multiple**2 * penalties)
+        return self.squares(moments._replace(squared_residuals=errors))
+
+
+def relative_error(squared_distances: Array, squared_yardsticks: Array) -> float:
+    """The root mean square over the targets, given how far each is from its optimum."""
+    if not np.isfinite(squared_distances + squared_yardsticks).all():
+        raise NotFiniteError
+    shares = np.maximum(squared_distances, 0) / np.maximum(squared_yardsticks, np.finfo(float).tiny)
+    return float(np.sqrt(np.mean(shares)))
+
+
+class Task(NamedTuple):
+    """Minimise sum(weights * loss) + alpha |w|^2 / 2 for each target. The weights add up to 1."""
+
+    # One for each target.
+    alphas: Array
     loss: Loss
     intercept: Intercept
+    yardstick: Yardstick
     tol: float
     max_iter: int
     verbose: bool
     n_jobs: int | None
     rng: np.random.RandomState
-    # The dual solver takes its own value of LEAST_ERROR from here.
-    least_error: float = LEAST_ERROR
 
 
 class Solution(NamedTuple):
     # A row for each target, and a column for each feature or each sample.
     coef: Array
     intercept: Array
+    route: Route
     n_iter: int
-    # What ``tol`` is compared with: the solver's own error over the model's training error.
+    # What ``tol`` is compared with: the solver's own error over the yardstick.
     error: float
+    # Whether the penalty was lost in rounding, so that a stronger one changed the model.
+    is_ill_conditioned: bool = False
 
 
 def iterate(errors: Iterator[float], task: Task) -> tuple[int, float]:

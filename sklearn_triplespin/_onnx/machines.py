@@ -7,7 +7,7 @@ needs its kernel in float64, whatever the type of X.
 import numpy as np
 
 from .._kernel_ridge.gaussian import DenseGaussian, SparseGaussian
-from .._kernel_ridge.models import ExactModel, FeatureModel, Model
+from .._kernel_ridge.models import ExactModel, FeatureModel, LinearModel, Model
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times
@@ -44,7 +44,9 @@ def scores(graph: Graph, x: str, model: Model, units: Array | float, intercept: 
     work = graph.in_type(np.promote_types(graph.dtype, model.coef.dtype))
     x, intercept = work.convert(x, graph), np.asarray(intercept, np.float64)
     W = np.multiply(model.coef, np.reshape(units, (-1, 1)), dtype=np.float64)
-    if isinstance(model, FeatureModel):
+    if isinstance(model, LinearModel):
+        result = nan_unless_finite(work, work("Add", work("MatMul", x, W.T), intercept), x)
+    elif isinstance(model, FeatureModel):
         result = work("Add", features_times(work, x, model.features, W), intercept)
     else:
         result = _expansion(work, x, model, W, intercept)

@@ -11,9 +11,9 @@ from scipy.optimize import lsq_linear
 from .._utils.typing import Array, Data
 from .conjugate_gradients import inner
 from .factor import add_gram, equilibrate, invert
-from .line_search import LONGEST_STEP
+from .line_search import LONGEST_STEP, line_search
 from .options import Options
-from .problem import Inverse, Line, Point
+from .problem import Inverse, Point
 
 # A step to a bound may miss it by this share.
 _BOUND_ROUNDING = 4e-16
@@ -71,12 +71,12 @@ class FunctionProblem:
         B = self.root(point)
         return B.T @ (B @ v), None
 
-    def line(self, point: Point, direction: Array, scores: Array | None) -> Line:
+    def step_length(self, point: Point, direction: Array, scores: Array | None) -> float:
         def line(step: float) -> tuple[float, float]:
             trial = self.evaluate(point.x + step * direction)
             return trial.value, inner(trial.cache["jac"], direction)
 
-        return line
+        return line_search(line, point.value, inner(point.gradient, direction), self.longest_step)
 
     def hessian(self, point: Point) -> "_Hessian":
         return _Hessian(self.root(point), point, self.bounds, self.options)

@@ -13,7 +13,6 @@ import numpy as np
 from .._utils.typing import Array
 from .conjugate_gradients import inner
 from .factor import PrecisionError
-from .line_search import line_search
 from .options import Options
 from .plan import Plan, Preconditioner
 from .problem import Point, Problem
@@ -78,8 +77,8 @@ def _steps_with(
         estimate = inner(point.gradient, solved)
         decrement = -inner(point.gradient, direction.vector)
         if decrement > 0:
-            line = problem.line(point, direction.vector, direction.scores)
-            if length := line_search(line, point.value, -decrement, problem.longest_step):
+            length = problem.step_length(point, direction.vector, direction.scores)
+            if np.any(length):
                 point = problem.evaluate(point.x + length * direction.vector)
                 solved = inverse.solve(point.gradient)
 
@@ -95,13 +94,15 @@ def _steps_with(
             n_products=direction.n_products,
             n_rows=inverse.n_rows,
             sketched=inverse.sketched,
+            direction=direction.vector,
+            solved=solved,
         )
         yield last
         if is_stale(plan, last, direction.rate, n_products, target(point)):
             return
 
 
-def _steps(
+def newton_steps(
     problem: Problem, plan: Plan, prelude: Method | None, last: Step, target: Target
 ) -> Iterator[Step]:
     """Steps without end: the prelude's, and then by one inverse after another."""
@@ -129,7 +130,7 @@ def minimize(
     """Newton's method from ``point``, or from where the steps of ``prelude`` end."""
     start = [point]
     del point  # which would keep its arrays to the end
-    return iterate(partial(_steps, problem, plan, prelude), start.pop(), options, callback)
+    return iterate(partial(newton_steps, problem, plan, prelude), start.pop(), options, callback)
 
 
 def iterate(

@@ -48,8 +48,6 @@ class Hessian(Protocol):
 
 
 class Problem(Protocol):
-    longest_step: float
-
     def evaluate(self, x: Array) -> Point: ...
 
     def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
@@ -58,9 +56,10 @@ class Problem(Protocol):
     def hessian(self, point: Point) -> Hessian: ...
 
     def hessian_product(self, point: Point, v: Array) -> tuple[Array, Array | None]:
-        """H v, and from a linear model the scores X v, which spare ``line`` a pass over X."""
+        """H v, and from a linear model the scores X v, which spare a step a pass over X."""
 
-    def line(self, point: Point, direction: Array, scores: Array | None) -> Line: ...
+    def step_length(self, point: Point, direction: Array, scores: Array | None) -> float | Array:
+        """By a line search. Independent problems, each a row of x, may have a column of them."""
 
     def in_float64(self) -> "Problem":
         """The same problem, for use after this one has raised PrecisionError."""

@@ -55,18 +55,21 @@ class QuasiNewton:
             x += (shares.pop() - inner(change, x) / curvature) * move
         return x
 
-    def _learn(self, move: Array, start: Point, trial: Point) -> bool:
+    def learn(self, move: Array, start: Point, trial: Point) -> bool:
         """Keep the move's secant, if it shows any curvature."""
         change = trial.gradient - start.gradient
         if (curvature := inner(move, change)) > 0:
             self._secants.append(Secant(move, change, curvature))
         return curvature > 0
 
-    def advance(self, evaluate: Callable[[Array], Point], point: Point, solve: Solve) -> Point:
-        """The point after one move, or the same if the move is refused."""
-        move = -self._solve(solve, point.gradient)
+    def move(self, point: Point, solve: Solve) -> Array:
+        """Newton's step, as far as the secants show the Hessian."""
+        return -self._solve(solve, point.gradient)
+
+    def advance(self, evaluate: Callable[[Array], Point], point: Point, move: Array) -> Point:
+        """The point after this move, or the same if the move is refused."""
         trial = evaluate(point.x + move)
-        self._learn(move, point, trial)
+        self.learn(move, point, trial)
         return trial if _is_lower(move, point, trial) else point
 
     def direction(
@@ -74,17 +77,17 @@ class QuasiNewton:
     ) -> Direction:
         """Move on from ``point``, until the gradient has shrunk by ``tolerance``."""
         x, scores, count, reached = np.zeros_like(point.x), None, 0, point
-        move = -self._solve(solve, point.gradient)
+        move = self.move(point, solve)
         first = size = -inner(point.gradient, move)
         while count < _MOST_GRADIENTS and size > tolerance**2 * first > 0:
             trial, trial_scores = problem.probe(point, x + move)
             count += 1
             # A move that is refused still leaves its secant, which shortens the next.
-            if not self._learn(move, reached, trial):
+            if not self.learn(move, reached, trial):
                 break
             if _is_lower(move, reached, trial):
                 x, scores, reached = x + move, trial_scores, trial
-            move = -self._solve(solve, reached.gradient)
+            move = self.move(reached, solve)
             size = -inner(reached.gradient, move)
         if reached is point:
             return Direction(move, None, count, 1.0)

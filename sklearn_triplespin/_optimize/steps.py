@@ -39,6 +39,9 @@ class Step(NamedTuple):
     n_products: int = 0
     n_rows: int = 0
     sketched: bool = False
+    # The direction of the step, and the inverse's product with the gradient after it.
+    direction: Array | None = None
+    solved: Array | None = None
 
 
 def count_idle(last: Step, point: Point, rounding: float) -> int:

@@ -61,6 +61,13 @@ def check_sample_weight(sample_weight: Any, n_samples: int) -> Array:
     return weights
 
 
+def check_total_weight(total: float) -> None:
+    if not np.isfinite(total):
+        raise ValueError("The sum of sample_weight overflows. Scale the weights down.")
+    if not total:
+        raise ValueError(ALL_WEIGHTS_ZERO)
+
+
 def class_factors(class_weight: Any, classes: Array, totals: Array) -> Array:
     """Each class's weight, given the total sample weight of each."""
     if class_weight is None:
@@ -75,10 +82,7 @@ def class_factors(class_weight: Any, classes: Array, totals: Array) -> Array:
     else:
         raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
     with np.errstate(over="ignore"):
-        if not np.isfinite(totals @ factors):
-            raise ValueError("The sum of sample_weight overflows. Scale the weights down.")
-    if not (totals * factors).any():
-        raise ValueError(ALL_WEIGHTS_ZERO)
+        check_total_weight(float(totals @ factors))
     if len(classes) < 2:
         raise ValueError(
             f"The data must hold at least 2 classes, but it holds only one class: {classes[0]}."

@@ -8,7 +8,7 @@ import numpy as np
 from .state import read, read_array, read_int
 from .typing import State
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _disc_1_to_2(state: State) -> State:

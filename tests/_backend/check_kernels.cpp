@@ -149,19 +149,19 @@ double dot(const T* a, const double* b, Index n) {
 constexpr double kOptimal = 1e-6;
 
 template <class T>
-void check_hinge(const Kernels<T>& kernels, Index n) {
+void check_box(const Kernels<T>& kernels, Index n) {
   const std::vector<T> gram = random_gram<T>(n);
-  std::vector<double> y = uniform<double>(n), ridge(n, 1), a(n);
-  for (double& label : y) label = std::copysign(1.0, label);
-  const std::vector<double> b = uniform<double>(n);
-  std::vector<double> residuals = b;
-  bool optimal = kernels.hinge.descend_coordinates(
-      {{gram.data(), n, n, n}, ridge.data(), y.data(), a.data(), residuals.data()}, kOptimal / 10, 1000 * n);
+  const std::vector<double> ridge(n, 1), lower(n, -0.1), upper(n, 0.05), b = uniform<double>(n);
+  std::vector<double> a(n), residuals = b;
+  bool optimal = kernels.box.descend_coordinates(
+      {{gram.data(), n, n, n}, ridge.data(), lower.data(), upper.data(), a.data(), residuals.data()},
+      kOptimal / 10, 1000 * n);
   for (Index i = 0; i < n; ++i) {
     const double residual = b[i] - dot(&gram[i * n], a.data(), n) - a[i];
-    optimal &= y[i] * a[i] >= 0 && (a[i] != 0 ? std::abs(residual) : y[i] * residual) <= kOptimal;
+    optimal &= lower[i] <= a[i] && a[i] <= upper[i];
+    optimal &= (a[i] == upper[i] || residual <= kOptimal) && (a[i] == lower[i] || -residual <= kOptimal);
   }
-  report("squared hinge", optimal);
+  report("a quadratic in a box", optimal);
 }
 
 template <class T>
@@ -206,7 +206,7 @@ void check_scan(const Kernels<T>& kernels, Index n) {
 template <class T>
 void check_all(const Kernels<T>& kernels) {
   for (Index n = 64; n <= 32768; n *= 2) check(kernels, n);
-  for (Index n : {7, 64, 203}) check_hinge(kernels, n), check_lasso(kernels, n), check_scan(kernels, n);
+  for (Index n : {7, 64, 203}) check_box(kernels, n), check_lasso(kernels, n), check_scan(kernels, n);
 }
 
 }  // namespace

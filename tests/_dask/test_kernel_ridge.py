@@ -1,6 +1,7 @@
 """The kernel machines on Dask input, against the same fits in memory."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from sklearn.metrics import r2_score
 
 from sklearn_triplespin import TripleSpinKernelClassifier, TripleSpinKernelRidge
 from sklearn_triplespin._dask import lazy
-from sklearn_triplespin._kernel_ridge import conjugate, primal
+from sklearn_triplespin._kernel_ridge.task import Route
 from tests._dask.test_dask import LAYOUTS, da, dd, in_rows
+from tests._kernel_ridge.routes import fit_by
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("local")]
 OPTIONS = {"gamma": "scale", "tol": 1e-7, "random_state": 0}
@@ -32,11 +34,11 @@ def sorted_problem(name):
     return X, y, np.arange(240) % 3
 
 
-def assert_fits_as_in_memory(name, n_components, layout):
+def assert_fits_as_in_memory(name, n_components, layout, fit=None, **options):
     X, y, weights = sorted_problem(name)
-    model = clone(MODELS[name]).set_params(n_components=n_components)
+    model = clone(MODELS[name]).set_params(n_components=n_components, **options)
     expected = clone(model).fit(X, y, weights)
-    model.fit(layout(X), layout(y), layout(weights))
+    (fit or type(model).fit)(model, layout(X), layout(y), layout(weights))
     method = "decision_function" if is_classifier(model) else "predict"
     scores = getattr(model, method)(layout(X))
     assert isinstance(scores, da.Array)
@@ -55,12 +57,20 @@ def test_every_layout(name, n_components, layout):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("n_components", ["auto", 32, 300])
+@pytest.mark.parametrize(
+    ("route", "n_components"), [(Route.BLOCKS, None), (Route.NEWTON, 32), (Route.QUASI_NEWTON, 300)]
+)
 @pytest.mark.pairwise
-def test_every_solver(name, n_components, monkeypatch):
-    monkeypatch.setattr(primal, "MAX_GRAM_WIDTH", 32)
-    monkeypatch.setattr(conjugate, "_SAMPLE_ROWS", 200)
-    assert_fits_as_in_memory(name, n_components, lambda a: da.from_array(a, 120))
+def test_every_solver(name, route, n_components):
+    halves, fit = partial(da.from_array, chunks=120), partial(fit_by, route)
+    assert_fits_as_in_memory(name, n_components, halves, fit, max_iter=300)
+
+
+@pytest.mark.filterwarnings("ignore:Dask currently has limited support")
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("name", MODELS)
+def test_the_linear_kernel(name, layout):
+    assert_fits_as_in_memory(name, "auto", LAYOUTS[layout], kernel="linear")
 
 
 @pytest.mark.parametrize(("name", "n_components"), [("hinge", "auto"), ("one target", 32)])

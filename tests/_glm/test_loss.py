@@ -27,7 +27,7 @@ def chunked_rows(X, targets, weights, loss, columns, n_jobs):
     from sklearn_triplespin._dask.rows import ChunkedRows, ChunkReader
 
     arrays = [da.from_array(a, (300, -1)) for a in (X, targets[:, None], weights[:, None])]
-    reader = ChunkReader(lambda *both: both, loss, columns, n_jobs)
+    reader = ChunkReader(np.ravel, lambda *both: both, loss, columns, n_jobs)
     return ChunkedRows(reader, arrays, len(X), X[:10])
 
 

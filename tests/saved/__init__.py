@@ -56,6 +56,7 @@ def fitted_models():
         "logistic-cv": ts.NewtonSketchLogisticRegressionCV(Cs=3, l1_ratios=[0, 0.5], tol=1e-10),
         "kernel-ridge": ts.TripleSpinKernelRidge(fit_intercept=True),
         "kernel-ridge-poly": ts.TripleSpinKernelRidge(kernel="poly"),
+        "kernel-ridge-linear": ts.TripleSpinKernelRidge(kernel="linear", fit_intercept=True),
         "kernel-classifier": ts.TripleSpinKernelClassifier(n_components=50),
         "disc-given": ts.DisCVectorizer(word_vectors={"cow": X[0], "jumps": X[1]}),
         "disc-table": ts.DisCVectorizer(word_vectors=WordVectors({"cow": 1, "jumps": 0}, X[:2])),

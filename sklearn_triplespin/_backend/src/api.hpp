@@ -1,7 +1,7 @@
 // The seam between the bindings, which check every size, and the kernels, which trust them.
 #pragma once
 
-#include "hinge_api.hpp"
+#include "box_api.hpp"
 #include "lasso_api.hpp"
 #include "logistic_api.hpp"
 #include "scan_api.hpp"
@@ -15,7 +15,7 @@ struct Kernels {
   TransformKernels<T> transform;
   LogisticKernels<T> logistic;
   SearchKernels<T> search;
-  HingeKernels<T> hinge;
+  BoxKernels<T> box;
   LassoKernels<T> lasso;
   ScanKernels<T> scan;
 };

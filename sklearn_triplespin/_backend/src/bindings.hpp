@@ -16,7 +16,7 @@ namespace triplespin {
 // These two are in module.cpp and gil.cpp, and each table in its topic's *_bindings.cpp.
 const InstructionSet& find_instruction_set(const char* name);
 void take_gil(PyThreadState* thread);
-extern PyMethodDef transform_bindings[], logistic_bindings[], search_bindings[], hinge_bindings[],
+extern PyMethodDef transform_bindings[], logistic_bindings[], search_bindings[], box_bindings[],
     lasso_bindings[],
     scan_bindings[];
 

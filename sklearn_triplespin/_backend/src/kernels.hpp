@@ -17,7 +17,7 @@
 
 #include "search.hpp"
 
-#include "hinge.hpp"
+#include "box.hpp"
 #include "lasso.hpp"
 
 #include "scan.hpp"

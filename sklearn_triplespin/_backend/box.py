@@ -1,4 +1,4 @@
-"""Coordinate descent for the dual of the squared hinge."""
+"""Coordinate descent for a quadratic in a box, which is the dual of a kernel machine."""
 
 from types import ModuleType
 
@@ -7,36 +7,39 @@ import numpy as np
 from .._utils.typing import Array
 
 
-class NumpyHinge:
+class NumpyBox:
     def descend_coordinates(
         self,
         gram: Array,
         ridge: Array,
-        y: Array,
+        lower: Array,
+        upper: Array,
         a: Array,
         residuals: Array,
         tol: float,
         max_updates: int,
     ) -> bool:
-        """Minimise a'(gram + diag(ridge))a / 2 - b'a under y a >= 0, where y holds signs.
+        """Minimise a'(gram + diag(ridge))a / 2 - b'a for lower <= a <= upper, with lower < upper.
 
         ``residuals`` is b - (gram + diag(ridge)) a, and is updated in place, as ``a`` is. Each
         update takes the coordinate that most violates the optimality conditions. Returns
         whether no violation is above ``tol``. The vectors are float64; gram may be float32.
         """
         for _ in range(max_updates):
-            violations = np.where(a != 0, np.abs(residuals), y * residuals)
+            can_move = np.where(residuals > 0, a < upper, a > lower)
+            violations = np.where(can_move, np.abs(residuals), 0)
             i = violations.argmax()
             if not violations[i] > tol:
                 return True
-            new = y[i] * max(y[i] * (a[i] + residuals[i] / (gram[i, i] + ridge[i])), 0)
+            unbounded = a[i] + residuals[i] / (gram[i, i] + ridge[i])
+            new = min(max(unbounded, lower[i]), upper[i])
             step, a[i] = new - a[i], new
             residuals -= step * gram[i]
             residuals[i] -= step * ridge[i]
         return False
 
 
-class NativeHinge(NumpyHinge):
+class NativeBox(NumpyBox):
     kernels: ModuleType
     isa: str
 
@@ -44,7 +47,8 @@ class NativeHinge(NumpyHinge):
         self,
         gram: Array,
         ridge: Array,
-        y: Array,
+        lower: Array,
+        upper: Array,
         a: Array,
         residuals: Array,
         tol: float,
@@ -52,11 +56,12 @@ class NativeHinge(NumpyHinge):
     ) -> bool:
         # The matrix is symmetric, so either order will do.
         gram = np.ascontiguousarray(gram.T if gram.flags.f_contiguous else gram)
-        ridge, y, own_a, own_residuals = (
-            np.ascontiguousarray(vector, np.float64) for vector in (ridge, y, a, residuals)
+        ridge, lower, upper, own_a, own_residuals = (
+            np.ascontiguousarray(vector, np.float64)
+            for vector in (ridge, lower, upper, a, residuals)
         )
         converged = self.kernels.descend_coordinates(
-            self.isa, gram, ridge, y, own_a, own_residuals, tol, max_updates
+            self.isa, gram, ridge, lower, upper, own_a, own_residuals, tol, max_updates
         )
         a[:], residuals[:] = own_a, own_residuals
         return bool(converged)

@@ -1,4 +1,4 @@
-// What hinge_bindings.cpp hands to the kernel that solves the dual of the squared hinge.
+// What box_bindings.cpp hands to the kernel that minimises a quadratic in a box.
 #pragma once
 
 #include "views.hpp"
@@ -8,17 +8,17 @@ namespace triplespin {
 // A coordinate's number takes the place of the lowest bits of its violation.
 constexpr Index kMaxCoordinates = 1 << 20;
 
-// hinge.py states the problem.
+// box.py states the problem.
 template <class T>
-struct HingeBlock {
+struct BoxProblem {
   Rows<const T> gram;
-  const double *ridge, *y;
+  const double *ridge, *lower, *upper;
   double *a, *residuals;
 };
 
 template <class T>
-struct HingeKernels {
-  bool (*descend_coordinates)(const HingeBlock<T>&, double tol, Index max_updates);
+struct BoxKernels {
+  bool (*descend_coordinates)(const BoxProblem<T>&, double tol, Index max_updates);
 };
 
 }  // namespace triplespin

@@ -1,13 +1,18 @@
-// Greedy coordinate descent for the dual of the squared hinge.
+// Greedy coordinate descent for a quadratic in a box.
 //
-// A coordinate's violation is |residual| if it is free to move either way, and else y residual.
+// A coordinate's violation is |residual| if it is free to move either way, and else the
+// residual with the sign that points into the box.
 // Its tag holds in the lowest bit whether it is free, then its number, and on top any sign to
 // apply. The tag replaces the lowest bits of the violation, so one maximum finds the coordinate.
 
 constexpr std::uint64_t kTagBits = 2 * kMaxCoordinates - 1;
 
-inline std::uint64_t tag_of(Index i, double y, double a) {
-  return 2 * i + (a != 0 ? 1 : y < 0 ? kSignBit<double> : 0);
+inline std::uint64_t tag_of(Index i, double a, double lower, double upper) {
+  return 2 * i + (a <= lower ? 0 : a >= upper ? kSignBit<double> : 1);
+}
+
+inline double violation_of(double residual, double a, double lower, double upper) {
+  return a <= lower ? residual : a >= upper ? -residual : std::abs(residual);
 }
 
 // For the bits of one residual, or of a vector of them.
@@ -44,23 +49,23 @@ Index update_and_select(const T* row, double step, const std::uint64_t* tags, do
 }
 
 template <class T>
-bool descend_coordinates(const HingeBlock<T>& block, double tol, Index max_updates) {
-  const auto [gram, ridge, y, a, given_residuals] = block;
+bool descend_coordinates(const BoxProblem<T>& block, double tol, Index max_updates) {
+  const auto [gram, ridge, lower, upper, a, given_residuals] = block;
   const Index n = gram.rows;
   const Scratch<double> aligned_residuals(n);
   const Scratch<std::uint64_t> aligned_tags(n);
   double* const residuals = aligned_residuals.data();
   std::uint64_t* const tags = aligned_tags.data();
   std::copy_n(given_residuals, n, residuals);
-  for (Index i = 0; i < n; ++i) tags[i] = tag_of(i, y[i], a[i]);
+  for (Index i = 0; i < n; ++i) tags[i] = tag_of(i, a[i], lower[i], upper[i]);
 
   Index i = update_and_select(gram[0], 0, tags, residuals, n), updates = 0;
   for (; updates < max_updates; ++updates) {
-    if (!((a[i] != 0 ? std::abs(residuals[i]) : y[i] * residuals[i]) > tol)) break;
+    if (!(violation_of(residuals[i], a[i], lower[i], upper[i]) > tol)) break;
     const double unbounded = a[i] + residuals[i] / (gram[i][i] + ridge[i]);
-    const double moved = y[i] * std::max(y[i] * unbounded, 0.0), step = moved - a[i];
+    const double moved = std::min(std::max(unbounded, lower[i]), upper[i]), step = moved - a[i];
     a[i] = moved;
-    tags[i] = tag_of(i, y[i], moved);
+    tags[i] = tag_of(i, moved, lower[i], upper[i]);
     residuals[i] -= step * ridge[i];
     i = update_and_select(gram[i], step, tags, residuals, n);
   }

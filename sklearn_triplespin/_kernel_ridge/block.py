@@ -1,0 +1,179 @@
+"""The dual problem on a block of rows, with the others held still: a quadratic in a box.
+
+It minimises a'(K + D)a / 2 - b'a for lower <= a <= upper, where the diagonal D is the ridge.
+Its residual is b - K a - D a.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._backend import current_backend
+from .._backend.threads import in_chunks
+from .._optimize.line_search import line_search
+from .._utils.typing import Array
+
+# Updates of coordinate descent for each row, after which Newton's method is quicker.
+_UPDATES_PER_ROW = 20
+# The first proximal term as a share of K's diagonal, and the factor by which it falls.
+_FIRST_PROXIMAL, _PROXIMAL_FACTOR = 1e-3, 10
+# Limits on the proximal problems of one call, and on the Newton steps for each.
+_MOST_PROXIMAL, _MOST_NEWTON_STEPS = 16, 20
+
+
+class Block(NamedTuple):
+    """Arrays have a row for each target, or a single axis for one, and an entry for each row."""
+
+    gram: Array
+    ridge: Array
+    lower: Array
+    upper: Array
+    a: Array
+    residuals: Array
+
+    @property
+    def is_unbounded(self) -> bool:
+        return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
+
+    def violations(self) -> Array:
+        return violations(self.lower, self.upper, self.a, self.residuals)
+
+    def target(self, k: int) -> "Block":
+        """A copy of one target's problem."""
+        vectors = self.ridge, self.lower, self.upper, self.a, self.residuals
+        return Block(self.gram, *(np.broadcast_to(v, self.a.shape)[k].copy() for v in vectors))
+
+
+def violations(lower: Array | float, upper: Array | float, a: Array, residuals: Array) -> Array:
+    """The residuals, or 0 where a bound holds the variable back."""
+    can_move = np.where(residuals > 0, a < upper, a > lower)
+    return np.where(can_move, residuals, 0)
+
+
+def solve_regularised(gram: Array, ridge: Array, residuals: Array) -> Array:
+    """Solve (gram + diag(ridge)) x = r for each row r. A ridge that is lost in the rounding of
+    the Gram matrix is raised until the matrix is positive definite."""
+    floor = np.finfo(gram.dtype).eps * max(float(gram.diagonal().max()), 1e-30)
+    while True:
+        matrix = gram.copy()
+        matrix.flat[:: len(gram) + 1] += np.maximum(ridge, floor)
+        try:
+            factor = scipy.linalg.cho_factor(matrix.T, True, True, check_finite=False)
+        except np.linalg.LinAlgError:
+            floor = max(30 * floor, min(ridge.min(), 1e3 * floor))
+            continue
+        right = residuals.T.astype(gram.dtype)
+        return scipy.linalg.cho_solve(factor, right, check_finite=False).T.astype(np.float64)
+
+
+def group_by_ridge(ridge: Array, n_targets: int) -> list[tuple[Array, Array]]:
+    """Each distinct row of ``ridge``, and the targets that have it."""
+    if len(ridge) == 1:
+        return [(ridge[0], np.arange(n_targets))]
+    distinct, places = np.unique(ridge, axis=0, return_inverse=True)
+    return [(row, np.flatnonzero(places == i)) for i, row in enumerate(distinct)]
+
+
+def _solve_unbounded(block: Block) -> Array:
+    a = block.a.copy()
+    for ridge, targets in group_by_ridge(block.ridge, len(a)):
+        a[targets] += solve_regularised(block.gram, ridge, block.residuals[targets])
+    return a
+
+
+def _times(gram: Array, vector: Array) -> Array:
+    return (gram @ vector.astype(gram.dtype)).astype(np.float64)
+
+
+class _Proximal:
+    """One target's problem plus ``strength |step|^2 / 2``, by Newton's method in the primal.
+
+    There the variables are free: a step v changes the scores by K v, and each row answers
+    with its best step within the box. At the optimum, the answers are v itself.
+    """
+
+    def __init__(self, block: Block, strength: float) -> None:
+        self.block, self.ridge = block, block.ridge + strength
+        self.lower, self.upper = block.lower - block.a, block.upper - block.a
+
+    def _answers(self, scores: Array) -> Array:
+        return np.clip((self.block.residuals - scores) / self.ridge, self.lower, self.upper)
+
+    def _is_free(self, answers: Array) -> Array:
+        return (self.lower < answers) & (answers < self.upper)
+
+    def _newton_point(self, answers: Array) -> Array:
+        """The optimum, if the rows that are at their bounds stay there."""
+        gram, free, point = self.block.gram, np.flatnonzero(self._is_free(answers)), answers.copy()
+        if free.size:
+            point[free] = 0
+            right = (self.block.residuals - _times(gram, point))[None, free]
+            point[free] = solve_regularised(gram[np.ix_(free, free)], self.ridge[free], right)[0]
+        return point
+
+    def _step_length(self, step: Array, scores: Array, direction: Array, changes: Array) -> float:
+        def slope_at(length: float) -> float:
+            answers = self._answers(scores + length * changes)
+            return float(changes @ (step + length * direction - answers))
+
+        slope = slope_at(0)
+        if not slope < 0:
+            return 0.0
+        # Up to its minimum the function falls, so the slope alone decides.
+        return line_search(lambda length: (slope_at(length),) * 2, 0.0, slope, longest=1.0)
+
+    def solve(self) -> Array:
+        """The new dual variables."""
+        step, scores = np.zeros((2, len(self.ridge)))
+        answers = self._answers(scores)
+        for _ in range(_MOST_NEWTON_STEPS):
+            was_free = self._is_free(answers)
+            direction = self._newton_point(answers) - step
+            changes = _times(self.block.gram, direction)
+            if np.array_equal(self._is_free(self._answers(scores + changes)), was_free):
+                length = 1.0
+            else:
+                length = self._step_length(step, scores, direction, changes)
+            step, scores = step + length * direction, scores + length * changes
+            answers = self._answers(scores)
+            if not length or (length == 1 and np.array_equal(self._is_free(answers), was_free)):
+                break
+        block = self.block
+        inside = np.clip(block.a + step, block.lower, block.upper)
+        at_bounds = np.where(answers <= self.lower, block.lower, block.upper)
+        return np.where(self._is_free(answers), inside, at_bounds)
+
+
+def _solve_target(block: Block, tol: float) -> Array:
+    """By greedy coordinate descent. That is slow where the ridge is small beside the kernel, as
+    under a large C. Proximal terms that weaken in turn then lead Newton's method to the optimum."""
+    n_updates = _UPDATES_PER_ROW * len(block.gram)
+    if current_backend().descend_coordinates(*block, tol, n_updates):
+        return block.a
+    strength = _FIRST_PROXIMAL * float(block.gram.diagonal().mean())
+    for _ in range(_MOST_PROXIMAL):
+        is_last = strength <= block.ridge.min()
+        a = _Proximal(block, 0.0 if is_last else strength).solve()
+        step = a - block.a
+        residuals = block.residuals - _times(block.gram, step) - block.ridge * step
+        if step @ (block.residuals + residuals) > 0:  # the objective has fallen
+            block = block._replace(a=a, residuals=residuals)
+        if is_last or np.abs(block.violations()).max() <= tol:
+            break
+        strength /= _PROXIMAL_FACTOR
+    return block.a
+
+
+def solve_block(block: Block, reduction: float, n_jobs: int | None) -> Array:
+    """New dual variables, whose violations are smaller by the factor ``reduction`` or more."""
+    if block.is_unbounded:
+        return _solve_unbounded(block)
+    tol, a = reduction * np.abs(block.violations()).max(), np.empty(block.a.shape)
+
+    def work(start: int, stop: int) -> None:
+        for k in range(start, stop):
+            a[k] = _solve_target(block.target(k), tol)
+
+    in_chunks(work, len(a), len(block.gram) ** 2 * current_backend().costs.box_entry, n_jobs)
+    return a

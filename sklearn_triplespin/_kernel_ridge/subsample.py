@@ -1,0 +1,83 @@
+"""A preconditioner for more features than a Hessian could hold: the Hessian of a few rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._glm.operator_rows import OperatorRows
+from .._optimize.problem import Solve
+from .._utils.arrays import FLOAT64
+from .._utils.typing import Array
+from .features import feature_gram
+
+# Directions that those rows miss are given this multiple of the curvature of one more row.
+_MISSED_ROWS = 2.0
+# The least ridge on their Gram matrix, as a share of its trace, by the bytes of a float.
+# With less, rounding would add coefficients that no training row sees.
+_LEAST_RIDGE = {4: 1e-6, 8: 1e-8}
+# The share of the rows, the last, that show how far a row lies from the span of the others.
+_LAST_SHARE = 1 / 8
+
+
+class _Woodbury(NamedTuple):
+    """For one target: the rows that have curvature, the ridge, and their Cholesky factor."""
+
+    rows: Array
+    shift: float
+    factor: Array
+
+
+class SubsampledHessian:
+    """Scaled up to all rows, and inverted by Woodbury's identity."""
+
+    def __init__(self, few: OperatorRows, n_rows: int) -> None:
+        self.few, self._scale = few, n_rows / few.n_rows
+        self._gram = feature_gram(few.operator, few.X, few.dtype, few.n_jobs)
+        self._rounding = _LEAST_RIDGE[self._gram.itemsize]
+        ridge = self._rounding * float(self._gram.trace()) + np.finfo(few.dtype).tiny
+        pivots = self._factor(np.arange(few.n_rows), np.full(few.n_rows, ridge)).diagonal()
+        # The squared distance of a row's features from the span of the others'.
+        self._distance = float(np.mean(pivots[-int(np.ceil(_LAST_SHARE * few.n_rows)) :] ** 2))
+
+    def _factor(self, rows: Array, ridge: Array) -> Array:
+        gram = self._gram[np.ix_(rows, rows)]
+        gram[np.diag_indices_from(gram)] += np.minimum(ridge, np.finfo(gram.dtype).max / 2)
+        return scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def _woodbury(self, weights: Array, alpha: float) -> _Woodbury:
+        if not weights.any():  # any row will do, with a weight that is barely felt
+            weights = np.append(alpha / self._scale, weights[1:])
+        rows = np.flatnonzero(weights)
+        missed = _MISSED_ROWS * (self._scale - 1) * np.mean(weights[rows]) * self._distance
+        shift = alpha + missed + self._rounding * self._scale * (weights @ self._gram.diagonal())
+        return _Woodbury(rows, shift, self._factor(rows, shift / (self._scale * weights[rows])))
+
+    def invert(self, x: Array, strengths: Array) -> Solve:
+        """At these coefficients. The penalty has a row of strengths for each target."""
+        few = self.few
+        curvature = few.loss.evaluate(few.scores(x), few.targets).curvature
+        distinct: dict[bytes, _Woodbury] = {}
+        inverses = []
+        for weights, alpha in zip(few.weights * curvature, strengths[:, 0], strict=True):
+            if (key := weights.tobytes() + alpha.tobytes()) not in distinct:
+                distinct[key] = self._woodbury(weights, alpha)
+            inverses.append(distinct[key])
+        return lambda gradient: self._solve(inverses, strengths, gradient)
+
+    def _solve(self, inverses: list[_Woodbury], strengths: Array, gradient: Array) -> Array:
+        # The result is a small difference of large terms.
+        few, width = self.few.in_float64(), self.few.operator.width
+        solved = gradient.copy()
+        solved[:, width:] = 0
+        scores, duals = few.scores(solved, FLOAT64), np.zeros((len(gradient), few.n_rows))
+        for k, (rows, shift, factor) in enumerate(inverses):
+            right = np.column_stack([scores[k, rows], np.ones(len(rows))])
+            a, ones = scipy.linalg.cho_solve((factor, True), right, check_finite=False).T
+            if few.columns.intercept:
+                curvature = ones.sum() + strengths[k, -1] / shift
+                solved[k, -1] = (gradient[k, -1] - a.sum()) / curvature
+                a = a + solved[k, -1] * ones
+            duals[k, rows] = a
+        solved[:, :width] -= few.weighted_sum(duals, FLOAT64)[:, :width]
+        return solved / np.array([inverse.shift for inverse in inverses])[:, None]
