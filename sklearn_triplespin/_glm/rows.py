@@ -32,7 +32,7 @@ class Evaluation(NamedTuple):
     scores: Any = None
     losses: Any = None
     # What ``Loss.moments`` gives.
-    moments: Any = None
+    moments: Any = 0.0
 
 
 def _above_tangent(

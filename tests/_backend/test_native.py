@@ -130,7 +130,10 @@ def valid_calls():
             [np.ones((3, 3)), 0, 3, X, (Kind.DENSE, panels), 32, 2],
             [*epilogue[:7], None, None],
         ),
-        "descend_coordinates": ([np.eye(37), *np.ones((5, 37)), 0.5, 100], []),
+        "descend_coordinates": (
+            [np.eye(37), *np.outer([1.0, 0, 2, 1, 1], np.ones(37)), 0.5, 100],
+            [],
+        ),
         "descend_gram": ([np.eye(11), *np.ones((3, 11)), (2, 0.0, 0.0), np.zeros(2)], []),
         "descend_columns": (
             [

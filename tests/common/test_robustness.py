@@ -118,7 +118,7 @@ def test_an_interrupted_fit_or_update_leaves_the_model(error, monkeypatch):
     neighbors = CrossPolytopeNeighbors(algorithm="lsh").fit(X)
     before = pickle.dumps((classifier, neighbors))
     monkeypatch.setattr(index, "tune", fail)
-    monkeypatch.setattr(iteration, "line_search", fail)
+    monkeypatch.setattr(iteration, "find_direction", fail)
     for call in (
         lambda: fit(classifier, X[:, 1:]),
         lambda: neighbors.fit(X[:, 1:]),
