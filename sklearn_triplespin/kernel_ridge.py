@@ -24,11 +24,11 @@ from ._features.arguments import (
 )
 from ._glm.loss import Loss
 from ._glm.squared import SquaredError, SquaredHinge
-from ._kernel_ridge.fit import Fitter, Planner
-from ._kernel_ridge.models import FeatureModel, Model, read_model
-from ._kernel_ridge.pairwise import require_features, resolve
-from ._kernel_ridge.plan import choose_plan
-from ._kernel_ridge.samples import (
+from ._kernel_machines.fit import Fitter, Planner
+from ._kernel_machines.models import FeatureModel, Model, read_model
+from ._kernel_machines.pairwise import require_features, resolve
+from ._kernel_machines.plan import choose_plan
+from ._kernel_machines.samples import (
     ClassTargets,
     Encode,
     Samples,
@@ -36,8 +36,8 @@ from ._kernel_ridge.samples import (
     open_classes,
     open_numbers,
 )
-from ._kernel_ridge.statistics import class_totals, number_targets, weighted_reduce
-from ._kernel_ridge.task import Intercept, Solution, Task, Yardstick
+from ._kernel_machines.statistics import class_totals, number_targets, weighted_reduce
+from ._kernel_machines.task import Intercept, Solution, Task, Yardstick
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.allocation import check_output_size
 from ._utils.arrays import float_type, is_dask

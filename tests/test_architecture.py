@@ -20,7 +20,7 @@ LAYERS = [
     {"_factorized", "_text", "_sensing"},
     {"_features", "_optimize"},
     {"_glm"},
-    {"_kernel_ridge"},
+    {"_kernel_machines"},
     {"_hashing", "_quantize"},
     {"_neighbors"},
     {"_dask", "_onnx"},

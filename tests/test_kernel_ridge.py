@@ -24,8 +24,8 @@ from benchmarks.measure import peak_bytes
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
 from sklearn_triplespin import TripleSpinKernelRidge as Regressor
 from sklearn_triplespin import TripleSpinRandomFeatures, kernels
-from sklearn_triplespin._kernel_ridge.task import Route
-from tests._kernel_ridge.routes import fit_by
+from sklearn_triplespin._kernel_machines.task import Route
+from tests._kernel_machines.routes import fit_by
 
 TIGHT = {"tol": 1e-8, "max_iter": 2000, "random_state": 0}
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, np.asfortranarray])
@@ -40,7 +40,7 @@ def problem(n=150, d=6, n_targets=3):
 
 @pytest.fixture(params=[Route.DIRECT, Route.BLOCKS], ids=lambda route: route.name)
 def fit(request):
-    """By each route of the dual. tests/_kernel_ridge/test_primal.py has the others."""
+    """By each route of the dual. tests/_kernel_machines/test_primal.py has the others."""
     return partial(fit_by, request.param)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from sklearn_triplespin._backend import current_backend
 from sklearn_triplespin._features import ResolvedKernel, Sampler
 from sklearn_triplespin._features.products import times
-from sklearn_triplespin._kernel_ridge.kernels import exact_kernel
+from sklearn_triplespin._kernel_machines.kernels import exact_kernel
 
 from .transform import FLOAT, seconds
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .._features import FeatureMap
 from .._glm.columns import Columns, sample_rows
 from .._glm.loss import Loss
-from .._kernel_ridge.samples import ArraySamples, Encode
+from .._kernel_machines.samples import ArraySamples, Encode
 from .._utils.data import check_matrix
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data

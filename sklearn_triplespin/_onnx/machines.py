@@ -6,8 +6,8 @@ needs its kernel in float64, whatever the type of X.
 
 import numpy as np
 
-from .._kernel_ridge.gaussian import DenseGaussian, SparseGaussian
-from .._kernel_ridge.models import ExactModel, FeatureModel, LinearModel, Model
+from .._kernel_machines.gaussian import DenseGaussian, SparseGaussian
+from .._kernel_machines.models import ExactModel, FeatureModel, LinearModel, Model
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times

@@ -11,9 +11,9 @@ from sklearn.metrics import r2_score
 
 from sklearn_triplespin import TripleSpinKernelClassifier, TripleSpinKernelRidge
 from sklearn_triplespin._dask import lazy
-from sklearn_triplespin._kernel_ridge.task import Route
+from sklearn_triplespin._kernel_machines.task import Route
 from tests._dask.test_dask import LAYOUTS, da, dd, in_rows
-from tests._kernel_ridge.routes import fit_by
+from tests._kernel_machines.routes import fit_by
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("local")]
 OPTIONS = {"gamma": "scale", "tol": 1e-7, "random_state": 0}

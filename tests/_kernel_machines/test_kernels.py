@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from sklearn_triplespin._backend import Activation, Readout
 from sklearn_triplespin._features import ResolvedKernel
-from sklearn_triplespin._kernel_ridge.kernels import exact_kernel
+from sklearn_triplespin._kernel_machines.kernels import exact_kernel
 from sklearn_triplespin._structured import activate
 from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
 from sklearn_triplespin.kernels import Pointwise

@@ -14,7 +14,7 @@ from sklearn.svm import LinearSVC
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
 from sklearn_triplespin import TripleSpinKernelRidge as Regressor
 from sklearn_triplespin import TripleSpinRandomFeatures
-from sklearn_triplespin._kernel_ridge.task import Route
+from sklearn_triplespin._kernel_machines.task import Route
 
 from .routes import fit_by
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sklearn_triplespin._kernel_ridge.plan import Plan
-from sklearn_triplespin._kernel_ridge.task import Route
+from sklearn_triplespin._kernel_machines.plan import Plan
+from sklearn_triplespin._kernel_machines.task import Route
 
 # Several blocks, several groups of targets, and a preconditioner that misses rows.
 SMALL_PARTS = {"block_rows": 55, "n_hessians": 2, "sample_rows": 100}

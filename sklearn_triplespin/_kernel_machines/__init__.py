@@ -1,0 +1,1 @@
+"""Solvers for kernel ridge regression and kernel support vector machines."""
