@@ -18,11 +18,15 @@ LAYERS = [
     {"_backend"},
     {"_structured"},
     {"_factorized", "_text", "_sensing"},
-    {"_features", "_optimize"},
+    {"_data"},
+    {"_linalg"},
+    {"_optimize"},
+    {"_kernels"},
+    {"_features"},
     {"_glm"},
-    {"_kernel_machines"},
     {"_hashing", "_quantize"},
     {"_neighbors"},
+    {"_kernel_machines"},
     {"_dask", "_onnx"},
 ]
 PRIVATE_ATTRIBUTES = {

@@ -11,7 +11,8 @@ from sklearn_triplespin._glm.columns import Columns
 from sklearn_triplespin._glm.labelled import array_rows
 from sklearn_triplespin._glm.logistic import Binomial
 from sklearn_triplespin._glm.rows import ArrayRows
-from sklearn_triplespin._optimize.factor import add_gram, invert
+from sklearn_triplespin._linalg.products import add_gram
+from sklearn_triplespin._optimize.problem import invert
 from sklearn_triplespin._optimize.sketch import Sketch
 from sklearn_triplespin._utils.typing import Data
 

@@ -17,7 +17,7 @@ from .._glm.dense import working_dtype
 from .._glm.labelled import array_rows
 from .._glm.loss import EachTarget, Loss
 from .._glm.rows import ArrayRows, Evaluation, Rows
-from .._optimize.conjugate_gradients import inner
+from .._linalg.products import inner
 from .._optimize.problem import Line
 from .._utils.arrays import FLOAT32, FLOAT64
 from .._utils.data import check_matrix

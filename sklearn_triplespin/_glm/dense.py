@@ -8,8 +8,7 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
-from .._optimize.conjugate_gradients import inner
-from .._optimize.factor import add_gram, mirror
+from .._linalg.products import add_gram, inner, mirror
 from .._utils.arrays import FLOAT32, FLOAT64, is_ready, spans
 from .._utils.typing import Array, DType
 from .rows import BATCH_ENTRIES, ArrayRows, Evaluation

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from .._optimize.conjugate_gradients import inner
+from .._linalg.products import inner
 from .._optimize.newton import Target
 from .._optimize.problem import Point, Solve
 from .._optimize.quasi_newton import QuasiNewton

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._optimize.factor import PrecisionError, add_gram, invert
-from .._optimize.problem import Inverse, Point
+from .._linalg.factor import PrecisionError
+from .._linalg.products import add_gram
+from .._optimize.problem import Inverse, Point, invert
 from .._optimize.sketch import Sketch
 from .._utils.arrays import FLOAT32, NotFiniteError
 from .._utils.n_jobs import blas_threads_for

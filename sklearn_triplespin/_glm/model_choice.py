@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._optimize.factor import PrecisionError
+from .._linalg.factor import PrecisionError
 from .._optimize.plan import Exact, Sketched, Solver
 from .._optimize.problem import Point
 from .._utils.arrays import FLOAT64

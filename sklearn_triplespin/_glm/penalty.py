@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._optimize.conjugate_gradients import inner
+from .._linalg.products import inner
 from .._utils.typing import Array
 
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dsyr2
 
-from .._optimize.factor import invert
 from .._optimize.plan import Preconditioner
-from .._optimize.problem import Inverse, Solve
+from .._optimize.problem import Inverse, Solve, invert
 from .._utils.typing import Array
 from .hessians import BlockHessian, class_weights
 from .rows import ArrayRows

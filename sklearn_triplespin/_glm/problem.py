@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from .._optimize.conjugate_gradients import inner
-from .._optimize.factor import PrecisionError
+from .._linalg.factor import PrecisionError
+from .._linalg.products import inner
 from .._optimize.line_search import LONGEST_STEP, line_search
 from .._optimize.problem import Line, Point
 from .._optimize.sketch import Sketcher
@@ -38,6 +38,9 @@ class LinearProblem:
     # Whether a sketch may skip samples of little curvature.
     subsamples: bool = False
     longest_step: float = LONGEST_STEP
+
+    def count_systems(self) -> int:
+        return 1
 
     def evaluate(self, x: Array) -> Point:
         return self.point(self.rows.evaluate(x))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._optimize.conjugate_gradients import inner
-from .._optimize.factor import PrecisionError
+from .._linalg.factor import PrecisionError
+from .._linalg.products import inner
 from .._optimize.newton import Result, Target, iterate
 from .._optimize.options import Options
 from .._optimize.plan import Solver

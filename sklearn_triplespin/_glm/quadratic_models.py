@@ -4,8 +4,8 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.lasso import Sweeps
-from .._optimize.conjugate_gradients import inner
-from .._optimize.factor import PrecisionError, mirror
+from .._linalg.factor import PrecisionError
+from .._linalg.products import inner, mirror
 from .._optimize.lasso import accelerate, soft_threshold, solve_lasso
 from .._optimize.problem import Point
 from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError

@@ -12,8 +12,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._optimize.factor import GRADIENT_ROUNDING, PrecisionError, equilibrate, is_well_conditioned
+from .._linalg.factor import LowRank, PrecisionError, equilibrate, is_well_conditioned
 from .._optimize.plan import Exact, Sketched
+from .._optimize.problem import GRADIENT_ROUNDING
 from .._utils.arrays import FLOAT32, float_type
 from .._utils.typing import Array, Data
 from .hessians import BlockHessian
@@ -134,12 +135,12 @@ def find_row_space(rows: ArrayRows, epsilons: Array) -> RowSpace | None:
     if intercept:
         products -= products.mean(axis=0)
         products -= products.mean(axis=1, keepdims=True)
-    values, vectors = scipy.linalg.eigh(products, check_finite=False)
-    kept = values > max(_RESOLUTION**2 * d, _EIGENVALUE_ROUNDING * values[-1])
-    if not 0 < kept.sum() < n - intercept:
+    root = LowRank.of(products, _EIGENVALUE_ROUNDING, _RESOLUTION**2 * d).inverse_root()
+    if not 0 < root.shape[1] < (n - 1 if intercept else n):
         return None
-    U = vectors[:, kept] - intercept * vectors[:, kept].mean(axis=0)
-    axes = rows.weighted_sum((U / np.sqrt(values[kept])).T)[:, :d] * scales
+    if intercept:
+        root -= root.mean(axis=0)
+    axes = rows.weighted_sum(root.T)[:, :d] * scales
     ones = np.eye(int(intercept))
     basis, inverse = axes * scales, axes * np.sqrt(squares)
     return RowSpace(scipy.linalg.block_diag(basis, ones), scipy.linalg.block_diag(inverse, ones).T)

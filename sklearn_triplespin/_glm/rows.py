@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from .._features import FeatureMap
-from .._optimize.conjugate_gradients import inner
-from .._optimize.factor import add_gram
+from .._linalg.products import add_gram, inner
 from .._optimize.problem import Line
 from .._optimize.sketch import Sketch
 from .._utils.arrays import FLOAT64, spans

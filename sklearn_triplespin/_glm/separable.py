@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._optimize.conjugate_gradients import inner
+from .._linalg.products import inner
 from .._optimize.line_search import line_search
 from .._optimize.plan import Exact, Plan, Preconditioner, Solver
 from .._optimize.problem import Inverse, Point
@@ -28,6 +28,9 @@ _WHOLE_STEP_SHARE = 0.7
 
 class SeparableProblem(LinearProblem):
     """Its penalty has a row of strengths for each target."""
+
+    def count_systems(self) -> int:
+        return self.rows.loss.n_scores
 
     def hessian(self, point: Point) -> BlockHessian:
         return BlockHessian(self, point)

@@ -11,8 +11,7 @@ import numpy as np
 import scipy.linalg
 from numpy.random import RandomState
 
-from .._optimize.factor import invert
-from .._optimize.problem import Inverse
+from .._optimize.problem import Inverse, invert
 from .._utils.arrays import spans
 from .._utils.typing import Array
 from .hessians import BlockHessian

@@ -7,10 +7,10 @@ Its residual is b - K a - D a.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._backend import current_backend
 from .._backend.threads import in_chunks
+from .._linalg.factor import regularised_cholesky
 from .._optimize.line_search import line_search
 from .._utils.typing import Array
 
@@ -51,22 +51,6 @@ def violations(lower: Array | float, upper: Array | float, a: Array, residuals: 
     return np.where(can_move, residuals, 0)
 
 
-def solve_regularised(gram: Array, ridge: Array, residuals: Array) -> Array:
-    """Solve (gram + diag(ridge)) x = r for each row r. A ridge that is lost in the rounding of
-    the Gram matrix is raised until the matrix is positive definite."""
-    floor = np.finfo(gram.dtype).eps * max(float(gram.diagonal().max()), 1e-30)
-    while True:
-        matrix = gram.copy()
-        matrix.flat[:: len(gram) + 1] += np.maximum(ridge, floor)
-        try:
-            factor = scipy.linalg.cho_factor(matrix.T, True, True, check_finite=False)
-        except np.linalg.LinAlgError:
-            floor = max(30 * floor, min(ridge.min(), 1e3 * floor))
-            continue
-        right = residuals.T.astype(gram.dtype)
-        return scipy.linalg.cho_solve(factor, right, check_finite=False).T.astype(np.float64)
-
-
 def group_by_ridge(ridge: Array, n_targets: int) -> list[tuple[Array, Array]]:
     """Each distinct row of ``ridge``, and the targets that have it."""
     if len(ridge) == 1:
@@ -78,7 +62,7 @@ def group_by_ridge(ridge: Array, n_targets: int) -> list[tuple[Array, Array]]:
 def _solve_unbounded(block: Block) -> Array:
     a = block.a.copy()
     for ridge, targets in group_by_ridge(block.ridge, len(a)):
-        a[targets] += solve_regularised(block.gram, ridge, block.residuals[targets])
+        a[targets] += regularised_cholesky(block.gram, ridge).solve(block.residuals[targets])
     return a
 
 
@@ -108,8 +92,9 @@ class _Proximal:
         gram, free, point = self.block.gram, np.flatnonzero(self._is_free(answers)), answers.copy()
         if free.size:
             point[free] = 0
-            right = (self.block.residuals - _times(gram, point))[None, free]
-            point[free] = solve_regularised(gram[np.ix_(free, free)], self.ridge[free], right)[0]
+            right = (self.block.residuals - _times(gram, point))[free]
+            factor = regularised_cholesky(gram[np.ix_(free, free)], self.ridge[free])
+            point[free] = factor.solve(right)
         return point
 
     def _step_length(self, step: Array, scores: Array, direction: Array, changes: Array) -> float:

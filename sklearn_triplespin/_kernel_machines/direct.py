@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 
+from .._linalg.factor import LowRank
 from .._utils.typing import Array
 from .block import group_by_ridge, solve_block
 from .dual import EVERYTHING, Dual
@@ -25,10 +25,9 @@ _INTERPOLATION = 1e-2
 def _pseudo_solve(gram: Array, ridge: Array, y: Array) -> Array:
     """The same answer, without the directions that rounding has decided."""
     scales = (ridge.min() / ridge) ** 0.5
-    values, vectors = scipy.linalg.eigh(gram * scales * scales[:, None], check_finite=False)
-    kept = values > len(gram) * _EPSILON * values[-1]
-    vectors = vectors[:, kept] * scales[:, None]
-    return (y @ vectors) / (values[kept] + ridge.min()) @ vectors.T
+    kept = LowRank.of(gram * scales * scales[:, None], share=len(gram) * _EPSILON)
+    root = kept.inverse_root(ridge.min()) * scales[:, None]
+    return y @ root @ root.T
 
 
 def _solve_linear(gram: Array, dual: Dual) -> Array:

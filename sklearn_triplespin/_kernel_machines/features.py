@@ -6,7 +6,7 @@ import numpy as np
 
 from .._features import FeatureMap
 from .._features.products import adjoint, times
-from .._optimize.factor import add_gram, mirror
+from .._linalg.products import add_gram, mirror
 from .._utils.typing import Array, Data, DType
 from .dual import Dual
 from .plan import MOST_GROWTH, Plan

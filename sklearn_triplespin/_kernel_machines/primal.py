@@ -16,6 +16,7 @@ from .._glm.operator_rows import OperatorRows
 from .._glm.penalty import L2Penalty
 from .._glm.rows import Rows
 from .._glm.separable import SeparableProblem, choose_separable_plan, exact_plan
+from .._linalg.products import row_inners
 from .._optimize.newton import newton_steps
 from .._optimize.problem import Point
 from .._optimize.quasi_newton import QuasiNewton
@@ -53,10 +54,6 @@ def _moments(point: Point) -> Moments:
     return Moments(*point.cache.moments)
 
 
-def _dots(a: Array | None, b: Array | None) -> Array:
-    return np.einsum("kd,kd->k", cast(Array, a), cast(Array, b))
-
-
 def _newton(task: Task, problem: SeparableProblem, point: Point) -> Iterator[Progress]:
     def target(point: Point) -> float:
         return task.tol**2 * float(task.yardstick.squares(_moments(point)).min()) / 2
@@ -65,9 +62,9 @@ def _newton(task: Task, problem: SeparableProblem, point: Point) -> Iterator[Pro
     # A product with features costs as much as making them for their Hessian.
     plan = exact_plan(rows) if rows.operator else choose_separable_plan(problem)
     for step in newton_steps(problem, plan, None, Step(point, point.gradient_norm), target):
-        distances = step.correction * _dots(step.point.gradient, step.solved)
+        distances = step.correction * row_inners(step.point.gradient, step.solved)
         if not rows.loss.is_quadratic:  # the Hessian may have changed, so only a small step counts
-            distances = np.maximum(distances, -_dots(point.gradient, step.direction))
+            distances = np.maximum(distances, -row_inners(point.gradient, step.direction))
         point = step.point
         yield point, distances
         if step.n_idle >= _IDLE_STEPS:
@@ -81,7 +78,7 @@ def _line_minimum(problem: SeparableProblem, start: Point, move: Array) -> Point
     # Two gradients give all the others. L-BFGS then takes the steps of conjugate gradients.
     trial = problem.evaluate(start.x + move)
     change = trial.gradient - start.gradient
-    slopes, curvatures = _dots(start.gradient, move), _dots(move, change)
+    slopes, curvatures = row_inners(start.gradient, move), row_inners(move, change)
     lengths = np.divide(-slopes, curvatures, out=np.zeros(len(move)), where=curvatures > 0)
     return trial._replace(
         x=start.x + lengths[:, None] * move,
@@ -99,12 +96,12 @@ def _quasi_newton(
     for count in itertools.count(1):
         start, point = point, _line_minimum(problem, point, move)
         secants.learn(point.x - start.x, start, point)
-        gains.append(np.abs(_dots(start.gradient + point.gradient, point.x - start.x)))
+        gains.append(np.abs(row_inners(start.gradient + point.gradient, point.x - start.x)))
         if not problem.rows.loss.is_quadratic and count % _RENEWAL == 0:
             solve = hessian.invert(point.x, strengths)
         move = secants.move(point, solve)
         recent = np.sum(gains[-math.ceil(_RECENT * len(gains)) :], axis=0)
-        yield point, np.maximum(recent, np.abs(_dots(point.gradient, move)))
+        yield point, np.maximum(recent, np.abs(row_inners(point.gradient, move)))
 
 
 def _select_targets(encode: Encode, chosen: Array, y: Array, weights: Array) -> tuple[Array, Array]:
@@ -165,7 +162,8 @@ class _Primal:
         """For each target, the penalty over the loss."""
         moments, x = _moments(self.point), self.point.x
         loss = np.maximum(moments.squared_residuals, RESOLUTION**2 * moments.squared_targets)
-        return _dots(self._penalty(alphas).gradient(x), x) / np.maximum(loss, np.finfo(float).tiny)
+        penalties = row_inners(self._penalty(alphas).gradient(x), x)
+        return penalties / np.maximum(loss, np.finfo(float).tiny)
 
     def _stages(self) -> Iterator[Array]:
         """The penalties that come before the true one."""

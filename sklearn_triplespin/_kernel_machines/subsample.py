@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._glm.operator_rows import OperatorRows
+from .._linalg.factor import Factor, regularised_cholesky
 from .._optimize.problem import Solve
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
@@ -25,7 +25,7 @@ class _Woodbury(NamedTuple):
 
     rows: Array
     shift: float
-    factor: Array
+    factor: Factor
 
 
 class SubsampledHessian:
@@ -36,14 +36,9 @@ class SubsampledHessian:
         self._gram = feature_gram(few.operator, few.X, few.dtype, few.n_jobs)
         self._rounding = _LEAST_RIDGE[self._gram.itemsize]
         ridge = self._rounding * float(self._gram.trace()) + np.finfo(few.dtype).tiny
-        pivots = self._factor(np.arange(few.n_rows), np.full(few.n_rows, ridge)).diagonal()
+        pivots = regularised_cholesky(self._gram, np.full(few.n_rows, ridge)).lower.diagonal()
         # The squared distance of a row's features from the span of the others'.
         self._distance = float(np.mean(pivots[-int(np.ceil(_LAST_SHARE * few.n_rows)) :] ** 2))
-
-    def _factor(self, rows: Array, ridge: Array) -> Array:
-        gram = self._gram[np.ix_(rows, rows)]
-        gram[np.diag_indices_from(gram)] += np.minimum(ridge, np.finfo(gram.dtype).max / 2)
-        return scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
 
     def _woodbury(self, weights: Array, alpha: float) -> _Woodbury:
         if not weights.any():  # any row will do, with a weight that is barely felt
@@ -51,7 +46,8 @@ class SubsampledHessian:
         rows = np.flatnonzero(weights)
         missed = _MISSED_ROWS * (self._scale - 1) * np.mean(weights[rows]) * self._distance
         shift = alpha + missed + self._rounding * self._scale * (weights @ self._gram.diagonal())
-        return _Woodbury(rows, shift, self._factor(rows, shift / (self._scale * weights[rows])))
+        ridge = shift / (self._scale * weights[rows])
+        return _Woodbury(rows, shift, regularised_cholesky(self._gram[np.ix_(rows, rows)], ridge))
 
     def invert(self, x: Array, strengths: Array) -> Solve:
         """At these coefficients. The penalty has a row of strengths for each target."""
@@ -72,8 +68,7 @@ class SubsampledHessian:
         solved[:, width:] = 0
         scores, duals = few.scores(solved, FLOAT64), np.zeros((len(gradient), few.n_rows))
         for k, (rows, shift, factor) in enumerate(inverses):
-            right = np.column_stack([scores[k, rows], np.ones(len(rows))])
-            a, ones = scipy.linalg.cho_solve((factor, True), right, check_finite=False).T
+            a, ones = factor.solve(np.array([scores[k, rows], np.ones(len(rows))]))
             if few.columns.intercept:
                 curvature = ones.sum() + strengths[k, -1] / shift
                 solved[k, -1] = (gradient[k, -1] - a.sum()) / curvature

@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 
+from .._linalg.factor import equilibrate, regularised_cholesky
+from .._linalg.products import add_gram, inner, mirror
 from .._utils.typing import Array, Data
-from .conjugate_gradients import inner
-from .factor import add_gram, equilibrate, invert
 from .line_search import LONGEST_STEP, line_search
 from .options import Options
-from .problem import Inverse, Point
+from .problem import Inverse, Point, invert
 
 # A step to a bound may miss it by this share.
 _BOUND_ROUNDING = 4e-16
@@ -78,6 +77,9 @@ class FunctionProblem:
 
         return line_search(line, point.value, inner(point.gradient, direction), self.longest_step)
 
+    def count_systems(self) -> int:
+        return 1
+
     def hessian(self, point: Point) -> "_Hessian":
         return _Hessian(self.root(point), point, self.bounds, self.options)
 
@@ -122,12 +124,10 @@ def _bounded_step(point: Point, gram: Array, shift: Array, low: Array, high: Arr
     if not (free.any() and unit > 0):
         return step
     gram, scales = gram[np.ix_(free, free)], scales[free]
-    np.fill_diagonal(gram, 1 + _JITTER * len(gram))
-    factor = scipy.linalg.cholesky(gram, lower=True)
-    target = scipy.linalg.solve_triangular(
-        factor, -point.gradient[free] * scales / unit, lower=True
-    )
+    factor = regularised_cholesky(mirror(gram), np.full(len(gram), _JITTER * len(gram)))
+    target = factor.half_solve(-point.gradient[free] * scales / unit)
     low, high, scales = low[free], high[free], scales * unit
-    found = lsq_linear(factor.T, target, (low / scales, high / scales), method="bvls")
+    root, bounds = np.tril(factor.lower).T, (low / scales, high / scales)
+    found = lsq_linear(root, target, bounds, method="bvls")
     step[free] = np.choose(found.active_mask.astype(int) + 1, [low, found.x * scales, high])
     return step

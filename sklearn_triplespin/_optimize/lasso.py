@@ -7,8 +7,8 @@ from scipy.linalg.lapack import dposv
 
 from .._backend import current_backend
 from .._backend.lasso import Sweeps
+from .._linalg.products import inner
 from .._utils.typing import Array
-from .conjugate_gradients import inner
 
 # Coordinate descent is done once a sweep gains this share of what all have gained.
 _TOLERANCE = 1e-10

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.factor import PrecisionError
+from .._linalg.products import inner
 from .._utils.typing import Array
-from .conjugate_gradients import inner
-from .factor import PrecisionError
 from .options import Options
 from .plan import Plan, Preconditioner
 from .problem import Point, Problem

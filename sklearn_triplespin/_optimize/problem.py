@@ -3,8 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
+from .._linalg.factor import RESOLUTION, LowRank, PrecisionError, cholesky, equilibrate
+from .._linalg.products import MIRROR_ROWS, mirror
+from .._utils.arrays import FLOAT32
 from .._utils.typing import Array
 
+# The least curvature in a pseudo-inverse, and the rounding of a gradient. Both are relative.
+_LEAST_CURVATURE, GRADIENT_ROUNDING = 1e-15, 1e-12
+# Rounding is at least that of a matrix whose largest eigenvalue is this.
+_LEAST_EIGENVALUE = 10
 # From a step length to the objective and its slope there.
 Line = Callable[[float], tuple[float, float]]
 Solve = Callable[[Array], Array]
@@ -33,6 +42,14 @@ class Inverse(NamedTuple):
     bounded_step: Array | None = None
 
 
+class Direction(NamedTuple):
+    vector: Array
+    scores: Array | None = None
+    n_products: int = 0
+    # The factor by which each product cut the residual.
+    rate: float = 0.0
+
+
 class Hessian(Protocol):
     """B'B plus a diagonal, at one point. ``n_rows`` counts the rows of B."""
 
@@ -48,6 +65,9 @@ class Hessian(Protocol):
 
 
 class Problem(Protocol):
+    def count_systems(self) -> int:
+        """The independent problems among the rows of x: one, or one for each row."""
+
     def evaluate(self, x: Array) -> Point: ...
 
     def probe(self, point: Point, v: Array) -> tuple[Point, Array | None]:
@@ -63,3 +83,37 @@ class Problem(Protocol):
 
     def in_float64(self) -> "Problem":
         """The same problem, for use after this one has raised PrecisionError."""
+
+
+def _flat_slopes(null_space: Array, gradient: Array, value: float) -> Array:
+    """The directions in a null space along which the gradient is more than rounding."""
+    _, sizes, directions = np.linalg.svd(gradient @ null_space, full_matrices=False)
+    noise = GRADIENT_ROUNDING * (abs(value) ** 0.5 + np.linalg.norm(gradient))
+    return null_space @ directions[sizes > noise].T
+
+
+def invert(gram: Array, shift: Array | float, point: Point | None = None) -> Inverse:
+    """Solves ``(gram + diag(shift)) x = b`` for b or each of its rows. Overwrites ``gram``.
+
+    A singular matrix gets its pseudo-inverse, so that twin columns share their weight
+    evenly. But where the point's gradient is more than rounding, curvature is only floored.
+    """
+    scales, single = equilibrate(gram, shift), gram.dtype == FLOAT32
+    # A large matrix is not copied: should the factor fail, its upper triangle is left.
+    mirrored = not single and len(gram) > MIRROR_ROWS
+    if mirrored:
+        mirror(gram)
+    factor = cholesky(gram, overwrite=single or mirrored)
+    if factor and factor.least_eigenvalue() > RESOLUTION[gram.dtype]:
+        return Inverse(lambda b: scales * factor.solve(b * scales), gives_steps=True)
+    if single:
+        raise PrecisionError
+    np.fill_diagonal(gram, 1)
+    kept = LowRank.of(gram, _LEAST_CURVATURE, _LEAST_CURVATURE * _LEAST_EIGENVALUE, not mirrored)
+    missed = kept.null_space[:, :0]
+    if point is not None and kept.null_space.size:
+        gradient = point.gradient.reshape(-1, len(scales)) * scales
+        missed = _flat_slopes(kept.null_space, gradient, point.value)
+    floor = _LEAST_CURVATURE * max(kept.values[-1], _LEAST_EIGENVALUE)
+    root = scales[:, None] * np.hstack([kept.inverse_root(), missed / floor**0.5])
+    return Inverse(lambda b: b @ root @ root.T, gives_steps=not missed.size)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.products import inner
 from .._utils.typing import Array
-from .conjugate_gradients import Direction, inner
-from .problem import Point, Problem, Solve
+from .problem import Direction, Point, Problem, Solve
 
 # Secants that are kept, and gradients that one step may take.
 _MEMORY, _MOST_GRADIENTS = 30, 30

@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from .._linalg.conjugate_gradients import conjugate_gradients
+from .._linalg.products import inner
 from .._utils.typing import Array
-from .conjugate_gradients import Direction, conjugate_gradients, inner
 from .plan import Plan, Solver
-from .problem import Inverse, Point, Problem
+from .problem import Direction, Inverse, Point, Problem
 
 # Factors by which a Hessian product cuts the residual: too good to renew; a sketch too small.
 _GOOD_RATE, _SLOW_RATE = 0.4, 0.7
@@ -40,8 +43,8 @@ class Step(NamedTuple):
     n_rows: int = 0
     sketched: bool = False
     # The direction of the step, and the inverse's product with the gradient after it.
-    direction: Array | None = None
-    solved: Array | None = None
+    direction: Array = np.zeros(0)
+    solved: Array = np.zeros(0)
 
 
 def count_idle(last: Step, point: Point, rounding: float) -> int:
@@ -65,6 +68,25 @@ def quasi_newton_forcing(last: Step, target: float) -> float:
     return max(enough, _QUASI_NEWTON_FORCING)
 
 
+def _solve_newton_system(
+    problem: Problem, point: Point, inverse: Inverse, solved: Array, forcing: float, limit: int
+) -> Direction:
+    """By conjugate gradients, which take each independent problem as one row."""
+    shape, rows = point.x.shape, (problem.count_systems(), -1)
+
+    def multiply(V: Array) -> tuple[Array, Array | None]:
+        product, scores = problem.hessian_product(point, V.reshape(shape))
+        return product.reshape(rows), None if scores is None else scores.reshape(rows)
+
+    def precondition(B: Array) -> Array:
+        return inverse.solve(B.reshape(shape)).reshape(rows)
+
+    right, search = -point.gradient.reshape(rows), -solved.reshape(rows)
+    found = conjugate_gradients(multiply, precondition, right, forcing, limit, search)
+    scores = None if found.image is None else found.image.reshape(shape[0], -1)
+    return Direction(found.x.reshape(shape), scores, found.n_products, found.rate)
+
+
 def find_direction(
     problem: Problem,
     plan: Plan,
@@ -83,7 +105,7 @@ def find_direction(
     point = last.point
     forcing = _forcing(last.correction * inner(point.gradient, solved), abs(point.value), target)
     limit = min(max(plan.renewal_cost, _OLD_PRODUCTS if age else _FRESH_PRODUCTS), _MOST_PRODUCTS)
-    return conjugate_gradients(problem, point, inverse.solve, -solved, forcing, int(limit))
+    return _solve_newton_system(problem, point, inverse, solved, forcing, int(limit))
 
 
 def is_slow(direction: Direction, decrement: float, last: Step) -> bool:

@@ -1,0 +1,1 @@
+"""Training rows with their targets and weights, their folds and their scoring."""
