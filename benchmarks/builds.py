@@ -89,7 +89,7 @@ def least_times(job: Callable[[], Any], builds: list[ModuleType], seconds: float
     times: list[list[float]] = [[] for _ in builds]
     while len(times[0]) < _LEAST_ROUNDS or sum(map(sum, times)) < seconds:
         for kernels, own in zip(builds, times, strict=True):
-            current_backend().kernels = kernels
+            current_backend().routines = kernels
             start = time.process_time()
             job()
             own.append(time.process_time() - start)

@@ -10,7 +10,7 @@ register_old_module()
 
 if TYPE_CHECKING:
     from . import kernels, optimize, sensing
-    from ._backend.config import show_config
+    from ._backend.selection import show_config
     from .cluster import RandomProjectionTreeQuantizer
     from .hashing import CrossPolytopeHasher, HyperplaneHasher
     from .kernel_approximation import TripleSpinRandomFeatures
@@ -54,9 +54,9 @@ _HOMES = {
     "TripleSpinKernelRidge": "kernel_ridge",
     "TripleSpinProjection": "random_projection",
     "TripleSpinRandomFeatures": "kernel_approximation",
-    "show_config": "_backend.config",
+    "show_config": "_backend.selection",
 }
-_MODULES = {"kernels", "optimize", "sensing", *_HOMES.values()} - {"_backend.config"}
+_MODULES = {"kernels", "optimize", "sensing", *_HOMES.values()} - {"_backend.selection"}
 
 if not TYPE_CHECKING:  # or type checkers would accept any name
 

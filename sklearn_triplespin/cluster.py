@@ -8,14 +8,12 @@ from sklearn.utils import check_random_state
 
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
 from ._quantize.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one_hot
-from ._utils.arrays import float_type
+from ._utils.arrays import float_type, require_no_overflow, sparse_output
 from ._utils.base import Transformer
-from ._utils.data import check_input, check_transformed
-from ._utils.finite import finite_results, require_no_overflow
 from ._utils.parameters import check_int, check_n_jobs
-from ._utils.sparse import sparse_output
 from ._utils.state import read, read_array, read_int, require
 from ._utils.typing import Array, Data, Seed, State
+from ._utils.validation import check_input, check_transformed, finite_results
 
 __all__ = ["RandomProjectionTreeQuantizer"]
 

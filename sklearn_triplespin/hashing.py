@@ -10,14 +10,12 @@ from ._hashing.multiprobe import likeliest_keys
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
 from ._quantize.tree import one_hot
 from ._structured import MAX_ROWS, block_size
-from ._utils.allocation import allocate
-from ._utils.arrays import spans
+from ._utils.arrays import allocate, spans, sparse_output
 from ._utils.base import Transformer
-from ._utils.finite import finite_results
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs
-from ._utils.sparse import sparse_output
 from ._utils.state import read, read_choice, read_int, require
 from ._utils.typing import Array, Data, Seed, State
+from ._utils.validation import finite_results
 
 __all__ = ["CrossPolytopeHasher", "HyperplaneHasher"]
 

@@ -15,13 +15,11 @@ from ._features.arguments import (
     warn_of_unused_structure,
 )
 from ._structured import MAX_ROWS, STRUCTURES
-from ._utils.allocation import allocate
-from ._utils.arrays import float_type
+from ._utils.arrays import allocate, float_type
 from ._utils.base import FloatTransformer
-from ._utils.data import check_input
-from ._utils.finite import finite_results
 from ._utils.parameters import check_choice, check_int, check_n_jobs
 from ._utils.typing import Array, Seed, State
+from ._utils.validation import check_input, finite_results
 
 __all__ = ["TripleSpinRandomFeatures"]
 

@@ -39,11 +39,8 @@ from ._kernel_machines.samples import (
 from ._kernel_machines.statistics import class_totals, number_targets, weighted_reduce
 from ._kernel_machines.task import Intercept, Solution, Task, Yardstick
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
-from ._utils.allocation import check_output_size
-from ._utils.arrays import float_type, is_dask
+from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
-from ._utils.data import check_input
-from ._utils.finite import finite_results, require_no_overflow
 from ._utils.labels import class_factors, refuse_multilabel
 from ._utils.parameters import (
     check_bool,
@@ -55,6 +52,7 @@ from ._utils.parameters import (
 )
 from ._utils.state import read, read_array, read_int, require
 from ._utils.typing import Array, Seed, State
+from ._utils.validation import check_input, finite_results
 
 __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 

@@ -15,9 +15,9 @@ from ._features.catalogue import NAMED, NamedKernel, components_of, per_feature
 from ._features.components import Component, Frequencies
 from ._features.mixture import Mixture, check_mixture
 from ._features.quadrature import expand, expectation
-from ._utils.data import check_matrix
 from ._utils.parameters import check_int
 from ._utils.typing import Array
+from ._utils.validation import check_matrix
 
 __all__ = ["Angular", "ArcCosine", "Erf", "NonStationaryMixture", "Pointwise", "SpectralMixture"]
 

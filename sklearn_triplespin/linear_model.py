@@ -36,15 +36,13 @@ from ._glm.objective import (
 from ._glm.scoring import Scoring, call_scorer, check_scoring
 from ._glm.search import Choice, Paths, Search
 from ._glm.settings import own_solver, solver_options, warn_if_unconverged
-from ._utils.arrays import is_dask, times
+from ._utils.arrays import is_dask, require_no_overflow, sparse_output, times
 from ._utils.base import VersionedEstimator
-from ._utils.data import check_input, check_matrix, refuse_dask
-from ._utils.finite import finite_results, require_no_overflow
 from ._utils.labels import class_factors, refuse_multilabel
 from ._utils.parameters import check_bool, check_verbose
-from ._utils.sparse import sparse_output
 from ._utils.state import read, read_choice, read_int, require
 from ._utils.typing import Array, Seed, State
+from ._utils.validation import check_input, check_matrix, finite_results, refuse_dask
 
 __all__ = ["NewtonSketchLogisticRegression", "NewtonSketchLogisticRegressionCV"]
 

@@ -20,15 +20,13 @@ from ._neighbors.rows import MAX_POINTS
 from ._neighbors.tables import MAX_TABLES, rotated_width
 from ._quantize.codes import MAX_BITS
 from ._structured import STRUCTURES, block_size, resolve_block_rows
-from ._utils.allocation import check_output_size
+from ._utils.arrays import check_output_size, sparse_output
 from ._utils.base import Transformer
-from ._utils.data import check_input
-from ._utils.finite import finite_results
 from ._utils.parameters import check_choice, check_int, check_n_jobs, check_real, check_verbose
 from ._utils.progress import progress_bar
-from ._utils.sparse import sparse_output
 from ._utils.state import read, read_choice, read_float, read_int
 from ._utils.typing import Array, Data, Seed, State
+from ._utils.validation import check_input, finite_results
 
 __all__ = ["CrossPolytopeNeighbors"]
 

@@ -11,9 +11,9 @@ from ._optimize.function import FunctionProblem
 from ._optimize.newton import Status, minimize
 from ._optimize.options import check_options
 from ._optimize.plan import SOLVERS, Plan, Solver, sketch_ladder
-from ._utils.data import check_matrix
 from ._utils.parameters import check_choice, check_int
 from ._utils.typing import Array, Data, Seed
+from ._utils.validation import check_matrix
 
 __all__ = ["newton_sketch"]
 

@@ -26,15 +26,12 @@ from ._structured import (
     resolve_block_rows,
 )
 from ._structured.degenerate import nondegenerate
-from ._utils.allocation import allocate, check_output_size
-from ._utils.arrays import float_type
-from ._utils.base import FloatTransformer
-from ._utils.data import check_input, check_transformed
-from ._utils.display import BriefDisplayMixin
-from ._utils.finite import finite_results, require_no_overflow
+from ._utils.arrays import allocate, check_output_size, float_type, require_no_overflow
+from ._utils.base import BriefDisplayMixin, FloatTransformer
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs, check_real
 from ._utils.state import read, read_array, read_choice, read_float, require_shape
 from ._utils.typing import Array, Seed, State
+from ._utils.validation import check_input, check_transformed, finite_results
 
 __all__ = ["FactorizedProjection", "MatrixOperator", "TripleSpinProjection"]
 

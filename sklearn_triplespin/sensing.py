@@ -15,9 +15,9 @@ from sklearn.utils import check_random_state
 from ._sensing.isometry import enumerate_subsets, search_subsets
 from ._sensing.matrix import Matrix
 from ._sensing.pursuit import basis_pursuit, matching_pursuit
-from ._utils.data import check_matrix, refuse_dask
 from ._utils.parameters import check_choice, check_int, check_real
 from ._utils.typing import Array, Seed
+from ._utils.validation import check_matrix, refuse_dask
 
 __all__ = ["IsometryBounds", "recover_sparse", "restricted_isometry_constant", "stable_rank"]
 

@@ -12,12 +12,11 @@ from sklearn.utils import Tags, check_random_state
 from ._text.disc import word_vector
 from ._text.embedding import DTYPES, MAX_GRAM, SAVED_FIELDS, Embedding
 from ._text.reading import analyzer, check_reading, check_texts, sample_words
-from ._utils.base import Transformer
-from ._utils.data import check_matrix
-from ._utils.display import BriefDisplayMixin
+from ._utils.base import BriefDisplayMixin, Transformer
 from ._utils.parameters import check_choice, check_int
 from ._utils.state import read
 from ._utils.typing import Array, Seed, State
+from ._utils.validation import check_matrix
 
 __all__ = ["DisCVectorizer", "WordVectors"]
 

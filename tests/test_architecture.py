@@ -94,7 +94,7 @@ def test_only_the_back_end_knows_which_one_runs():
             assert not name.endswith(("._kernels", "NativeBackend")), module
     for module, _, tree in modules():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        assert "._backend" in module or not used & {"kernels", "isa"}, module
+        assert "._backend" in module or not used & {"routines", "isa"}, module
 
 
 def test_compiler_vector_types_appear_in_one_header():

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from sklearn_triplespin._backend import Activation, Readout
+from sklearn_triplespin._backend import Activation, OutputMap
 from sklearn_triplespin._structured import Projector, StructuredMatrix, activate
 
 from ..measure import best_times
@@ -25,7 +25,7 @@ def projector(structure: str, n_rows: int, n_features: int) -> Projector:
 
 def row_seconds(projector: Projector, X) -> float:
     """For each row of X, by the transforms if there are any."""
-    epilogue = projector.readout.epilogue(np.empty((X.shape[0], projector.matrix.n_rows), FLOAT))
+    epilogue = projector.output_map.epilogue(np.empty((X.shape[0], projector.matrix.n_rows), FLOAT))
     return seconds(projector.routes[0].forward, X, epilogue, 1) / X.shape[0]
 
 
@@ -50,7 +50,7 @@ def measure() -> dict[str, float]:
 
     def first_tile() -> None:
         tiny = Projector(small.matrix, FLOAT)
-        tiny.routes[-1].forward(narrow[:2], tiny.readout.epilogue(np.empty((2, 1), FLOAT)), 1)
+        tiny.routes[-1].forward(narrow[:2], tiny.output_map.epilogue(np.empty((2, 1), FLOAT)), 1)
 
     small, large = projector("hadamard", 1, 64), np.ones(2**22, FLOAT)
     return {
@@ -58,7 +58,7 @@ def measure() -> dict[str, float]:
         "convolution_byte": row_seconds(projector("toeplitz", n, n), X) / staged_bytes - butterfly,
         "product_byte": row_seconds(dense, X) / (n * tile_bytes),
         "csr_product_byte": sparse / (words.nnz * tile_bytes),
-        "activation_byte": seconds(activate, X, Readout(1.0, Activation.FOURIER), out) / X.nbytes,
+        "activation_byte": seconds(activate, X, OutputMap(1.0, Activation.FOURIER), out) / X.nbytes,
         "copy_byte": seconds(large.copy) / large.nbytes,
         "block_setup": max(small_block - 3 * 64 * FLOAT.itemsize * (6 + 5) * butterfly, 0),
         "tile_setup": seconds(first_tile),

@@ -1,7 +1,7 @@
 """The hot loops, behind one interface: compiled where possible, and else in NumPy."""
 
-from .numpy import Backend
-from .readout import Activation, Readout
+from .epilogue import Activation, OutputMap
+from .interface import Backend
 from .selection import current_backend
 
-__all__ = ["Activation", "Backend", "Readout", "current_backend"]
+__all__ = ["Activation", "Backend", "OutputMap", "current_backend"]

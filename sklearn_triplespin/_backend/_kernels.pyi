@@ -1,4 +1,4 @@
-"""Single-threaded kernels that release the GIL.
+"""Single-threaded routines that release the GIL.
 
 Arrays are aligned, of one float type, and contiguous along their last axis; the X of a
 transform may be so along its first instead. A function that takes an epilogue returns
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 _Array: TypeAlias = NDArray[Any]
 # What becomes of projections: activation, scales, out, first, count, amplitude, phase, offsets
-# and gains, as readout.py makes them. Angles are in half turns.
+# and gains, as epilogue.py makes them. Angles are in half turns.
 _Epilogue: TypeAlias = tuple[
     int, _Array, _Array, int, int, float, float, _Array | None, _Array | None
 ]
@@ -71,7 +71,7 @@ def contract_times(
     epilogue: _Epilogue,
     /,
 ) -> bool:
-    """Add W Z' to ``out``. Z is the readout of X, and W stands in the epilogue for its output."""
+    """Add W Z' to ``out``. Z is the output for X, and W takes its place in the epilogue."""
 
 def contract_adjoint(
     isa: str,

@@ -40,7 +40,7 @@ class NumpyBox:
 
 
 class NativeBox(NumpyBox):
-    kernels: ModuleType
+    routines: ModuleType
     isa: str
 
     def descend_coordinates(
@@ -60,7 +60,7 @@ class NativeBox(NumpyBox):
             np.ascontiguousarray(vector, np.float64)
             for vector in (ridge, lower, upper, a, residuals)
         )
-        converged = self.kernels.descend_coordinates(
+        converged = self.routines.descend_coordinates(
             self.isa, gram, ridge, lower, upper, own_a, own_residuals, tol, max_updates
         )
         a[:], residuals[:] = own_a, own_residuals

@@ -5,7 +5,7 @@ reach. In each cell, sign codes give bounds on the points' scores. The k-th uppe
 *limit*, and the points whose lower bounds are below it are then measured, the lowest first. So
 the number of points measured grows wherever the codes cannot tell them apart.
 
-The kernel follows one query at a time. NumPy takes each step for all queries together.
+The compiled routine follows one query at a time. NumPy takes each step for all at once.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,11 +14,9 @@ from types import ModuleType
 import numpy as np
 from sklearn.metrics.pairwise import euclidean_distances
 
-from .._utils.allocation import aligned
-from .._utils.arrays import FLOAT32, FLOAT64, batch_rows, spans
+from .._utils.arrays import FLOAT32, FLOAT64, aligned, batch_rows, spans
 from .._utils.typing import Array
-from .cell_arrays import WIDTH_STEP, CellArrays, Frame, Geometry, Request
-from .codes import SIGN_ERROR, grid_points
+from .cell_arrays import SIGN_ERROR, WIDTH_STEP, CellArrays, Frame, Geometry, Request, grid_points
 from .ranking import Ranking, widened
 
 # The relative error of a rotation or a sum in float32, and the least length whose square it holds.
@@ -271,18 +269,18 @@ class NumpyCells:
 
 
 class NativeCells(NumpyCells):
-    kernels: ModuleType
+    routines: ModuleType
     isa: str
 
     def rotate(self, X: Array, frame: Frame) -> Array:
         out = aligned((len(X), frame.width), FLOAT32)
-        self.kernels.rotate(self.isa, X, frame, out)
+        self.routines.rotate(self.isa, X, frame, out)
         return out
 
     def assign(self, Y: Array, cells: CellArrays) -> Array:
         out = np.empty(len(Y), np.int32)
-        self.kernels.assign(self.isa, Y, cells, out)
+        self.routines.assign(self.isa, Y, cells, out)
         return out
 
     def search(self, request: Request) -> bool:
-        return bool(self.kernels.search(self.isa, *request))
+        return bool(self.routines.search(self.isa, *request))

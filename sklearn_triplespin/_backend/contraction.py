@@ -1,4 +1,4 @@
-"""Products of a few vectors with Z, the readout of a pass on X, without storing Z.
+"""Products of a few vectors with Z, the output of a pass on X, without storing Z.
 
 The epilogue's ``out`` has Z's columns and a row for each vector. It has no offsets or gains.
 ``seconds`` is the time to make one row of Z. No result depends on the number of threads.
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._utils.arrays import NotFiniteError, dense_rows, spans
 from .._utils.typing import Array, Data, DType
-from .readout import Epilogue, Operand, Pass
+from .epilogue import Epilogue, Operand, Pass
 from .threads import in_chunks
 
 # The most entries of Z that NumPy holds at once.
@@ -101,7 +101,7 @@ class NumpyContraction:
 
 
 class NativeContraction(NumpyContraction):
-    kernels: ModuleType
+    routines: ModuleType
     isa: str
 
     def add_times(
@@ -119,7 +119,7 @@ class NativeContraction(NumpyContraction):
 
         def work(start: int, stop: int) -> None:
             for rows, batch in _inputs(X, start, stop, out.dtype):
-                if not self.kernels.contract_times(self.isa, out[:, rows], batch, *arguments):
+                if not self.routines.contract_times(self.isa, out[:, rows], batch, *arguments):
                     raise NotFiniteError
 
         return in_chunks(work, X.shape[0], seconds, n_jobs, multiple=_TILE_ROWS)
@@ -139,7 +139,7 @@ class NativeContraction(NumpyContraction):
         n_runs = -(-epilogue.size // dense_pass.operand.run)
 
         def work(start: int, stop: int) -> None:
-            if not self.kernels.contract_adjoint(
+            if not self.routines.contract_adjoint(
                 self.isa, R[:, rows], start, stop, batch, *arguments
             ):
                 raise NotFiniteError

@@ -107,14 +107,14 @@ class NumpyLasso:
 
 
 class NativeLasso(NumpyLasso):
-    kernels: ModuleType
+    routines: ModuleType
     isa: str
 
     def descend_gram(
         self, gram: Array, gradient: Array, thresholds: Array, x: Array, sweeps: Sweeps
     ) -> tuple[float, float]:
         falls = np.zeros(2)
-        self.kernels.descend_gram(self.isa, gram, gradient, thresholds, x, sweeps, falls)
+        self.routines.descend_gram(self.isa, gram, gradient, thresholds, x, sweeps, falls)
         return falls[0], falls[1]
 
     def descend_columns(
@@ -132,5 +132,5 @@ class NativeLasso(NumpyLasso):
         falls = np.zeros(2)
         structure = (a.astype(np.int64, copy=False) for a in (X.indices, X.indptr))
         model = weights, P, ridge, gradient, thresholds, max_change
-        self.kernels.descend_columns(self.isa, X.data, *structure, *model, x, sweeps, falls)
+        self.routines.descend_columns(self.isa, X.data, *structure, *model, x, sweeps, falls)
         return falls[0], falls[1]

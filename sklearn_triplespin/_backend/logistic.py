@@ -19,7 +19,7 @@ _LEAST_EXPONENT = -300.0
 _SIGN_OF_LABEL = np.array([1.0, -1.0])
 # Entries of X that stay in the cache between NumPy's two products, and the fewest rows.
 _BATCH_ENTRIES, _MIN_BATCH_ROWS = 2**18, 16
-# The native kernels' limits, in columns of X and in vectors that multiply it.
+# The native routines' limits, in columns of X and in vectors that multiply it.
 _MIN_FEATURES, _MAX_VECTORS = 16, 32
 # Products of two stored entries in one native call, so that Ctrl-C is heard soon.
 _PAIRS_PER_CALL = 2**26
@@ -158,14 +158,14 @@ class NumpyLogistic:
         return (X.T @ sp.csr_array((data, X.indices, X.indptr), shape=X.shape)).toarray()
 
 
-def _suits_kernel(X: Array, n_vectors: int) -> bool:
+def _suits_routine(X: Array, n_vectors: int) -> bool:
     return X.shape[1] >= _MIN_FEATURES and n_vectors <= _MAX_VECTORS
 
 
 class NativeLogistic(NumpyLogistic):
-    """Reads X from memory once a pass. Shapes beyond the kernels go to the twin."""
+    """Reads X from memory once a pass. Shapes beyond the routines go to the twin."""
 
-    kernels: ModuleType
+    routines: ModuleType
     isa: str
 
     def logistic_gradient(
@@ -177,10 +177,10 @@ class NativeLogistic(NumpyLogistic):
         dtype: DType,
         logits: Array,
     ) -> Array:
-        if not _suits_kernel(X, len(coefficients)):
+        if not _suits_routine(X, len(coefficients)):
             return super().logistic_gradient(X, coefficients, labels, weights, dtype, logits)
         V, total = np.ascontiguousarray(coefficients), np.zeros(coefficients.shape)
-        self.kernels.logistic_gradient(
+        self.routines.logistic_gradient(
             self.isa, X, V, weights, total, labels, logits, dtype == FLOAT64
         )
         return total
@@ -194,12 +194,12 @@ class NativeLogistic(NumpyLogistic):
         dtype: DType,
         changes: Array,
     ) -> Array:
-        if not _suits_kernel(X, len(direction)):
+        if not _suits_routine(X, len(direction)):
             return super().logistic_hessian_product(
                 X, direction, curvature, weights, dtype, changes
             )
         V, total = np.ascontiguousarray(direction), np.zeros(direction.shape)
-        self.kernels.logistic_hessian_product(
+        self.routines.logistic_hessian_product(
             self.isa, X, V, weights, total, np.atleast_2d(curvature), changes, dtype == FLOAT64
         )
         return total
@@ -207,11 +207,11 @@ class NativeLogistic(NumpyLogistic):
     def logistic_hessian_product_at(
         self, X: Array, direction: Array, coefficients: Array, weights: Array, dtype: DType
     ) -> Array:
-        if not _suits_kernel(X, 2 * len(direction)):
+        if not _suits_routine(X, 2 * len(direction)):
             return super().logistic_hessian_product_at(X, direction, coefficients, weights, dtype)
         V = np.ascontiguousarray(np.vstack([direction, coefficients]))
         total = np.zeros(direction.shape)
-        self.kernels.logistic_hessian_product_at(self.isa, X, V, weights, total, dtype == FLOAT64)
+        self.routines.logistic_hessian_product_at(self.isa, X, V, weights, total, dtype == FLOAT64)
         return total
 
     def weighted_gram_csr(self, X: Data, weights: Array) -> Array:
@@ -221,5 +221,5 @@ class NativeLogistic(NumpyLogistic):
         for start, stop in spans(0, n_rows, max(_PAIRS_PER_CALL // pairs_per_row, 1)):
             data, *indices = csr_parts(X, start, stop, FLOAT64)
             indices = [part.astype(np.int32, copy=False) for part in indices]
-            self.kernels.half_gram_csr(self.isa, data, *indices, weights[start:stop], half)
+            self.routines.half_gram_csr(self.isa, data, *indices, weights[start:stop], half)
         return half + half.T

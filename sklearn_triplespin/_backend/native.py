@@ -1,4 +1,4 @@
-"""The back end on the compiled kernels. numpy.py documents the methods."""
+"""The back end on the compiled routines. interface.py documents the methods."""
 
 import functools
 from types import ModuleType
@@ -6,19 +6,18 @@ from types import ModuleType
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils.allocation import aligned
-from .._utils.arrays import batch_rows, is_ready, spans
+from .._utils.arrays import aligned, batch_rows, is_ready, spans
 from .._utils.typing import Array, DType
 from .box import NativeBox
 from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
+from .epilogue import Activation, Epilogue, Pass, Stack
+from .hashing import NativeHashing
+from .interface import Backend
 from .lasso import NativeLasso
 from .logistic import NativeLogistic
-from .numpy import Backend
-from .readout import Activation, Epilogue, Pass, Stack
 from .scan import NativeScan
-from .search import NativeSearch
 
 _LINE_BYTES, _PANEL_BYTES = 64, 256
 # A tile of up to so many features and rows leaves most lanes of a vector idle, so the product
@@ -43,31 +42,31 @@ class NativeBackend(
     NativeLasso,
     NativeLogistic,
     NativeScan,
-    NativeSearch,
+    NativeHashing,
     Backend,
 ):
     """``prune`` lets a block compute only its first rows, which rounds differently."""
 
-    def __init__(self, kernels: ModuleType, isa: str, prune: bool = True) -> None:
+    def __init__(self, routines: ModuleType, isa: str, prune: bool = True) -> None:
         super().__init__("native", costs=NATIVE_COSTS)
-        self.kernels, self.isa, self._prune = kernels, isa, prune
+        self.routines, self.isa, self._prune = routines, isa, prune
 
     def describe(self) -> dict[str, str]:
         return super().describe() | {"instruction set": self.isa}
 
     def ordered(self) -> Backend:
-        return NativeBackend(self.kernels, self.isa, prune=False)
+        return NativeBackend(self.routines, self.isa, prune=False)
 
     def flip(self, A: Array, signs: Array) -> None:
-        self.kernels.flip(self.isa, A.reshape(-1, A.shape[2]), signs)
+        self.routines.flip(self.isa, A.reshape(-1, A.shape[2]), signs)
 
     def hadamard(self, A: Array, signs: Array | None) -> None:
-        self.kernels.hadamard(self.isa, A.reshape(-1, A.shape[2]), signs)
+        self.routines.hadamard(self.isa, A.reshape(-1, A.shape[2]), signs)
 
     def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
         blocks = *stack, self._prune, weights if weights.size else None
         return Pass(
-            lambda X, epilogue: self.kernels.spin(self.isa, X, *blocks, epilogue),
+            lambda X, epilogue: self.routines.spin(self.isa, X, *blocks, epilogue),
             operand=block_operand(Kind.HADAMARD, blocks, stack.block_rows),
         )
 
@@ -78,10 +77,10 @@ class NativeBackend(
         table, roots = aligned((len(columns), 4 * n), dtype), _roots(n, dtype)
         np.multiply(columns[:, :n], n**0.5, out=table[:, :n], dtype=dtype)
         np.multiply(columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
-        self.kernels.tabulate(self.isa, table, roots)
+        self.routines.tabulate(self.isa, table, roots)
         blocks = *stack, table, roots, mirrored
         return Pass(
-            lambda X, epilogue: self.kernels.spin_toeplitz(self.isa, X, *blocks, epilogue),
+            lambda X, epilogue: self.routines.spin_toeplitz(self.isa, X, *blocks, epilogue),
             operand=block_operand(Kind.TOEPLITZ, blocks, stack.block_rows),
         )
 
@@ -92,7 +91,7 @@ class NativeBackend(
     def copy(self, source: Array, out: Array) -> None:
         transposing = source.strides[0] == out.strides[1] == out.itemsize
         if transposing and out.dtype.char in "fd" and is_ready(source, out.dtype):
-            self.kernels.transpose(self.isa, source.T, out)
+            self.routines.transpose(self.isa, source.T, out)
         else:
             out[...] = source
 
@@ -128,14 +127,14 @@ class NativeBackend(
             for low, high in spans(0, n_features, batch_rows(width * tile.itemsize)):
                 self.copy(tile[low:high, first : first + width], panel[low:high, : size - first])
         return Pass(
-            lambda X, epilogue: self.kernels.product(self.isa, X, panels, epilogue),
+            lambda X, epilogue: self.routines.product(self.isa, X, panels, epilogue),
             operand=panel_operand(panels),
         )
 
     def product_csr(
         self, data: Array, indices: Array, indptr: Array, tile: Array, epilogue: Epilogue
     ) -> bool:
-        return self.kernels.product_csr(self.isa, data, indices, indptr, tile, epilogue)
+        return self.routines.product_csr(self.isa, data, indices, indptr, tile, epilogue)
 
     def activate(self, Y: Array, epilogue: Epilogue) -> bool:
-        return self.kernels.activate(self.isa, Y, epilogue)
+        return self.routines.activate(self.isa, Y, epilogue)

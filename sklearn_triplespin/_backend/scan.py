@@ -163,27 +163,29 @@ def _wide_csr(X: Data) -> list[Array]:
 
 
 class NativeScan(NumpyScan):
-    kernels: ModuleType
+    routines: ModuleType
     isa: str
 
     def keep_nearest(self, found: Found, rows: Array, ids: Array, scores: Array) -> None:
-        self.kernels.keep_nearest(self.isa, scores, *_wide(rows, ids), *found)
+        self.routines.keep_nearest(self.isa, scores, *_wide(rows, ids), *found)
 
     def score_pairs(self, scored: Scored, rows: Array, ids: Array) -> Array:
         dense, arrays = isinstance(scored.X, np.ndarray), _flattened(scored)
-        kernel = self.kernels.score_pairs if dense else self.kernels.score_sparse_pairs
+        routine = self.routines.score_pairs if dense else self.routines.score_sparse_pairs
         out = np.empty(len(rows))
         for low, high in spans(
             0, len(rows), _NATIVE_BATCH // _pair_entries(scored.X, scored.Q) + 1
         ):
-            kernel(self.isa, *arrays, out[low:high], *_wide(rows[low:high], ids[low:high]))
+            routine(self.isa, *arrays, out[low:high], *_wide(rows[low:high], ids[low:high]))
         return out
 
     def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, blurred: Array) -> None:
-        self.kernels.scan_tile(self.isa, *_flattened(scored), *tile, *found, blurred.view(np.uint8))
+        self.routines.scan_tile(
+            self.isa, *_flattened(scored), *tile, *found, blurred.view(np.uint8)
+        )
 
     def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
         parts = *_wide_csr(index.factors), *_wide_csr(index.postings), index.offsets, index.shifts
-        self.kernels.scan_postings(
+        self.routines.scan_postings(
             self.isa, *_flattened(scored), *parts, _NEAR, _NEAR_ERROR, *found
         )

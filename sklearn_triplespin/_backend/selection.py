@@ -1,15 +1,18 @@
-"""The choice among the native kernels, FFHT and plain NumPy."""
+"""The choice among the compiled routines, FFHT and plain NumPy, and a report of it."""
 
 import functools
 import importlib
 import os
 import warnings
+from importlib.metadata import version
 from types import ModuleType
 
+from .. import __version__
+from .._utils.n_jobs import thread_count
 from .._utils.typing import Array
 from .costs import FFHT_COSTS
+from .interface import Backend
 from .native import NativeBackend
-from .numpy import Backend
 
 
 def _optional_module(name: str) -> ModuleType | None:
@@ -20,16 +23,16 @@ def _optional_module(name: str) -> ModuleType | None:
 
 
 def _native(isa: str) -> Backend | None:
-    kernels = _optional_module("sklearn_triplespin._backend._kernels")
-    if kernels is None:
+    routines = _optional_module("sklearn_triplespin._backend._kernels")
+    if routines is None:
         return None
-    available = kernels.instruction_sets()
+    available = routines.instruction_sets()
     if isa and isa not in available:
         raise ValueError(
             f"TRIPLESPIN_ISA={isa!r} is not an instruction set of this CPU. Unset it, "
             f"or choose from {available}."
         )
-    return NativeBackend(kernels, isa or available[0])
+    return NativeBackend(routines, isa or available[0])
 
 
 def _ffht() -> Backend | None:
@@ -84,3 +87,24 @@ def current_backend() -> Backend:
             stacklevel=2,
         )
     return backend
+
+
+def show_config() -> None:
+    """Print the back end, instruction set and threads in use, and package versions.
+
+    ``TRIPLESPIN_BACKEND`` (``native``, ``ffht`` or ``numpy``) and ``TRIPLESPIN_ISA``
+    (``avx512``, ``avx2`` or ``baseline``) in the environment override the defaults.
+
+    Examples
+    --------
+    >>> from sklearn_triplespin import show_config
+    >>> show_config()
+    sklearn-triplespin: ...
+    backend: ...
+    """
+    print(f"sklearn-triplespin: {__version__}")
+    for name, value in current_backend().describe().items():
+        print(f"{name}: {value}")
+    print(f"default threads: {thread_count(None)}")
+    for package in "numpy", "scipy", "scikit-learn":
+        print(f"{package}: {version(package)}")

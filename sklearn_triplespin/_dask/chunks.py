@@ -18,9 +18,8 @@ from dask.utils import parse_bytes
 from sklearn import config_context, get_config
 
 from .._utils.arrays import float_type
-from .._utils.columns import frame_dtype
-from .._utils.data import check_input, check_matrix
 from .._utils.typing import Data
+from .._utils.validation import check_input, check_matrix, frame_dtype
 from .frames import delayed_chunks, frame_to_array
 from .planning import ClassicArray, as_classic, as_configured
 

@@ -14,9 +14,9 @@ from .._glm.columns import Columns, sample_rows
 from .._glm.labelled import ClassEncoder
 from .._glm.loss import Loss
 from .._utils.arrays import is_dask
-from .._utils.data import check_matrix
 from .._utils.labels import check_class_count, check_sample_weight
 from .._utils.typing import Array, Data
+from .._utils.validation import check_matrix
 from .chunks import MANY, as_array, open_rows, reduce_chunks, sliceable
 from .frames import check_same_shuffles, delayed_chunks
 from .rows import ChunkedRows, ChunkReader, check_lengths

@@ -1,6 +1,6 @@
 """The one seam through which Dask enters. It is imported only once a Dask object is seen.
 
-Whatever does not pass through here refuses Dask objects, in ``_utils/data.py``.
+Whatever does not pass through here refuses Dask objects, in ``_utils/validation.py``.
 """
 
 import functools
@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from .._utils.arrays import is_dask
-from .._utils.data import check_input
-from .._utils.finite import finite_results
 from .._utils.typing import Data
+from .._utils.validation import check_input, finite_results
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _T = TypeVar("_T")

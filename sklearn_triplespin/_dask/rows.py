@@ -19,10 +19,9 @@ from .._glm.loss import EachTarget, Loss
 from .._glm.rows import ArrayRows, Evaluation, Rows
 from .._linalg.products import inner
 from .._optimize.problem import Line
-from .._utils.arrays import FLOAT32, FLOAT64
-from .._utils.data import check_matrix
-from .._utils.finite import finite_results, require_no_overflow
+from .._utils.arrays import FLOAT32, FLOAT64, require_no_overflow
 from .._utils.typing import Array, Data, DType
+from .._utils.validation import check_matrix, finite_results
 from .chunks import FEW, MANY, reduce_chunks
 
 # Bytes up to which many results may wait for one task to add them.

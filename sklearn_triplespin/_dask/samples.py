@@ -13,9 +13,9 @@ from .._features import FeatureMap
 from .._glm.columns import Columns, sample_rows
 from .._glm.loss import Loss
 from .._kernel_machines.samples import ArraySamples, Encode
-from .._utils.data import check_matrix
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data
+from .._utils.validation import check_matrix
 from .chunks import MANY, open_rows, reduce_chunks
 from .labelled import as_column, as_columns, as_lazy, check_labels, with_weights
 from .regression import check_numbers

@@ -7,17 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._backend import Readout
+from .._backend import OutputMap
 from .._structured import StructuredMatrix
 from .._structured.projector import Projectors
-from .._utils.allocation import allocate
-from .._utils.arrays import float_type
-from .._utils.data import check_matrix
-from .._utils.finite import require_no_overflow
+from .._utils.arrays import allocate, float_type, require_no_overflow
 from .._utils.migrations import FORMAT_VERSION, migrate
 from .._utils.parameters import check_n_jobs
 from .._utils.state import read, read_choice, require_finite
 from .._utils.typing import Array, Data, State
+from .._utils.validation import check_matrix
 from .matrix import FactorizedMatrix
 
 
@@ -27,7 +25,7 @@ class ScaledMatrix:
     def __init__(self, matrix: StructuredMatrix, n_jobs: int | None = None) -> None:
         self.matrix, self.n_jobs = matrix, n_jobs
         self.shape = matrix.n_rows, matrix.n_features
-        self.projectors = Projectors(matrix, Readout(matrix.n_rows**-0.5))
+        self.projectors = Projectors(matrix, OutputMap(matrix.n_rows**-0.5))
 
     @classmethod
     def from_state(cls, state: State) -> "ScaledMatrix":

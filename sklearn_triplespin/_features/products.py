@@ -14,7 +14,7 @@ _BATCH_ENTRIES = 2**20
 
 
 def _fuses(term: Term, X: Data, dtype: DType) -> bool:
-    return term.is_one_readout and term.projectors[0][dtype].suits_contraction(X)
+    return term.is_one_output_map and term.projectors[0][dtype].suits_contraction(X)
 
 
 def _batches(

@@ -7,16 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Activation, Readout
+from .._backend import Activation, OutputMap
 from .._structured import StructuredMatrix, activate
 from .._structured.projector import Projectors
-from .._utils.arrays import spans, times
-from .._utils.finite import require_no_overflow
+from .._utils.arrays import require_no_overflow, spans, times
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, DType, State
 
 _ACTIVATIONS = {
-    f.name.lower(): f for f in Activation if f not in (Activation.VERTEX, Activation.DECAY)
+    f.name.lower(): f for f in Activation if f not in (Activation.VERTEX, Activation.EXP2)
 }
 # The most projections that are held at once, where they cannot be fused with f.
 _BATCH_ENTRIES = 2**20
@@ -49,10 +48,10 @@ class Projection(NamedTuple):
     def to_state(self) -> State:
         return self._asdict() | {"matrix": self.matrix.to_state()}
 
-    def projectors(self, readout: Readout) -> Projectors:
-        scales = np.multiply(self.lengths, self.scale * readout.scales, dtype=np.float64)
+    def projectors(self, output_map: OutputMap) -> Projectors:
+        scales = np.multiply(self.lengths, self.scale * output_map.scales, dtype=np.float64)
         own = self.feature_scales if self.feature_scales.size else None
-        return Projectors(self.matrix, readout._replace(scales=scales), own)
+        return Projectors(self.matrix, output_map._replace(scales=scales), own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,20 +98,20 @@ class Term:
             "f": self.f.name.lower() if isinstance(self.f, Activation) else self.f,
         }
 
-    def _readout(self, f: Activation) -> Readout:
+    def _output_map(self, f: Activation) -> OutputMap:
         """What the back end does to finished projections: f, the amplitude and the phase."""
         scale = self.amplitude if f is Activation.LINEAR else 1.0
-        return Readout(scale, f, self.amplitude, self.phase)
+        return OutputMap(scale, f, self.amplitude, self.phase)
 
     @cached_property
     def projectors(self) -> list[Projectors]:
         """Of each projection. A lone one also applies an f that the back end knows."""
         if len(self.projections) == 1 and isinstance(self.f, Activation):
-            return [self.projections[0].projectors(self._readout(self.f))]
-        return [projection.projectors(Readout()) for projection in self.projections]
+            return [self.projections[0].projectors(self._output_map(self.f))]
+        return [projection.projectors(OutputMap()) for projection in self.projections]
 
     @property
-    def is_one_readout(self) -> bool:
+    def is_one_output_map(self) -> bool:
         """Whether its one projector writes the columns with no help."""
         extras = self.mean.size or self.envelope.size or self.row_amplitudes.size
         return len(self.projections) == 1 and isinstance(self.f, Activation) and not extras
@@ -135,9 +134,9 @@ class Term:
         elif len(self.projections) == 1:
             self.projectors[0][out.dtype].forward(X, out, n_jobs, offsets, gains)
         else:
-            readout = self._readout(self.f)._replace(offsets=offsets, gains=gains)
+            output_map = self._output_map(self.f)._replace(offsets=offsets, gains=gains)
             for rows, Y in self._sums(X, out.dtype, self.f.n_rows(self.width), n_jobs):
-                activate(Y, readout.of_rows(rows), out[rows])
+                activate(Y, output_map.of_rows(rows), out[rows])
         if self.row_amplitudes.size and self.f is Activation.FOURIER:
             columns = np.r_[self.row_amplitudes[: self.width // 2], self.row_amplitudes]
             out *= columns.astype(out.dtype)

@@ -8,8 +8,7 @@ import numpy as np
 from .._optimize.newton import Result, Status
 from .._optimize.options import Options
 from .._optimize.plan import Solver
-from .._utils.arrays import float_type
-from .._utils.finite import require_no_overflow
+from .._utils.arrays import float_type, require_no_overflow
 from .._utils.labels import class_factors
 from .._utils.parameters import check_int
 from .._utils.typing import Array

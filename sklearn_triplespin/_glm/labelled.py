@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._features import FeatureMap
-from .._utils.data import check_labelled_input
 from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
+from .._utils.validation import check_labelled_input
 from .columns import Columns, sample_rows
 from .dense import DenseRows, FusedRows, working_dtype
 from .loss import Loss

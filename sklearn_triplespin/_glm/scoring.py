@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from sklearn import config_context
 from sklearn.metrics import get_scorer, get_scorer_names
 
-from .._utils.arrays import spans, times
-from .._utils.finite import require_no_overflow
+from .._utils.arrays import require_no_overflow, spans, times
 from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array, Data
 from .labelled import LabelledArrays

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend.search import cheapest_keys
+from .._backend.hashing import cheapest_keys
 from .._utils.typing import Array
 
 

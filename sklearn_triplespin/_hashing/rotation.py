@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import Activation, Readout, current_backend
+from .._backend import Activation, OutputMap, current_backend
 from .._structured import Projector, StructuredMatrix, block_size
 from .._utils.arrays import (
     FLOAT32,
@@ -92,8 +92,8 @@ class Rotation:
         """For the first rows of the matrix. It is kept for later calls."""
         key = n_rows, activation, current_backend()
         if key not in self._projectors:
-            matrix, readout = self.matrix.rows(0, n_rows), Readout(1.0, activation)
-            self._projectors[key] = Projector(matrix, FLOAT32, readout, ordered=True)
+            matrix, output_map = self.matrix.rows(0, n_rows), OutputMap(1.0, activation)
+            self._projectors[key] = Projector(matrix, FLOAT32, output_map, ordered=True)
         return self._projectors[key]
 
     def _shortened(self, X: Data, start: int, stop: int, dtype: DType) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from .._backend import Activation, Readout, current_backend
+from .._backend import Activation, OutputMap, current_backend
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type, spans
 from .._utils.typing import Array, Data, DType
 from .generic import ExactKernel, Expansion, require_finite, symmetric
@@ -55,8 +55,8 @@ class Gaussian(NamedTuple):
         out[:, -2], out[:, -1] = squares / -2, 1
         return out
 
-    def readout(self, n_rows: int, dtype: DType) -> Readout:
-        return Readout(np.ones(n_rows, dtype), Activation.DECAY, self.weight)
+    def output_map(self, n_rows: int, dtype: DType) -> OutputMap:
+        return OutputMap(np.ones(n_rows, dtype), Activation.EXP2, self.weight)
 
 
 def _batches(X: Data) -> Iterator[tuple[int, int]]:
@@ -108,7 +108,7 @@ class DenseGaussian(ExactKernel):
             return careful(X, FLOAT64, n_jobs).astype(dtype, copy=False)
 
         def fill(start: int, stop: int, out: Array) -> None:
-            epilogue = self.gaussian.readout(stop - start, dtype).epilogue(out)
+            epilogue = self.gaussian.output_map(stop - start, dtype).epilogue(out)
             backend.product_pass(_partners(rows[start:stop])).run(rows[:stop], epilogue)
 
         K = symmetric(fill, len(rows), dtype, self.near_cost, n_jobs)
@@ -139,7 +139,7 @@ class _Fused:
         self.gaussian, self.centre, self.backend = kernel.gaussian, centre, current_backend()
         self.n_rows, self.dtype, self.seconds = len(rows), rows.dtype, len(rows) * kernel.near_cost
         self.product = self.backend.product_pass(_partners(rows))
-        self.readout = self.gaussian.readout(len(rows), rows.dtype)
+        self.output_map = self.gaussian.output_map(len(rows), rows.dtype)
 
     def _augmented(self, Q: Data) -> Iterator[tuple[slice, Array]]:
         for rows in (slice(*span) for span in _batches(Q)):
@@ -147,13 +147,13 @@ class _Fused:
 
     def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
         out = np.zeros((len(A), Q.shape[0]), self.dtype)
-        epilogue = self.readout.epilogue(np.require(A, self.dtype, ["C", "A", "W"]))
+        epilogue = self.output_map.epilogue(np.require(A, self.dtype, ["C", "A", "W"]))
         for rows, U in self._augmented(Q):
             self.backend.add_times(self.product, U, epilogue, out[:, rows], self.seconds, n_jobs)
         return out
 
     def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
-        epilogue = self.readout.epilogue(np.zeros((len(R), self.n_rows), self.dtype))
+        epilogue = self.output_map.epilogue(np.zeros((len(R), self.n_rows), self.dtype))
         R = np.require(R, self.dtype, ["C", "A"])
         for rows, U in self._augmented(Q):
             self.backend.add_adjoint(self.product, U, epilogue, R[:, rows], self.seconds, n_jobs)

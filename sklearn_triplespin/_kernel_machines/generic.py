@@ -7,9 +7,7 @@ import numpy as np
 
 from .._backend import current_backend
 from .._backend.threads import in_chunks
-from .._utils.allocation import aligned
-from .._utils.arrays import spans
-from .._utils.finite import require_no_overflow
+from .._utils.arrays import aligned, require_no_overflow, spans
 from .._utils.typing import Array, Data, DType
 from .pairwise import Kernel
 

@@ -9,9 +9,9 @@ from .._backend import current_backend
 from .._features import FeatureMap
 from .._features.products import times
 from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
-from .._utils.sparse import check_sparse_indices
 from .._utils.state import StateError, read, read_array, read_int, require, require_finite
 from .._utils.typing import Array, Data, DType, State
+from .._utils.validation import check_sparse_indices
 from .kernels import ExactKernel, Expansion, exact_kernel
 from .pairwise import read_kernel
 

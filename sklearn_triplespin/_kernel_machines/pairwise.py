@@ -11,7 +11,7 @@ from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
 from .._features.catalogue import NAMED, decompose
 from .._features.definite import require_positive_definite
 from .._features.scale import Reduce
-from .._utils.finite import require_no_overflow
+from .._utils.arrays import require_no_overflow
 from .._utils.parameters import check_real
 from .._utils.state import read, read_float, require
 from .._utils.typing import Array, Data, State

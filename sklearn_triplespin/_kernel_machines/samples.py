@@ -11,11 +11,10 @@ from .._glm.columns import Columns
 from .._glm.labelled import array_rows
 from .._glm.loss import Loss
 from .._glm.rows import Rows
-from .._utils.arrays import canonical_rows, float_type
-from .._utils.data import check_labelled_input, check_numeric_input
-from .._utils.finite import finite_results, require_no_overflow
+from .._utils.arrays import canonical_rows, float_type, require_no_overflow
 from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
+from .._utils.validation import check_labelled_input, check_numeric_input, finite_results
 
 _T = TypeVar("_T")
 # From y and the sample weights of some rows, to float64 targets, with a column for each, and to

@@ -7,12 +7,10 @@ import numpy as np
 from sklearn.utils.random import sample_without_replacement
 
 from .._backend import current_backend
-from .._backend.cell_arrays import CellArrays, Geometry
-from .._backend.codes import grid_points
+from .._backend.cell_arrays import CellArrays, Geometry, grid_points
 from .._backend.threads import in_chunks
 from .._quantize.codes import encode
-from .._utils.allocation import aligned
-from .._utils.arrays import FLOAT32, spans
+from .._utils.arrays import FLOAT32, aligned, spans
 from .._utils.state import read, read_array, require
 from .._utils.typing import Array, Data, State
 from .clustering import SAMPLE_PER_CLUSTER, cluster_count, k_means

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.cell_arrays import CellArrays
-from .._backend.codes import BLOCK_POINTS, SignCodes
+from .._backend.cell_arrays import BLOCK_POINTS, CellArrays, SignCodes
 from .._quantize.codes import encode_signs
-from .._utils.allocation import aligned
-from .._utils.arrays import FLOAT32
+from .._utils.arrays import FLOAT32, aligned
 from .._utils.state import read, read_array, require
 from .._utils.typing import Array, State
 

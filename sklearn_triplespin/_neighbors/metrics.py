@@ -15,9 +15,8 @@ from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 from .._backend import current_backend
 from .._backend.cell_arrays import RIGHT_ANGLE, ZERO_SCORE
 from .._backend.scan import Scoring
-from .._utils.arrays import FLOAT64, NotFiniteError, spans
+from .._utils.arrays import FLOAT64, NotFiniteError, spans, with_small_indices
 from .._utils.parameters import check_real
-from .._utils.sparse import with_small_indices
 from .._utils.state import read, read_choice, require
 from .._utils.typing import Array, Data, State
 from .queries import Neighbours, Pairs, Search

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import current_backend
-from .._backend.search import Buckets, KeyLayout
+from .._backend.hashing import Buckets, KeyLayout
 from .._backend.threads import in_chunks
 from .._hashing.rotation import Rotation, draw_rotation
-from .._utils.allocation import aligned
-from .._utils.arrays import FLOAT32, spans
+from .._utils.arrays import FLOAT32, aligned, spans
 from .._utils.state import read, read_array, require
 from .._utils.typing import Array, State
 from .cells import sample_rows

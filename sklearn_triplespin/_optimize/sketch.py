@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import Readout, current_backend
+from .._backend import OutputMap, current_backend
 from .._backend.threads import in_chunks
 from .._structured import Projector, StructuredMatrix, block_size
 from .._utils.arrays import spans
@@ -84,7 +84,7 @@ class Sketch(NamedTuple):
                 block_rows = min(int(block_rows), block_size(count))
             matrix = StructuredMatrix.draw(self.structure, self.size, count, block_rows, rng)
             projector = Projector(
-                matrix, dtype, Readout(self.size**-0.5), scales[rows], temporary=True
+                matrix, dtype, OutputMap(self.size**-0.5), scales[rows], temporary=True
             )
             _add_columns(projector, X, rows, centre, total[:d], n_jobs)
             if ones:

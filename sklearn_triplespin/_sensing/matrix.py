@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._utils.arrays import spans
-from .._utils.data import check_matrix
 from .._utils.typing import Array
+from .._utils.validation import check_matrix
 
 # The most entries of products that are held at once.
 BATCH_ENTRIES = 2**21

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._backend import Backend, Readout
-from .._backend.readout import Epilogue, Pass, Stack
+from .._backend import Backend, OutputMap
+from .._backend.epilogue import Epilogue, Pass, Stack
 from .._utils.arrays import batch_rows, spans
 from .._utils.typing import Array, DType
 from .matrix import StructuredMatrix
@@ -54,9 +54,9 @@ class Blocks:
         """The transposed matrix, by a transform for each feature and block, not for each row."""
         d, k = self.matrix.n_features, self.matrix.n_rows
         out, run = np.empty((d, k), self.dtype), self.forward_pass(None).run
-        readout = Readout().in_epilogue_units(k, self.dtype)
+        output_map = OutputMap().in_epilogue_units(k, self.dtype)
         for low, high in spans(0, d, self.batch):
-            run(np.eye(high - low, d, low, self.dtype), readout.epilogue(out[low:high]))
+            run(np.eye(high - low, d, low, self.dtype), output_map.epilogue(out[low:high]))
         return out
 
     def _groups(self) -> list[tuple[int, int, Array, Array]]:

@@ -20,7 +20,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._backend import Backend
 from .._backend.costs import Costs
-from .._backend.readout import Pass, Stack
+from .._backend.epilogue import Pass, Stack
 from .._utils.typing import Array, DType
 
 _RIPPLE_PERIOD = 256

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import current_backend
-from .._backend.cell_arrays import WIDTH_STEP
+from .._backend.cell_arrays import WIDTH_STEP, bit_signs
 from .._backend.cells import butterfly_halves
-from .._backend.codes import bit_signs
 from .._utils.state import read_array
 from .._utils.typing import Array, State
 from .matrix import block_size

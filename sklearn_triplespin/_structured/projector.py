@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import Backend, Readout, current_backend
-from .._backend.readout import Epilogue, Pass
+from .._backend import Backend, OutputMap, current_backend
+from .._backend.epilogue import Epilogue, Pass
 from .._utils.arrays import NotFiniteError, float_type
 from .._utils.typing import Array, Data, DType
 from .blocks import Blocks
@@ -20,16 +20,16 @@ from .matrix import StructuredMatrix
 from .routes import Tiles, Transforms
 
 
-def activate(Y: Array, readout: Readout, out: Array) -> None:
-    """Fill ``out`` with the readout of finished projections."""
-    epilogue = readout.in_epilogue_units(Y.shape[1], Y.dtype).epilogue(out)
+def activate(Y: Array, output_map: OutputMap, out: Array) -> None:
+    """Fill ``out`` with the output map of finished projections."""
+    epilogue = output_map.in_epilogue_units(Y.shape[1], Y.dtype).epilogue(out)
     with np.errstate(all="ignore"):
         if not current_backend().activate(Y, epilogue):
             raise NotFiniteError
 
 
 class Projector:
-    """Applies a matrix and a readout to dense or CSR rows. Threads may share it.
+    """Applies a matrix and an output map to dense or CSR rows. Threads may share it.
 
     ``feature_scales`` multiply the columns of the matrix, or of X, at no cost.
     ``ordered`` keeps to one route and one order of arithmetic, for hashes.
@@ -40,14 +40,14 @@ class Projector:
         self,
         matrix: StructuredMatrix,
         dtype: DType,
-        readout: Readout | None = None,
+        output_map: OutputMap | None = None,
         feature_scales: Array | None = None,
         *,
         ordered: bool = False,
         temporary: bool = False,
     ) -> None:
         self.matrix, self.dtype = matrix, dtype
-        self.readout = (readout or Readout()).in_epilogue_units(matrix.n_rows, dtype)
+        self.output_map = (output_map or OutputMap()).in_epilogue_units(matrix.n_rows, dtype)
         backend = current_backend().ordered() if ordered else current_backend()
         blocks = Blocks(matrix, dtype, backend)
         self._tiles = Tiles(blocks, feature_scales)
@@ -72,14 +72,14 @@ class Projector:
         offsets: Array | None = None,
         gains: Array | None = None,
     ) -> Array:
-        """Fill ``out`` with the readout of X times the transposed matrix.
+        """Fill ``out`` with the output map of X times the transposed matrix.
 
-        ``offsets`` and ``gains`` are the readout's, for the rows of this X.
+        ``offsets`` and ``gains`` are the output map's, for the rows of this X.
         """
-        readout = self.readout
+        output_map = self.output_map
         if offsets is not None or gains is not None:
-            readout = readout._replace(offsets=offsets, gains=gains)
-        epilogue = readout.epilogue(out)
+            output_map = output_map._replace(offsets=offsets, gains=gains)
+        epilogue = output_map.epilogue(out)
         route = min(self.routes, key=lambda route: route.cost(X))
         if self._kept and self._kept.suits(X):
             if self._kept.cost(X) > route.cost(X):
@@ -91,10 +91,10 @@ class Projector:
         return out
 
     def adjoint(self, Y: Data, n_jobs: int | None) -> Array:
-        """Y times the matrix, with the readout's scales."""
+        """Y times the matrix, with the output map's scales."""
         out = np.zeros((Y.shape[0], self.matrix.n_features), self.dtype)
         route = min(self.routes, key=lambda route: route.cost(out))
-        route.adjoint(Y, np.asarray(self.readout.scales), out, n_jobs)
+        route.adjoint(Y, np.asarray(self.output_map.scales), out, n_jobs)
         return out
 
     def suits_contraction(self, X: Data) -> bool:
@@ -119,15 +119,15 @@ class Projector:
         """With the seconds for a row of X, its product with the vectors included."""
         route = min(self.routes, key=lambda route: route.dense_cost(X.shape[0]))
         byte = route.costs.activation_byte + 2 * len(vectors) * route.costs.product_byte
-        for dense_pass, epilogue, seconds in route.passes(self.readout.epilogue(vectors)):
+        for dense_pass, epilogue, seconds in route.passes(self.output_map.epilogue(vectors)):
             yield dense_pass, epilogue, seconds + epilogue.size * self.dtype.itemsize * byte
 
     def toarray(self) -> Array:
-        """The dense matrix, with the readout's scales."""
+        """The dense matrix, with the output map's scales."""
         dense = np.empty((self.matrix.n_rows, self.matrix.n_features), self.dtype)
         for first, stop, tile in self._tiles.scaled():
             dense[first:stop] = tile.T
-        dense *= np.reshape(self.readout.scales, (-1, 1))
+        dense *= np.reshape(self.output_map.scales, (-1, 1))
         return dense
 
 
@@ -140,10 +140,10 @@ class Projectors:
     def __init__(
         self,
         matrix: StructuredMatrix,
-        readout: Readout | None = None,
+        output_map: OutputMap | None = None,
         feature_scales: Array | None = None,
     ) -> None:
-        self.matrix, self._options = matrix, (readout, feature_scales)
+        self.matrix, self._options = matrix, (output_map, feature_scales)
         self._made: dict[tuple[DType, Backend], Projector] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.readout import Epilogue, Pass
+from .._backend.epilogue import Epilogue, Pass
 from .._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from .._utils.arrays import NotFiniteError, batch_rows, csr_parts, dense_rows, is_ready, spans
 from .._utils.typing import Array, Data

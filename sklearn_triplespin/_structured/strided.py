@@ -13,8 +13,7 @@ So one transform gives every p-th column, each contiguous, which is how sparse r
 import numpy as np
 
 from .._backend.threads import in_chunks
-from .._utils.allocation import aligned
-from .._utils.arrays import FLOAT64, batch_rows, spans
+from .._utils.arrays import FLOAT64, aligned, batch_rows, spans
 from .._utils.typing import Array
 from .blocks import Blocks, Features
 from .families import weigh

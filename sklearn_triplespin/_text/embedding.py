@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._utils.allocation import allocate
-from .._utils.arrays import spans
+from .._utils.arrays import allocate, spans
 from .._utils.state import read, read_choice, read_int, require
 from .._utils.typing import Array, State
 from .disc import GivenWords, RandomWords, block_parts, number_tokens

@@ -6,9 +6,9 @@ from typing import Any
 
 from sklearn.feature_extraction.text import CountVectorizer
 
-from .._utils.data import refuse_dask
 from .._utils.parameters import check_bool, check_choice
 from .._utils.typing import State
+from .._utils.validation import refuse_dask
 
 # The parameters that CountVectorizer shares.
 READING = (

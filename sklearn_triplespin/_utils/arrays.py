@@ -1,10 +1,12 @@
-"""Input of any dtype, layout or sparsity, a few float rows at a time."""
+"""Input of any dtype, layout or sparsity, a few float rows at a time; and room for results."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn import get_config
 
 from .typing import Array, Data, DType
 
@@ -12,6 +14,14 @@ FLOAT32: DType = np.dtype(np.float32)
 FLOAT64: DType = np.dtype(np.float64)
 # Temporaries of this size stay in the L2 cache.
 BATCH_BYTES = 2**18
+MAX_OUTPUT_ENTRIES = 2**37
+_CACHE_LINE_BYTES = 64
+# Below this, aligning an output takes longer than it saves.
+_ALIGNED_ENTRIES = 2**18
+_HUGE_PAGE_BYTES = 2**21
+# From this size on, malloc always maps new pages. NumPy asks for huge ones, but gets small ones,
+# which are slower to fault in, wherever the array covers only part of one.
+_MAPPED_BYTES = 2**25
 
 
 class NotFiniteError(ValueError):
@@ -47,7 +57,7 @@ def spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
 
 
 def is_ready(X: Data, dtype: DType) -> bool:
-    """Whether the native kernels can read X where it lies."""
+    """Whether the compiled routines can read X where it lies."""
     return (
         isinstance(X, np.ndarray)
         and X.dtype == dtype
@@ -100,3 +110,48 @@ def times(X: Data, W: Array) -> Array:
         return sp.csr_array(csr_parts(X, 0, X.shape[0], dtype), shape=X.shape) @ W
     step = len(X) if is_ready(X, dtype) else batch_rows(dtype.itemsize * len(W))
     return np.concatenate([dense_rows(X, *span, dtype) @ W for span in spans(0, len(X), step)])
+
+
+def require_no_overflow(result: Array) -> Array:
+    """``result``, or NotFiniteError."""
+    if result.size and not (np.isfinite(result.min()) and np.isfinite(result.max())):
+        raise NotFiniteError
+    return result
+
+
+def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    unit = _CACHE_LINE_BYTES if size * dtype.itemsize < _MAPPED_BYTES else _HUGE_PAGE_BYTES
+    step = unit // dtype.itemsize
+    memory = make(size + -size % step + step, dtype)
+    offset = -memory.ctypes.data % unit // dtype.itemsize
+    return memory[offset : offset + size].reshape(shape)
+
+
+def check_output_size(n_rows: int, width: int, name: str = "n_components") -> None:
+    if n_rows * width > MAX_OUTPUT_ENTRIES:
+        raise ValueError(
+            f"An output of {n_rows} rows at {name}={width} is above the limit of "
+            f"{MAX_OUTPUT_ENTRIES} entries. Lower {name}, or pass fewer rows at a time."
+        )
+
+
+def allocate(n_rows: int, width: int, dtype: DType, name: str = "n_components") -> Array:
+    """An empty output, or an error that names the parameter behind its width."""
+    check_output_size(n_rows, width, name)
+    return (aligned if n_rows * width > _ALIGNED_ENTRIES else np.empty)((n_rows, width), dtype)
+
+
+def with_small_indices(X: Data) -> Data:
+    """A CSR matrix with 32-bit indices where they fit: much of scikit-learn takes no others."""
+    if max(*X.shape, X.nnz) > np.iinfo(np.int32).max:
+        return X
+    indices, indptr = (part.astype(np.int32, copy=False) for part in (X.indices, X.indptr))
+    return type(X)((X.data, indices, indptr), X.shape)
+
+
+def sparse_output(*arguments: Any) -> Data:
+    """A CSR matrix, or array if scikit-learn is configured for those."""
+    arrays = get_config().get("sparse_interface") == "sparray"
+    return with_small_indices((sp.csr_array if arrays else sp.csr_matrix)(*arguments))

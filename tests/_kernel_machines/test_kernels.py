@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
-from sklearn_triplespin._backend import Activation, Readout
+from sklearn_triplespin._backend import Activation, OutputMap
 from sklearn_triplespin._features import ResolvedKernel
 from sklearn_triplespin._kernel_machines.kernels import exact_kernel
 from sklearn_triplespin._structured import activate
@@ -71,7 +71,7 @@ def test_far_rows(path, dtype, n_far, offset, width):
 def test_the_exponential_is_right_to_rounding_and_never_subnormal(backend, dtype):
     z = -np.r_[np.linspace(0, 100, 9001), np.geomspace(100, 1e38, 9001)].astype(dtype)[None]
     out, limits = np.empty_like(z), np.finfo(dtype)
-    activate(z, Readout(1.0, Activation.DECAY), out)
+    activate(z, OutputMap(1.0, Activation.EXP2), out)
     expected = np.exp2(z.astype(np.longdouble))
     np.testing.assert_allclose(out, expected, 2 * limits.eps, 8 * limits.tiny / limits.eps)
     assert (out[0, 0], out[0, -1]) == (1, 0)

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
-from sklearn_triplespin._backend.codes import SignCodes, grid_points
+from sklearn_triplespin._backend.cell_arrays import SignCodes, grid_points
 from sklearn_triplespin._quantize.codes import GRID_ERRORS, GRID_STEPS, encode
 
 

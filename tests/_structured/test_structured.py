@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
-from sklearn_triplespin._backend import Activation, Readout
+from sklearn_triplespin._backend import Activation, OutputMap
 from sklearn_triplespin._structured import STRUCTURES, Projector, StructuredMatrix, routes, strided
 from sklearn_triplespin._utils.arrays import NotFiniteError
 from tests.formulas import assert_close, dense, times
@@ -34,7 +34,7 @@ def draw(structure, n_rows, n_features, block_rows=None, ripple=False, seed=0):
 
 
 def by_transforms(projector, X, out):
-    projector.routes[0].forward(X, projector.readout.epilogue(out), 1)
+    projector.routes[0].forward(X, projector.output_map.epilogue(out), 1)
 
 
 def by_each_route(projector, X, width):
@@ -42,7 +42,7 @@ def by_each_route(projector, X, width):
     for route in projector.routes:
         for guard in 0, 1:
             out = np.full((X.shape[0], width + 2 * guard), 7, projector.dtype)
-            route.forward(X, projector.readout.epilogue(out[:, guard : guard + width]), 1)
+            route.forward(X, projector.output_map.epilogue(out[:, guard : guard + width]), 1)
             assert (out[:, :guard] == 7).all()
             assert (out[:, guard + width :] == 7).all()
             yield out[:, guard : guard + width]
@@ -101,7 +101,7 @@ def test_long_convolutions_agree_with_the_adjoint(backend, structure, dtype):
     dtype=st.sampled_from(FLOATS),
 )
 @settings(max_examples=40)
-def test_fourier_readout(backend, structure, width, d, block_rows, n_samples, dtype):
+def test_fourier_output_map(backend, structure, width, d, block_rows, n_samples, dtype):
     k, rng = (width + 1) // 2, np.random.default_rng(0)
     matrix = draw(structure, k, d, block_rows and max(block_rows, k // 20))
     X = (rng.standard_normal((n_samples, d)) / np.sqrt(d)).astype(dtype)
@@ -110,7 +110,7 @@ def test_fourier_readout(backend, structure, width, d, block_rows, n_samples, dt
     pairs = angles[:, : width // 2]
     odd = angles[:, width // 2 :] + 0.7
     expected = 3 * np.hstack([np.cos(pairs), np.sin(pairs), np.cos(odd)])
-    projector = Projector(matrix, dtype, Readout(scales, Activation.FOURIER, 3, 0.7))
+    projector = Projector(matrix, dtype, OutputMap(scales, Activation.FOURIER, 3, 0.7))
     for form in X, sp.csr_array(X):
         for out in by_each_route(projector, form, width):
             np.testing.assert_allclose(out, expected, atol=400 * np.finfo(dtype).eps)
@@ -145,11 +145,11 @@ def test_every_route_reports_what_is_not_finite(backend, dtype, bad, activation)
     for structure in "hadamard", "hankel":
         for width in 1, 2, 7, 150:
             matrix = draw(structure, activation.n_rows(width), 70)
-            projector = Projector(matrix, dtype, Readout(1.0, activation))
+            projector = Projector(matrix, dtype, OutputMap(1.0, activation))
             X = np.ones((9, 70), dtype)
             X[7, 69] = bad
             for form in X, X[7:8], sp.csr_array(X):
-                epilogue = projector.readout.epilogue(np.empty((form.shape[0], width), dtype))
+                epilogue = projector.output_map.epilogue(np.empty((form.shape[0], width), dtype))
                 for route in projector.routes:
                     with pytest.raises(NotFiniteError):
                         route.forward(form, epilogue, 1)
@@ -233,16 +233,16 @@ def test_all_kept_columns_are_the_matrix(backend, structure, dtype, k, block_row
 def test_many_fortran_rows_give_what_c_rows_do(backend, dtype, width):
     X = np.random.default_rng(0).standard_normal((203, 5)).astype(dtype)
     offsets = np.linspace(0, 1, len(X))
-    for readout in Readout(), Readout(1.0, Activation.FOURIER, 2, 0.3, offsets):
-        matrix = draw("hadamard", readout.activation.n_rows(width), 5)
-        projector = Projector(matrix, dtype, readout)
+    for output_map in OutputMap(), OutputMap(1.0, Activation.FOURIER, 2, 0.3, offsets):
+        matrix = draw("hadamard", output_map.activation.n_rows(width), 5)
+        projector = Projector(matrix, dtype, output_map)
         expected = next(by_each_route(projector, X, width))
         for out in by_each_route(projector, np.asfortranarray(X), width):
             assert_close(out, expected)
         bad = np.asfortranarray(X)
         bad[-1, -1] = np.nan
         with pytest.raises(NotFiniteError):
-            projector.routes[-1].forward(bad, projector.readout.epilogue(expected), 1)
+            projector.routes[-1].forward(bad, projector.output_map.epilogue(expected), 1)
 
 
 @floats
@@ -250,7 +250,7 @@ def test_many_fortran_rows_give_what_c_rows_do(backend, dtype, width):
 def test_very_many_narrow_rows_give_what_few_do(backend, dtype, d, k):
     matrix, X = draw("gaussian", k, d), np.random.default_rng(0).random((2**14 + 5, d), dtype)
     scales = np.arange(1.0, k + 1)
-    projector = Projector(matrix, dtype, Readout(scales))
+    projector = Projector(matrix, dtype, OutputMap(scales))
     for out in by_each_route(projector, X, k):
         assert_close(out, X @ dense(matrix).T * scales)
     for row in 0, -1:
@@ -345,7 +345,7 @@ def test_no_memory_for_columns_is_no_error(monkeypatch):
 
 def test_offsets_and_gains_hold_for_one_call(path):
     rng, matrix = np.random.default_rng(0), draw("hadamard", 70, 40)
-    projector = Projector(matrix, FLOATS[1], Readout(1.0, Activation.FOURIER))
+    projector = Projector(matrix, FLOATS[1], OutputMap(1.0, Activation.FOURIER))
     X, (offsets, gains) = rng.random((3000, 40)), rng.uniform(-9, 9, (2, 3000))
     for arguments, shift, gain in ((offsets, gains), offsets[:, None], gains[:, None]), ((), 0, 1):
         angles = X @ dense(matrix).T + shift

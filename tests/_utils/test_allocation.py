@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sklearn_triplespin._utils.allocation import aligned
+from sklearn_triplespin._utils.arrays import aligned
 
 
 @pytest.mark.parametrize("dtype", [np.dtype(np.float32), np.dtype(np.float64)])

@@ -1,4 +1,4 @@
-"""The back end's interface, implemented in NumPy: the twins of the native kernels."""
+"""The back end's interface, implemented in NumPy: the twins of the native routines."""
 
 import functools
 from collections.abc import Callable
@@ -14,11 +14,11 @@ from .box import NumpyBox
 from .cells import NumpyCells
 from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
+from .epilogue import Activation, Epilogue, Pass, Stack
+from .hashing import NumpyHashing
 from .lasso import NumpyLasso
 from .logistic import NumpyLogistic
-from .readout import Activation, Epilogue, Pass, Stack
 from .scan import NumpyScan
-from .search import NumpySearch
 
 # The sizes of the first and of the later dense factors of a Hadamard transform.
 _FIRST_FACTOR, _LATER_FACTOR = 32, 16
@@ -38,7 +38,7 @@ _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
     Activation.RAMP: lambda z: np.maximum(z, 0),
     Activation.SQUARED_RAMP: lambda z: np.maximum(z, 0) ** 2,
     Activation.ERF: scipy.special.erf,
-    Activation.DECAY: _decay,
+    Activation.EXP2: _decay,
 }
 
 
@@ -70,7 +70,7 @@ def kronecker_hadamard(A: Array) -> None:
 
 
 def butterfly_hadamard(A: Array) -> None:
-    """Slower, but rounds exactly as the native kernels do."""
+    """Slower, but rounds exactly as the native routines do."""
     columns, distance = np.ascontiguousarray(A.T), 1
     while distance < len(columns):
         low, high = np.moveaxis(columns.reshape(-1, 2, distance * len(A)), 1, 0)
@@ -93,7 +93,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
 
 
 class Backend(
-    NumpyCells, NumpyContraction, NumpyBox, NumpyLasso, NumpyLogistic, NumpyScan, NumpySearch
+    NumpyCells, NumpyContraction, NumpyBox, NumpyLasso, NumpyLogistic, NumpyScan, NumpyHashing
 ):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 

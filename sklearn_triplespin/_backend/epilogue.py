@@ -26,14 +26,14 @@ class Activation(IntEnum):
     SQUARED_RAMP = 6
     ERF = 7
     # 2 ** min(y, 0), for the exact Gaussian kernel. It is 0 well before it would be subnormal.
-    DECAY = 8
+    EXP2 = 8
 
     def n_rows(self, width: int) -> int:
         """The matrix rows behind ``width`` output columns."""
         return (width + 1) // 2 if self is Activation.FOURIER else width
 
 
-class Readout(NamedTuple):
+class OutputMap(NamedTuple):
     """``amplitude * activation(scales * projections)``; linear has no amplitude."""
 
     scales: Array | float = 1.0
@@ -45,11 +45,11 @@ class Readout(NamedTuple):
     offsets: Array | None = None
     gains: Array | None = None
 
-    def of_rows(self, rows: slice) -> "Readout":
+    def of_rows(self, rows: slice) -> "OutputMap":
         offsets, gains = (None if a is None else a[rows] for a in (self.offsets, self.gains))
         return self._replace(offsets=offsets, gains=gains)
 
-    def in_epilogue_units(self, n_rows: int, dtype: DType) -> "Readout":
+    def in_epilogue_units(self, n_rows: int, dtype: DType) -> "OutputMap":
         """With one scale of ``dtype`` a row, and the phase in half turns."""
         unit = np.pi if self.activation is Activation.FOURIER else 1.0
         scales = np.empty(n_rows, dtype)
@@ -58,7 +58,7 @@ class Readout(NamedTuple):
         return self._replace(scales=scales, phase=self.phase / unit)
 
     def epilogue(self, out: Array) -> "Epilogue":
-        """For all matrix rows, from a readout in epilogue units."""
+        """For all matrix rows, from an output map in epilogue units."""
         scales, activation, amplitude, phase, offsets, gains = self
         assert isinstance(scales, np.ndarray)
         for values in offsets, gains:
@@ -103,7 +103,7 @@ class Pass(NamedTuple):
 
 
 class Operand(NamedTuple):
-    """A matrix, and the tiles in which its readout is made when it is not to be stored."""
+    """A matrix, and the tiles in which its output map is made when it is not to be stored."""
 
     # Its kind, then the arguments that its own kernel takes.
     matrix: tuple[Any, ...]

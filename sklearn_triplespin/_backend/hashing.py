@@ -41,7 +41,7 @@ def _probes(Y: Array, keys: KeyLayout, count: int) -> tuple[Array, Array]:
     polytopes = []
     for y in np.split(tables, np.cumsum(sizes)[:-1], axis=2):
         vertices = (2 * np.arange(y.shape[2]) + np.signbit(y)).astype(np.int32)
-        packed = np.abs(y).view(np.int32) & ~0xFF | vertices  # sorts as the kernels do
+        packed = np.abs(y).view(np.int32) & ~0xFF | vertices  # sorts as the routines do
         packed = packed.max(2, keepdims=True) if count == 1 else -np.sort(-packed)[..., :count]
         heights = (packed & ~0xFF).view(np.float32)
         costs = (heights[..., :1] - heights) ** 2
@@ -62,7 +62,7 @@ def _bucket_rows(buckets: Buckets, y: Array, probes: int, size: int) -> Array:
     return buckets.rows[tables[own], starts[own] + entries - np.append(0, ends)[own]]
 
 
-class NumpySearch:
+class NumpyHashing:
     def centre(
         self, X: Array, scales: Array | None, centre: Array, factor: float, out: Array
     ) -> Array:
@@ -83,8 +83,8 @@ class NumpySearch:
         return out
 
 
-class NativeSearch(NumpySearch):
-    kernels: ModuleType
+class NativeHashing(NumpyHashing):
+    routines: ModuleType
     isa: str
 
     def centre(
@@ -92,15 +92,15 @@ class NativeSearch(NumpySearch):
     ) -> Array:
         if out.itemsize != 4 or not is_ready(X, float_type(X)) or X.strides[1] != X.itemsize:
             return super().centre(X, scales, centre, factor, out)
-        self.kernels.centre(self.isa, X, scales, centre, factor, out)
+        self.routines.centre(self.isa, X, scales, centre, factor, out)
         return out
 
     def find_slots(self, Y: Array, keys: KeyLayout) -> Array:
         slots = np.empty((len(Y), keys[0]), np.int32)
-        self.kernels.find_slots(self.isa, Y, keys, slots)
+        self.routines.find_slots(self.isa, Y, keys, slots)
         return slots
 
     def probe_buckets(self, Y: Array, buckets: Buckets, probes: int, size: int) -> Array:
         out = np.empty((len(Y), size), np.int32)
-        self.kernels.probe_buckets(self.isa, Y, *buckets, probes, out)
+        self.routines.probe_buckets(self.isa, Y, *buckets, probes, out)
         return out
