@@ -26,7 +26,6 @@ from ._glm.loss import Loss
 from ._glm.squared import SquaredError, SquaredHinge
 from ._kernel_machines.fit import Fitter, Planner
 from ._kernel_machines.models import FeatureModel, Model, read_model
-from ._kernel_machines.pairwise import require_features, resolve
 from ._kernel_machines.plan import choose_plan
 from ._kernel_machines.samples import (
     ClassTargets,
@@ -38,6 +37,7 @@ from ._kernel_machines.samples import (
 )
 from ._kernel_machines.statistics import class_totals, number_targets, weighted_reduce
 from ._kernel_machines.task import Intercept, Solution, Task, Yardstick
+from ._kernels.parse import require_features, resolve
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator

@@ -4,8 +4,7 @@ import numpy as np
 
 from sklearn_triplespin._backend import current_backend
 from sklearn_triplespin._features import ResolvedKernel, Sampler
-from sklearn_triplespin._features.products import times
-from sklearn_triplespin._kernel_machines.kernels import exact_kernel
+from sklearn_triplespin._kernels.exact import exact_kernel
 
 from .transform import FLOAT, seconds
 
@@ -21,7 +20,7 @@ def _feature_entry() -> float:
     X, width = _rows(200, 784), 32768
     sampler = Sampler("hadamard", None, X.shape[1], np.random.RandomState(0))
     features = ResolvedKernel("rbf", 1 / X.shape[1]).draw(width, sampler)
-    return seconds(times, features, X, _rows(10, width), 1) / (len(X) * width)
+    return seconds(features.times, X, _rows(10, width), 1) / (len(X) * width)
 
 
 def _box_entry() -> float:
@@ -40,8 +39,8 @@ def _box_entry() -> float:
 def _entry_and_feature(kernel: str) -> tuple[float, float]:
     def entry(n_features: int) -> float:
         X = _rows(2048, n_features)
-        expansion = exact_kernel(ResolvedKernel(kernel, 1 / n_features), X).expansion(X, FLOAT)
-        return seconds(expansion.times, X[:512], _rows(1, len(X)), 1) / (512 * len(X))
+        operator = exact_kernel(ResolvedKernel(kernel, 1 / n_features), X).operator(X)
+        return seconds(operator.times, X[:512], _rows(1, len(X)), 1) / (512 * len(X))
 
     narrow = entry(NARROW)
     feature = (entry(WIDE) - narrow) / (WIDE - NARROW)

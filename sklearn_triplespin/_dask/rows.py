@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 import scipy.sparse as sp
 
-from .._features import FeatureMap
 from .._glm.columns import Columns
 from .._glm.dense import working_dtype
 from .._glm.labelled import array_rows
 from .._glm.loss import EachTarget, Loss
 from .._glm.rows import ArrayRows, Evaluation, Rows
+from .._kernels.operator import Operator
 from .._linalg.products import inner
 from .._optimize.problem import Line
 from .._utils.arrays import FLOAT32, FLOAT64, require_no_overflow
@@ -79,7 +79,7 @@ class ChunkReader(NamedTuple):
     loss: Loss
     columns: Columns
     n_jobs: int
-    operator: FeatureMap | None = None
+    operator: Operator | None = None
 
     def apply(
         self, task: Callable[[ArrayRows], Any], dtype: DType, position: int, *chunks: Data

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._features import FeatureMap
 from .._glm.columns import Columns, sample_rows
 from .._glm.loss import Loss
 from .._kernel_machines.samples import ArraySamples, Encode
+from .._kernels.operator import Operator
 from .._utils.labels import check_sample_weight
 from .._utils.typing import Array, Data
 from .._utils.validation import check_matrix
@@ -121,7 +121,7 @@ class ChunkedSamples:
         loss: Loss,
         columns: Columns,
         n_jobs: int | None,
-        operator: FeatureMap | None,
+        operator: Operator | None,
     ) -> ChunkedRows:
         # Chunks are read side by side, in threads that are not ours.
         reader = ChunkReader(self._read, encode, loss, columns, n_jobs or 1, operator)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._features import FeatureMap
+from .._kernels.operator import Operator
 from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
 from .._utils.validation import check_labelled_input
@@ -50,7 +50,7 @@ def array_rows(
     loss: Loss,
     columns: Columns,
     n_jobs: int | None,
-    operator: FeatureMap | None = None,
+    operator: Operator | None = None,
 ) -> ArrayRows:
     """The columns are those of X, or those that ``operator`` makes of it."""
     if operator is not None:

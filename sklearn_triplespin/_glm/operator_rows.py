@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._features import FeatureMap
-from .._features.products import adjoint, times
+from .._kernels.operator import Operator
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array, Data, DType
 from .columns import Columns
@@ -14,11 +13,11 @@ from .rows import ArrayRows
 class OperatorRows(ArrayRows):
     """Making the columns is most of the cost, so gradients too use the working float type."""
 
-    operator: FeatureMap
+    operator: Operator
 
     def __init__(
         self,
-        operator: FeatureMap,
+        operator: Operator,
         X: Data,
         targets: Array,
         weights: Array,
@@ -36,11 +35,11 @@ class OperatorRows(ArrayRows):
     def scores(self, V: Array, dtype: DType = FLOAT64) -> Array:
         scores, coef = np.zeros((len(V), self.n_rows)), V[:, : self.operator.width]
         if coef.any():
-            scores += times(self.operator, self.X, coef.astype(self.dtype), self.n_jobs)
+            scores += self.operator.times(self.X, coef.astype(self.dtype), self.n_jobs)
         return scores + V[:, -1:] if self.columns.intercept else scores
 
     def weighted_sum(self, R: Array, dtype: DType = FLOAT64) -> Array:
         # Weights may lie outside float32's range.
         units = np.abs(R).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        sums = units * adjoint(self.operator, self.X, (R / units).astype(self.dtype), self.n_jobs)
+        sums = units * self.operator.adjoint(self.X, (R / units).astype(self.dtype), self.n_jobs)
         return np.column_stack([sums, R.sum(axis=1)]) if self.columns.intercept else sums

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from .._features import FeatureMap
+from .._kernels.operator import Operator
 from .._linalg.products import add_gram, inner
 from .._optimize.problem import Line
 from .._optimize.sketch import Sketch
@@ -61,7 +61,7 @@ class Rows:
     n_entries: int | None = None
     n_chunks = 0
     # What makes the columns, unless they are those of X.
-    operator: FeatureMap | None = None
+    operator: Operator | None = None
 
     def evaluate(self, coefficients: Array) -> Evaluation:
         raise NotImplementedError

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._kernels.tiles import ExactKernel
 from .._utils.arrays import times
 from .._utils.typing import Array, Data, DType
 from .dual import EVERYTHING, Dual
-from .kernels import ExactKernel
 from .plan import Plan
 from .task import Route, Solution, Task, iterate
 
@@ -21,7 +21,7 @@ _FIRST_CONDITION, _STAGE_FACTOR, _STAGE_TOL = 1e4, 30.0, 0.3
 class _ExactProducts:
     def __init__(self, kernel: ExactKernel, X: Data, dtype: DType, dual: Dual) -> None:
         self.kernel, self.X, self.dtype, self.n_jobs = kernel, X, dtype, dual.n_jobs
-        self.expansion = kernel.expansion(X, dtype)
+        self.operator = kernel.operator(X)
         self.predictions = np.zeros(dual.y.shape)
 
     def predict(self, rows: Array) -> Array:
@@ -31,7 +31,7 @@ class _ExactProducts:
         return self.kernel.gram(self.X[rows], self.dtype, self.n_jobs)
 
     def change(self, rows: Array, step: Array) -> tuple[Array, Array]:
-        change = self.expansion.adjoint(self.X[rows], step.astype(self.dtype), self.n_jobs)
+        change = self.operator.adjoint(self.X[rows], step.astype(self.dtype), self.n_jobs)
         return change, np.sum(step * change[:, rows], axis=1)
 
     def add(self, change: Array) -> None:

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._features import FeatureMap
-from .._features.products import adjoint, times
-from .._linalg.products import add_gram, mirror
 from .._utils.typing import Array, Data, DType
 from .dual import Dual
 from .plan import MOST_GROWTH, Plan
@@ -18,12 +16,6 @@ _CHECKED_ROWS = 1024
 _AVERAGING_GAIN = 0.4
 
 
-def feature_gram(features: FeatureMap, X: Data, dtype: DType, n_jobs: int | None) -> Array:
-    """Z Z', for a few rows."""
-    Z = features.write(X, np.empty((X.shape[0], features.width), dtype), n_jobs)
-    return mirror(add_gram(Z.T)).T
-
-
 class _FeatureProducts:
     def __init__(
         self, features: FeatureMap, X: Data, gram: Callable[[Data], Array], dtype: DType, dual: Dual
@@ -32,13 +24,13 @@ class _FeatureProducts:
         self.coef = np.zeros((len(dual.y), features.width), dtype)
 
     def predict(self, rows: Array) -> Array:
-        return times(self.features, self.X[rows], self.coef, self.n_jobs)
+        return self.features.times(self.X[rows], self.coef, self.n_jobs)
 
     def gram(self, rows: Array) -> Array:
         return self._gram(self.X[rows])
 
     def change(self, rows: Array, step: Array) -> tuple[Array, Array]:
-        change = adjoint(self.features, self.X[rows], step.astype(self.coef.dtype), self.n_jobs)
+        change = self.features.adjoint(self.X[rows], step.astype(self.coef.dtype), self.n_jobs)
         return change, np.einsum("km,km->k", change, change, dtype=np.float64)
 
     def add(self, change: Array) -> None:
@@ -68,7 +60,7 @@ class _Averaging:
         typical = np.average(seen, weights=dual.weights) or 1.0
         rows, counts = _importance_sample(dual.weights * (seen + typical), _CHECKED_ROWS)
         coef = self.coef.astype(products.coef.dtype)
-        scores = times(products.features, products.X[rows], coef, dual.n_jobs)
+        scores = products.features.times(products.X[rows], coef, dual.n_jobs)
         scores = scores + self.intercept[:, None]
         squares = dual.mean(counts * (_AVERAGING_GAIN * dual.violations(rows, scores)) ** 2, rows)
         norms = np.einsum("km,km->k", self.coef, self.coef)

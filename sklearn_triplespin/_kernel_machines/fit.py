@@ -7,16 +7,15 @@ import numpy as np
 
 from .._backend import current_backend
 from .._features import FeatureMap, Sampler
-from .._features.products import adjoint
+from .._kernels.exact import exact_kernel
+from .._kernels.parse import Kernel, has_features
 from .._utils.arrays import FLOAT64, canonical_rows, float_type
 from .._utils.typing import Array, Data, DType
 from .direct import solve_directly
 from .dual import Dual
 from .exact import solve_exactly
-from .features import feature_gram, solve_on_features
-from .kernels import exact_kernel
+from .features import solve_on_features
 from .models import ExactModel, FeatureModel, LinearModel, Model
-from .pairwise import Kernel, has_features
 from .plan import (
     AUTO_WIDTH,
     Basis,
@@ -135,7 +134,7 @@ class Fitter:
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
         coef = np.ascontiguousarray(found.coef[:, kept], self._model_dtype(conditioning))
-        return ExactModel(kernel, _rows_to_keep(X, kept), coef), found
+        return ExactModel(kernel.operator(_rows_to_keep(X, kept)), coef), found
 
     def _fit_features(self, features: FeatureMap) -> tuple[Model, Solution]:
         features.prepare(self.samples.X, self.task.n_jobs)
@@ -155,8 +154,8 @@ class Fitter:
     def _solve_dual_on_features(self, features: FeatureMap, gram: Array, plan: Plan) -> Solution:
         task, (X, dual) = self.task, self._dual(gram)
         if plan.route is Route.DIRECT:
-            found = solve_directly(feature_gram(features, X, FLOAT64, task.n_jobs), dual, task)
-            return found._replace(coef=adjoint(features, X, found.coef, task.n_jobs))
-        gram_of = self.exact.gram if plan.kernel_for_blocks else partial(feature_gram, features)
+            found = solve_directly(features.gram(X, FLOAT64, task.n_jobs), dual, task)
+            return found._replace(coef=features.adjoint(X, found.coef, task.n_jobs))
+        gram_of = self.exact.gram if plan.kernel_for_blocks else features.gram
         block_gram = partial(gram_of, dtype=plan.dtype, n_jobs=task.n_jobs)
         return solve_on_features(features, X, block_gram, dual, task, plan)

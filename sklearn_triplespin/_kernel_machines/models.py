@@ -5,18 +5,24 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import current_backend
 from .._features import FeatureMap
-from .._features.products import times
+from .._kernels.exact import exact_kernel
+from .._kernels.operator import Operator
+from .._kernels.parse import read_kernel
+from .._kernels.tiles import KernelOperator
 from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
 from .._utils.state import StateError, read, read_array, read_int, require, require_finite
-from .._utils.typing import Array, Data, DType, State
+from .._utils.typing import Array, Data, State
 from .._utils.validation import check_sparse_indices
-from .kernels import ExactKernel, Expansion, exact_kernel
-from .pairwise import read_kernel
 
 # Entries of X that are converted to float64 at once.
 _BATCH_ENTRIES = 2**18
+
+
+def _scores(operator: Operator, X: Data, coef: Array, n_jobs: int | None) -> Array:
+    """In the wider float type of the two."""
+    dtype = np.promote_types(float_type(X), coef.dtype)
+    return operator.times(X, coef.astype(dtype, copy=False), n_jobs)
 
 
 class LinearModel:
@@ -45,8 +51,7 @@ class FeatureModel:
         self.features, self.coef = features, coef
 
     def scores(self, X: Data, n_jobs: int | None) -> Array:
-        coef = self.coef.astype(np.promote_types(float_type(X), self.coef.dtype), copy=False)
-        return times(self.features, X, coef, n_jobs)
+        return _scores(self.features, X, self.coef, n_jobs)
 
     def linear_coef(self, n_features: int, n_jobs: int | None) -> Array:
         """Under the linear kernel, the float64 weights of the columns of X."""
@@ -61,24 +66,20 @@ class FeatureModel:
 
 
 class ExactModel:
-    """A weighted sum of kernels at the training rows X whose coefficients are not all zero."""
+    """A weighted sum of kernels at centres: the rows whose coefficients are not all zero."""
 
-    def __init__(self, kernel: ExactKernel, X: Data, coef: Array) -> None:
-        self.kernel, self.X, self.coef = kernel, X, coef
-        self._expansions: dict[tuple[DType, object], Expansion] = {}
+    def __init__(self, operator: KernelOperator, coef: Array) -> None:
+        self.operator, self.coef = operator, coef
 
     def scores(self, X: Data, n_jobs: int | None) -> Array:
-        dtype = np.promote_types(float_type(X), self.coef.dtype)
-        if (key := (dtype, current_backend())) not in self._expansions:
-            self._expansions[key] = self.kernel.expansion(self.X, dtype)
-        return self._expansions[key].times(X, self.coef.astype(dtype, copy=False), n_jobs)
+        return _scores(self.operator, X, self.coef, n_jobs)
 
     def linear_coef(self, n_features: int, n_jobs: int | None) -> Array:
         """Under the linear kernel, the float64 weights of the columns of X."""
-        return np.ascontiguousarray(self.coef.astype(FLOAT64) @ self.X)
+        return np.ascontiguousarray(self.coef.astype(FLOAT64) @ self.operator.centres)
 
     def to_state(self) -> State:
-        X = self.X
+        X = self.operator.centres
         if not sp.issparse(X):
             return {"values": X, "coef": self.coef}
         return {"values": X.data, "indices": X.indices, "indptr": X.indptr, "coef": self.coef}
@@ -117,7 +118,7 @@ def read_model(state: State) -> Model:
         return LinearModel(read_array(saved, "coef", shape, FLOAT64))
     if read(state, "n_components_", object) is None:
         X = _read_rows(saved, (coef.shape[1], read_int(state, "n_features_in_", 1)))
-        return ExactModel(exact_kernel(kernel, X), X, coef)
+        return ExactModel(exact_kernel(kernel, X).operator(X), coef)
     features = FeatureMap.from_state(state | saved)
     require(coef.shape[1] == features.width, "'coef' does not match the features")
     return FeatureModel(features, coef)

@@ -9,13 +9,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._features import FeatureMap
 from .._glm.columns import Columns, find_centre
 from .._glm.loss import EachTarget, Moments
 from .._glm.operator_rows import OperatorRows
 from .._glm.penalty import L2Penalty
 from .._glm.rows import Rows
 from .._glm.separable import SeparableProblem, choose_separable_plan, exact_plan
+from .._kernels.operator import Operator
 from .._linalg.products import row_inners
 from .._optimize.newton import newton_steps
 from .._optimize.problem import Point
@@ -112,7 +112,7 @@ def _select_targets(encode: Encode, chosen: Array, y: Array, weights: Array) -> 
 class Design(NamedTuple):
     """The columns that get coefficients: those that ``operator`` makes of X, or else its own."""
 
-    operator: FeatureMap | None
+    operator: Operator | None
     # A few rows of X.
     sample: Data
     # Among those rows: that of a feature, or the least of a column of X that is not constant.

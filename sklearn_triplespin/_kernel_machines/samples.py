@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._features import FeatureMap
 from .._glm.columns import Columns
 from .._glm.labelled import array_rows
 from .._glm.loss import Loss
 from .._glm.rows import Rows
+from .._kernels.operator import Operator
 from .._utils.arrays import canonical_rows, float_type, require_no_overflow
 from .._utils.labels import check_sample_weight, find_classes
 from .._utils.typing import Array, Data
@@ -46,7 +46,7 @@ class Samples(Protocol):
         loss: Loss,
         columns: Columns,
         n_jobs: int | None,
-        operator: FeatureMap | None,
+        operator: Operator | None,
     ) -> Rows:
         """For Newton's method, with the columns of X or those that ``operator`` makes of it."""
 
@@ -109,7 +109,7 @@ class ArraySamples(NamedTuple):
         loss: Loss,
         columns: Columns,
         n_jobs: int | None,
-        operator: FeatureMap | None,
+        operator: Operator | None,
     ) -> Rows:
         return array_rows(self.X, *encode(self.y, self.weights), loss, columns, n_jobs, operator)
 

@@ -9,7 +9,6 @@ from .._linalg.factor import Factor, regularised_cholesky
 from .._optimize.problem import Solve
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
-from .features import feature_gram
 
 # Directions that those rows miss are given this multiple of the curvature of one more row.
 _MISSED_ROWS = 2.0
@@ -33,7 +32,7 @@ class SubsampledHessian:
 
     def __init__(self, few: OperatorRows, n_rows: int) -> None:
         self.few, self._scale = few, n_rows / few.n_rows
-        self._gram = feature_gram(few.operator, few.X, few.dtype, few.n_jobs)
+        self._gram = few.operator.gram(few.X, few.dtype, few.n_jobs)
         self._rounding = _LEAST_RIDGE[self._gram.itemsize]
         ridge = self._rounding * float(self._gram.trace()) + np.finfo(few.dtype).tiny
         pivots = regularised_cholesky(self._gram, np.full(few.n_rows, ridge)).lower.diagonal()

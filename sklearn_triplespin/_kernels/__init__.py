@@ -1,1 +1,1 @@
-"""Kernels as expressions, and their exact values."""
+"""One description of a kernel, and what derives from it: its spectrum and its exact values."""

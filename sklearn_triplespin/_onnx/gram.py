@@ -10,7 +10,7 @@ from sklearn.gaussian_process import kernels
 from .._features import ResolvedKernel
 from .._features.mixture import Mixture
 from .._features.named import DistanceKernel
-from .._kernel_machines.pairwise import PairwiseKernel
+from .._kernels.parse import PairwiseKernel
 from .._utils.typing import Array
 from .functions import arctan2, clip, cos, polynomial, squared_lengths
 from .pairs import CHI_SQUARED, SQUARED, Pairs, products, sum_over_features

@@ -6,8 +6,8 @@ needs its kernel in float64, whatever the type of X.
 
 import numpy as np
 
-from .._kernel_machines.gaussian import DenseGaussian, SparseGaussian
 from .._kernel_machines.models import ExactModel, FeatureModel, LinearModel, Model
+from .._kernels.gaussian import DenseGaussian, SparseGaussian
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times
@@ -22,19 +22,20 @@ def _suits_float32(rows: Array, scales: Array, W: Array) -> bool:
     return near and sums_suit_float32(rows, scales, W)
 
 
-def _expansion(graph: Graph, x: str, model: ExactModel, W: Array, intercept: Array) -> str:
+def _kernel_sums(graph: Graph, x: str, model: ExactModel, W: Array, intercept: Array) -> str:
     """K W' + intercept. Only a Gaussian kernel can be right in float32."""
-    check_size(model.X.shape, float_type(model.X))
-    rows = dense_rows(model.X, 0, model.X.shape[0], float_type(model.X))
+    kernel, centres = model.operator.kernel, model.operator.centres
+    check_size(centres.shape, float_type(centres))
+    rows = dense_rows(centres, 0, centres.shape[0], float_type(centres))
     work = graph.in_type(FLOAT64)
-    if isinstance(model.kernel, DenseGaussian | SparseGaussian):
-        scales = model.kernel.gaussian.scales * np.log(2) ** 0.5
-        W = W * model.kernel.gaussian.weight
+    if isinstance(kernel, DenseGaussian | SparseGaussian):
+        scales = kernel.gaussian.scales * np.log(2) ** 0.5
+        W = W * kernel.gaussian.weight
         if graph.dtype == FLOAT32 and _suits_float32(rows, scales, W):
             work = graph
         K = gaussian(Pairs.of(work, work.convert(x, graph), rows), scales)
     else:
-        K = gram(Pairs.of(work, work.convert(x, graph), rows), model.kernel.kernel)
+        K = gram(Pairs.of(work, work.convert(x, graph), rows), kernel.kernel)
     result = work("Add", work("MatMul", K, W.T), intercept)
     return nan_unless_finite(graph, graph.convert(result, work), x)
 
@@ -49,5 +50,5 @@ def scores(graph: Graph, x: str, model: Model, units: Array | float, intercept: 
     elif isinstance(model, FeatureModel):
         result = work("Add", features_times(work, x, model.features, W), intercept)
     else:
-        result = _expansion(work, x, model, W, intercept)
+        result = _kernel_sums(work, x, model, W, intercept)
     return graph.convert(result, work)

@@ -12,7 +12,7 @@ from .graph import Graph, element_type
 
 # Squared distances from products lose this many times the float type's epsilon, at most: the
 # squared distance of a kept row from the centre, in length scales. That leaves errors of about
-# 1e-5 and 1e-11, as in _kernel_machines/gaussian.py.
+# 1e-5 and 1e-11, as in _kernels/gaussian.py.
 _FARTHEST = {FLOAT32: 80.0, FLOAT64: 4e4}
 # The rows on which float32 is tried, and the error allowed there, as a share of the scores'
 # standard deviation. test_float32_scores_that_cancel measures the error that results.

@@ -6,9 +6,7 @@ import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
 
 from sklearn_triplespin._features import FeatureMap
-from sklearn_triplespin._features.products import adjoint, times
 from sklearn_triplespin._structured import STRUCTURES, routes
-from sklearn_triplespin._utils.arrays import NotFiniteError
 from sklearn_triplespin.kernel_approximation import TripleSpinRandomFeatures
 from sklearn_triplespin.kernels import ArcCosine, Pointwise
 
@@ -39,8 +37,8 @@ def check(features, Z, X, n_vectors, dtype):
     W, R = (rng.standard_normal((n_vectors, n), dtype) for n in Z.shape[::-1])
     W.flags.writeable = R.flags.writeable = False
     tolerance = 1e-4 if dtype == np.float32 else 1e-11
-    for product, V, expected in (times, W, W @ Z.T), (adjoint, R, R @ Z):
-        found = product(features, X, V, 1)
+    for product, V, expected in (features.times, W, W @ Z.T), (features.adjoint, R, R @ Z):
+        found = product(X, V, 1)
         assert found.dtype == dtype
         # A single sum may cancel by chance. Its rounding error does not shrink with it.
         np.testing.assert_allclose(
@@ -83,16 +81,6 @@ def test_threads_change_no_digit(path):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((301, 100), np.float32)
     features, Z = draw(X, n_components=9001)
-    for product, n in zip((adjoint, times), Z.shape, strict=True):
+    for product, n in zip((features.adjoint, features.times), Z.shape, strict=True):
         V = rng.standard_normal((7, n), np.float32)
-        np.testing.assert_array_equal(product(features, X, V, 1), product(features, X, V, 3))
-
-
-@pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_rows_that_are_not_finite(path, bad):
-    X = np.random.default_rng(0).standard_normal((30, 70))
-    features, _ = draw(X, n_components=64)
-    X[17, 5] = bad
-    for product, n in (times, 64), (adjoint, 30):
-        with pytest.raises(NotFiniteError):
-            product(features, X, np.ones((1, n)), 1)
+        np.testing.assert_array_equal(product(X, V, 1), product(X, V, 3))

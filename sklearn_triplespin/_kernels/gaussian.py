@@ -6,17 +6,18 @@ that are far go to a more careful method, and the other rows may lie anywhere.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from .._backend import Activation, OutputMap, current_backend
+from .._backend.threads import in_chunks
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type, spans
 from .._utils.typing import Array, Data, DType
-from .generic import ExactKernel, Expansion, require_finite, symmetric
-from .pairwise import Kernel
+from .parse import Kernel
+from .tiles import ExactKernel, KernelOperator, require_finite, symmetric
 
 # Up to these values of |u|^2 / 2, entries are right to about 1e-5 and 1e-11.
 _FAR = {FLOAT32: 40.0, FLOAT64: 2e4}
@@ -118,63 +119,108 @@ class DenseGaussian(ExactKernel):
         np.fill_diagonal(K, self.gaussian.weight)
         return K
 
-    def expansion(self, X: Data, dtype: DType) -> Expansion:
-        centre = _centre(X)
-        rows = self.gaussian.augment(X, centre, dtype)
-        is_far = _is_far(rows)
-        if not is_far.any():
-            return _Fused(self, centre, rows)
-        near, far = np.flatnonzero(~is_far), np.flatnonzero(is_far)
-        careful = self.expansion if dtype == FLOAT32 else super().expansion
-        parts = [(far, careful(X[far], FLOAT64))]
-        if near.size:
-            parts.append((near, _Fused(self, centre, rows[near])))
-        return _Union(parts, len(rows), dtype)
+    def operator(self, centres: Data) -> KernelOperator:
+        return GaussianOperator(self, centres)
 
 
 class _Fused:
-    """Tiles of the kernel are made and multiplied in the cache. The fixed rows are packed once."""
+    """Tiles of the kernel are made and multiplied in the cache. The centres are packed once."""
 
-    def __init__(self, kernel: DenseGaussian, centre: Array, rows: Array) -> None:
-        self.gaussian, self.centre, self.backend = kernel.gaussian, centre, current_backend()
-        self.n_rows, self.dtype, self.seconds = len(rows), rows.dtype, len(rows) * kernel.near_cost
-        self.product = self.backend.product_pass(_partners(rows))
-        self.output_map = self.gaussian.output_map(len(rows), rows.dtype)
+    def __init__(self, kernel: DenseGaussian, origin: Array, augmented: Array) -> None:
+        self.gaussian, self.origin, self.backend = kernel.gaussian, origin, current_backend()
+        self.width, self.dtype = len(augmented), augmented.dtype
+        self.seconds = self.width * kernel.near_cost
+        self.product = self.backend.product_pass(_partners(augmented))
+        self.output_map = self.gaussian.output_map(self.width, self.dtype)
 
-    def _augmented(self, Q: Data) -> Iterator[tuple[slice, Array]]:
-        for rows in (slice(*span) for span in _batches(Q)):
-            yield rows, self.gaussian.augment(Q[rows], self.centre, self.dtype)
+    def _augmented(self, X: Data) -> Iterator[tuple[slice, Array]]:
+        for rows in (slice(*span) for span in _batches(X)):
+            yield rows, self.gaussian.augment(X[rows], self.origin, self.dtype)
 
-    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
-        out = np.zeros((len(A), Q.shape[0]), self.dtype)
-        epilogue = self.output_map.epilogue(np.require(A, self.dtype, ["C", "A", "W"]))
-        for rows, U in self._augmented(Q):
+    def times(self, X: Data, W: Array, n_jobs: int | None) -> Array:
+        out = np.zeros((len(W), X.shape[0]), self.dtype)
+        epilogue = self.output_map.epilogue(np.require(W, self.dtype, ["C", "A", "W"]))
+        for rows, U in self._augmented(X):
             self.backend.add_times(self.product, U, epilogue, out[:, rows], self.seconds, n_jobs)
         return out
 
-    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
-        epilogue = self.output_map.epilogue(np.zeros((len(R), self.n_rows), self.dtype))
+    def adjoint(self, X: Data, R: Array, n_jobs: int | None) -> Array:
+        epilogue = self.output_map.epilogue(np.zeros((len(R), self.width), self.dtype))
         R = np.require(R, self.dtype, ["C", "A"])
-        for rows, U in self._augmented(Q):
+        for rows, U in self._augmented(X):
             self.backend.add_adjoint(self.product, U, epilogue, R[:, rows], self.seconds, n_jobs)
         return epilogue.out
 
+    def write(self, X: Data, out: Array, n_jobs: int | None) -> Array:
+        U = self.gaussian.augment(X, self.origin, self.dtype)
 
-class _Union(NamedTuple):
-    """Each of the ``parts`` is some of the fixed rows' numbers, and their expansion."""
+        def work(start: int, stop: int) -> None:
+            self.product.run(U[start:stop], self.output_map.epilogue(out[start:stop]))
 
-    parts: list[tuple[Array, Expansion]]
-    n_rows: int
+        in_chunks(work, len(U), self.seconds, n_jobs)
+        return out
+
+
+class _Part(NamedTuple):
+    """Some of the centres, and what computes their columns in this float type."""
+
+    columns: Array | slice
+    operator: _Fused | KernelOperator
     dtype: DType
 
-    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
-        sums = [part.times(Q, A[:, rows], n_jobs) for rows, part in self.parts]
-        return np.sum(sums, axis=0).astype(self.dtype, copy=False)
 
-    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
-        out = np.empty((len(R), self.n_rows), self.dtype)
-        for rows, part in self.parts:
-            out[:, rows] = part.adjoint(Q, R, n_jobs)
+class GaussianOperator(KernelOperator):
+    """Near centres are fused in the float type asked for, and far ones in float64 or not at all."""
+
+    kernel: DenseGaussian
+
+    def __init__(self, kernel: DenseGaussian, centres: Data) -> None:
+        super().__init__(kernel, centres)
+        self._packed: dict[tuple[DType, object], list[_Part]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What is packed suits one processor only."""
+        return GaussianOperator, (self.kernel, self.centres)
+
+    def _parts(self, dtype: DType) -> list[_Part]:
+        key = dtype, current_backend()
+        if key not in self._packed:
+            self._packed[key] = self._pack(dtype)
+        return self._packed[key]
+
+    def _pack(self, dtype: DType) -> list[_Part]:
+        origin = _centre(self.centres)
+        augmented = self.kernel.gaussian.augment(self.centres, origin, dtype)
+        is_far = _is_far(augmented)
+        if not is_far.any():
+            return [_Part(slice(None), _Fused(self.kernel, origin, augmented), dtype)]
+        near, far = np.flatnonzero(~is_far), np.flatnonzero(is_far)
+        careful = GaussianOperator if dtype == FLOAT32 else KernelOperator
+        parts = [_Part(far, careful(self.kernel, self.centres[far]), FLOAT64)]
+        if near.size:
+            parts.append(_Part(near, _Fused(self.kernel, origin, augmented[near]), dtype))
+        return parts
+
+    def times(self, X: Data, W: Array, n_jobs: int | None) -> Array:
+        first, *others = (
+            part.operator.times(X, W[:, part.columns].astype(part.dtype, copy=False), n_jobs)
+            for part in self._parts(W.dtype)
+        )
+        return sum(others, first).astype(W.dtype, copy=False)
+
+    def adjoint(self, X: Data, R: Array, n_jobs: int | None) -> Array:
+        out = np.empty((len(R), self.width), R.dtype)
+        for columns, operator, dtype in self._parts(R.dtype):
+            out[:, columns] = operator.adjoint(X, R.astype(dtype, copy=False), n_jobs)
+        return out
+
+    def write(self, X: Data, out: Array, n_jobs: int | None) -> Array:
+        for columns, operator, dtype in self._parts(out.dtype):
+            if isinstance(columns, slice):
+                operator.write(X, out, n_jobs)
+            else:
+                own = np.empty((len(out), operator.width), dtype)
+                out[:, columns] = operator.write(X, own, n_jobs)
         return out
 
 

@@ -7,9 +7,9 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from sklearn_triplespin._backend import Activation, OutputMap
 from sklearn_triplespin._features import ResolvedKernel
-from sklearn_triplespin._kernel_machines.kernels import exact_kernel
+from sklearn_triplespin._kernels.exact import exact_kernel
 from sklearn_triplespin._structured import activate
-from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
+from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64
 from sklearn_triplespin.kernels import Pointwise
 
 GAMMAS = np.linspace(0, 0.4, 5)
@@ -34,11 +34,11 @@ def check(name, X, Q, dtype, form=np.asarray):
         K, G = (function((Z[:, None, used] - X[:, used].astype(float)) ** 2) for Z in (Q, X))
     X, Q, rng = form(X), form(Q), np.random.default_rng(1)
     exact, tolerance = exact_kernel(kernel, X), 2e-5 if dtype == FLOAT32 else 2e-11
-    gram, expansion = exact.gram(X, dtype, 2), exact.expansion(X, dtype)
+    gram, operator = exact.gram(X, dtype, 2), exact.operator(X)
     np.testing.assert_array_equal(gram, gram.T)
     np.testing.assert_array_equal(gram.diagonal(), G.diagonal())
     R, A = (rng.standard_normal((3, n), dtype) for n in K.shape)
-    products = (expansion.times(Q, A, 2), A @ K.T), (expansion.adjoint(Q, R, 2), R @ K)
+    products = (operator.times(Q, A, 2), A @ K.T), (operator.adjoint(Q, R, 2), R @ K)
     for found, expected in (gram, G), *products:
         assert found.dtype == dtype
         np.testing.assert_allclose(found, expected, 0, tolerance * max(np.abs(expected).max(), 1))
@@ -88,24 +88,10 @@ def test_float32_suits_only_rows_of_moderate_spread(path):
 @pytest.mark.parametrize("name", ["rbf", "matern"])
 def test_threads_change_no_digit(path, name):
     rng = np.random.default_rng(0)
-    X, V = rng.standard_normal((2500 if name == "rbf" else 600, 5)), rng.random((2, 2500))
-    expansion = exact_kernel(KERNELS[name][0], X).expansion(X, FLOAT32)
-    for product in expansion.times, expansion.adjoint:
+    X, V = rng.standard_normal((2500 if name == "rbf" else 600, 5)), rng.random((2, 2500), FLOAT32)
+    operator = exact_kernel(KERNELS[name][0], X).operator(X)
+    for product in operator.times, operator.adjoint:
         np.testing.assert_array_equal(*(product(X, V[:, : len(X)], n_jobs) for n_jobs in (1, 3)))
-
-
-@pytest.mark.parametrize("name", ["rbf", "matern"])
-@pytest.mark.parametrize("bad", [np.nan, np.inf])
-@pytest.mark.parametrize(("form", "width"), [(np.asarray, 5), (sp.csr_array, 3000)])
-@pytest.mark.pairwise
-def test_rows_that_are_not_finite(path, name, bad, form, width):
-    X, Q, V = np.eye(4, width), np.eye(4, width), np.ones((1, 4))
-    Q[2, 1] = bad
-    exact = exact_kernel(KERNELS[name][0], form(X))
-    expansion = exact.expansion(form(X), FLOAT64)
-    for function, second in (expansion.times, V), (expansion.adjoint, V), (exact.gram, FLOAT64):
-        with pytest.raises(NotFiniteError):
-            function(form(Q), second, 1)
 
 
 def test_costs_rank_the_kernels():

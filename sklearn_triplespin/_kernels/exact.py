@@ -9,10 +9,8 @@ from .._features.catalogue import NAMED, decompose
 from .._features.components import Component
 from .._utils.typing import Data
 from .gaussian import DenseGaussian, Gaussian, SparseGaussian
-from .generic import ExactKernel, Expansion
-from .pairwise import Kernel
-
-__all__ = ["ExactKernel", "Expansion", "exact_kernel"]
+from .parse import Kernel
+from .tiles import ExactKernel
 
 # Seconds charged for an entry by quadrature. It is slow and may fail to converge, so this is
 # no measurement: it leaves the exact kernel to a few dozen rows.

@@ -1,7 +1,6 @@
-"""Products with any exact kernel, a tile at a time by its own function."""
+"""Products with any exact kernel, a tile at a time."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -9,25 +8,14 @@ from .._backend import current_backend
 from .._backend.threads import in_chunks
 from .._utils.arrays import aligned, require_no_overflow, spans
 from .._utils.typing import Array, Data, DType
-from .pairwise import Kernel
+from .parse import Kernel
 
 # The sides of a tile: along the axis that threads share, and along the one that is summed.
 _SHARED_ROWS, _SUMMED_ROWS = 256, 1024
 # The columns of a Gram matrix that are made at once.
 _STRIP_COLUMNS = 128
-
-
-class Expansion(Protocol):
-    """The kernel K between any rows Q and fixed rows X. Results have the expansion's float type.
-
-    Both methods raise NotFiniteError if Q is not finite.
-    """
-
-    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
-        """A K', for A with a column for each row of X."""
-
-    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
-        """R K, for R with a column for each row of Q."""
+# A diagonal is cut from tiles of so many rows.
+_DIAGONAL_ROWS = 32
 
 
 def require_finite(X: Data) -> None:
@@ -82,33 +70,65 @@ class ExactKernel:
         require_finite(X)
         return symmetric(fill, X.shape[0], dtype, self.entry_cost, n_jobs)
 
-    def expansion(self, X: Data, dtype: DType) -> Expansion:
+    def diagonal(self, X: Data) -> Array:
         require_finite(X)
-        return _Tiles(self, X, dtype)
+        batches = (X[start:stop] for start, stop in spans(0, X.shape[0], _DIAGONAL_ROWS))
+        return np.concatenate([self.tile(rows, rows).diagonal() for rows in batches])
+
+    def operator(self, centres: Data) -> "KernelOperator":
+        return KernelOperator(self, centres)
 
 
-class _Tiles:
-    def __init__(self, kernel: ExactKernel, X: Data, dtype: DType) -> None:
-        self.kernel, self.X, self.dtype = kernel, X, dtype
+class KernelOperator:
+    """The Operator K(., centres). Its tiles are computed in float64."""
 
-    def times(self, Q: Data, A: Array, n_jobs: int | None) -> Array:
-        require_finite(Q)
-        return self._product(A, self.X, Q, n_jobs)
+    def __init__(self, kernel: ExactKernel, centres: Data) -> None:
+        require_finite(centres)
+        self.kernel, self.centres, self.width = kernel, centres, centres.shape[0]
 
-    def adjoint(self, Q: Data, R: Array, n_jobs: int | None) -> Array:
-        require_finite(Q)
-        return self._product(R, Q, self.X, n_jobs)
+    def times(self, X: Data, W: Array, n_jobs: int | None) -> Array:
+        require_finite(X)
+        return self._product(W, self.centres, X, n_jobs)
+
+    def adjoint(self, X: Data, R: Array, n_jobs: int | None) -> Array:
+        require_finite(X)
+        return self._product(R, X, self.centres, n_jobs)
+
+    def write(self, X: Data, out: Array, n_jobs: int | None) -> Array:
+        def store(columns: slice, rows: slice, tile: Array) -> None:
+            out[rows, columns] = tile.T
+
+        require_finite(X)
+        self._visit_tiles(store, self.centres, X, n_jobs)
+        return out
+
+    def gram(self, X: Data, dtype: DType, n_jobs: int | None) -> Array:
+        return self.kernel.gram(X, dtype, n_jobs)
+
+    def diagonal(self, X: Data) -> Array:
+        return self.kernel.diagonal(X)
 
     def _product(self, V: Array, X: Data, Y: Data, n_jobs: int | None) -> Array:
         """V K(X, Y)."""
         out = np.zeros((len(V), Y.shape[0]))
 
+        def add(rows: slice, columns: slice, tile: Array) -> None:
+            out[:, columns] += V[:, rows] @ tile
+
+        self._visit_tiles(add, X, Y, n_jobs)
+        return out.astype(V.dtype, copy=False)
+
+    def _visit_tiles(
+        self, visit: Callable[[slice, slice, Array], None], X: Data, Y: Data, n_jobs: int | None
+    ) -> None:
+        """Calls ``visit(rows, columns, tile)`` all over K(X, Y). A column has one thread."""
+
         def work(start: int, stop: int) -> None:
             for low, high in spans(start, stop, _SHARED_ROWS):
                 own = Y[low:high]
                 for first, last in spans(0, X.shape[0], _SUMMED_ROWS):
-                    out[:, low:high] += V[:, first:last] @ self.kernel.tile(X[first:last], own)
+                    tile = self.kernel.tile(X[first:last], own)
+                    visit(slice(first, last), slice(low, high), tile)
 
         seconds = X.shape[0] * self.kernel.entry_cost
         in_chunks(work, Y.shape[0], seconds, n_jobs, multiple=_SHARED_ROWS)
-        return out.astype(self.dtype, copy=False)
