@@ -57,7 +57,7 @@ from ._utils.validation import check_input, finite_results
 __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 
 # Limits on alpha over the total weight. They stand for 0 and infinity under any kernel.
-_LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e200
+_LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e100
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
 # With these, the default tol ends within 0.005 of the optimum's test score; `make sweep` checks
@@ -72,17 +72,20 @@ _CLASS_LOSSES: dict[str, tuple[Loss, Intercept, Yardstick]] = {
 }
 
 
-def _warn_unless_solved(found: Solution, tol: float) -> None:
+def _warn_unless_solved(found: Solution, task: Task) -> None:
     if found.is_ill_conditioned:
         warn(
             "The penalty is too weak to be told from the kernel's rounding, so the model may be "
             "far from the optimum. Scale the features, or strengthen the penalty.",
             LinAlgWarning,
         )
-    elif not found.error <= tol:
+    elif not found.error <= task.tol:
+        remedy = "Raise max_iter or tol, or strengthen the penalty."
+        if found.n_iter < task.max_iter:
+            remedy = "Rounding stopped them. Scale the features, or strengthen the penalty."
         warn(
-            f"{found.n_iter} passes did not reach tol={tol}: the relative error is "
-            f"{found.error:.2g}. Raise max_iter or tol, or strengthen the penalty.",
+            f"{found.n_iter} passes did not reach tol={task.tol}: the relative error is "
+            f"{found.error:.2g}. {remedy}",
             ConvergenceWarning,
         )
 
@@ -136,7 +139,7 @@ class _KernelMachine(VersionedEstimator):
         features = self._model.features if isinstance(self._model, FeatureModel) else None
         self.n_components_ = features.width if features else None
         warn_of_unused_structure(structure, self.block_rows, features)
-        _warn_unless_solved(found, task.tol)
+        _warn_unless_solved(found, task)
         return found
 
     def _linear_coef(self) -> Array:

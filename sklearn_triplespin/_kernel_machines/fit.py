@@ -44,12 +44,12 @@ def _rows_to_keep(X: Data, kept: Array) -> Data:
     return canonical_rows(rows, 0, len(kept), float_type(X))
 
 
-def _least_variance(sample: Data) -> float:
+def _median_variance(sample: Data) -> float:
     """Among the columns that vary, or 0."""
     if not isinstance(sample, np.ndarray):
         sample = sample[:, np.unique(sample.indices)].toarray()
     variances = np.var(sample - sample[0].astype(np.float64), axis=0)
-    return float(variances[variances > 0].min()) if variances.any() else 0.0
+    return float(np.median(variances[variances > 0])) if variances.any() else 0.0
 
 
 class Fitter:
@@ -65,6 +65,8 @@ class Fitter:
         self.planner, self.costs = planner, current_backend().costs
         # A generator of its own, so that the features are those of the user's seed.
         few = samples.subsample(_SAMPLE_ROWS, np.random.RandomState(0))
+        if few.weights.any():  # a row without weight may hold anything
+            few = few.take(np.flatnonzero(few.weights))
         self.sample, self.exact = few.X, exact_kernel(kernel, few.X)
         self.largest_weight = max(encode(few.y, few.weights)[1].max(), 1 / samples.n_rows)
         self.shape = Shape(
@@ -81,7 +83,7 @@ class Fitter:
             return self._fit_features(self.kernel.draw(n_components, sampler))
         if self.kernel.kernel == "linear":
             conditioning = self._conditioning(self._sample_gram)
-            if prefers_columns(self.shape, conditioning, self.task):
+            if prefers_columns(self.shape, conditioning, self.task, self.costs):
                 return self._fit_columns(conditioning)
         is_optional = n_components is not None and has_features(self.kernel, self.shape.n_columns)
         if is_optional and not prefers_exact(self.shape, self.costs):
@@ -95,9 +97,13 @@ class Fitter:
     def _conditioning(self, gram: Array) -> Conditioning:
         diagonal = float(gram.diagonal().mean())
         contrast = 1 - float(gram.mean()) / diagonal if diagonal else 0.0
+        spread = np.inf
+        if self.kernel.kernel == "linear" and (median := np.median(np.linalg.eigvalsh(gram))) > 0:
+            spread = diagonal / median
         if self.task.intercept is Intercept.PENALISED:
             diagonal = max(diagonal, 1)
-        return Conditioning(diagonal * self.largest_weight / self.task.alphas.min(), contrast)
+        condition = diagonal * self.largest_weight / self.task.alphas.min()
+        return Conditioning(condition, contrast, spread)
 
     def _plan(self, basis: Basis, width: int, conditioning: Conditioning) -> Plan:
         return self.planner(basis, width, self.shape, conditioning, self.task, self.costs)
@@ -117,7 +123,7 @@ class Fitter:
 
     def _fit_columns(self, conditioning: Conditioning) -> tuple[Model, Solution]:
         plan = self._plan(Basis.COLUMNS, self.shape.n_columns, conditioning)
-        design = Design(None, self.sample, _least_variance(self.sample))
+        design = Design(None, self.sample, _median_variance(self.sample))
         found = solve_primal(self.samples, self.encode, design, self.task, plan)
         return LinearModel(np.ascontiguousarray(found.coef)), found
 

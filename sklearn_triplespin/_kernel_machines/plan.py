@@ -42,8 +42,15 @@ _SAMPLE_ROWS = 4096
 # float32 will do above this tol in the dual and that in the primal, up to this ratio of the
 # kernel's diagonal to the ridge, and where its entries differ by this share of the diagonal.
 _SINGLE_DUAL_TOL, _SINGLE_PRIMAL_TOL, _SINGLE_CONDITION, _SINGLE_CONTRAST = 1e-3, 1e-2, 1e3, 1e-3
-# Up to this ratio of the kernel's trace to the penalty, its matrix gives six digits.
-_RESOLVED_CONDITION = 1e10
+# Below this ratio, the coefficients near the end of float32's range.
+_LEAST_SINGLE_CONDITION = 1e-15
+# Up to this ratio of the kernel's trace to the ridge, or to its typical eigenvalue, its matrix
+# gives five digits.
+_RESOLVED = 1e11
+# Up to this ratio of the linear kernel's diagonal to the ridge, blocks converge quickly.
+_BLOCKS_CONDITION = 1e5
+# What a hinge takes under the linear kernel: Hessians for each target, or passes of the kernel.
+_COLUMN_HESSIANS, _COLUMN_PASSES = 10, 4
 # X's own columns cost so little that they are solved to this share of tol.
 _COLUMNS_TOL_SHARE = 0.01
 # A Hessian of up to so many products costs nothing, so the error is brought to rounding.
@@ -74,14 +81,16 @@ class Conditioning(NamedTuple):
     condition: float
     # By what share of the diagonal its other entries are lower.
     contrast: float
+    # Its diagonal over its median eigenvalue.
+    spread: float
     # Whether float32 gives its entries to about 1e-5.
     suits_float32: bool = True
 
     @property
     def is_benign(self) -> bool:
         """Whether float32 can hold the model."""
-        in_range = self.condition <= _SINGLE_CONDITION and self.contrast >= _SINGLE_CONTRAST
-        return in_range and self.suits_float32
+        in_range = _LEAST_SINGLE_CONDITION <= self.condition <= _SINGLE_CONDITION
+        return in_range and self.contrast >= _SINGLE_CONTRAST and self.suits_float32
 
 
 class Plan(NamedTuple):
@@ -101,14 +110,23 @@ def _is_small(shape: Shape, task: Task) -> bool:
     return shape.n_rows <= (_DIRECT_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS)
 
 
-def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task) -> bool:
-    """For the linear kernel. Its matrix is smaller where X is wide, but it adds up columns in
-    all units, and so loses the small ones."""
-    if shape.n_columns <= shape.n_rows:
+def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task, costs: Costs) -> bool:
+    """To the matrix of the linear kernel. That can be quicker, where X is wide or each target
+    needs its own Hessians. But it adds up columns in all units, and so loses the small ones."""
+    n, d, n_targets = shape.n_rows, shape.n_columns, len(task.alphas)
+    if d > n and d * n_targets > _HELD_ENTRIES:
+        return False
+    is_affordable = _is_small(shape, task) or (shape.in_memory and prefers_exact(shape, costs))
+    if not is_affordable or min(conditioning.condition, conditioning.spread) * n > _RESOLVED:
         return True
-    is_resolved = conditioning.condition * shape.n_rows <= _RESOLVED_CONDITION
-    fits = shape.n_columns * len(task.alphas) <= _HELD_ENTRIES
-    return fits and not (_is_small(shape, task) and is_resolved)
+    if task.loss.is_quadratic:
+        return d <= n or not _is_small(shape, task)
+    if d > n:
+        return False
+    if not _is_small(shape, task) and conditioning.condition > _BLOCKS_CONDITION:
+        return True
+    hessians = _COLUMN_HESSIANS * n_targets * (n + d / 3) * d**2 * costs.gram_flop
+    return hessians < n**2 * (_COLUMN_PASSES * shape.entry_cost + n_targets * costs.box_entry)
 
 
 def prefers_exact(shape: Shape, costs: Costs) -> bool:

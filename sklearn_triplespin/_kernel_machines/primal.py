@@ -28,8 +28,8 @@ from .samples import Encode, Samples
 from .subsample import SubsampledHessian
 from .task import RESOLUTION, Intercept, Route, Solution, Task, iterate, relative_error
 
-# The least penalty, as a share of the variance of a column, times the number of columns.
-# Less is lost in a Hessian's rounding, and the coefficients would not have the least norm.
+# The least penalty on features, as a share of the sum of their variances. Less is lost in their
+# Hessian's rounding, and the coefficients would not have the least norm.
 _LEAST_PENALTY = 1e-13
 # With a weak penalty, the hinge's active rows are found a few at a time. So the penalty starts
 # at this share of a row's curvature, and falls by a factor whenever the error is below a bound.
@@ -80,6 +80,7 @@ def _line_minimum(problem: SeparableProblem, start: Point, move: Array) -> Point
     change = trial.gradient - start.gradient
     slopes, curvatures = row_inners(start.gradient, move), row_inners(move, change)
     lengths = np.divide(-slopes, curvatures, out=np.zeros(len(move)), where=curvatures > 0)
+    lengths = np.clip(lengths, 0, problem.longest_step)  # the curvature may be only rounding
     return trial._replace(
         x=start.x + lengths[:, None] * move,
         value=start.value + lengths @ slopes / 2,
@@ -101,7 +102,8 @@ def _quasi_newton(
             solve = hessian.invert(point.x, strengths)
         move = secants.move(point, solve)
         recent = np.sum(gains[-math.ceil(_RECENT * len(gains)) :], axis=0)
-        yield point, np.maximum(recent, np.abs(row_inners(point.gradient, move)))
+        decrements = np.abs(row_inners(point.gradient, move))
+        yield point, np.maximum(recent, decrements * hessian.overstatement(strengths[:, 0]))
 
 
 def _select_targets(encode: Encode, chosen: Array, y: Array, weights: Array) -> tuple[Array, Array]:
@@ -115,7 +117,7 @@ class Design(NamedTuple):
     operator: Operator | None
     # A few rows of X.
     sample: Data
-    # Among those rows: that of a feature, or the least of a column of X that is not constant.
+    # Among those rows: that of a typical column.
     variance: float
 
     def columns(self, intercept: Intercept) -> Columns:
@@ -136,7 +138,9 @@ class _Primal:
         self.task, self.plan, self.columns = task, plan, design.columns(task.intercept)
         # A row's squared norm, if all columns had that variance.
         self.row_norm = self.columns.n_features * design.variance
-        self.alphas = np.maximum(task.alphas, _LEAST_PENALTY * self.row_norm)
+        # The columns of X may be in any units, so no one floor suits them.
+        least = _LEAST_PENALTY * self.row_norm if design.operator else 0.0
+        self.alphas = np.maximum(task.alphas, least)
 
     def _rows(self, samples: Samples) -> Rows:
         loss, operator = EachTarget(self.task.loss, len(self.alphas)), self.design.operator
@@ -185,7 +189,7 @@ class _Primal:
         method, self.point = self._method(), problem.evaluate(start)
         for alphas in self._stages():
             for error in self._errors(method, replace(problem, penalty=self._penalty(alphas))):
-                yield math.inf
+                yield max(error, 2 * self.task.tol, 1.0)  # this is not yet the true problem
                 if error < _STAGE_ERROR:
                     break
         yield from self._errors(method, problem)
@@ -198,7 +202,9 @@ class _Primal:
         """Whether raising the penalty to the least has cost training error."""
         moments = _moments(self.point)
         has_error = moments.squared_residuals > RESOLUTION * moments.squared_targets
-        matters = self._penalty_shares(self.alphas) > _NO_PENALTY
+        # Huge features raise even an ordinary penalty, by so much that nothing is left to see.
+        is_ordinary = self.task.alphas > _LEAST_PENALTY
+        matters = is_ordinary | (self._penalty_shares(self.alphas) > _NO_PENALTY)
         return bool((has_error & matters & (self.task.alphas < self.alphas)).any())
 
     def solve(self, start: Array) -> tuple[Array, Solution]:

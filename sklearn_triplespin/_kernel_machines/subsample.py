@@ -48,6 +48,11 @@ class SubsampledHessian:
         ridge = shift / (self._scale * weights[rows])
         return _Woodbury(rows, shift, regularised_cholesky(self._gram[np.ix_(rows, rows)], ridge))
 
+    def overstatement(self, alphas: Array) -> Array:
+        """The most by which rounding raises the curvature above that of these penalties."""
+        trace = self._scale * float(self.few.weights @ self._gram.diagonal())
+        return 1 + _LEAST_RIDGE[FLOAT64.itemsize] * trace / alphas
+
     def invert(self, x: Array, strengths: Array) -> Solve:
         """At these coefficients. The penalty has a row of strengths for each target."""
         few = self.few

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.linalg import LinAlgWarning
 from sklearn.datasets import load_breast_cancer, make_moons
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import rbf_kernel
 
@@ -116,3 +117,45 @@ def test_tol_bounds_the_true_error_of_blocks(width, alpha):
     K = Z @ Z.T if width else rbf_kernel(X, gamma=0.5)
     best = K @ np.linalg.solve(K + alpha * np.eye(800), y)
     assert np.linalg.norm(model.predict(X) - best) < 2 * model.tol * np.linalg.norm(y - best)
+
+
+@pytest.mark.parametrize("options", [{}, {"n_components": 16, "random_state": 0}])
+def test_rows_without_weight_may_hold_anything(options):
+    X, y = table(2000, 5, "prices")
+    X, weights = X[:, :5], np.arange(2000) % 10 > 0
+    model = Regressor(kernel="linear", fit_intercept=True, **options)
+    expected = model.fit(X[weights], y[weights]).predict(X)
+    found = model.fit(np.where(weights[:, None], X, 1e12), y, weights).predict(X)
+    assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_rare_flag_beside_a_timestamp():
+    X, noise = table(2000, 4, "nanoseconds")
+    flag = np.arange(2000) < 10
+    X, y = np.column_stack([X[:, -1], flag]), 20 * flag + noise
+    expected = squared_optimum(FeatureBasis(X, X), y, np.ones(2000), 1.0, intercept=True)
+    found = Regressor(kernel="linear", fit_intercept=True).fit(X, y).predict(X)
+    assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(300, 300), (200, 300)])
+def test_the_linear_classifier_on_as_many_pixels_as_rows(shape):
+    rng = np.random.default_rng(0)
+    X, y = 128 + 40 * rng.normal(size=shape), rng.integers(2, size=shape[0])
+    expected = hinge_optimum(FeatureBasis(X, X), 2.0 * y - 1, np.ones(len(y)), 0.5, intercept=True)
+    assert_allclose(Classifier(kernel="linear").fit(X, y).decision_function(X), expected, atol=0.02)
+
+
+def test_quasi_newton_warns_of_a_penalty_too_weak_for_it():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(100, 2)), rng.integers(2, size=100)
+    with pytest.warns(ConvergenceWarning):
+        fit_by(Route.QUASI_NEWTON, Classifier(1e9, n_components=200, random_state=0), X, y)
+
+
+@pytest.mark.parametrize("route", Route)
+@pytest.mark.parametrize("alpha", [1e50, 1e100, 1e300])
+def test_a_huge_alpha_gives_the_mean(route, alpha):
+    X, y = table(200, 4, "prices")
+    model = Regressor(alpha, n_components=50, fit_intercept=True, random_state=0)
+    assert_allclose(fit_by(route, model, X[:, :4], y).predict(X[:, :4]), y.mean(), atol=1e-4)
