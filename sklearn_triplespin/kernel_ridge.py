@@ -12,6 +12,8 @@ from sklearn.utils import check_random_state
 
 from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask import lazy
+from ._data.samples import Samples, weighted_reduce
+from ._data.targets import ClassTargets, Encode, refuse_multilabel
 from ._features import Sampler
 from ._features.arguments import (
     column_names,
@@ -27,21 +29,11 @@ from ._glm.squared import SquaredError, SquaredHinge
 from ._kernel_machines.fit import Fitter, Planner
 from ._kernel_machines.models import FeatureModel, Model, read_model
 from ._kernel_machines.plan import choose_plan
-from ._kernel_machines.samples import (
-    ClassTargets,
-    Encode,
-    Samples,
-    clean_rows,
-    open_classes,
-    open_numbers,
-)
-from ._kernel_machines.statistics import class_totals, number_targets, weighted_reduce
 from ._kernel_machines.task import Intercept, Solution, Task, Yardstick
 from ._kernels.parse import require_features, resolve
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
-from ._utils.labels import class_factors, refuse_multilabel
 from ._utils.parameters import (
     check_bool,
     check_choice,
@@ -52,7 +44,7 @@ from ._utils.parameters import (
 )
 from ._utils.state import read, read_array, read_int, require
 from ._utils.typing import Array, Seed, State
-from ._utils.validation import check_input, finite_results
+from ._utils.validation import check_input, clean_rows, finite_results
 
 __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 
@@ -111,6 +103,10 @@ class _KernelMachine(VersionedEstimator):
             n_jobs=check_n_jobs(self.n_jobs),
             rng=check_random_state(self.random_state),
         )
+
+    def _clean(self, X: Any) -> Any:
+        """Chunks are checked as they are read."""
+        return X if is_dask(X) else clean_rows(self, X)
 
     def _warn_of_unused_arguments(self) -> None:
         """Of those beside the kernel, once that is known to be valid."""
@@ -339,10 +335,10 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan) -> Solution:
         has_intercept, loss = check_bool(self.fit_intercept, "fit_intercept"), self._loss()
-        open_samples = lazy.open_numbers if is_dask(X) else open_numbers
-        samples = open_samples(self, X, y, sample_weight)
+        rows, numbers = lazy.check_numeric(self, X, y)
+        samples, ranges = lazy.open_numbers(self._clean(rows), numbers, sample_weight)
         # Only a quadratic loss has the same optimum in any unit.
-        targets = number_targets(samples, centred=has_intercept, scaled=loss.is_quadratic)
+        targets = ranges.targets(centred=has_intercept, scaled=loss.is_quadratic)
         self._units, self._y_ndim = targets.units, samples.y.ndim
         with np.errstate(over="ignore"):
             alphas = self._alphas(len(self._units), column_names(y)) / targets.total_weight
@@ -587,13 +583,14 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         alpha = 0.5 / check_real(self.C, "C", 1e-100, ends="[]")
         name = check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))
         loss, intercept, yardstick = _CLASS_LOSSES[name]
-        open_samples = lazy.open_classes if is_dask(X) else open_classes
-        samples = open_samples(self, X, y, sample_weight)
-        self.classes_, totals = class_totals(samples)
-        factors = class_factors(self.class_weight, self.classes_, totals)
-        total_weight = float(totals @ factors)
-        targets = ClassTargets(self.classes_, factors / total_weight)
-        alphas = np.full(len(targets.positives), alpha / total_weight)
+        rows, labels = lazy.check_labelled(self, X, y)
+        samples, classes = lazy.open_classes(
+            self._clean(rows), labels, sample_weight, warn_of_integers=True
+        )
+        self.classes_, factors = classes.labels, classes.factors(self.class_weight)
+        total_weight = float(classes.totals @ factors)
+        targets = ClassTargets.against_rest(factors / total_weight)
+        alphas = np.full(targets.targets.shape[1], alpha / total_weight)
         task = self._task(alphas, loss, intercept, yardstick)
         return self._solve(samples, targets.encode, task, column_names(X), planner)
 

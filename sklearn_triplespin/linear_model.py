@@ -17,11 +17,15 @@ from sklearn.utils.metadata_routing import (
 )
 from sklearn.utils.validation import check_is_fitted
 
-from ._dask.lazy import accuracy, by_chunk, open_labelled
+from ._dask import lazy
+from ._dask.lazy import by_chunk
+from ._data.folds import check_splits
+from ._data.samples import open_classes
+from ._data.scoring import Scorer, call_scorer, check_scoring
+from ._data.targets import refuse_multilabel
 from ._glm.coefficients import are_as_fitted, as_dense, read_coefficients
+from ._glm.cross_validation import Choice, Paths, PathScorer, Search
 from ._glm.fit import Fitter, worst_result
-from ._glm.folds import check_splits
-from ._glm.labelled import LabelledArrays
 from ._glm.objective import (
     MULTI_CLASS,
     SKLEARN_1_10,
@@ -33,16 +37,19 @@ from ._glm.objective import (
     reciprocal,
     wants_legacy_attributes,
 )
-from ._glm.scoring import Scoring, call_scorer, check_scoring
-from ._glm.search import Choice, Paths, Search
 from ._glm.settings import own_solver, solver_options, warn_if_unconverged
 from ._utils.arrays import is_dask, require_no_overflow, sparse_output, times
 from ._utils.base import VersionedEstimator
-from ._utils.labels import class_factors, refuse_multilabel
 from ._utils.parameters import check_bool, check_verbose
 from ._utils.state import read, read_choice, read_int, require
 from ._utils.typing import Array, Seed, State
-from ._utils.validation import check_input, check_matrix, finite_results, refuse_dask
+from ._utils.validation import (
+    check_input,
+    check_labelled_input,
+    check_matrix,
+    finite_results,
+    refuse_dask,
+)
 
 __all__ = ["NewtonSketchLogisticRegression", "NewtonSketchLogisticRegressionCV"]
 
@@ -124,7 +131,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
 
         Dask input is scored chunk by chunk.
         """
-        metric = accuracy if is_dask(X) else accuracy_score
+        metric = lazy.accuracy if is_dask(X) else accuracy_score
         return float(metric(y, self.predict(X), sample_weight=sample_weight))
 
     def sparsify(self) -> Self:
@@ -334,12 +341,13 @@ class NewtonSketchLogisticRegression(_LogisticModel):
         options = solver_options(self, self.verbose)
         refuse_multilabel(y)
         with self._fitting():
-            data = (open_labelled if is_dask(X) else LabelledArrays)(self, X, y, sample_weight)
-            fitter = Fitter(data, objective, own_solver(self.solver), options)
-            with np.errstate(all="ignore"), finite_results(self, data.X):
-                solution = fitter.fit(self.class_weight, self._warm_coefficients(data.classes))
+            X, y = lazy.check_labelled(self, X, y)
+            samples, classes = lazy.open_classes(X, y, sample_weight)
+            fitter = Fitter(samples, classes, objective, own_solver(self.solver), options)
+            with np.errstate(all="ignore"), finite_results(self, X):
+                solution = fitter.fit(self.class_weight, self._warm_coefficients(classes.labels))
             self._set_model(
-                solution.coefficients, data.classes, objective.scheme(len(data.classes))
+                solution.coefficients, classes.labels, objective.scheme(len(classes.labels))
             )
             worst, self.solver_ = worst_result(solution.results), solution.solver.value
             self.n_iter_, self.history_ = np.array([worst.n_steps], np.int32), worst.history
@@ -570,22 +578,23 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         search = Search(grid, self.class_weight, own_solver(self.solver), options)
         refuse_multilabel(y)
         with self._fitting():
-            data = LabelledArrays(self, X, y, sample_weight)
-            factors = class_factors(self.class_weight, data.classes, data.totals)
-            weights = None if sample_weight is None else data.weights
+            X, y = check_labelled_input(self, X, y)
+            samples, classes = open_classes(X, y, sample_weight)
+            factors = classes.factors(self.class_weight)
+            weights = None if sample_weight is None else samples.weights
             for_splitter, for_scorer = self._route("fit", weights, params)
             if SKLEARN_1_10 and self.class_weight is not None:
-                for_scorer |= self._weights_for_scorer(data.weights * factors[data.places])
-            labels = data.classes[data.places]
+                for_scorer |= self._weights_for_scorer(samples.weights * factors[samples.y])
+            labels = classes.labels[samples.y]
             splitter = check_cv(self.cv, labels, classifier=True)
-            splits = check_splits(splitter.split(data.X, labels, **for_splitter), data.weights)
-            scheme = grid.objectives[0][0].scheme(len(data.classes))
-            scorer = Scoring(scoring, for_scorer, partial(_fitted_model, data.classes))
-            with finite_results(self, data.X):
-                shared = search.share(data)
-                paths = search.walk(shared, splits, scorer.judge, verbose)
+            splits = check_splits(splitter.split(X, labels, **for_splitter), samples.weights)
+            scheme = grid.objectives[0][0].scheme(len(classes.labels))
+            scorer = PathScorer(Scorer(scoring, for_scorer), partial(_fitted_model, classes.labels))
+            with finite_results(self, X):
+                shared = search.share(samples, classes)
+                paths = search.walk(shared, splits, scorer, verbose)
                 choice = search.refit(shared, paths) if refit else search.average(paths)
-            self._set_model(choice.coefficients, data.classes, scheme)
+            self._set_model(choice.coefficients, classes.labels, scheme)
             self._set_search(grid, paths, choice)
             if legacy:
                 self._use_legacy_forms()

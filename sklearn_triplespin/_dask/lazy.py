@@ -7,9 +7,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from .._data import samples as in_memory
+from .._data.samples import Samples
+from .._data.targets import ClassTotals, Ranges
 from .._utils.arrays import is_dask
 from .._utils.typing import Data
-from .._utils.validation import check_input, finite_results
+from .._utils.validation import (
+    check_input,
+    check_labelled_input,
+    check_numeric_input,
+    finite_results,
+)
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _T = TypeVar("_T")
@@ -19,6 +27,12 @@ def _chunks() -> Any:
     from . import chunks
 
     return chunks
+
+
+def _samples() -> Any:
+    from . import samples
+
+    return samples
 
 
 def by_chunk(method: _F) -> _F:
@@ -52,36 +66,48 @@ def reduce_rows(
         return summarise(X)
 
 
-def open_labelled(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
-    """For a classifier's ``fit`` on Dask input: a ``Labelled``."""
-    from .labelled import LabelledChunks
+def check_labelled(estimator: Any, X: Any, y: Any) -> tuple[Data, Any]:
+    """For a classifier's ``fit``. Chunks are checked as they are read, and X may hold NaN."""
+    if is_dask(X):
+        return open_rows(estimator, X), y
+    return check_labelled_input(estimator, X, y)
 
-    return LabelledChunks(estimator, X, y, sample_weight)
+
+def check_numeric(estimator: Any, X: Any, y: Any) -> tuple[Data, Any]:
+    """The same for a regressor."""
+    if is_dask(X):
+        return open_rows(estimator, X), y
+    return check_numeric_input(estimator, X, y)
+
+
+def open_classes(
+    X: Data, y: Any, sample_weight: Any, *, warn_of_integers: bool = False
+) -> tuple[Samples, ClassTotals]:
+    """From what ``check_labelled`` returns."""
+    if is_dask(X):
+        return _samples().open_classes(X, y, sample_weight)
+    return in_memory.open_classes(X, y, sample_weight, warn_of_integers=warn_of_integers)
+
+
+def open_numbers(X: Data, y: Any, sample_weight: Any) -> tuple[Samples, Ranges]:
+    """From what ``check_numeric`` returns."""
+    return (_samples() if is_dask(X) else in_memory).open_numbers(X, y, sample_weight)
+
+
+def open_unlabelled(X: Data, sample_weight: Any) -> Samples:
+    """From what ``open_rows`` returns."""
+    return (_samples() if is_dask(X) else in_memory).open_unlabelled(X, sample_weight)
 
 
 def accuracy(y: Any, predicted: Any, *, sample_weight: Any) -> float:
     """``accuracy_score`` of lazy predictions."""
-    from . import labelled
+    from . import metrics
 
-    return labelled.accuracy(y, predicted, sample_weight)
-
-
-def open_classes(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
-    """For a kernel classifier's ``fit`` on Dask input: its ``Samples``."""
-    from . import samples
-
-    return samples.open_classes(estimator, X, y, sample_weight)
-
-
-def open_numbers(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
-    """The same for a regressor."""
-    from . import samples
-
-    return samples.open_numbers(estimator, X, y, sample_weight)
+    return metrics.accuracy(y, predicted, sample_weight)
 
 
 def r2(y: Any, predicted: Any, *, sample_weight: Any) -> float:
     """``r2_score`` of lazy predictions."""
-    from . import regression
+    from . import metrics
 
-    return regression.r2(y, predicted, sample_weight)
+    return metrics.r2(y, predicted, sample_weight)

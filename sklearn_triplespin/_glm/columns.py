@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from .._utils.typing import Array, Data, DType
 
-_SAMPLE_ROWS = 63
 # A column is centred if its median is so many times its range.
 _FAR_RANGES = 8
 
@@ -41,10 +40,6 @@ class Columns(NamedTuple):
         if self.centre is not None:
             raw[:, -1] = W[:, -1] - raw[:, :-1] @ self.centre
         return raw
-
-
-def sample_rows(X: Data) -> Data:
-    return X[:: X.shape[0] // _SAMPLE_ROWS + 1]
 
 
 def find_centre(sample: Data) -> Array | None:

@@ -1,24 +1,26 @@
 """Fits the coefficients of all classes, by one logistic problem or by one for each."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.samples import Samples
+from .._data.targets import ClassTargets, ClassTotals
 from .._optimize.newton import Result, Status
 from .._optimize.options import Options
 from .._optimize.plan import Solver
 from .._utils.arrays import float_type, require_no_overflow
-from .._utils.labels import class_factors
 from .._utils.parameters import check_int
 from .._utils.typing import Array
 from .columns import Columns, find_centre
-from .labelled import ClassEncoder, Labelled
 from .logistic import Binomial, Multinomial
+from .make_rows import make_rows
 from .objective import Objective
 from .penalty import ElasticNet, L2Penalty
 from .proximal import solve_elastic_net
 from .redundant import SINGLE_EPSILON, column_epsilons
+from .rows import Rows
 from .solve import solve, solve_unpenalised
 from .trail import Trail
 
@@ -43,9 +45,9 @@ def worst_result(results: Iterable[Result]) -> Result:
     return max(results, key=lambda result: (result.status, result.n_steps))
 
 
-def find_columns(data: Labelled, objective: Objective) -> Columns:
-    centre = find_centre(data.sample) if objective.free_intercept else None
-    return Columns(data.X.shape[1], objective.intercept, centre)
+def find_columns(samples: Samples, objective: Objective) -> Columns:
+    centre = find_centre(samples.preview()) if objective.free_intercept else None
+    return Columns(samples.X.shape[1], objective.intercept, centre)
 
 
 def _without_absent(rows: Array, present: Array) -> Array:
@@ -67,16 +69,18 @@ def _with_absent(rows: Array, present: Array) -> Array:
 
 
 class Fitter(NamedTuple):
-    data: Labelled
+    samples: Samples
+    classes: ClassTotals
     objective: Objective
     solver: Solver
     options: Options
     # Along a path of C: what the last fit has left, for each problem by its labels.
     trails: dict[bytes, Trail] | None = None
+    make_rows: Callable[..., Rows] = make_rows
 
     def fit(self, class_weight: Any, start: Array | None) -> Solution:
-        classes = np.arange(len(self.data.classes))
-        factors = class_factors(class_weight, self.data.classes, self.data.totals)
+        classes = np.arange(len(self.classes.labels))
+        factors = self.classes.factors(class_weight)
         scheme = self.objective.scheme(len(classes))
         if scheme == "ovr":
             return self._against_rest(class_weight, factors, start)
@@ -86,13 +90,13 @@ class Fitter(NamedTuple):
         return solution._replace(coefficients=solution.coefficients / 2)
 
     def _against_rest(self, class_weight: Any, factors: Array, start: Array | None) -> Solution:
-        solutions, totals = [], self.data.totals
+        solutions, totals = [], self.classes.totals
         for k in range(len(factors)):
             labels, own = (np.arange(len(factors)) == k).astype(int), factors
             if self.objective.liblinear:  # it weighs the one class, and not the rest
                 own = np.where(labels, factors, 1)
             elif class_weight == "balanced":
-                own = class_factors("balanced", np.arange(2), np.bincount(labels, totals))[labels]
+                own = ClassTotals.of(np.arange(2), labels, totals).factors("balanced")[labels]
             row = None if start is None else start[k : k + 1]
             solutions.append(self._solve(labels, own, row))
         return Solution(
@@ -114,19 +118,19 @@ class Fitter(NamedTuple):
         self, labels: Array, factors: Array, start: Array | None, halved: bool = False
     ) -> Solution:
         """One problem, in which each class of the data has one of ``labels``."""
-        data, objective, options = self.data, self.objective, self.options
-        totals = np.bincount(labels, data.totals * factors)
+        samples, objective, options = self.samples, self.objective, self.options
+        totals = np.bincount(labels, self.classes.totals * factors)
         free_intercept = objective.free_intercept
         present = totals > 0 if free_intercept else np.ones(len(totals), bool)
-        n_present, d = int(present.sum()), data.X.shape[1]
+        n_present, d = int(present.sum()), samples.X.shape[1]
         places = np.maximum(np.cumsum(present, dtype=np.int32) - 1, 0)
-        encoder = ClassEncoder(data.classes, places[labels], factors / totals.sum())
+        targets = ClassTargets(places[labels], factors / totals.sum())
         loss = Multinomial(n_present) if n_present > 2 else Binomial()
         check_int(loss.n_scores * (d + objective.intercept), "The number of coefficients", 1, 2**31)
-        columns = find_columns(data, objective)
+        columns = find_columns(samples, objective)
         options.check_sketch_fits(columns.width)
         trail = None if self.trails is None else self.trails[labels.tobytes()]
-        rows = data.rows(encoder, loss, columns, options.n_jobs)
+        rows = self.make_rows(samples, targets.encode, loss, columns, options.n_jobs)
         penalty = self._penalty(
             columns, float(totals.sum()), halved or n_present == 2 < len(present)
         )
@@ -143,7 +147,7 @@ class Fitter(NamedTuple):
 
         task = rows, penalty.smooth, starts, self.solver, options
         mean_C = objective.C * totals.sum() / rows.n_rows
-        epsilons = column_epsilons(data.sample) if mean_C >= _NEGLIGIBLE_C else np.zeros(1)
+        epsilons = column_epsilons(samples.preview()) if mean_C >= _NEGLIGIBLE_C else np.zeros(1)
         unpenalised = mean_C == np.inf or epsilons.max() == SINGLE_EPSILON
         if objective.l1_ratio:
             kept = trail.kept if trail else None
@@ -154,5 +158,5 @@ class Fitter(NamedTuple):
             W, result, solver = trail.solve(*task) if trail else solve(*task)
         if n_present == 1:
             result = result._replace(status=Status.CONVERGED)
-        raw = require_no_overflow(columns.uncentred(W, float_type(data.X)))
+        raw = require_no_overflow(columns.uncentred(W, float_type(samples.X)))
         return Solution(_with_absent(raw, present), [result], solver)

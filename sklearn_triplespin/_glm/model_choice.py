@@ -14,7 +14,7 @@ from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
 from .columns import Columns
 from .hessians import BlockHessian, MultinomialHessian, class_weights
-from .labelled import array_rows
+from .make_rows import array_rows
 from .plan import MAX_FULL_SIDE, MAX_SIDE, NEGLIGIBLE, Seconds, choose_block
 from .preconditioners import score_weights
 from .problem import LinearProblem

@@ -8,7 +8,7 @@ from .._optimize.plan import Exact, Sketched, Solver
 from .._utils.typing import Array
 from .columns import Columns
 from .easy import easy_steps
-from .labelled import array_rows
+from .make_rows import array_rows
 from .penalty import L2Penalty
 from .plan import choose_block, choose_plan
 from .preconditioners import Diagonal

@@ -6,6 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._backend import current_backend
+from .._data.samples import ArraySamples, Samples
+from .._data.targets import Encode
 from .._features import FeatureMap, Sampler
 from .._kernels.exact import exact_kernel
 from .._kernels.parse import Kernel, has_features
@@ -27,7 +29,6 @@ from .plan import (
     prefers_exact,
 )
 from .primal import Design, solve_primal
-from .samples import ArraySamples, Encode, Samples
 from .task import Intercept, Route, Solution, Task
 
 # Rows that show the data's sparsity, weights and kernel, and those whose features are made.

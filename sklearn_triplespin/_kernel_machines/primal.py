@@ -9,8 +9,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from .._data.samples import Samples
+from .._data.targets import Encode
 from .._glm.columns import Columns, find_centre
 from .._glm.loss import EachTarget, Moments
+from .._glm.make_rows import make_rows
 from .._glm.operator_rows import OperatorRows
 from .._glm.penalty import L2Penalty
 from .._glm.rows import Rows
@@ -24,7 +27,6 @@ from .._optimize.steps import Step
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array, Data
 from .plan import Plan
-from .samples import Encode, Samples
 from .subsample import SubsampledHessian
 from .task import RESOLUTION, Intercept, Route, Solution, Task, iterate, relative_error
 
@@ -144,7 +146,7 @@ class _Primal:
 
     def _rows(self, samples: Samples) -> Rows:
         loss, operator = EachTarget(self.task.loss, len(self.alphas)), self.design.operator
-        rows = samples.rows(self.encode, loss, self.columns, self.task.n_jobs, operator)
+        rows = make_rows(samples, self.encode, loss, self.columns, self.task.n_jobs, operator)
         if operator:
             rows.dtype = self.plan.dtype
         return rows

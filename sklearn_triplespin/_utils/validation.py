@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from sklearn.utils import assert_all_finite, check_array
 from sklearn.utils.validation import validate_data
 
-from .arrays import NotFiniteError, is_dask
+from .arrays import NotFiniteError, canonical_rows, float_type, is_dask, require_no_overflow
 from .typing import Array, Data
 
 FLOATS = [np.float64, np.float32]
@@ -239,3 +239,12 @@ class finite_results(NamedTuple):
             f"Products with X ({X.dtype}) are not finite: its values are NaN, infinite "
             "or too large. Scale X down, or use float64."
         ) from None
+
+
+def clean_rows(estimator: Any, X: Data) -> Data:
+    """X, known to be finite. Sparse rows are copied, since norms need each entry stored once."""
+    if not isinstance(X, np.ndarray):
+        X = canonical_rows(X, 0, X.shape[0], float_type(X))
+    with finite_results(estimator, X):
+        require_no_overflow(X if isinstance(X, np.ndarray) else X.data)
+    return X

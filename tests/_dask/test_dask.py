@@ -27,11 +27,12 @@ from sklearn_triplespin import (
     TripleSpinProjection,
     TripleSpinRandomFeatures,
 )
-from sklearn_triplespin._dask.lazy import open_labelled
+from sklearn_triplespin._dask.lazy import open_classes
+from sklearn_triplespin._data.targets import ClassTargets
 from sklearn_triplespin._glm import plan
 from sklearn_triplespin._glm.columns import Columns
-from sklearn_triplespin._glm.labelled import ClassEncoder
 from sklearn_triplespin._glm.logistic import Binomial
+from sklearn_triplespin._glm.make_rows import make_rows
 from sklearn_triplespin._optimize.sketch import Sketch
 from sklearn_triplespin._utils.n_jobs import thread_count
 from tests._glm import test_proximal
@@ -365,10 +366,10 @@ def test_sparse_chunks_of_columns(cluster):
 def test_each_chunk_has_a_sketch_of_its_own(local):
     """One matrix for two equal chunks would double the squared length."""
     X, y = (da.from_array(np.concatenate([a, a]), (300, *a.shape[1:])) for a in problem(300))
-    data = open_labelled(NewtonSketchLogisticRegression(), X, y, None)
-    encoder = ClassEncoder(data.classes, np.arange(2, dtype=np.int32), np.ones(2))
+    samples, _ = open_classes(X, y, None)
+    targets = ClassTargets(np.arange(2, dtype=np.int32), np.ones(2))
     rows, sketch = (
-        data.rows(encoder, Binomial(), Columns(20, False), 1),
+        make_rows(samples, targets.encode, Binomial(), Columns(20, False), 1),
         Sketch(256, "hadamard", None, (0,)),
     )
     at = rows.evaluate(np.zeros((1, 20)))

@@ -112,12 +112,23 @@ def test_bad_values_are_refused(place, value, message):
 def test_a_subsample_is_fair_to_every_chunk():
     rows = np.arange(1000.0)
     X = da.from_array(rows[:, None], ((100, 0, 700, 200), 1))
-    samples = lazy.open_numbers(TripleSpinKernelRidge(), X, rows, rows)
+    samples, _ = lazy.open_numbers(X, rows, rows)
     few = samples.subsample(400, np.random.RandomState(0))
     assert len(set(few.y)) == 400
     assert (few.X[:, 0] == few.y).all()
     assert (few.weights == few.y).all()
     np.testing.assert_allclose(np.histogram(few.y, 10, (0, 1000))[0], 40, atol=14)
+
+
+@pytest.mark.filterwarnings("ignore:Dask currently has limited support")
+@pytest.mark.parametrize("layout", [np.asarray, *LAYOUTS.values()])
+def test_samples_without_targets(layout):
+    X, _, weights = sorted_problem("one target")
+    samples = lazy.open_unlabelled(layout(X), layout(weights))
+    sums = samples.reduce(lambda part: part.weights @ part.X, np.add)
+    np.testing.assert_allclose(sums, weights @ X)
+    few = samples.subsample(50, np.random.RandomState(0))
+    assert (samples.n_rows, few.X.shape, few.y.shape) == (240, (50, 5), (50, 0))
 
 
 @pytest.mark.parametrize("columns", [0, slice(1), slice(None)])

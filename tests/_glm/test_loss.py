@@ -5,10 +5,12 @@ import pytest
 import scipy.sparse as sp
 from sklearn.linear_model import PoissonRegressor
 
+from sklearn_triplespin._dask.lazy import open_numbers
 from sklearn_triplespin._glm.columns import Columns
-from sklearn_triplespin._glm.labelled import array_rows
 from sklearn_triplespin._glm.logistic import Binomial, Multinomial
 from sklearn_triplespin._glm.loss import Loss, Losses
+from sklearn_triplespin._glm.make_rows import array_rows
+from sklearn_triplespin._glm.make_rows import make_rows as rows_of
 from sklearn_triplespin._glm.penalty import L2Penalty
 from sklearn_triplespin._glm.solve import solve
 from sklearn_triplespin._optimize.options import check_options
@@ -24,11 +26,8 @@ class Poisson(Loss):
 
 def chunked_rows(X, targets, weights, loss, columns, n_jobs):
     da = pytest.importorskip("dask.array")
-    from sklearn_triplespin._dask.rows import ChunkedRows, ChunkReader
-
-    arrays = [da.from_array(a, (300, -1)) for a in (X, targets[:, None], weights[:, None])]
-    reader = ChunkReader(np.ravel, lambda *both: both, loss, columns, n_jobs)
-    return ChunkedRows(reader, arrays, len(X), X[:10])
+    samples, _ = open_numbers(da.from_array(X, (300, -1)), targets, weights)
+    return rows_of(samples, lambda *both: both, loss, columns, n_jobs)
 
 
 def sparse_rows(X, *others):

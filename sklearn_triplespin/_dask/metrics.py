@@ -1,23 +1,33 @@
-"""Numeric targets in chunks, and the R^2 of their predictions."""
+"""The accuracy and the R^2 of lazy predictions."""
 
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
-from sklearn.utils import check_array
+from sklearn.metrics import accuracy_score
 
-from .._utils.labels import ALL_WEIGHTS_ZERO, check_sample_weight
+from .._data.targets import ALL_WEIGHTS_ZERO, check_sample_weight
 from .._utils.typing import Array
 from .chunks import MANY, reduce_chunks
-from .labelled import as_columns, with_weights
-from .rows import check_lengths
+from .samples import as_column, as_columns, check_lengths, check_numbers, with_weights
 
 
-def check_numbers(columns: Array) -> Array:
-    if columns.dtype.kind not in "biufO":
-        raise ValueError(f"y must hold real numbers; got the dtype {columns.dtype}.")
-    return check_array(columns, dtype=np.float64, input_name="y")
+def _hits(position: int, predicted: Array, y: Array, weights: Array) -> Array:
+    """The weight of the right predictions, and of the wrong ones."""
+    check_lengths(position, rows=predicted, labels=y, weights=weights)
+    weights = check_sample_weight(weights[:, 0], len(y))
+    if not weights.any():
+        return np.zeros(2)
+    hits = accuracy_score(y[:, 0], predicted[:, 0], sample_weight=weights, normalize=False)
+    return np.array([hits, max(weights.sum() - hits, 0)])
+
+
+def accuracy(y: Any, predicted: Any, sample_weight: Any) -> float:
+    arrays = with_weights(as_column(predicted, "The predictions"), as_column(y, "y"), sample_weight)
+    weights = reduce_chunks(_hits, np.add, *arrays, fan_in=MANY)
+    # One right and one wrong sample stand for all, so zero weights are refused as in memory.
+    return accuracy_score([0, 1], [0, 0], sample_weight=weights)
 
 
 class _Squares(NamedTuple):
@@ -31,7 +41,7 @@ class _Squares(NamedTuple):
 
 
 def _squares(position: int, predicted: Array, y: Array, weights: Array) -> _Squares:
-    check_lengths(position, predicted, y, weights)
+    check_lengths(position, rows=predicted, labels=y, weights=weights)
     y, weights = check_numbers(y), check_sample_weight(weights[:, 0], len(y))
     # From a row that counts, so that a constant target has no deviation at all.
     origin, total = y[weights.argmax()], weights.sum()

@@ -1,8 +1,4 @@
-"""Rows in Dask chunks: each of their sums is a pass over the data.
-
-Nothing is kept for each row between passes, so the data may be made afresh each time
-and any task may be retried.
-"""
+"""The rows of any samples: in memory, or in chunks, where each of their sums is a pass."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,86 +7,90 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 import scipy.sparse as sp
 
-from .._glm.columns import Columns
-from .._glm.dense import working_dtype
-from .._glm.labelled import array_rows
-from .._glm.loss import EachTarget, Loss
-from .._glm.rows import ArrayRows, Evaluation, Rows
+from .._data.samples import ArraySamples, Samples
+from .._data.targets import Encode
 from .._kernels.operator import Operator
 from .._linalg.products import inner
 from .._optimize.problem import Line
 from .._utils.arrays import FLOAT32, FLOAT64, require_no_overflow
 from .._utils.typing import Array, Data, DType
-from .._utils.validation import check_matrix, finite_results
-from .chunks import FEW, MANY, reduce_chunks
+from .._utils.validation import finite_results
+from .columns import Columns
+from .dense import DenseRows, FusedRows, working_dtype
+from .loss import EachTarget, Loss
+from .operator_rows import OperatorRows
+from .rows import ArrayRows, Evaluation, Rows
+from .sparse import SparseRows
 
 # Bytes up to which many results may wait for one task to add them.
 _SMALL_RESULT = 2**19
-# Columns of X that are summed to tell whether two passes read the same rows.
-_CHECKSUM_COLUMNS = 8
-# As a share of the sum of magnitudes. Features in float32 may be rounded anew in each pass.
-_CHECKSUM_TOLERANCE = 1e-5
 # The step lengths at which one pass evaluates each target's line.
 _LENGTHS = np.array([0, *4.0 ** np.arange(-8, -1), 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8])
+
+
+def array_rows(
+    X: Data,
+    targets: Array,
+    weights: Array,
+    loss: Loss,
+    columns: Columns,
+    n_jobs: int | None,
+    operator: Operator | None = None,
+) -> ArrayRows:
+    """The columns are those of X, or those that ``operator`` makes of it."""
+    if operator is not None:
+        return OperatorRows(operator, X, targets, weights, loss, columns, n_jobs)
+    if sp.issparse(X):
+        return SparseRows(X, targets, weights, loss, columns, n_jobs)
+    kind = FusedRows if loss.fused_passes() else DenseRows
+    rows = kind(X, targets, weights, loss, columns, n_jobs)
+    rows.dtype = working_dtype(*X.shape)
+    return rows
+
+
+class _Recipe(NamedTuple):
+    """How to make rows of samples in memory."""
+
+    encode: Encode
+    loss: Loss
+    columns: Columns
+    n_jobs: int | None
+    operator: Operator | None
+
+    def rows(self, samples: ArraySamples) -> ArrayRows:
+        targets, weights = self.encode(samples.y, samples.weights)
+        return array_rows(
+            samples.X, targets, weights, self.loss, self.columns, self.n_jobs, self.operator
+        )
+
+    def apply(self, task: Callable[[ArrayRows], Any], dtype: DType, chunk: ArraySamples) -> Any:
+        rows = self.rows(chunk)
+        rows.seed = (chunk.position,)
+        rows.dtype = dtype if rows.n_entries is None else FLOAT64
+        return task(rows)
+
+
+def make_rows(
+    samples: Samples,
+    encode: Encode,
+    loss: Loss,
+    columns: Columns,
+    n_jobs: int | None,
+    operator: Operator | None = None,
+) -> Rows:
+    """The columns are those of X, or those that ``operator`` makes of it."""
+    if isinstance(samples, ArraySamples):
+        return _Recipe(encode, loss, columns, n_jobs, operator).rows(samples)
+    # Chunks are read side by side, in threads that are not ours.
+    return ChunkedRows(samples, _Recipe(encode, loss, columns, n_jobs or 1, operator))
 
 
 def _add(a: Any, b: Any) -> Any:
     return tuple(map(_add, a, b)) if isinstance(a, tuple) else a + b
 
 
-def _fan_in(result: Array) -> int:
-    return MANY if result.nbytes <= _SMALL_RESULT else FEW
-
-
-def check_lengths(position: int, X: Data, y: Array, weights: Array) -> None:
-    if not X.shape[0] == len(y) == len(weights):
-        raise ValueError(
-            f"Chunk {position} has {X.shape[0]} rows, {len(y)} labels and {len(weights)} "
-            "weights. Take X, y and sample_weight from one data frame or, if their rows are in "
-            "a fixed order, call compute_chunk_sizes() on each."
-        )
-
-
-def checksum_rows(X: Data, targets: Array, weights: Array) -> Array:
-    """Sums that tie rows to their targets and weights in any order, and their magnitudes."""
-    columns = X[:, :: -(-X.shape[1] // _CHECKSUM_COLUMNS)].astype(np.float64)
-    if targets.ndim == 2:
-        targets = targets @ np.arange(1.0, targets.shape[1] + 1)
-    factors = (np.abs(targets) + (targets >= 0)) * weights
-    return np.array([factors @ columns, factors @ abs(columns)])
-
-
-def check_same_rows(first: Array, checksum: Array) -> None:
-    if (abs(checksum[0] - first[0]) > _CHECKSUM_TOLERANCE * first[1]).any():
-        raise ValueError(
-            "X, y or sample_weight changed between two passes over the data, as after a random "
-            "step without a seed, or sample or drop_duplicates after a shuffle. Call persist() "
-            "on the data that they come from, or write it to files, before you take them from it."
-        )
-
-
-class ChunkReader(NamedTuple):
-    """What a task needs to make rows in memory of its chunk."""
-
-    # From the columns of y to y as the estimator takes it.
-    read: Callable[[Array], Array]
-    # From y and sample_weight to the targets and weights of the problem.
-    encode: Callable[[Array, Array], tuple[Array, Array]]
-    loss: Loss
-    columns: Columns
-    n_jobs: int
-    operator: Operator | None = None
-
-    def apply(
-        self, task: Callable[[ArrayRows], Any], dtype: DType, position: int, *chunks: Data
-    ) -> Any:
-        check_lengths(position, *chunks)
-        X = check_matrix(chunks[0], finite=False)
-        targets, weights = self.encode(self.read(chunks[1]), chunks[2][:, 0])
-        rows = array_rows(X, targets, weights, self.loss, self.columns, self.n_jobs, self.operator)
-        rows.seed, rows.dtype = (position,), FLOAT64 if rows.n_entries is not None else dtype
-        with np.errstate(all="ignore"):
-            return task(rows)
+def _is_small(result: Array) -> bool:
+    return result.nbytes <= _SMALL_RESULT
 
 
 def _summarise(at: Evaluation, rows: ArrayRows) -> tuple[Any, ...]:
@@ -98,7 +98,7 @@ def _summarise(at: Evaluation, rows: ArrayRows) -> tuple[Any, ...]:
     if np.isfinite(at.value) or not np.isfinite(at.scores).all():  # else a trial went too far
         with finite_results(None, rows.X):
             require_no_overflow(at.gradient)
-    return at.value, at.gradient, at.moments, checksum_rows(rows.X, rows.targets, rows.weights)
+    return at.value, at.gradient, at.moments
 
 
 def _evaluate(coefficients: Array, rows: ArrayRows) -> tuple[Any, ...]:
@@ -147,36 +147,35 @@ def _term(coefficients: Array, term: Callable[[ArrayRows, Array], Array], rows: 
 
 
 class ChunkedRows(Rows):
-    """``arrays`` are X, and y and the weights as columns in the same chunks. ``sample`` is a
-    few rows of X."""
+    """They keep nothing for each row between passes."""
 
-    def __init__(self, reader: ChunkReader, arrays: tuple[Any, ...], n_rows: int, sample: Data):
-        self._reader, self._arrays, self.n_chunks = reader, arrays, arrays[0].numblocks[0]
-        self.n_rows, self.loss, self.columns = n_rows, reader.loss, reader.columns
-        self.operator = reader.operator
-        if sp.issparse(sample):
-            self.n_entries = n_rows * sample.nnz // sample.shape[0]
+    def __init__(self, samples: Samples, recipe: _Recipe) -> None:
+        self._samples, self._recipe = samples, recipe
+        self.n_rows, self.n_chunks = samples.n_rows, samples.n_chunks
+        self.loss, self.columns, self.operator = recipe.loss, recipe.columns, recipe.operator
+        preview = samples.preview()
+        if sp.issparse(preview):
+            self.n_entries = self.n_rows * preview.nnz // preview.shape[0]
         else:
-            self.dtype = working_dtype(n_rows, sample.shape[1])
+            self.dtype = working_dtype(self.n_rows, preview.shape[1])
         self._last: Evaluation | None = None
-        self._checksum: Array | None = None
 
-    def _sum(self, task: Callable[[ArrayRows], Any], fan_in: int) -> Any:
-        on_chunk = partial(self._reader.apply, task, self.dtype)
-        return reduce_chunks(on_chunk, _add, *self._arrays, fan_in=fan_in)
+    def _sum(self, task: Callable[[ArrayRows], Any], *, small: bool, compare: bool = False) -> Any:
+        """NaN in X shows in the gradient, so no pass looks for it. And only those that evaluate
+        compare the rows with earlier ones, since the rest cannot move the optimum."""
+        term = partial(self._recipe.apply, task, self.dtype)
+        return self._samples.reduce(term, _add, small=small, finite=False, compare=compare)
 
     def _remember(self, coefficients: Array, sums: tuple[Any, ...]) -> Evaluation:
-        value, gradient, moments, checksum = sums
-        if self._checksum is None:
-            self._checksum = checksum
-        check_same_rows(self._checksum, checksum)
+        value, gradient, moments = sums
         self._last = Evaluation(coefficients, value, gradient, moments=moments)
         return self._last
 
     def evaluate(self, coefficients: Array) -> Evaluation:
         if self._last is not None and np.array_equal(coefficients, self._last.coefficients):
             return self._last
-        sums = self._sum(partial(_evaluate, coefficients), _fan_in(coefficients))
+        task = partial(_evaluate, coefficients)
+        sums = self._sum(task, small=_is_small(coefficients), compare=True)
         return self._remember(coefficients, sums)
 
     def in_float64(self) -> Self:
@@ -186,7 +185,7 @@ class ChunkedRows(Rows):
         return rows
 
     def hessian_product(self, at: Evaluation, V: Array) -> tuple[Array, None]:
-        return self._sum(partial(_hessian_product, at.coefficients, V), _fan_in(V)), None
+        return self._sum(partial(_hessian_product, at.coefficients, V), small=_is_small(V)), None
 
     def line(self, at: Evaluation, direction: Array, scores: Array | None) -> Line:
         """Each trial is a pass, and the last one also serves the next step."""
@@ -201,9 +200,9 @@ class ChunkedRows(Rows):
     def lines(self, at: Evaluation, direction: Array, scores: Array | None) -> Iterator[Line]:
         """One pass for all, which also serves the next step if this one is taken whole."""
         task = partial(_tabulate_lines, at.coefficients, direction)
-        tables, sums = self._sum(task, _fan_in(direction))
+        tables, sums = self._sum(task, small=_is_small(direction), compare=True)
         self._remember(at.coefficients + direction, sums)
         return (_tabulated_line(*table) for table in tables)
 
     def total(self, at: Evaluation, term: Callable[[ArrayRows, Array], Array]) -> Array:
-        return self._sum(partial(_term, at.coefficients, term), FEW)
+        return self._sum(partial(_term, at.coefficients, term), small=False)

@@ -1,8 +1,7 @@
-"""Scores a path of coefficients on the rows that a fold holds out."""
+"""Scores models on the rows that a fold holds out."""
 
 import copy
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +10,7 @@ import scipy.sparse as sp
 from sklearn import config_context
 from sklearn.metrics import get_scorer, get_scorer_names
 
-from .._utils.arrays import require_no_overflow, spans, times
-from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array, Data
-from .labelled import LabelledArrays
-from .objective import Objective
-from .rows import BATCH_ENTRIES
 
 # The class of what make_scorer returns. Such a scorer calls a metric, and sees only predictions.
 _METRIC_SCORER = type(get_scorer("accuracy"))
@@ -83,7 +77,8 @@ def _metric_scores(
     scoring: Any, model: Any, inputs: Array, y: Array, keywords: dict[str, Any]
 ) -> Array:
     """A score for each of the inputs. The metric gets ``labels`` and ``pos_label`` if it can."""
-    offered = _class_keywords(get_scorer(scoring), model.classes_)
+    classes = getattr(model, "classes_", None)
+    offered = {} if classes is None else _class_keywords(get_scorer(scoring), classes)
     offered = {name: value for name, value in offered.items() if name not in keywords}
     while True:
         scored = _with_second_positive(model) if "pos_label" in offered else model
@@ -106,45 +101,45 @@ def _of_rows(value: Any, rows: Array, n_rows: int) -> Any:
     return np.asarray(value)[rows] if listed and len(value) == n_rows else value
 
 
-def _logits(X: Data, rows: Array, path: Array) -> Array:
-    """Of shape (values of C, rows, scores), from one pass that copies a batch at a time."""
-    W = path.reshape(-1, path.shape[-1])
-    coef, logits = np.ascontiguousarray(W[:, :-1].T), np.empty((len(rows), len(W)), W.dtype)
-    batch_rows = BATCH_ENTRIES * X.shape[0] // max(X.size, 1) + 1
-    with np.errstate(all="ignore"), one_blas_thread():
-        for start, stop in spans(0, len(rows), batch_rows):
-            logits[start:stop] = times(X[rows[start:stop]], coef) + W[:, -1]
-    return require_no_overflow(logits).reshape(len(rows), len(path), -1).swapaxes(0, 1)
-
-
 def _neg_log_loss(probabilities: Array, places: Array, sample_weight: Any = None) -> float:
     """As scikit-learn's, which takes longer than a fit, and refuses rows that lack a class."""
     own, least = probabilities[np.arange(len(places)), places], np.finfo(probabilities.dtype).eps
     return float(np.average(np.log(np.clip(own, least, 1 - least)), weights=sample_weight))
 
 
-class Scoring(NamedTuple):
+class Scorer(NamedTuple):
+    """A checked ``scoring``, and the metadata that it gets."""
+
     scoring: Any
     keywords: dict[str, Any]
-    # From coefficients, with the intercept last, and their objective to a fitted classifier.
-    as_model: Callable[[Array, Objective], Any]
 
-    def judge(
-        self, data: LabelledArrays, test: Array, path: Array, objectives: list[Objective]
-    ) -> Array:
-        """A score for each C."""
-        n_rows, places = len(data.places), data.places[test]
-        keywords = {name: _of_rows(value, test, n_rows) for name, value in self.keywords.items()}
-        if (weights := keywords.get("sample_weight")) is not None and not np.any(weights):
-            return np.full(len(path), np.nan)
-        y = data.classes[places]
-        if type(get_scorer(self.scoring)) is not _METRIC_SCORER:
-            # It may look at the features and the coefficients.
-            X, models = data.X[test], map(self.as_model, path, objectives)
-            return np.array([call_scorer(self.scoring, model, X, y, keywords) for model in models])
-        # A metric sees only predictions, so a model that passes logits on will do.
-        n_scores, logits = path.shape[1], _logits(data.X, test, path)
-        model = self.as_model(np.eye(n_scores, n_scores + 1, dtype=path.dtype), objectives[0])
+    def for_rows(self, rows: Array, n_rows: int) -> "Scorer":
+        """For these among all the rows."""
+        keywords = {name: _of_rows(value, rows, n_rows) for name, value in self.keywords.items()}
+        return Scorer(self.scoring, keywords)
+
+    @property
+    def has_weight(self) -> bool:
+        """Rows without any have no score."""
+        weights = self.keywords.get("sample_weight")
+        return weights is None or bool(np.any(weights))
+
+    @property
+    def is_metric(self) -> bool:
+        """Whether it sees only predictions. Others may look at the features and the model."""
+        return type(get_scorer(self.scoring)) is _METRIC_SCORER
+
+    def score(self, model: Any, X: Data, y: Array) -> float:
+        return call_scorer(self.scoring, model, X, y, self.keywords)
+
+    def score_outputs(self, model: Any, outputs: Array, y: Array) -> Array:
+        """For a metric: a score for each of ``outputs``, which are the raw outputs of several fits.
+
+        ``model`` stands for all those fits. It takes their outputs in place of X, and turns them
+        into predictions or probabilities.
+        """
         if self.scoring != "neg_log_loss":
-            return _metric_scores(self.scoring, model, logits, y, keywords)
-        return np.array([_neg_log_loss(model.predict_proba(Z), places, **keywords) for Z in logits])
+            return _metric_scores(self.scoring, model, outputs, y, self.keywords)
+        places = np.searchsorted(model.classes_, y)
+        probabilities = (model.predict_proba(output) for output in outputs)
+        return np.array([_neg_log_loss(P, places, **self.keywords) for P in probabilities])
