@@ -11,7 +11,7 @@ from ._quantize.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one
 from ._utils.arrays import float_type, require_no_overflow, sparse_output
 from ._utils.base import Transformer
 from ._utils.parameters import check_int, check_n_jobs
-from ._utils.state import read, read_array, read_int, require
+from ._utils.state import read, read_array, read_int, read_vector, require
 from ._utils.typing import Array, Data, Seed, State
 from ._utils.validation import check_input, check_transformed, finite_results
 
@@ -172,8 +172,7 @@ class RandomProjectionTreeQuantizer(Transformer):
         tree = Tree.from_state(read(state, "_tree", dict), rotation.matrix.n_rows)
         dtype = float_type(read(state, "cluster_centers_", np.ndarray))
         read_array(state, "cluster_centers_", (tree.n_leaves, d), dtype)
-        size = max(read(state, "labels_", np.ndarray).size, 1)
-        labels = read_array(state, "labels_", (size,), np.int64)
+        labels = read_vector(state, "labels_", np.int64, shortest=1)
         require(
             labels.min() == 0 and labels.max() == tree.n_leaves - 1, "'labels_' is out of range"
         )

@@ -11,9 +11,16 @@ from .._kernels.operator import Operator
 from .._kernels.parse import read_kernel
 from .._kernels.tiles import KernelOperator
 from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
-from .._utils.state import StateError, read, read_array, read_int, require, require_finite
+from .._utils.state import (
+    read,
+    read_array,
+    read_int,
+    read_rows,
+    require,
+    require_finite,
+    rows_to_state,
+)
 from .._utils.typing import Array, Data, State
-from .._utils.validation import check_sparse_indices
 
 # Entries of X that are converted to float64 at once.
 _BATCH_ENTRIES = 2**18
@@ -79,28 +86,10 @@ class ExactModel:
         return np.ascontiguousarray(self.coef.astype(FLOAT64) @ self.operator.centres)
 
     def to_state(self) -> State:
-        X = self.operator.centres
-        if not sp.issparse(X):
-            return {"values": X, "coef": self.coef}
-        return {"values": X.data, "indices": X.indices, "indptr": X.indptr, "coef": self.coef}
+        return rows_to_state(self.operator.centres) | {"coef": self.coef}
 
 
 Model: TypeAlias = LinearModel | FeatureModel | ExactModel
-
-
-def _read_rows(saved: State, shape: tuple[int, int]) -> Data:
-    values = read(saved, "values", np.ndarray)
-    if "indptr" not in saved:
-        return read_array(saved, "values", shape, float_type(values))
-    indices, indptr = (read(saved, key, np.ndarray) for key in ("indices", "indptr"))
-    try:
-        X = sp.csr_array(
-            (read_array(saved, "values", indices.shape, float_type(values)), indices, indptr), shape
-        )
-        check_sparse_indices(X)
-    except (TypeError, ValueError):
-        raise StateError("the sparse rows are malformed") from None
-    return X
 
 
 def read_model(state: State) -> Model:
@@ -117,7 +106,8 @@ def read_model(state: State) -> Model:
         shape = len(coef), read_int(state, "n_features_in_", 1)
         return LinearModel(read_array(saved, "coef", shape, FLOAT64))
     if read(state, "n_components_", object) is None:
-        X = _read_rows(saved, (coef.shape[1], read_int(state, "n_features_in_", 1)))
+        X = read_rows(saved, read_int(state, "n_features_in_", 1))
+        require(X.shape[0] == coef.shape[1], "'coef' does not match the rows")
         return ExactModel(exact_kernel(kernel, X).operator(X), coef)
     features = FeatureMap.from_state(state | saved)
     require(coef.shape[1] == features.width, "'coef' does not match the features")

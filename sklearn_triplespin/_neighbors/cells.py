@@ -11,7 +11,7 @@ from .._backend.cell_arrays import CellArrays, Geometry, grid_points
 from .._backend.threads import in_chunks
 from .._quantize.codes import encode
 from .._utils.arrays import FLOAT32, aligned, spans
-from .._utils.state import read, read_array, require
+from .._utils.state import read_vector, require
 from .._utils.typing import Array, Data, State
 from .clustering import SAMPLE_PER_CLUSTER, cluster_count, k_means
 from .embedding import Embedding
@@ -85,9 +85,7 @@ class Cells:
         embedding = Embedding.from_state(state, geometry, n_features)
         require(not bits or len(embedding.centre) == n_features, "'centre' is malformed")
         arrays = read_arrays(state, embedding.matrix.width, bits)
-        zeros = read_array(
-            state, "zero_rows", (read(state, "zero_rows", np.ndarray).size,), np.int32
-        )
+        zeros = read_vector(state, "zero_rows", np.int32)
         require(((zeros >= 0) & (zeros < len(arrays.rows))).all(), "'zero_rows' is out of range")
         return cls(embedding, arrays, bits, zeros)
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.cell_arrays import BLOCK_POINTS, CellArrays, SignCodes
 from .._quantize.codes import encode_signs
 from .._utils.arrays import FLOAT32, aligned
-from .._utils.state import read, read_array, require
+from .._utils.state import read_array, read_vector, require
 from .._utils.typing import Array, State
 
 _BOUNDS = "first_clusters", "first_cells", "starts"
@@ -110,10 +110,7 @@ def arrays_to_state(arrays: CellArrays) -> State:
 
 
 def read_arrays(state: State, width: int, bits: int) -> CellArrays:
-    lists = {
-        key: read_array(state, key, (read(state, key, np.ndarray).size,), np.int32)
-        for key in (*_BOUNDS, "rows")
-    }
+    lists = {key: read_vector(state, key, np.int32) for key in (*_BOUNDS, "rows")}
     first_clusters, first_cells, starts, rows = lists.values()
     n, n_blocks = len(rows), -(-len(rows) // BLOCK_POINTS)
     ends = len(first_cells) - 1, len(starts) - 1, n

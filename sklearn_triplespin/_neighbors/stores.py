@@ -16,7 +16,7 @@ from sklearn.utils.extmath import row_norms
 from .._backend import current_backend
 from .._backend.scan import Scored, Scoring
 from .._utils.arrays import FLOAT64, batch_rows, canonical_rows, dense_rows, float_type, spans
-from .._utils.state import read, read_array, require
+from .._utils.state import read_array, read_rows, rows_to_state
 from .._utils.typing import Array, Data, State
 from .copies import Copies
 from .postings import Postings
@@ -76,7 +76,7 @@ class Store(ABC):
         return scores
 
     def to_state(self) -> State:
-        return self._arrays() | ({} if self.scales is None else {"scales": self.scales})
+        return rows_to_state(self.X) | ({} if self.scales is None else {"scales": self.scales})
 
     @classmethod
     @abstractmethod
@@ -100,9 +100,6 @@ class Store(ABC):
 
     @abstractmethod
     def _squared_lengths(self) -> Array: ...
-
-    @abstractmethod
-    def _arrays(self) -> State: ...
 
 
 class DenseStore(Store):
@@ -157,9 +154,6 @@ class DenseStore(Store):
         rows = (self.X[low:high].astype(FLOAT64, copy=False) for low, high in batches)
         return np.concatenate([np.einsum("ij,ij->i", X, X) for X in rows])
 
-    def _arrays(self) -> State:
-        return {"values": self.X}
-
 
 class SparseStore(Store):
     """X is CSR, sorted and without duplicates."""
@@ -210,26 +204,11 @@ class SparseStore(Store):
     def _squared_lengths(self) -> Array:
         return row_norms(self.X.astype(FLOAT64, copy=False), squared=True)
 
-    def _arrays(self) -> State:
-        return {"values": self.X.data, "indices": self.X.indices, "indptr": self.X.indptr}
-
 
 def store_for(X: Data) -> type[Store]:
     return SparseStore if sp.issparse(X) else DenseStore
 
 
 def read_store(state: State, n_features: int, scaled: bool) -> Store:
-    values = read(state, "values", np.ndarray)
-    require(values.ndim in (1, 2), "'values' has the wrong number of axes")
-    shape = (len(values), n_features)[: values.ndim]
-    X: Data = read_array(state, "values", shape, float_type(values))
-    if values.ndim == 1:
-        size = max(read(state, "indptr", np.ndarray).size, 1)
-        kind = np.int32 if state["indptr"].itemsize == 4 else np.int64
-        indices = read_array(state, "indices", shape, kind)
-        indptr = read_array(state, "indptr", (size,), kind)
-        ordered = indptr[0] == 0 and indptr[-1] == len(X) and (indptr[1:] >= indptr[:-1]).all()
-        inside = indices.min(initial=0) >= 0 and indices.max(initial=0) < n_features
-        require(ordered and inside, "the sparse points are malformed")
-        X = sp.csr_array((X, indices, indptr), (size - 1, n_features))
+    X = read_rows(state, n_features)
     return store_for(X)(X, read_array(state, "scales", X.shape[:1], FLOAT64) if scaled else None)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
-from .._utils.state import read, read_array, require
+from .._utils.state import read_array, read_vector, require
 from .._utils.typing import Array, Data, State
 
 MAX_CENTRE_ENTRIES = 2**31
@@ -30,9 +30,10 @@ class Tree(NamedTuple):
 
     @classmethod
     def from_state(cls, state: State, n_directions: int) -> "Tree":
-        size = max(read(state, "children", np.ndarray).size, 1)
+        children = read_vector(state, "children", np.int64, shortest=1)
+        size = len(children)
         tree = cls(
-            read_array(state, "children", (size,), np.int64),
+            children,
             read_array(state, "directions", (size,), np.int64),
             read_array(state, "thresholds", (size,), np.float64),
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .state import read, read_array, read_int
+from .state import read, read_int, read_vector
 from .typing import State
 
 FORMAT_VERSION = 4
@@ -22,7 +22,7 @@ def _disc_1_to_2(state: State) -> State:
 def _neighbors_2_to_3(state: State) -> State:
     """The points stay. The index builds its cells from them, in place of the old tables."""
     old = read(state, "_index", dict)
-    alive = read_array(old, "alive", (read(old, "alive", np.ndarray).size,), bool)
+    alive = read_vector(old, "alive", bool)
     index = {key: value for key, value in old.items() if key not in ("tables", "recalls")} | {
         "settings": read(old, "settings", dict) | {"bits": 0},
         "n_ids": len(alive),

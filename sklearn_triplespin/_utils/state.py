@@ -6,9 +6,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from .typing import Array, State
+from .arrays import float_type
+from .typing import Array, Data, State
 
 
 class StateError(ValueError):
@@ -66,6 +68,35 @@ def read_array(state: State, key: str, shape: tuple[int, ...], dtype: DTypeLike)
         )
     value = np.ascontiguousarray(value, wanted)
     return value if value.flags.aligned else value.copy()
+
+
+def read_vector(state: State, key: str, dtype: DTypeLike, shortest: int = 0) -> Array:
+    """An array of one axis, whose length nothing else fixes."""
+    length = max(read(state, key, np.ndarray).size, shortest)
+    return read_array(state, key, (length,), dtype)
+
+
+def rows_to_state(X: Data) -> State:
+    """The plain arrays of dense or CSR rows."""
+    if sp.issparse(X):
+        return {"values": X.data, "indices": X.indices, "indptr": X.indptr}
+    return {"values": X}
+
+
+def read_rows(state: State, n_features: int) -> Data:
+    """The float rows that ``rows_to_state`` saved."""
+    values = read(state, "values", np.ndarray)
+    require(values.ndim in (1, 2), "'values' has the wrong number of axes")
+    if values.ndim == 2:
+        return read_array(state, "values", (len(values), n_features), float_type(values))
+    values = read_vector(state, "values", float_type(values))
+    index_type = np.int32 if read(state, "indptr", np.ndarray).itemsize == 4 else np.int64
+    indices = read_array(state, "indices", values.shape, index_type)
+    indptr = read_vector(state, "indptr", index_type, shortest=1)
+    ordered = indptr[0] == 0 and indptr[-1] == len(values) and (indptr[1:] >= indptr[:-1]).all()
+    inside = indices.min(initial=0) >= 0 and indices.max(initial=0) < n_features
+    require(ordered and inside, "the sparse rows are malformed")
+    return sp.csr_array((values, indices, indptr), (len(indptr) - 1, n_features))
 
 
 def require_finite(state: object, name: str = "the state") -> None:
