@@ -1,7 +1,7 @@
 """Kernel machines that store neither the kernel matrix nor the features."""
 
 import sys
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
@@ -26,10 +26,10 @@ from ._features.arguments import (
 )
 from ._glm.loss import Loss
 from ._glm.squared import SquaredError, SquaredHinge
-from ._kernel_machines.fit import Fitter, Planner
+from ._kernel_machines.fit import MachineFitter, Planner
 from ._kernel_machines.models import FeatureModel, Model, read_model
 from ._kernel_machines.plan import choose_plan
-from ._kernel_machines.task import Intercept, Solution, Task, Yardstick
+from ._kernel_machines.task import Intercept, MachineSolution, Task, Yardstick
 from ._kernels.parse import require_features, resolve
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
@@ -52,19 +52,33 @@ __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 _LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e100
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
-# With these, the default tol ends within 0.005 of the optimum's test score; `make sweep` checks
-# that. A classifier's scores aim at +1 and -1, so a small error changes hardly any label.
+# With the yardsticks here, the default tol ends within 0.005 of the optimum's test score, which
+# `make sweep` checks. A classifier's scores aim at +1 and -1, so a small error changes few labels.
 _REGRESSION_YARDSTICK = Yardstick(spread_share=0.5, penalty_multiple=1.2)
-_HINGE_YARDSTICK = Yardstick(spread_share=0.3, least_share=0.21, most_error=0.14)
-_SQUARED_YARDSTICK = Yardstick(spread_share=0.3, least_share=0.26, most_error=0.2)
-# The classifier's losses. Each treats the intercept as the linear model with that loss does.
-_CLASS_LOSSES: dict[str, tuple[Loss, Intercept, Yardstick]] = {
-    "squared_hinge": (SquaredHinge(), Intercept.PENALISED, _HINGE_YARDSTICK),
-    "squared": (SquaredError(), Intercept.FREE, _SQUARED_YARDSTICK),
+
+
+class _ClassLoss(NamedTuple):
+    loss: Loss
+    intercept: Intercept
+    yardstick: Yardstick
+
+
+# Each treats the intercept as the linear model with that loss does.
+_CLASS_LOSSES = {
+    "squared_hinge": _ClassLoss(
+        SquaredHinge(),
+        Intercept.PENALISED,
+        Yardstick(spread_share=0.3, least_share=0.21, most_error=0.14),
+    ),
+    "squared": _ClassLoss(
+        SquaredError(),
+        Intercept.FREE,
+        Yardstick(spread_share=0.3, least_share=0.26, most_error=0.2),
+    ),
 }
 
 
-def _warn_unless_solved(found: Solution, task: Task) -> None:
+def _warn_unless_solved(found: MachineSolution, task: Task) -> None:
     if found.is_ill_conditioned:
         warn(
             "The penalty is too weak to be told from the kernel's rounding, so the model may be "
@@ -114,7 +128,7 @@ class _KernelMachine(VersionedEstimator):
 
     def _solve(
         self, samples: Samples, encode: Encode, task: Task, names: Any, planner: Planner
-    ) -> Solution:
+    ) -> MachineSolution:
         """``names`` are those of X's columns, or None."""
         width, d = self.n_components, self.n_features_in_
         if not (width is None or (isinstance(width, str) and width == "auto")):
@@ -127,7 +141,9 @@ class _KernelMachine(VersionedEstimator):
                 require_features(kernel, d)
             self._warn_of_unused_arguments()
             sampler = Sampler(structure, self.block_rows, d, task.rng)
-            self._model, found = Fitter(samples, encode, kernel, task, planner).fit(width, sampler)
+            self._model, found = MachineFitter(samples, encode, kernel, task, planner).fit(
+                width, sampler
+            )
             require_no_overflow(self._model.coef)
         self.kernel_, self.gamma_ = kernel.kernel, kernel.gamma
         self._degree, self._coef0 = float(self.degree), float(self.coef0)
@@ -331,9 +347,12 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         return self
 
     def _loss(self) -> Loss:
+        """A function of the difference between a score and its target."""
         return SquaredError()
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan) -> Solution:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan
+    ) -> MachineSolution:
         has_intercept, loss = check_bool(self.fit_intercept, "fit_intercept"), self._loss()
         rows, numbers = lazy.check_numeric(self, X, y)
         samples, ranges = lazy.open_numbers(self._clean(rows), numbers, sample_weight)
@@ -555,6 +574,9 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         warn_of_unused_gamma(self.kernel, self.gamma, default="scale")
         warn_of_noise(self.kernel, "Leave it out, and lower C to allow for more noise.")
 
+    def _loss(self) -> _ClassLoss:
+        return _CLASS_LOSSES[check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))]
+
     def _refuse_what_only_svc_does(self) -> None:
         if self.probability != "deprecated" and check_bool(self.probability, "probability"):
             raise ValueError(
@@ -576,13 +598,14 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
             self._fit(X, y, sample_weight)
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan) -> Solution:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan
+    ) -> MachineSolution:
         self._refuse_what_only_svc_does()
         refuse_multilabel(y)
         check_bool(self.fit_intercept, "fit_intercept")
         alpha = 0.5 / check_real(self.C, "C", 1e-100, ends="[]")
-        name = check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))
-        loss, intercept, yardstick = _CLASS_LOSSES[name]
+        own = self._loss()
         rows, labels = lazy.check_labelled(self, X, y)
         samples, classes = lazy.open_classes(
             self._clean(rows), labels, sample_weight, warn_of_integers=True
@@ -591,7 +614,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         total_weight = float(classes.totals @ factors)
         targets = ClassTargets.against_rest(factors / total_weight)
         alphas = np.full(targets.targets.shape[1], alpha / total_weight)
-        task = self._task(alphas, loss, intercept, yardstick)
+        task = self._task(alphas, own.loss, own.intercept, own.yardstick)
         return self._solve(samples, targets.encode, task, column_names(X), planner)
 
     @property

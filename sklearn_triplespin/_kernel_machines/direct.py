@@ -6,9 +6,9 @@ import numpy as np
 
 from .._linalg.factor import LowRank
 from .._utils.typing import Array
-from .block import group_by_ridge, solve_block
+from .box import group_by_ridge, solve_block
 from .dual import EVERYTHING, Dual
-from .task import Intercept, Route, Solution, Task, iterate
+from .task import Intercept, MachineSolution, Route, Task, iterate
 
 _EPSILON = np.finfo(float).eps
 # The rounding error of predictions, as a share of the targets, that a direct solve may leave.
@@ -31,7 +31,7 @@ def _pseudo_solve(gram: Array, ridge: Array, y: Array) -> Array:
 
 
 def _solve_linear(gram: Array, dual: Dual) -> Array:
-    block = dual.block(EVERYTHING, dual.intercept[:, None])._replace(gram=gram)
+    block = dual.block(EVERYTHING, gram, dual.intercept[:, None])
     a = solve_block(block, 0, dual.n_jobs)
     rounding = _EPSILON * gram.diagonal().max() * np.abs(a).sum(axis=1)
     if (rounding > _ACCURACY * np.abs(block.residuals).max(axis=1)).any():
@@ -41,12 +41,14 @@ def _solve_linear(gram: Array, dual: Dual) -> Array:
 
 
 def _regress(gram: Array, dual: Dual) -> None:
-    """Without a box, the problem is a linear system."""
+    """Without a box, the problem is a linear system, to which a warm start is no help."""
+    dual.a[:] = 0
     if dual.task.intercept is not Intercept.FREE:
         gram += dual.offset
-        dual.a = _solve_linear(gram, dual)
-        dual.intercept = dual.offset * dual.a.sum(axis=1)
+        dual.intercept[:] = 0
+        dual.move(EVERYTHING, _solve_linear(gram, dual))
         return
+    dual.intercept = dual.mean(dual.y)
     # Centring the features and the targets takes a free intercept out of the problem.
     kernel_means = gram @ dual.weights
     gram -= kernel_means
@@ -58,20 +60,22 @@ def _regress(gram: Array, dual: Dual) -> None:
 
 def _descend(gram: Array, dual: Dual, reduction: float) -> Iterator[float]:
     """``gram`` includes the intercept's offset. Ends where rounding stops all progress."""
-    scores, previous = dual.intercept[:, None], np.inf
+
+    def kernel_scores() -> Array:
+        return dual.a @ gram - dual.offset * dual.a.sum(axis=1, keepdims=True)
+
+    products, previous = kernel_scores(), np.inf
     while True:
-        block = dual.block(EVERYTHING, scores)._replace(gram=gram)
-        dual.a = solve_block(block, reduction, dual.n_jobs)
-        offsets = dual.offset * dual.a.sum(axis=1)
-        dual.intercept += offsets - dual.offset * block.a.sum(axis=1)
-        products = dual.a @ gram - offsets[:, None]
+        dual.update_multiplier()
+        block = dual.block(EVERYTHING, gram, products + dual.intercept[:, None])
+        dual.move(EVERYTHING, solve_block(block, reduction, dual.n_jobs))
+        products = kernel_scores()
         scores = products + dual.intercept[:, None]
         error = dual.error(scores, dual.violations(EVERYTHING, scores))
         yield error
         if error >= previous:
             return
-        dual.update_multiplier()
-        scores, previous = products + dual.intercept[:, None], error
+        previous = error
 
 
 def _solve_in_box(gram: Array, dual: Dual, task: Task) -> tuple[int, float]:
@@ -91,10 +95,10 @@ def _interpolates(gram: Array, dual: Dual) -> Array:
     return squares <= _INTERPOLATION**2 * dual.mean(dual.y**2)
 
 
-def solve_directly(gram: Array, dual: Dual, task: Task) -> Solution:
+def solve_directly(gram: Array, dual: Dual) -> MachineSolution:
     """Overwrites ``gram``. The coefficients are the dual variables."""
-    least_alpha = _LEAST_RIDGE * float(gram.diagonal() @ dual.weights)
-    if dual.block(EVERYTHING, dual.intercept[:, None]).is_unbounded:
+    task, least_alpha = dual.task, _LEAST_RIDGE * float(gram.diagonal() @ dual.weights)
+    if dual.block(EVERYTHING, gram, dual.intercept[:, None]).is_unbounded:
         _regress(gram, dual)
         n_iter, error = 1, 0.0
     else:
@@ -102,4 +106,4 @@ def solve_directly(gram: Array, dual: Dual, task: Task) -> Solution:
         n_iter, error = _solve_in_box(gram, dual, task)
     is_lost = task.alphas < least_alpha
     ill_conditioned = bool(is_lost.any() and (is_lost & ~_interpolates(gram, dual)).any())
-    return Solution(dual.a, dual.intercept, Route.DIRECT, n_iter, error, ill_conditioned)
+    return MachineSolution(dual.a, dual.intercept, Route.DIRECT, n_iter, error, ill_conditioned)

@@ -1,48 +1,27 @@
-"""Block coordinate descent on the dual problem of block.py, for any loss with a dual form.
+"""The dual variables of a kernel machine, and how far they are from the optimum.
 
-Each step solves the problem on a block of rows, and then goes as far along that step as is
-best for the whole problem. So the objective never rises, even where a block's Gram matrix
-is only approximate. Arrays have a row for each target and a column for each sample.
+Arrays have a row for each target and a column for each sample.
 """
 
-from typing import Protocol, cast
+from typing import cast
 
 import numpy as np
 
 from .._glm.loss import DualForm, Moments
-from .._utils.arrays import NotFiniteError
-from .._utils.n_jobs import one_blas_thread, thread_count
+from .._utils.n_jobs import thread_count
 from .._utils.typing import Array
-from .block import Block, solve_block, violations
+from .box import BoxProblem, violations
 from .task import Intercept, Task, relative_error
 
 EVERYTHING = slice(None)
-# Each visit cuts a block's violations to this share. The other blocks undo any more.
-_BLOCK_REDUCTION = 0.05
-# A step within this share of whole is taken whole, so that variables land on their bounds.
-_NEARLY_WHOLE = 0.1
 # Each pass divides the error of a free intercept by at least 1 plus this.
 _INTERCEPT_RATE = 3.0
 # Stands for a weight of 0, as a share of the largest.
 _LEAST_WEIGHT = 1e-30
 
 
-class Products(Protocol):
-    """The kernel, and the model that the dual variables have built so far."""
-
-    def predict(self, rows: Array) -> Array: ...
-
-    def gram(self, rows: Array) -> Array:
-        """A new array that is, or is close to, the kernel among these rows."""
-
-    def change(self, rows: Array, step: Array) -> tuple[Array, Array]:
-        """What a step would add to the model, and step'K step for each target."""
-
-    def add(self, change: Array) -> None: ...
-
-
 class Dual:
-    """The dual variables, and the steps that improve them.
+    """The model is their sum of the kernel at each row, plus an intercept.
 
     A penalised intercept is a feature that is always 1, and so adds 1 to the kernel. A free one
     asks that the variables add up to 0. It also adds a constant to the kernel, which penalises
@@ -73,12 +52,12 @@ class Dual:
         costs = self.weights[rows] / self.alphas
         return DualForm(form.lower * costs, form.upper * costs, form.linear, form.ridge / costs)
 
-    def block(self, rows: Array | slice, scores: Array) -> Block:
-        """Without its Gram matrix. The scores include the intercept."""
-        form, a = self.form(rows), self.a[:, rows]
+    def block(self, rows: Array | slice, gram: Array, scores: Array) -> BoxProblem:
+        """The problem on these rows. Both ``gram`` and the scores include the intercept."""
+        form, a = self.form(rows), self.a[:, rows].copy()
         residuals = form.linear - scores - form.ridge * a
         ridge, lower, upper = map(np.asarray, (form.ridge, form.lower, form.upper))
-        return Block(np.empty((0, 0)), ridge, lower, upper, a, residuals)
+        return BoxProblem(gram, ridge, lower, upper, a, residuals)
 
     def violations(self, rows: Array | slice, scores: Array) -> Array:
         form, a = self.form(rows), self.a[:, rows]
@@ -87,6 +66,18 @@ class Dual:
     def can_move(self, rows: Array | slice, violations: Array) -> Array:
         """For each of these rows, whether any target violates it or has it in its model."""
         return np.asarray(violations.any(axis=0) | self.a[:, rows].any(axis=0))
+
+    def move(self, rows: Array | slice, a: Array) -> None:
+        """Give these rows new variables, which the intercept follows."""
+        self.intercept += self.offset * np.sum(a - self.a[:, rows], axis=1)
+        self.a[:, rows] = a
+
+    def warm_start(self, a: Array, intercept: Array) -> None:
+        """From the solution of a similar problem, such as that with another penalty."""
+        form = self.form(EVERYTHING)
+        self.move(EVERYTHING, np.clip(a, form.lower, form.upper))
+        if self.task.intercept is Intercept.FREE:
+            self.intercept = intercept.copy()
 
     def update_multiplier(self) -> None:
         """Before each pass."""
@@ -116,38 +107,3 @@ class Dual:
         )
         yardsticks = self.task.yardstick.dual_squares(moments, alphas * squared_norms)
         return relative_error(distances, yardsticks)
-
-    def visit(self, rows: Array, products: Products) -> Array:
-        """Improve the variables of these rows. Returns their violations before."""
-        scores = products.predict(rows) + self.intercept[:, None]
-        if not np.isfinite(scores).all():
-            raise NotFiniteError
-        found = self.violations(rows, scores)
-        if found.any():
-            can_move = self.can_move(rows, found)
-            rows, scores = rows[can_move], scores[:, can_move]
-            gram = products.gram(rows)
-            if self.offset:
-                gram += self.offset
-            block = self.block(rows, scores)._replace(gram=gram)
-            with one_blas_thread():
-                best = solve_block(block, _BLOCK_REDUCTION, self.n_jobs)
-            self._advance(rows, block, best, products)
-        return found
-
-    def _advance(self, rows: Array, block: Block, best: Array, products: Products) -> None:
-        step = best - block.a
-        moved = step.any(axis=0)
-        if not moved.any():
-            return
-        change, curvature = products.change(rows[moved], step[:, moved])
-        curvature = curvature + self.offset * step.sum(axis=1) ** 2
-        curvature += np.sum(block.ridge * step**2, axis=1)
-        slope = np.sum(step * block.residuals, axis=1)
-        lengths = np.divide(slope, curvature, out=np.zeros(len(step)), where=curvature > 0)
-        lengths = np.clip(lengths, 0, np.inf if block.is_unbounded else 1)[:, None]
-        lengths[np.abs(lengths - 1) < _NEARLY_WHOLE] = 1
-        change *= lengths
-        products.add(change)
-        self.a[:, rows] = np.where(lengths == 1, best, block.a + lengths * step)
-        self.intercept += self.offset * np.sum(lengths * step, axis=1)

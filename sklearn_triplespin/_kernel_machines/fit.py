@@ -1,7 +1,7 @@
 """Fits a kernel machine: looks at a few rows, asks for a plan, and runs its solver."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -13,28 +13,27 @@ from .._kernels.exact import exact_kernel
 from .._kernels.parse import Kernel, has_features
 from .._utils.arrays import FLOAT64, canonical_rows, float_type
 from .._utils.typing import Array, Data, DType
+from .blocks import FeatureDescent, KernelDescent
 from .direct import solve_directly
 from .dual import Dual
-from .exact import solve_exactly
-from .features import solve_on_features
 from .models import ExactModel, FeatureModel, LinearModel, Model
 from .plan import (
     AUTO_WIDTH,
     Basis,
     Conditioning,
-    Plan,
+    MachinePlan,
     Shape,
     choose_plan,
     prefers_columns,
     prefers_exact,
 )
 from .primal import Design, solve_primal
-from .task import Intercept, Route, Solution, Task
+from .task import Intercept, MachineSolution, Route, Task
 
 # Rows that show the data's sparsity, weights and kernel, and those whose features are made.
 _SAMPLE_ROWS, _FEATURE_ROWS = 64, 8
 # Takes the place of ``choose_plan``.
-Planner = Callable[..., Plan]
+Planner = Callable[..., MachinePlan]
 
 
 def _rows_to_keep(X: Data, kept: Array) -> Data:
@@ -53,7 +52,7 @@ def _median_variance(sample: Data) -> float:
     return float(np.median(variances[variances > 0])) if variances.any() else 0.0
 
 
-class Fitter:
+class MachineFitter:
     def __init__(
         self,
         samples: Samples,
@@ -78,7 +77,9 @@ class Fitter:
             entry_cost=self.exact.entry_cost,
         )
 
-    def fit(self, n_components: int | str | None, sampler: Sampler) -> tuple[Model, Solution]:
+    def fit(
+        self, n_components: int | str | None, sampler: Sampler
+    ) -> tuple[Model, MachineSolution]:
         """``n_components`` counts random features. None is the exact kernel, and "auto" chooses."""
         if isinstance(n_components, int):
             return self._fit_features(self.kernel.draw(n_components, sampler))
@@ -87,8 +88,10 @@ class Fitter:
             if prefers_columns(self.shape, conditioning, self.task, self.costs):
                 return self._fit_columns(conditioning)
         is_optional = n_components is not None and has_features(self.kernel, self.shape.n_columns)
-        if is_optional and not prefers_exact(self.shape, self.costs):
+        if is_optional and not (self.task.has_dual and prefers_exact(self.shape, self.costs)):
             return self._fit_features(self.kernel.draw(AUTO_WIDTH, sampler))
+        if not self.task.has_dual:
+            raise ValueError("This loss cannot be fitted on the exact kernel. Use random features.")
         return self._fit_exactly()
 
     @cached_property
@@ -106,7 +109,7 @@ class Fitter:
         condition = diagonal * self.largest_weight / self.task.alphas.min()
         return Conditioning(condition, contrast, spread)
 
-    def _plan(self, basis: Basis, width: int, conditioning: Conditioning) -> Plan:
+    def _plan(self, basis: Basis, width: int, conditioning: Conditioning) -> MachinePlan:
         return self.planner(basis, width, self.shape, conditioning, self.task, self.costs)
 
     def _model_dtype(self, conditioning: Conditioning) -> DType:
@@ -122,28 +125,29 @@ class Fitter:
         diagonal = float(sample_gram.diagonal().mean())
         return X, Dual(np.ascontiguousarray(targets.T), weights, self.task, diagonal)
 
-    def _fit_columns(self, conditioning: Conditioning) -> tuple[Model, Solution]:
+    def _fit_columns(self, conditioning: Conditioning) -> tuple[Model, MachineSolution]:
         plan = self._plan(Basis.COLUMNS, self.shape.n_columns, conditioning)
         design = Design(None, self.sample, _median_variance(self.sample))
         found = solve_primal(self.samples, self.encode, design, self.task, plan)
         return LinearModel(np.ascontiguousarray(found.coef)), found
 
-    def _fit_exactly(self) -> tuple[Model, Solution]:
+    def _fit_exactly(self) -> tuple[Model, MachineSolution]:
         task, kernel, (X, dual) = self.task, self.exact, self._dual(self._sample_gram)
         conditioning = self._conditioning(self._sample_gram)
         conditioning = conditioning._replace(suits_float32=kernel.suits_float32(X))
         self.shape = self.shape._replace(n_rows=X.shape[0])
         plan = self._plan(Basis.KERNEL, X.shape[0], conditioning)
         if plan.route is Route.DIRECT:
-            found = solve_directly(kernel.gram(X, FLOAT64, task.n_jobs), dual, task)
+            found = solve_directly(kernel.gram(X, FLOAT64, task.n_jobs), dual)
         else:
-            found = solve_exactly(kernel, X, dual, task, plan, conditioning.condition)
+            operator = kernel.operator(X)
+            found = KernelDescent(operator, operator, X, dual, plan).solve(conditioning.condition)
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
         coef = np.ascontiguousarray(found.coef[:, kept], self._model_dtype(conditioning))
         return ExactModel(kernel.operator(_rows_to_keep(X, kept)), coef), found
 
-    def _fit_features(self, features: FeatureMap) -> tuple[Model, Solution]:
+    def _fit_features(self, features: FeatureMap) -> tuple[Model, MachineSolution]:
         features.prepare(self.samples.X, self.task.n_jobs)
         few = self.sample[:_FEATURE_ROWS]
         Z = features.write(few, np.empty((few.shape[0], features.width)), 1)
@@ -158,11 +162,12 @@ class Fitter:
         coef = np.ascontiguousarray(found.coef, self._model_dtype(conditioning))
         return FeatureModel(features, coef), found
 
-    def _solve_dual_on_features(self, features: FeatureMap, gram: Array, plan: Plan) -> Solution:
+    def _solve_dual_on_features(
+        self, features: FeatureMap, gram: Array, plan: MachinePlan
+    ) -> MachineSolution:
         task, (X, dual) = self.task, self._dual(gram)
         if plan.route is Route.DIRECT:
-            found = solve_directly(features.gram(X, FLOAT64, task.n_jobs), dual, task)
+            found = solve_directly(features.gram(X, FLOAT64, task.n_jobs), dual)
             return found._replace(coef=features.adjoint(X, found.coef, task.n_jobs))
-        gram_of = self.exact.gram if plan.kernel_for_blocks else features.gram
-        block_gram = partial(gram_of, dtype=plan.dtype, n_jobs=task.n_jobs)
-        return solve_on_features(features, X, block_gram, dual, task, plan)
+        block_operator = self.exact.operator(self.sample) if plan.kernel_for_blocks else features
+        return FeatureDescent(features, block_operator, X, dual, plan).solve()

@@ -93,7 +93,7 @@ class Conditioning(NamedTuple):
         return in_range and self.contrast >= _SINGLE_CONTRAST and self.suits_float32
 
 
-class Plan(NamedTuple):
+class MachinePlan(NamedTuple):
     route: Route
     # Of the solver's products.
     dtype: DType = FLOAT64
@@ -114,6 +114,8 @@ def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task, costs:
     """To the matrix of the linear kernel. That can be quicker, where X is wide or each target
     needs its own Hessians. But it adds up columns in all units, and so loses the small ones."""
     n, d, n_targets = shape.n_rows, shape.n_columns, len(task.alphas)
+    if not task.has_dual:
+        return True
     if d > n and d * n_targets > _HELD_ENTRIES:
         return False
     is_affordable = _is_small(shape, task) or (shape.in_memory and prefers_exact(shape, costs))
@@ -141,12 +143,12 @@ def prefers_exact(shape: Shape, costs: Costs) -> bool:
     return shape.n_rows <= _DIRECT_ROWS and shape.n_rows * seconds <= _DIRECT_SECONDS
 
 
-def _primal_plan(route: Route, width: int, shape: Shape, tol: float, single: bool) -> Plan:
+def _primal_plan(route: Route, width: int, shape: Shape, tol: float, single: bool) -> MachinePlan:
     if (shape.n_rows + width) * width**2 <= _FEW_PRODUCTS:
         tol = min(tol, _ROUNDING)
     sample_rows = min(_SAMPLE_ROWS, max(_HELD_ENTRIES // width, 1))
     side = min(width, _MOST_HESSIAN_WIDTH)
-    return Plan(
+    return MachinePlan(
         route,
         FLOAT32 if single and tol >= _SINGLE_PRIMAL_TOL else FLOAT64,
         tol=tol,
@@ -168,21 +170,21 @@ def _prefers_newton(width: int, shape: Shape, task: Task, benign: bool, costs: C
 
 def _plan_for_features(
     width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
-) -> Plan:
+) -> MachinePlan:
     benign = conditioning.is_benign
     single = benign and shape.dtype == FLOAT32
     # Blocks of chunks would have to take turns.
-    if not (shape.in_memory and task.loss.dual_form(np.ones(1))):
+    if not (shape.in_memory and task.has_dual):
         route = Route.NEWTON if width <= _MOST_HESSIAN_WIDTH else Route.QUASI_NEWTON
         return _primal_plan(route, width, shape, task.tol, single)
     if _prefers_newton(width, shape, task, benign, costs):
         return _primal_plan(Route.NEWTON, width, shape, task.tol, single)
     if _is_small(shape, task) and shape.n_rows * width <= _BLOCK_ENTRIES:
-        return Plan(Route.DIRECT)
+        return MachinePlan(Route.DIRECT)
     is_close = benign and width >= _FEATURES_PER_ROW * _FEATURE_BLOCK_ROWS
     is_cheaper = shape.entry_cost < width * costs.gram_flop / 2
     too_wide = width * _FEATURE_BLOCK_ROWS * MOST_GROWTH > _BLOCK_ENTRIES
-    return Plan(
+    return MachinePlan(
         Route.BLOCKS,
         FLOAT32 if single and task.tol >= _SINGLE_DUAL_TOL else FLOAT64,
         block_rows=_FEATURE_BLOCK_ROWS,
@@ -192,14 +194,14 @@ def _plan_for_features(
 
 def choose_plan(
     basis: Basis, width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
-) -> Plan:
+) -> MachinePlan:
     """``width`` counts the members of the basis."""
     if basis is Basis.COLUMNS:
         return _primal_plan(Route.NEWTON, width, shape, _COLUMNS_TOL_SHARE * task.tol, False)
     if basis is Basis.FEATURES:
         return _plan_for_features(width, shape, conditioning, task, costs)
     if _is_small(shape, task):
-        return Plan(Route.DIRECT)
+        return MachinePlan(Route.DIRECT)
     single = conditioning.is_benign and task.tol >= _SINGLE_DUAL_TOL
     block_rows = _KERNEL_BLOCK_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS
-    return Plan(Route.BLOCKS, FLOAT32 if single else FLOAT64, block_rows)
+    return MachinePlan(Route.BLOCKS, FLOAT32 if single else FLOAT64, block_rows)

@@ -26,9 +26,9 @@ from .._optimize.quasi_newton import QuasiNewton
 from .._optimize.steps import Step
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array, Data
-from .plan import Plan
+from .plan import MachinePlan
 from .subsample import SubsampledHessian
-from .task import RESOLUTION, Intercept, Route, Solution, Task, iterate, relative_error
+from .task import RESOLUTION, Intercept, MachineSolution, Route, Task, iterate, relative_error
 
 # The least penalty on features, as a share of the sum of their variances. Less is lost in their
 # Hessian's rounding, and the coefficients would not have the least norm.
@@ -135,7 +135,9 @@ class _Primal:
 
     point: Point
 
-    def __init__(self, samples: Samples, encode: Encode, design: Design, task: Task, plan: Plan):
+    def __init__(
+        self, samples: Samples, encode: Encode, design: Design, task: Task, plan: MachinePlan
+    ):
         self.samples, self.encode, self.design = samples, encode, design
         self.task, self.plan, self.columns = task, plan, design.columns(task.intercept)
         # A row's squared norm, if all columns had that variance.
@@ -209,12 +211,12 @@ class _Primal:
         matters = is_ordinary | (self._penalty_shares(self.alphas) > _NO_PENALTY)
         return bool((has_error & matters & (self.task.alphas < self.alphas)).any())
 
-    def solve(self, start: Array) -> tuple[Array, Solution]:
+    def solve(self, start: Array) -> tuple[Array, MachineSolution]:
         """Also returns the coefficients as the solver holds them, which ``start`` is like."""
         n_iter, error = iterate(self._passes(start), self.task)
         raw = self.columns.uncentred(self.point.x, FLOAT64)
         coef, intercept, ill_conditioned = raw[:, :-1], raw[:, -1], self._is_ill_conditioned()
-        found = Solution(coef, intercept, self.plan.route, n_iter, error, ill_conditioned)
+        found = MachineSolution(coef, intercept, self.plan.route, n_iter, error, ill_conditioned)
         return self.point.x, found
 
 
@@ -228,8 +230,8 @@ def _group_targets(task: Task, n_hessians: int) -> list[Array]:
 
 
 def solve_primal(
-    samples: Samples, encode: Encode, design: Design, task: Task, plan: Plan
-) -> Solution:
+    samples: Samples, encode: Encode, design: Design, task: Task, plan: MachinePlan
+) -> MachineSolution:
     task = task._replace(tol=plan.tol)
     start = np.zeros((len(task.alphas), design.columns(task.intercept).width))
     groups = _group_targets(task, plan.n_hessians)
@@ -244,7 +246,7 @@ def solve_primal(
         primal = _Primal(samples, partial(_select_targets, encode, group), design, own, plan)
         parts.append(primal.solve(start[group])[1])
     order = np.argsort(np.concatenate(groups))
-    return Solution(
+    return MachineSolution(
         coef=np.vstack([part.coef for part in parts])[order],
         intercept=np.concatenate([part.intercept for part in parts])[order],
         route=plan.route,

@@ -86,8 +86,12 @@ class Task(NamedTuple):
     n_jobs: int | None
     rng: np.random.RandomState
 
+    @property
+    def has_dual(self) -> bool:
+        return self.loss.dual_form(np.ones(1)) is not None
 
-class Solution(NamedTuple):
+
+class MachineSolution(NamedTuple):
     # A row for each target, and a column for each feature or each sample.
     coef: Array
     intercept: Array

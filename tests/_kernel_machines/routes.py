@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_triplespin._kernel_machines.plan import Plan
+from sklearn_triplespin._kernel_machines.plan import MachinePlan
 from sklearn_triplespin._kernel_machines.task import Route
 
 # Several blocks, several groups of targets, and a preconditioner that misses rows.
@@ -11,7 +11,7 @@ SMALL_PARTS = {"block_rows": 55, "n_hessians": 2, "sample_rows": 100}
 
 def fit_by(route, model, X, y, sample_weight=None, dtype=np.float64):
     """Fits as ``fit`` does, but by a plan with this route, and checks that it ran."""
-    plan = Plan(route, np.dtype(dtype), tol=model.tol, **SMALL_PARTS)
+    plan = MachinePlan(route, np.dtype(dtype), tol=model.tol, **SMALL_PARTS)
     if route is Route.QUASI_NEWTON:
         plan = plan._replace(n_hessians=100)
     with model._fitting():

@@ -22,7 +22,7 @@ _FIRST_PROXIMAL, _PROXIMAL_FACTOR = 1e-3, 10
 _MOST_PROXIMAL, _MOST_NEWTON_STEPS = 16, 20
 
 
-class Block(NamedTuple):
+class BoxProblem(NamedTuple):
     """Arrays have a row for each target, or a single axis for one, and an entry for each row."""
 
     gram: Array
@@ -39,10 +39,10 @@ class Block(NamedTuple):
     def violations(self) -> Array:
         return violations(self.lower, self.upper, self.a, self.residuals)
 
-    def target(self, k: int) -> "Block":
+    def target(self, k: int) -> "BoxProblem":
         """A copy of one target's problem."""
         vectors = self.ridge, self.lower, self.upper, self.a, self.residuals
-        return Block(self.gram, *(np.broadcast_to(v, self.a.shape)[k].copy() for v in vectors))
+        return BoxProblem(self.gram, *(np.broadcast_to(v, self.a.shape)[k].copy() for v in vectors))
 
 
 def violations(lower: Array | float, upper: Array | float, a: Array, residuals: Array) -> Array:
@@ -59,7 +59,7 @@ def group_by_ridge(ridge: Array, n_targets: int) -> list[tuple[Array, Array]]:
     return [(row, np.flatnonzero(places == i)) for i, row in enumerate(distinct)]
 
 
-def _solve_unbounded(block: Block) -> Array:
+def _solve_unbounded(block: BoxProblem) -> Array:
     a = block.a.copy()
     for ridge, targets in group_by_ridge(block.ridge, len(a)):
         a[targets] += regularised_cholesky(block.gram, ridge).solve(block.residuals[targets])
@@ -77,7 +77,7 @@ class _Proximal:
     with its best step within the box. At the optimum, the answers are v itself.
     """
 
-    def __init__(self, block: Block, strength: float) -> None:
+    def __init__(self, block: BoxProblem, strength: float) -> None:
         self.block, self.ridge = block, block.ridge + strength
         self.lower, self.upper = block.lower - block.a, block.upper - block.a
 
@@ -130,7 +130,7 @@ class _Proximal:
         return np.where(self._is_free(answers), inside, at_bounds)
 
 
-def _solve_target(block: Block, tol: float) -> Array:
+def _solve_target(block: BoxProblem, tol: float) -> Array:
     """By greedy coordinate descent. That is slow where the ridge is small beside the kernel, as
     under a large C. Proximal terms that weaken in turn then lead Newton's method to the optimum."""
     n_updates = _UPDATES_PER_ROW * len(block.gram)
@@ -150,7 +150,7 @@ def _solve_target(block: Block, tol: float) -> Array:
     return block.a
 
 
-def solve_block(block: Block, reduction: float, n_jobs: int | None) -> Array:
+def solve_block(block: BoxProblem, reduction: float, n_jobs: int | None) -> Array:
     """New dual variables, whose violations are smaller by the factor ``reduction`` or more."""
     if block.is_unbounded:
         return _solve_unbounded(block)

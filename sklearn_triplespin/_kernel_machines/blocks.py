@@ -1,0 +1,214 @@
+"""Block coordinate descent on the dual problem, for any operator and any loss with a dual form.
+
+Each step solves the problem on a block of rows, and then goes as far along that step as is
+best for the whole problem. So the objective never rises, even where a block's Gram matrix
+is only approximate.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._kernels.operator import Operator
+from .._linalg.products import row_inners
+from .._utils.arrays import NotFiniteError, times
+from .._utils.n_jobs import one_blas_thread
+from .._utils.typing import Array, Data
+from .box import BoxProblem, solve_block
+from .dual import EVERYTHING, Dual
+from .plan import MOST_GROWTH, MachinePlan
+from .task import MachineSolution, Route, iterate
+
+# Each visit cuts a block's violations to this share. The other blocks undo any more.
+_BLOCK_REDUCTION = 0.05
+# A step within this share of whole is taken whole, so that variables land on their bounds.
+_NEARLY_WHOLE = 0.1
+# The factor by which a pass over cells usually cuts the error.
+_CELLS_RATE = 0.6
+# The condition that needs no stages, the factor between stages, and the error that ends one.
+_FIRST_CONDITION, _STAGE_FACTOR, _STAGE_TOL = 1e4, 30.0, 0.3
+# Rows on which the error of features is measured after each pass.
+_CHECKED_ROWS = 1024
+# The scores of the mean over a pass are about this share of its violations from the optimum.
+_AVERAGING_GAIN = 0.4
+
+
+def _random_blocks(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
+    """Best for a smooth model, of which any block shows the whole."""
+    return [np.sort(part) for part in np.array_split(rng.permutation(rows), -(-len(rows) // size))]
+
+
+def _cells(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
+    """The leaves of a random projection tree. Best for a detailed model, in which close rows
+    depend on each other most."""
+    count = -(-len(rows) // size)
+    if count <= 1:
+        return [rows]
+    order = np.argsort(times(X[rows], rng.standard_normal(X.shape[1])), kind="stable")
+    halves = np.split(rows[order], [len(rows) * (count // 2) // count])
+    return [cell for half in halves for cell in _cells(X, half, size, rng)]
+
+
+def _importance_sample(sizes: Array, count: int) -> tuple[Array, Array]:
+    """Rows drawn at even steps along their sizes, and for how many rows each one stands."""
+    if len(sizes) <= count:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    step = sizes.sum() / count
+    drawn = np.searchsorted(np.cumsum(sizes), step * (np.arange(count) + 0.5))
+    rows, repeats = np.unique(drawn, return_counts=True)
+    return rows, repeats * step / sizes[rows]
+
+
+class _BlockDescent:
+    """It keeps the image a Z of the dual variables under the operator's matrix Z.
+
+    ``block_operator`` gives the blocks' Gram matrices, which need only be near the true ones.
+    """
+
+    def __init__(
+        self, operator: Operator, block_operator: Operator, X: Data, dual: Dual, plan: MachinePlan
+    ) -> None:
+        self.operator, self.block_operator = operator, block_operator
+        self.X, self.dual, self.plan = X, dual, plan
+        self.image = np.zeros((len(dual.a), operator.width))
+        if (used := np.flatnonzero(dual.a.any(axis=0))).size:
+            self.image += self._adjoint(used, dual.a[:, used])
+
+    def _scores(self, rows: Array) -> Array:
+        """Without the intercept."""
+        raise NotImplementedError
+
+    def _curvature(self, rows: Array, step: Array, change: Array) -> Array:
+        """step' K step for each target, given the step's image."""
+        raise NotImplementedError
+
+    def _adjoint(self, rows: Array, step: Array) -> Array:
+        return self.operator.adjoint(self.X[rows], step.astype(self.plan.dtype), self.dual.n_jobs)
+
+    def _visit(self, rows: Array) -> Array:
+        """Improve the variables of these rows. Returns their violations before."""
+        dual, scores = self.dual, self._scores(rows) + self.dual.intercept[:, None]
+        if not np.isfinite(scores).all():
+            raise NotFiniteError
+        violations = dual.violations(rows, scores)
+        if violations.any():
+            can_move = dual.can_move(rows, violations)
+            rows, scores = rows[can_move], scores[:, can_move]
+            gram = self.block_operator.gram(self.X[rows], self.plan.dtype, dual.n_jobs)
+            if dual.offset:
+                gram += dual.offset
+            block = dual.block(rows, gram, scores)
+            with one_blas_thread():
+                best = solve_block(block, _BLOCK_REDUCTION, dual.n_jobs)
+            self._advance(rows, block, best)
+        return violations
+
+    def _advance(self, rows: Array, block: BoxProblem, best: Array) -> None:
+        dual, step = self.dual, best - block.a
+        moved = step.any(axis=0)
+        if not moved.any():
+            return
+        change = self._adjoint(rows[moved], step[:, moved])
+        curvature = self._curvature(rows, step, change) + row_inners(block.ridge * step, step)
+        curvature += dual.offset * step.sum(axis=1) ** 2
+        slope = row_inners(step, block.residuals)
+        lengths = np.divide(slope, curvature, out=np.zeros(len(step)), where=curvature > 0)
+        lengths = np.clip(lengths, 0, np.inf if block.is_unbounded else 1)[:, None]
+        lengths[np.abs(lengths - 1) < _NEARLY_WHOLE] = 1
+        change *= lengths
+        self.image += change
+        dual.move(rows, np.where(lengths == 1, best, block.a + lengths * step))
+
+
+class KernelDescent(_BlockDescent):
+    """For the kernel whose centres are the rows. The image is then their scores."""
+
+    def _scores(self, rows: Array) -> Array:
+        return self.image[:, rows]
+
+    def _curvature(self, rows: Array, step: Array, change: Array) -> Array:
+        return row_inners(step, change[:, rows])
+
+    def _passes(self) -> Iterator[float]:
+        """Random blocks, until a pass of them is slow, and from then on cells."""
+        dual, rows = self.dual, np.arange(self.X.shape[0])
+        split, previous = _random_blocks, np.inf
+        while True:
+            dual.update_multiplier()
+            for block in split(self.X, rows, self.plan.block_rows, dual.task.rng):
+                self._visit(block)
+            scores = self.image + dual.intercept[:, None]
+            violations = dual.violations(EVERYTHING, scores)
+            error = dual.error(scores, violations)
+            yield error
+            if error > _CELLS_RATE * previous:
+                split = _cells
+            rows, previous = np.flatnonzero(dual.can_move(EVERYTHING, violations)), error
+
+    def solve(self, condition: float) -> MachineSolution:
+        """The coefficients are the dual variables. ``condition`` is K's diagonal over the ridge.
+
+        Under a very weak penalty the model is useless until it has nearly converged. So a fit
+        from zero weakens the penalty in stages, and if it runs out of passes keeps the last
+        stage that it solved.
+        """
+        dual, task, alphas = self.dual, self.dual.task, self.dual.alphas
+        n_stages = math.ceil(math.log(max(condition / _FIRST_CONDITION, 1), _STAGE_FACTOR))
+        n_stages, n_iter = 0 if dual.a.any() else n_stages, 0
+        for stage in range(n_stages, -1, -1):
+            dual.alphas = np.maximum(alphas, alphas.min() * _STAGE_FACTOR**stage)
+            tol = max(task.tol, _STAGE_TOL) if stage else task.tol
+            own = task._replace(tol=tol, max_iter=task.max_iter - n_iter)
+            count, error = iterate(self._passes(), own)
+            n_iter += count
+            if stage == n_stages or error <= max(tol, _STAGE_TOL):
+                a, intercept = dual.a.copy(), dual.intercept.copy()
+        return MachineSolution(a, intercept, Route.BLOCKS, n_iter, error)
+
+
+class FeatureDescent(_BlockDescent):
+    """For features, which are made anew on each pass. The image is their coefficients.
+
+    Each step overfits its own block a little, so the model is the mean over the last pass.
+    """
+
+    def _times(self, rows: Array, coef: Array) -> Array:
+        return self.operator.times(self.X[rows], coef.astype(self.plan.dtype), self.dual.n_jobs)
+
+    def _scores(self, rows: Array) -> Array:
+        return self._times(rows, self.image)
+
+    def _curvature(self, rows: Array, step: Array, change: Array) -> Array:
+        return np.einsum("km,km->k", change, change, dtype=np.float64)
+
+    def _error(self, coef: Array, intercept: Array, seen: Array) -> float:
+        """Measured on a few rows, mostly among those whose squared violations were large."""
+        dual, typical = self.dual, np.average(seen, weights=self.dual.weights) or 1.0
+        rows, counts = _importance_sample(dual.weights * (seen + typical), _CHECKED_ROWS)
+        scores = self._times(rows, coef) + intercept[:, None]
+        squares = dual.mean(counts * (_AVERAGING_GAIN * dual.violations(rows, scores)) ** 2, rows)
+        norms = row_inners(coef, coef)
+        return dual.estimate_error(squares, norms, scores, counts * dual.weights[rows])
+
+    def _passes(self, coef: Array, intercept: Array) -> Iterator[float]:
+        """Each writes its mean to ``coef`` and ``intercept``."""
+        dual, n = self.dual, self.X.shape[0]
+        seen, size = np.zeros(n), self.plan.block_rows
+        while True:
+            dual.update_multiplier()
+            blocks = _random_blocks(self.X, np.arange(n), size, dual.task.rng)
+            coef[:] = intercept[:] = 0.0
+            for rows in blocks:
+                seen[rows] = np.sum(self._visit(rows) ** 2, axis=0)
+                coef += self.image
+                intercept += dual.intercept
+            coef /= len(blocks)
+            intercept /= len(blocks)
+            yield self._error(coef, intercept, seen)
+            size = int(self.plan.block_rows / max(dual.a.any(axis=0).mean(), 1 / MOST_GROWTH))
+
+    def solve(self) -> MachineSolution:
+        coef, intercept = np.zeros(self.image.shape), np.zeros(len(self.image))
+        n_iter, error = iterate(self._passes(coef, intercept), self.dual.task)
+        return MachineSolution(coef, intercept, Route.BLOCKS, n_iter, error)
