@@ -5,15 +5,16 @@ from typing import Any, Self
 
 from sklearn.utils import check_random_state
 
-from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask.lazy import by_chunk, open_rows, reduce_rows
-from ._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
-from ._features.arguments import (
+from ._features import FeatureMap, Sampler
+from ._features.sampling import warn_of_unused_structure
+from ._kernels.arguments import (
     column_names,
+    resolve_kernel,
     warn_of_noise,
     warn_of_unused_gamma,
-    warn_of_unused_structure,
 )
+from ._kernels.parse import Kernel
 from ._structured import MAX_ROWS, STRUCTURES
 from ._utils.arrays import allocate, float_type
 from ._utils.base import FloatTransformer
@@ -146,7 +147,7 @@ class TripleSpinRandomFeatures(FloatTransformer):
             columns, X = column_names(X), open_rows(self, X)
             n_features, reduce = X.shape[1], partial(reduce_rows, self, X)
             kernel = resolve_kernel(self.kernel, self.gamma, n_features, reduce, columns)
-            self._terms = kernel.draw(width, Sampler(structure, self.block_rows, n_features, rng))
+            self._terms = Sampler(structure, self.block_rows, n_features, rng).draw(kernel, width)
             warn_of_unused_gamma(self.kernel, self.gamma, default=1.0)
             warn_of_noise(self.kernel, "Leave it out, and give its noise_level to Ridge as alpha.")
             warn_of_unused_structure(structure, self.block_rows, self._terms)
@@ -173,9 +174,9 @@ class TripleSpinRandomFeatures(FloatTransformer):
         self._check_fitted()
         X = check_input(self, X, reset=False)
         Y = X if Y is None else check_input(self, Y, reset=False)
-        return ResolvedKernel(self.kernel_, self.gamma_).gram(X, Y)
+        return Kernel(self.kernel_, self.gamma_, self.n_features_in_).gram(X, Y)
 
     def _parse_state(self, state: State) -> State:
         features = FeatureMap.from_state(state)
-        ResolvedKernel.from_state(state)
+        Kernel.from_state(state)
         return {"_terms": features}

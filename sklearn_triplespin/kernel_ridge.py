@@ -10,27 +10,26 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_random_state
 
-from . import kernels  # noqa: F401  (registers its kernels)
 from ._dask import lazy
 from ._data.samples import Samples, weighted_reduce
 from ._data.targets import ClassTargets, Encode, refuse_multilabel
 from ._features import Sampler
-from ._features.arguments import (
-    column_names,
-    in_column_order,
-    is_noise_level,
-    warn,
-    warn_of_noise,
-    warn_of_unused_gamma,
-    warn_of_unused_structure,
-)
+from ._features.sampling import warn_of_unused_structure
 from ._glm.loss import Loss
 from ._glm.squared import SquaredError, SquaredHinge
 from ._kernel_machines.fit import MachineFitter, Planner
 from ._kernel_machines.models import FeatureModel, Model, read_model
 from ._kernel_machines.plan import choose_plan
 from ._kernel_machines.task import Intercept, MachineSolution, Task, Yardstick
-from ._kernels.parse import require_features, resolve
+from ._kernels.arguments import (
+    column_names,
+    in_column_order,
+    is_noise_level,
+    resolve_machine_kernel,
+    warn,
+    warn_of_noise,
+    warn_of_unused_gamma,
+)
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
@@ -136,9 +135,11 @@ class _KernelMachine(VersionedEstimator):
         structure = check_choice(self.structure, "structure", STRUCTURES)
         resolve_block_rows(self.block_rows, block_size(d))
         with np.errstate(all="ignore"), finite_results(self, samples.X):
-            kernel = resolve(self, d, weighted_reduce(samples), names)
+            kernel = resolve_machine_kernel(
+                self.kernel, self.gamma, self.degree, self.coef0, d, weighted_reduce(samples), names
+            )
             if isinstance(width, int):
-                require_features(kernel, d)
+                kernel.require_features()
             self._warn_of_unused_arguments()
             sampler = Sampler(structure, self.block_rows, d, task.rng)
             self._model, found = MachineFitter(samples, encode, kernel, task, planner).fit(

@@ -7,14 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
 from ._backend import Activation
-from ._features.catalogue import NAMED, NamedKernel, components_of, per_feature
-from ._features.components import Component, Frequencies
-from ._features.mixture import Mixture, check_mixture
-from ._features.quadrature import expand, expectation
+from ._kernels.expression import (
+    ARC_COSINE_UNITS,
+    Constant,
+    Expression,
+    PointwiseGaussian,
+    Product,
+    SpectralPeak,
+    Sum,
+)
+from ._kernels.pairs import ArrayPairs
+from ._kernels.parse import HasExpression, per_feature, unsupported
+from ._kernels.profiles import Gaussian
 from ._utils.parameters import check_int
 from ._utils.typing import Array
 from ._utils.validation import check_matrix
@@ -32,29 +39,11 @@ def _dense(X: Any) -> Array:
     return np.asarray(X if isinstance(X, np.ndarray) else X.toarray(), np.float64)
 
 
-def _polar(X: Array) -> tuple[Array, Array]:
-    """Lengths and directions. A zero row has the direction 0."""
-    lengths = np.hypot.reduce(X, axis=1, initial=0)
-    return lengths, X / np.where(lengths > 0, lengths, 1)[:, None]
-
-
-def _angles(U: Array, V: Array) -> Array:
-    """Between directions, and a right angle with 0. The arccosine of their products
-    would lose half the digits."""
-    angles = 2 * np.arctan2(cdist(U, V), cdist(U, -V))
-    return np.where(np.outer(U.any(axis=1), V.any(axis=1)), angles, np.pi / 2)
-
-
-class _BaseKernel(Kernel):
-    """A subclass gives its exact ``_gram``, and the ``_components`` that features estimate."""
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "_components" in vars(cls):  # inherited ones may not match its Gram matrix
-            components_of(cls)(vars(cls)["_components"])
+class _BaseKernel(HasExpression, Kernel):
+    """A subclass gives its ``_expression``. Values, random features and ONNX graphs follow."""
 
     def _gram(self, X: Array, Y: Array) -> Array:
-        raise NotImplementedError
+        return self._expression(X.shape[1]).gram(ArrayPairs(X, Y))
 
     def _gradient(self, X: Array) -> Array:
         return np.empty((len(X), len(X), 0))
@@ -121,14 +110,8 @@ class Angular(_BaseKernel):
     def __init__(self) -> None:
         pass
 
-    def _gram(self, X: Array, Y: Array) -> Array:
-        return 1 - 2 / np.pi * _angles(_polar(X)[1], _polar(Y)[1])
-
-    def _components(self, n_features: int) -> list[Component]:
-        return [Component((Frequencies(),), Activation.SIGN)]
-
-
-NAMED["angular"] = NamedKernel(lambda gamma: Angular(), takes_gamma=False)
+    def _expression(self, n_features: int) -> Expression:
+        return PointwiseGaussian(Activation.SIGN)
 
 
 class ArcCosine(_BaseKernel):
@@ -147,21 +130,9 @@ class ArcCosine(_BaseKernel):
     def __init__(self, degree: int = 1) -> None:
         self.degree = degree
 
-    def _gram(self, X: Array, Y: Array) -> Array:
+    def _expression(self, n_features: int) -> Expression:
         degree = check_int(self.degree, "ArcCosine's degree", 0, 2)
-        (a, U), (b, V) = _polar(X), _polar(Y)
-        theta = _angles(U, V)
-        rest, cosine, sine = np.pi - theta, np.cos(theta), np.sin(theta)
-        J = (rest, sine + rest * cosine, 3 * sine * cosine + rest * (1 + 2 * cosine**2))[degree]
-        return np.outer(a, b) ** degree * J / np.pi
-
-    def _components(self, n_features: int) -> list[Component]:
-        units = Activation.STEP, Activation.RAMP, Activation.SQUARED_RAMP
-        f = units[check_int(self.degree, "ArcCosine's degree", 0, 2)]
-        return [Component((Frequencies(),), f, normalisation=2)]
-
-
-NAMED["arccos"] = NamedKernel(lambda gamma: ArcCosine(1), takes_gamma=False)
+        return PointwiseGaussian(ARC_COSINE_UNITS[degree])
 
 
 class Erf(_BaseKernel):
@@ -184,14 +155,9 @@ class Erf(_BaseKernel):
     def __init__(self, scale: Any = 1.0) -> None:
         self.scale = scale
 
-    def _gram(self, X: Array, Y: Array) -> Array:
-        scale = per_feature(self.scale, "Erf's scale", X.shape[1], 0)
-        U, V = (Z * scale / np.hypot(0.5**0.5, _polar(Z * scale)[0])[:, None] for Z in (X, Y))
-        return 2 / np.pi * np.arcsin(np.clip(U @ V.T, -1, 1))
-
-    def _components(self, n_features: int) -> list[Component]:
+    def _expression(self, n_features: int) -> Expression:
         scale = per_feature(self.scale, "Erf's scale", n_features, 0)
-        return [Component((Frequencies(scale),), Activation.ERF)]
+        return PointwiseGaussian(Activation.ERF, scale)
 
 
 class Pointwise(_BaseKernel):
@@ -223,24 +189,56 @@ class Pointwise(_BaseKernel):
         self.mean = mean
         self.scale = scale
 
-    def _mean_and_scale(self, n_features: int) -> tuple[Array, Array]:
+    def _expression(self, n_features: int) -> Expression:
         if not callable(self.f):
             raise TypeError(f"Pointwise's f must be a function; got {self.f!r}.")
-        return (
-            per_feature(self.mean, "Pointwise's mean", n_features),
-            per_feature(self.scale, "Pointwise's scale", n_features, 0),
+        mean = per_feature(self.mean, "Pointwise's mean", n_features)
+        scale = per_feature(self.scale, "Pointwise's scale", n_features, 0)
+        return PointwiseGaussian(self.f, scale, mean)
+
+
+def _weighted_peaks(
+    kernel: object, n_features: int, *parameters: Any
+) -> list[tuple[float, SpectralPeak]]:
+    """The terms of a mixture, from its weights, means and scales."""
+    try:
+        weights, *tables = (np.atleast_1d(np.array(p, np.float64)) for p in parameters)
+        valid = weights.ndim == 1 and all(t.ndim == 1 or len(t) == len(weights) for t in tables)
+        tables = [np.resize(t, len(weights)) if t.size == 1 else t for t in tables]
+        means, scales = (table.reshape(len(weights), -1) for table in tables)
+        valid = valid and {means.shape[1], scales.shape[1]} <= {1, n_features}
+    except (TypeError, ValueError):
+        valid = False
+    if not (valid and np.isfinite(means).all() and np.isfinite(scales).all() and scales.min() >= 0):
+        raise ValueError(
+            f"{kernel!r} needs, for each weight, a finite mean and a scale of 0 or more: "
+            f"numbers, or rows of one for each of the {n_features} features."
         )
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise unsupported(kernel, "it has a negative or not finite weight")
+    return [
+        (float(weight), SpectralPeak(np.squeeze(scale), mean))
+        for weight, mean, scale in zip(weights, means, scales, strict=True)
+    ]
 
-    def _gram(self, X: Array, Y: Array) -> Array:
-        mean, scale = self._mean_and_scale(X.shape[1])
-        (a, U), (b, V) = _polar(X * scale), _polar(Y * scale)
-        left = expand(self.f, (X * mean).sum(axis=1), a)
-        right = left if Y is X else expand(self.f, (Y * mean).sum(axis=1), b)
-        return expectation(left, right, np.clip(U @ V.T, -1, 1))
 
-    def _components(self, n_features: int) -> list[Component]:
-        mean, scale = self._mean_and_scale(n_features)
-        return [Component((Frequencies(scale),), self.f, mean=mean if mean.any() else None)]
+def _mixture(terms: list[tuple[float, SpectralPeak]]) -> Expression:
+    return Sum(tuple(Product(Constant(weight), peak) for weight, peak in terms))
+
+
+def _peak_gradients(weight: float, peak: SpectralPeak, X: Array) -> dict[str, Array]:
+    """By its means, and by the logs of its scales and its weight, along a third axis."""
+    pairs, T = ArrayPairs(X, X), X[:, None] - X
+    linear = T if peak.mean.size > 1 else T.sum(axis=2, keepdims=True)
+    squares = T**2 if peak.scales.size > 1 else (T**2).sum(axis=2, keepdims=True)
+    decay = weight * Gaussian().value(pairs.squared_distances(peak.scales))[..., None]
+    phases = pairs.phases(peak.mean)[..., None]
+    gram = decay * np.cos(phases)
+    return {
+        "means": -decay * np.sin(phases) * linear,
+        "scales": -gram * squares * peak.scales**2,
+        "weights": gram,
+    }
 
 
 class SpectralMixture(_BaseKernel):
@@ -347,21 +345,19 @@ class SpectralMixture(_BaseKernel):
         """Return True."""
         return True
 
-    def _mixture(self, n_features: int) -> Mixture:
-        return check_mixture(self, n_features, self.weights, self.means, self.scales)
+    def _terms(self, n_features: int) -> list[tuple[float, SpectralPeak]]:
+        return _weighted_peaks(self, n_features, self.weights, self.means, self.scales)
 
-    def _gram(self, X: Array, Y: Array) -> Array:
-        return sum(self._mixture(X.shape[1]).grams(X, Y), np.zeros((len(X), len(Y))))
+    def _expression(self, n_features: int) -> Expression:
+        return _mixture(self._terms(n_features))
 
     def _gradient(self, X: Array) -> Array:
-        parts = self._mixture(X.shape[1]).gradients(X)
+        terms = [_peak_gradients(weight, peak, X) for weight, peak in self._terms(X.shape[1])]
         gradients = [np.empty((len(X), len(X), 0))]
         for p in self._free():  # a number that all terms share moves them all
-            gradients += [np.sum(parts[p.name], axis=0)] if p.n_elements == 1 else parts[p.name]
+            parts = [term[p.name] for term in terms]
+            gradients += [np.sum(parts, axis=0)] if p.n_elements == 1 else parts
         return np.dstack(gradients)
-
-    def _components(self, n_features: int) -> list[Component]:
-        return self._mixture(n_features).components()
 
 
 class NonStationaryMixture(_BaseKernel):
@@ -401,24 +397,15 @@ class NonStationaryMixture(_BaseKernel):
         self.means2 = means2
         self.scales = scales
 
-    def _mixture(self, n_features: int) -> tuple[Mixture, Array]:
+    def _expression(self, n_features: int) -> Expression:
         """As a complex number, P(x) = 2 cos(e.x) exp(i m.x), with m and e half the sum
         and half the difference of w1 and w2. That is a spectral mixture in envelopes."""
-        one, two = (
-            check_mixture(self, n_features, self.weights, means, self.scales)
+        firsts, seconds = (
+            _weighted_peaks(self, n_features, self.weights, means, self.scales)
             for means in (self.means1, self.means2)
         )
-        return one._replace(means=(one.means + two.means) / 2), (one.means - two.means) / 2
-
-    def _gram(self, X: Array, Y: Array) -> Array:
-        mixture, envelopes = self._mixture(X.shape[1])
-        total = np.zeros((len(X), len(Y)))
-        for gram, e in zip(mixture.grams(X, Y), envelopes, strict=True):
-            total += 4 * gram * np.outer(np.cos((X * e).sum(axis=1)), np.cos((Y * e).sum(axis=1)))
-        return total
-
-    def _components(self, n_features: int) -> list[Component]:
-        mixture, envelopes = self._mixture(n_features)
-        return [
-            c._replace(envelope=e) for c, e in zip(mixture.components(), envelopes, strict=True)
-        ]
+        terms = []
+        for (weight, one), (_, two) in zip(firsts, seconds, strict=True):
+            mean, envelope = (one.mean + two.mean) / 2, (one.mean - two.mean) / 2
+            terms.append((weight, SpectralPeak(one.scales, mean, envelope)))
+        return _mixture(terms)

@@ -24,8 +24,7 @@ except ImportError as error:
         name=error.name,
     ) from error
 
-from . import kernels
-from ._onnx import estimators, gram
+from ._onnx import estimators
 from ._onnx.converters import Converter, Refusal
 from .cluster import RandomProjectionTreeQuantizer
 from .hashing import CrossPolytopeHasher, HyperplaneHasher
@@ -60,14 +59,5 @@ _CONVERTERS: dict[type, Converter] = {
     ),
 }
 
-gram.RULES.update(
-    {
-        kernels.Angular: gram.angular,
-        kernels.ArcCosine: gram.arc_cosine,
-        kernels.Erf: gram.erf,
-        kernels.SpectralMixture: gram.spectral_mixture,
-        kernels.NonStationaryMixture: gram.non_stationary_mixture,
-    }
-)
 for _estimator, _converter in _CONVERTERS.items():
     _converter.register(_estimator)

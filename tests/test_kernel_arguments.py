@@ -262,7 +262,7 @@ def test_none_is_the_exact_kernel_even_where_it_is_slow():
 @pytest.mark.parametrize("kernel", ["sigmoid", "precomputed", np.dot])
 def test_an_unknown_kernel_lists_every_name(kind, kernel):
     names = "angular arccos chi2 cosine exponential laplacian linear poly polynomial rbf"
-    with pytest.raises(ValueError, match=", ".join(map(repr, names.split()))):
+    with pytest.raises(ValueError, match=", .*".join(map(repr, names.split()))):
         kind(kernel=kernel).fit(*problem())
 
 

@@ -24,9 +24,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from sklearn_triplespin import TripleSpinKernelRidge
 from sklearn_triplespin import TripleSpinRandomFeatures as Features
-from sklearn_triplespin._features import catalogue
-from sklearn_triplespin._features.components import Component, Frequencies
 from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin.kernels import (
     Angular,
@@ -492,31 +491,14 @@ def test_grid_search_over_nested_parameters():
     assert search.best_estimator_[0].kernel_.nu == 2.5
 
 
-def test_a_new_kernel_is_one_class_and_one_name(monkeypatch):
-    monkeypatch.setattr(catalogue, "_RULES", dict(catalogue._RULES))
+def test_a_subclass_has_its_own_values_and_no_features():
+    class Doubled(Angular):
+        def __call__(self, X, Y=None, eval_gradient=False):
+            return 2 * super().__call__(X, Y)
 
-    class Cauchy(Angular):
-        def __init__(self, gamma=1.0):
-            self.gamma = gamma
-
-        def _gram(self, X, Y):
-            return 1 / (1 + self.gamma * euclidean_distances(X, Y, squared=True))
-
-        def _components(self, n_features):
-            def radius(rng, size):
-                return rng.exponential(2, size) ** 0.5
-
-            return [Component((Frequencies(self.gamma**0.5, radius),))]
-
-    class Doubled(Cauchy):
-        def _gram(self, X, Y):
-            return 2 * super()._gram(X, Y)
-
-    monkeypatch.setitem(catalogue.NAMED, "cauchy", catalogue.NamedKernel(Cauchy))
-    X = 30 * points(5)
-    model = Features(kernel="cauchy", gamma="scale", n_components=20000, random_state=0)
-    Z, K = model.fit_transform(X), RationalQuadratic((5 * X.var() / 2) ** 0.5)(X)
-    np.testing.assert_allclose(model.exact_kernel(X), K, atol=1e-12)
-    np.testing.assert_allclose(Z @ Z.T, K, atol=0.03)
+    X, y = points(5), np.arange(12.0)
+    found = TripleSpinKernelRidge(kernel=Doubled()).fit(X, y).predict(X)
+    expected = TripleSpinKernelRidge(kernel=2 * Angular()).fit(X, y).predict(X)
+    np.testing.assert_allclose(found, expected)
     with pytest.raises(ValueError, match="its type is Doubled"):
         Features(kernel=Doubled()).fit(X)

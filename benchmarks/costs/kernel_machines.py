@@ -3,8 +3,9 @@
 import numpy as np
 
 from sklearn_triplespin._backend import current_backend
-from sklearn_triplespin._features import ResolvedKernel, Sampler
+from sklearn_triplespin._features import Sampler
 from sklearn_triplespin._kernels.exact import exact_kernel
+from sklearn_triplespin._kernels.parse import Kernel
 
 from .transform import FLOAT, seconds
 
@@ -19,14 +20,14 @@ def _feature_entry() -> float:
     """With ten vectors."""
     X, width = _rows(200, 784), 32768
     sampler = Sampler("hadamard", None, X.shape[1], np.random.RandomState(0))
-    features = ResolvedKernel("rbf", 1 / X.shape[1]).draw(width, sampler)
+    features = sampler.draw(Kernel("rbf", 1 / X.shape[1], X.shape[1]), width)
     return seconds(features.times, X, _rows(10, width), 1) / (len(X) * width)
 
 
 def _box_entry() -> float:
     """To a tenth of the first violation, on classes that overlap."""
     X = _rows(2048, NARROW)
-    gram = exact_kernel(ResolvedKernel("rbf", 1 / NARROW), X).gram(X, FLOAT, 1)
+    gram = exact_kernel(Kernel("rbf", 1 / NARROW, NARROW), X).gram(X, FLOAT, 1)
     y, ridge = np.sign(X[:, 0] + np.roll(X[:, 0], 1) / 2, dtype=float), np.full(len(X), 0.5)
     box = np.where(y > 0, 0, -np.inf), np.where(y > 0, np.inf, 0)
 
@@ -39,7 +40,7 @@ def _box_entry() -> float:
 def _entry_and_feature(kernel: str) -> tuple[float, float]:
     def entry(n_features: int) -> float:
         X = _rows(2048, n_features)
-        operator = exact_kernel(ResolvedKernel(kernel, 1 / n_features), X).operator(X)
+        operator = exact_kernel(Kernel(kernel, 1 / n_features, n_features), X).operator(X)
         return seconds(operator.times, X[:512], _rows(1, len(X)), 1) / (512 * len(X))
 
     narrow = entry(NARROW)

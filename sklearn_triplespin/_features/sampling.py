@@ -1,14 +1,17 @@
 """Draws a Term, a run of feature columns, for each component of a kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Activation
+from .._kernels.arguments import warn
+from .._kernels.parse import Kernel
+from .._kernels.spectrum import Component, Frequencies
 from .._structured import StructuredMatrix, block_size, check_layout, resolve_block_rows
+from .._structured.families import DENSE
 from .._utils.typing import Array
-from .components import Component, Frequencies
-from .periodic import draw_harmonics
+from .feature_map import FeatureMap
 from .shares import share_width
 from .terms import Projection, Term
 
@@ -24,38 +27,41 @@ class Sampler(NamedTuple):
     n_features: int
     rng: np.random.RandomState
 
-    def terms(self, components: list[Component], width: int) -> list[Term]:
+    def draw(self, kernel: Kernel, width: int) -> FeatureMap:
+        """Random features that estimate ``kernel.gram``."""
+        spectrum = kernel.spectrum
         resolve_block_rows(self.block_rows, block_size(self.n_features))
-        return [self._term(*share) for share in share_width(components, width, self.rng)]
+        shares = share_width(spectrum, width, self.rng)
+        return FeatureMap([self._term(component, share) for component, share in shares], width)
 
     def _term(self, component: Component, width: int) -> Term:
         f = component.f
         n_rows = f.n_rows(width) if isinstance(f, Activation) else width
         for part in component.frequencies:  # before anything large is drawn
-            structure = "gaussian" if part.cauchy or part.periodic_length else self.structure
+            structure = "gaussian" if part.cauchy or part.harmonics else self.structure
             check_layout(structure, n_rows, self.n_features, self.block_rows)
-        continuous = tuple(part for part in component.frequencies if not part.periodic_length)
+        continuous = tuple(part for part in component.frequencies if not part.harmonics)
         projections, row_weights = self._projections(continuous, n_rows), []
         for part in component.frequencies:
-            if part.periodic_length:
-                harmonics, weights = draw_harmonics(part.periodic_length, n_rows, self.rng)
+            if part.harmonics:
+                harmonics, weights = part.harmonics(self.rng, n_rows)
                 projections.append(self._multiples(float(part.scales), harmonics))
                 row_weights.append(weights)
         # A cosine's mean square is 1/2.
-        halved = f is Activation.FOURIER and not component.is_constant
+        gain = 2 if f is Activation.FOURIER and not component.is_constant else 1
         mean, envelope = (
             np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
             for vector in (component.mean, component.envelope)
         )
         return Term(
-            projections,
-            f,
-            width,
-            ((1 + halved) * component.weight * component.normalisation / width) ** 0.5,
-            self.rng.uniform(0, 2 * np.pi),
-            mean,
-            envelope,
-            np.prod(row_weights, axis=0) ** 0.5 if row_weights else np.empty(0),
+            projections=projections,
+            f=f,
+            width=width,
+            amplitude=(gain * component.weight * component.normalisation / width) ** 0.5,
+            phase=self.rng.uniform(0, 2 * np.pi),
+            mean=mean,
+            envelope=envelope,
+            row_amplitudes=np.prod(row_weights, axis=0) ** 0.5 if row_weights else np.empty(0),
         )
 
     def _multiples(self, fundamental: float, harmonics: Array) -> Projection:
@@ -69,27 +75,27 @@ class Sampler(NamedTuple):
         rng, projections = self.rng, []
         isotropic: list[tuple[float, Array]] = []
         fixed: list[Array] = []
-        for scales, radius, cauchy, _ in frequencies:
-            radii = np.ones(n_rows) if radius is None else radius(rng, n_rows)
+        for part in frequencies:
+            radii = np.ones(n_rows) if part.radius is None else part.radius(rng, n_rows)
             radii = np.minimum(radii, _LARGEST_RADIUS)
-            if not cauchy and np.ndim(scales) == 0:
-                isotropic.append((float(scales), radii))
-            elif not cauchy and radius is None:
-                fixed.append(np.asarray(scales))
+            if not part.cauchy and np.ndim(part.scales) == 0:
+                isotropic.append((float(part.scales), radii))
+            elif not part.cauchy and part.radius is None:
+                fixed.append(np.asarray(part.scales))
             else:
-                projections.append(self._projection(scales, radii, cauchy))
+                projections.append(self._projection(part.scales, radii, part.cauchy))
         if isotropic:
             largest = max(scale for scale, _ in isotropic)
             radii = np.hypot.reduce([r * (s / (largest or 1)) for s, r in isotropic])
             if fixed and np.ptp(radii) == 0:
                 fixed.append(np.full(self.n_features, largest * radii[0]))
             else:
-                projections.append(self._projection(largest, radii, False))
+                projections.append(self._projection(largest, radii))
         if fixed:
-            projections.append(self._projection(np.hypot.reduce(fixed), np.ones(n_rows), False))
+            projections.append(self._projection(np.hypot.reduce(fixed), np.ones(n_rows)))
         return projections
 
-    def _projection(self, scales: Array | float, radii: Array, cauchy: bool) -> Projection:
+    def _projection(self, scales: Array | float, radii: Array, cauchy: bool = False) -> Projection:
         """Onto a row ``radius * scales * g`` for each radius, with g Gaussian or Cauchy."""
         structure = "gaussian" if cauchy else self.structure
         # The ripple, a slight fixed unevenness of one diagonal, keeps the entries of a
@@ -103,3 +109,21 @@ class Sampler(NamedTuple):
         largest = float(np.max(scales))
         relative = np.divide(scales, largest or 1) if np.ndim(scales) else np.empty(0)
         return Projection(matrix, largest, lengths, relative)
+
+
+def warn_of_unused_structure(structure: str, block_rows: Any, features: FeatureMap | None) -> None:
+    """``features`` are the random features, if any were drawn."""
+    unused = [] if block_rows is None else [f"block_rows={block_rows!r}"]
+    if features is None:
+        reason = "the kernel is computed exactly. Give n_components a number for random features"
+        honoured = ["hadamard"]
+    else:
+        matrices = [p.matrix for term in features.terms for p in term.projections]
+        if any(matrix.structure != DENSE for matrix in matrices):
+            return
+        reason = "the features need no structured matrix: their rows are all independent"
+        honoured = ["hadamard", DENSE]
+    if structure not in honoured:
+        unused.insert(0, f"structure={structure!r}")
+    if unused:
+        warn(f"The fit ignores {' and '.join(unused)}, as {reason}.")

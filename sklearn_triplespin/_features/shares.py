@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._kernels.spectrum import Component
 from .._utils.typing import Array
-from .components import Component
 
 # Weights alone decide, unless they leave a component less than this fraction of an even share.
 _LEAST_SHARE = 0.5

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Activation, OutputMap
+from .._kernels.quadrature import apply_function
 from .._structured import StructuredMatrix, activate
 from .._structured.projector import Projectors
 from .._utils.arrays import require_no_overflow, spans, times
@@ -152,15 +153,3 @@ class Term:
             for projector in others:
                 Y += projector.forward(rows, np.empty_like(Y), n_jobs)
             yield slice(start, stop), Y
-
-
-def apply_function(f: Callable[[Array], Array], Y: Array) -> Array:
-    """``f(Y)`` for a user's f, checked."""
-    with np.errstate(all="ignore"):
-        values = np.asarray(f(Y))
-    if values.shape != Y.shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-        raise ValueError(
-            f"Pointwise's f, {f!r}, must map each entry of an array to a finite real "
-            "number. Vectorise it, or scale X down if it overflows."
-        )
-    return values

@@ -10,7 +10,7 @@ from .._data.samples import ArraySamples, Samples
 from .._data.targets import Encode
 from .._features import FeatureMap, Sampler
 from .._kernels.exact import exact_kernel
-from .._kernels.parse import Kernel, has_features
+from .._kernels.parse import Kernel
 from .._utils.arrays import FLOAT64, canonical_rows, float_type
 from .._utils.typing import Array, Data, DType
 from .blocks import FeatureDescent, KernelDescent
@@ -82,14 +82,14 @@ class MachineFitter:
     ) -> tuple[Model, MachineSolution]:
         """``n_components`` counts random features. None is the exact kernel, and "auto" chooses."""
         if isinstance(n_components, int):
-            return self._fit_features(self.kernel.draw(n_components, sampler))
+            return self._fit_features(sampler.draw(self.kernel, n_components))
         if self.kernel.kernel == "linear":
             conditioning = self._conditioning(self._sample_gram)
             if prefers_columns(self.shape, conditioning, self.task, self.costs):
                 return self._fit_columns(conditioning)
-        is_optional = n_components is not None and has_features(self.kernel, self.shape.n_columns)
+        is_optional = n_components is not None and self.kernel.has_features
         if is_optional and not (self.task.has_dual and prefers_exact(self.shape, self.costs)):
-            return self._fit_features(self.kernel.draw(AUTO_WIDTH, sampler))
+            return self._fit_features(sampler.draw(self.kernel, AUTO_WIDTH))
         if not self.task.has_dual:
             raise ValueError("This loss cannot be fitted on the exact kernel. Use random features.")
         return self._fit_exactly()

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._features import FeatureMap
 from .._kernels.exact import exact_kernel
 from .._kernels.operator import Operator
-from .._kernels.parse import read_kernel
+from .._kernels.parse import Kernel
 from .._kernels.tiles import KernelOperator
 from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
 from .._utils.state import (
@@ -94,7 +94,7 @@ Model: TypeAlias = LinearModel | FeatureModel | ExactModel
 
 def read_model(state: State) -> Model:
     """From the saved state of an estimator."""
-    saved, kernel = read(state, "_model", dict), read_kernel(state)
+    saved, kernel = read(state, "_model", dict), Kernel.from_state(state, is_machine=True)
     require_finite(saved)
     coef = read(saved, "coef", np.ndarray)
     require(coef.ndim == 2 and coef.size, "'coef' is not a matrix")
@@ -102,7 +102,7 @@ def read_model(state: State) -> Model:
     intercept = np.asarray(read(state, "intercept_", object))  # which users may shift
     valid = intercept.dtype.kind in "iuf" and intercept.shape in ((), coef.shape[:1])
     require(valid, "'intercept_' does not match the model")
-    if saved.keys() == {"coef"} and kernel.kernel == "linear":
+    if saved.keys() == {"coef"} and kernel.name == "linear":
         shape = len(coef), read_int(state, "n_features_in_", 1)
         return LinearModel(read_array(saved, "coef", shape, FLOAT64))
     if read(state, "n_components_", object) is None:

@@ -16,11 +16,22 @@ from .._backend import Activation, OutputMap, current_backend
 from .._backend.threads import in_chunks
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type, spans
 from .._utils.typing import Array, Data, DType
+from .expression import (
+    Constant,
+    Expression,
+    Noise,
+    Power,
+    Product,
+    Radial,
+    Scaling,
+    SpectralPeak,
+    Sum,
+)
+from .pairs import FAR_SQUARE, Distance
 from .parse import Kernel
+from .profiles import Gaussian
 from .tiles import ExactKernel, KernelOperator, require_finite, symmetric
 
-# Up to these values of |u|^2 / 2, entries are right to about 1e-5 and 1e-11.
-_FAR = {FLOAT32: 40.0, FLOAT64: 2e4}
 # Coordinates are clipped to this, so that squares stay finite. Such a row is close to no near one.
 _LARGEST = 1e14
 # The centre is the median of so many rows.
@@ -31,13 +42,19 @@ _FEW_FAR = 1 / 32
 _BATCH_ENTRIES = 2**22
 # A power of 2 below this is 0 in float64.
 _LEAST_EXPONENT = -1075
+_ROOT_LOG_2 = np.sqrt(np.log(2))
 
 
-class Gaussian(NamedTuple):
+class BinaryGaussian(NamedTuple):
     """``weight * 2 ** (-|scales * (x - y)|^2 / 2)``."""
 
     scales: Array
     weight: float
+
+    @property
+    def natural_scales(self) -> Array:
+        """Those that give the same kernel as a power of e."""
+        return self.scales * _ROOT_LOG_2
 
     def augment(self, X: Data, centre: Array, dtype: DType) -> Array:
         """Rows (u, -|u|^2 / 2, 1). May raise NotFiniteError."""
@@ -60,6 +77,42 @@ class Gaussian(NamedTuple):
         return OutputMap(np.ones(n_rows, dtype), Activation.EXP2, self.weight)
 
 
+def as_gaussian(expression: Expression, n_features: int) -> BinaryGaussian | None:
+    """The same kernel as one Gaussian with finite numbers, if it is one."""
+    with np.errstate(all="ignore"):
+        found = _fold(expression, np.zeros(n_features))
+    return (
+        found if found and np.isfinite(found.scales).all() and np.isfinite(found.weight) else None
+    )
+
+
+def _fold(expression: Expression, zeros: Array) -> BinaryGaussian | None:
+    """A constant is a Gaussian whose scales are 0, and noise one whose weight is 0."""
+    parts = [_fold(child, zeros) for child in expression.children()]
+    gaussians = [part for part in parts if part]
+    if len(gaussians) < len(parts):
+        return None
+    match expression:
+        case Radial(Scaling(scales=scales), Distance.EUCLIDEAN, Gaussian()):
+            return BinaryGaussian(np.abs(zeros + scales) / _ROOT_LOG_2, 1.0)
+        case SpectralPeak(scales, mean, envelope=None) if not mean.any():
+            return BinaryGaussian((zeros + scales) / _ROOT_LOG_2, 1.0)
+        case Constant(value):
+            return BinaryGaussian(zeros, value)
+        case Noise():
+            return BinaryGaussian(zeros, 0.0)
+        case Sum():
+            first, *others = [term for term in gaussians if term.weight] or gaussians[:1]
+            return None if others else first
+        case Product():
+            left, right = gaussians
+            return BinaryGaussian(np.hypot(left.scales, right.scales), left.weight * right.weight)
+        case Power(exponent=exponent) if exponent >= 0:
+            (base,) = gaussians
+            return BinaryGaussian(base.scales * exponent**0.5, np.power(base.weight, exponent))
+    return None
+
+
 def _batches(X: Data) -> Iterator[tuple[int, int]]:
     return spans(0, X.shape[0], max(_BATCH_ENTRIES // X.shape[1], 1))
 
@@ -70,7 +123,7 @@ def _centre(X: Data) -> Array:
 
 
 def _is_far(augmented: Array) -> Array:
-    return augmented[:, -2] < -_FAR[augmented.dtype]
+    return augmented[:, -2] < -FAR_SQUARE[augmented.dtype] / 2
 
 
 def _partners(augmented: Array) -> Array:
@@ -83,7 +136,9 @@ def _partners(augmented: Array) -> Array:
 class DenseGaussian(ExactKernel):
     """For dense rows, and for sparse ones that are narrow enough to be made dense."""
 
-    def __init__(self, kernel: Kernel, gaussian: Gaussian, sample: Data, far_cost: float) -> None:
+    def __init__(
+        self, kernel: Kernel, gaussian: BinaryGaussian, sample: Data, far_cost: float
+    ) -> None:
         costs, self.gaussian = current_backend().costs, gaussian
         self.near_cost = costs.gaussian_entry + sample.shape[1] * costs.gaussian_feature
         super().__init__(kernel, self.near_cost + self._far_share(sample, FLOAT64) * far_cost)
@@ -227,7 +282,7 @@ class GaussianOperator(KernelOperator):
 class SparseGaussian(ExactKernel):
     """For wide sparse rows, which cannot be centred. Tiles are sparse products in float64."""
 
-    def __init__(self, kernel: Kernel, gaussian: Gaussian, entry_cost: float) -> None:
+    def __init__(self, kernel: Kernel, gaussian: BinaryGaussian, entry_cost: float) -> None:
         super().__init__(kernel, entry_cost)
         self.gaussian = gaussian
 
@@ -245,7 +300,7 @@ class SparseGaussian(ExactKernel):
             exponents -= left[:, None]
             exponents -= right
             # Where far rows may be close, take their differences.
-            far = np.flatnonzero(left > _FAR[FLOAT64])
+            far = np.flatnonzero(left > FAR_SQUARE[FLOAT64] / 2)
             rounding = left[far, None] * U.shape[1] * np.finfo(float).eps
             for i, apart in zip(far, exponents[far] < _LEAST_EXPONENT - rounding, strict=True):
                 if (close := np.flatnonzero(~apart)).size:

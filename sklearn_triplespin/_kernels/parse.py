@@ -1,103 +1,271 @@
-"""The kernels of SVC and KernelRidge that are not shift-invariant, beside our own."""
+"""From a kernel's name or object to its expression."""
 
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.gaussian_process import kernels
-from sklearn.metrics.pairwise import pairwise_kernels
-from sklearn.utils.extmath import safe_sparse_dot
 
-from .._features import FeatureMap, ResolvedKernel, Sampler, resolve_kernel
-from .._features.catalogue import NAMED, decompose
-from .._features.definite import require_positive_definite
-from .._features.scale import Reduce
+from .._backend import Activation
 from .._utils.arrays import require_no_overflow
-from .._utils.parameters import check_real
-from .._utils.state import read, read_float, require
+from .._utils.state import read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, State
+from .expression import (
+    MAX_POWER,
+    Constant,
+    CosineSimilarity,
+    Dot,
+    Expression,
+    Foreign,
+    Noise,
+    PointwiseGaussian,
+    Power,
+    Product,
+    Radial,
+    Scaling,
+    Sum,
+    first_flaw,
+)
+from .pairs import ArrayPairs, Distance
+from .profiles import (
+    RADIAL_NAMES,
+    Exponential,
+    Gaussian,
+    Matern,
+    Periodic,
+    Profile,
+    RationalQuadratic,
+)
+from .spectrum import Component, NoSpectrumError
 
-_NAMES = ("linear", "poly", "polynomial", "cosine", "chi2")
-_MAX_DEGREE = 100
+# The names that take no gamma, and the function that their features apply.
+POINTWISE_NAMES = {"angular": Activation.SIGN, "arccos": Activation.RAMP}
+FEATURE_NAMES = sorted([*RADIAL_NAMES, *POINTWISE_NAMES])
+# Those of SVC and KernelRidge that only the kernel machines take.
+PAIRWISE_NAMES = ("linear", "poly", "polynomial", "cosine", "chi2")
 
 
-class PairwiseKernel(NamedTuple):
-    """One of ``pairwise_kernels``. Only ``"linear"`` has random features."""
+class HasExpression:
+    """A kernel object that states its own expression, as those of kernels.py do."""
 
-    kernel: str
-    gamma: float
-    degree: float
-    coef0: float
+    def _expression(self, n_features: int) -> Expression:
+        """Checks the parameters."""
+        raise NotImplementedError
+
+
+def shown(kernel: object) -> str:
+    with np.errstate(invalid="ignore"):  # a constant shows itself as a square
+        return repr(kernel)
+
+
+def unsupported(kernel: object, reason: str = "") -> ValueError:
+    """The error for a kernel without random features, which lists those that have them."""
+    return ValueError(
+        f"The kernel {shown(kernel)} is not supported{f', as {reason}' if reason else ''}. "
+        f"Supported are the names {', '.join(map(repr, FEATURE_NAMES))}, the objects "
+        f"{', '.join(kind.__name__ for kind in _RULES)}, and those of sklearn_triplespin.kernels "
+        "such as SpectralMixture, with weights of 0 or more, and in products and powers only "
+        "constants and shift-invariant kernels."
+    )
+
+
+def per_feature(
+    value: Any, name: str, n_features: int, least: float = -np.inf, finite: bool = True
+) -> Array:
+    """A number, or one for each feature, as an array of no axis or of one."""
+    try:
+        array = np.array(value, np.float64)
+        valid = np.asarray(value).dtype.kind in "iuf" and array.shape in [(), (1,), (n_features,)]
+    except (TypeError, ValueError, OverflowError):
+        valid = False
+    if not (valid and (array >= least).all() and (np.isfinite(array).all() or not finite)):
+        floor = "" if least == -np.inf else " above 0" if least else " of 0 or more"
+        choice = f", or one for each of the {n_features} features" if n_features > 1 else ""
+        raise ValueError(f"{name} must be a finite number{floor}{choice}; got {value!r}.")
+    return array.reshape(()) if array.size == 1 else array
+
+
+def _number(kernel: Any, name: str, least: float = -np.inf, finite: bool = True) -> float:
+    title = f"{type(kernel).__name__}'s {name}"
+    return float(per_feature(getattr(kernel, name), title, 1, least, finite))
+
+
+def _radial(kernel: Any, n_features: int, profile: Profile) -> Radial:
+    """An infinite length scale has exact values, though no spectrum."""
+    title = f"{type(kernel).__name__}'s length_scale"
+    lengths = per_feature(np.squeeze(kernel.length_scale), title, n_features, finite=False)
+    return Radial(Scaling(length_scales=lengths), Distance.EUCLIDEAN, profile)
+
+
+def _matern(kernel: Any, n_features: int) -> Radial:
+    nu = _number(kernel, "nu", least=1e-300, finite=False)
+    return _radial(kernel, n_features, {0.5: Exponential(), np.inf: Gaussian()}.get(nu, Matern(nu)))
+
+
+def _exp_sine_squared(kernel: Any, n_features: int) -> Radial:
+    to_angles = Scaling(2 * np.pi, _number(kernel, "periodicity", finite=False))
+    profile = Periodic(_number(kernel, "length_scale", finite=False))
+    return Radial(to_angles, Distance.EUCLIDEAN, profile)
+
+
+def _dot_product(kernel: Any, n_features: int) -> Sum:
+    sigma = _number(kernel, "sigma_0")
+    return Sum((Constant(sigma * sigma), Dot()))
+
+
+# The expression of each of scikit-learn's classes, from a kernel k and the number of features d.
+_RULES: dict[type, Callable[[Any, int], Expression]] = {
+    kernels.ConstantKernel: lambda k, d: Constant(_number(k, "constant_value")),
+    kernels.DotProduct: _dot_product,
+    kernels.ExpSineSquared: _exp_sine_squared,
+    kernels.Exponentiation: lambda k, d: Power(_parse(k.kernel, d), _number(k, "exponent")),
+    kernels.Matern: _matern,
+    kernels.Product: lambda k, d: Product(_parse(k.k1, d), _parse(k.k2, d)),
+    kernels.RBF: lambda k, d: _radial(k, d, Gaussian()),
+    kernels.RationalQuadratic: lambda k, d: _radial(k, 1, RationalQuadratic(_number(k, "alpha"))),
+    kernels.Sum: lambda k, d: Sum((_parse(k.k1, d), _parse(k.k2, d))),
+    kernels.WhiteKernel: lambda k, d: Noise(k.noise_level),
+}
+
+
+def _parse(kernel: Any, n_features: int) -> Expression:
+    """An object is known by its exact type, as a subclass may compute another kernel."""
+    kind = type(kernel)
+    if kind in _RULES:
+        return _RULES[kind](kernel, n_features)
+    if isinstance(kernel, HasExpression) and "_expression" in vars(kind):
+        return kernel._expression(n_features)
+    return _foreign(kernel, n_features)
+
+
+def _pairwise_flaw(kernel: Any) -> str | None:
+    options = kernel.pairwise_kernels_kwargs or {}
+    if kernel.metric in ("sigmoid", "additive_chi2"):
+        return f"{kernel.metric!r} is indefinite. Use another metric"
+    if kernel.metric in ("poly", "polynomial") and (
+        options.get("coef0", 1) < 0 or options.get("degree", 3) % 1
+    ):
+        return "a polynomial needs a whole degree, and a coef0 of 0 or more"
+    if kernel.metric not in ("linear", "cosine") and kernel.gamma < 0:
+        return "gamma must be 0 or more"
+    return None
+
+
+def _foreign(kernel: Any, n_features: int) -> Foreign:
+    """Judged as the class whose ``__call__`` it has. One that computes its own is trusted."""
+    owner = next(kind for kind in type(kernel).__mro__ if "__call__" in vars(kind))
+    if owner in _RULES:
+        same = _RULES[owner](kernel, n_features)
+        return Foreign(kernel, first_flaw(same, n_features), same.has_every_power())
+    if owner is kernels.PairwiseKernel:
+        is_divisible = callable(kernel.metric) or kernel.metric in ("rbf", "laplacian", "chi2")
+        return Foreign(kernel, _pairwise_flaw(kernel), is_divisible)
+    if owner is kernels.CompoundKernel:
+        flaw = "a CompoundKernel is a stack of kernels. Use one of them, or their sum"
+        return Foreign(kernel, flaw, is_divisible=False)
+    return Foreign(kernel, is_divisible=not issubclass(owner, HasExpression))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """An estimator's ``kernel_``, a name or an object, with the numbers that a name takes."""
+
+    kernel: Any
+    gamma: Array | float
+    n_features: int
+    degree: float = 3.0
+    coef0: float = 1.0
+
+    @classmethod
+    def from_state(cls, state: State, is_machine: bool = False) -> "Kernel":
+        """A kernel machine's state may have more names, and has a polynomial's numbers."""
+        kernel, n_features = state.get("kernel_"), read_int(state, "n_features_in_", 1)
+        if not isinstance(kernel, kernels.Kernel):
+            names = [*FEATURE_NAMES, *PAIRWISE_NAMES] if is_machine else FEATURE_NAMES
+            kernel = read_choice(state, "kernel_", names)
+        gamma: Array | float
+        if isinstance(state.get("gamma_"), np.ndarray) and kernel not in PAIRWISE_NAMES:
+            gamma = read_array(state, "gamma_", (n_features,), np.float64)
+        else:
+            gamma = read_float(state, "gamma_", 0)
+        if not is_machine:
+            return cls(kernel, gamma, n_features)
+        degree, coef0 = read_float(state, "_degree", 0), read_float(state, "_coef0")
+        require(degree <= MAX_POWER, "'_degree' is too large")
+        return cls(kernel, gamma, n_features, degree, coef0)
+
+    @property
+    def name(self) -> str | None:
+        return self.kernel if isinstance(self.kernel, str) else None
+
+    @cached_property
+    def expression(self) -> Expression:
+        name, gamma = self.name, self.gamma
+        if name is None:
+            return _parse(self.kernel, self.n_features)
+        if name in RADIAL_NAMES:
+            radial = RADIAL_NAMES[name]
+            scales = radial.factor * (gamma**0.5 if radial.profile.takes_squares else gamma)
+            return Radial(Scaling(scales), radial.metric, radial.profile)
+        if name in POINTWISE_NAMES:
+            return PointwiseGaussian(POINTWISE_NAMES[name])
+        if name == "chi2":
+            return Radial(Scaling(gamma), Distance.CHI_SQUARED, Exponential())
+        if name in ("poly", "polynomial"):
+            return Power(Sum((Dot(float(gamma)), Constant(self.coef0))), self.degree)
+        return Dot() if name == "linear" else CosineSimilarity()
+
+    @cached_property
+    def spectrum(self) -> list[Component]:
+        """What random features estimate. Raises ValueError if there are none."""
+        expression = self.expression
+        if self.name in PAIRWISE_NAMES and self.name != "linear":  # at any degree
+            raise unsupported(self.kernel)
+        for node in expression.nodes():
+            if isinstance(node, Radial) and (flaw := node.flaw(self.n_features)):
+                raise unsupported(self.kernel, flaw)
+        try:
+            return expression.spectrum()
+        except NoSpectrumError as error:
+            raise unsupported(self.kernel, str(error)) from None
+
+    @cached_property
+    def has_features(self) -> bool:
+        try:
+            _ = self.spectrum
+        except ValueError:
+            return False
+        return True
+
+    def require_features(self) -> None:
+        """For a kernel machine, whose remedy is the exact kernel."""
+        remedy = "has no random features. Use n_components='auto' or None for the exact kernel."
+        try:
+            _ = self.spectrum
+        except ValueError as error:
+            if self.name:
+                raise ValueError(f"kernel={self.name!r} {remedy}") from None
+            raise ValueError(f"This kernel {remedy} For features: {error}") from None
 
     def gram(self, X: Data, Y: Data) -> Array:
-        X, Y = X.astype(np.float64), Y.astype(np.float64)
+        """The exact kernel between finite dense or CSR rows, in float64 and without noise."""
+        takes_sparse = self.name is not None and self.name not in POINTWISE_NAMES
+
+        def converted(Z: Data) -> Data:
+            Z = Z.astype(np.float64)
+            return Z.toarray() if sp.issparse(Z) and not takes_sparse else Z
+
+        left = converted(X)
         with np.errstate(all="ignore"):
-            if not self.kernel.startswith("poly"):
-                K = pairwise_kernels(X, Y, self.kernel, filter_params=True, gamma=self.gamma)
-                return require_no_overflow(K)
-            base = safe_sparse_dot(self.gamma * X, Y.T, dense_output=True) + self.coef0
-            K = np.ones_like(base)
-            for _ in range(int(self.degree)):  # a power takes ten times as long
-                K *= base
-        return require_no_overflow(K)
-
-    def draw(self, width: int, sampler: Sampler) -> FeatureMap:
-        require_features(self, sampler.n_features)
-        return ResolvedKernel(kernels.DotProduct(0.0), self.gamma).draw(width, sampler)
-
-
-Kernel: TypeAlias = ResolvedKernel | PairwiseKernel
-
-
-def _is_pairwise(kernel: Any) -> bool:
-    return isinstance(kernel, str) and kernel in _NAMES
-
-
-def require_features(kernel: Kernel, n_features: int) -> None:
-    remedy = "has no random features. Use n_components='auto' or None for the exact kernel."
-    if isinstance(kernel, ResolvedKernel):
-        try:
-            decompose(kernel.function(), n_features)
-        except ValueError as error:
-            raise ValueError(f"This kernel {remedy} For features: {error}") from None
-    elif kernel.kernel != "linear":
-        raise ValueError(f"kernel={kernel.kernel!r} {remedy}")
-
-
-def has_features(kernel: Kernel, n_features: int) -> bool:
-    try:
-        require_features(kernel, n_features)
-    except ValueError:
-        return False
-    return True
-
-
-def resolve(model: Any, n_features: int, reduce: Reduce, columns: list[Any] | None) -> Kernel:
-    """From the parameters of a kernel machine."""
-    degree = check_real(model.degree, "degree", 0, _MAX_DEGREE, ends="[]")
-    coef0 = check_real(model.coef0, "coef0", -np.inf, ends="()")
-    names = sorted([*NAMED, *_NAMES])
-    if isinstance(model.kernel, kernels.Kernel):
-        require_positive_definite(model.kernel, n_features)
-    elif not (isinstance(model.kernel, str) and model.kernel in names):
-        raise ValueError(
-            f"The kernel {model.kernel!r} is not supported. Supported are the names "
-            f"{', '.join(map(repr, names))}, and the positive definite kernel objects of "
-            "sklearn.gaussian_process.kernels and sklearn_triplespin.kernels."
-        )
-    if not _is_pairwise(model.kernel):
-        return resolve_kernel(model.kernel, model.gamma, n_features, reduce, columns)
-    if model.kernel.startswith("poly") and (coef0 < 0 or degree % 1):
-        raise ValueError(
-            f"kernel='poly' with degree={degree} and coef0={coef0} is not positive definite. "
-            "Use a whole degree, and a coef0 of 0 or more."
-        )
-    gamma = resolve_kernel("rbf", model.gamma, n_features, reduce, columns).gamma
-    return PairwiseKernel(model.kernel, check_real(gamma, "gamma", 0), degree, coef0)
-
-
-def read_kernel(state: State) -> Kernel:
-    degree, coef0 = read_float(state, "_degree", 0), read_float(state, "_coef0")
-    require(degree <= _MAX_DEGREE, "'_degree' is too large")
-    if not _is_pairwise(read(state, "kernel_", object)):
-        return ResolvedKernel.from_state(state)
-    return PairwiseKernel(state["kernel_"], read_float(state, "gamma_", 0), degree, coef0)
+            K = self.expression.gram(ArrayPairs(left, left if Y is X else converted(Y)))
+        if self.name in PAIRWISE_NAMES:
+            return require_no_overflow(K)
+        if not np.isfinite(K).all():
+            raise ValueError(
+                f"The kernel {shown(self.kernel)} overflows on this data. Scale X down; Matern "
+                "also overflows for nu above about 15, where nu=np.inf is close."
+            )
+        return K

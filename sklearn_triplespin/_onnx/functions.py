@@ -15,7 +15,7 @@ _ERF_REACH = 6
 _ERF_DEGREE, _ERF_POINTS = 10, 8
 
 
-def polynomial(graph: Graph, x: str, coefficients: list[str]) -> str:
+def _polynomial(graph: Graph, x: str, coefficients: list[str]) -> str:
     """By Horner's rule, from the constant term up."""
     result = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
@@ -23,7 +23,7 @@ def polynomial(graph: Graph, x: str, coefficients: list[str]) -> str:
     return result
 
 
-def clip(graph: Graph, x: str, limit: float) -> str:
+def _clip(graph: Graph, x: str, limit: float) -> str:
     return graph("Min", graph("Max", x, -limit), limit)
 
 
@@ -46,12 +46,12 @@ def erf(graph: Graph, x: str) -> str:
     if graph.dtype == FLOAT32:
         return graph("Erf", x)
     last = _ERF_REACH * _ERF_POINTS
-    x = clip(graph, graph("Where", graph("Equal", x, x), x, 0.0), float(_ERF_REACH))
+    x = _clip(graph, graph("Where", graph("Equal", x, x), x, 0.0), float(_ERF_REACH))
     steps = graph("Round", graph.scale(x, _ERF_POINTS))
     places = graph("Add", graph.cast(steps, INT64), [last])
     series = _erf_series(np.arange(-last, last + 1) / _ERF_POINTS)
     offsets = graph("Sub", x, graph.scale(steps, 1 / _ERF_POINTS))
-    return polynomial(graph, offsets, [graph("Gather", row, places) for row in series])
+    return _polynomial(graph, offsets, [graph("Gather", row, places) for row in series])
 
 
 def arctan2(graph: Graph, y: str, x: str) -> str:
@@ -61,6 +61,11 @@ def arctan2(graph: Graph, y: str, x: str) -> str:
     across = graph("Sub", graph("Mul", y, cosine), graph("Mul", x, sine))
     along = graph("Add", graph("Mul", x, cosine), graph("Mul", y, sine))
     return graph("Add", rough, graph("Div", across, along))
+
+
+def arcsin(graph: Graph, x: str) -> str:
+    """In float64."""
+    return arctan2(graph, x, graph("Sqrt", graph("Sub", 1.0, graph("Mul", x, x))))
 
 
 def log_sigmoid(graph: Graph, x: str) -> str:

@@ -8,13 +8,13 @@ import numpy as np
 
 from .._kernel_machines.models import ExactModel, FeatureModel, LinearModel, Model
 from .._kernels.gaussian import DenseGaussian, SparseGaussian
+from .._kernels.profiles import Gaussian
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times
 from .finite import nan_unless_finite
-from .gram import gaussian, gram
 from .graph import Graph, check_size
-from .pairs import Pairs, are_near, sums_suit_float32
+from .pairs import GraphPairs, are_near, sums_suit_float32
 
 
 def _suits_float32(rows: Array, scales: Array, W: Array) -> bool:
@@ -29,14 +29,15 @@ def _kernel_sums(graph: Graph, x: str, model: ExactModel, W: Array, intercept: A
     rows = dense_rows(centres, 0, centres.shape[0], float_type(centres))
     work = graph.in_type(FLOAT64)
     if isinstance(kernel, DenseGaussian | SparseGaussian):
-        scales = kernel.gaussian.scales * np.log(2) ** 0.5
+        scales = kernel.gaussian.natural_scales
         W = W * kernel.gaussian.weight
         if graph.dtype == FLOAT32 and _suits_float32(rows, scales, W):
             work = graph
-        K = gaussian(Pairs.of(work, work.convert(x, graph), rows), scales)
+        pairs = GraphPairs.of(work, work.convert(x, graph), rows)
+        K = Gaussian().value(pairs.squared_distances(scales))
     else:
-        K = gram(Pairs.of(work, work.convert(x, graph), rows), kernel.kernel)
-    result = work("Add", work("MatMul", K, W.T), intercept)
+        K = kernel.kernel.expression.gram(GraphPairs.of(work, work.convert(x, graph), rows))
+    result = work("Add", work("MatMul", K.name, W.T), intercept)
     return nan_unless_finite(graph, graph.convert(result, work), x)
 
 

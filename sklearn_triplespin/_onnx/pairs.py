@@ -1,19 +1,20 @@
 """Products and distances between the rows of X and the rows that a kernel machine has kept."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from onnx import helper
 
-from .._utils.arrays import FLOAT32, FLOAT64
+from .._kernels.pairs import FAR_SQUARE, Distance, Values
+from .._utils.arrays import FLOAT32
 from .._utils.typing import Array, DType
-from .functions import cos, directions, squared_lengths
+from .functions import arctan2, cos, directions, squared_lengths
 from .graph import Graph, element_type
+from .tensor import Tensor
 
-# Squared distances from products lose this many times the float type's epsilon, at most: the
-# squared distance of a kept row from the centre, in length scales. That leaves errors of about
-# 1e-5 and 1e-11, as in _kernels/gaussian.py.
-_FARTHEST = {FLOAT32: 80.0, FLOAT64: 4e4}
+# Far below any distance between directions, and its square is a normal float64.
+_TINY = 1e-150
 # The rows on which float32 is tried, and the error allowed there, as a share of the scores'
 # standard deviation. test_float32_scores_that_cancel measures the error that results.
 _TRIAL_ROWS, _MOST_ROUNDING = 64, 2e-4
@@ -51,18 +52,13 @@ def _loop_body(graph: Graph, formula: Formula) -> object:
     return helper.make_graph(nodes, graph.unique("feature"), [before, a, b], [after])
 
 
-def sum_over_features(graph: Graph, x: str, y: str, formula: Formula) -> str:
+def _sum_over_features(graph: Graph, x: str, y: str, formula: Formula) -> str:
     """For each pair of rows. A loop, since broadcasting would hold a term for every feature."""
     a = graph("Unsqueeze", graph("Transpose", x), [2])
     b = graph("Unsqueeze", graph("Transpose", y), [1])
     shape = graph("Concat", *(graph.columns(graph("Shape", z), 0, 1) for z in (x, y)), axis=0)
     zeros = graph("Expand", 0.0, shape)
     return graph("Scan", zeros, a, b, body=_loop_body(graph, formula), num_scan_inputs=2)
-
-
-def products(graph: Graph, x: str, y: str) -> str:
-    """For each pair of rows."""
-    return graph("MatMul", x, graph("Transpose", y))
 
 
 def _centre(rows: Array) -> Array:
@@ -74,7 +70,7 @@ def are_near(rows: Array, scales: Array | float, dtype: DType) -> bool:
     """Whether products in this type give distances to these rows, times ``scales``, well enough."""
     with np.errstate(over="ignore", invalid="ignore"):
         centred = np.subtract(rows, _centre(rows), dtype=np.float64) * scales
-        return bool(np.einsum("ij,ij->i", centred, centred).max() <= _FARTHEST[dtype])
+        return bool(np.einsum("ij,ij->i", centred, centred).max() <= FAR_SQUARE[dtype])
 
 
 def _gaussian_sums(u: Array, v: Array, W: Array) -> Array:
@@ -97,8 +93,8 @@ def sums_suit_float32(rows: Array, scales: Array | float, W: Array) -> bool:
     return bool((errors <= _MOST_ROUNDING * double.std(axis=0)).all())
 
 
-class Pairs(NamedTuple):
-    """Every row of the tensor x with every row of the constant y, which holds ``rows``.
+class GraphPairs(NamedTuple):
+    """The Pairs of the rows of the tensor x and of the constant y, which holds ``rows``.
 
     Results have a column for each kept row. Whatever depends on y alone, a runtime computes
     when it loads the graph, so the file holds the rows once for all terms of a kernel.
@@ -110,7 +106,7 @@ class Pairs(NamedTuple):
     rows: Array
 
     @classmethod
-    def of(cls, graph: Graph, x: str, rows: Array) -> "Pairs":
+    def of(cls, graph: Graph, x: str, rows: Array) -> "GraphPairs":
         return cls(graph, x, graph.convert(graph.stored(rows), graph.in_type(rows.dtype)), rows)
 
     def _centred(self, scales: Array | float) -> tuple[str, str]:
@@ -119,42 +115,74 @@ class Pairs(NamedTuple):
         u, v = (graph.scale(graph("Sub", z, centre), scales) for z in (self.x, self.y))
         return u, v
 
-    def constant(self, value: float) -> str:
-        zeros = self.graph.scale(self.graph.columns(self.x, 0, 1), 0)
-        return self.graph("Add", zeros, np.full((1, len(self.rows)), float(value)))
+    def _sums(self, u: str, v: str, formula: Formula) -> Tensor:
+        return Tensor(self.graph, _sum_over_features(self.graph, u, v, formula))
 
-    def products(self) -> str:
-        return products(self.graph, self.x, self.y)
-
-    def directions(self) -> tuple[str, str]:
-        return directions(self.graph, self.x), directions(self.graph, self.y)
-
-    def squared_distances(self, scales: Array | float) -> str:
-        """Right to a small absolute error, which suits a smooth function of them."""
-        graph, (u, v) = self.graph, self._centred(scales)
-        if not are_near(self.rows, scales, graph.dtype):
-            return sum_over_features(graph, u, v, SQUARED)
-        cross = products(graph, u, graph.scale(v, -2))
-        cross = graph("Add", cross, graph("Transpose", squared_lengths(graph, v)))
-        return graph("Relu", graph("Add", cross, squared_lengths(graph, u)))
-
-    def distances(self, scales: Array | float) -> str:
-        """From differences: the root of a product's rounding error would have half the digits."""
-        return self.graph("Sqrt", sum_over_features(self.graph, *self._centred(scales), SQUARED))
-
-    def manhattan_distances(self, scales: Array | float) -> str:
-        return sum_over_features(self.graph, *self._centred(scales), ABSOLUTE)
+    def _products(self, u: str, v: str) -> Tensor:
+        return Tensor(self.graph, self.graph("MatMul", u, self.graph("Transpose", v)))
 
     def _along(self, z: str, frequency: Array) -> str:
         column = np.broadcast_to(frequency, self.rows.shape[1])[:, None]
         return self.graph("MatMul", z, column)
 
-    def phases(self, frequency: Array) -> str:
-        """frequency.(x - y)."""
-        left, right = (self._along(z, frequency) for z in self._centred(1.0))
-        return self.graph("Sub", left, self.graph("Transpose", right))
+    def constant(self, value: float) -> Tensor:
+        graph = self.graph
+        zeros = graph.scale(graph.columns(self.x, 0, 1), 0)
+        return Tensor(graph, graph("Add", zeros, np.full((1, len(self.rows)), value)))
 
-    def envelopes(self, frequency: Array) -> str:
-        """cos(frequency.x) cos(frequency.y)."""
+    def squared_distances(self, scales: Array | float) -> Values:
+        graph, (u, v) = self.graph, self._centred(scales)
+        if not are_near(self.rows, scales, graph.dtype):
+            return self._sums(u, v, SQUARED)
+        squares = self._products(u, graph.scale(v, -2)).name
+        squares = graph("Add", squares, graph("Transpose", squared_lengths(graph, v)))
+        return Tensor(graph, graph("Relu", graph("Add", squares, squared_lengths(graph, u))))
+
+    def distances(self, scales: Array | float, metric: Distance) -> Values:
+        """From differences: the root of a product's rounding error would have half the digits."""
+        if metric is Distance.CHI_SQUARED:
+            return scales * self._sums(self.x, self.y, CHI_SQUARED)
+        if metric is Distance.MANHATTAN:
+            return self._sums(*self._centred(scales), ABSOLUTE)
+        return np.sqrt(self._sums(*self._centred(scales), SQUARED))
+
+    def products(self, scale: float) -> Tensor:
+        return self._products(self.graph.scale(self.x, scale), self.y)
+
+    def lengths(self) -> Tensor:
+        graph = self.graph
+        return self._products(*(graph("Sqrt", squared_lengths(graph, z)) for z in (self.x, self.y)))
+
+    def angles(self) -> Tensor:
+        """From the chords to a direction and to its opposite."""
+        graph = self.graph
+        u, v = directions(graph, self.x), directions(graph, self.y)
+        squares = (_sum_over_features(graph, u, w, SQUARED) for w in (v, graph("Neg", v)))
+        near, far = (graph("Max", graph("Sqrt", square), _TINY) for square in squares)
+        return Tensor(graph, graph.scale(arctan2(graph, near, far), 2))
+
+    def cosines(self) -> Tensor:
+        return self._products(directions(self.graph, self.x), directions(self.graph, self.y))
+
+    def damped_cosines(self, scales: Array | float, damping: float) -> Tensor:
+        graph = self.graph
+
+        def shrunk(z: str) -> str:
+            z = graph.scale(z, scales)
+            return graph("Div", z, graph("Sqrt", graph("Add", squared_lengths(graph, z), damping)))
+
+        return self._products(shrunk(self.x), shrunk(self.y))
+
+    def phases(self, frequency: Array) -> Tensor:
+        left, right = (self._along(z, frequency) for z in self._centred(1.0))
+        return Tensor(self.graph, self.graph("Sub", left, self.graph("Transpose", right)))
+
+    def envelopes(self, frequency: Array) -> Tensor:
         left, right = (cos(self.graph, self._along(z, frequency)) for z in (self.x, self.y))
-        return products(self.graph, left, right)
+        return self._products(left, right)
+
+    def call(self, function: Callable[[Array, Array], Array]) -> NoReturn:
+        raise ValueError(
+            "This kernel cannot be exported to ONNX, because it is computed by a Python function "
+            "that has no form in standard operators. Use a built-in kernel other than Pointwise."
+        )

@@ -1,28 +1,30 @@
 """Products with exact kernels, against differences taken one by one."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from sklearn_triplespin._backend import Activation, OutputMap
-from sklearn_triplespin._features import ResolvedKernel
 from sklearn_triplespin._kernels.exact import exact_kernel
+from sklearn_triplespin._kernels.parse import Kernel
 from sklearn_triplespin._structured import activate
 from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64
 from sklearn_triplespin.kernels import Pointwise
 
 GAMMAS = np.linspace(0, 0.4, 5)
-# Each kernel, and its value as a function of the squared differences.
+# Each kernel for a number of features, and its value as a function of the squared differences.
 KERNELS = {
-    "rbf": (ResolvedKernel("rbf", 0.3), lambda S: np.exp(-0.3 * S.sum(2))),
-    "gammas": (ResolvedKernel("rbf", GAMMAS), lambda S: np.exp(-S @ GAMMAS)),
+    "rbf": (partial(Kernel, "rbf", 0.3), lambda S: np.exp(-0.3 * S.sum(2))),
+    "gammas": (partial(Kernel, "rbf", GAMMAS), lambda S: np.exp(-S @ GAMMAS)),
     "object": (
-        ResolvedKernel(3 * RBF(2.0) * RBF(1.0) + WhiteKernel(), 1.0),
+        partial(Kernel, 3 * RBF(2.0) * RBF(1.0) + WhiteKernel(), 1.0),
         lambda S: 3 * np.exp(-0.625 * S.sum(2)),
     ),
-    "matern": (ResolvedKernel(Matern(nu=0.5), 1.0), lambda S: np.exp(-np.sqrt(S.sum(2)))),
-    "laplacian": (ResolvedKernel("laplacian", 0.5), lambda S: np.exp(-np.sqrt(S).sum(2) / 2)),
+    "matern": (partial(Kernel, Matern(nu=0.5), 1.0), lambda S: np.exp(-np.sqrt(S.sum(2)))),
+    "laplacian": (partial(Kernel, "laplacian", 0.5), lambda S: np.exp(-np.sqrt(S).sum(2) / 2)),
 }
 floats = pytest.mark.parametrize("dtype", [FLOAT32, FLOAT64])
 
@@ -33,7 +35,7 @@ def check(name, X, Q, dtype, form=np.asarray):
     with np.errstate(over="ignore"):
         K, G = (function((Z[:, None, used] - X[:, used].astype(float)) ** 2) for Z in (Q, X))
     X, Q, rng = form(X), form(Q), np.random.default_rng(1)
-    exact, tolerance = exact_kernel(kernel, X), 2e-5 if dtype == FLOAT32 else 2e-11
+    exact, tolerance = exact_kernel(kernel(X.shape[1]), X), 2e-5 if dtype == FLOAT32 else 2e-11
     gram, operator = exact.gram(X, dtype, 2), exact.operator(X)
     np.testing.assert_array_equal(gram, gram.T)
     np.testing.assert_array_equal(gram.diagonal(), G.diagonal())
@@ -80,7 +82,7 @@ def test_the_exponential_is_right_to_rounding_and_never_subnormal(backend, dtype
 
 def test_float32_suits_only_rows_of_moderate_spread(path):
     X = np.random.default_rng(0).standard_normal((50, 5))
-    exact = exact_kernel(KERNELS["rbf"][0], X)
+    exact = exact_kernel(KERNELS["rbf"][0](5), X)
     assert exact.suits_float32(X + 1e6)
     assert not exact.suits_float32(X * 100)
 
@@ -89,12 +91,12 @@ def test_float32_suits_only_rows_of_moderate_spread(path):
 def test_threads_change_no_digit(path, name):
     rng = np.random.default_rng(0)
     X, V = rng.standard_normal((2500 if name == "rbf" else 600, 5)), rng.random((2, 2500), FLOAT32)
-    operator = exact_kernel(KERNELS[name][0], X).operator(X)
+    operator = exact_kernel(KERNELS[name][0](5), X).operator(X)
     for product in operator.times, operator.adjoint:
         np.testing.assert_array_equal(*(product(X, V[:, : len(X)], n_jobs) for n_jobs in (1, 3)))
 
 
 def test_costs_rank_the_kernels():
     kernels = "rbf", "laplacian", Pointwise(np.tanh)
-    costs = [exact_kernel(ResolvedKernel(k, 1.0), np.eye(8)).entry_cost for k in kernels]
+    costs = [exact_kernel(Kernel(k, 1.0, 8), np.eye(8)).entry_cost for k in kernels]
     assert costs[0] < costs[1] < costs[2] / 1000

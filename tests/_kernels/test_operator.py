@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 from sklearn_triplespin import TripleSpinRandomFeatures
-from sklearn_triplespin._features import FeatureMap, ResolvedKernel
+from sklearn_triplespin._features import FeatureMap
 from sklearn_triplespin._kernels.exact import exact_kernel
 from sklearn_triplespin._kernels.operator import Operator
+from sklearn_triplespin._kernels.parse import Kernel
 from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
 from sklearn_triplespin.kernels import Pointwise, SpectralMixture
 
@@ -44,7 +45,7 @@ def exact(kernel, n_rows=37, n_centres=23, width=5, offsets=(), form=np.asarray)
     X, centres = rows(n_rows, width, seed=0), rows(n_centres, width, seed=1)
     for Y in X, centres:
         Y[: len(offsets), 0] += offsets
-    operator = exact_kernel(ResolvedKernel(kernel, 1.0), form(centres)).operator(form(centres))
+    operator = exact_kernel(Kernel(kernel, 1.0, width), form(centres)).operator(form(centres))
     return Case(operator, X, kernel(X, centres), kernel(X))
 
 

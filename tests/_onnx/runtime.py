@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from sklearn.gaussian_process import kernels as gp
 
 from sklearn_triplespin import kernels
+from sklearn_triplespin._kernels.parse import FEATURE_NAMES
 
 onnx = pytest.importorskip("onnx")
 skl2onnx = pytest.importorskip("skl2onnx")
@@ -19,7 +20,7 @@ DTYPES = [np.float32, np.float64]
 TOLERANCES = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
 # For three features. All have both an exact form and random features.
 KERNELS = [
-    *("rbf", "laplacian", "exponential", "angular", "arccos"),
+    *FEATURE_NAMES,
     gp.RBF([1, 2, 3]),
     gp.Matern(nu=0.5),
     gp.Matern([1, 2, 3], nu=1.5),

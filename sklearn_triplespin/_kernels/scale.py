@@ -52,7 +52,7 @@ def _absolute_deviation(X: Data, weights: Array | None = None, *, centre: float)
     return float(_weighted_sum(X, weights, lambda values: np.abs(values - centre)))
 
 
-class Moments(NamedTuple):
+class EntryMoments(NamedTuple):
     """Of all entries. Parts are centred on their own, so an offset costs no accuracy."""
 
     size: float
@@ -61,7 +61,7 @@ class Moments(NamedTuple):
     varies: bool
 
     @classmethod
-    def of(cls, X: Data, weights: Array | None = None) -> "Moments":
+    def of(cls, X: Data, weights: Array | None = None) -> "EntryMoments":
         """With ``weights``, each row counts so many times."""
         if weights is None or (weights == 1).all():
             return cls._of_rows(X)
@@ -75,7 +75,7 @@ class Moments(NamedTuple):
         return cls(size, mean, squares, plain.varies)
 
     @classmethod
-    def _of_rows(cls, X: Data) -> "Moments":
+    def _of_rows(cls, X: Data) -> "EntryMoments":
         parts, zero = [], np.float64(0)
         with np.errstate(all="ignore"):
             for values in _stored_values(X):
@@ -90,7 +90,7 @@ class Moments(NamedTuple):
             parts.append(cls(zeros, zero, zero, False))
         return functools.reduce(cls.merge, parts)
 
-    def merge(self, other: "Moments") -> "Moments":
+    def merge(self, other: "EntryMoments") -> "EntryMoments":
         if not (self.size and other.size):
             return self if self.size else other
         size = self.size + other.size
@@ -98,7 +98,7 @@ class Moments(NamedTuple):
             shift = other.mean - self.mean
             squares = self.squares + other.squares + shift**2 * (self.size * other.size / size)
             mean = self.mean + shift * (other.size / size)
-        return Moments(size, mean, squares, self.varies or other.varies or bool(shift))
+        return EntryMoments(size, mean, squares, self.varies or other.varies or bool(shift))
 
     def gamma(self, n_features: int) -> float:
         """1 / (n_features X.var()), or 1 for constant X."""
@@ -113,16 +113,12 @@ class Moments(NamedTuple):
 
 
 def squared_euclidean_gamma(reduce: Reduce, n_features: int) -> float:
-    return float(reduce(Moments.of, Moments.merge).gamma(n_features))
-
-
-def euclidean_gamma(reduce: Reduce, n_features: int) -> float:
-    return squared_euclidean_gamma(reduce, n_features) ** 0.5
+    return float(reduce(EntryMoments.of, EntryMoments.merge).gamma(n_features))
 
 
 def manhattan_gamma(reduce: Reduce, n_features: int) -> float:
     """By the absolute deviation: the standard one far overstates distances of sparse rows."""
-    moments = reduce(Moments.of, Moments.merge)
+    moments = reduce(EntryMoments.of, EntryMoments.merge)
     gamma = moments.gamma(n_features)  # which also refuses values out of range
     if moments.varies:
         deviation = functools.partial(_absolute_deviation, centre=moments.mean)

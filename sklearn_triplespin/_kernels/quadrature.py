@@ -11,13 +11,25 @@ import numpy as np
 
 from .._utils.arrays import spans
 from .._utils.typing import Array
-from .terms import apply_function
+from .pairs import polar
 
 # The midpoint rule's nodes, their range in standard deviations, and the Hermite polynomials.
 _NODES, _REACH, _TERMS = 8192, 10.0, 512
 _BATCH_ROWS = 256
 # The fractions of E f^2 that may lie beyond the last polynomial, and on an outermost node.
 _MOST_MISSED, _MOST_AT_EDGE = 0.1, 1e-9
+
+
+def apply_function(f: Callable[[Array], Array], Y: Array) -> Array:
+    """``f(Y)`` for a user's f, checked."""
+    with np.errstate(all="ignore"):
+        values = np.asarray(f(Y))
+    if values.shape != Y.shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise ValueError(
+            f"Pointwise's f, {f!r}, must map each entry of an array to a finite real "
+            "number. Vectorise it, or scale X down if it overflows."
+        )
+    return values
 
 
 @functools.cache
@@ -33,7 +45,7 @@ def _rule() -> tuple[Array, Array, Array]:
     return nodes, roots, hermite
 
 
-def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Array:
+def _expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Array:
     """The coefficients for each Gaussian, then the lengths of the even and of the odd
     ones left out."""
     nodes, roots, hermite = _rule()
@@ -57,8 +69,8 @@ def expand(f: Callable[[Array], Array], means: Array, deviations: Array) -> Arra
     return out
 
 
-def expectation(a: Array, b: Array, correlations: Array) -> Array:
-    """Mehler's sum for each pair of a row of ``a`` and one of ``b``, both from ``expand``."""
+def _expectation(a: Array, b: Array, correlations: Array) -> Array:
+    """Mehler's sum for each pair of a row of ``a`` and one of ``b``, both from ``_expand``."""
     total = np.zeros_like(correlations)
     sizes = np.abs(a).max(axis=0) * np.abs(b).max(axis=0)
     for n in range(np.flatnonzero(sizes[:_TERMS] >= 1e-16 * sizes.max()).max(initial=0), -1, -1):
@@ -69,3 +81,13 @@ def expectation(a: Array, b: Array, correlations: Array) -> Array:
     return total + tail * (
         np.outer(a[:, -2], b[:, -2]) + np.sign(correlations) * np.outer(a[:, -1], b[:, -1])
     )
+
+
+def pointwise_gram(
+    f: Callable[[Array], Array], mean: Array | float, scales: Array | float, X: Array, Y: Array
+) -> Array:
+    """E f(w.x) f(w.y), for Gaussian w with independent entries."""
+    (a, U), (b, V) = polar(X * scales), polar(Y * scales)
+    left = _expand(f, (X * mean).sum(axis=1), a)
+    right = left if Y is X else _expand(f, (Y * mean).sum(axis=1), b)
+    return _expectation(left, right, np.clip(U @ V.T, -1, 1))

@@ -1,13 +1,22 @@
-"""A kernel as a weighted sum of pointwise nonlinear Gaussian kernels."""
+"""A kernel's spectrum: a weighted sum of pointwise nonlinear Gaussian kernels.
+
+Random features estimate each of these components by drawing its frequencies.
+"""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Activation
 from .._utils.typing import Array
+
+_MAX_COMPONENTS = 4096
+
+
+class NoSpectrumError(ValueError):
+    """The kernel has no random features. The message is a clause that says why."""
 
 
 class Frequencies(NamedTuple):
@@ -18,9 +27,11 @@ class Frequencies(NamedTuple):
     radius: Callable[[np.random.RandomState, int], Array] | None = None
     # Whether g has Cauchy entries instead, which no structured matrix gives.
     cauchy: bool = False
-    # If given, g is instead a random integer: a harmonic of the periodic kernel of one
-    # feature that has this length scale.
-    periodic_length: float | None = None
+    # If given, g is instead a harmonic of a periodic kernel of one feature. This draws so many
+    # of those integers, and their weights.
+    harmonics: Callable[[np.random.RandomState, int], tuple[Array, Array]] | None = None
+    # About 1 over the deviation of g.
+    smoothness: float = 1.0
 
 
 class Component(NamedTuple):
@@ -52,19 +63,45 @@ class Component(NamedTuple):
         """Roughly the spread of a Fourier component's frequencies; 0 for other kinds."""
         if self.f is not Activation.FOURIER:
             return 0.0
-        spreads = (float(np.mean(p.scales)) / (p.periodic_length or 1) for p in self.frequencies)
+        spreads = (float(np.mean(p.scales)) / p.smoothness for p in self.frequencies)
         return math.hypot(*spreads)
 
-    def times(self, other: "Component") -> list["Component"] | None:
-        """The product of two kernels, if it is a sum of components."""
+    def times(self, other: "Component") -> list["Component"]:
+        """The product of two kernels."""
         weight = self.weight * other.weight
         if self.is_constant or other.is_constant:
             return [(other if self.is_constant else self)._replace(weight=weight)]
         if not (self.is_shift_invariant and other.is_shift_invariant):
-            return None
+            raise NoSpectrumError("a factor is not shift-invariant")
         # The frequencies add, and cos a cos b = (cos(a + b) + cos(a - b)) / 2.
         means = [self.mean if other.mean is None else other.mean]
         if self.mean is not None and other.mean is not None:
             means = [self.mean + other.mean, self.mean - other.mean]
         both = self.frequencies + other.frequencies
         return [Component(both, weight=weight / len(means), mean=mean) for mean in means]
+
+
+def multiply(lefts: list[Component], rights: list[Component]) -> list[Component]:
+    """The product of two sums."""
+    if len(lefts) * len(rights) > _MAX_COMPONENTS:
+        raise NoSpectrumError(f"it expands to more than {_MAX_COMPONENTS} terms")
+    return [product for left in lefts for right in rights for product in left.times(right)]
+
+
+def collect(components: list[Component]) -> list[Component]:
+    """Adds up like terms, so that (a + b)^n has n + 1 of them and not 2^n."""
+    found: dict[tuple[Any, ...], Component] = {}
+    for component in components:
+        mean = () if component.mean is None else component.mean
+        # A mean and its negative give one kernel.
+        key = (*sorted(map(id, component.frequencies)), max(tuple(mean), tuple(np.negative(mean))))
+        earlier = found[key].weight if key in found else 0
+        found[key] = component._replace(weight=earlier + component.weight)
+    return list(found.values())
+
+
+def check_weights(components: list[Component]) -> list[Component]:
+    for component in components:
+        if not 0 <= component.weight < np.inf:
+            raise NoSpectrumError(f"it has the negative or not finite weight {component.weight}")
+    return components

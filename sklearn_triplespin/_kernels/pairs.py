@@ -1,0 +1,133 @@
+"""What kernels are functions of: distances, products and angles between two sets of rows."""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+from sklearn.metrics import pairwise
+from sklearn.utils import check_array
+
+from .._utils.arrays import FLOAT32, FLOAT64
+from .._utils.typing import Array, Data
+
+# An array, or a tensor of an ONNX graph. Both take arithmetic and NumPy's elementwise functions.
+Values: TypeAlias = Any
+
+# A squared distance that comes from a product loses about epsilon times the rows' squared
+# distance from their centre. Up to these values of that, in length scales, a kernel is right to
+# about 1e-5 and 1e-11. A row beyond is far, and needs differences.
+FAR_SQUARE = {FLOAT32: 80.0, FLOAT64: 4e4}
+
+
+class Distance(Enum):
+    """Each grows in proportion to the rows. The values are SciPy's names, where it has one."""
+
+    EUCLIDEAN = "euclidean"
+    MANHATTAN = "cityblock"
+    # The sum of (x - y)^2 / (x + y), for rows of 0 or more. It takes one scale for all features.
+    CHI_SQUARED = "chi2"
+
+
+class Pairs(Protocol):
+    """Each method gives a matrix, with an entry for each row x of one set and y of another.
+
+    ``scales`` multiply the rows first. They and frequencies are a number, or one for each feature.
+    """
+
+    def constant(self, value: float) -> Values: ...
+
+    def squared_distances(self, scales: Array | float) -> Values:
+        """Euclidean, and right to a small absolute error."""
+
+    def distances(self, scales: Array | float, metric: Distance) -> Values:
+        """Right to a small relative error."""
+
+    def products(self, scale: float) -> Values:
+        """scale x.y."""
+
+    def lengths(self) -> Values:
+        """|x| |y|."""
+
+    def angles(self) -> Values:
+        """A zero row is at a right angle to any row."""
+
+    def cosines(self) -> Values:
+        """Of the angles."""
+
+    def damped_cosines(self, scales: Array | float, damping: float) -> Values:
+        """x.y / sqrt((damping + x.x) (damping + y.y))."""
+
+    def phases(self, frequency: Array) -> Values:
+        """frequency.(x - y)."""
+
+    def envelopes(self, frequency: Array) -> Values:
+        """cos(frequency.x) cos(frequency.y)."""
+
+    def call(self, function: Callable[[Array, Array], Array]) -> Values:
+        """A Python function of both sets of rows."""
+
+
+def polar(X: Array) -> tuple[Array, Array]:
+    """Lengths and directions. A zero row has the direction 0."""
+    lengths = np.hypot.reduce(X, axis=1, initial=0)
+    return lengths, X / np.where(lengths > 0, lengths, 1)[:, None]
+
+
+class ArrayPairs(NamedTuple):
+    """Pairs of float64 rows. Only distances, products and cosines take sparse ones."""
+
+    X: Data
+    Y: Data
+
+    def constant(self, value: float) -> Array:
+        return np.full((self.X.shape[0], self.Y.shape[0]), value)
+
+    def _scipy_distances(self, scales: Array | float, metric: str) -> Array:
+        if not any(map(sp.issparse, self)):
+            return cdist(self.X * scales, self.Y * scales, metric)
+        U, V = (sp.csr_matrix(sp.csr_array(Z) * scales) for Z in self)
+        if metric == "sqeuclidean":
+            return pairwise.euclidean_distances(U, V, squared=True)
+        return pairwise.pairwise_distances(U, V, metric=metric)
+
+    def squared_distances(self, scales: Array | float) -> Array:
+        return self._scipy_distances(scales, "sqeuclidean")
+
+    def distances(self, scales: Array | float, metric: Distance) -> Array:
+        if metric is Distance.CHI_SQUARED:
+            X, Y = map(check_array, self)  # which says that they must be dense
+            return -scales * pairwise.additive_chi2_kernel(X, Y)
+        return self._scipy_distances(scales, metric.value)
+
+    def products(self, scale: float) -> Array:
+        products = (scale * self.X) @ self.Y.T
+        return products.toarray() if sp.issparse(products) else products
+
+    def lengths(self) -> Array:
+        return np.outer(*(polar(Z)[0] for Z in self))
+
+    def angles(self) -> Array:
+        """From chords: the arccosine of a product would lose half the digits."""
+        U, V = (polar(Z)[1] for Z in self)
+        angles = 2 * np.arctan2(cdist(U, V), cdist(U, -V))
+        return np.where(np.outer(U.any(axis=1), V.any(axis=1)), angles, np.pi / 2)
+
+    def cosines(self) -> Array:
+        return pairwise.cosine_similarity(self.X, self.Y)
+
+    def damped_cosines(self, scales: Array | float, damping: float) -> Array:
+        scaled = (Z * scales for Z in self)
+        U, V = (Z / np.hypot(damping**0.5, polar(Z)[0])[:, None] for Z in scaled)
+        return U @ V.T
+
+    def phases(self, frequency: Array) -> Array:
+        return np.subtract.outer(*((Z * frequency).sum(axis=1) for Z in self))
+
+    def envelopes(self, frequency: Array) -> Array:
+        return np.outer(*(np.cos((Z * frequency).sum(axis=1)) for Z in self))
+
+    def call(self, function: Callable[[Array, Array], Array]) -> Array:
+        return function(self.X, self.Y)
