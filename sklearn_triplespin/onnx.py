@@ -24,7 +24,7 @@ except ImportError as error:
         name=error.name,
     ) from error
 
-from ._onnx import estimators
+from ._onnx import classifiers, estimators
 from ._onnx.converters import Converter, Refusal
 from .cluster import RandomProjectionTreeQuantizer
 from .hashing import CrossPolytopeHasher, HyperplaneHasher
@@ -38,15 +38,15 @@ from .text import DisCVectorizer
 __all__: list[str] = []
 
 _CONVERTERS: dict[type, Converter] = {
-    TripleSpinRandomFeatures: estimators.RandomFeatures(),
-    TripleSpinProjection: estimators.Projection(),
-    FactorizedProjection: estimators.Factorized(),
-    CrossPolytopeHasher: estimators.CrossPolytope(),
-    HyperplaneHasher: estimators.Hyperplane(),
-    NewtonSketchLogisticRegression: estimators.Logistic(),
-    NewtonSketchLogisticRegressionCV: estimators.Logistic(),
-    TripleSpinKernelRidge: estimators.KernelRidge(),
-    TripleSpinKernelClassifier: estimators.KernelClassifier(),
+    TripleSpinRandomFeatures: estimators.RandomFeaturesConverter(),
+    TripleSpinProjection: estimators.ProjectionConverter(),
+    FactorizedProjection: estimators.FactorizedConverter(),
+    CrossPolytopeHasher: estimators.CrossPolytopeConverter(),
+    HyperplaneHasher: estimators.HyperplaneConverter(),
+    NewtonSketchLogisticRegression: classifiers.LogisticConverter(),
+    NewtonSketchLogisticRegressionCV: classifiers.LogisticConverter(),
+    TripleSpinKernelRidge: estimators.KernelRidgeConverter(),
+    TripleSpinKernelClassifier: classifiers.KernelClassifierConverter(),
     CrossPolytopeNeighbors: Refusal(
         "Its search has no form in standard operators. Export the steps before it, or use "
         "scikit-learn's KNeighborsTransformer."

@@ -1,31 +1,170 @@
-"""The random map z whose products z(x).z(y) estimate a kernel."""
+"""The random map z whose products z(x).z(y) estimate a kernel.
 
-from collections.abc import Iterator
+A Term is the run of its columns that estimates one component of the spectrum.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._backend import Activation, OutputMap
+from .._kernels.quadrature import apply_function
 from .._linalg.products import add_gram, mirror, row_inners
-from .._utils.arrays import FLOAT64, spans
-from .._utils.state import read, read_int, require
+from .._structured import StructuredMatrix, activate
+from .._structured.projector import Projectors
+from .._utils.arrays import FLOAT64, require_no_overflow, spans, times
+from .._utils.state import read, read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, DType, State
-from .terms import Term
 
-# The most features that are held at once, where they cannot be fused with a product.
+_ACTIVATIONS = {
+    f.name.lower(): f for f in Activation if f not in (Activation.VERTEX, Activation.EXP2)
+}
+# The most projections or features that are held at once, where the next step cannot be fused.
 _BATCH_ENTRIES = 2**20
 
 
-def _fuses(term: Term, X: Data, dtype: DType) -> bool:
-    return term.is_one_output_map and term.projectors[0][dtype].suits_contraction(X)
+def _read_vector(state: State, key: str, size: int) -> Array:
+    """So many float64 numbers, or none."""
+    length = size if read(state, key, np.ndarray).size else 0
+    return read_array(state, key, (length,), np.float64)
 
 
-def _batches(
-    term: Term, X: Data, dtype: DType, n_jobs: int | None
-) -> Iterator[tuple[slice, Array]]:
-    for start, stop in spans(0, X.shape[0], max(_BATCH_ENTRIES // term.width, 1)):
-        Z = np.empty((stop - start, term.width), dtype)
-        term.write(X[start:stop], Z, n_jobs)
-        yield slice(start, stop), Z
+class Projection(NamedTuple):
+    """``scale * lengths * (matrix @ (feature_scales * x))``."""
+
+    matrix: StructuredMatrix
+    scale: float
+    lengths: Array
+    # Empty for none.
+    feature_scales: Array
+
+    @classmethod
+    def from_state(cls, state: State, n_rows: int, n_features: int) -> "Projection":
+        matrix = StructuredMatrix.from_state(read(state, "matrix", dict))
+        require(matrix.n_rows == n_rows, "'width' does not match 'n_rows'")
+        require(matrix.n_features == n_features, "'n_features_in_' does not match the matrix")
+        lengths = read_array(state, "lengths", (n_rows,), np.float32)
+        feature_scales = _read_vector(state, "feature_scales", n_features)
+        return cls(matrix, read_float(state, "scale", 0), lengths, feature_scales)
+
+    def to_state(self) -> State:
+        return self._asdict() | {"matrix": self.matrix.to_state()}
+
+    def projectors(self, output_map: OutputMap) -> Projectors:
+        scales = np.multiply(self.lengths, self.scale * output_map.scales, dtype=np.float64)
+        own = self.feature_scales if self.feature_scales.size else None
+        return Projectors(self.matrix, output_map._replace(scales=scales), own)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """``amplitude * f(mean.x + the sum of the projections)``, ``width`` wide, and times
+    ``2 cos(envelope.x)`` if there is one. Without projections, the constant amplitude."""
+
+    projections: list[Projection]
+    f: Activation | Callable[[Array], Array]
+    width: int
+    amplitude: float
+    phase: float
+    # Empty for none.
+    mean: Array
+    envelope: Array
+    # Multiply the cosine and the sine of each matrix row. Empty for none, and then not saved.
+    row_amplitudes: Array
+
+    @classmethod
+    def from_state(cls, state: State, n_features: int) -> "Term":
+        f, width = read(state, "f", object), read_int(state, "width", 1)
+        n_rows = width
+        if not callable(f):
+            f = _ACTIVATIONS[read_choice(state, "f", _ACTIVATIONS)]
+            n_rows = f.n_rows(width)
+        projections, optional = read(state, "projections", list), {"row_amplitudes": np.empty(0)}
+        return cls(
+            projections=[Projection.from_state(p, n_rows, n_features) for p in projections],
+            f=f,
+            width=width,
+            amplitude=read_float(state, "amplitude", 0),
+            phase=read_float(state, "phase"),
+            mean=_read_vector(state, "mean", n_features),
+            envelope=_read_vector(state, "envelope", n_features),
+            row_amplitudes=_read_vector(optional | state, "row_amplitudes", n_rows),
+        )
+
+    def to_state(self) -> State:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        if not self.row_amplitudes.size:
+            del state["row_amplitudes"]
+        return state | {
+            "projections": [projection.to_state() for projection in self.projections],
+            "f": self.f.name.lower() if isinstance(self.f, Activation) else self.f,
+        }
+
+    def _output_map(self, f: Activation) -> OutputMap:
+        """What the back end does to finished projections: f, the amplitude and the phase."""
+        scale = self.amplitude if f is Activation.LINEAR else 1.0
+        return OutputMap(scale, f, self.amplitude, self.phase)
+
+    @cached_property
+    def projectors(self) -> list[Projectors]:
+        """Of each projection. A lone one also applies an f that the back end knows."""
+        if len(self.projections) == 1 and isinstance(self.f, Activation):
+            return [self.projections[0].projectors(self._output_map(self.f))]
+        return [projection.projectors(OutputMap()) for projection in self.projections]
+
+    def fuses(self, X: Data, dtype: DType) -> bool:
+        """Whether its one projector can multiply by the columns as it makes them."""
+        has_extras = self.mean.size or self.envelope.size or self.row_amplitudes.size
+        if len(self.projections) != 1 or not isinstance(self.f, Activation) or has_extras:
+            return False
+        return self.projectors[0][dtype].suits_contraction(X)
+
+    def batches(self, X: Data, dtype: DType, n_jobs: int | None) -> Iterator[tuple[slice, Array]]:
+        """Runs of rows, and their features."""
+        for start, stop in spans(0, X.shape[0], max(_BATCH_ENTRIES // self.width, 1)):
+            Z = np.empty((stop - start, self.width), dtype)
+            self.write(X[start:stop], Z, n_jobs)
+            yield slice(start, stop), Z
+
+    def write(self, X: Data, out: Array, n_jobs: int | None) -> None:
+        if not self.projections:
+            require_no_overflow(X if isinstance(X, np.ndarray) else X.data)
+            out[...] = self.amplitude
+            return
+        # For each row of X, a shift of its angles and a factor on its amplitude.
+        offsets = gains = None
+        if self.mean.size or self.envelope.size:
+            with np.errstate(all="ignore"):
+                offsets = times(X, self.mean) if self.mean.size else None
+                gains = 2 * np.cos(times(X, self.envelope)) if self.envelope.size else None
+        if not isinstance(self.f, Activation):
+            for rows, Y in self._sums(X, out.dtype, self.width, n_jobs):
+                Y += 0 if offsets is None else offsets[rows, None]
+                out[rows] = self.amplitude * apply_function(self.f, Y)
+        elif len(self.projections) == 1:
+            self.projectors[0][out.dtype].forward(X, out, n_jobs, offsets, gains)
+        else:
+            output_map = self._output_map(self.f)._replace(offsets=offsets, gains=gains)
+            for rows, Y in self._sums(X, out.dtype, self.f.n_rows(self.width), n_jobs):
+                activate(Y, output_map.of_rows(rows), out[rows])
+        if self.row_amplitudes.size and self.f is Activation.FOURIER:
+            columns = np.r_[self.row_amplitudes[: self.width // 2], self.row_amplitudes]
+            out *= columns.astype(out.dtype)
+
+    def _sums(
+        self, X: Data, dtype: DType, n_rows: int, n_jobs: int | None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Batches of rows, and the sum of their projections."""
+        first, *others = (projectors[dtype] for projectors in self.projectors)
+        for start, stop in spans(0, X.shape[0], max(_BATCH_ENTRIES // n_rows, 1)):
+            rows = X[start:stop]
+            Y = first.forward(rows, np.empty((stop - start, n_rows), dtype), n_jobs)
+            for projector in others:
+                Y += projector.forward(rows, np.empty_like(Y), n_jobs)
+            yield slice(start, stop), Y
 
 
 class FeatureMap(NamedTuple):
@@ -68,10 +207,10 @@ class FeatureMap(NamedTuple):
         W = np.require(W, requirements=["C", "A", "W"])
         out = np.zeros((len(W), X.shape[0]), W.dtype)
         for term, columns in self.columns():
-            if _fuses(term, X, W.dtype):
+            if term.fuses(X, W.dtype):
                 term.projectors[0][W.dtype].add_times(X, W[:, columns], out, n_jobs)
                 continue
-            for rows, Z in _batches(term, X, W.dtype, n_jobs):
+            for rows, Z in term.batches(X, W.dtype, n_jobs):
                 out[:, rows] += W[:, columns] @ Z.T
         return out
 
@@ -79,10 +218,10 @@ class FeatureMap(NamedTuple):
         R = np.require(R, requirements=["C", "A"])
         out = np.zeros((len(R), self.width), R.dtype)
         for term, columns in self.columns():
-            if _fuses(term, X, R.dtype):
+            if term.fuses(X, R.dtype):
                 term.projectors[0][R.dtype].add_adjoint(X, R, out[:, columns], n_jobs)
                 continue
-            for rows, Z in _batches(term, X, R.dtype, n_jobs):
+            for rows, Z in term.batches(X, R.dtype, n_jobs):
                 out[:, columns] += R[:, rows] @ Z
         return out
 
@@ -93,6 +232,6 @@ class FeatureMap(NamedTuple):
     def diagonal(self, X: Data) -> Array:
         out = np.zeros(X.shape[0])
         for term in self.terms:
-            for rows, Z in _batches(term, X, FLOAT64, 1):
+            for rows, Z in term.batches(X, FLOAT64, 1):
                 out[rows] += row_inners(Z, Z)
         return out

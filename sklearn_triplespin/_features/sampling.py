@@ -1,4 +1,4 @@
-"""Draws a Term, a run of feature columns, for each component of a kernel."""
+"""Shares the width among the components of a kernel's spectrum, and draws a Term for each."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,66 @@ from .._kernels.spectrum import Component, Frequencies
 from .._structured import StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .._structured.families import DENSE
 from .._utils.typing import Array
-from .feature_map import FeatureMap
-from .shares import share_width
-from .terms import Projection, Term
+from .feature_map import FeatureMap, Projection, Term
 
+# Weights alone decide, unless they leave a component less than this fraction of an even share.
+_LEAST_SHARE = 0.5
+# The fractions of the width that otherwise go by weight, evenly, and by bandwidth. The first
+# keeps the Gram matrix's error within sqrt(8) times its least, however many components there are.
+_BY_WEIGHT, _EVENLY, _BY_BANDWIDTH = 0.125, 0.75, 0.125
+# Below this fraction of the largest variance, a component drowns in a solver's rounding.
+_NEGLIGIBLE = 1e-12
 # Heavy tails are cut here: such a frequency already tells all distinct points apart.
 _LARGEST_RADIUS = 1e15
+
+
+def _proportions(components: list[Component]) -> Array:
+    """Numbers in proportion to which the components get columns.
+
+    Weights alone suit the Gram matrix. A fitted model also has to resolve each component,
+    and a rough one takes more columns than a smooth one, however faint it is.
+    """
+    weights = np.array([c.weight for c in components])
+    # Only there is the weight a variance; elsewhere the data's size has a say.
+    known = np.array([c.is_shift_invariant for c in components])
+    matters = ~known | (weights > _NEGLIGIBLE * weights[known].max(initial=0))
+    if weights[matters].min() >= _LEAST_SHARE * weights[matters].mean():
+        return weights
+    bandwidths = np.where(matters, [c.bandwidth for c in components], 0.0)
+    evenly = np.where(matters, 1.0, 0.0)
+    if not 0 < bandwidths.sum() < np.inf:
+        bandwidths = evenly
+    return (
+        _BY_WEIGHT * weights / weights.sum()
+        + _EVENLY * evenly / evenly.sum()
+        + _BY_BANDWIDTH * bandwidths / bandwidths.sum()
+    )
+
+
+def _share_width(
+    components: list[Component], width: int, rng: np.random.RandomState
+) -> list[tuple[Component, int]]:
+    """Columns for each component, and one for all constants, which are exact."""
+    constant = Component(weight=sum(c.weight for c in components if c.is_constant))
+    others = [c for c in components if c.weight and not c.is_constant]
+    if not others:
+        return [(constant, width)]
+    exact = [constant] if constant.weight else []
+    if width < len(others) + len(exact):  # then a random choice keeps it unbiased
+        weights = np.array([c.weight for c in others + exact])
+        counts = rng.multinomial(width, weights / weights.sum())
+        return [
+            (c._replace(weight=float(weights.sum() * count / width)), int(count))
+            for c, count in zip(others + exact, counts, strict=True)
+            if count
+        ]
+    width -= len(exact)
+    unit = 2 if width >= 2 * len(others) else 1  # cosines are best beside their sines
+    totals = np.cumsum([0, *_proportions(others)])
+    ends = np.round(totals / totals[-1] * (width // unit - len(others))).astype(int)
+    widths = unit * (1 + np.diff(ends))
+    widths[widths.argmax()] += width % unit
+    return [*zip(others, widths.tolist(), strict=True), *((c, 1) for c in exact)]
 
 
 class Sampler(NamedTuple):
@@ -31,7 +85,7 @@ class Sampler(NamedTuple):
         """Random features that estimate ``kernel.gram``."""
         spectrum = kernel.spectrum
         resolve_block_rows(self.block_rows, block_size(self.n_features))
-        shares = share_width(spectrum, width, self.rng)
+        shares = _share_width(spectrum, width, self.rng)
         return FeatureMap([self._term(component, share) for component, share in shares], width)
 
     def _term(self, component: Component, width: int) -> Term:

@@ -1,4 +1,4 @@
-"""A FeatureMap, term by term as ``_features/terms.py`` computes it."""
+"""A FeatureMap, term by term as ``_features/feature_map.py`` computes it."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,10 @@ import numpy as np
 
 from .._backend import Activation
 from .._features import FeatureMap
-from .._features.terms import Projection, Term
+from .._features.feature_map import Projection, Term
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
-from .finite import nan_unless_finite
-from .functions import cos, erf
+from .functions import cos, erf, nan_unless_finite
 from .graph import Graph
 from .structured import project
 
@@ -31,9 +30,9 @@ _POINTWISE: dict[Activation, Callable[[Graph, str], str]] = {
 
 
 def _projection(graph: Graph, x: str, projection: Projection) -> str:
-    matrix, scale, lengths, feature_scales = projection
-    row_scales = np.multiply(lengths, scale, dtype=np.float64)
-    return project(graph, x, matrix, row_scales, feature_scales if feature_scales.size else 1.0)
+    row_scales = np.multiply(projection.lengths, projection.scale, dtype=np.float64)
+    feature_scales = projection.feature_scales if projection.feature_scales.size else 1.0
+    return project(graph, x, projection.matrix, row_scales, feature_scales)
 
 
 def _angle(graph: Graph, x: str, frequency: Array) -> str:

@@ -15,6 +15,25 @@ _ERF_REACH = 6
 _ERF_DEGREE, _ERF_POINTS = 10, 8
 
 
+def _zero_or_nan(graph: Graph, x: str) -> str:
+    """A column with 0 for each finite row, and NaN for the others."""
+    return graph.row_sums(graph("Sub", x, x))
+
+
+def nan_unless_finite(graph: Graph, result: str, x: str) -> str:
+    """For results such as signs and decays, which would hide NaN or infinity in a row of x."""
+    return graph("Add", result, _zero_or_nan(graph, x))
+
+
+def fail_unless_finite(graph: Graph, integers: str, x: str) -> str:
+    """An int64 matrix has no NaN, and no operator raises an error. An index out of bounds does."""
+    bad = graph("Not", graph("Equal", _zero_or_nan(graph, x), 0.0))
+    zeros = graph(
+        "Gather", np.zeros(1, INT64), graph.cast(bad, INT64), label="X_has_NaN_or_infinity"
+    )
+    return graph("Add", integers, zeros)
+
+
 def _polynomial(graph: Graph, x: str, coefficients: list[str]) -> str:
     """By Horner's rule, from the constant term up."""
     result = coefficients[-1]

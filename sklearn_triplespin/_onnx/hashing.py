@@ -4,8 +4,7 @@ import numpy as np
 
 from .._hashing.rotation import Rotation, hashed_places
 from .._utils.arrays import FLOAT32, FLOAT64
-from .finite import fail_unless_finite
-from .functions import levelled
+from .functions import fail_unless_finite, levelled
 from .graph import INT64, Graph
 from .structured import project
 

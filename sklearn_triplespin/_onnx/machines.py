@@ -12,14 +12,35 @@ from .._kernels.profiles import Gaussian
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times
-from .finite import nan_unless_finite
+from .functions import nan_unless_finite
 from .graph import Graph, check_size
-from .pairs import GraphPairs, are_near, sums_suit_float32
+from .pairs import GraphPairs, are_near, centred
+
+# The rows on which float32 is tried, and the error allowed there, as a share of the scores'
+# standard deviation. test_float32_scores_that_cancel measures the error that results.
+_TRIAL_ROWS, _MOST_ROUNDING = 64, 2e-4
 
 
-def _suits_float32(rows: Array, scales: Array, W: Array) -> bool:
-    near = rows.dtype == FLOAT32 and are_near(rows, scales, FLOAT32)
-    return near and sums_suit_float32(rows, scales, W)
+def _gaussian_sums(u: Array, v: Array, W: Array) -> Array:
+    """As the graph computes them from centred and scaled rows, in the float type of those."""
+    squares = u @ (-2 * v.T) + np.einsum("ij,ij->i", v, v) + np.einsum("ij,ij->i", u, u)[:, None]
+    return np.exp(-0.5 * np.maximum(squares, 0)) @ W.T.astype(u.dtype)
+
+
+def _suits_float32(rows: Array, scales: Array | float, W: Array) -> bool:
+    """Whether float32 gives Gaussian kernels at these rows, times W', well enough.
+
+    Under a wide kernel or a weak penalty the terms are far larger than their sum. So this tries
+    some of the rows in both float types.
+    """
+    if rows.dtype != FLOAT32 or not are_near(rows, scales, FLOAT32):
+        return False
+    v = centred(rows, scales)
+    u = v[:: len(v) // _TRIAL_ROWS + 1]
+    double = _gaussian_sums(u, v, W)
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = np.abs(_gaussian_sums(u.astype(FLOAT32), v.astype(FLOAT32), W) - double)
+    return bool((errors <= _MOST_ROUNDING * double.std(axis=0)).all())
 
 
 def _kernel_sums(graph: Graph, x: str, model: ExactModel, W: Array, intercept: Array) -> str:

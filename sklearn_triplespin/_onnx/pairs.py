@@ -1,23 +1,45 @@
-"""Products and distances between the rows of X and the rows that a kernel machine has kept."""
+"""Products and distances between the rows of X and the rows that a kernel machine has kept.
+
+They are tensors that take NumPy's arithmetic, so a kernel's one formula also builds its graph.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from onnx import helper
+from scipy import special
 
 from .._kernels.pairs import FAR_SQUARE, Distance, Values
-from .._utils.arrays import FLOAT32
 from .._utils.typing import Array, DType
-from .functions import arctan2, cos, directions, squared_lengths
+from .functions import arcsin, arctan2, cos, directions, erf, squared_lengths
 from .graph import Graph, element_type
-from .tensor import Tensor
 
+_OPERATORS = {
+    np.add: "Add",
+    np.subtract: "Sub",
+    np.multiply: "Mul",
+    np.divide: "Div",
+    np.power: "Pow",
+    np.maximum: "Max",
+    np.minimum: "Min",
+    np.negative: "Neg",
+    np.reciprocal: "Reciprocal",
+    np.absolute: "Abs",
+    np.sqrt: "Sqrt",
+    np.exp: "Exp",
+    np.log: "Log",
+    np.sin: "Sin",
+}
+_COMPOSITES: dict[Any, Callable[[Graph, str], str]] = {
+    np.cos: cos,
+    np.arcsin: arcsin,
+    np.square: lambda graph, x: graph("Mul", x, x),
+    special.erf: erf,
+}
 # Far below any distance between directions, and its square is a normal float64.
 _TINY = 1e-150
-# The rows on which float32 is tried, and the error allowed there, as a share of the scores'
-# standard deviation. test_float32_scores_that_cancel measures the error that results.
-_TRIAL_ROWS, _MOST_ROUNDING = 64, 2e-4
 
 # How one feature's entries a and b make a term of a sum: nodes, as (output, operator, *inputs).
 Formula = list[tuple[str, ...]]
@@ -35,6 +57,36 @@ CHI_SQUARED: Formula = [
     ("zero", "Sub", "root", "root"),
     ("term", "Add", "share", "zero"),
 ]
+
+
+def _refuse(function: Any) -> NoReturn:
+    raise ValueError(
+        "The exact kernel cannot be exported to ONNX, which has no form of the function "
+        f"{function.__name__}. For Matern, use a nu of 0.5, 1.5, 2.5 and so on. Otherwise give "
+        "n_components as an int."
+    )
+
+
+class Tensor(NDArrayOperatorsMixin):
+    """Each operator or elementwise function that is applied to it adds nodes to the graph."""
+
+    def __init__(self, graph: Graph, name: str) -> None:
+        self.graph, self.name = graph, name
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None) -> "Tensor":
+        if method != "__call__" or not (ufunc in _OPERATORS or ufunc in _COMPOSITES):
+            _refuse(ufunc)
+        operands = [x.name if isinstance(x, Tensor) else float(x) for x in inputs]
+        if ufunc in _COMPOSITES:
+            name = _COMPOSITES[ufunc](self.graph, self.name)
+        else:
+            name = self.graph(_OPERATORS[ufunc], *operands)
+        result = out[0] if out else Tensor(self.graph, name)
+        result.name = name
+        return result
+
+    def __array_function__(self, function: Any, *_: Any) -> NoReturn:
+        _refuse(function)
 
 
 def _loop_body(graph: Graph, formula: Formula) -> object:
@@ -66,31 +118,15 @@ def _centre(rows: Array) -> Array:
     return np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
 
 
+def centred(rows: Array, scales: Array | float) -> Array:
+    return np.subtract(rows, _centre(rows), dtype=np.float64) * scales
+
+
 def are_near(rows: Array, scales: Array | float, dtype: DType) -> bool:
     """Whether products in this type give distances to these rows, times ``scales``, well enough."""
     with np.errstate(over="ignore", invalid="ignore"):
-        centred = np.subtract(rows, _centre(rows), dtype=np.float64) * scales
-        return bool(np.einsum("ij,ij->i", centred, centred).max() <= FAR_SQUARE[dtype])
-
-
-def _gaussian_sums(u: Array, v: Array, W: Array) -> Array:
-    """As the graph computes them from centred and scaled rows, in the float type of those."""
-    squares = u @ (-2 * v.T) + np.einsum("ij,ij->i", v, v) + np.einsum("ij,ij->i", u, u)[:, None]
-    return np.exp(-0.5 * np.maximum(squares, 0)) @ W.T.astype(u.dtype)
-
-
-def sums_suit_float32(rows: Array, scales: Array | float, W: Array) -> bool:
-    """Whether float32 gives Gaussian kernels at these near rows, times W', well enough.
-
-    Under a wide kernel or a weak penalty the terms are far larger than their sum. So this tries
-    some of the rows in both float types.
-    """
-    v = np.subtract(rows, _centre(rows), dtype=np.float64) * scales
-    u = v[:: len(v) // _TRIAL_ROWS + 1]
-    double = _gaussian_sums(u, v, W)
-    with np.errstate(over="ignore", invalid="ignore"):
-        errors = np.abs(_gaussian_sums(u.astype(FLOAT32), v.astype(FLOAT32), W) - double)
-    return bool((errors <= _MOST_ROUNDING * double.std(axis=0)).all())
+        v = centred(rows, scales)
+        return bool(np.einsum("ij,ij->i", v, v).max() <= FAR_SQUARE[dtype])
 
 
 class GraphPairs(NamedTuple):
