@@ -18,7 +18,7 @@ from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin import CrossPolytopeNeighbors
-from sklearn_triplespin._neighbors.cell_search import EXHAUSTIVE, CellSearch, Plan
+from sklearn_triplespin._neighbors.cell_search import EXHAUSTIVE, CellSearch, SearchPlan
 from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
@@ -35,7 +35,7 @@ GRAPH_SETTINGS = (32, 32), (32, 8), (64, 32)
 GRAPH_POINTS = 20000
 
 # From queries to the ids of their neighbours.
-Search = Callable[[Array], Array]
+QueryBatch = Callable[[Array], Array]
 
 
 class Problem(NamedTuple):
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     Q: Array
     truth: Array
 
-    def recall(self, search: Search) -> float:
+    def recall(self, search: QueryBatch) -> float:
         return _recall(search(self.Q), self.truth)
 
 
@@ -78,7 +78,7 @@ def _least(
     return found
 
 
-def _ours(problem: Problem, **options: Any) -> Iterator[tuple[str, Search]]:
+def _ours(problem: Problem, **options: Any) -> Iterator[tuple[str, QueryBatch]]:
     for target in 0.93, 0.94, 0.95, 0.96, 0.97:
         index = CrossPolytopeNeighbors(K, target_recall=target, random_state=0, **options).fit(
             problem.X
@@ -88,7 +88,7 @@ def _ours(problem: Problem, **options: Any) -> Iterator[tuple[str, Search]]:
             return
 
 
-def _ivf(problem: Problem) -> Iterator[tuple[str, Search]]:
+def _ivf(problem: Problem) -> Iterator[tuple[str, QueryBatch]]:
     import rabitqlib
 
     for clusters, bits, metric in IVF_SETTINGS:
@@ -103,7 +103,7 @@ def _ivf(problem: Problem) -> Iterator[tuple[str, Search]]:
             yield label, partial(search, probes)
 
 
-def _graph(problem: Problem) -> Iterator[tuple[str, Search]]:
+def _graph(problem: Problem) -> Iterator[tuple[str, QueryBatch]]:
     import rabitqlib
 
     for degree, bits in GRAPH_SETTINGS:
@@ -119,7 +119,7 @@ def _graph(problem: Problem) -> Iterator[tuple[str, Search]]:
             yield label, partial(search, breadth)
 
 
-def _one_by_one(search: Search, Q: Array) -> None:
+def _one_by_one(search: QueryBatch, Q: Array) -> None:
     for i in range(len(Q)):
         search(Q[i : i + 1])
 
@@ -187,12 +187,12 @@ def bench_neighbors_bits(data: Path | None) -> None:
                 ratio = problem.X.nbytes / len(pickle.dumps(index.fit(problem.X)))
             estimates, ids = index.kneighbors(problem.Q)
             errors = estimates / (1 - np.vecdot(problem.X[ids], problem.Q[:, None])) - 1
-            every = _with_plan(index, Plan(EXHAUSTIVE, 1e-3), K, problem.Q)
+            every = _with_plan(index, SearchPlan(EXHAUSTIVE, 1e-3), K, problem.Q)
             recalls = _recall(ids, problem.truth), _recall(every, problem.truth)
             row(f"{bits} bits", ratio, *recalls, float(np.sqrt(np.mean(errors**2))))
 
 
-def _with_plan(index: CrossPolytopeNeighbors, plan: Plan, k: int, Q: Array) -> Array:
+def _with_plan(index: CrossPolytopeNeighbors, plan: SearchPlan, k: int, Q: Array) -> Array:
     rows = index._index.rows
     return CellSearch(rows, rows.cells.embedding).nearest(Q, k, plan)[0].ids
 
@@ -238,7 +238,7 @@ def bench_sphere(data: Path | None) -> None:
         for cosine in 0.98, 0.9, 0.75:
             Q, planted = planted_queries(X, cosine, 1200)
             level = index.calibrate(Q[1000:])._index.tuning.level(1)
-            cells = partial(_with_plan, index, Plan(level.effort, 1e-4), 1, Q[:1000])
+            cells = partial(_with_plan, index, SearchPlan(level.effort, 1e-4), 1, Q[:1000])
             tuned = partial(index.kneighbors, Q[:1000], return_distance=False)
             slow, quick = 1e3 * np.array(best_times(cells, tuned))
             recalls = [_recall(search(), planted[:1000, None]) for search in (cells, tuned)]

@@ -198,7 +198,7 @@ class CrossPolytopeNeighbors(Transformer):
     def _bits(self, X: Data, metric: Metric) -> int:
         if self.bits_per_feature is None:
             return 0
-        if not metric.hashed:
+        if not metric.indexable:
             raise ValueError(
                 "bits_per_feature needs the metric 'cosine', 'euclidean' or 'inner_product'; got "
                 f"{metric.function!r}. Choose one of those, or set bits_per_feature=None."
@@ -221,7 +221,7 @@ class CrossPolytopeNeighbors(Transformer):
         check_choice(self.mode, "mode", _MODES)
         _check_radius(self.radius, metric)
         return Settings(
-            algorithm if metric.hashed or algorithm == "brute" else "tree",
+            algorithm if metric.indexable or algorithm == "brute" else "tree",
             *self._goal(),
             self._bits(X, metric),
             check_int(self.n_tables, "n_tables", 1, MAX_TABLES),

@@ -10,15 +10,14 @@ from scipy.optimize import nnls
 
 from sklearn_triplespin import CrossPolytopeNeighbors
 from sklearn_triplespin._backend.cell_arrays import Effort, Geometry
-from sklearn_triplespin._neighbors.bounds import Block
 from sklearn_triplespin._neighbors.cell_search import CellSearch
-from sklearn_triplespin._neighbors.cells import Cells
-from sklearn_triplespin._neighbors.coding import add_points
+from sklearn_triplespin._neighbors.clustering import add_points, train_cells
 from sklearn_triplespin._neighbors.metrics import Metric, resolve_metric
-from sklearn_triplespin._neighbors.queries import Search
+from sklearn_triplespin._neighbors.queries import QueryBatch
+from sklearn_triplespin._neighbors.scan import CentredBlock
 from sklearn_triplespin._neighbors.stores import DenseStore, Store, store_for
 from sklearn_triplespin._neighbors.tables import build_tables
-from sklearn_triplespin._neighbors.tree import Tree, visited_points
+from sklearn_triplespin._neighbors.tree import TreeSearch, visited_points
 from sklearn_triplespin._neighbors.trials import Trials
 from sklearn_triplespin._utils.typing import Data
 
@@ -41,7 +40,7 @@ def _store(X: Data) -> Store:
 
 def _scan(points: Store, metric: Metric = COSINE) -> float:
     """Seconds for each query and point."""
-    ids, search = np.arange(points.size), Search(points.take(slice(1024)))
+    ids, search = np.arange(points.size), QueryBatch(points.take(slice(1024)))
     return _seconds(partial(metric.nearest, points, ids, search, 5)) / (1024 * points.size)
 
 
@@ -58,7 +57,7 @@ def _dense() -> dict[str, float]:
     pair, feature = _line((4, 512), (_scan(narrow), _scan(wide)))
     point, byte = _line((4 * 4, 4 * 512), (_rank(narrow), _rank(wide)))
     ids, query = np.arange(wide.size), wide.take(slice(1))
-    bounding = _seconds(lambda: Block(wide, ids, COSINE.scoring, None).bounds(query))
+    bounding = _seconds(lambda: CentredBlock(wide, ids, COSINE.scoring, None).bounds(query))
     measuring = _seconds(partial(COSINE.scores, wide, query, 0 * ids, ids))
     found = {"scan_pair": pair, "scan_feature": feature, "rank_point": point, "rank_byte": byte}
     return found | {"bounding_queries": bounding / measuring}
@@ -79,15 +78,15 @@ def _other_exact() -> dict[str, float]:
     narrow, wide = (metric.store(DenseStore, rng.standard_normal((2**12, d))) for d in (2, 8))
 
     def tree(points: Store, k: int) -> float:
-        search = Search(points.take(slice(2048)))
-        return _seconds(partial(Tree(metric, points).nearest, None, search, k)) / 2048
+        search = QueryBatch(points.take(slice(2048)))
+        return _seconds(partial(TreeSearch(metric, points).nearest, None, search, k)) / 2048
 
     visited = visited_points(narrow, 2), visited_points(wide, 2)
     query, point = _line(visited, (tree(narrow, 5), tree(wide, 5)))
     neighbour = _line((5, 50), (tree(narrow, 5), tree(narrow, 50)))[1]
     manhattan = resolve_metric("manhattan", None, None)
     pair, feature = _line((2, 8), (_scan(narrow, manhattan), _scan(wide, manhattan)))
-    one = Search(narrow.take(slice(1)))
+    one = QueryBatch(narrow.take(slice(1)))
     call = _seconds(partial(manhattan.nearest, narrow, np.arange(5), one, 5))
     found = {"tree_query": query, "tree_point": point, "tree_neighbour": neighbour}
     return found | {
@@ -101,7 +100,7 @@ def _cells() -> dict[str, float]:
     """A least-squares fit to searches that take different amounts of each kind of work."""
     rng, d, n = np.random.RandomState(0), 256, 2**15
     X = (rng.standard_normal((n, 24)) @ rng.standard_normal((24, d))).astype(np.float32)
-    coding = _seconds(lambda: add_points(Cells.train(X, Geometry.COSINE, 0, rng, 1), X, 1))
+    coding = _seconds(lambda: add_points(train_cells(X, Geometry.COSINE, 0, rng, 1), X, 1))
     amounts, times = [], []
     for size in n // 8, n:
         model = CrossPolytopeNeighbors(algorithm="lsh", random_state=0, n_jobs=1)

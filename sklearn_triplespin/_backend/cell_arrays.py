@@ -126,7 +126,7 @@ class ExactRows(NamedTuple):
     indptr: Array | None = None
 
 
-class Points(NamedTuple):
+class PointArrays(NamedTuple):
     """The rows of an index. The last are kept exactly, in two parts. Flags are uint8."""
 
     ids: Array
@@ -160,7 +160,7 @@ class Request(NamedTuple):
     frame: Frame
     cells: CellArrays | None
     n_features: int
-    points: Points
+    points: PointArrays
     # A flag for each id that may be returned.
     mask: Array | None
     # The queries as they are, if ``queries`` holds dense or shortened stand-ins.

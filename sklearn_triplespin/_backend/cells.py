@@ -57,7 +57,7 @@ def _centroids(cells: CellArrays, generation: int) -> tuple[int, Array]:
     return first, cells.centres[cells.first_cells[first:stop]].astype(FLOAT64)
 
 
-class _Pass:
+class _CellPass:
     """One search of the cells for some queries, which adds to their ranking."""
 
     def __init__(self, ranking: Ranking, cells: CellArrays, queries: Array, trust: bool) -> None:
@@ -259,7 +259,7 @@ class NumpyCells:
                 )
             for trust in True, False:
                 if cells and len(queries):
-                    done = _Pass(ranking, cells, queries, trust)
+                    done = _CellPass(ranking, cells, queries, trust)
                     work += done.work
                     queries = np.flatnonzero(ranking.kth() > done.uppers[:, -1])
         ranking.write()

@@ -20,7 +20,7 @@ _NUMPY_BATCH, _NATIVE_BATCH = 2**17, 2**25
 _NEAR, _NEAR_ERROR = 1 / 16, 1e-13
 
 
-class Scoring(NamedTuple):
+class PairScoring(NamedTuple):
     """A score is the squared distance, by differences, or -x.q. A point of scale 0 scores 2."""
 
     product: bool = False
@@ -35,7 +35,7 @@ class Scored(NamedTuple):
     X: Data
     scales: Array | None
     Q: Data
-    scoring: Scoring
+    scoring: PairScoring
 
 
 class TileBounds(NamedTuple):
@@ -47,9 +47,9 @@ class TileBounds(NamedTuple):
     ids: Array
     units: Array
     shifts: Array
-    # A query is *blurred*, and given up, if it leaves more than ``budget`` points to score while
-    # its k-th score is below its entry of ``blurs``.
-    blurs: Array
+    # A query is *imprecise*, and given up, if it leaves more than ``budget`` points to score while
+    # its k-th score is below its entry of ``resolutions``.
+    resolutions: Array
     budget: int
 
 
@@ -63,7 +63,7 @@ class InvertedIndex(NamedTuple):
     shifts: Array
 
 
-def _snapped(scores: Array, scoring: Scoring) -> Array:
+def _snapped(scores: Array, scoring: PairScoring) -> Array:
     scores[np.abs(scores) < scoring.zero] = 0
     scores[np.abs(scores - 2) < scoring.right_angle] = 2
     return scores
@@ -104,13 +104,13 @@ class NumpyScan:
             out[scales[ids] == 0] = 2
         return _snapped(out, scoring)
 
-    def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, blurred: Array) -> None:
+    def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, imprecise: Array) -> None:
         """Add the nearest points of a tile, whose ids ascend, for the queries that are not
-        marked in ``blurred``. Mark those that are given up."""
+        marked in ``imprecise``. Mark those that are given up."""
         bounds, k = tile.products + tile.offsets, found[0].shape[1]
 
         def visit(chosen: Array) -> None:
-            chosen[blurred] = False
+            chosen[imprecise] = False
             rows, columns = np.divmod(np.flatnonzero(chosen), len(tile.ids))
             ids = tile.ids[columns]
             self.keep_nearest(found, rows, ids, self.score_pairs(scored, rows, ids))
@@ -125,7 +125,9 @@ class NumpyScan:
             np.put_along_axis(likely, np.argpartition(bounds, k - 1)[:, :k], True, axis=1)
             visit(likely)
         rest = reached() & ~likely
-        blurred |= (np.count_nonzero(rest, axis=1) > tile.budget) & (found[0][:, -1] < tile.blurs)
+        imprecise |= (np.count_nonzero(rest, axis=1) > tile.budget) & (
+            found[0][:, -1] < tile.resolutions
+        )
         visit(rest)
 
     def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
@@ -179,9 +181,9 @@ class NativeScan(NumpyScan):
             routine(self.isa, *arrays, out[low:high], *_wide(rows[low:high], ids[low:high]))
         return out
 
-    def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, blurred: Array) -> None:
+    def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, imprecise: Array) -> None:
         self.routines.scan_tile(
-            self.isa, *_flattened(scored), *tile, *found, blurred.view(np.uint8)
+            self.isa, *_flattened(scored), *tile, *found, imprecise.view(np.uint8)
         )
 
     def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:

@@ -10,8 +10,8 @@ from .._backend.threads import in_chunks
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
 from .embedding import Embedding
-from .queries import Neighbours, Progress
-from .rows import Rows, exact_rows
+from .queries import Neighbours, ProgressCallback
+from .rows import IndexRows, exact_rows
 from .tables import Tables
 
 # Every cell that can hold a neighbour, and every point that is not 4 standard errors too far.
@@ -28,7 +28,7 @@ class Work(NamedTuple):
     measurements: float
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     """How to search, and the seconds that a query is expected to take."""
 
     effort: Effort
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
 class CellSearch(NamedTuple):
     """Without cells, every row is measured."""
 
-    rows: Rows
+    rows: IndexRows
     embedding: Embedding
     tables: Tables | None = None
 
@@ -52,7 +52,13 @@ class CellSearch(NamedTuple):
         return (costs.query_feature + scanning) * width + work.measurements * measuring + hashing
 
     def _batch(
-        self, backend: Backend, X: Data, k: int, plan: Plan, mask: Array | None, work: Array | None
+        self,
+        backend: Backend,
+        X: Data,
+        k: int,
+        plan: SearchPlan,
+        mask: Array | None,
+        work: Array | None,
     ) -> tuple[Neighbours, bool]:
         (rows, embedding, tables), (n, d), exact, hints = self, X.shape, None, None
         stands_in = len(embedding.centre) != d or rows.points.built.indices is not None
@@ -81,10 +87,10 @@ class CellSearch(NamedTuple):
         self,
         X: Data,
         k: int,
-        plan: Plan,
+        plan: SearchPlan,
         mask: Array | None = None,
         n_jobs: int | None = None,
-        progress: Progress = float,
+        progress: ProgressCallback = float,
         tallies: list[Array] | None = None,
     ) -> tuple[Neighbours, bool]:
         """The neighbours, and whether all queries were in range. Those that were not score NaN.

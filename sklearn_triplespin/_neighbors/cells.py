@@ -2,59 +2,147 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils.random import sample_without_replacement
 
-from .._backend import current_backend
-from .._backend.cell_arrays import CellArrays, Geometry, grid_points
-from .._backend.threads import in_chunks
-from .._quantize.codes import encode
-from .._utils.arrays import FLOAT32, aligned, spans
-from .._utils.state import read_vector, require
-from .._utils.typing import Array, Data, State
-from .clustering import SAMPLE_PER_CLUSTER, cluster_count, k_means
+from .._backend.cell_arrays import BLOCK_POINTS, CellArrays, Geometry, SignCodes, grid_points
+from .._quantize.codes import encode_signs
+from .._utils.arrays import FLOAT32, aligned
+from .._utils.state import read_array, read_vector, require
+from .._utils.typing import Array, State
 from .embedding import Embedding
-from .layout import Layout, arrays_to_state, places_of_rows, read_arrays
 
-# The rows that give the centre and the scale.
-_FRAME_POINTS = 255
-# The rotated coordinates of a batch.
-BATCH_ENTRIES = 2**18
-# A new generation of centroids starts when the points call for so many times as many.
-_GENERATION_GROWTH = 2
+_BOUNDS = "first_clusters", "first_cells", "starts"
+
+
+def _owners(bounds: Array) -> Array:
+    """For each item, the group that it is in. The groups start at the bounds."""
+    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+
+
+def _bounds(owners: Array) -> Array:
+    """The inverse of ``_owners``, without empty groups."""
+    return np.append(np.unique(owners, return_index=True)[1], len(owners)).astype(np.int32)
+
+
+def _centroid_codes(centroids: Array) -> SignCodes:
+    codes = encode_signs(centroids)
+    return SignCodes.pack(codes.signs, codes.lengths)
+
+
+class Layout(NamedTuple):
+    """The cells as lists that are easy to edit. ``pack`` makes the arrays of the search."""
+
+    # For each cell, in order of age within its cluster.
+    centres: Array
+    clusters: Array
+    # For each cluster.
+    generations: Array
+    # For each row.
+    cells: Array
+    lengths: Array
+    signs: Array
+
+    @classmethod
+    def around(cls, centroids: Array) -> "Layout":
+        """One generation of empty clusters."""
+        n, width = centroids.shape
+        rows = np.empty(0, np.int32), np.empty(0, FLOAT32), np.empty((0, width // 8), np.uint8)
+        return cls(centroids, np.arange(n), np.zeros(n, np.int64), *rows)
+
+    @classmethod
+    def unpack(cls, arrays: CellArrays) -> "Layout":
+        places, residuals = _places_of_rows(arrays), arrays.residuals
+        rows = _owners(arrays.starts)[places], residuals.lengths[places], residuals.unpack(places)
+        return cls(
+            arrays.centres, _owners(arrays.first_cells), _owners(arrays.first_clusters), *rows
+        )
+
+    def with_generation(self, centroids: Array) -> "Layout":
+        count = len(centroids)
+        return self._replace(
+            centres=np.vstack([self.centres, centroids]),
+            clusters=np.append(self.clusters, len(self.generations) + np.arange(count)),
+            generations=np.append(self.generations, np.full(count, self.generations[-1] + 1)),
+        )
+
+    def with_rows(self, kept: Array) -> "Layout":
+        """Only these rows. A centre that loses all its points goes too, since it may be one."""
+        sizes, n_cells = np.bincount(self.cells, minlength=len(self.centres)), len(self.centres)
+        left = np.bincount(self.cells[kept], minlength=n_cells)
+        clusters = (np.bincount(self.clusters, left) > 0) | (np.bincount(self.clusters, sizes) == 0)
+        centroids = np.diff(self.clusters, prepend=-1) > 0
+        cells = clusters[self.clusters] & (centroids | (left > 0))
+        return Layout(
+            self.centres[cells],
+            (np.cumsum(clusters) - 1)[self.clusters[cells]],
+            self.generations[clusters],
+            (np.cumsum(cells) - 1)[self.cells[kept]],
+            self.lengths[kept],
+            self.signs[kept],
+        )
+
+    def pack(self) -> CellArrays:
+        by_cluster = np.argsort(self.clusters, kind="stable")
+        centres = self.centres.take(by_cluster, axis=0, out=aligned(self.centres.shape, FLOAT32))
+        first_cells, cells = _bounds(self.clusters[by_cluster]), np.argsort(by_cluster)[self.cells]
+        # The bits of floats that are not negative sort as the floats do.
+        rows = np.argsort(
+            cells.astype(np.int64) << 32 | self.lengths.view(np.uint32), kind="stable"
+        )
+        return CellArrays(
+            centres,
+            _bounds(self.generations),
+            first_cells,
+            np.append(0, np.cumsum(np.bincount(cells, minlength=len(centres)))).astype(np.int32),
+            rows.astype(np.int32),
+            _centroid_codes(centres[first_cells[:-1]]),
+            SignCodes.pack(self.signs[rows], self.lengths[rows]),
+        )
+
+
+def _places_of_rows(arrays: CellArrays) -> Array:
+    places = np.empty_like(arrays.rows)
+    places[arrays.rows] = np.arange(len(places))
+    return places
+
+
+def _arrays_to_state(arrays: CellArrays) -> State:
+    state = {key: getattr(arrays, key) for key in ("centres", *_BOUNDS, "rows")}
+    lower = {} if arrays.planes is None else {"planes": arrays.planes, "factors": arrays.factors}
+    return state | arrays.residuals._asdict() | lower
+
+
+def _read_arrays(state: State, width: int, bits: int) -> CellArrays:
+    lists = {key: read_vector(state, key, np.int32) for key in (*_BOUNDS, "rows")}
+    first_clusters, first_cells, starts, rows = lists.values()
+    n, n_blocks = len(rows), -(-len(rows) // BLOCK_POINTS)
+    ends = len(first_cells) - 1, len(starts) - 1, n
+    for key, end, least in zip(_BOUNDS, ends, (1, 1, 0), strict=True):
+        bounds = lists[key]
+        ordered = len(bounds) > 1 and bounds[0] == 0 and bounds[-1] == end
+        require(ordered and np.diff(bounds).min() >= least, f"{key!r} is out of order")
+    require(np.array_equal(np.sort(rows), np.arange(n)), "'rows' is no permutation")
+    centres = read_array(state, "centres", (len(starts) - 1, width), FLOAT32)
+    residuals = SignCodes(
+        read_array(state, "signs", (n_blocks, BLOCK_POINTS * width // 8), np.uint8),
+        read_array(state, "lengths", (n_blocks * BLOCK_POINTS,), FLOAT32),
+    )
+    centroids = _centroid_codes(centres[first_cells[:-1]])
+    arrays = CellArrays(centres, first_clusters, first_cells, starts, rows, centroids, residuals)
+    if not bits:
+        return arrays
+    return arrays._replace(
+        planes=read_array(state, "planes", (n, (bits - 1) * width // 8), np.uint8),
+        factors=read_array(state, "factors", (n,), FLOAT32),
+    )
 
 
 def sample_rows(n: int, count: int, rng: np.random.RandomState) -> Array:
     """Up to ``count`` distinct rows, in ascending order."""
     return np.sort(sample_without_replacement(n, min(count, n), random_state=rng))
-
-
-def point_cost(width: int) -> float:
-    return current_backend().costs.coding_feature * width
-
-
-def _assign(Y: Array, centroids: Array, n_jobs: int | None) -> Array:
-    arrays, labels = Layout.around(centroids).pack(), np.empty(len(Y), np.int32)
-
-    def work(start: int, stop: int) -> None:
-        for low, high in spans(start, stop, BATCH_ENTRIES // Y.shape[1]):
-            labels[low:high] = current_backend().assign(Y[low:high], arrays)
-
-    in_chunks(work, len(Y), point_cost(Y.shape[1]), n_jobs)
-    return labels
-
-
-def _centroids(sample: Array, count: int, rng: np.random.RandomState, n_jobs: int | None) -> Array:
-    starts = sample[rng.permutation(len(sample))[:count]]
-    return k_means(sample, starts, lambda centroids: _assign(sample, centroids, n_jobs))
-
-
-def _rotated(embedding: Embedding, X: Data, rows: Array) -> Array:
-    Y = aligned((len(rows), embedding.matrix.width), FLOAT32)
-    for low, high in spans(0, len(rows), BATCH_ENTRIES // Y.shape[1]):
-        Y[low:high] = embedding.rotate(X[rows[low:high]])
-    return Y
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,30 +155,16 @@ class Cells:
     zero_rows: Array
 
     @classmethod
-    def train(
-        cls, X: Data, geometry: Geometry, bits: int, rng: np.random.RandomState, n_jobs: int | None
-    ) -> "Cells":
-        """Empty cells for points like the rows of X."""
-        n, count = X.shape[0], cluster_count(X.shape[0])
-        embedding = Embedding.fit(X[sample_rows(n, _FRAME_POINTS, rng)], geometry, rng)
-        sample = _rotated(embedding, X, sample_rows(n, SAMPLE_PER_CLUSTER * count, rng))
-        arrays = Layout.around(_centroids(sample, count, rng, n_jobs)).pack()
-        if bits:
-            none = encode(sample[:0], bits)
-            arrays = arrays._replace(planes=none.planes, factors=none.factors)
-        return cls(embedding, arrays, bits, np.empty(0, np.int32))
-
-    @classmethod
     def from_state(cls, state: State, geometry: Geometry, n_features: int, bits: int) -> "Cells":
         embedding = Embedding.from_state(state, geometry, n_features)
         require(not bits or len(embedding.centre) == n_features, "'centre' is malformed")
-        arrays = read_arrays(state, embedding.matrix.width, bits)
+        arrays = _read_arrays(state, embedding.matrix.width, bits)
         zeros = read_vector(state, "zero_rows", np.int32)
         require(((zeros >= 0) & (zeros < len(arrays.rows))).all(), "'zero_rows' is out of range")
         return cls(embedding, arrays, bits, zeros)
 
     def to_state(self) -> State:
-        state = self.embedding.to_state() | arrays_to_state(self.arrays)
+        state = self.embedding.to_state() | _arrays_to_state(self.arrays)
         return state | {"zero_rows": self.zero_rows}
 
     @property
@@ -103,7 +177,7 @@ class Cells:
 
     @cached_property
     def _places(self) -> Array:
-        return places_of_rows(self.arrays)
+        return _places_of_rows(self.arrays)
 
     def repacked(self, layout: Layout, planes: Array | None, factors: Array | None) -> "Cells":
         return replace(self, arrays=layout.pack()._replace(planes=planes, factors=factors))
@@ -134,15 +208,3 @@ class Cells:
             Layout.unpack(self.arrays).with_rows(kept), planes[kept], factors[kept]
         )
         return replace(cells, zero_rows=np.flatnonzero(self.directionless[kept]).astype(np.int32))
-
-    def ready_for(self, X: Data, rng: np.random.RandomState, n_jobs: int | None) -> "Cells":
-        """With a new generation of centroids, if the points will have outgrown the last. Those
-        already coded stay where they are, since coding them again would add to their error."""
-        n, count = self.size + X.shape[0], cluster_count(self.size + X.shape[0])
-        if count < _GENERATION_GROWTH * np.diff(self.arrays.first_clusters)[-1]:
-            return self
-        rows = sample_rows(n, SAMPLE_PER_CLUSTER * count, rng)
-        old, new = np.split(rows, [np.searchsorted(rows, self.size)])
-        sample = np.vstack([self.rotated(old), _rotated(self.embedding, X, new - self.size)])
-        layout = Layout.unpack(self.arrays).with_generation(_centroids(sample, count, rng, n_jobs))
-        return self.repacked(layout, self.arrays.planes, self.arrays.factors)

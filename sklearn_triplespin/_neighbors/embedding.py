@@ -17,13 +17,13 @@ from .._utils.typing import Array, Data, State
 from .metrics import Metric
 
 # In features: wider sparse rows are feature-hashed to the second number, as are dense rows beyond
-# the kernel's limit.
+# the routine's limit.
 MAX_SPARSE_WIDTH, HASHED_WIDTH = 4096, 2048
 # The share of a sample that gives the centre. The rest may be outliers.
 _CENTRAL_SHARE = 0.9
 # A spread below this share of the rows' entries may be rounding, as among parallel rows.
 _LEAST_SPREAD = 1e-9
-# The kernel divides by the square of the factor.
+# The routine divides by the square of the factor.
 _MAX_FACTOR = 1e150
 _FLOATS = FLOAT32, FLOAT64
 _GEOMETRIES = {"cosine": Geometry.COSINE, "inner_product": Geometry.INNER_PRODUCT}
@@ -83,7 +83,7 @@ class Embedding:
 
     @classmethod
     def plain(cls, metric: Metric, n_features: int) -> "Embedding | None":
-        """One that moves nothing, for a search without cells, if the kernel takes such rows."""
+        """One that moves nothing, for a search without cells, if the routine takes such rows."""
         if n_features > MAX_WIDTH:
             return None
         matrix = OrthogonalMatrix.identity(n_features)
@@ -111,7 +111,7 @@ class Embedding:
         return Frame(self.geometry, self.centre, self.factor, diagonals, self.matrix.width)
 
     def rows(self, X: Data, start: int, stop: int) -> Array:
-        """Some rows, as the kernels take them."""
+        """Some rows, as the routines take them."""
         if (
             type(X) is np.ndarray
             and X.shape[1] == len(self.centre)

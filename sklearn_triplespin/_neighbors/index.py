@@ -17,17 +17,16 @@ from .._utils.state import read, read_choice, read_float, read_int, require, req
 from .._utils.typing import Array, Data, State
 from .cell_search import CellSearch
 from .cells import Cells, sample_rows
-from .coding import add_points
+from .clustering import add_points, grow_cells, train_cells
 from .embedding import OutOfRangeError, geometry_of
-from .levels import Tuning
 from .metrics import Metric, read_metric
-from .queries import Progress
+from .queries import ProgressCallback
 from .routes import Routes
-from .rows import Rows
+from .rows import IndexRows
 from .stores import DenseStore, Store, read_store, store_for
 from .tables import MAX_TABLES, Tables, build_tables
 from .trials import Trials
-from .tuning import Goal, tune
+from .tuning import Goal, Tuning, tune
 
 # "tree" is exact, in a tree where that is quicker than a scan.
 ALGORITHMS = ("auto", "lsh", "brute", "tree")
@@ -83,13 +82,13 @@ class Job(NamedTuple):
     """How to run a build. ``progress`` takes the share of it that has just been done."""
 
     n_jobs: int | None = None
-    progress: Progress = float
+    progress: ProgressCallback = float
 
 
 @dataclass(frozen=True, eq=False)
 class Index:
     settings: Settings
-    rows: Rows
+    rows: IndexRows
     # The queries given to ``calibrated``, if any.
     examples: Store
     tuning: Tuning
@@ -100,7 +99,7 @@ class Index:
         kind, coded = DenseStore if settings.bits else store_for(X), settings.codes(X.shape[0])
         points = metric.store(kind, np.zeros((1, X.shape[1])) if coded else X)
         metric.check_on(points)
-        rows = Rows.empty(metric, points)
+        rows = IndexRows.empty(metric, points)
         index = cls(settings, rows, rows.built, Tuning(0))
         if coded:
             return index._coded(X, job)._tuned(job, X)
@@ -111,10 +110,10 @@ class Index:
         settings, metric = Settings.from_state(read(state, "settings", dict)), read_metric(state)
         if not metric.allows_nan:
             require_finite(state)
-        rows = Rows.from_state(state, metric, n_features, settings.bits)
+        rows = IndexRows.from_state(state, metric, n_features, settings.bits)
         examples = read_store(read(state, "examples", dict), n_features, metric.scaled)
         require(type(examples) is type(rows.built), "the points differ in storage")
-        require(metric.hashed or not settings.bits, "this metric has no codes")
+        require(metric.indexable or not settings.bits, "this metric has no codes")
         index = cls(settings, rows, examples, Tuning.from_state(state))
         require(bool(index.tuning.levels) == (rows.cells is not None), "the cells are not tuned")
         if "tables" in state:
@@ -143,9 +142,9 @@ class Index:
         """The cells, with centroids that suit the rows of X too."""
         cells, bits, rng = self.rows.cells, self.settings.bits, self._rng(0)
         if cells is None:
-            cells = Cells.train(X, geometry_of(self.rows.metric), bits, rng, job.n_jobs)
+            cells = train_cells(X, geometry_of(self.rows.metric), bits, rng, job.n_jobs)
         elif bits:
-            cells = cells.ready_for(X, rng, job.n_jobs)
+            cells = grow_cells(cells, X, rng, job.n_jobs)
         job.progress(_TRAINING_SHARE)
         return cells
 

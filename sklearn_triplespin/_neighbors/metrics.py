@@ -14,12 +14,12 @@ from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
 from .._backend import current_backend
 from .._backend.cell_arrays import RIGHT_ANGLE, ZERO_SCORE
-from .._backend.scan import Scoring
+from .._backend.scan import PairScoring
 from .._utils.arrays import FLOAT64, NotFiniteError, spans, with_small_indices
 from .._utils.parameters import check_real
 from .._utils.state import read, read_choice, require
 from .._utils.typing import Array, Data, State
-from .queries import Neighbours, Pairs, Search
+from .queries import Neighbours, QueryBatch, ScoredPairs
 from .scan import scan_nearest, scan_pairs
 from .stores import MAX_LENGTH, Store
 
@@ -44,10 +44,10 @@ class Metric:
     # As scikit-learn's ``effective_metric_`` and ``effective_metric_params_``.
     function: Any
     params: dict[str, Any]
-    # Whether the hashes find its neighbours, and whether it gives each row a scale.
-    hashed: ClassVar[bool] = True
+    # Whether the cells can find its neighbours, and whether it gives each row a scale.
+    indexable: ClassVar[bool] = True
     scaled: ClassVar[bool] = False
-    scoring: ClassVar[Scoring] = Scoring()
+    scoring: ClassVar[PairScoring] = PairScoring()
     allows_nan: ClassVar[bool] = False
 
     def store(self, kind: type[Store], X: Data) -> Store:
@@ -86,11 +86,13 @@ class Metric:
         """The p of a Minkowski distance that ranks scaled rows as this metric does, if any."""
         return 2
 
-    def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
+    def nearest(self, points: Store, ids: Array, search: QueryBatch, k: int) -> Neighbours:
         """Exactly the k nearest of the points ``ids``, which ascend."""
         return scan_nearest(points, ids, search, k, self.scoring)
 
-    def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
+    def within(
+        self, points: Store, ids: Array, search: QueryBatch, radius: float
+    ) -> Iterator[ScoredPairs]:
         """All pairs of a query and one of the points ``ids`` at most ``radius`` apart."""
         limit = self.score_at(radius)
         for rows, near, scores in scan_pairs(points, ids, search, limit, self.scoring):
@@ -106,7 +108,7 @@ class Cosine(Metric):
     """Half the squared distance between unit vectors, which stays accurate for close points."""
 
     scaled = True
-    scoring = Scoring(zero=ZERO_SCORE, right_angle=RIGHT_ANGLE)
+    scoring = PairScoring(zero=ZERO_SCORE, right_angle=RIGHT_ANGLE)
 
     def _scales(self, lengths: Array) -> Array:
         return np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > _ZERO_LENGTH)
@@ -121,7 +123,7 @@ class Cosine(Metric):
 class InnerProduct(Metric):
     """The score and the distance are both -x.q, so that smaller is nearer."""
 
-    scoring = Scoring(product=True)
+    scoring = PairScoring(product=True)
 
     def tree_power(self) -> None:
         return None
@@ -136,7 +138,7 @@ class InnerProduct(Metric):
 class Delegated(Metric):
     """Any other metric of scikit-learn, which scans exactly. The score is the distance."""
 
-    hashed = False
+    indexable = False
 
     def check_on(self, points: Store) -> None:
         if not self.params and self.tree_power() and not sp.issparse(points.X):
@@ -151,7 +153,7 @@ class Delegated(Metric):
             ) from error
 
     def _try_on(self, point: Store) -> None:
-        self._fitted(point, Search(point)).kneighbors(self._rows(point).copy(), 1)
+        self._fitted(point, QueryBatch(point)).kneighbors(self._rows(point).copy(), 1)
 
     def _rows(self, points: Store) -> Data:
         if sp.issparse(points.X):
@@ -170,7 +172,7 @@ class Delegated(Metric):
             params["VI"] = np.linalg.inv(covariance)
         return self.function, params
 
-    def _fitted(self, points: Store, search: Search) -> NearestNeighbors:
+    def _fitted(self, points: Store, search: QueryBatch) -> NearestNeighbors:
         function, params = self._spelling
         # A tree is built on each call, so it serves only many queries, or metrics that need one.
         scanned = callable(function) or function in VALID_METRICS["brute"]
@@ -203,7 +205,7 @@ class Delegated(Metric):
                 "zero ones. Drop them, or choose another metric."
             )
 
-    def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
+    def nearest(self, points: Store, ids: Array, search: QueryBatch, k: int) -> Neighbours:
         if not len(ids):
             return Neighbours.none(search.queries.size, 0)
         model = self._fitted(points.take(ids), search)
@@ -212,7 +214,9 @@ class Delegated(Metric):
         search.progress(search.queries.size)
         return Neighbours(distances, ids[places]).best(k)
 
-    def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
+    def within(
+        self, points: Store, ids: Array, search: QueryBatch, radius: float
+    ) -> Iterator[ScoredPairs]:
         if len(ids):
             model = self._fitted(points.take(ids), search)
             distances, places = model.radius_neighbors(self._rows(search.queries), radius)
@@ -254,7 +258,9 @@ class MetricObject(Delegated):
             self.function.pairwise(row.toarray())
         self.function.pairwise(row)
 
-    def _batches(self, points: Store, ids: Array, search: Search) -> Iterator[tuple[int, Array]]:
+    def _batches(
+        self, points: Store, ids: Array, search: QueryBatch
+    ) -> Iterator[tuple[int, Array]]:
         """The first query of each batch, and the batch's distances from the points ``ids``."""
         X = self._rows(points.take(ids))
         for low, high in spans(0, search.queries.size, _MAX_PAIRS // len(ids) + 1):
@@ -262,7 +268,7 @@ class MetricObject(Delegated):
             yield low, np.asarray(self.function.pairwise(queries, X), FLOAT64)
             search.progress(high - low)
 
-    def nearest(self, points: Store, ids: Array, search: Search, k: int) -> Neighbours:
+    def nearest(self, points: Store, ids: Array, search: QueryBatch, k: int) -> Neighbours:
         k = min(k, len(ids))
         found = Neighbours.none(search.queries.size, k)
         for low, distances in self._batches(points, ids, search) if k else ():
@@ -272,7 +278,9 @@ class MetricObject(Delegated):
         self._check_distances(found.scores)
         return found.best(k)
 
-    def within(self, points: Store, ids: Array, search: Search, radius: float) -> Iterator[Pairs]:
+    def within(
+        self, points: Store, ids: Array, search: QueryBatch, radius: float
+    ) -> Iterator[ScoredPairs]:
         if len(ids):
             for low, distances in self._batches(points, ids, search):
                 rows, places = np.nonzero(distances <= radius)
@@ -291,7 +299,7 @@ def _is_metric(metric: Any) -> bool:
     return callable(metric) or isinstance(metric, DistanceMetric)
 
 
-_HASHED: dict[str, type[Metric]] = {
+_INDEXABLE: dict[str, type[Metric]] = {
     "cosine": Cosine,
     "euclidean": Metric,
     "l2": Metric,
@@ -318,7 +326,7 @@ def resolve_metric(metric: Any, p: Any, metric_params: Any) -> Metric:
         else:
             params |= {"p": p, "w": weights}
     # For these, scikit-learn would drop the arguments.
-    if params and metric in (*_HASHED, "sqeuclidean"):
+    if params and metric in (*_INDEXABLE, "sqeuclidean"):
         raise ValueError(
             f"The {metric} metric takes no metric_params; got {list(params)}. For "
             "weights, pass metric='minkowski' and metric_params={'w': weights}."
@@ -333,16 +341,16 @@ def resolve_metric(metric: Any, p: Any, metric_params: Any) -> Metric:
             f"p={p} has no meaning with metric={metric!r}; the default here is 'cosine'. "
             "Pass metric='minkowski' to use it."
         )
-    if isinstance(metric, str) and metric in _HASHED:
-        return _HASHED[metric](metric, params)
+    if isinstance(metric, str) and metric in _INDEXABLE:
+        return _INDEXABLE[metric](metric, params)
     return _delegated(metric, params)
 
 
 def read_metric(state: State) -> Metric:
     """From the state of an index."""
-    name = read_choice(read(state, "settings", dict), "metric", (*_HASHED, "delegated"))
-    if name in _HASHED:
-        return _HASHED[name](name, {})
+    name = read_choice(read(state, "settings", dict), "metric", (*_INDEXABLE, "delegated"))
+    if name in _INDEXABLE:
+        return _INDEXABLE[name](name, {})
     other = read(state, "other_metric", dict)
     function = read(other, "function", (str, Callable, DistanceMetric))
     require(_is_metric(function), "'function' is not a metric")

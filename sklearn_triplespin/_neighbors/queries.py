@@ -8,9 +8,9 @@ import numpy as np
 from .._utils.typing import Array
 from .stores import Store
 
-Progress = Callable[[float], object]
+ProgressCallback = Callable[[float], object]
 # The rows of queries, the ids and the scores of some pairs.
-Pairs = tuple[Array, Array, Array]
+ScoredPairs = tuple[Array, Array, Array]
 
 
 class Neighbours(NamedTuple):
@@ -43,14 +43,14 @@ class Neighbours(NamedTuple):
         return Neighbours(*(part[keep].reshape(-1, keep.shape[1] - 1) for part in self))
 
 
-class Search(NamedTuple):
+class QueryBatch(NamedTuple):
     """Queries, and how to run them."""
 
     queries: Store
     n_jobs: int | None = None
-    progress: Progress = float
+    progress: ProgressCallback = float
 
-    def take(self, rows: Array) -> "Search":
+    def take(self, rows: Array) -> "QueryBatch":
         """For distinct rows in ascending order."""
         every = len(rows) == self.queries.size
         return self if every else self._replace(queries=self.queries.take(rows))

@@ -10,14 +10,14 @@ import numpy as np
 from .._backend import current_backend
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
-from .cell_search import EXHAUSTIVE, CellSearch, Plan, Work
+from .cell_search import EXHAUSTIVE, CellSearch, SearchPlan, Work
 from .embedding import Embedding, OutOfRangeError
-from .levels import Tuning
-from .queries import Neighbours, Pairs, Progress, Search
-from .rows import Rows
+from .queries import Neighbours, ProgressCallback, QueryBatch, ScoredPairs
+from .rows import IndexRows
 from .stores import DenseStore
 from .tables import Tables
-from .tree import Tree, tree_cost
+from .tree import TreeSearch, tree_cost
+from .tuning import Tuning
 
 # The entries of stored points that are copied at once, to serve as queries.
 _STORED_ENTRIES = 2**22
@@ -38,11 +38,11 @@ class _Allowed(NamedTuple):
 class Routes:
     """A mask is None, or says for each id whether it may be returned; a removed one may not."""
 
-    rows: Rows
+    rows: IndexRows
     tuning: Tuning
     tables: Tables | None
     algorithm: str
-    _plans: dict[int, Plan | None] = field(default_factory=dict, init=False, repr=False)
+    _plans: dict[int, SearchPlan | None] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _scan_seconds(self) -> float:
@@ -66,8 +66,8 @@ class Routes:
         return self.exact_seconds < self.rows.size * self._scan_seconds
 
     @cached_property
-    def _tree(self) -> Tree:
-        return Tree(self.rows.metric, self.rows.built)
+    def _tree(self) -> TreeSearch:
+        return TreeSearch(self.rows.metric, self.rows.built)
 
     @cached_property
     def _cell_search(self) -> CellSearch | None:
@@ -75,11 +75,11 @@ class Routes:
         rows = self.rows
         if rows.cells is not None:
             return CellSearch(rows, rows.cells.embedding, self.tables)
-        dense = rows.metric.hashed and isinstance(rows.built, DenseStore) and not self._has_tree
+        dense = rows.metric.indexable and isinstance(rows.built, DenseStore) and not self._has_tree
         embedding = Embedding.plain(rows.metric, rows.built.X.shape[1]) if dense else None
         return CellSearch(rows, embedding) if embedding else None
 
-    def _tuned_plan(self, search: CellSearch, k: int, count: int) -> Plan | None:
+    def _tuned_plan(self, search: CellSearch, k: int, count: int) -> SearchPlan | None:
         """Among so many of the points, or None if an exact search is quicker."""
         _, effort, _, work, probes = self.tuning.level(k)
         if probes and self.rows.recent.size > self.rows.n_uncovered:  # some are in the cells alone
@@ -91,14 +91,16 @@ class Routes:
         return (
             None
             if may_scan and count * self._scan_seconds < seconds
-            else Plan(effort, seconds, probes)
+            else SearchPlan(effort, seconds, probes)
         )
 
-    def _plan(self, search: CellSearch, n_queries: int, k: int, mask: Array | None) -> Plan | None:
+    def _plan(
+        self, search: CellSearch, n_queries: int, k: int, mask: Array | None
+    ) -> SearchPlan | None:
         count = self.rows.count if mask is None else max(int(np.count_nonzero(mask)), 1)
         if self.rows.cells is None:
             few = n_queries <= current_backend().costs.bounding_queries
-            return Plan(EXHAUSTIVE, search.seconds(Work(0, 0, count))) if few else None
+            return SearchPlan(EXHAUSTIVE, search.seconds(Work(0, 0, count))) if few else None
         if mask is not None:
             return self._tuned_plan(search, k, count)
         if k not in self._plans:
@@ -118,7 +120,7 @@ class Routes:
     def _parts(self, mask: Array | None) -> _Allowed:
         return self._unmasked if mask is None else self._under(mask)
 
-    def _exactly(self, search: Search, k: int, mask: Array | None) -> Neighbours:
+    def _exactly(self, search: QueryBatch, k: int, mask: Array | None) -> Neighbours:
         rows, (flags, built, recent) = self.rows, self._parts(mask)
         if self._has_tree:
             found = self._tree.nearest(flags, search, k)
@@ -132,12 +134,12 @@ class Routes:
         return Neighbours(found.scores, rows.ids[found.ids].astype(np.int64))
 
     def nearest(
-        self, X: Data, k: int, mask: Array | None, n_jobs: int | None, progress: Progress
+        self, X: Data, k: int, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
     ) -> Neighbours:
         """There must be k points to return."""
         search = self._cell_search
         if search is None or (plan := self._plan(search, X.shape[0], k, mask)) is None:
-            return self._exactly(Search(self.rows.store(X), n_jobs, progress), k, mask)
+            return self._exactly(QueryBatch(self.rows.store(X), n_jobs, progress), k, mask)
         flags = None if mask is None else mask.view(np.uint8)
         found, in_range = search.nearest(X, k, plan, flags, n_jobs, progress)
         if not in_range:
@@ -145,16 +147,16 @@ class Routes:
             queries = self.rows.store(X[odd])
             if self.rows.n_coded:
                 raise OutOfRangeError
-            found.put(odd, self._exactly(Search(queries, n_jobs), k, mask))
+            found.put(odd, self._exactly(QueryBatch(queries, n_jobs), k, mask))
         return found
 
     def _codes_within(
         self, X: Data, radius: float, mask: Array | None, n_jobs: int | None
-    ) -> Iterator[Pairs]:
+    ) -> Iterator[ScoredPairs]:
         count = self.rows.count if mask is None else int(np.count_nonzero(mask))
         search, queries, k = self._cell_search, np.arange(X.shape[0]), _FIRST_WITHIN
         assert search is not None
-        plan = Plan(EXHAUSTIVE, search.seconds(Work(0, self.rows.size, k)))
+        plan = SearchPlan(EXHAUSTIVE, search.seconds(Work(0, self.rows.size, k)))
         flags = None if mask is None else mask.view(np.uint8)
         while len(queries) and (k := min(k, count)):
             (scores, ids), in_range = search.nearest(X[queries], k, plan, flags, n_jobs)
@@ -167,7 +169,9 @@ class Routes:
             yield queries[places[0]], ids[places], scores[places]
             queries, k = queries[more], k * _WITHIN_GROWTH
 
-    def _rows_within(self, search: Search, radius: float, mask: Array | None) -> Iterator[Pairs]:
+    def _rows_within(
+        self, search: QueryBatch, radius: float, mask: Array | None
+    ) -> Iterator[ScoredPairs]:
         rows, (flags, built, recent) = self.rows, self._parts(mask)
         if self._has_tree:
             pairs = self._tree.within(flags, search, radius)
@@ -179,15 +183,22 @@ class Routes:
             yield queries, rows.ids[near + rows.built.size], scores
 
     def within(
-        self, X: Data, radius: float, mask: Array | None, n_jobs: int | None, progress: Progress
-    ) -> Pairs:
+        self,
+        X: Data,
+        radius: float,
+        mask: Array | None,
+        n_jobs: int | None,
+        progress: ProgressCallback,
+    ) -> ScoredPairs:
         """All pairs within the radius, by query and then nearest first."""
         parts = [(np.arange(0), np.arange(0), np.empty(0))]
         if self.rows.n_coded:
             parts += self._codes_within(X, radius, mask, n_jobs)
             progress(X.shape[0])
         else:
-            parts += self._rows_within(Search(self.rows.store(X), n_jobs, progress), radius, mask)
+            parts += self._rows_within(
+                QueryBatch(self.rows.store(X), n_jobs, progress), radius, mask
+            )
         queries, ids, scores = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.lexsort((ids, scores, queries))
         return queries[order], ids[order], scores[order]
@@ -203,7 +214,7 @@ class Routes:
             yield rows.take(alive[low:high]), rows.ids[alive[low:high]]
 
     def nearest_to_stored(
-        self, k: int, mask: Array | None, n_jobs: int | None, progress: Progress
+        self, k: int, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
     ) -> Neighbours:
         """For each point that is not removed, without itself."""
         parts = [
@@ -213,8 +224,8 @@ class Routes:
         return Neighbours(*map(np.vstack, zip(*parts, strict=True)))
 
     def within_stored(
-        self, radius: float, mask: Array | None, n_jobs: int | None, progress: Progress
-    ) -> Pairs:
+        self, radius: float, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
+    ) -> ScoredPairs:
         """For each point that is not removed, without itself."""
         parts, first = [(np.arange(0), np.arange(0), np.empty(0))], 0
         for X, own_ids in self._stored_queries():

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend.cell_arrays import ExactRows, Points
+from .._backend.cell_arrays import ExactRows, PointArrays
 from .._utils.state import read, read_array, read_int, require
 from .._utils.typing import Array, Data, State
 from .cells import Cells
@@ -22,7 +22,7 @@ MAX_POINTS = 2**31 - 1
 
 
 def exact_rows(store: Store) -> ExactRows:
-    """A store, as the kernel takes it."""
+    """A store, as the routine takes it."""
     X = store.X
     if sp.issparse(X):
         return ExactRows(store.size, len(X.data), X.data, store.scales, X.indices, X.indptr)
@@ -36,7 +36,7 @@ def _read_flags(state: State, key: str, count: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class IndexRows:
     metric: Metric
     built: Store
     # Those added since. They are apart, so that adding a few does not copy all.
@@ -48,12 +48,12 @@ class Rows:
     cells: Cells | None = None
 
     @classmethod
-    def empty(cls, metric: Metric, like: Store) -> "Rows":
+    def empty(cls, metric: Metric, like: Store) -> "IndexRows":
         none = like.take(np.arange(0))
         return cls(metric, none, none, np.empty(0, np.int32), np.empty(0, bool))
 
     @classmethod
-    def from_state(cls, state: State, metric: Metric, n_features: int, bits: int) -> "Rows":
+    def from_state(cls, state: State, metric: Metric, n_features: int, bits: int) -> "IndexRows":
         built, recent = (
             read_store(read(state, key, dict), n_features, metric.scaled)
             for key in ("built", "recent")
@@ -62,7 +62,7 @@ class Rows:
         n_ids, cells = read_int(state, "n_ids", 1, MAX_POINTS), None
         held, alive = _read_flags(state, "held", n_ids), _read_flags(state, "alive", n_ids)
         if "cells" in state:
-            require(metric.hashed, "this metric has no codes")
+            require(metric.indexable, "this metric has no codes")
             cells = Cells.from_state(
                 read(state, "cells", dict), geometry_of(metric), n_features, bits
             )
@@ -103,10 +103,10 @@ class Rows:
         return int(np.count_nonzero(self.alive))
 
     @cached_property
-    def points(self) -> Points:
+    def points(self) -> PointArrays:
         coded = self.cells.directionless if self.cells and self.n_coded else np.empty(0, bool)
         zeros = np.concatenate([coded, self.built.directionless, self.recent.directionless])
-        return Points(
+        return PointArrays(
             self.ids,
             len(self.alive),
             zeros.view(np.uint8) if zeros.any() else None,
@@ -138,22 +138,22 @@ class Rows:
             return self.exact(exact).X
         return np.vstack([self.cells.decode(coded), self.exact(exact).X])
 
-    def with_ids(self, count: int) -> "Rows":
+    def with_ids(self, count: int) -> "IndexRows":
         """With so many further ids, for rows that the caller adds."""
         new = np.arange(len(self.alive), len(self.alive) + count, dtype=np.int32)
         alive = np.append(self.alive, np.ones(count, bool))
         return replace(self, ids=np.append(self.ids, new), alive=alive)
 
-    def added(self, points: Store) -> "Rows":
+    def added(self, points: Store) -> "IndexRows":
         recent = self.recent.joined(points) if self.recent.size else points
         return replace(self.with_ids(points.size), recent=recent)
 
-    def removed(self, ids: Array) -> "Rows":
+    def removed(self, ids: Array) -> "IndexRows":
         alive = self.alive.copy()
         alive[ids] = False
         return replace(self, alive=alive)
 
-    def erased(self) -> "Rows":
+    def erased(self) -> "IndexRows":
         """Without the removed rows. Exact rows lose their cells, and are all built."""
         kept, none = self.alive[self.ids], self.built.take(np.arange(0))
         rows = replace(self, ids=self.ids[kept], recent=none, cells=None)

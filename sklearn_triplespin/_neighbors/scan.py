@@ -2,19 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import current_backend
-from .._backend.scan import Scored, Scoring, TileBounds
+from .._backend.scan import PairScoring, Scored, TileBounds
 from .._backend.threads import in_chunks
-from .._utils.arrays import spans
+from .._utils.arrays import FLOAT64, batch_rows, spans
 from .._utils.n_jobs import one_blas_thread, thread_count
 from .._utils.typing import Array
-from .bounds import Block
-from .queries import Neighbours, Pairs, Search
-from .stores import DenseStore, SparseStore, Store
+from .queries import Neighbours, QueryBatch, ScoredPairs
+from .stores import MAX_LENGTH, DenseStore, SparseStore, Store
 
+# The points whose medians centre and scale a block.
+_MEDIAN_POINTS = 63
+# Beyond this squared norm, a float32 product may overflow.
+_MAX_SQUARED_NORM = 1e30
+# Covers what float32 loses to underflow, in a block's units.
+_UNDERFLOW = 1e-30
+# An error of this share of a score lets through many points that are not among the nearest.
+_MAX_ERROR_SHARE = 1 / 64
 # A block has at most so many points, and so many entries.
 _BLOCK_POINTS, _BLOCK_ENTRIES = 2**16, 2**24
 # The queries and the points of one product, which stays in the cache.
@@ -24,8 +32,8 @@ _MAX_PAIRS = 2**21
 # For many neighbours a tile grows to so many points for each, since each tile sorts them again.
 _TILE_POINTS_PER_NEIGHBOUR = 128
 # New centres take as long as scoring this share of the points, and so many pairs more.
-_BLURRED_SHARE, _BLURRED_PAIRS = 1 / 64, 2**15
-# Blurred queries share a new centre if it is this much closer to them than the old one.
+_RECENTRING_SHARE, _RECENTRING_PAIRS = 1 / 64, 2**15
+# Imprecise queries share a new centre if it is this much closer to them than the old one.
 _CLOSER = 1 / 16
 # Covers the relative error of a sum in float64.
 _ROUNDING = 1e-12
@@ -33,7 +41,76 @@ _ROUNDING = 1e-12
 _OWN_INDEX_SHARE = 1 / 8
 
 
-def scan_nearest(points: Store, ids: Array, search: Search, k: int, scoring: Scoring) -> Neighbours:
+class QueryBounds(NamedTuple):
+    """``Q @ block.X.T`` gives the products of ``TileBounds``, whose other fields these are."""
+
+    Q: Array
+    units: Array
+    shifts: Array
+    resolutions: Array
+
+
+def _squared_norms(X: Array) -> Array:
+    """Infinite for rows whose products may overflow, which are cleared."""
+    norms = np.einsum("ij,ij->i", X, X)
+    huge = ~(norms < _MAX_SQUARED_NORM)
+    X[huge], norms[huge] = 0, np.inf
+    return norms
+
+
+class CentredBlock:
+    """Some dense points, centred and in float32, whose products with queries bound the scores.
+
+    The error of a bound grows with the distances of both rows from the centre, which is by
+    default the points' median.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, points: Store, ids: Array, scoring: PairScoring, centre: Array | None
+    ) -> None:
+        d, self.scoring = points.X.shape[1], scoring
+        sample = points.take(ids[:: len(ids) // _MEDIAN_POINTS + 1]).scaled()
+        self.centre = np.sort(sample, axis=0)[len(sample) // 2] if centre is None else centre
+        spreads = np.sort(np.abs(sample - self.centre).max(axis=1))
+        # Between the small and the large, so that few rows underflow or overflow.
+        spreads = spreads[-max(int(np.count_nonzero(spreads)), 1) :]
+        small, large = np.sqrt(spreads[[len(spreads) // 8, 7 * len(spreads) // 8]])
+        self.unit = max(float(small * large), 1 / MAX_LENGTH)
+        self.error = (4 * d**0.5 + 16) * 2.0**-24  # of a float32 sum of d products
+        self.X = np.empty((len(ids), d), np.float32)
+        for low, high in spans(0, len(ids), batch_rows(8 * d)):
+            self._centred(points.take(ids[low:high]), self.X[low:high])
+        norms = _squared_norms(self.X)
+        self.offsets = -self.error * np.sqrt(norms) if scoring.product else self._lowered(norms)
+
+    def _centred(self, points: Store, out: Array) -> Array:
+        return current_backend().centre(points.X, points.scales, self.centre, 1 / self.unit, out)
+
+    def _lowered(self, squared_norms: Array) -> Array:
+        return np.where(squared_norms < np.inf, (1 - self.error) * squared_norms, -np.inf)
+
+    @np.errstate(all="ignore")
+    def bounds(self, queries: Store) -> QueryBounds:
+        if self.scoring.product:
+            return self._product_bounds(queries)
+        Q = self._centred(queries, np.empty(queries.X.shape, np.float32))
+        norms, units = _squared_norms(Q).astype(FLOAT64), np.full(len(Q), self.unit**2)
+        shifts = (self._lowered(norms) - _UNDERFLOW) * units - self.scoring.zero
+        return QueryBounds(-2 * Q, units, shifts, self.error / _MAX_ERROR_SHARE * norms * units)
+
+    def _product_bounds(self, queries: Store) -> QueryBounds:
+        """-x.q is -(x - centre).q - centre.q, where q is scaled to length 1."""
+        Q, lengths = queries.scaled(), queries.lengths()
+        directions = (Q / -np.where(lengths > 0, lengths, 1)[:, None]).astype(np.float32)
+        error = self.error * 2.0**-29 * np.linalg.norm(self.centre) + _UNDERFLOW * self.unit
+        shifts = -(Q @ self.centre) - error * lengths
+        return QueryBounds(directions, self.unit * lengths, shifts, np.full(len(Q), -np.inf))
+
+
+def scan_nearest(
+    points: Store, ids: Array, search: QueryBatch, k: int, scoring: PairScoring
+) -> Neighbours:
     """The k nearest of the points ``ids``, which ascend."""
     queries, found = search.queries, Neighbours.none(search.queries.size, k)
     if not len(ids):
@@ -51,7 +128,9 @@ def scan_nearest(points: Store, ids: Array, search: Search, k: int, scoring: Sco
     return found
 
 
-def _every_pair(points: Store, ids: Array, search: Search, scoring: Scoring) -> Iterator[Pairs]:
+def _every_pair(
+    points: Store, ids: Array, search: QueryBatch, scoring: PairScoring
+) -> Iterator[ScoredPairs]:
     for low, high in spans(0, search.queries.size, _MAX_PAIRS // len(ids) + 1):
         rows, own = np.arange(high - low).repeat(len(ids)), np.tile(ids, high - low)
         scores = points.scores(search.queries.take(slice(low, high)), rows, own, scoring)
@@ -59,21 +138,25 @@ def _every_pair(points: Store, ids: Array, search: Search, scoring: Scoring) -> 
         search.progress(high - low)
 
 
-def _measure(points: Store, ids: Array, search: Search, k: int, scoring: Scoring) -> Neighbours:
+def _measure(
+    points: Store, ids: Array, search: QueryBatch, k: int, scoring: PairScoring
+) -> Neighbours:
     found = Neighbours.none(search.queries.size, k)
     for pairs in _every_pair(points, ids, search, scoring):
         current_backend().keep_nearest(found, *pairs)
     return found
 
 
-def _rescored(points: Store, queries: Store, rough: Neighbours, scoring: Scoring) -> Neighbours:
+def _rescored(points: Store, queries: Store, rough: Neighbours, scoring: PairScoring) -> Neighbours:
     found, places = Neighbours.none(*rough.ids.shape), np.nonzero(rough.scores < np.inf)
     rows, ids = places[0], rough.ids[places]
     current_backend().keep_nearest(found, rows, ids, points.scores(queries, rows, ids, scoring))
     return found
 
 
-def _scan_sparse(points: Store, ids: Array, search: Search, k: int, scoring: Scoring) -> Neighbours:
+def _scan_sparse(
+    points: Store, ids: Array, search: QueryBatch, k: int, scoring: PairScoring
+) -> Neighbours:
     assert isinstance(points, SparseStore)
     if len(ids) <= _OWN_INDEX_SHARE * points.size:
         scores, places = _scan_sparse(points.take(ids), np.arange(len(ids)), search, k, scoring)
@@ -96,7 +179,9 @@ def _scan_sparse(points: Store, ids: Array, search: Search, k: int, scoring: Sco
     return found
 
 
-def _scan_dense(points: Store, ids: Array, search: Search, k: int, scoring: Scoring) -> Neighbours:
+def _scan_dense(
+    points: Store, ids: Array, search: QueryBatch, k: int, scoring: PairScoring
+) -> Neighbours:
     queries, few = search.queries, current_backend().costs.bounding_queries
     assert isinstance(points, DenseStore)
     assert isinstance(queries, DenseStore)
@@ -106,12 +191,12 @@ def _scan_dense(points: Store, ids: Array, search: Search, k: int, scoring: Scor
         rough = _scan_sparse(twin, ids, search._replace(queries=queries.as_sparse()), k, scoring)
         return _rescored(points, queries, rough, scoring)
     ids = points.copies.thinned(ids, k)
-    found, remoteness = _scan_blocks(points, ids, search, k, scoring)
+    found, centre_distances = _scan_blocks(points, ids, search, k, scoring)
     # Queries far from the centre, for the distance of their neighbours, get centres among them.
-    while (pending := np.flatnonzero(remoteness)).size:
+    while (pending := np.flatnonzero(centre_distances)).size:
         centre, zeros = queries.take(pending[:1]), np.zeros(max(len(pending), len(ids)), np.int64)
-        gaps = queries.scores(centre, zeros[: len(pending)], pending, Scoring())
-        close = gaps <= _CLOSER**2 * remoteness[pending[0]]
+        gaps = queries.scores(centre, zeros[: len(pending)], pending, PairScoring())
+        close = gaps <= _CLOSER**2 * centre_distances[pending[0]]
         close[0] = True
         rows = pending[close]
         # By the triangle inequality, no neighbour of theirs is further from the centre than this.
@@ -121,14 +206,14 @@ def _scan_dense(points: Store, ids: Array, search: Search, k: int, scoring: Scor
         task = (
             points,
             ids[distances <= reach],
-            Search(queries.take(rows), search.n_jobs),
+            QueryBatch(queries.take(rows), search.n_jobs),
             k,
             scoring,
         )
         if len(rows) <= max(few, 1):
-            nearest, remoteness[rows] = _measure(*task), 0
+            nearest, centre_distances[rows] = _measure(*task), 0
         else:
-            nearest, remoteness[rows] = _scan_blocks(*task, centre.scaled()[0])
+            nearest, centre_distances[rows] = _scan_blocks(*task, centre.scaled()[0])
         found.put(rows, nearest)
     return found
 
@@ -139,11 +224,16 @@ def _blocks(points: Store, ids: Array) -> Iterator[Array]:
 
 
 def _scan_blocks(
-    points: Store, ids: Array, search: Search, k: int, scoring: Scoring, centre: Array | None = None
+    points: Store,
+    ids: Array,
+    search: QueryBatch,
+    k: int,
+    scoring: PairScoring,
+    centre: Array | None = None,
 ) -> tuple[Neighbours, Array]:
     """The nearest, and for each query that was given up its squared distance from the centre."""
     queries, backend = search.queries, current_backend()
-    found, remoteness = Neighbours.none(queries.size, k), np.zeros(queries.size)
+    found, centre_distances = Neighbours.none(queries.size, k), np.zeros(queries.size)
     width = max(_TILE_POINTS, _TILE_POINTS_PER_NEIGHBOUR * k)
 
     def work(start: int, stop: int) -> None:
@@ -151,20 +241,23 @@ def _scan_blocks(
         for low, high in spans(start, stop, _TILE_QUERIES):
             batch, nearest = queries.take(slice(low, high)), found.take(slice(low, high))
             scored = Scored(points.X, points.scales, batch.scaled(), scoring)
-            (Q, units, shifts, blurs), blurred = block.bounds(batch), remoteness[low:high] > 0
+            (Q, units, shifts, resolutions), imprecise = (
+                block.bounds(batch),
+                centre_distances[low:high] > 0,
+            )
             for first, last in spans(0, len(own), width):
                 products = room[: len(Q) * (last - first)].reshape(len(Q), -1)
                 np.matmul(Q, block.X[first:last].T, out=products)
                 budget = 2 * k + int(
-                    _BLURRED_SHARE * (last - first) + _BLURRED_PAIRS / queries.size
+                    _RECENTRING_SHARE * (last - first) + _RECENTRING_PAIRS / queries.size
                 )
                 of_points = block.offsets[first:last], own[first:last]
-                tile = TileBounds(products, *of_points, units, shifts, blurs, budget)
-                backend.scan_tile(scored, tile, nearest, blurred)
-                if blurred.all():
+                tile = TileBounds(products, *of_points, units, shifts, resolutions, budget)
+                backend.scan_tile(scored, tile, nearest, imprecise)
+                if imprecise.all():
                     break
-            new = np.flatnonzero(blurred & (remoteness[low:high] == 0))
-            remoteness[low + new] = np.sum((scored.Q[new] - block.centre) ** 2, axis=1)
+            new = np.flatnonzero(imprecise & (centre_distances[low:high] == 0))
+            centre_distances[low + new] = np.sum((scored.Q[new] - block.centre) ** 2, axis=1)
             search.progress(len(Q) * len(own) / len(ids))
 
     # A thread's tiles stay in its own cache. With few queries, or where BLAS cannot be limited,
@@ -175,14 +268,14 @@ def _scan_blocks(
         # Some libraries have a limit for each thread.
         task = one_blas_thread()(work) if n_threads > 1 else work
         for own in _blocks(points, ids):
-            block, cost = Block(points, own, scoring, centre), len(own) * points.scan_cost()
+            block, cost = CentredBlock(points, own, scoring, centre), len(own) * points.scan_cost()
             in_chunks(task, queries.size, cost, n_threads, multiple=_TILE_QUERIES)
-    return found, remoteness
+    return found, centre_distances
 
 
 def scan_pairs(
-    points: Store, ids: Array, search: Search, limit: float, scoring: Scoring
-) -> Iterator[Pairs]:
+    points: Store, ids: Array, search: QueryBatch, limit: float, scoring: PairScoring
+) -> Iterator[ScoredPairs]:
     """Batches that hold every pair of a query and one of ``ids`` that scores ``limit`` or less."""
     queries = search.queries
     if not len(ids):
@@ -203,11 +296,11 @@ def scan_pairs(
 
 
 def _dense_candidates(
-    points: Store, ids: Array, queries: Store, limit: float, scoring: Scoring
+    points: Store, ids: Array, queries: Store, limit: float, scoring: PairScoring
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Some queries and ids, and whether each of their pairs may be within the limit."""
     for own in _blocks(points, ids):
-        block = Block(points, own, scoring, None)
+        block = CentredBlock(points, own, scoring, None)
         for low, high in spans(0, queries.size, _MAX_PAIRS // len(own) + 1):
             Q, units, shifts, _ = block.bounds(queries.take(slice(low, high)))
             bounds = Q @ block.X.T
@@ -218,7 +311,7 @@ def _dense_candidates(
 
 
 def _sparse_candidates(
-    points: SparseStore, ids: Array, queries: Store, limit: float, scoring: Scoring
+    points: SparseStore, ids: Array, queries: Store, limit: float, scoring: PairScoring
 ) -> Iterator[tuple[slice, Array, Array]]:
     """The same, from the inverted index."""
     postings = points.product_postings if scoring.product else points.distance_postings

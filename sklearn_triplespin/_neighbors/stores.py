@@ -1,26 +1,28 @@
 """How points are kept: exactly, as dense or as sparse rows.
 
 A store scores its *scaled* rows against those of queries, which are a store of the same kind.
-The metric chooses the scales. What a store caches for the exact search is never saved.
+The metric chooses the scales. For the exact search, a dense store caches its ``Copies`` and a
+sparse one its ``Postings``. Neither is saved.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.extmath import row_norms
 
 from .._backend import current_backend
-from .._backend.scan import Scored, Scoring
+from .._backend.scan import InvertedIndex, PairScoring, Scored
 from .._utils.arrays import FLOAT64, batch_rows, canonical_rows, dense_rows, float_type, spans
 from .._utils.state import read_array, read_rows, rows_to_state
 from .._utils.typing import Array, Data, State
-from .copies import Copies
-from .postings import Postings
 
+# Rows are centred if that leaves less than this share of their squared lengths.
+_CENTRED_SHARE = 1e-3
 # Lengths stay between this and its inverse, so that float64 holds their squares.
 MAX_LENGTH = 1e150
 # Brings any shorter row within those limits, exactly.
@@ -29,6 +31,116 @@ _ENLARGEMENT = 2.0**600
 _SAMPLED_ENTRIES = 2**20
 # Dense rows with more than this share of entries are not worth a sparse copy.
 _MAX_SPARSE_SHARE = 1 / 8
+
+
+class Copies(NamedTuple):
+    """Identical rows. They tie for every query, so a search needs no more than k of them.
+
+    Group g has the ascending ids ``ids[starts[g]:starts[g + 1]]``.
+    """
+
+    ids: Array
+    starts: Array
+
+    @classmethod
+    def among(cls, n: int, n_features: int, read: Callable[[Array | slice], Array]) -> "Copies":
+        """Of the n rows that ``read`` gives. Rarely, identical rows end up in several groups."""
+        step = batch_rows(8 * n_features)
+        # No integer combination of these vanishes. BLAS would round a row by its place.
+        weights = np.cos(np.arange(1.0, n_features + 1))
+        keys = np.empty(n)
+        for low, high in spans(0, n, step):
+            keys[low:high] = np.einsum("ij,j->i", read(slice(low, high)), weights)
+        repeats = np.flatnonzero(np.diff(np.sort(keys)) == 0) + 1
+        ids = np.argsort(keys, kind="stable") if len(repeats) else np.arange(n)
+        first = np.ones(n + 1, bool)
+        for low, high in spans(0, len(repeats), step):
+            own = repeats[low:high]
+            first[own] = (read(ids[own]) != read(ids[own - 1])).any(axis=1)
+        return cls(ids, np.flatnonzero(first))
+
+    def thinned(self, ids: Array, k: int) -> Array:
+        """The ascending ``ids``, with only their first k of each group."""
+        if len(self.ids) - (len(self.starts) - 1) < k:
+            return ids
+        chosen = np.zeros(len(self.ids), bool)
+        chosen[ids] = True
+        before = np.append(0, np.cumsum(chosen[self.ids]))
+        ranks = before[:-1] - np.repeat(before[self.starts[:-1]], np.diff(self.starts))
+        chosen[self.ids[ranks >= k]] = False
+        return np.flatnonzero(chosen)
+
+    def members(self, groups: Array, most: int) -> tuple[Array, Array, Array]:
+        """For the first ``most`` members of each of ``groups``: the group's place in that array,
+        the member's id, and whether the group is cut short after it."""
+        starts = self.starts[groups]
+        sizes = self.starts[groups + 1] - starts
+        counts = np.minimum(sizes, most)
+        places, ends = np.repeat(np.arange(len(groups)), counts), np.cumsum(counts)
+        cut = np.zeros(len(places), bool)
+        cut[ends[sizes > most] - 1] = True
+        return places, self.ids[np.arange(len(places)) + (starts + counts - ends)[places]], cut
+
+
+def _common_offset(X: Data, columns: Array, places: Array) -> Data | None:
+    """A row with the medians of the full columns, if products would cancel without it."""
+    full = np.bincount(places) == X.shape[0]
+    if not full.any():
+        return None
+    medians = np.median(X.data[full[places]].reshape(X.shape[0], -1), axis=0)
+    centre = np.zeros(len(full))
+    centre[full] = medians
+    if not np.mean((X.data - centre[places]) ** 2) < _CENTRED_SHARE * np.mean(X.data**2):
+        return None
+    return sp.csr_array((medians, columns[full], [0, len(medians)]), (1, X.shape[1]))
+
+
+class Postings:
+    """The inverted index of sparse rows: for each column, the points that have an entry in it.
+
+    Only the columns in use have a list, and one empty list serves all others.
+    """
+
+    def __init__(self, X: Data, directionless: Array | None, product: bool) -> None:
+        """X is scaled: to a length of 1 or 0, if ``directionless`` says which."""
+        columns, places = np.unique(X.indices, return_inverse=True)
+        self._columns, self._product = np.append(columns, X.shape[1]), product
+        self._unit = directionless is not None
+        plain = product or (directionless is not None and directionless.any())
+        self._centre = None if plain else _common_offset(X, columns, places)
+        if self._centre is not None:
+            X = self._centred(X)
+            places = np.searchsorted(columns, X.indices)
+        lists = sp.csc_array((X.data, places, X.indptr), (len(self._columns), X.shape[0])).tocsr()
+        lists.indices, lists.indptr = lists.indices.astype(np.int64), lists.indptr.astype(np.int64)
+        self._lists, self._offsets = lists, self._own_terms(X)
+
+    def _centred(self, X: Data) -> Data:
+        return X if self._centre is None else X - self._centre[np.zeros(X.shape[0], int)]
+
+    def _own_terms(self, X: Data) -> Array:
+        """Exactly 1 for unit rows, so that all pairs at a right angle tie, as zero rows do."""
+        n = X.shape[0]
+        if self._product or (self._unit and self._centre is None):
+            return np.full(n, float(self._unit))
+        return np.bincount(np.repeat(np.arange(n), np.diff(X.indptr)), X.data**2, n).astype(float)
+
+    def offsets(self, ids: Array) -> Array:
+        """What each point adds to its scores: infinity, if it is not among ``ids``."""
+        if len(ids) == len(self._offsets):
+            return self._offsets
+        offsets = np.full(len(self._offsets), np.inf)
+        offsets[ids] = self._offsets[ids]
+        return offsets
+
+    def index(self, Q: Data, offsets: Array) -> InvertedIndex:
+        """For scaled queries."""
+        Q = self._centred(Q)
+        places = np.searchsorted(self._columns, Q.indices)
+        places[self._columns[places] != Q.indices] = len(self._columns) - 1
+        parts = (-1 if self._product else -2) * Q.data, places, Q.indptr
+        factors = sp.csr_array(parts, (Q.shape[0], len(self._columns)))
+        return InvertedIndex(factors, self._lists, offsets, self._own_terms(Q))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +177,7 @@ class Store(ABC):
                 lengths[tiny] = np.sqrt(enlarged._squared_lengths()) / _ENLARGEMENT
         return lengths
 
-    def scores(self, queries: "Store", rows: Array, ids: Array, scoring: Scoring) -> Array:
+    def scores(self, queries: "Store", rows: Array, ids: Array, scoring: PairScoring) -> Array:
         """Between each query ``rows[i]`` and the point ``ids[i]``."""
         scored = Scored(self.X, self.scales, queries.scaled(), scoring)
         scores = current_backend().score_pairs(scored, rows, ids)

@@ -23,7 +23,7 @@ MAX_TABLES = 1024
 _SAMPLE_SIZE = 2000
 # A batch has so many rotated coordinates, but no fewer points than this.
 _BATCH_ENTRIES, _MIN_BATCH = 2**18, 16
-# The floats in a vector, which the kernels read whole at the last polytope.
+# The floats in a vector, which the routines read whole at the last polytope.
 _PADDING = 16
 # The least mean size of all buckets, and the mean size from which a query's are too full to use.
 _BUCKET_ROWS, _MAX_BUCKET_ROWS = 4, 16

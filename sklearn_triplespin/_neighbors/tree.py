@@ -11,7 +11,7 @@ from .._backend.threads import in_chunks
 from .._utils.arrays import spans
 from .._utils.typing import Array
 from .metrics import Metric
-from .queries import Neighbours, Pairs, Search
+from .queries import Neighbours, QueryBatch, ScoredPairs
 from .stores import DenseStore, Store
 
 _FEW_FEATURES, _MAX_FEATURES, _LEAF_POINTS = 3, 15, 16
@@ -78,7 +78,7 @@ def _in_range(points: Store, p: float) -> bool:
     return bool(1 / limit < largest < limit)
 
 
-class Tree:
+class TreeSearch:
     """One of each group of identical rows, where ``tree_cost`` is finite. ``allowed`` is None, or
     says for each row whether a search may return it.
 
@@ -117,7 +117,7 @@ class Tree:
         """The queries that the tree can take. A zero query ties with every point."""
         return ~queries.directionless & _in_range(queries, self._p)
 
-    def nearest(self, allowed: Array | None, search: Search, k: int) -> Neighbours:
+    def nearest(self, allowed: Array | None, search: QueryBatch, k: int) -> Neighbours:
         """Exactly the k nearest. Ties, and points that are not allowed, widen the search."""
         queries, found = search.queries, Neighbours.none(search.queries.size, k)
         pending = np.ones(queries.size, bool)
@@ -144,7 +144,7 @@ class Tree:
     def _answer(
         self,
         allowed: Array | None,
-        search: Search,
+        search: QueryBatch,
         rows: Array,
         width: int,
         found: Neighbours,
@@ -188,10 +188,12 @@ class Tree:
         certain[rows[earlier | (scores < kth[rows])]] = False
         return certain
 
-    def within(self, allowed: Array | None, search: Search, radius: float) -> Iterator[Pairs]:
+    def within(
+        self, allowed: Array | None, search: QueryBatch, radius: float
+    ) -> Iterator[ScoredPairs]:
         """As ``Metric.within``."""
         metric, in_reach = self._metric, self._in_reach(search.queries)
-        reach = metric.score_at(radius) ** 0.5 if metric.hashed else radius
+        reach = metric.score_at(radius) ** 0.5 if metric.indexable else radius
         rows = np.flatnonzero(in_reach)
         for low, high in spans(0, len(rows), 8 * _TRIAL_QUERIES):
             queries = search.queries.take(rows[low:high])

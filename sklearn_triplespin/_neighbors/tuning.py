@@ -1,4 +1,4 @@
-"""The least effort that reaches a recall."""
+"""How hard to search for each number of neighbours: the least effort that reaches a recall."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,14 +8,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._backend.cell_arrays import Effort
-from .._utils.typing import Data
+from .._utils.state import read_array, read_int, require
+from .._utils.typing import Data, State
 from .cell_search import EXHAUSTIVE, Work
-from .levels import Level, Tuning
-from .precision import measured_ceiling, simulated_ceiling
-from .queries import Neighbours
 from .tables import Tables
-from .trials import Examination, Trials
+from .trials import RecallCheck, Trials, recall_ceiling
 
+# For fewer or more neighbours than were measured, the reach grows by this factor.
+_UNTUNED_FACTOR = 1.2
+_MAX_PROBES = 2**20
+_LEVEL_FIELDS = 3 + len(Effort._fields) + len(Work._fields)
 # Beside the estimator's number, the neighbours that are tuned. That and other rough measurements
 # take so many of the trials.
 _MANY_NEIGHBOURS, _FEW_TRIALS = 100, 96
@@ -34,46 +36,95 @@ _ROUGH_TRIALS, _GUESS_ERROR = 32, 1.8
 _GENEROUS_COST = 1.03
 # Among codes that fall short of the target, the search still aims no higher than this.
 _MAX_AIM = 0.99
-# Among codes of so few bits, points from so many places further down may be taken for neighbours.
-_COARSE_BITS, _COARSE_DEPTH = 2, 200
 # Hash tables are tried if the cells take so many times as long as probing each table once, and
 # the median k-th score is below this. Two typical points score 2.
 _TABLES_FACTOR, _TABLES_SCORE = 2, 0.8
 
 
-def _first_effort(exam: Examination) -> Effort:
+class Level(NamedTuple):
+    """The effort for k neighbours, with the recall and the work that were measured."""
+
+    k: int
+    effort: Effort
+    recall: float
+    work: Work
+    # The buckets of the hash tables to try before the cells.
+    probes: int = 0
+
+
+class Tuning(NamedTuple):
+    # The number of rows at the time.
+    n_rows: int
+    # In ascending order of k. Without any, the search is exact.
+    levels: tuple[Level, ...] = ()
+
+    @classmethod
+    def from_state(cls, state: State) -> "Tuning":
+        table = read_array(state, "levels", (read_int(state, "n_levels", 0), _LEVEL_FIELDS), float)
+        valid = np.isfinite(table).all() and (np.diff(table[:, 0], prepend=0) >= 1).all()
+        require(valid, "'levels' is out of order")
+        levels = tuple(
+            Level(int(k), Effort(*row[:4]), row[4], Work(*row[5:]), int(probes))
+            for k, *row, probes in table.tolist()
+        )
+        for _, effort, _, work, probes in levels:
+            inside = effort.reach > 0 and min(work) >= 0 and 0 <= probes <= _MAX_PROBES
+            require(inside, "'levels' is out of range")
+        return cls(read_int(state, "n_tuned", 0), levels)
+
+    def to_state(self) -> State:
+        table = [(k, *effort, recall, *work, p) for k, effort, recall, work, p in self.levels]
+        levels = np.array(table, float).reshape(-1, _LEVEL_FIELDS)
+        return {"n_tuned": self.n_rows, "n_levels": len(table), "levels": levels}
+
+    def level(self, k: int) -> Level:
+        """A level also serves one more neighbour, which a graph spends on the point itself."""
+        below = [level for level in self.levels if level.k <= k][-1:]
+        above = [level for level in self.levels if level.k > k][:1]
+        if below and k <= below[0].k + 1:
+            return below[0]
+        if below and above:
+            reach = max(below[0].effort.reach, above[0].effort.reach)
+        else:
+            reach = min((below + above)[0].effort.reach * _UNTUNED_FACTOR, 1)
+        nearest = (above + below)[0]
+        work = nearest.work._replace(measurements=nearest.work.measurements * k / nearest.k)
+        return Level(k, nearest.effort._replace(reach=reach), nearest.recall, work)
+
+
+def _first_effort(check: RecallCheck) -> Effort:
     """All but its reach follows from the target and the true neighbours."""
-    confidence = np.clip(ndtri(1 - _BOUNDS_SHARE * (1 - exam.target)), 0, EXHAUSTIVE.confidence)
-    budget = max(_BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE * exam.trials.most)
-    most = np.quantile(exam.trials.in_frame(exam.truth[:, exam.k - 1]), _USUAL_SHARE)
-    usual = most * (1 + _USUAL_MARGIN) * exam.trials.by_distance
+    confidence = np.clip(ndtri(1 - _BOUNDS_SHARE * (1 - check.target)), 0, EXHAUSTIVE.confidence)
+    budget = max(_BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE * check.trials.most)
+    most = np.quantile(check.trials.in_frame(check.truth[:, check.k - 1]), _USUAL_SHARE)
+    usual = most * (1 + _USUAL_MARGIN) * check.trials.by_distance
     return Effort(1.0, float(budget * confidence**2), float(confidence), float(usual))
 
 
-def _least_reach(exam: Examination, guess: float | None) -> Effort:
-    """By bisection. Recall grows with the reach, so a question that agrees at both ends is not
+def _least_reach(check: RecallCheck, guess: float | None) -> Effort:
+    """By bisection. Recall grows with the reach, so a case that agrees at both ends is not
     asked again."""
     low, high = (_MIN_REACH, 1.0) if guess is None else (guess / _GUESS_ERROR, guess * _GUESS_ERROR)
-    low = 1.0 if exam.target == 1 or not exam.trials.by_distance else max(low, _MIN_REACH)
-    effort = _first_effort(exam)._replace(reach=min(max(low, high), 1.0))
-    worst, best = np.zeros(len(exam.queries)), np.ones(len(exam.queries))
+    low = 1.0 if check.target == 1 or not check.trials.by_distance else max(low, _MIN_REACH)
+    effort = _first_effort(check)._replace(reach=min(max(low, high), 1.0))
+    worst, best = np.zeros(len(check.queries)), np.ones(len(check.queries))
     while effort.reach > low * _REACH_TOLERANCE:
         tried, recalls = effort._replace(reach=math.sqrt(low * effort.reach)), best.copy()
-        recalls[worst < best] = exam.recalls(worst < best, tried)[0]
-        if exam.passes(recalls):
+        recalls[worst < best] = check.recalls(worst < best, tried)[0]
+        if check.passes(recalls):
             effort, best = tried, recalls
         else:
             low, worst = tried.reach, recalls
     return effort
 
 
-def _generous(exam: Examination, effort: Effort) -> Effort:
+def _generous(check: RecallCheck, effort: Effort) -> Effort:
     """With as much more reach as costs next to nothing. Stored points need little where they lie
     in separate groups, but a query between the groups needs much."""
-    few = np.arange(len(exam.queries)) < min(_FEW_TRIALS, exam.trials.size)
+    few = np.arange(len(check.queries)) < min(_FEW_TRIALS, check.trials.size)
 
     def seconds(reach: float) -> float:
-        return exam.trials.search.seconds(exam.recalls(few, effort._replace(reach=reach))[1])
+        return check.trials.search.seconds(check.recalls(few, effort._replace(reach=reach))[1])
 
     affordable, reach = _GENEROUS_COST * seconds(effort.reach), effort.reach
     while reach < 1 and seconds(more := min(reach * _REACH_GROWTH**2, 1)) <= affordable:
@@ -89,56 +140,41 @@ def _growing(effort: Effort) -> Iterator[Effort]:
         yield (effort := effort._replace(confidence=effort.confidence + 1))
 
 
-def _measured(exam: Examination, effort: Effort, probes: int = 0) -> tuple[Level, bool]:
+def _measured(check: RecallCheck, effort: Effort, probes: int = 0) -> tuple[Level, bool]:
     """The level, and whether it reaches the target."""
-    recalls, work = exam.recalls(np.ones(len(exam.queries), bool), effort, probes)
-    recall = float(recalls[: exam.trials.size].mean())
-    return Level(exam.k, effort, recall, work, probes), exam.passes(recalls)
+    recalls, work = check.recalls(np.ones(len(check.queries), bool), effort, probes)
+    recall = float(recalls[: check.trials.size].mean())
+    return Level(check.k, effort, recall, work, probes), check.passes(recalls)
 
 
-def _cells_level(exam: Examination, guess: float) -> Level:
-    least = _least_reach(exam, guess)
-    for effort in _growing(_generous(exam, least) if exam.trials.stored else least):
-        level, passes = _measured(exam, effort)
+def _cells_level(check: RecallCheck, guess: float) -> Level:
+    least = _least_reach(check, guess)
+    for effort in _growing(_generous(check, least) if check.trials.stored else least):
+        level, passes = _measured(check, effort)
         if passes:
             break
     return level
 
 
-def _tables_may_help(exam: Examination, level: Level) -> bool:
-    search, scores = exam.trials.search, exam.trials.in_frame(exam.truth[:, exam.k - 1])
+def _tables_may_help(check: RecallCheck, level: Level) -> bool:
+    search, scores = check.trials.search, check.trials.in_frame(check.truth[:, check.k - 1])
     slow = search.seconds(level.work) > _TABLES_FACTOR * search.seconds(Work(0, 0, 0), 1)
-    return slow and exam.trials.by_distance and bool(np.median(scores) < _TABLES_SCORE)
+    return slow and check.trials.by_distance and bool(np.median(scores) < _TABLES_SCORE)
 
 
-def _with_tables(exam: Examination, best: Level, tables: Tables) -> Level:
+def _with_tables(check: RecallCheck, best: Level, tables: Tables) -> Level:
     """The level with the number of probes that is quickest, which may be none."""
-    search = exam.trials.search._replace(tables=tables)
-    exam = Examination(exam.trials._replace(search=search), exam.truth, exam.k, exam.target)
-    few, probes = np.arange(len(exam.queries)) < _FEW_TRIALS, tables.n_tables
+    search = check.trials.search._replace(tables=tables)
+    check = RecallCheck(check.trials._replace(search=search), check.truth, check.k, check.target)
+    few, probes = np.arange(len(check.queries)) < _FEW_TRIALS, tables.n_tables
     while search.seconds(Work(0, 0, probes), probes) < (
         least := search.seconds(best.work, best.probes)
     ):
-        if search.seconds(exam.recalls(few, best.effort, probes)[1], probes) < least:
-            level, passes = _measured(exam, best.effort, probes)
+        if search.seconds(check.recalls(few, best.effort, probes)[1], probes) < least:
+            level, passes = _measured(check, best.effort, probes)
             best = level if passes and search.seconds(level.work, probes) < least else best
         probes *= 2
     return best
-
-
-def _ceiling(
-    trials: Trials, truth: Neighbours, k: int, source: Data | None, rng: np.random.RandomState
-) -> float:
-    """The recall of the search that stands for the truth."""
-    rows, found = trials.search.rows, truth.ids[:, :k]
-    if source is not None and trials.own_ids is not None:
-        return measured_ceiling(rows, source, trials.X, trials.own_ids, found, trials.n_jobs)
-    if not rows.n_coded:
-        return 1.0
-    assert rows.cells is not None
-    if rows.cells.bits <= _COARSE_BITS:
-        truth = trials.truth(min(k + _COARSE_DEPTH, trials.most))
-    return simulated_ceiling(rows, trials.X, truth, k, rng)
 
 
 class Goal(NamedTuple):
@@ -162,23 +198,23 @@ def tune(
         return Tuning(rows.size, (Level(1, EXHAUSTIVE, 1.0, Work(1, 1, 1)),)), None
     k, many = (min(count, trials.most) for count in (goal.k, max(_MANY_NEIGHBOURS, 2 * goal.k)))
     few = trials.take(slice(_ROUGH_TRIALS))
-    rough = Examination(few, few.truth(k).scores, k, goal.recall)
+    rough = RecallCheck(few, few.truth(k).scores, k, goal.recall)
     guess = _measured(rough, _least_reach(rough, None))[0]
     if search.seconds(guess.work) > _GUESS_ERROR * (goal.max_seconds or np.inf):
         return Tuning(rows.size), None
     truth = trials.truth(k)
-    ceiling = _ceiling(trials, truth, k, source, rng)
+    ceiling = recall_ceiling(trials, truth, k, source, rng)
     aim = max(goal.recall, min(goal.recall / max(ceiling, goal.recall), _MAX_AIM))
-    exam = Examination(trials, truth.scores, k, aim)
-    level = _cells_level(exam, guess.effort.reach)
-    if build_tables and _tables_may_help(exam, level):
-        level = _with_tables(exam, level, tables := build_tables())
+    check = RecallCheck(trials, truth.scores, k, aim)
+    level = _cells_level(check, guess.effort.reach)
+    if build_tables and _tables_may_help(check, level):
+        level = _with_tables(check, level, tables := build_tables())
     seconds, levels = search.seconds(level.work, level.probes), [level]
     if goal.max_seconds and (seconds > goal.max_seconds or level.recall < goal.recall):
         return Tuning(rows.size), None
     if many > k:
         few = trials.take(slice(_FEW_TRIALS))
-        exam = Examination(few, few.truth(many).scores, many, aim)
-        levels.append(_cells_level(exam, level.effort.reach * _REACH_GROWTH))
+        check = RecallCheck(few, few.truth(many).scores, many, aim)
+        levels.append(_cells_level(check, level.effort.reach * _REACH_GROWTH))
     levels = [level._replace(recall=level.recall * ceiling) for level in levels]
     return Tuning(rows.size, tuple(levels)), tables if level.probes else None

@@ -1,4 +1,4 @@
-"""The search kernel against its NumPy twin, and under damaged arguments."""
+"""The compiled search against its NumPy twin, and under damaged arguments."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ from tests._backend.test_native import ARRAY_DAMAGE, OTHER_VALUES
 from tests.conftest import INSTRUCTION_SETS
 from tests.test_neighbors import clustered
 
-kernels = pytest.importorskip("sklearn_triplespin._backend._kernels")
+routines = pytest.importorskip("sklearn_triplespin._backend._kernels")
 STORES = "dense", "sparse", "codes"
 METRICS = "cosine", "euclidean", "inner_product"
 
@@ -95,6 +95,6 @@ def test_no_call_crashes(data):
         "assign": (Y, request.cells, np.empty(2, np.int32)),
     }
     name = data.draw(st.sampled_from(["search"] * 6 + list(calls)))
-    assert getattr(kernels, name)(isa, *calls[name]) is True
+    assert getattr(routines, name)(isa, *calls[name]) is True
     with contextlib.suppress(ValueError, TypeError, OverflowError, BufferError):
-        assert isinstance(getattr(kernels, name)(isa, *damaged(data, tuple(calls[name]))), bool)
+        assert isinstance(getattr(routines, name)(isa, *damaged(data, tuple(calls[name]))), bool)

@@ -1,11 +1,17 @@
-"""The kernels of the exact search against their NumPy twins."""
+"""The routines of the exact search against their NumPy twins."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from sklearn_triplespin._backend import current_backend
-from sklearn_triplespin._backend.scan import InvertedIndex, NumpyScan, Scored, Scoring, TileBounds
+from sklearn_triplespin._backend.scan import (
+    InvertedIndex,
+    NumpyScan,
+    PairScoring,
+    Scored,
+    TileBounds,
+)
 
 floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 products = pytest.mark.parametrize("product", [False, True])
@@ -47,7 +53,7 @@ def test_score_pairs(isa, dtype, product, index_type):
         X.indices, X.indptr = X.indices.astype(index_type), X.indptr.astype(index_type)
     pairs = rng.integers(9, size=300), rng.integers(50, size=300)
     for scales in None, rng.random(50).round(1):
-        scored = Scored(X, scales, Q, Scoring(product))
+        scored = Scored(X, scales, Q, PairScoring(product))
         expected = NumpyScan().score_pairs(scored, *pairs)
         np.testing.assert_allclose(
             current_backend().score_pairs(scored, *pairs), expected, atol=1e-13
@@ -61,7 +67,7 @@ def test_score_pairs(isa, dtype, product, index_type):
 @products
 @counts
 def test_scan_tile(isa, dtype, product, k):
-    scored = Scored(integers(1100, 0).astype(dtype), None, integers(20, 0), Scoring(product))
+    scored = Scored(integers(1100, 0).astype(dtype), None, integers(20, 0), PairScoring(product))
     X, Q = scored.X, scored.Q
     exact = -Q @ X.T if product else ((Q[:, None] - X) ** 2).sum(axis=2)
     bounds = (exact - 3 * np.random.default_rng(0).random(exact.shape)).astype(np.float32)
@@ -76,12 +82,12 @@ def test_scan_tile(isa, dtype, product, k):
 
 
 def test_a_query_is_given_up_only_if_its_bounds_are_blurred(backend):
-    scored = Scored(integers(99, 0), None, integers(2, 1), Scoring())
+    scored = Scored(integers(99, 0), None, integers(2, 1), PairScoring())
     of_queries = np.ones(2), np.zeros(2), np.array([0, np.inf])
     tile = TileBounds(np.zeros((2, 99), "f"), np.zeros(99, "f"), np.arange(99), *of_queries, 20)
-    found, blurred = (np.full((2, 3), np.inf), np.zeros((2, 3), np.int64)), np.zeros(2, bool)
-    current_backend().scan_tile(scored, tile, found, blurred)
-    assert blurred.tolist() == [False, True]
+    found, imprecise = (np.full((2, 3), np.inf), np.zeros((2, 3), np.int64)), np.zeros(2, bool)
+    current_backend().scan_tile(scored, tile, found, imprecise)
+    assert imprecise.tolist() == [False, True]
 
 
 @floats
@@ -91,6 +97,6 @@ def test_scan_postings(isa, dtype, product, k):
     X, Q = sp.csr_array(integers(500, 0)), sp.csr_array(integers(500, 0)[:20])
     offsets, shifts = ((A * A).sum(axis=1) * (not product) for A in (X, Q))
     offsets[::7] = np.inf
-    scored = Scored(X.astype(dtype), None, Q, Scoring(product))
+    scored = Scored(X.astype(dtype), None, Q, PairScoring(product))
     index = InvertedIndex((product - 2) * Q, X.T.tocsr(), offsets, shifts)
     assert_twins_agree(20, k, lambda backend, found: backend.scan_postings(scored, index, found))

@@ -8,7 +8,7 @@ from sklearn.preprocessing import normalize
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._backend.scan import NumpyScan
 from sklearn_triplespin._neighbors import scan, stores
-from sklearn_triplespin._neighbors.metrics import Search, read_metric, resolve_metric
+from sklearn_triplespin._neighbors.metrics import QueryBatch, read_metric, resolve_metric
 from tests.test_neighbors import assert_valid, clustered, metrics
 
 
@@ -65,7 +65,7 @@ def test_inner_products_of_uneven_rows(path, form):
     points, queries = (metric.store(stores.store_for(form(X)), A) for A in (X, Q))
     for radius in -2.0, 0.0, 1.0:
         inside = np.zeros(expected.shape, bool)
-        for rows, ids, _ in metric.within(points, np.arange(500), Search(queries), radius):
+        for rows, ids, _ in metric.within(points, np.arange(500), QueryBatch(queries), radius):
             inside[rows, ids] = True
         np.testing.assert_array_equal(inside, expected <= radius)
 
@@ -132,12 +132,12 @@ def test_ties_and_offsets(path, name, form, dtype, kind, monkeypatch):
     monkeypatch.setattr(scan, "_BLOCK_POINTS", 700)
     monkeypatch.setattr(scan, "_TILE_POINTS", 500)
     monkeypatch.setattr(scan, "_TILE_POINTS_PER_NEIGHBOUR", 1)
-    monkeypatch.setattr(scan, "_BLURRED_PAIRS", 0)
+    monkeypatch.setattr(scan, "_RECENTRING_PAIRS", 0)
     X, metric = hard_rows(kind).astype(dtype), resolve_metric(name, None, None)
     points = metric.store(stores.store_for(form(X)), form(X))
     expected, done = true_distances(name, X[:300], X), []
     for k, step, n in (6, 1, 300), (70, 2, 40), (3, 10, 40), (6, 1, 1):
-        ids, search = np.arange(0, len(X), step), Search(points.take(slice(n)), 2, done.append)
+        ids, search = np.arange(0, len(X), step), QueryBatch(points.take(slice(n)), 2, done.append)
         assert_nearest(metric, metric.nearest(points, ids, search, k), expected[:n], ids)
     assert sum(done) == pytest.approx(381)
 
@@ -168,7 +168,7 @@ def test_few_pairs_are_scored_on_hard_rows(kind, monkeypatch):
     monkeypatch.setattr(NumpyScan, "score_pairs", counted)
     X, metric = hard_rows(kind, d=20), resolve_metric("euclidean", None, None)
     points = metric.store(stores.DenseStore, X)
-    metric.nearest(points, np.arange(len(X)), Search(points), 6)
+    metric.nearest(points, np.arange(len(X)), QueryBatch(points), 6)
     assert sum(counts) < 80 * len(X)
 
 
@@ -177,5 +177,5 @@ def test_threads_change_nothing(form):
     X, metric = form(hard_rows("far groups", 2000)), resolve_metric("euclidean", None, None)
     points, ids = metric.store(stores.store_for(X), X), np.arange(2000)
     np.testing.assert_array_equal(
-        *(metric.nearest(points, ids, Search(points, n), 5) for n in (1, 3))
+        *(metric.nearest(points, ids, QueryBatch(points, n), 5) for n in (1, 3))
     )

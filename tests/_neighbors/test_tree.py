@@ -4,9 +4,9 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
-from sklearn_triplespin._neighbors.metrics import Search, resolve_metric
+from sklearn_triplespin._neighbors.metrics import QueryBatch, resolve_metric
 from sklearn_triplespin._neighbors.stores import DenseStore, store_for
-from sklearn_triplespin._neighbors.tree import Tree, tree_cost
+from sklearn_triplespin._neighbors.tree import TreeSearch, tree_cost
 
 from .test_scan import KINDS, assert_nearest, hard_rows, true_distances
 
@@ -24,12 +24,14 @@ def masks(n):
 def test_the_nearest_are_exact(path, name, kind, d, dtype):
     X, metric = hard_rows(kind, 700, d).astype(dtype), resolve_metric(name, None, None)
     points = metric.store(DenseStore, X)
-    tree = Tree(metric, points)
+    tree = TreeSearch(metric, points)
     for Q in X, np.vstack([X[:20] + dtype(0.5), 0 * X[:1]]):
         expected = true_distances(name, Q, X)
         for allowed in masks(len(X)):
             ids, done = np.flatnonzero(np.ones(len(X)) if allowed is None else allowed), []
-            found = tree.nearest(allowed, Search(metric.store(DenseStore, Q), 2, done.append), 6)
+            found = tree.nearest(
+                allowed, QueryBatch(metric.store(DenseStore, Q), 2, done.append), 6
+            )
             assert_nearest(metric, found, expected, ids)
             assert sum(done) == pytest.approx(len(Q))
 
@@ -42,7 +44,9 @@ def test_a_radius_finds_what_the_scan_finds(name, kind):
     for allowed in masks(len(X))[:2]:
         for radius in (0.1234, 1.01) if name == "cosine" else (0, 1, np.inf):
             found = np.full(expected.shape, -1.0)
-            for rows, ids, scores in Tree(metric, points).within(allowed, Search(points), radius):
+            for rows, ids, scores in TreeSearch(metric, points).within(
+                allowed, QueryBatch(points), radius
+            ):
                 found[rows, ids] = metric.distances(scores)
             inside = (expected <= radius) & (True if allowed is None else allowed)
             np.testing.assert_allclose(found, np.where(inside, expected, -1), atol=1e-14)
@@ -53,21 +57,21 @@ def test_too_few_points_leave_gaps(name):
     metric = resolve_metric(name, None, None)
     points = metric.store(DenseStore, hard_rows("copies", 200, 2))
     for count in 0, 2:
-        found = Tree(metric, points).nearest(np.arange(200) < count, Search(points), 4)
+        found = TreeSearch(metric, points).nearest(np.arange(200) < count, QueryBatch(points), 4)
         assert (np.isfinite(found.scores) == (np.arange(4) < count)).all()
 
 
 def test_any_power():
     X, metric = hard_rows("copies", 400, 3), resolve_metric("minkowski", 3, None)
     points = metric.store(DenseStore, X)
-    found = Tree(metric, points).nearest(None, Search(points), 15)
+    found = TreeSearch(metric, points).nearest(None, QueryBatch(points), 15)
     assert_nearest(metric, found, cdist(X, X, "minkowski", p=3), np.arange(400))
 
 
 def test_many_queries_in_scikit_learns_ball_tree():
     X, metric = np.random.default_rng(0).random((200, 2)), resolve_metric("haversine", 2, None)
     points, ids = metric.store(DenseStore, X), np.arange(200)
-    found = metric.nearest(points, ids, Search(points), 5)
+    found = metric.nearest(points, ids, QueryBatch(points), 5)
     assert_nearest(metric, found, haversine_distances(X), ids)
 
 
