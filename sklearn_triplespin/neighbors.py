@@ -220,14 +220,16 @@ class CrossPolytopeNeighbors(Transformer):
         check_int(self.leaf_size, "leaf_size", 1)
         check_choice(self.mode, "mode", _MODES)
         _check_radius(self.radius, metric)
+        n_neighbors, target_recall = self._goal()
         return Settings(
-            algorithm if metric.indexable or algorithm == "brute" else "tree",
-            *self._goal(),
-            self._bits(X, metric),
-            check_int(self.n_tables, "n_tables", 1, MAX_TABLES),
-            check_choice(self.structure, "structure", STRUCTURES),
-            resolve_block_rows(self.block_rows, block_size(rotated_width(X.shape[1]))),
-            int(check_random_state(self.random_state).randint(2**31)),
+            algorithm=algorithm if metric.indexable or algorithm == "brute" else "tree",
+            n_neighbors=n_neighbors,
+            target_recall=target_recall,
+            bits=self._bits(X, metric),
+            n_tables=check_int(self.n_tables, "n_tables", 1, MAX_TABLES),
+            structure=check_choice(self.structure, "structure", STRUCTURES),
+            block_rows=resolve_block_rows(self.block_rows, block_size(rotated_width(X.shape[1]))),
+            seed=int(check_random_state(self.random_state).randint(2**31)),
         )
 
     def _snapshot(self) -> Self:
@@ -388,7 +390,7 @@ class CrossPolytopeNeighbors(Transformer):
         mask, n_jobs, stored = model._allowed(mask), check_n_jobs(self.n_jobs), X is None
         X = None if stored else check_input(model, X, reset=False, finite=False)
         n_allowed = index.rows.count if mask is None else np.count_nonzero(mask)
-        if k + stored > n_allowed:
+        if k > (n_allowed - 1 if stored else n_allowed):
             raise ValueError(
                 f"Expected n_neighbors {'<' if stored else '<='} n_samples_fit, but "
                 f"n_neighbors = {k}, n_samples_fit = {n_allowed}, not counting removed "
@@ -435,7 +437,9 @@ class CrossPolytopeNeighbors(Transformer):
         """
         if X is None:
             raise ValueError("transform needs X. For the stored points, use kneighbors_graph().")
-        k = check_int(self.n_neighbors, "n_neighbors", 1) + (self.mode == "distance")
+        k = check_int(self.n_neighbors, "n_neighbors", 1)
+        if self.mode == "distance":
+            k += 1
         return self.kneighbors_graph(X, k, self.mode)
 
     def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:

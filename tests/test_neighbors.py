@@ -17,31 +17,9 @@ from sklearn.pipeline import make_pipeline
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from tests import saved
+from tests._neighbors.helpers import assert_valid, clustered, metrics, recall
 
 algorithms = pytest.mark.parametrize("algorithm", ["lsh", "brute"])
-metrics = pytest.mark.parametrize("metric", ["cosine", "euclidean"])
-
-
-def clustered(n, seed=0, d=48):
-    """Clusters of few intrinsic dimensions, off the origin, as real data has."""
-    shape, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
-    centres, axes = shape.standard_normal((30, d)), shape.standard_normal((30, 8, d))
-    own = rng.integers(30, size=n)
-    return 1 + centres[own] + 0.3 * np.einsum("ij,ijk->ik", rng.standard_normal((n, 8)), axes[own])
-
-
-def recall(ids, distances):
-    """Against all true distances; a tie with the last true neighbour counts."""
-    k = ids.shape[1]
-    limit = np.partition(distances, k - 1, axis=1)[:, k - 1 : k]
-    return np.mean(np.take_along_axis(distances, ids, 1) <= limit + 1e-12)
-
-
-def assert_valid(found, distances, atol=1e-9):
-    reported, ids = found
-    assert (np.diff(np.sort(ids), axis=1) > 0).all()
-    assert (np.diff(reported, axis=1) >= 0).all()
-    np.testing.assert_allclose(reported, np.take_along_axis(distances, ids, 1), atol=atol)
 
 
 @algorithms
@@ -175,14 +153,20 @@ def test_the_index_is_small_and_owns_its_data():
     np.testing.assert_array_equal(index.kneighbors(Q), expected)
 
 
-@pytest.mark.parametrize(("n", "d"), [(500, 48), (12000, 200)])
-def test_auto_meets_the_target_and_reports_what_it_does(n, d):
-    X, Q = clustered(n, d=d), clustered(300, seed=1, d=d)
+def test_auto_is_exact_on_few_points_and_says_so(path):
+    X, Q = clustered(500), clustered(300, seed=1)
+    index = Neighbors(random_state=0).fit(X)
+    assert index.algorithm_ == "brute"
+    assert recall(index.kneighbors(Q)[1], cdist(Q, X, "cosine")) == index.recall_ == 1
+
+
+def test_auto_searches_many_points_by_codes_and_meets_the_target(isa):
+    X, Q = clustered(12000, d=200), clustered(300, seed=1, d=200)
     index = Neighbors(random_state=0).fit(X)
     measured = recall(index.kneighbors(Q)[1], pairwise_distances(Q, X, "cosine"))
     assert index.recall_ >= 0.95
     assert measured == pytest.approx(index.recall_, abs=0.025)
-    assert index.algorithm_ == "lsh" or measured == index.recall_ == 1
+    assert index.algorithm_ == "lsh"
 
 
 def test_a_query_leaves_the_saved_index_as_it_was():
@@ -413,7 +397,9 @@ def test_a_rebuild_erases_removed_rows(options):
     index = Neighbors(metric="euclidean", random_state=0, **options).fit(X)
     size = len(pickle.dumps(index))
     assert X[100].tobytes() not in pickle.dumps(index.remove(range(100, 130)).rebuild())
-    if cells := index._index.rows.cells:
+    cells = index._index.rows.cells
+    assert (cells is not None) == bool(options)
+    if options:
         assert cdist(cells.embedding.rotate(X[100:101]), cells.arrays.centres).min() > 0.01
     assert len(pickle.dumps(index.remove(np.arange(0, 2000, 2)))) < 0.6 * size
     assert index.n_samples_fit_ == index.transform(X[:1]).shape[1] == 2000

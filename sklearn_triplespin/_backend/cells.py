@@ -48,7 +48,9 @@ def _doubling(first: int, stop: int) -> Iterator[tuple[int, int]]:
     """Ranges that cover ``range(stop)``, each twice as long as the one before."""
     low = 0
     while low < stop:
-        yield low, (low := 2 * low + first)
+        high = 2 * low + first
+        yield low, high
+        low = high
 
 
 def _centroids(cells: CellArrays, generation: int) -> tuple[int, Array]:
@@ -87,11 +89,12 @@ class _CellPass:
     def _frontiers(self, anchors: Array, visited: Array) -> Array:
         """The distance of the furthest centroid to visit, after so many points. An anchor is that
         of the nearest centroid, or of the one that completed the first k points."""
-        limits, (reach, budget, *_) = self.limits[self.queries, None], self.effort
-        least = np.fmax(reach, _SPARSE_SLOPE * (limits / anchors**2 - _SPARSE_RATIO))
-        least = np.fmax(least, _UNUSUAL_REACH * self._unusual(self.queries))
+        limits = self.limits[self.queries, None]
+        least = np.fmax(self.effort.reach, _SPARSE_SLOPE * (limits / anchors**2 - _SPARSE_RATIO))
+        least = np.fmax(least, np.where(self._unusual(self.queries), _UNUSUAL_REACH, 0))
         least[self.ranking.directionless[self.queries]] = 1
-        radii = np.clip(_GENEROUS_REACH * (visited < budget), least, 1) * np.sqrt(limits)
+        generous = np.where(visited < self.effort.budget, _GENEROUS_REACH, 0)
+        radii = np.clip(generous, least, 1) * np.sqrt(limits)
         return anchors * (1 + _ROUNDING) + 2 * (radii + self.rounding[self.queries, None])
 
     def _visit_generation(self, generation: int) -> None:
@@ -239,9 +242,8 @@ class NumpyCells:
     def assign(self, Y: Array, cells: CellArrays) -> Array:
         """For each rotated row, the nearest cluster of the last generation."""
         first, centroids = _centroids(cells, len(cells.first_clusters) - 2)
-        return first + euclidean_distances(Y.astype(FLOAT64), centroids, squared=True).argmin(
-            axis=1
-        )
+        distances = euclidean_distances(Y.astype(FLOAT64), centroids, squared=True)
+        return first + distances.argmin(axis=1)
 
     def search(self, request: Request) -> bool:
         """Write the results, and return whether all queries were finite and within range."""

@@ -8,8 +8,15 @@ import numpy as np
 from .._utils.arrays import float_type, is_ready
 from .._utils.typing import Array
 
-# The number of tables, and the bits of each cross-polytope of a key.
-KeyLayout = tuple[int, tuple[int, ...]]
+
+class KeyLayout(NamedTuple):
+    n_tables: int
+    # For each cross-polytope of a key.
+    bits: tuple[int, ...]
+
+    def sizes(self) -> list[int]:
+        """The rotated coordinates of each cross-polytope."""
+        return [1 << (bits - 1) for bits in self.bits]
 
 
 class Buckets(NamedTuple):
@@ -36,11 +43,11 @@ def cheapest_keys(polytopes: list[tuple[Array, Array, int]], count: int) -> tupl
 
 def _probes(Y: Array, keys: KeyLayout, count: int) -> tuple[Array, Array]:
     """The ``count`` cheapest keys of each row and table, and their costs."""
-    n_tables, sizes = keys[0], [1 << (bits - 1) for bits in keys[1]]
+    n_tables, sizes = keys.n_tables, keys.sizes()
     tables = Y[:, : n_tables * sum(sizes)].reshape(len(Y), n_tables, -1)
     polytopes = []
     for y in np.split(tables, np.cumsum(sizes)[:-1], axis=2):
-        vertices = (2 * np.arange(y.shape[2]) + np.signbit(y)).astype(np.int32)
+        vertices = (np.arange(y.shape[2]) << 1 | np.signbit(y)).astype(np.int32)
         packed = np.abs(y).view(np.int32) & ~0xFF | vertices  # sorts as the routines do
         packed = packed.max(2, keepdims=True) if count == 1 else -np.sort(-packed)[..., :count]
         heights = (packed & ~0xFF).view(np.float32)
@@ -96,7 +103,7 @@ class NativeHashing(NumpyHashing):
         return out
 
     def find_slots(self, Y: Array, keys: KeyLayout) -> Array:
-        slots = np.empty((len(Y), keys[0]), np.int32)
+        slots = np.empty((len(Y), keys.n_tables), np.int32)
         self.routines.find_slots(self.isa, Y, keys, slots)
         return slots
 

@@ -26,10 +26,10 @@ _FIRST_FACTOR, _LATER_FACTOR = 32, 16
 _FEWEST_PRODUCT_ROWS = 64
 
 
-def _decay(z: Array) -> Array:
+def _exp2(z: Array) -> Array:
     limits = np.finfo(z.dtype)
     least = limits.minexp + limits.nmant + 2
-    return np.exp2(np.clip(z, least, 0)) * (z > least)
+    return np.where(z <= least, 0, np.exp2(np.clip(z, least, 0)))
 
 
 _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
@@ -38,7 +38,7 @@ _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
     Activation.RAMP: lambda z: np.maximum(z, 0),
     Activation.SQUARED_RAMP: lambda z: np.maximum(z, 0) ** 2,
     Activation.ERF: scipy.special.erf,
-    Activation.EXP2: _decay,
+    Activation.EXP2: _exp2,
 }
 
 
@@ -89,7 +89,7 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
         best = y[rows, i]
         better = np.abs(best) > epilogue.out[:, 2 * h] if skipped else slice(None)
         epilogue.out[better, 2 * h] = np.abs(best[better])
-        vertices[better, 2 * h + 1] = (skipped + i + p * (best < 0))[better]
+        vertices[better, 2 * h + 1] = (skipped + np.where(best < 0, i + p, i))[better]
 
 
 class Backend(

@@ -96,7 +96,10 @@ class Ranking:
             flags, own = self.request.points.directionless, self.directionless[queries]
             other = np.zeros(len(rows), bool) if flags is None else flags[rows] != 0
             scores = np.where(np.abs(scores - 2) < RIGHT_ANGLE, 2, scores)
-            scores = np.where(own | other, 2.0 * (own != other), scores * (scores >= ZERO_SCORE))
+            scores[scores < ZERO_SCORE] = 0
+            # A zero row is at a right angle to every row but another zero row.
+            scores[own != other] = 2
+            scores[own & other] = 0
         new = np.flatnonzero(scores <= self.scores[queries, -1])
         changed, k = np.unique(queries[new]), self.request.scores.shape[1]
         queries = np.concatenate([changed.repeat(k), queries[new]])

@@ -48,7 +48,7 @@ class TileBounds(NamedTuple):
     units: Array
     shifts: Array
     # A query is *imprecise*, and given up, if it leaves more than ``budget`` points to score while
-    # its k-th score is below its entry of ``resolutions``.
+    # its k-th score is below its entry of ``resolutions``. src/scan.hpp calls that blurred.
     resolutions: Array
     budget: int
 
@@ -86,16 +86,18 @@ def _sum_terms(Q: Data, X: Data, scales: Array | None, product: bool) -> Array:
 class NumpyScan:
     def keep_nearest(self, found: Found, rows: Array, ids: Array, scores: Array) -> None:
         """Add pairs that ``found`` does not hold yet. Those of one row should be together."""
-        own, k = np.unique(rows), found[0].shape[1]
+        best_scores, best_ids = found
+        own, k = np.unique(rows), best_ids.shape[1]
         rows = np.concatenate([own.repeat(k), rows])
-        scores, ids = np.append(found[0][own], scores), np.append(found[1][own], ids)
+        scores, ids = np.append(best_scores[own], scores), np.append(best_ids[own], ids)
         order = np.lexsort((ids, scores, rows))
         best = order[np.searchsorted(rows[order], own)[:, None] + np.arange(k)]
-        found[0][own], found[1][own] = scores[best], ids[best]
+        best_scores[own], best_ids[own] = scores[best], ids[best]
 
     def score_pairs(self, scored: Scored, rows: Array, ids: Array) -> Array:
         """The score of each query ``rows[i]`` and the point ``ids[i]``."""
-        (X, scales, Q, scoring), out = scored, np.empty(len(rows))
+        X, scales, Q, scoring = scored
+        out = np.empty(len(rows))
         for low, high in spans(0, len(rows), _NUMPY_BATCH // _pair_entries(X, Q) + 1):
             i, j = rows[low:high], ids[low:high]
             own = None if scales is None else scales[j]
@@ -107,7 +109,9 @@ class NumpyScan:
     def scan_tile(self, scored: Scored, tile: TileBounds, found: Found, imprecise: Array) -> None:
         """Add the nearest points of a tile, whose ids ascend, for the queries that are not
         marked in ``imprecise``. Mark those that are given up."""
-        bounds, k = tile.products + tile.offsets, found[0].shape[1]
+        best_scores, _ = found
+        bounds, k = tile.products + tile.offsets, best_scores.shape[1]
+        kth = best_scores[:, -1]  # a view, which follows the visits
 
         def visit(chosen: Array) -> None:
             chosen[imprecise] = False
@@ -117,17 +121,15 @@ class NumpyScan:
 
         def reached() -> Array:
             with np.errstate(all="ignore"):
-                reach = ((found[0][:, -1] - tile.shifts) / tile.units).astype(np.float32)
+                reach = ((kth - tile.shifts) / tile.units).astype(np.float32)
             return ~(bounds > reach[:, None])
 
         likely = np.zeros(bounds.shape, bool)
-        if k < len(tile.ids) and np.isinf(found[0][:, -1]).any():
+        if k < len(tile.ids) and np.isinf(kth).any():
             np.put_along_axis(likely, np.argpartition(bounds, k - 1)[:, :k], True, axis=1)
             visit(likely)
         rest = reached() & ~likely
-        imprecise |= (np.count_nonzero(rest, axis=1) > tile.budget) & (
-            found[0][:, -1] < tile.resolutions
-        )
+        imprecise |= (np.count_nonzero(rest, axis=1) > tile.budget) & (kth < tile.resolutions)
         visit(rest)
 
     def scan_postings(self, scored: Scored, index: InvertedIndex, found: Found) -> None:
@@ -143,7 +145,8 @@ class NumpyScan:
             near = (scores < _NEAR * shifts) & (not scoring.product)
             tied = scores == kth
             tied &= np.cumsum(tied, axis=1, dtype=np.int32) <= k
-            rows, ids = np.nonzero(tied | (scores < kth + near * (_NEAR_ERROR * shifts)))
+            slack = np.where(near, _NEAR_ERROR * shifts, 0)
+            rows, ids = np.nonzero(tied | (scores < kth + slack))
             scores, near = scores[rows, ids], near[rows, ids]
             scores[near] = self.score_pairs(scored, rows[near] + low, ids[near])
             self.keep_nearest(found, rows + low, ids, scores)
@@ -175,9 +178,8 @@ class NativeScan(NumpyScan):
         dense, arrays = isinstance(scored.X, np.ndarray), _flattened(scored)
         routine = self.routines.score_pairs if dense else self.routines.score_sparse_pairs
         out = np.empty(len(rows))
-        for low, high in spans(
-            0, len(rows), _NATIVE_BATCH // _pair_entries(scored.X, scored.Q) + 1
-        ):
+        step = _NATIVE_BATCH // _pair_entries(scored.X, scored.Q) + 1
+        for low, high in spans(0, len(rows), step):
             routine(self.isa, *arrays, out[low:high], *_wide(rows[low:high], ids[low:high]))
         return out
 

@@ -15,7 +15,7 @@ from .rows import IndexRows, exact_rows
 from .tables import Tables
 
 # Every cell that can hold a neighbour, and every point that is not 4 standard errors too far.
-EXHAUSTIVE = Effort(1.0, 0.0, 4.0)
+EXHAUSTIVE = Effort(reach=1.0, budget=0.0, confidence=4.0)
 # The most queries of a call, and the most entries in them.
 _BATCH_QUERIES, _BATCH_ENTRIES = 1024, 2**19
 
@@ -23,9 +23,9 @@ _BATCH_QUERIES, _BATCH_ENTRIES = 1024, 2**19
 class Work(NamedTuple):
     """What a query takes on average."""
 
-    cells: float
-    codes: float
-    measurements: float
+    cells: float = 0
+    codes: float = 0
+    measurements: float = 0
 
 
 class SearchPlan(NamedTuple):
@@ -60,26 +60,30 @@ class CellSearch(NamedTuple):
         mask: Array | None,
         work: Array | None,
     ) -> tuple[Neighbours, bool]:
-        (rows, embedding, tables), (n, d), exact, hints = self, X.shape, None, None
+        rows, embedding = self.rows, self.embedding
+        n, d = X.shape
+        exact = hints = None
         stands_in = len(embedding.centre) != d or rows.points.built.indices is not None
         if stands_in or plan.probes:
             queries = rows.store(X)
-            exact = exact_rows(queries) if stands_in else None
-            hints = tables.candidates(queries, plan.probes) if tables and plan.probes else None
-        dense, cells = embedding.rows(X, 0, n), rows.cells.arrays if rows.cells else None
+            if stands_in:
+                exact = exact_rows(queries)
+            if self.tables and plan.probes:
+                hints = self.tables.candidates(queries, plan.probes)
         found = Neighbours(np.empty((n, k)), np.empty((n, k), np.int64))
         request = Request(
-            dense,
-            embedding.frame,
-            cells,
-            d,
-            rows.points,
-            mask,
-            exact,
-            hints,
-            plan.effort,
-            *found,
-            work,
+            queries=embedding.rows(X, 0, n),
+            frame=embedding.frame,
+            cells=rows.cells.arrays if rows.cells else None,
+            n_features=d,
+            points=rows.points,
+            mask=mask,
+            exact=exact,
+            hints=hints,
+            effort=plan.effort,
+            scores=found.scores,
+            ids=found.ids,
+            work=work,
         )
         return found, backend.search(request)
 

@@ -49,15 +49,25 @@ class Layout(NamedTuple):
     def around(cls, centroids: Array) -> "Layout":
         """One generation of empty clusters."""
         n, width = centroids.shape
-        rows = np.empty(0, np.int32), np.empty(0, FLOAT32), np.empty((0, width // 8), np.uint8)
-        return cls(centroids, np.arange(n), np.zeros(n, np.int64), *rows)
+        return cls(
+            centres=centroids,
+            clusters=np.arange(n),
+            generations=np.zeros(n, np.int64),
+            cells=np.empty(0, np.int32),
+            lengths=np.empty(0, FLOAT32),
+            signs=np.empty((0, width // 8), np.uint8),
+        )
 
     @classmethod
     def unpack(cls, arrays: CellArrays) -> "Layout":
         places, residuals = _places_of_rows(arrays), arrays.residuals
-        rows = _owners(arrays.starts)[places], residuals.lengths[places], residuals.unpack(places)
         return cls(
-            arrays.centres, _owners(arrays.first_cells), _owners(arrays.first_clusters), *rows
+            centres=arrays.centres,
+            clusters=_owners(arrays.first_cells),
+            generations=_owners(arrays.first_clusters),
+            cells=_owners(arrays.starts)[places],
+            lengths=residuals.lengths[places],
+            signs=residuals.unpack(places),
         )
 
     def with_generation(self, centroids: Array) -> "Layout":
@@ -76,12 +86,12 @@ class Layout(NamedTuple):
         centroids = np.diff(self.clusters, prepend=-1) > 0
         cells = clusters[self.clusters] & (centroids | (left > 0))
         return Layout(
-            self.centres[cells],
-            (np.cumsum(clusters) - 1)[self.clusters[cells]],
-            self.generations[clusters],
-            (np.cumsum(cells) - 1)[self.cells[kept]],
-            self.lengths[kept],
-            self.signs[kept],
+            centres=self.centres[cells],
+            clusters=(np.cumsum(clusters) - 1)[self.clusters[cells]],
+            generations=self.generations[clusters],
+            cells=(np.cumsum(cells) - 1)[self.cells[kept]],
+            lengths=self.lengths[kept],
+            signs=self.signs[kept],
         )
 
     def pack(self) -> CellArrays:
@@ -92,14 +102,15 @@ class Layout(NamedTuple):
         rows = np.argsort(
             cells.astype(np.int64) << 32 | self.lengths.view(np.uint32), kind="stable"
         )
+        starts = np.append(0, np.cumsum(np.bincount(cells, minlength=len(centres))))
         return CellArrays(
-            centres,
-            _bounds(self.generations),
-            first_cells,
-            np.append(0, np.cumsum(np.bincount(cells, minlength=len(centres)))).astype(np.int32),
-            rows.astype(np.int32),
-            _centroid_codes(centres[first_cells[:-1]]),
-            SignCodes.pack(self.signs[rows], self.lengths[rows]),
+            centres=centres,
+            first_clusters=_bounds(self.generations),
+            first_cells=first_cells,
+            starts=starts.astype(np.int32),
+            rows=rows.astype(np.int32),
+            centroids=_centroid_codes(centres[first_cells[:-1]]),
+            residuals=SignCodes.pack(self.signs[rows], self.lengths[rows]),
         )
 
 
@@ -197,7 +208,9 @@ class Cells:
 
     def decode(self, rows: Array) -> Array:
         """The rows as nearly as their codes tell; for cosines, their directions."""
-        return self.embedding.invert(self.rotated(rows)) * ~self.directionless[rows, None]
+        X = self.embedding.invert(self.rotated(rows))
+        X[self.directionless[rows]] = 0
+        return X
 
     def with_rows(self, kept: Array) -> "Cells":
         """Only the rows that are flagged, of which there is one at least, numbered anew."""

@@ -94,11 +94,11 @@ class Embedding:
         width = read(state, "centre", np.ndarray).size
         require(width in (n_features, HASHED_WIDTH) and width <= MAX_WIDTH, "'centre' is malformed")
         return cls(
-            geometry,
-            read_array(state, "centre", (width,), FLOAT64),
-            read_float(state, "factor", 0.1 / _MAX_FACTOR),
-            OrthogonalMatrix.from_state(state, width),
-            read_int(state, "seed", 0, 2**32),
+            geometry=geometry,
+            centre=read_array(state, "centre", (width,), FLOAT64),
+            factor=read_float(state, "factor", 0.1 / _MAX_FACTOR),
+            matrix=OrthogonalMatrix.from_state(state, width),
+            seed=read_int(state, "seed", 0, 2**32),
         )
 
     def to_state(self) -> State:

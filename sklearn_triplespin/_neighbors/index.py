@@ -43,6 +43,8 @@ _WAITING_PER_ROOT = 1 / 8
 _MIN_CODED = 32
 # The share of the progress of a build that each stage takes.
 _TRAINING_SHARE, _CODING_SHARE = 0.2, 0.5
+# Each purpose has its own stream of random numbers.
+_FOR_CELLS, _FOR_TUNING, _FOR_TABLES, _FOR_EXAMPLES = range(4)
 
 
 class Settings(NamedTuple):
@@ -59,14 +61,14 @@ class Settings(NamedTuple):
     @classmethod
     def from_state(cls, state: State) -> "Settings":
         return cls(
-            read_choice(state, "algorithm", ALGORITHMS),
-            read_int(state, "n_neighbors", 1),
-            read_float(state, "target_recall", 0),
-            read_int(state, "bits", 0, MAX_BITS),
-            read_int(state, "n_tables", 1, MAX_TABLES),
-            read_choice(state, "structure", STRUCTURES),
-            read_int(state, "block_rows", 1),
-            read_int(state, "seed", 0, 2**32 - 1),
+            algorithm=read_choice(state, "algorithm", ALGORITHMS),
+            n_neighbors=read_int(state, "n_neighbors", 1),
+            target_recall=read_float(state, "target_recall", 0),
+            bits=read_int(state, "bits", 0, MAX_BITS),
+            n_tables=read_int(state, "n_tables", 1, MAX_TABLES),
+            structure=read_choice(state, "structure", STRUCTURES),
+            block_rows=read_int(state, "block_rows", 1),
+            seed=read_int(state, "seed", 0, 2**32 - 1),
         )
 
     def codes(self, n_points: int) -> bool:
@@ -140,7 +142,7 @@ class Index:
 
     def _cells_for(self, X: Data, job: Job) -> Cells:
         """The cells, with centroids that suit the rows of X too."""
-        cells, bits, rng = self.rows.cells, self.settings.bits, self._rng(0)
+        cells, bits, rng = self.rows.cells, self.settings.bits, self._rng(_FOR_CELLS)
         if cells is None:
             cells = train_cells(X, geometry_of(self.rows.metric), bits, rng, job.n_jobs)
         elif bits:
@@ -155,7 +157,8 @@ class Index:
             self.rows, cells=add_points(cells, X, job.n_jobs, lambda n: job.progress(n * share))
         )
         if self.settings.bits:
-            rows = replace(rows, built=(none := rows.built.take(np.arange(0))), recent=none)
+            none = rows.built.take(np.arange(0))
+            rows = replace(rows, built=none, recent=none)
         return replace(self, rows=rows)
 
     def _covered(self, job: Job) -> "Index":
@@ -177,7 +180,7 @@ class Index:
         settings, rows = self.settings, self.rows
         if rows.cells is None:
             return replace(self, tuning=Tuning(rows.size), tables=None)
-        search, rng = CellSearch(rows, rows.cells.embedding), self._rng(1)
+        search, rng = CellSearch(rows, rows.cells.embedding), self._rng(_FOR_TUNING)
         longest = self.routes.exact_seconds if settings.algorithm == "auto" else np.inf
         recall = 1.0 if settings.exhaustive else settings.target_recall
         goal = Goal(settings.n_neighbors, recall, None if settings.bits else longest)
@@ -193,8 +196,15 @@ class Index:
         return replace(self, rows=rows, tuning=tuning, tables=tables)
 
     def _new_tables(self, job: Job) -> Tables:
-        layout = self.settings.n_tables, self.settings.structure, self.settings.block_rows
-        return build_tables(self.rows.built, *layout, self._rng(2), job.n_jobs)
+        settings, rng = self.settings, self._rng(_FOR_TABLES)
+        return build_tables(
+            self.rows.built,
+            settings.n_tables,
+            settings.structure,
+            settings.block_rows,
+            rng,
+            job.n_jobs,
+        )
 
     def rebuilt(self, job: Job) -> "Index":
         """Without the removed rows, and tuned again. Exact rows are also clustered again."""
@@ -213,7 +223,7 @@ class Index:
         return index._tuned(job)
 
     def calibrated(self, queries: Store, k: int, target: float, job: Job) -> "Index":
-        examples = queries.take(sample_rows(queries.size, _MAX_EXAMPLES, self._rng(3)))
+        examples = queries.take(sample_rows(queries.size, _MAX_EXAMPLES, self._rng(_FOR_EXAMPLES)))
         settings, rows = self.settings._replace(n_neighbors=k, target_recall=target), self.rows
         index = replace(self, settings=settings, examples=examples)
         fresh = rows.cells is not None and not rows.recent.size and rows.count == rows.size

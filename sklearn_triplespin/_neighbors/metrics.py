@@ -95,9 +95,8 @@ class Metric:
     ) -> Iterator[ScoredPairs]:
         """All pairs of a query and one of the points ``ids`` at most ``radius`` apart."""
         limit = self.score_at(radius)
-        for rows, near, scores in scan_pairs(points, ids, search, limit, self.scoring):
-            inside = self.distances(scores) <= radius
-            yield rows[inside], near[inside], scores[inside]
+        for pairs in scan_pairs(points, ids, search, limit, self.scoring):
+            yield pairs.take(self.distances(pairs.scores) <= radius)
 
     def to_state(self) -> tuple[str, State]:
         """Its name in the saved settings, and what it adds to the index's state."""
@@ -222,7 +221,7 @@ class Delegated(Metric):
             distances, places = model.radius_neighbors(self._rows(search.queries), radius)
             rows = np.repeat(np.arange(len(places)), [len(own) for own in places])
             search.progress(len(places))
-            yield rows, ids[np.concatenate(places)], np.concatenate(distances)
+            yield ScoredPairs(rows, ids[np.concatenate(places)], np.concatenate(distances))
 
     def to_state(self) -> tuple[str, State]:
         return "delegated", {"other_metric": {"function": self.function, "params": self.params}}
@@ -284,7 +283,7 @@ class MetricObject(Delegated):
         if len(ids):
             for low, distances in self._batches(points, ids, search):
                 rows, places = np.nonzero(distances <= radius)
-                yield rows + low, ids[places], distances[rows, places]
+                yield ScoredPairs(rows + low, ids[places], distances[rows, places])
 
 
 def _delegated(function: Any, params: dict[str, Any]) -> Delegated:

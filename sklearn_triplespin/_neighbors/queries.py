@@ -1,6 +1,6 @@
 """What a search is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,22 @@ from .._utils.typing import Array
 from .stores import Store
 
 ProgressCallback = Callable[[float], object]
-# The rows of queries, the ids and the scores of some pairs.
-ScoredPairs = tuple[Array, Array, Array]
+
+
+class ScoredPairs(NamedTuple):
+    """Pairs of the query in row ``rows[i]`` and the point ``ids[i]``."""
+
+    rows: Array
+    ids: Array
+    scores: Array
+
+    @classmethod
+    def joined(cls, parts: Iterable["ScoredPairs"]) -> "ScoredPairs":
+        empty = cls(np.arange(0), np.arange(0), np.empty(0))
+        return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
+
+    def take(self, places: Array) -> "ScoredPairs":
+        return ScoredPairs(self.rows[places], self.ids[places], self.scores[places])
 
 
 class Neighbours(NamedTuple):
@@ -43,14 +57,36 @@ class Neighbours(NamedTuple):
         return Neighbours(*(part[keep].reshape(-1, keep.shape[1] - 1) for part in self))
 
 
+class ScanLimits(NamedTuple):
+    """How the exact scan divides its work. They change its speed and memory, not its results."""
+
+    # A block has at most so many points, and so many entries.
+    block_points: int = 2**16
+    block_entries: int = 2**24
+    # The points of one product, which stays in the cache. For many neighbours a tile grows to so
+    # many points for each, since each tile sorts them again.
+    tile_points: int = 2048
+    tile_points_per_neighbour: int = 128
+    # The pairs that are held at once outside those tiles.
+    held_pairs: int = 2**21
+    # New centres take as long as scoring this share of the points, and so many pairs more.
+    recentring_share: float = 1 / 64
+    recentring_pairs: int = 2**15
+
+
 class QueryBatch(NamedTuple):
     """Queries, and how to run them."""
 
     queries: Store
     n_jobs: int | None = None
     progress: ProgressCallback = float
+    limits: ScanLimits = ScanLimits()
 
     def take(self, rows: Array) -> "QueryBatch":
         """For distinct rows in ascending order."""
         every = len(rows) == self.queries.size
         return self if every else self._replace(queries=self.queries.take(rows))
+
+    def silent(self) -> "QueryBatch":
+        """For a further search that should not count these queries again."""
+        return self._replace(progress=float)

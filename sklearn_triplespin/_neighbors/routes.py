@@ -81,18 +81,17 @@ class Routes:
 
     def _tuned_plan(self, search: CellSearch, k: int, count: int) -> SearchPlan | None:
         """Among so many of the points, or None if an exact search is quicker."""
-        _, effort, _, work, probes = self.tuning.level(k)
+        level = self.tuning.level(k)
+        work, probes = level.work, level.probes
         if probes and self.rows.recent.size > self.rows.n_uncovered:  # some are in the cells alone
-            probes, work = 0, Work(0, self.rows.size * effort.reach, k)
+            probes, work = 0, Work(codes=self.rows.size * level.effort.reach, measurements=k)
         # The fewer are allowed, the further away the neighbours lie.
         thinning = min(self.rows.count / count, self.rows.size / max(work.codes, 1))
         seconds = search.seconds(Work(*(amount * thinning for amount in work)), probes)
         may_scan = not self.rows.n_coded and (self.algorithm == "auto" or count < self.rows.count)
-        return (
-            None
-            if may_scan and count * self._scan_seconds < seconds
-            else SearchPlan(effort, seconds, probes)
-        )
+        if may_scan and count * self._scan_seconds < seconds:
+            return None
+        return SearchPlan(level.effort, seconds, probes)
 
     def _plan(
         self, search: CellSearch, n_queries: int, k: int, mask: Array | None
@@ -100,7 +99,7 @@ class Routes:
         count = self.rows.count if mask is None else max(int(np.count_nonzero(mask)), 1)
         if self.rows.cells is None:
             few = n_queries <= current_backend().costs.bounding_queries
-            return SearchPlan(EXHAUSTIVE, search.seconds(Work(0, 0, count))) if few else None
+            return SearchPlan(EXHAUSTIVE, search.seconds(Work(measurements=count))) if few else None
         if mask is not None:
             return self._tuned_plan(search, k, count)
         if k not in self._plans:
@@ -117,19 +116,17 @@ class Routes:
     def _unmasked(self) -> _Allowed:
         return self._under(self.rows.alive)
 
-    def _parts(self, mask: Array | None) -> _Allowed:
+    def _allowed(self, mask: Array | None) -> _Allowed:
         return self._unmasked if mask is None else self._under(mask)
 
     def _exactly(self, search: QueryBatch, k: int, mask: Array | None) -> Neighbours:
-        rows, (flags, built, recent) = self.rows, self._parts(mask)
+        rows, allowed = self.rows, self._allowed(mask)
         if self._has_tree:
-            found = self._tree.nearest(flags, search, k)
+            found = self._tree.nearest(allowed.flags, search, k)
         else:
-            found = rows.metric.nearest(rows.built, built, search, k)
-        if len(recent):
-            scores, near = rows.metric.nearest(
-                rows.recent, recent, search._replace(progress=float), k
-            )
+            found = rows.metric.nearest(rows.built, allowed.built, search, k)
+        if len(allowed.recent):
+            scores, near = rows.metric.nearest(rows.recent, allowed.recent, search.silent(), k)
             found = found.merged(Neighbours(scores, near + rows.built.size), k)
         return Neighbours(found.scores, rows.ids[found.ids].astype(np.int64))
 
@@ -156,7 +153,7 @@ class Routes:
         count = self.rows.count if mask is None else int(np.count_nonzero(mask))
         search, queries, k = self._cell_search, np.arange(X.shape[0]), _FIRST_WITHIN
         assert search is not None
-        plan = SearchPlan(EXHAUSTIVE, search.seconds(Work(0, self.rows.size, k)))
+        plan = SearchPlan(EXHAUSTIVE, search.seconds(Work(codes=self.rows.size, measurements=k)))
         flags = None if mask is None else mask.view(np.uint8)
         while len(queries) and (k := min(k, count)):
             (scores, ids), in_range = search.nearest(X[queries], k, plan, flags, n_jobs)
@@ -166,21 +163,21 @@ class Routes:
             inside = self.rows.metric.distances(scores) <= radius
             more = inside[:, -1] & (k < count)
             places = np.nonzero(inside & ~more[:, None])
-            yield queries[places[0]], ids[places], scores[places]
+            yield ScoredPairs(queries[places[0]], ids[places], scores[places])
             queries, k = queries[more], k * _WITHIN_GROWTH
 
     def _rows_within(
         self, search: QueryBatch, radius: float, mask: Array | None
     ) -> Iterator[ScoredPairs]:
-        rows, (flags, built, recent) = self.rows, self._parts(mask)
+        rows, allowed = self.rows, self._allowed(mask)
         if self._has_tree:
-            pairs = self._tree.within(flags, search, radius)
+            parts = self._tree.within(allowed.flags, search, radius)
         else:
-            pairs = rows.metric.within(rows.built, built, search, radius)
-        yield from ((queries, rows.ids[near], scores) for queries, near, scores in pairs)
-        silent = search._replace(progress=float)
-        for queries, near, scores in rows.metric.within(rows.recent, recent, silent, radius):
-            yield queries, rows.ids[near + rows.built.size], scores
+            parts = rows.metric.within(rows.built, allowed.built, search, radius)
+        for pairs in parts:
+            yield pairs._replace(ids=rows.ids[pairs.ids])
+        for pairs in rows.metric.within(rows.recent, allowed.recent, search.silent(), radius):
+            yield pairs._replace(ids=rows.ids[pairs.ids + rows.built.size])
 
     def within(
         self,
@@ -191,17 +188,13 @@ class Routes:
         progress: ProgressCallback,
     ) -> ScoredPairs:
         """All pairs within the radius, by query and then nearest first."""
-        parts = [(np.arange(0), np.arange(0), np.empty(0))]
         if self.rows.n_coded:
-            parts += self._codes_within(X, radius, mask, n_jobs)
+            pairs = ScoredPairs.joined(self._codes_within(X, radius, mask, n_jobs))
             progress(X.shape[0])
         else:
-            parts += self._rows_within(
-                QueryBatch(self.rows.store(X), n_jobs, progress), radius, mask
-            )
-        queries, ids, scores = (np.concatenate(part) for part in zip(*parts, strict=True))
-        order = np.lexsort((ids, scores, queries))
-        return queries[order], ids[order], scores[order]
+            search = QueryBatch(self.rows.store(X), n_jobs, progress)
+            pairs = ScoredPairs.joined(self._rows_within(search, radius, mask))
+        return pairs.take(np.lexsort((pairs.ids, pairs.scores, pairs.rows)))
 
     def _stored_queries(self) -> Iterator[tuple[Data, Array]]:
         """The points that are not removed, and their ids, a batch at a time."""
@@ -227,11 +220,10 @@ class Routes:
         self, radius: float, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
     ) -> ScoredPairs:
         """For each point that is not removed, without itself."""
-        parts, first = [(np.arange(0), np.arange(0), np.empty(0))], 0
+        parts, first = [], 0
         for X, own_ids in self._stored_queries():
-            queries, ids, scores = self.within(X, radius, mask, n_jobs, progress)
-            others = ids != own_ids[queries]
-            parts.append((queries[others] + first, ids[others], scores[others]))
+            pairs = self.within(X, radius, mask, n_jobs, progress)
+            others = pairs.take(pairs.ids != own_ids[pairs.rows])
+            parts.append(others._replace(rows=others.rows + first))
             first += len(own_ids)
-        queries, ids, scores = map(np.concatenate, zip(*parts, strict=True))
-        return queries, ids, scores
+        return ScoredPairs.joined(parts)

@@ -30,9 +30,8 @@ def exact_rows(store: Store) -> ExactRows:
 
 
 def _read_flags(state: State, key: str, count: int) -> Array:
-    return np.unpackbits(read_array(state, key, (-(-count // 8),), np.uint8), count=count).view(
-        bool
-    )
+    packed = read_array(state, key, (-(-count // 8),), np.uint8)
+    return np.unpackbits(packed, count=count).view(bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +106,12 @@ class IndexRows:
         coded = self.cells.directionless if self.cells and self.n_coded else np.empty(0, bool)
         zeros = np.concatenate([coded, self.built.directionless, self.recent.directionless])
         return PointArrays(
-            self.ids,
-            len(self.alive),
-            zeros.view(np.uint8) if zeros.any() else None,
-            self.alive.view(np.uint8) if self.count < self.size else None,
-            exact_rows(self.built),
-            exact_rows(self.recent),
+            ids=self.ids,
+            n_ids=len(self.alive),
+            directionless=zeros.view(np.uint8) if zeros.any() else None,
+            alive=self.alive.view(np.uint8) if self.count < self.size else None,
+            built=exact_rows(self.built),
+            recent=exact_rows(self.recent),
         )
 
     def store(self, X: Data) -> Store:
@@ -163,5 +162,7 @@ class IndexRows:
             return replace(rows, built=part if whole else self.exact(np.flatnonzero(kept)))
         coded, recent = np.split(kept, [self.n_coded])
         assert self.cells is not None
-        cells = self.cells if coded.all() else self.cells.with_rows(coded) if coded.any() else None
+        cells = None
+        if coded.any():
+            cells = self.cells if coded.all() else self.cells.with_rows(coded)
         return replace(rows, cells=cells, recent=self.recent.take(np.flatnonzero(recent)))

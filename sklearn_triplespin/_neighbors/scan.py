@@ -12,7 +12,7 @@ from .._backend.threads import in_chunks
 from .._utils.arrays import FLOAT64, batch_rows, spans
 from .._utils.n_jobs import one_blas_thread, thread_count
 from .._utils.typing import Array
-from .queries import Neighbours, QueryBatch, ScoredPairs
+from .queries import Neighbours, QueryBatch, ScanLimits, ScoredPairs
 from .stores import MAX_LENGTH, DenseStore, SparseStore, Store
 
 # The points whose medians centre and scale a block.
@@ -23,16 +23,8 @@ _MAX_SQUARED_NORM = 1e30
 _UNDERFLOW = 1e-30
 # An error of this share of a score lets through many points that are not among the nearest.
 _MAX_ERROR_SHARE = 1 / 64
-# A block has at most so many points, and so many entries.
-_BLOCK_POINTS, _BLOCK_ENTRIES = 2**16, 2**24
-# The queries and the points of one product, which stays in the cache.
-_TILE_QUERIES, _TILE_POINTS = 256, 2048
-# The pairs that are held at once outside those tiles.
-_MAX_PAIRS = 2**21
-# For many neighbours a tile grows to so many points for each, since each tile sorts them again.
-_TILE_POINTS_PER_NEIGHBOUR = 128
-# New centres take as long as scoring this share of the points, and so many pairs more.
-_RECENTRING_SHARE, _RECENTRING_PAIRS = 1 / 64, 2**15
+# The queries of one product, which stays in the cache.
+_TILE_QUERIES = 256
 # Imprecise queries share a new centre if it is this much closer to them than the old one.
 _CLOSER = 1 / 16
 # Covers the relative error of a sum in float64.
@@ -131,10 +123,10 @@ def scan_nearest(
 def _every_pair(
     points: Store, ids: Array, search: QueryBatch, scoring: PairScoring
 ) -> Iterator[ScoredPairs]:
-    for low, high in spans(0, search.queries.size, _MAX_PAIRS // len(ids) + 1):
+    for low, high in spans(0, search.queries.size, search.limits.held_pairs // len(ids) + 1):
         rows, own = np.arange(high - low).repeat(len(ids)), np.tile(ids, high - low)
         scores = points.scores(search.queries.take(slice(low, high)), rows, own, scoring)
-        yield rows + low, own, scores
+        yield ScoredPairs(rows + low, own, scores)
         search.progress(high - low)
 
 
@@ -162,7 +154,7 @@ def _scan_sparse(
         scores, places = _scan_sparse(points.take(ids), np.arange(len(ids)), search, k, scoring)
         return Neighbours(scores, ids[places])
     queries, found = search.queries, Neighbours.none(search.queries.size, k)
-    postings = points.product_postings if scoring.product else points.distance_postings
+    postings = points.postings(scoring)
     offsets = postings.offsets(ids)
 
     def work(start: int, stop: int) -> None:
@@ -203,23 +195,18 @@ def _scan_dense(
         distances = np.sqrt(points.scores(centre, zeros[: len(ids)], ids, scoring))
         kth = np.partition(distances, min(k, len(ids)) - 1)[min(k, len(ids)) - 1]
         reach = (kth + 2 * gaps[close].max() ** 0.5) * (1 + _ROUNDING) + 4 * scoring.zero**0.5
-        task = (
-            points,
-            ids[distances <= reach],
-            QueryBatch(queries.take(rows), search.n_jobs),
-            k,
-            scoring,
-        )
+        near, group = ids[distances <= reach], search.take(rows).silent()
         if len(rows) <= max(few, 1):
-            nearest, centre_distances[rows] = _measure(*task), 0
+            nearest, left = _measure(points, near, group, k, scoring), np.zeros(len(rows))
         else:
-            nearest, centre_distances[rows] = _scan_blocks(*task, centre.scaled()[0])
+            nearest, left = _scan_blocks(points, near, group, k, scoring, centre.scaled()[0])
         found.put(rows, nearest)
+        centre_distances[rows] = left
     return found
 
 
-def _blocks(points: Store, ids: Array) -> Iterator[Array]:
-    size = min(_BLOCK_ENTRIES // points.X.shape[1] + 1, _BLOCK_POINTS)
+def _blocks(points: Store, ids: Array, limits: ScanLimits) -> Iterator[Array]:
+    size = min(limits.block_entries // points.X.shape[1] + 1, limits.block_points)
     return (ids[first:last] for first, last in spans(0, len(ids), size))
 
 
@@ -232,33 +219,36 @@ def _scan_blocks(
     centre: Array | None = None,
 ) -> tuple[Neighbours, Array]:
     """The nearest, and for each query that was given up its squared distance from the centre."""
-    queries, backend = search.queries, current_backend()
+    queries, limits, backend = search.queries, search.limits, current_backend()
     found, centre_distances = Neighbours.none(queries.size, k), np.zeros(queries.size)
-    width = max(_TILE_POINTS, _TILE_POINTS_PER_NEIGHBOUR * k)
+    width = max(limits.tile_points, limits.tile_points_per_neighbour * k)
 
     def work(start: int, stop: int) -> None:
         room = np.empty(min(stop - start, _TILE_QUERIES) * min(len(own), width), np.float32)
         for low, high in spans(start, stop, _TILE_QUERIES):
             batch, nearest = queries.take(slice(low, high)), found.take(slice(low, high))
             scored = Scored(points.X, points.scales, batch.scaled(), scoring)
-            (Q, units, shifts, resolutions), imprecise = (
-                block.bounds(batch),
-                centre_distances[low:high] > 0,
-            )
+            bounds, imprecise = block.bounds(batch), centre_distances[low:high] > 0
             for first, last in spans(0, len(own), width):
-                products = room[: len(Q) * (last - first)].reshape(len(Q), -1)
-                np.matmul(Q, block.X[first:last].T, out=products)
-                budget = 2 * k + int(
-                    _RECENTRING_SHARE * (last - first) + _RECENTRING_PAIRS / queries.size
+                products = room[: batch.size * (last - first)].reshape(batch.size, -1)
+                np.matmul(bounds.Q, block.X[first:last].T, out=products)
+                recentring = limits.recentring_share * (last - first)
+                recentring += limits.recentring_pairs / queries.size
+                tile = TileBounds(
+                    products=products,
+                    offsets=block.offsets[first:last],
+                    ids=own[first:last],
+                    units=bounds.units,
+                    shifts=bounds.shifts,
+                    resolutions=bounds.resolutions,
+                    budget=2 * k + int(recentring),
                 )
-                of_points = block.offsets[first:last], own[first:last]
-                tile = TileBounds(products, *of_points, units, shifts, resolutions, budget)
                 backend.scan_tile(scored, tile, nearest, imprecise)
                 if imprecise.all():
                     break
             new = np.flatnonzero(imprecise & (centre_distances[low:high] == 0))
             centre_distances[low + new] = np.sum((scored.Q[new] - block.centre) ** 2, axis=1)
-            search.progress(len(Q) * len(own) / len(ids))
+            search.progress(batch.size * len(own) / len(ids))
 
     # A thread's tiles stay in its own cache. With few queries, or where BLAS cannot be limited,
     # BLAS shares out the products.
@@ -267,7 +257,7 @@ def _scan_blocks(
         n_threads = max(n_threads // blas_threads, 1)
         # Some libraries have a limit for each thread.
         task = one_blas_thread()(work) if n_threads > 1 else work
-        for own in _blocks(points, ids):
+        for own in _blocks(points, ids, limits):
             block, cost = CentredBlock(points, own, scoring, centre), len(own) * points.scan_cost()
             in_chunks(task, queries.size, cost, n_threads, multiple=_TILE_QUERIES)
     return found, centre_distances
@@ -281,9 +271,9 @@ def scan_pairs(
     if not len(ids):
         return
     if isinstance(points, SparseStore):
-        batches = _sparse_candidates(points, ids, queries, limit, scoring)
+        batches = _sparse_candidates(points, ids, search, limit, scoring)
     elif queries.size > current_backend().costs.bounding_queries:
-        batches = _dense_candidates(points, ids, queries, limit, scoring)
+        batches = _dense_candidates(points, ids, search, limit, scoring)
     else:
         yield from _every_pair(points, ids, search, scoring)
         return
@@ -291,32 +281,35 @@ def scan_pairs(
         possible[queries.directionless[batch]] = points.directionless[own] | (limit >= 2)
         rows, columns = np.divmod(np.flatnonzero(possible), len(own))
         near = own[columns]
-        yield rows + batch.start, near, points.scores(queries.take(batch), rows, near, scoring)
+        scores = points.scores(queries.take(batch), rows, near, scoring)
+        yield ScoredPairs(rows + batch.start, near, scores)
         search.progress(possible.size / len(ids))
 
 
 def _dense_candidates(
-    points: Store, ids: Array, queries: Store, limit: float, scoring: PairScoring
+    points: Store, ids: Array, search: QueryBatch, limit: float, scoring: PairScoring
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Some queries and ids, and whether each of their pairs may be within the limit."""
-    for own in _blocks(points, ids):
+    queries = search.queries
+    for own in _blocks(points, ids, search.limits):
         block = CentredBlock(points, own, scoring, None)
-        for low, high in spans(0, queries.size, _MAX_PAIRS // len(own) + 1):
-            Q, units, shifts, _ = block.bounds(queries.take(slice(low, high)))
-            bounds = Q @ block.X.T
+        for low, high in spans(0, queries.size, search.limits.held_pairs // len(own) + 1):
+            terms = block.bounds(queries.take(slice(low, high)))
+            bounds = terms.Q @ block.X.T
             bounds += block.offsets
             with np.errstate(all="ignore"):
-                reach = ((limit - shifts) / units).astype(np.float32)
+                reach = ((limit - terms.shifts) / terms.units).astype(np.float32)
             yield slice(low, high), own, ~(bounds > reach[:, None])
 
 
 def _sparse_candidates(
-    points: SparseStore, ids: Array, queries: Store, limit: float, scoring: PairScoring
+    points: SparseStore, ids: Array, search: QueryBatch, limit: float, scoring: PairScoring
 ) -> Iterator[tuple[slice, Array, Array]]:
     """The same, from the inverted index."""
-    postings = points.product_postings if scoring.product else points.distance_postings
+    queries = search.queries
+    postings = points.postings(scoring)
     offsets, own = postings.offsets(ids), slice(None) if len(ids) == points.size else ids
-    for low, high in spans(0, queries.size, _MAX_PAIRS // points.size + 1):
+    for low, high in spans(0, queries.size, search.limits.held_pairs // points.size + 1):
         batch = queries.take(slice(low, high))
         index = postings.index(batch.scaled(), offsets)
         bounds = (index.factors @ index.postings).toarray()[:, own]

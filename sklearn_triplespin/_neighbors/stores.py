@@ -122,7 +122,7 @@ class Postings:
         """Exactly 1 for unit rows, so that all pairs at a right angle tie, as zero rows do."""
         n = X.shape[0]
         if self._product or (self._unit and self._centre is None):
-            return np.full(n, float(self._unit))
+            return np.full(n, 1.0 if self._unit else 0.0)
         return np.bincount(np.repeat(np.arange(n), np.diff(X.indptr)), X.data**2, n).astype(float)
 
     def offsets(self, ids: Array) -> Array:
@@ -184,7 +184,7 @@ class Store(ABC):
         if queries.directionless.any():
             # A zero row is at a right angle to every row but another zero row.
             own = queries.directionless[rows]
-            scores[own] = 2 * ~self.directionless[ids[own]]
+            scores[own] = np.where(self.directionless[ids[own]], 0, 2)
         return scores
 
     def to_state(self) -> State:
@@ -282,13 +282,16 @@ class SparseStore(Store):
             data *= np.repeat(self.scales, np.diff(self.X.indptr))
         return sp.csr_array((data, self.X.indices, self.X.indptr), self.X.shape)
 
+    def postings(self, scoring: PairScoring) -> Postings:
+        return self._product_postings if scoring.product else self._distance_postings
+
     @cached_property
-    def distance_postings(self) -> Postings:
+    def _distance_postings(self) -> Postings:
         directionless = None if self.scales is None else self.directionless
         return Postings(self.scaled(), directionless, product=False)
 
     @cached_property
-    def product_postings(self) -> Postings:
+    def _product_postings(self) -> Postings:
         return Postings(self.scaled(), None, product=True)
 
     @cached_property

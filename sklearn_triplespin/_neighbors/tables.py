@@ -36,12 +36,12 @@ def rotated_width(n_features: int) -> int:
 def _key_layout(n_tables: int, n_bits: int) -> KeyLayout:
     """The bits are shared out evenly, with at most a byte for each polytope."""
     count = -(-n_bits // 8)
-    return n_tables, tuple((n_bits + h) // count for h in range(count))
+    return KeyLayout(n_tables, tuple((n_bits + h) // count for h in range(count)))
 
 
 def _n_rows(keys: KeyLayout) -> int:
     """The rotated coordinates that the keys need."""
-    return keys[0] * sum(1 << (bits - 1) for bits in keys[1])
+    return keys.n_tables * sum(keys.sizes())
 
 
 def _rotated(rotation: Rotation, points: Store) -> Array:
@@ -74,12 +74,12 @@ class Tables(NamedTuple):
         return cls(rotation, Buckets(keys, offsets, rows))
 
     def to_state(self) -> State:
-        _, offsets, rows = self.buckets
-        return {"rotation": self.rotation.to_state(), "offsets": offsets, "rows": rows}
+        arrays = {"offsets": self.buckets.offsets, "rows": self.buckets.rows}
+        return {"rotation": self.rotation.to_state()} | arrays
 
     @property
     def n_tables(self) -> int:
-        return self.buckets.keys[0]
+        return self.buckets.keys.n_tables
 
     def candidates(self, queries: Store, probes: int) -> Array:
         """For each query, the rows in so many of its likeliest buckets, and then -1. A row
@@ -96,7 +96,8 @@ def build_tables(
     rng: np.random.RandomState,
     n_jobs: int | None,
 ) -> Tables:
-    (n, d), n_bits = points.X.shape, max((points.size // _BUCKET_ROWS).bit_length() - 1, 1)
+    n, d = points.X.shape
+    n_bits = max((points.size // _BUCKET_ROWS).bit_length() - 1, 1)
     keys = _key_layout(n_tables, n_bits)
     width, sample = _n_rows(keys), points.take(sample_rows(n, _SAMPLE_SIZE, rng))
     rotation = draw_rotation(structure, width, d, rotated_width(d), block_rows, rng)

@@ -102,7 +102,7 @@ class TreeSearch:
         return np.column_stack([rows, points.directionless]) if self._lifted else rows
 
     def _scores(self, queries: Store, rows: Array, ids: Array, distances: Array) -> Array:
-        if not self._metric.hashed:
+        if not self._metric.indexable:
             return distances
         return self._metric.scores(self._points, queries, rows, ids)
 
@@ -128,7 +128,9 @@ class TreeSearch:
         rows = rows[self._in_reach(queries)[rows]]
         scan = self._points.size * self._metric.scan_cost(self._points)
         widest = max(scan / current_backend().costs.tree_neighbour, _MIN_WIDENING * (k + 1))
-        width, step = k + self._metric.hashed, len(rows) // _TRIAL_QUERIES + 1
+        # Where points are scored again, one more neighbour shows whether the k-th is certain.
+        width = k + 1 if self._metric.indexable else k
+        step = len(rows) // _TRIAL_QUERIES + 1
         for part in rows[::step], np.delete(rows, slice(None, None, step)):
             # The others start at the width that answered most of the trial queries.
             left, own = part, width
@@ -180,7 +182,9 @@ class TreeSearch:
         keep = slice(None) if allowed is None else allowed[ids]
         current_backend().keep_nearest(found, own[rows[keep]], ids[keep], scores[keep])
         kth, edge = found.scores[:, -1][own], distances[count - 1 :: count]
-        certain = np.sqrt(kth) < edge - self._margin(edge) if self._metric.hashed else kth <= edge
+        certain = (
+            np.sqrt(kth) < edge - self._margin(edge) if self._metric.indexable else kth <= edge
+        )
         certain |= count == self._tree.n
         # Where a group was cut short before the k-th place, its later members may belong.
         rows, ids, scores = rows[cut], ids[cut], scores[cut]
@@ -205,8 +209,8 @@ class TreeSearch:
             places, ids, _ = self._copies.members(near["j"][inside], self._points.size)
             keep = slice(None) if allowed is None else allowed[ids]
             pairs = inside[places[keep]]
-            yield rows[low + near["i"][pairs]], ids[keep], scores[pairs]
+            yield ScoredPairs(rows[low + near["i"][pairs]], ids[keep], scores[pairs])
             search.progress(high - low)
         if (rows := np.flatnonzero(~in_reach)).size:
             rest = metric.within(self._points, self._ids(allowed), search.take(rows), radius)
-            yield from ((rows[own], ids, scores) for own, ids, scores in rest)
+            yield from (part._replace(rows=rows[part.rows]) for part in rest)

@@ -22,7 +22,7 @@ _TIE = 1e-9
 # The stored points that serve as trials.
 _STORED_TRIALS = 640
 # The search that stands for the truth. It misses a neighbour in a thousand where all scores tie.
-_THOROUGH = Effort(1.0, 0.0, 3.0)
+_THOROUGH = Effort(reach=1.0, budget=0.0, confidence=3.0)
 # The trials that show its cost, and those that a scan could serve while it is being set up.
 _PILOT_TRIALS, _SCAN_SETUP_TRIALS = 4, 200
 # Of a stored query's first neighbours, those before such a ratio of scores are near copies.
@@ -73,6 +73,11 @@ class Trials(NamedTuple):
         return self.own_ids is not None
 
     @property
+    def n_own(self) -> int:
+        """The neighbours that a trial spends on itself."""
+        return 1 if self.stored else 0
+
+    @property
     def by_distance(self) -> bool:
         """Not so for inner products, which have neither a reach nor near copies."""
         return self.search.embedding.geometry != Geometry.INNER_PRODUCT
@@ -80,7 +85,7 @@ class Trials(NamedTuple):
     @property
     def most(self) -> int:
         """The most neighbours that one can have."""
-        return self.search.rows.size - self.stored
+        return self.search.rows.size - self.n_own
 
     def take(self, rows: Array | slice) -> "Trials":
         own_ids = None if self.own_ids is None else self.own_ids[rows]
@@ -91,10 +96,14 @@ class Trials(NamedTuple):
 
     def nearest(self, k: int, effort: Effort, probes: int = 0) -> tuple[Neighbours, Array]:
         """Their neighbours, and the sums of their ``Work``."""
-        plan = SearchPlan(effort, self.search.seconds(Work(0, effort.reach * self.most, k)), probes)
+        plan = SearchPlan(
+            effort,
+            self.search.seconds(Work(codes=effort.reach * self.most, measurements=k)),
+            probes,
+        )
         tallies = [np.zeros(len(Work._fields))]
         found, in_range = self.search.nearest(
-            self.X, k + self.stored, plan, n_jobs=self.n_jobs, tallies=tallies
+            self.X, k + self.n_own, plan, n_jobs=self.n_jobs, tallies=tallies
         )
         if not in_range:
             raise OutOfRangeError
@@ -108,17 +117,13 @@ class Trials(NamedTuple):
         rows, k = self.search.rows, min(k + _MAX_COPIES, self.most)
         first = self.take(slice(_PILOT_TRIALS))
         seconds = self.search.seconds(Work(*first.nearest(k, _THOROUGH)[1] / first.size))
-        scan = (
-            (self.size + _SCAN_SETUP_TRIALS)
-            / self.size
-            * rows.size
-            * rows.metric.scan_cost(rows.built)
-        )
+        setup_factor = (self.size + _SCAN_SETUP_TRIALS) / self.size
+        scan = setup_factor * rows.size * rows.metric.scan_cost(rows.built)
         hashed = len(self.search.embedding.centre) < self.X.shape[1]
         if rows.n_coded or not (hashed or scan < seconds):
             return self.nearest(k, _THOROUGH)[0]
         search, all_rows = QueryBatch(rows.store(self.X), self.n_jobs), np.arange(rows.size)
-        scores, near = rows.metric.nearest(rows.built, all_rows, search, k + self.stored)
+        scores, near = rows.metric.nearest(rows.built, all_rows, search, k + self.n_own)
         return self._others(Neighbours(scores, rows.ids[near]))
 
     def in_frame(self, scores: Array) -> Array:
@@ -140,9 +145,9 @@ class RecallCheck:
     def __init__(self, trials: Trials, truth: Array, k: int, target: float) -> None:
         self.trials, self.truth, self.k, self.target = trials, truth, k, target
         has_copies = trials.stored and trials.by_distance
-        spare = min(truth.shape[1] - k, _MAX_COPIES * has_copies)
+        spare = min(truth.shape[1] - k, _MAX_COPIES) if has_copies else 0
         before_gaps = truth[:, :spare] < _COPY_RATIO * truth[:, 1 : spare + 1]
-        copies = (before_gaps * np.arange(1, spare + 1)).max(axis=1, initial=0)
+        copies = np.where(before_gaps, np.arange(1, spare + 1), 0).max(axis=1, initial=0)
         # For each case: its trial, the neighbours it skips, and whether it is as if unseen.
         self.queries = np.append(np.arange(trials.size), np.flatnonzero(copies))
         self.skips = np.append(np.zeros_like(copies), copies[copies > 0])
@@ -156,8 +161,10 @@ class RecallCheck:
             own = queries[skips == skip]
             found, work = self.trials.take(own).nearest(skip + k, effort, probes)
             hits = _is_within(found.scores[:, skip:], self.truth[own, skip + k - 1])
-            recalls[skips == skip], total = hits.mean(axis=1), total + work * (skip == 0)
-        return recalls, Work(*(total / max(int(np.sum(skips == 0)), 1)).tolist())
+            recalls[skips == skip] = hits.mean(axis=1)
+            if skip == 0:
+                total = work
+        return recalls, Work(*(total / max(int(np.count_nonzero(skips == 0)), 1)).tolist())
 
     def passes(self, recalls: Array) -> bool:
         """Given the recalls of all cases."""

@@ -51,6 +51,17 @@ class Level(NamedTuple):
     # The buckets of the hash tables to try before the cells.
     probes: int = 0
 
+    @classmethod
+    def from_numbers(cls, numbers: list[float]) -> "Level":
+        k, reach, budget, confidence, usual, recall, cells, codes, measurements, probes = numbers
+        effort, work = Effort(reach, budget, confidence, usual), Work(cells, codes, measurements)
+        inside = reach > 0 and min(work) >= 0 and 0 <= int(probes) <= _MAX_PROBES
+        require(inside, "'levels' is out of range")
+        return cls(int(k), effort, recall, work, int(probes))
+
+    def to_numbers(self) -> list[float]:
+        return [self.k, *self.effort, self.recall, *self.work, self.probes]
+
 
 class Tuning(NamedTuple):
     # The number of rows at the time.
@@ -63,17 +74,11 @@ class Tuning(NamedTuple):
         table = read_array(state, "levels", (read_int(state, "n_levels", 0), _LEVEL_FIELDS), float)
         valid = np.isfinite(table).all() and (np.diff(table[:, 0], prepend=0) >= 1).all()
         require(valid, "'levels' is out of order")
-        levels = tuple(
-            Level(int(k), Effort(*row[:4]), row[4], Work(*row[5:]), int(probes))
-            for k, *row, probes in table.tolist()
-        )
-        for _, effort, _, work, probes in levels:
-            inside = effort.reach > 0 and min(work) >= 0 and 0 <= probes <= _MAX_PROBES
-            require(inside, "'levels' is out of range")
+        levels = tuple(map(Level.from_numbers, table.tolist()))
         return cls(read_int(state, "n_tuned", 0), levels)
 
     def to_state(self) -> State:
-        table = [(k, *effort, recall, *work, p) for k, effort, recall, work, p in self.levels]
+        table = [level.to_numbers() for level in self.levels]
         levels = np.array(table, float).reshape(-1, _LEVEL_FIELDS)
         return {"n_tuned": self.n_rows, "n_levels": len(table), "levels": levels}
 
@@ -97,8 +102,13 @@ def _first_effort(check: RecallCheck) -> Effort:
     confidence = np.clip(ndtri(1 - _BOUNDS_SHARE * (1 - check.target)), 0, EXHAUSTIVE.confidence)
     budget = max(_BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE * check.trials.most)
     most = np.quantile(check.trials.in_frame(check.truth[:, check.k - 1]), _USUAL_SHARE)
-    usual = most * (1 + _USUAL_MARGIN) * check.trials.by_distance
-    return Effort(1.0, float(budget * confidence**2), float(confidence), float(usual))
+    usual = most * (1 + _USUAL_MARGIN) if check.trials.by_distance else 0
+    return Effort(
+        reach=1.0,
+        budget=float(budget * confidence**2),
+        confidence=float(confidence),
+        usual=float(usual),
+    )
 
 
 def _least_reach(check: RecallCheck, guess: float | None) -> Effort:
@@ -135,9 +145,11 @@ def _generous(check: RecallCheck, effort: Effort) -> Effort:
 def _growing(effort: Effort) -> Iterator[Effort]:
     yield effort
     while effort.reach < 1:
-        yield (effort := effort._replace(reach=min(effort.reach * _REACH_GROWTH, 1)))
+        effort = effort._replace(reach=min(effort.reach * _REACH_GROWTH, 1))
+        yield effort
     while effort.confidence < EXHAUSTIVE.confidence:
-        yield (effort := effort._replace(confidence=effort.confidence + 1))
+        effort = effort._replace(confidence=effort.confidence + 1)
+        yield effort
 
 
 def _measured(check: RecallCheck, effort: Effort, probes: int = 0) -> tuple[Level, bool]:
@@ -158,7 +170,7 @@ def _cells_level(check: RecallCheck, guess: float) -> Level:
 
 def _tables_may_help(check: RecallCheck, level: Level) -> bool:
     search, scores = check.trials.search, check.trials.in_frame(check.truth[:, check.k - 1])
-    slow = search.seconds(level.work) > _TABLES_FACTOR * search.seconds(Work(0, 0, 0), 1)
+    slow = search.seconds(level.work) > _TABLES_FACTOR * search.seconds(Work(), 1)
     return slow and check.trials.by_distance and bool(np.median(scores) < _TABLES_SCORE)
 
 
@@ -167,12 +179,13 @@ def _with_tables(check: RecallCheck, best: Level, tables: Tables) -> Level:
     search = check.trials.search._replace(tables=tables)
     check = RecallCheck(check.trials._replace(search=search), check.truth, check.k, check.target)
     few, probes = np.arange(len(check.queries)) < _FEW_TRIALS, tables.n_tables
-    while search.seconds(Work(0, 0, probes), probes) < (
-        least := search.seconds(best.work, best.probes)
-    ):
+    least = search.seconds(best.work, best.probes)
+    while search.seconds(Work(measurements=probes), probes) < least:
         if search.seconds(check.recalls(few, best.effort, probes)[1], probes) < least:
             level, passes = _measured(check, best.effort, probes)
-            best = level if passes and search.seconds(level.work, probes) < least else best
+            seconds = search.seconds(level.work, probes)
+            if passes and seconds < least:
+                best, least = level, seconds
         probes *= 2
     return best
 
@@ -195,7 +208,9 @@ def tune(
     The tables are returned if they were built and are of use."""
     search, rows, tables = trials.search, trials.search.rows, None
     if trials.most < 1:
-        return Tuning(rows.size, (Level(1, EXHAUSTIVE, 1.0, Work(1, 1, 1)),)), None
+        return Tuning(
+            rows.size, (Level(1, EXHAUSTIVE, 1.0, Work(cells=1, codes=1, measurements=1)),)
+        ), None
     k, many = (min(count, trials.most) for count in (goal.k, max(_MANY_NEIGHBOURS, 2 * goal.k)))
     few = trials.take(slice(_ROUGH_TRIALS))
     rough = RecallCheck(few, few.truth(k).scores, k, goal.recall)
@@ -208,7 +223,8 @@ def tune(
     check = RecallCheck(trials, truth.scores, k, aim)
     level = _cells_level(check, guess.effort.reach)
     if build_tables and _tables_may_help(check, level):
-        level = _with_tables(check, level, tables := build_tables())
+        tables = build_tables()
+        level = _with_tables(check, level, tables)
     seconds, levels = search.seconds(level.work, level.probes), [level]
     if goal.max_seconds and (seconds > goal.max_seconds or level.recall < goal.recall):
         return Tuning(rows.size), None

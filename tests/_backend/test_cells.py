@@ -13,9 +13,9 @@ from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._backend import Backend, current_backend
 from sklearn_triplespin._backend.cell_arrays import Effort, Request
 from sklearn_triplespin._neighbors.rows import exact_rows
-from tests._backend.test_native import ARRAY_DAMAGE, OTHER_VALUES
+from tests._backend.damage import ARRAY_DAMAGE, OTHER_VALUES
+from tests._neighbors.helpers import clustered
 from tests.conftest import INSTRUCTION_SETS
-from tests.test_neighbors import clustered
 
 routines = pytest.importorskip("sklearn_triplespin._backend._kernels")
 STORES = "dense", "sparse", "codes"

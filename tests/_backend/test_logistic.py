@@ -26,7 +26,7 @@ def passes(request):
     if request.param == "numpy":
         return NumpyLogistic()
     native = NativeLogistic()
-    native.kernels = pytest.importorskip("sklearn_triplespin._backend._kernels")
+    native.routines = pytest.importorskip("sklearn_triplespin._backend._kernels")
     native.isa = request.param
     return native
 

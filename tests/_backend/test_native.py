@@ -1,4 +1,4 @@
-"""The compiled kernels: accuracy, instruction sets and argument checks."""
+"""The compiled routines: accuracy, instruction sets and argument checks."""
 
 import contextlib
 import os
@@ -10,13 +10,13 @@ import pytest
 import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.lib.stride_tricks import as_strided
 
 from sklearn_triplespin._backend import Activation
 from sklearn_triplespin._backend.contraction import Kind
+from tests._backend.damage import ARRAY_DAMAGE, OTHER_VALUES
 from tests.conftest import INSTRUCTION_SETS
 
-kernels = pytest.importorskip("sklearn_triplespin._backend._kernels")
+routines = pytest.importorskip("sklearn_triplespin._backend._kernels")
 floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
@@ -24,7 +24,7 @@ def waves(isa, half_turns):
     k = len(half_turns)
     out = np.empty((1, 2 * k), half_turns.dtype)
     epilogue = (Activation.FOURIER, np.ones(k, out.dtype), out, 0, k, 1.0, 0.0, None, None)
-    assert kernels.activate(isa, half_turns[None], epilogue)
+    assert routines.activate(isa, half_turns[None], epilogue)
     return out[0, :k], out[0, k:]
 
 
@@ -50,7 +50,7 @@ def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
     outputs = np.empty((len(INSTRUCTION_SETS), 1, kept), dtype)
     for isa, out in zip(INSTRUCTION_SETS, outputs, strict=True):
         epilogue = (Activation.LINEAR, np.ones(kept, dtype), out, 0, kept, 1.0, 0.0, None, None)
-        assert kernels.spin(isa, X, signs, kept, None, False, weights, epilogue)
+        assert routines.spin(isa, X, signs, kept, None, False, weights, epilogue)
     assert (outputs == outputs[0]).all()
 
 
@@ -59,7 +59,7 @@ def test_instruction_sets_round_hadamard_products_alike(dtype, n, kept):
 def test_transpose(isa, dtype, shape):
     A = np.random.default_rng(0).random(shape, dtype)
     out = np.empty(shape[::-1], dtype)
-    kernels.transpose(isa, A, out)
+    routines.transpose(isa, A, out)
     np.testing.assert_array_equal(out, A.T)
 
 
@@ -72,7 +72,7 @@ def test_erf_is_accurate(isa, dtype):
     z = np.r_[np.linspace(-7, 7, 20001), 1e30, -1e30].astype(dtype)
     out = np.empty((1, len(z)), dtype)
     epilogue = (Activation.ERF, np.ones_like(z), out, 0, len(z), 1.0, 0.0, None, None)
-    assert kernels.activate(isa, z[None], epilogue)
+    assert routines.activate(isa, z[None], epilogue)
     assert np.abs(out - scipy.special.erf(z.astype(float))).max() < 8 * np.finfo(dtype).eps
 
 
@@ -82,7 +82,7 @@ def test_centring_rounds_as_numpy_does(isa, dtype, width):
     rng = np.random.default_rng(0)
     X, scales = rng.standard_normal((5, width)).astype(dtype), rng.random(5)
     centre, out = X[0] * scales[0], np.empty(X.shape, np.float32)
-    kernels.centre(isa, X, scales, centre, 0.3, out)
+    routines.centre(isa, X, scales, centre, 0.3, out)
     np.testing.assert_array_equal(out, ((X * scales[:, None] - centre) * 0.3).astype(np.float32))
 
 
@@ -171,54 +171,7 @@ def valid_calls():
 
 
 def call(isa, name, arguments, epilogue):
-    return getattr(kernels, name)(isa, *arguments, *([tuple(epilogue)] if epilogue else []))
-
-
-def unaligned(a):
-    memory = np.zeros(a.nbytes + 1, np.uint8)
-    return memory[1:].view(a.dtype).reshape(a.shape)
-
-
-ARRAY_DAMAGE = [
-    lambda a: a[:-1],
-    lambda a: a[..., :-1],
-    lambda a: a[..., :1],
-    lambda a: a[:0],
-    lambda a: a[..., :0],
-    lambda a: a[::-1],
-    lambda a: a[..., ::-1],
-    lambda a: a[..., ::2],
-    lambda a: a[None],
-    lambda a: a.T,
-    lambda a: np.concatenate([a, a]),
-    lambda a: np.concatenate([a, a], axis=-1),
-    lambda a: np.asfortranarray(a),
-    lambda a: a.astype(np.float32),
-    lambda a: a.astype(np.int32),
-    lambda a: a.astype(a.dtype.newbyteorder()),
-    lambda a: a.astype(object),
-    lambda a: a + 50,
-    lambda a: -a,
-    lambda a: as_strided(a, writeable=False),
-    unaligned,
-]
-OTHER_VALUES = [
-    (2, (9,)),
-    (30, (3, 4)),
-    (2, (3, 5)),
-    None,
-    "x",
-    b"12345678",
-    -1,
-    0,
-    1,
-    63,
-    65,
-    71,
-    2**31,
-    2**63 - 1,
-    2**70,
-]
+    return getattr(routines, name)(isa, *arguments, *([tuple(epilogue)] if epilogue else []))
 
 
 @settings(max_examples=600)
@@ -295,7 +248,7 @@ def work():
 
 class SlowExit:
     def __del__(self, sleep=time.sleep):
-        sleep(0.2)  # the kernels return while the interpreter is ending
+        sleep(0.2)  # the routines return while the interpreter is ending
 
 running, sys.slow_exit = threading.Event(), SlowExit()
 for _ in range(3):
@@ -305,6 +258,6 @@ sys.exit(7 if running.wait(30) else 1)
 
 
 def test_the_interpreter_may_end_while_threads_are_in_a_kernel():
-    command = [sys.executable, "-c", EXIT_DURING_A_KERNEL, os.path.dirname(kernels.__file__)]
+    command = [sys.executable, "-c", EXIT_DURING_A_KERNEL, os.path.dirname(routines.__file__)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
     assert (result.returncode, result.stderr) == (7, "")

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._quantize.codes import GRID_ERRORS
-from tests.test_neighbors import clustered, recall
+from tests._neighbors.helpers import clustered, recall
 
 metrics = pytest.mark.parametrize("metric", ["cosine", "euclidean", "inner_product"])
 

@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import pairwise_distances
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
-from tests.test_neighbors import metrics, recall
+from tests._neighbors.helpers import metrics, recall
 
 N, D, LEAST = 12000, 64, 0.9
 stores = pytest.mark.parametrize("bits", [None, 8])

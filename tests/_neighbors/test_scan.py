@@ -3,21 +3,35 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
-from sklearn.preprocessing import normalize
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._backend.scan import NumpyScan
-from sklearn_triplespin._neighbors import scan, stores
-from sklearn_triplespin._neighbors.metrics import QueryBatch, read_metric, resolve_metric
-from tests.test_neighbors import assert_valid, clustered, metrics
+from sklearn_triplespin._neighbors import stores
+from sklearn_triplespin._neighbors.metrics import read_metric, resolve_metric
+from sklearn_triplespin._neighbors.queries import QueryBatch, ScanLimits, ScoredPairs
+from tests._neighbors.helpers import (
+    KINDS,
+    assert_nearest,
+    assert_valid,
+    clustered,
+    hard_rows,
+    metrics,
+    true_distances,
+)
+
+SMALL_LIMITS = ScanLimits(
+    block_points=700,
+    tile_points=500,
+    tile_points_per_neighbour=1,
+    held_pairs=2**14,
+    recentring_pairs=0,
+)
 
 
 @metrics
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("kind", ["plain", "zeros", "tiny", "outliers", "tight", "offset"])
-def test_the_scan_is_exact(path, metric, form, kind, monkeypatch):
-    monkeypatch.setattr(scan, "_BLOCK_POINTS", 700)
-    monkeypatch.setattr(scan, "_MAX_PAIRS", 2**14)
+def test_the_scan_is_exact(path, metric, form, kind):
     X = clustered(1560)
     if kind == "zeros":
         X *= np.random.default_rng(0).random(X.shape) < 0.03
@@ -76,70 +90,45 @@ def test_the_inner_product_has_no_parameters(p, params):
         resolve_metric("inner_product", p, params)
 
 
-def hard_rows(kind, n=900, d=12):
-    """Rows with many ties, or whose float32 products lose the distances."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, d))
-    return {
-        "half identical": lambda: X * (rng.random((n, 1)) < 0.5),
-        "copies": lambda: X[rng.integers(40, size=n)],
-        "grid": lambda: rng.integers(-2, 3, (n, d)).astype(float),
-        "binary": lambda: (X > 0.5).astype(float),
-        "few entries": lambda: np.round(3 * X) * (rng.random((n, d)) < 1 / d),
-        "offset": lambda: X + 1e9,
-        "far groups": lambda: X + 1e5 * X[rng.integers(3, size=n)],
-        "nested groups": lambda: X + 1e5 * X[np.arange(n) % 2] + 1e10 * X[np.arange(n) % 3],
-        "a line": lambda: np.arange(n)[:, None] + 0 * X,
-    }[kind]()
-
-
-KINDS = ["half identical", "copies", "grid", "binary", "few entries"]
-KINDS += ["offset", "far groups", "nested groups", "a line"]
-
-
-def true_distances(name, Q, X):
-    Q, X = Q.astype(float), X.astype(float)
-    if name == "inner_product":
-        return -(Q[:, None] * X).sum(axis=2)
-    if name != "cosine":
-        return cdist(Q, X, {"manhattan": "cityblock"}.get(name, name))
-    Q, X = (np.column_stack([normalize(A), ~A.any(axis=1)]) for A in (Q, X))
-    return cdist(Q, X, "sqeuclidean") / 2
-
-
-def assert_nearest(metric, found, expected, ids, ordered=True):
-    """``expected`` holds the distances to all points, of which ``ids`` are allowed."""
-    k, distances = found.ids.shape[1], metric.distances(found.scores)
-    tolerance = {
-        "rtol": 1e-12,
-        "atol": 1e-14 * (1 + np.abs(expected).max() * metric.scoring.product),
-    }
-    order = ids[np.argsort(expected[:, ids], kind="stable")[:, :k]]
-    for own in order, found.ids:
-        np.testing.assert_allclose(distances, np.take_along_axis(expected, own, 1), **tolerance)
-    assert np.isin(found.ids, ids).all()
-    assert (np.diff(np.sort(found.ids)) > 0).all()
-    np.testing.assert_array_equal(found.best(k).ids, found.ids)
-    if ordered and metric.function == "euclidean":  # whose ties are exact in both
-        np.testing.assert_array_equal(found.ids, order)
-
-
 @pytest.mark.parametrize("name", ["euclidean", "cosine", "inner_product"])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("kind", KINDS)
-def test_ties_and_offsets(path, name, form, dtype, kind, monkeypatch):
-    monkeypatch.setattr(scan, "_BLOCK_POINTS", 700)
-    monkeypatch.setattr(scan, "_TILE_POINTS", 500)
-    monkeypatch.setattr(scan, "_TILE_POINTS_PER_NEIGHBOUR", 1)
-    monkeypatch.setattr(scan, "_RECENTRING_PAIRS", 0)
+def test_ties_and_offsets(path, name, form, dtype, kind):
     X, metric = hard_rows(kind).astype(dtype), resolve_metric(name, None, None)
     points = metric.store(stores.store_for(form(X)), form(X))
     expected, done = true_distances(name, X[:300], X), []
     for k, step, n in (6, 1, 300), (70, 2, 40), (3, 10, 40), (6, 1, 1):
-        ids, search = np.arange(0, len(X), step), QueryBatch(points.take(slice(n)), 2, done.append)
+        ids = np.arange(0, len(X), step)
+        search = QueryBatch(points.take(slice(n)), 2, done.append, SMALL_LIMITS)
         assert_nearest(metric, metric.nearest(points, ids, search, k), expected[:n], ids)
     assert sum(done) == pytest.approx(381)
+
+
+def test_a_dense_scan_keeps_to_its_blocks(path):
+    X, metric, done = clustered(900), resolve_metric("euclidean", None, None), []
+    points, ids = metric.store(stores.DenseStore, X), np.arange(900)
+    search = QueryBatch(points.take(slice(90)), 1, done.append, SMALL_LIMITS)
+    assert_nearest(metric, metric.nearest(points, ids, search, 6), cdist(X[:90], X), ids)
+    assert done == pytest.approx([70, 20])  # the blocks' shares of the 90 queries
+
+
+@pytest.mark.parametrize("name", ["euclidean", "cosine"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_radius_search_in_many_batches(path, name, form, kind):
+    X, metric = hard_rows(kind), resolve_metric(name, None, None)
+    points, expected = (
+        metric.store(stores.store_for(form(X)), form(X)),
+        true_distances(name, X[:60], X),
+    )
+    radius = 1.001 * np.quantile(expected, 0.05) + 1e-13
+    search = QueryBatch(points.take(slice(60)), limits=SMALL_LIMITS)
+    batches = list(metric.within(points, np.arange(900), search, radius))
+    assert len(batches) == 4
+    pairs, inside = ScoredPairs.joined(batches), np.zeros(expected.shape, bool)
+    inside[pairs.rows, pairs.ids] = True
+    np.testing.assert_array_equal(inside, expected <= radius)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

@@ -10,7 +10,7 @@ from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._backend import current_backend
 from sklearn_triplespin._neighbors.tables import build_tables
 from sklearn_triplespin._structured import STRUCTURES
-from tests.test_neighbors import clustered, recall
+from tests._neighbors.helpers import clustered, recall
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)

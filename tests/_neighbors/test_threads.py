@@ -3,7 +3,6 @@
 import copy
 import os
 import pickle
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,21 +10,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
+from tests._neighbors.helpers import Paused
 from tests.processes import run_python
 
 X = np.random.default_rng(5).normal(size=(900, 20))
-
-
-class Paused:
-    """Rows that hold up the call that reads them."""
-
-    def __init__(self, rows):
-        self.rows, self.reached, self.released = rows, threading.Event(), threading.Event()
-
-    def __array__(self, dtype=None, copy=None):
-        self.reached.set()
-        assert self.released.wait(60)
-        return self.rows
 
 
 @pytest.mark.parametrize("algorithm", ["lsh", "brute"])
@@ -90,7 +78,10 @@ def test_a_query_finishes_on_the_index_on_which_it_began(method):
 def test_a_child_forked_during_an_update_can_update():
     code = """
 import os, signal, threading
-from tests._neighbors.test_threads import X, Neighbors, Paused
+import numpy as np
+from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
+from tests._neighbors.helpers import Paused
+X = np.random.default_rng(5).normal(size=(50, 20))
 index, rows = Neighbors().fit(X[:50]), Paused(X[:9])
 threading.Thread(target=index.partial_fit, args=(rows,)).start()
 rows.reached.wait()

@@ -4,11 +4,11 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
-from sklearn_triplespin._neighbors.metrics import QueryBatch, resolve_metric
+from sklearn_triplespin._neighbors.metrics import resolve_metric
+from sklearn_triplespin._neighbors.queries import QueryBatch
 from sklearn_triplespin._neighbors.stores import DenseStore, store_for
 from sklearn_triplespin._neighbors.tree import TreeSearch, tree_cost
-
-from .test_scan import KINDS, assert_nearest, hard_rows, true_distances
+from tests._neighbors.helpers import KINDS, assert_nearest, hard_rows, true_distances
 
 names = pytest.mark.parametrize("name", ["euclidean", "cosine", "manhattan", "chebyshev"])
 
