@@ -15,8 +15,7 @@ from ._data.samples import Samples, weighted_reduce
 from ._data.targets import ClassTargets, Encode, refuse_multilabel
 from ._features import Sampler
 from ._features.sampling import warn_of_unused_structure
-from ._glm.loss import Loss
-from ._glm.squared import SquaredError, SquaredHinge
+from ._glm.loss import Loss, SquaredError, SquaredHinge
 from ._kernel_machines.fit import MachineFitter, Planner
 from ._kernel_machines.models import FeatureModel, Model, read_model
 from ._kernel_machines.plan import choose_plan

@@ -1,12 +1,17 @@
 """Linear models fitted by the Newton sketch."""
 
+import math
+from collections.abc import Callable
 from functools import partial
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+import sklearn
 from scipy.special import expit, log_expit, log_softmax
 from sklearn import get_config
 from sklearn.base import ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, log_loss
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import (
@@ -23,25 +28,24 @@ from ._data.folds import check_splits
 from ._data.samples import open_classes
 from ._data.scoring import Scorer, call_scorer, check_scoring
 from ._data.targets import refuse_multilabel
-from ._glm.coefficients import are_as_fitted, as_dense, read_coefficients
-from ._glm.cross_validation import Choice, Paths, PathScorer, Search
-from ._glm.fit import Fitter, worst_result
-from ._glm.objective import (
-    MULTI_CLASS,
-    SKLEARN_1_10,
-    Grid,
-    Objective,
-    check_grid,
-    check_objective,
-    lacks_l1_ratios,
-    reciprocal,
-    wants_legacy_attributes,
+from ._glm.cross_validation import Choice, Grid, Paths, PathScorer, PenaltySearch, reciprocal
+from ._glm.logistic import LogisticFitter, Objective, Solution, worst_result
+from ._glm.plan import Planner
+from ._kernels.arguments import warn
+from ._optimize.newton import Result, Status
+from ._optimize.plan import SOLVERS, Options, Solver, check_options
+from ._utils.arrays import (
+    FLOAT32,
+    FLOAT64,
+    as_dense,
+    is_dask,
+    require_no_overflow,
+    sparse_output,
+    times,
 )
-from ._glm.settings import own_solver, solver_options, warn_if_unconverged
-from ._utils.arrays import is_dask, require_no_overflow, sparse_output, times
 from ._utils.base import VersionedEstimator
-from ._utils.parameters import check_bool, check_verbose
-from ._utils.state import read, read_choice, read_int, require
+from ._utils.parameters import check_bool, check_choice, check_int, check_real, check_verbose
+from ._utils.state import StateError, read, read_choice, read_int, require
 from ._utils.typing import Array, Seed, State
 from ._utils.validation import (
     check_input,
@@ -53,7 +57,193 @@ from ._utils.validation import (
 
 __all__ = ["NewtonSketchLogisticRegression", "NewtonSketchLogisticRegressionCV"]
 
+# These pick an algorithm in scikit-learn, and leave the choice to us.
+_THEIR_SOLVERS = (
+    "lbfgs",
+    "liblinear",
+    "newton-cd",
+    "newton-cd-gram",
+    "newton-cg",
+    "newton-cholesky",
+    "sag",
+    "saga",
+)
+_MULTI_CLASS = ("auto", "ovr", "multinomial")
+# From 1.10, LogisticRegressionCV counts class_weight in its scores, and its default grid is one of
+# alphas. The same call means different things before and after, so we follow the installed release.
+_SKLEARN_1_10 = tuple(int(part) for part in sklearn.__version__.split(".")[:2]) >= (1, 10)
+# The powers of ten between which a count of values of C is spread, as in scikit-learn.
+_C_POWERS = -4, 4
+# The default count, and one whose objectives alone might fill the memory.
+_DEFAULT_COUNT, _MOST_CS = 10, 10**6
+_FLOATS = (FLOAT64, FLOAT32)
 _SIGNS = np.array([-1, 1], np.float32)
+
+
+def _unless_deprecated(value: Any, default: Any) -> Any:
+    """scikit-learn gives a parameter on its way out the default "deprecated"."""
+    return default if isinstance(value, str) and value == "deprecated" else value
+
+
+def _inverse_strength(C: Any, alpha: Any) -> float:
+    C = check_real(_unless_deprecated(C, 1.0), "C", 0, ends="(]")
+    alpha = check_real(alpha, "alpha", 0)
+    if C != 1 and alpha != 1:
+        raise ValueError(f"C={C} and alpha={alpha} both set the penalty. Leave one of them at 1.")
+    return C / alpha if alpha else math.inf
+
+
+def _l1_share(penalty: str, l1_ratio: Any) -> float:
+    if l1_ratio is None and penalty == "elasticnet":
+        raise ValueError("penalty='elasticnet' needs an l1_ratio from 0 to 1.")
+    given = 0.0 if l1_ratio is None else check_real(l1_ratio, "l1_ratio", 0, 1, ends="[]")
+    share = {"l1": 1.0, "l2": 0.0}.get(penalty, given)
+    if given not in (0, share):
+        warn(f"penalty={penalty!r} overrides l1_ratio={l1_ratio}. Leave penalty at its default.")
+    return share
+
+
+def _objective(model: Any, C: float, l1_ratio: Any) -> Objective:
+    penalty = _unless_deprecated(model.penalty, "auto")
+    if penalty is None:
+        C, penalty = math.inf, "auto"
+    check_choice(penalty, "penalty, unless None,", ("auto", "l1", "l2", "elasticnet"))
+    l1_ratio = _l1_share(penalty, l1_ratio)
+    check_bool(_unless_deprecated(model.dual, False), "dual")
+    scaling = check_real(
+        _unless_deprecated(model.intercept_scaling, 1), "intercept_scaling", 1e-100
+    )
+    solver = check_choice(model.solver, "solver", ("auto", *SOLVERS, *_THEIR_SOLVERS))
+    liblinear, multi_class = solver == "liblinear", _unless_deprecated(model.multi_class, "auto")
+    return Objective(
+        C=C,
+        l1_ratio=l1_ratio if math.isfinite(C) else 0.0,
+        intercept=check_bool(model.fit_intercept, "fit_intercept"),
+        intercept_penalty=scaling**-2 if liblinear and math.isfinite(C) else 0.0,
+        multi_class=check_choice(multi_class, "multi_class", _MULTI_CLASS),
+        liblinear=liblinear,
+    )
+
+
+def _check_objective(model: Any) -> Objective:
+    """From the parameters of a logistic estimator."""
+    return _objective(model, _inverse_strength(model.C, model.alpha), model.l1_ratio)
+
+
+def _check_list(values: Any, name: str, high: float, ends: str) -> list[float]:
+    listed = np.asarray(values, object)
+    if listed.ndim != 1 or not listed.size:
+        raise ValueError(f"{name} must be a list of one number or more; got {values!r}.")
+    return [check_real(value, f"Each of {name}", 0, high, ends=ends) for value in listed]
+
+
+def _lacks_l1_ratios(model: Any) -> bool:
+    """scikit-learn's default is "warn", which means None."""
+    return model.l1_ratios is None or (
+        isinstance(model.l1_ratios, str) and model.l1_ratios == "warn"
+    )
+
+
+def _wants_legacy_attributes(model: Any) -> bool:
+    """scikit-learn's default is "warn", which means True, and later "deprecated"."""
+    given = _unless_deprecated(model.use_legacy_attributes, False)
+    return str(given) == "warn" or check_bool(given, "use_legacy_attributes")
+
+
+def _is_default_count(value: Any) -> bool:
+    return isinstance(value, Integral) and value == _DEFAULT_COUNT
+
+
+def _spread(count: Any, name: str) -> Array:
+    return np.logspace(*_C_POWERS, check_int(count, f"{name}, unless a list,", 1, _MOST_CS))
+
+
+def _check_Cs(Cs: Any, alphas: Any) -> tuple[Array, bool]:
+    """The values of C, and whether ``alphas`` gave them."""
+    unset = isinstance(Cs, str) and Cs == "deprecated"
+    if _is_default_count(Cs) and _is_default_count(alphas):
+        return _spread(Cs, "Cs"), _SKLEARN_1_10
+    if not unset and _is_default_count(alphas):
+        listed = _spread(Cs, "Cs") if np.isscalar(Cs) else _check_list(Cs, "Cs", math.inf, "(]")
+        return np.array(listed), False
+    if not (unset or _is_default_count(Cs)):
+        raise ValueError("Cs and alphas both set the penalties. Leave one of them at its default.")
+    if np.isscalar(alphas):
+        return _spread(alphas, "alphas"), True
+    return reciprocal(_check_list(alphas, "alphas", math.inf, "[)")), True
+
+
+def _check_grid(model: Any) -> Grid:
+    """From the parameters of a cross-validated one."""
+    Cs, by_alphas = _check_Cs(model.Cs, model.alphas)
+    given = (
+        [None] if _lacks_l1_ratios(model) else _check_list(model.l1_ratios, "l1_ratios", 1, "[]")
+    )
+    objectives = [[_objective(model, float(C), ratio) for C in Cs] for ratio in given]
+    l1_ratios = np.array([max(o.l1_ratio for o in row) for row in objectives])
+    return Grid(Cs, l1_ratios, objectives, by_alphas)
+
+
+def _options(model: Any, verbose: Any) -> Options:
+    return check_options(
+        sketch_size=model.sketch_size,
+        tol=model.tol,
+        max_iter=model.max_iter,
+        verbose=verbose,
+        structure=model.structure,
+        block_rows=model.block_rows,
+        n_jobs=model.n_jobs,
+        random_state=model.random_state,
+    )
+
+
+def _own_solver(name: str) -> Solver:
+    return Solver(name) if name in SOLVERS else Solver.AUTO
+
+
+def _warn_if_unconverged(result: Result, options: Options) -> None:
+    if result.status is Status.CONVERGED:
+        return
+    cause = f"max_iter={options.max_iter} steps did not reach"
+    remedy = "Raise max_iter, or sketch_size if you have set it."
+    if result.status is Status.STALLED:
+        cause, remedy = "Rounding stopped the solver short of", "Raise tol, or scale the data."
+    warn(
+        f"{cause} tol={options.tol}: the gradient norm is "
+        f"{result.point.gradient_norm:.2g}, and the objective may still fall by "
+        f"{result.suboptimality:.2g}. {remedy}",
+        ConvergenceWarning,
+    )
+
+
+def _read_numbers(state: State, key: str) -> Array:
+    """The user may have set these, as anything that NumPy reads as numbers."""
+    values = np.asarray(as_dense(read(state, key, object)))
+    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
+        values = values.astype(np.float64)
+    require(values.dtype.kind in "biuf" and not np.isnan(values).any(), f"{key!r} is not numbers")
+    return values if values.dtype in _FLOATS else values.astype(np.float64)
+
+
+def _read_coefficients(state: State) -> tuple[Array, Array]:
+    """``coef_`` as a matrix, and an intercept for each of its rows."""
+    coef = np.atleast_2d(_read_numbers(state, "coef_"))
+    intercept = _read_numbers(state, "intercept_")
+    if coef.ndim != 2 or intercept.shape not in ((), (1,), (1, 1), (len(coef),), (1, len(coef))):
+        raise StateError(f"'coef_' has the shape {coef.shape}, and 'intercept_' {intercept.shape}")
+    if type(state["intercept_"]) in (int, float):  # these do not widen float32
+        intercept = intercept.astype(coef.dtype)
+    return coef, np.broadcast_to(intercept.ravel(), len(coef))
+
+
+def _are_as_fitted(coef: Any, intercept: Any) -> bool:
+    """Whether they need no conversion. Their values are checked only if a logit is not finite."""
+    return (
+        type(coef) is type(intercept) is np.ndarray
+        and coef.ndim == 2
+        and intercept.shape == coef.shape[:1]
+        and coef.dtype == intercept.dtype in _FLOATS
+    )
 
 
 class _LogisticModel(ClassifierMixin, VersionedEstimator):
@@ -80,8 +270,8 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
         self._check_fitted()
         state = self.__dict__
         coef, intercept = state["coef_"], state.get("intercept_")
-        if not are_as_fitted(coef, intercept):
-            coef, intercept = read_coefficients(state)
+        if not _are_as_fitted(coef, intercept):
+            coef, intercept = _read_coefficients(state)
         fitted = "n_features_in_" in state
         X = check_input(self, X, reset=False, finite=False) if fitted else check_matrix(X)
         if X.shape[1] != coef.shape[1]:
@@ -89,7 +279,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
         with np.errstate(all="ignore"):
             scores = times(X, coef.T) + intercept
             if not np.isfinite(scores).all():  # only an infinite intercept may be the cause
-                read_coefficients(state)
+                _read_coefficients(state)
                 with finite_results(self, X):
                     require_no_overflow(times(X, coef.T))
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -152,14 +342,14 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
 
     def _parse_state(self, state: State) -> State:
         """Checks only what prediction needs: users edit these attributes, and drop the others."""
-        classes, coef = np.asarray(read(state, "classes_", object)), read_coefficients(state)[0]
+        classes, coef = np.asarray(read(state, "classes_", object)), _read_coefficients(state)[0]
         require(classes.ndim == 1 and len(classes) > 1, "'classes_' is not 2 labels or more")
         require(
             len(coef) == len(classes) or (len(coef), len(classes)) == (1, 2),
             f"'coef_' has the shape {coef.shape}, for {len(classes)} classes in 'classes_'",
         )
         read_int({"n_features_in_": 1} | state, "n_features_in_", 1)
-        read_choice({"_multi_class": "auto"} | state, "_multi_class", MULTI_CLASS)
+        read_choice({"_multi_class": "auto"} | state, "_multi_class", _MULTI_CLASS)
         return {}
 
 
@@ -336,14 +526,25 @@ class NewtonSketchLogisticRegression(_LogisticModel):
         ``sample_weight`` holds a weight of 0 or more for each row. An integer weight acts as that
         many copies of the row.
         """
-        objective = check_objective(self)
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        make_planner: Callable[[Solver, int | None], Planner] = Planner,
+    ) -> Solution:
+        objective = _check_objective(self)
         check_bool(self.warm_start, "warm_start")
-        options = solver_options(self, self.verbose)
+        options = _options(self, self.verbose)
+        planner = make_planner(_own_solver(self.solver), options.sketch_size)
         refuse_multilabel(y)
         with self._fitting():
             X, y = lazy.check_labelled(self, X, y)
             samples, classes = lazy.open_classes(X, y, sample_weight)
-            fitter = Fitter(samples, classes, objective, own_solver(self.solver), options)
+            fitter = LogisticFitter(samples, classes, objective, planner, options)
             with np.errstate(all="ignore"), finite_results(self, X):
                 solution = fitter.fit(self.class_weight, self._warm_coefficients(classes.labels))
             self._set_model(
@@ -351,14 +552,14 @@ class NewtonSketchLogisticRegression(_LogisticModel):
             )
             worst, self.solver_ = worst_result(solution.results), solution.solver.value
             self.n_iter_, self.history_ = np.array([worst.n_steps], np.int32), worst.history
-            warn_if_unconverged(worst, options)
-        return self
+            _warn_if_unconverged(worst, options)
+        return solution
 
     def _warm_coefficients(self, classes: Array) -> Array | None:
         """The last ones, if they are asked for and suit these classes and features."""
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
-        last = np.column_stack(read_coefficients({"intercept_": 0.0} | self.__dict__))
+        last = np.column_stack(_read_coefficients({"intercept_": 0.0} | self.__dict__))
         shape = len(classes) if len(classes) > 2 else 1, self.n_features_in_ + 1
         same = np.array_equal(getattr(self, "classes_", classes), classes)
         return last if same and last.shape == shape and np.isfinite(last[:, -1]).all() else None
@@ -571,11 +772,12 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         ``sample_weight`` weighs the rows in the fits and in the scores. With metadata routing,
         ``params`` such as ``groups`` go to the splitter and the scorer that request them.
         """
-        grid, scoring = check_grid(self), check_scoring(self.scoring)
+        grid, scoring = _check_grid(self), check_scoring(self.scoring)
         refit, verbose = check_bool(self.refit, "refit"), check_verbose(self.verbose)
-        legacy = wants_legacy_attributes(self)
-        options = solver_options(self, self.verbose > 1)
-        search = Search(grid, self.class_weight, own_solver(self.solver), options)
+        legacy = _wants_legacy_attributes(self)
+        options = _options(self, self.verbose > 1)
+        planner = Planner(_own_solver(self.solver), options.sketch_size)
+        search = PenaltySearch(grid, self.class_weight, planner, options)
         refuse_multilabel(y)
         with self._fitting():
             X, y = check_labelled_input(self, X, y)
@@ -583,7 +785,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
             factors = classes.factors(self.class_weight)
             weights = None if sample_weight is None else samples.weights
             for_splitter, for_scorer = self._route("fit", weights, params)
-            if SKLEARN_1_10 and self.class_weight is not None:
+            if _SKLEARN_1_10 and self.class_weight is not None:
                 for_scorer |= self._weights_for_scorer(samples.weights * factors[samples.y])
             labels = classes.labels[samples.y]
             splitter = check_cv(self.cv, labels, classifier=True)
@@ -598,7 +800,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
             self._set_search(grid, paths, choice)
             if legacy:
                 self._use_legacy_forms()
-            warn_if_unconverged(worst_result([paths.worst, *choice.results]), options)
+            _warn_if_unconverged(worst_result([paths.worst, *choice.results]), options)
         return self
 
     @property
@@ -622,7 +824,7 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         """The shares of L1 come after the values of C, and have no axis unless they were given."""
 
         def reordered(array: Array) -> Array:
-            return array[:, 0] if lacks_l1_ratios(self) else array.swapaxes(1, 2)
+            return array[:, 0] if _lacks_l1_ratios(self) else array.swapaxes(1, 2)
 
         labels = self.classes_[-len(self.coef_) :].tolist()
         scores, paths = reordered(self.scores_), reordered(self.coefs_paths_)

@@ -1,6 +1,7 @@
 """The Newton sketch for any smooth convex function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,8 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, OptimizeResult
 
 from ._optimize.function import FunctionProblem
-from ._optimize.newton import Status, minimize
-from ._optimize.options import check_options
-from ._optimize.plan import SOLVERS, Plan, Solver, sketch_ladder
+from ._optimize.newton import Status, minimize, newton_steps
+from ._optimize.plan import SOLVERS, Plan, Solver, check_options, growing_sketches
 from ._utils.parameters import check_choice, check_int
 from ._utils.typing import Array, Data, Seed
 from ._utils.validation import check_matrix
@@ -155,7 +155,14 @@ def newton_sketch(
     """
     check_choice(solver, "solver", SOLVERS)
     options = check_options(
-        sketch_size, tol, max_iter, verbose, structure, block_rows, n_jobs, random_state
+        sketch_size=sketch_size,
+        tol=tol,
+        max_iter=max_iter,
+        verbose=verbose,
+        structure=structure,
+        block_rows=block_rows,
+        n_jobs=n_jobs,
+        random_state=random_state,
     )
     for name, function in ("fun", fun), ("jac", jac), ("hess_sqrt", hess_sqrt):
         if not callable(function):
@@ -197,9 +204,9 @@ def newton_sketch(
     if not np.isfinite(start.value + start.gradient_norm):
         raise ValueError("fun or jac is not finite at x0. Start inside their domain.")
     method = Solver.SKETCH if limits is not None and solver == "sketch-cg" else Solver(solver)
-    ladder = sketch_ladder(method, options.sketch_size, *problem.root(start).shape)
-    plan = Plan(method, ladder[0], ladder, _RENEWAL_COST)
-    result = minimize(problem, start, plan, options, callback)
+    sketches = growing_sketches(method, options.sketch_size, *problem.root(start).shape)
+    plan = Plan(method, initial=sketches[0], renewals=sketches, renewal_cost=_RENEWAL_COST)
+    result = minimize(partial(newton_steps, problem, plan), start, options, callback)
     point, status, message = result.point, result.status, _MESSAGES[result.status]
     rounding = max(_LAST_ROUNDING * abs(point.value), _FIRST_ROUNDING * abs(start.value))
     if status is Status.STALLED and 0 < result.suboptimality <= rounding:

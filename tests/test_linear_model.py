@@ -9,35 +9,17 @@ import scipy.sparse as sp
 from scipy.special import softmax
 from sklearn.datasets import load_breast_cancer, load_iris, load_wine
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
 
 from benchmarks.measure import peak_bytes
 from benchmarks.problems import correlated, objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
-from sklearn_triplespin._glm import dense, plan
+from sklearn_triplespin._glm.plan import Planner
 from sklearn_triplespin._optimize.plan import Exact, Sketched
 from sklearn_triplespin._structured import STRUCTURES
+from tests._glm.problems import assert_same, class_counts, problem, reference
+from tests._glm.routes import fit_as, fit_as_large, fit_by
 
 solvers = pytest.mark.parametrize("solver", ["auto", "sketch-cg", "sketch", "exact"])
-class_counts = pytest.mark.parametrize("n_classes", [2, 3])
-
-
-def problem(n=600, d=20, n_classes=2, seed=0):
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((n, d)) * (rng.random((n, d)) < 0.6)
-    logits = X @ rng.standard_normal((d, n_classes)) * 1.5 / np.sqrt(d)
-    return X, np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
-
-
-def reference(X, y, sample_weight=None, **options):
-    model = LogisticRegression(solver="newton-cholesky", tol=1e-12, **options)
-    return model.fit(X, y, sample_weight)
-
-
-def assert_same(model, other, atol=1e-6):
-    np.testing.assert_array_equal(model.classes_, other.classes_)
-    np.testing.assert_allclose(model.coef_, other.coef_, atol=atol, rtol=0)
-    np.testing.assert_allclose(model.intercept_, other.intercept_, atol=atol, rtol=0)
 
 
 def gradient_norm(model, X, y):
@@ -46,14 +28,6 @@ def gradient_norm(model, X, y):
     R[np.arange(len(y)), y] -= 1
     R = R[:, -len(model.coef_) :]
     return max(abs(X.T @ R + model.coef_.T / model.C).max(), abs(R.sum(0)).max()) / len(y)
-
-
-@pytest.fixture
-def large(monkeypatch):
-    """Takes small data down the paths of large data: float32, and blocks by class."""
-    monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(dense, "BATCH_ENTRIES", 4000)
-    monkeypatch.setattr(plan, "MAX_FULL_SIDE", 0)
 
 
 @solvers
@@ -70,11 +44,11 @@ def test_agrees_with_newton_cholesky(path, solver, n_classes, form, options):
 @pytest.mark.parametrize(
     "form", [np.asarray, np.float32, np.asfortranarray, np.int16, lambda X: X + 1000]
 )
-def test_the_paths_of_large_data(backend, large, n_classes, form):
+def test_the_paths_of_large_data(backend, n_classes, form):
     X, y = problem(900, 21, n_classes)
     X = form(np.round(X * 2))
     before = X.copy()
-    model = Classifier(solver="sketch-cg", tol=1e-9, random_state=0).fit(X, y)
+    model = fit_as_large(Classifier(solver="sketch-cg", tol=1e-9, random_state=0), X, y)
     single = X.dtype == np.float32
     assert model.coef_.dtype == model.predict_proba(X).dtype == (X.dtype if single else float)
     assert gradient_norm(model, X.astype(float), y) < (1e-7 if single else 1e-9)
@@ -121,10 +95,24 @@ def test_the_papers_iteration_with_each_structure(structure, block_rows):
     assert not model.history_["hessian_products"].any()
 
 
-def test_an_automatic_sketch_grows_when_progress_stalls(monkeypatch):
-    monkeypatch.setattr(plan, "sketch_ladder", lambda *_: [Sketched(21), Sketched(42), Exact()])
-    sizes = Classifier(solver="sketch", random_state=0).fit(*problem(3000)).history_["sketch_size"]
-    assert sizes[-1] > sizes[0]
+def test_an_automatic_sketch_grows_when_progress_stalls():
+    class TinySketches(Planner):
+        def newton(self, rows, penalised):
+            sketches = [Sketched(21), Sketched(42), Exact()]
+            return super().newton(rows, penalised)._replace(initial=sketches[0], renewals=sketches)
+
+    model = Classifier(solver="sketch", random_state=0)
+    fit_by(TinySketches, model, *problem(3000))
+    sizes = model.history_["sketch_size"]
+    assert sizes[-1] > sizes[0] == 21
+
+
+@class_counts
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, lambda X: X + 1000])
+def test_rows_in_several_batches(n_classes, form):
+    X, y = problem(30000, 40, n_classes)
+    model = Classifier(solver="sketch-cg", tol=1e-9, random_state=0).fit(form(X), y)
+    assert gradient_norm(model, form(X), y) < 1e-9
 
 
 def test_threads_change_no_digit(isa):
@@ -153,14 +141,12 @@ def awkward(kind, X):
 @pytest.mark.parametrize("kind", ["unscaled", "timestamps", "collinear", "heavy tails"])
 @pytest.mark.parametrize("size", ["small", "large", "sparse"])
 @pytest.mark.pairwise
-def test_awkward_columns_converge_at_the_defaults(solver, n_classes, kind, size, request):
+def test_awkward_columns_converge_at_the_defaults(solver, n_classes, kind, size):
     X, y = problem(2000, n_classes=n_classes)
     X = awkward(kind, X)
     best = Classifier(solver="exact", tol=1e-5).fit(X, y)
-    if size == "large":
-        request.getfixturevalue("large")
     model = Classifier(solver=solver, random_state=0)
-    model.fit(sp.csr_array(X) if size == "sparse" else X, y)
+    fit_as(size, model, X, y)
     # Rounding the intercept moves the gradient of a column near 1e9 by a good part of tol.
     rounding = np.spacing(np.abs(model.intercept_).max()) * np.abs(X.mean(axis=0)).max() / 4
     assert gradient_norm(model, X, y) < 1e-4 + rounding
@@ -178,13 +164,11 @@ def test_the_optimum_of_unscaled_real_data():
 @pytest.mark.parametrize("C", [1, np.inf])
 @pytest.mark.parametrize("size", ["small", "large", "sparse"])
 @pytest.mark.pairwise
-def test_twin_constant_and_zero_columns(solver, n_classes, C, size, request):
+def test_twin_constant_and_zero_columns(solver, n_classes, C, size):
     X, y = problem(n_classes=n_classes)
     X[:, 1], X[:, 2], X[:, 3] = X[:, 0], 0.7, 0
-    if size == "large":
-        request.getfixturevalue("large")
     model = Classifier(solver=solver, C=C, random_state=0)
-    model.fit(sp.csr_array(X) if size == "sparse" else X, y)
+    fit_as(size, model, X, y)
     np.testing.assert_allclose(model.coef_[:, 0], model.coef_[:, 1], atol=1e-5)
     assert np.abs(model.coef_[:, 3]).max() < 1e-12
     assert gradient_norm(model, X, y) < 1e-4
@@ -223,12 +207,14 @@ def test_separable_data_ends_with_finite_values(solver, n_classes, shape):
     assert np.isfinite(model.predict_log_proba(X)).all()
 
 
-def test_rare_indicator_columns_without_a_penalty(large):
+def test_rare_indicator_columns_without_a_penalty():
     rng = np.random.RandomState(1)
     X = np.hstack([rng.randn(6000, 20), rng.rand(6000, 20) < 4 / 6000])
     y = (2 * X[:, :20].sum(axis=1) + rng.logistic(size=6000) > 0).astype(int)
     found = [
-        objective(Classifier(C=np.inf, solver=solver, random_state=seed).fit(X, y), X, y, np.inf)
+        objective(
+            fit_as_large(Classifier(C=np.inf, solver=solver, random_state=seed), X, y), X, y, np.inf
+        )
         for solver, seed in [("exact", 0), ("sketch-cg", 0), ("sketch-cg", 1)]
     ]
     np.testing.assert_allclose(found, found[0], rtol=1e-6)

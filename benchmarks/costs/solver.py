@@ -7,10 +7,9 @@ from importlib.util import find_spec
 import numpy as np
 import scipy.sparse as sp
 
-from sklearn_triplespin._glm.columns import Columns
-from sklearn_triplespin._glm.logistic import Binomial
-from sklearn_triplespin._glm.make_rows import array_rows
-from sklearn_triplespin._glm.rows import ArrayRows
+from sklearn_triplespin._glm.array_rows import array_rows
+from sklearn_triplespin._glm.loss import Binomial
+from sklearn_triplespin._glm.rows import ArrayRows, Columns
 from sklearn_triplespin._linalg.products import add_gram
 from sklearn_triplespin._optimize.problem import invert
 from sklearn_triplespin._optimize.sketch import Sketch

@@ -136,7 +136,7 @@ def _check_same_rows(first: Array, checksum: Array) -> None:
         )
 
 
-class _Pass(NamedTuple):
+class _ChunkTask(NamedTuple):
     """What a task does with its chunks. See ``Samples.reduce``."""
 
     term: Callable[[ArraySamples], Any]
@@ -205,7 +205,7 @@ class ChunkedSamples:
         compare: bool = True,
     ) -> _T:
         result, checksum = reduce_chunks(
-            _Pass(term, self._read_y, finite, compare).visit,
+            _ChunkTask(term, self._read_y, finite, compare).visit,
             partial(_merge_pairs, merge, operator.add),
             *self._arrays,
             fan_in=MANY if small else FEW,

@@ -13,24 +13,40 @@ from .._data.samples import ArraySamples
 from .._data.scoring import Scorer
 from .._data.targets import ClassTotals, Encode
 from .._optimize.newton import Result
-from .._optimize.options import Options
-from .._optimize.plan import Solver
+from .._optimize.plan import Options
 from .._utils.arrays import require_no_overflow, spans, times
 from .._utils.n_jobs import around_workers, one_blas_thread
 from .._utils.progress import progress_bar
 from .._utils.typing import Array, Data
-from .columns import Columns
-from .fit import ABSENT_LOGIT, Fitter, find_columns, worst_result
-from .logistic import Binomial
-from .loss import Loss
-from .make_rows import array_rows
-from .objective import Grid, Objective
-from .rows import BATCH_ENTRIES, ArrayRows
-from .sparse import SparseRows
-from .trail import Trail
+from .array_rows import SparseRows, array_rows
+from .logistic import ABSENT_LOGIT, LogisticFitter, Objective, find_columns, worst_result
+from .loss import Binomial, Loss
+from .plan import Planner
+from .rows import BATCH_ENTRIES, ArrayRows, Columns
+from .solve import WarmStart
 
-# The Gram matrices of each problem's trail.
+# The Gram matrices of each problem, by its labels.
 Grams = dict[bytes, dict[Any, Array]]
+
+
+class Grid(NamedTuple):
+    Cs: Array
+    l1_ratios: Array
+    # A row for each share of L1, and a column for each C.
+    objectives: list[list[Objective]]
+    # Whether the penalties were given as strengths, which are then what is averaged.
+    by_alphas: bool
+
+    def mean_C(self, places: Array) -> float:
+        if self.by_alphas:
+            return float(reciprocal(reciprocal(self.Cs[places]).mean()))
+        return float(self.Cs[places].mean())
+
+
+def reciprocal(values: Any) -> Any:
+    """From C to alpha or back, where 0 and infinity stand for each other."""
+    with np.errstate(divide="ignore"):
+        return np.divide(1.0, values)
 
 
 class SharedRows:
@@ -119,11 +135,15 @@ def _for_all_classes(W: Array, present: Array, halves: bool) -> Array:
     if present.all():
         return W
     if len(W) == 1:
-        W = np.vstack([-W, W]) / (1 + halves)
+        W = np.vstack([-W, W]) / 2 if halves else np.vstack([-W, W])
     full = np.tile(W.mean(axis=0), (len(present), 1))
     full[:, -1] += ABSENT_LOGIT
     full[present] = W
     return full
+
+
+def _stack(arrays: list[Array], shape: tuple[int, int]) -> Array:
+    return np.reshape(arrays, shape + arrays[0].shape)
 
 
 def _best(scores: Array) -> tuple[int, int]:
@@ -143,72 +163,76 @@ class Choice(NamedTuple):
     results: list[Result]
 
 
-class Search(NamedTuple):
+class PenaltySearch(NamedTuple):
     grid: Grid
     class_weight: Any
-    solver: Solver
+    planner: Planner
     options: Options
 
+    def _fitter(self, shared: SharedRows, objective: Objective) -> LogisticFitter:
+        """For all the rows."""
+        return LogisticFitter(
+            samples=shared.samples,
+            classes=shared.classes,
+            objective=objective,
+            planner=self.planner,
+            options=self.options,
+            make_rows=shared.make_rows,
+        )
+
     def _first_grams(self, shared: SharedRows) -> Grams:
-        """From one step on all rows, for all folds to open with. They are made where the
+        """From one step on all rows, for all folds to start with. They are made where the
         coefficients are 0, so they know nothing of any row's label."""
-        trails: dict[bytes, Trail] = defaultdict(Trail)
+        warm: dict[bytes, WarmStart] = defaultdict(WarmStart)
         if not self.grid.l1_ratios.all():
             objective = self.grid.objectives[self.grid.l1_ratios.argmin()][self.grid.Cs.argmin()]
-            options = self.options._replace(max_iter=1, verbose=False)
+            one_step = self.options._replace(max_iter=1, verbose=False)
+            fitter = self._fitter(shared, objective)._replace(options=one_step, warm=warm)
             with np.errstate(all="ignore"):
-                Fitter(
-                    shared.samples,
-                    shared.classes,
-                    objective,
-                    self.solver,
-                    options,
-                    trails,
-                    shared.make_rows,
-                ).fit(self.class_weight, None)
-        return {problem: trail.grams for problem, trail in trails.items()}
+                fitter.fit(self.class_weight, None)
+        return {problem: own.grams for problem, own in warm.items()}
 
     def _walk(
-        self, shared: SharedRows, grams: Grams, split: Split, row: int, judge: PathScorer, seed: int
+        self,
+        shared: SharedRows,
+        grams: Grams,
+        split: Split,
+        row: int,
+        scorer: PathScorer,
+        seed: int,
     ) -> Paths:
         """One path, from the strongest penalty to the weakest."""
-        fold, objectives = (
-            ClassFold.of(shared.samples, shared.classes.labels, split.train),
-            self.grid.objectives[row],
-        )
+        fold = ClassFold.of(shared.samples, shared.classes.labels, split.train)
+        objectives = self.grid.objectives[row]
         class_weight = fold.own_class_weight(self.class_weight)
         options = self.options._replace(
             sketcher=self.options.sketcher._replace(rng=np.random.RandomState(seed)),
             # With None, the passes take this worker's share of the threads.
             n_jobs=1 if self.options.n_jobs == 1 else None,
         )
-        trails = defaultdict(Trail, {key: Trail(grams=dict(own)) for key, own in grams.items()})
+        warm = {problem: WarmStart(grams=dict(own)) for problem, own in grams.items()}
+        fitter = self._fitter(shared, objectives[0])._replace(
+            samples=fold.samples,
+            classes=fold.classes,
+            options=options,
+            warm=defaultdict(WarmStart, warm),
+        )
         schemes = {objectives[0].scheme(len(data.classes.labels)) for data in (fold, shared)}
-        W, found = None, {}
+        W, coefficients, results = None, {}, {}
         for place in np.argsort(self.grid.Cs, kind="stable"):
-            fitter = Fitter(
-                fold.samples,
-                fold.classes,
-                objectives[place],
-                self.solver,
-                options,
-                trails,
-                shared.make_rows,
-            )
             with np.errstate(all="ignore"):
-                W, results, _ = fitter.fit(class_weight, W)
-            worst = worst_result(results)
-            light = worst._replace(point=worst.point._replace(cache=None))
-            found[place] = _for_all_classes(W, fold.present, schemes == {"auto"}), light
-        rows, ends = zip(*(found[place] for place in sorted(found)), strict=True)
-        path, n_steps = np.array(rows), np.array([end.n_steps for end in ends], np.int32)
-        scores = judge.score(shared, split.test, path, objectives)
+                solution = fitter._replace(objective=objectives[place]).fit(class_weight, W)
+            W, worst = solution.coefficients, worst_result(solution.results)
+            coefficients[place] = _for_all_classes(W, fold.present, halves=schemes == {"auto"})
+            results[place] = worst._replace(point=worst.point._replace(cache=None))
+        places = range(len(objectives))
+        path = np.array([coefficients[place] for place in places])
         return Paths(
-            path,
-            scores,
-            n_steps,
-            np.array(np.count_nonzero(fold.classes.totals)),
-            worst_result(ends),
+            coefficients=path,
+            scores=scorer.score(shared, split.test, path, objectives),
+            n_steps=np.array([results[place].n_steps for place in places], np.int32),
+            n_classes=np.array(np.count_nonzero(fold.classes.totals)),
+            worst=worst_result(results[place] for place in places),
         )
 
     def share(self, samples: ArraySamples, classes: ClassTotals) -> SharedRows:
@@ -217,13 +241,13 @@ class Search(NamedTuple):
         return shared
 
     def walk(
-        self, shared: SharedRows, splits: list[Split], judge: PathScorer, verbose: bool
+        self, shared: SharedRows, splits: list[Split], scorer: PathScorer, verbose: bool
     ) -> Paths:
         shape, grams = (len(splits), len(self.grid.l1_ratios)), self._first_grams(shared)
         # Drawn here, so that no result depends on the order in which the tasks run.
         seeds = self.options.sketcher.rng.randint(2**31, size=shape)
         tasks = (
-            delayed(self._walk)(shared, grams, splits[fold], row, judge, seed)
+            delayed(self._walk)(shared, grams, splits[fold], row, scorer, seed)
             for (fold, row), seed in np.ndenumerate(seeds)
         )
         parallel, paths = parallel_folds(self.options.n_jobs), []
@@ -234,33 +258,32 @@ class Search(NamedTuple):
             for path in parallel(tasks):
                 paths.append(path)
                 advance(len(self.grid.Cs))
-        *arrays, ends = zip(*paths, strict=True)
-        coefficients, scores, n_steps, counts = (np.reshape(a, shape + a[0].shape) for a in arrays)
-        return Paths(coefficients, scores, n_steps, counts, worst_result(ends))
+        return Paths(
+            coefficients=_stack([path.coefficients for path in paths], shape),
+            scores=_stack([path.scores for path in paths], shape),
+            n_steps=_stack([path.n_steps for path in paths], shape),
+            n_classes=_stack([path.n_classes for path in paths], shape),
+            worst=worst_result(path.worst for path in paths),
+        )
 
     def refit(self, shared: SharedRows, paths: Paths) -> Choice:
         """On all rows, with the penalty of the best mean score."""
         row, column = _best(paths.scores)
-        fitter = Fitter(
-            shared.samples,
-            shared.classes,
-            self.grid.objectives[row][column],
-            self.solver,
-            self.options,
-            None,
-            shared.make_rows,
-        )
+        fitter = self._fitter(shared, self.grid.objectives[row][column])
         start = paths.coefficients[:, row, column].mean(axis=0)
         with np.errstate(all="ignore"):
-            W, results, _ = fitter.fit(self.class_weight, start)
-        return Choice(self.grid.Cs[column], self.grid.l1_ratios[row], W, results)
+            found = fitter.fit(self.class_weight, start)
+        return Choice(
+            self.grid.Cs[column], self.grid.l1_ratios[row], found.coefficients, found.results
+        )
 
     def average(self, paths: Paths) -> Choice:
         """The mean of each fold's best, without folds that would rule out a class they lack."""
         _best(paths.scores)  # raises if no fold has a score
-        n_classes = paths.n_classes[:, 0] * ~np.isnan(paths.scores).all(axis=(1, 2))
+        n_classes = np.where(np.isnan(paths.scores).all(axis=(1, 2)), 0, paths.n_classes[:, 0])
         folds = np.flatnonzero(n_classes == n_classes.max())
         rows, columns = np.transpose([_best(paths.scores[[fold]]) for fold in folds])
         W = paths.coefficients[folds, rows, columns].mean(axis=0)
-        W[:, -1] *= self.grid.objectives[0][0].intercept
+        if not self.grid.objectives[0][0].intercept:
+            W[:, -1] = 0
         return Choice(self.grid.mean_C(columns), self.grid.l1_ratios[rows].mean(), W, [])

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.logistic import Losses
+from .._backend import current_backend
+from .._backend.logistic import Losses as Losses
+from .._backend.logistic import apply_curvature, binomial_losses, multinomial_losses
 from .._utils.typing import Array
-
-__all__ = ["DualForm", "EachTarget", "FusedPasses", "Loss", "Losses", "Moments"]
 
 
 class FusedPasses(NamedTuple):
@@ -103,3 +103,78 @@ class EachTarget(Loss):
 
     def score_curvature(self, curvature: Array, k: int) -> Array:
         return curvature[k]
+
+
+class SquaredError(Loss):
+    """Half of it."""
+
+    is_quadratic = True
+
+    def evaluate(self, scores: Array, targets: Array) -> Losses:
+        residuals = scores - targets
+        return Losses(residuals[0] ** 2 / 2, residuals, np.ones(len(targets)))
+
+    def dual_form(self, targets: Array) -> DualForm:
+        return DualForm(lower=-np.inf, upper=np.inf, linear=targets, ridge=1.0)
+
+
+class SquaredHinge(Loss):
+    """Half of it. The targets are +1 and -1."""
+
+    def evaluate(self, scores: Array, targets: Array) -> Losses:
+        shortfalls = np.maximum(1 - targets * scores[0], 0)
+        return Losses(shortfalls**2 / 2, (-targets * shortfalls)[None], np.sign(shortfalls))
+
+    def dual_form(self, targets: Array) -> DualForm:
+        positive = targets > 0
+        return DualForm(
+            lower=np.where(positive, 0, -np.inf),
+            upper=np.where(positive, np.inf, 0),
+            linear=targets,
+            ridge=1.0,
+        )
+
+
+class _Logistic(Loss):
+    """The targets are labels from 0 on, in int32. The formulas lie in the back end, beside the
+    passes that fuse them."""
+
+    def fused_passes(self) -> FusedPasses:
+        backend = current_backend()
+        return FusedPasses(
+            backend.logistic_gradient,
+            backend.logistic_hessian_product,
+            backend.logistic_hessian_product_at,
+        )
+
+
+class Binomial(_Logistic):
+    def evaluate(self, scores: Array, targets: Array) -> Losses:
+        return binomial_losses(scores, targets)
+
+
+class Multinomial(_Logistic):
+    """The curvature is the probabilities p, and a sample's Hessian is diag(p) - p p'."""
+
+    def __init__(self, n_classes: int) -> None:
+        self.n_scores = n_classes
+
+    def evaluate(self, scores: Array, targets: Array) -> Losses:
+        return multinomial_losses(scores, targets)
+
+    def apply_curvature(self, curvature: Array, changes: Array) -> Array:
+        return apply_curvature(curvature, changes)
+
+    def mean_curvature(self, curvature: Array) -> Array:
+        return np.einsum("kn,kn->n", curvature, 1 - curvature) / (len(curvature) - 1)
+
+    def score_curvature(self, curvature: Array, k: int) -> Array:
+        return curvature[k] * complement(curvature, k)
+
+    def project(self, coefficients: Array) -> Array:
+        return coefficients - coefficients.mean(axis=0)
+
+
+def complement(P: Array, k: int) -> Array:
+    """1 - P[k], accurate also where P[k] is within rounding of 1."""
+    return P[:k].sum(axis=0) + P[k + 1 :].sum(axis=0)

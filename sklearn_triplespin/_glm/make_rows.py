@@ -13,39 +13,16 @@ from .._kernels.operator import Operator
 from .._linalg.products import inner
 from .._optimize.problem import Line
 from .._utils.arrays import FLOAT32, FLOAT64, require_no_overflow
-from .._utils.typing import Array, Data, DType
+from .._utils.typing import Array, DType
 from .._utils.validation import finite_results
-from .columns import Columns
-from .dense import DenseRows, FusedRows, working_dtype
+from .array_rows import array_rows, working_dtype
 from .loss import EachTarget, Loss
-from .operator_rows import OperatorRows
-from .rows import ArrayRows, Evaluation, Rows
-from .sparse import SparseRows
+from .rows import ArrayRows, Columns, Evaluation, Rows
 
 # Bytes up to which many results may wait for one task to add them.
 _SMALL_RESULT = 2**19
 # The step lengths at which one pass evaluates each target's line.
 _LENGTHS = np.array([0, *4.0 ** np.arange(-8, -1), 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 4, 8])
-
-
-def array_rows(
-    X: Data,
-    targets: Array,
-    weights: Array,
-    loss: Loss,
-    columns: Columns,
-    n_jobs: int | None,
-    operator: Operator | None = None,
-) -> ArrayRows:
-    """The columns are those of X, or those that ``operator`` makes of it."""
-    if operator is not None:
-        return OperatorRows(operator, X, targets, weights, loss, columns, n_jobs)
-    if sp.issparse(X):
-        return SparseRows(X, targets, weights, loss, columns, n_jobs)
-    kind = FusedRows if loss.fused_passes() else DenseRows
-    rows = kind(X, targets, weights, loss, columns, n_jobs)
-    rows.dtype = working_dtype(*X.shape)
-    return rows
 
 
 class _Recipe(NamedTuple):

@@ -13,18 +13,16 @@ import numpy as np
 
 from .._linalg.factor import PrecisionError
 from .._linalg.products import inner
-from .._optimize.newton import Result, Target, iterate
-from .._optimize.options import Options
-from .._optimize.plan import Solver
+from .._optimize.newton import Step, Target, count_idle, minimize
+from .._optimize.plan import Options, Solver
 from .._optimize.problem import Point
-from .._optimize.steps import Step, count_idle
 from .._utils.arrays import NotFiniteError
 from .._utils.typing import Array
-from .model_choice import build_model
-from .penalty import ElasticNet
-from .problem import LinearProblem
-from .quadratic_models import Model
+from .plan import Planner
+from .problem import L2Penalty, LinearProblem
+from .quadratic_models import Model, build_model
 from .rows import ArrayRows, Evaluation, Rows
+from .solve import Optimum, WarmStart
 
 # A working set has this many times the features in use, but no fewer than so many dense or sparse
 # ones. The benchmark logistic_l1 shows their effect.
@@ -47,9 +45,27 @@ _MOST_POOR_STEPS = 3
 _NEAR = 1e-3
 # A path of penalties is followed from so many coefficients a sample, if the first gradient is so
 # many times the L1 penalty, counting at most so many. Each step lowers it by the factor.
-_WIDE_SHARE, _WEAK_PULL, _MOST_PULL, _PATH_FACTOR = 0.25, 100, 1e9, 0.4
+_WIDE_SHARE, _WEAK_RATIO, _MOST_RATIO, _PATH_FACTOR = 0.25, 100, 1e9, 0.4
 # The share of the target suboptimality that a model's minimum may be missed by.
 _SLACK = 0.01
+
+
+class ElasticNet(NamedTuple):
+    """The smooth part plus sum(thresholds * |W|), with a threshold for each column."""
+
+    smooth: L2Penalty
+    thresholds: Array
+
+    def l1_rise(self, W: Array, new: Array) -> float:
+        """By how much the L1 part grows, without the rounding of a difference of sums."""
+        return inner(self.thresholds, (np.abs(new) - np.abs(W)).sum(axis=0))
+
+    def least_subgradient(self, W: Array, gradient: Array) -> Array:
+        """From the gradient of all the rest. It is 0 exactly at the optimum."""
+        slopes = gradient - np.minimum(np.maximum(gradient, -self.thresholds), self.thresholds)
+        used = np.nonzero(W != 0)
+        slopes[used] = gradient[used] + np.copysign(self.thresholds[used[1]], W[used])
+        return slopes
 
 
 def _floor(target: float, decrement: float) -> float:
@@ -70,21 +86,13 @@ class _Proposal(NamedTuple):
 
 
 @dataclass
-class Kept:
-    """The last model, which may serve the next fit to the same rows."""
-
-    model: Model | None = None
-
-
-@dataclass
-class _Method:
+class _ProximalNewton:
     problem: LinearProblem
     penalty: ElasticNet
-    solver: Solver
-    sketch_size: int | None
-    kept: Kept
+    planner: Planner
+    warm: WarmStart
     # The factor by which the next step's L1 penalty exceeds the true one.
-    excess: float = 1.0
+    l1_factor: float = 1.0
     damping: float = 0.0
     # Those of the design's columns, once there is damping.
     squares: Array | None = None
@@ -97,26 +105,26 @@ class _Method:
         value = at.value + penalty.smooth.value(x) + penalty.l1_rise(np.zeros(1), x)
         return Point(x, value, gradient, float(np.abs(penalty.least_subgradient(x, raw)).max()), at)
 
-    def _demands(self, point: Point) -> Array:
+    def _violations(self, point: Point) -> Array:
         """Above 1 for each feature that breaks the optimality conditions; infinite if in use."""
         d = self.problem.rows.columns.n_features
-        pulls = np.abs(point.gradient[:, :d]).max(axis=0) / self.penalty.thresholds[:d]
-        pulls /= self.excess
-        return np.where(point.x[:, :d].any(axis=0), np.inf, pulls)
+        ratios = np.abs(point.gradient[:, :d]).max(axis=0) / self.penalty.thresholds[:d]
+        ratios /= self.l1_factor
+        return np.where(point.x[:, :d].any(axis=0), np.inf, ratios)
 
     def _covers(self, model: Model, point: Point) -> bool:
-        demands = self._demands(point)
-        demands[model.features] = 0
-        return not (demands > 1).any()
+        violations = self._violations(point)
+        violations[model.features] = 0
+        return not (violations > 1).any()
 
     def _working_set(self, point: Point) -> Array:
-        demands = self._demands(point)
-        in_use, wanted = int(np.sum(demands == np.inf)), int(np.sum(demands > 1))
+        violations = self._violations(point)
+        in_use, wanted = int(np.sum(violations == np.inf)), int(np.sum(violations > 1))
         least = _LEAST_DENSE if self.problem.rows.n_entries is None else _LEAST_SPARSE
         size = max(min(_GROWTH * in_use, _GROWTH * wanted - in_use // 2), least)
-        if size > _MOST_SHARE * len(demands):
-            return np.arange(len(demands))
-        return np.sort(np.argpartition(-demands, size)[:size])
+        if size > _MOST_SHARE * len(violations):
+            return np.arange(len(violations))
+        return np.sort(np.argpartition(-violations, size)[:size])
 
     def _decrement(self, point: Point, new: Array) -> float:
         """What the move to ``new`` promises, by the slope of the smooth part."""
@@ -143,31 +151,31 @@ class _Method:
             if self.squares is None:
                 self.squares = self.problem.rows.total(point.cache, _mean_squares)
             proposal = self._propose(model, point, proposal.floor)
-        self.damping, self.excess = 0.0, 1.0
+        self.damping, self.l1_factor = 0.0, 1.0
         return point, proposal.decrement
 
     def _propose(self, model: Model, point: Point, floor: float) -> _Proposal:
         ridge, thresholds = self.penalty.smooth.strengths, self.penalty.thresholds
         ridge = ridge if self.squares is None else ridge + self.damping * self.squares
         while True:
-            new = model.minimum(point, ridge, self.excess * thresholds, floor)
+            new = model.minimum(point, ridge, self.l1_factor * thresholds, floor)
             if not thresholds[-1]:  # a free intercept would drift where the loss is flat
                 new[:, -1:] = self.problem.rows.loss.project(new[:, -1:])
             decrement = max(self._decrement(point, new), 0)
-            if self.excess == 1 or decrement > _NEAR * point.value:
+            if self.l1_factor == 1 or decrement > _NEAR * point.value:
                 return _Proposal(new, decrement, floor)
             self._relax()
 
     def _relax(self) -> None:
-        self.excess = max(_PATH_FACTOR * self.excess, 1)
+        self.l1_factor = max(_PATH_FACTOR * self.l1_factor, 1)
 
-    def _first_excess(self, point: Point) -> float:
+    def _first_l1_factor(self, point: Point) -> float:
         """With about as many coefficients as samples, a weak penalty leaves the model nearly
         singular. The steps then follow a path of stronger ones, on which few enter at a time."""
         d, n = self.problem.rows.columns.n_features, self.problem.rows.n_rows
-        pull = float((np.abs(point.gradient[:, :d]) / self.penalty.thresholds[:d]).max())
-        weak = point.x.size > _WIDE_SHARE * n and pull > _WEAK_PULL
-        return _PATH_FACTOR * min(pull, _MOST_PULL) if weak else 1
+        ratio = float((np.abs(point.gradient[:, :d]) / self.penalty.thresholds[:d]).max())
+        weak = point.x.size > _WIDE_SHARE * n and ratio > _WEAK_RATIO
+        return _PATH_FACTOR * min(ratio, _MOST_RATIO) if weak else 1
 
     def _steps_with(self, model: Model, last: Step, target: Target) -> Iterator[Step]:
         """The steps that one model serves."""
@@ -182,39 +190,41 @@ class _Method:
             slow = left > _POOR_RATE * decrement and left < _NEAR * abs(point.value)
             last = Step(
                 point,
-                min(last.least_gradient_norm, point.gradient_norm),
-                decrement,
+                least_gradient_norm=min(last.least_gradient_norm, point.gradient_norm),
+                decrement=decrement,
                 suboptimality=left,
                 n_idle=count_idle(last, point, _ROUNDING),
                 too_weak=slow and age >= model.renewal_cost,
                 n_products=n_products,
                 n_rows=model.n_rows,
                 sketched=model.sketched,
+                route=model.kind.value,
             )
             yield last
             # Far from the optimum, a poor rate means that the curvature has moved on.
-            outrun = (
+            outdated = (
                 model.outlasts_point and age >= _MOST_POOR_STEPS and left > _POOR_RATE * decrement
             )
-            repaid = outrun or (age >= model.renewal_cost and left > _GOOD_RATE * decrement)
+            repaid = outdated or (age >= model.renewal_cost and left > _GOOD_RATE * decrement)
             if left == np.inf or last.n_idle or repaid:
                 return
 
-    def _new_model(self, point: Point, rung: int) -> Model:
+    def _new_model(self, point: Point, level: int) -> Model:
         features = self._working_set(point)
-        return build_model(self.problem, point, features, self.solver, self.sketch_size, rung)
+        return build_model(self.problem, point, features, self.planner, level)
 
     def steps(self, last: Step, target: Target) -> Iterator[Step]:
         """Steps without end, by one model after another."""
-        model, rung, self.excess = self.kept.model, 0, self._first_excess(last.point)
+        model, level, self.l1_factor = self.warm.model, 0, self._first_l1_factor(last.point)
         while True:
             try:
                 if model is None or not self._covers(model, last.point):
-                    model = self._new_model(last.point, rung)
-                self.kept.model = model if model.outlasts_point else None
+                    model = self._new_model(last.point, level)
+                self.warm.model = model if model.outlasts_point else None
                 for step in self._steps_with(model, last, target):
                     yield (last := step)
-                rung += last.too_weak or last.n_idle > 0
+                if last.too_weak or last.n_idle:
+                    level += 1
             except PrecisionError:
                 self.problem = self.problem.in_float64()
             model = None
@@ -224,18 +234,18 @@ def solve_elastic_net(
     rows: Rows,
     penalty: ElasticNet,
     starts: list[Array],
-    solver: Solver,
+    planner: Planner,
     options: Options,
-    kept: Kept | None = None,
-) -> tuple[Array, Result, Solver]:
-    """The coefficients, how the iteration from the best of ``starts`` went, and what ran."""
+    warm: WarmStart | None = None,
+) -> Optimum:
+    """As ``solve``, for a penalty with an L1 part."""
     problem = LinearProblem(rows, penalty.smooth, options.sketcher)
-    method = _Method(problem, penalty, solver, options.sketch_size, kept or Kept())
+    method = _ProximalNewton(problem, penalty, planner, warm or WarmStart())
     points = [method.point(rows.evaluate(start)) for start in starts]
     if not all(np.isfinite(point.value + point.gradient_norm) for point in points):
         raise NotFiniteError
-    result = iterate(method.steps, min(points, key=lambda point: point.value), options)
+    result = minimize(method.steps, min(points, key=lambda point: point.value), options)
     W = result.point.x.copy()
     if rows.columns.intercept and not penalty.thresholds[-1]:
         W[:, -1:] = rows.loss.project(W[:, -1:])
-    return W, result, Solver.SKETCH if result.sketched else Solver.EXACT
+    return Optimum(W, result, Solver.SKETCH if result.sketched else Solver.EXACT)

@@ -5,20 +5,19 @@ rounding errors to huge ones. So the fit leaves the redundant columns out, and t
 the equally good coefficients of least norm.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .._kernels.arguments import warn
 from .._linalg.factor import LowRank, PrecisionError, equilibrate, is_well_conditioned
 from .._optimize.plan import Exact, Sketched
 from .._optimize.problem import GRADIENT_ROUNDING
 from .._utils.arrays import FLOAT32, float_type
 from .._utils.typing import Array, Data
-from .hessians import BlockHessian
-from .problem import LinearProblem
+from .problem import BlockHessian, LinearProblem
 from .rows import ArrayRows
 
 SINGLE_EPSILON, _DOUBLE_EPSILON = float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
@@ -70,7 +69,8 @@ def find_redundancy(
     problem: LinearProblem, first_look: Exact | Sketched, epsilons: Array
 ) -> Redundancy | None:
     """From the Gram matrix of the columns, unless a first look shows them independent."""
-    (d, _, centre), width = problem.rows.columns, problem.rows.columns.width
+    columns = problem.rows.columns
+    d, width, centre = columns.n_features, columns.width, columns.centre
     origin = problem.evaluate(np.zeros((problem.rows.loss.n_scores, width)))
     if centre is None and _is_clearly_independent(first_look, BlockHessian(problem, origin)):
         return None
@@ -88,12 +88,11 @@ def find_redundancy(
     null, near = vectors[:, values <= floor], vectors[:d, values > floor]
     involved = np.linalg.norm(near, axis=1) > _LEAST_SHARE
     if (epsilons[involved] == SINGLE_EPSILON).any():
-        warnings.warn(
+        warn(
             f"The columns {np.flatnonzero(involved)} of X nearly depend on one another. Without a "
             "penalty their coefficients may follow float32's rounding, and be huge. Drop one of "
             "them, or lower C.",
             scipy.linalg.LinAlgWarning,
-            stacklevel=6,
         )
     if not null.size:
         return None
@@ -122,12 +121,13 @@ class RowSpace(NamedTuple):
 
 def find_row_space(rows: ArrayRows, epsilons: Array) -> RowSpace | None:
     """Of wide rows, if they depend on one another up to float32's rounding."""
-    (d, intercept, centre), n = rows.columns, rows.n_rows
+    n, columns = rows.n_rows, rows.columns
+    d, intercept = columns.n_features, columns.intercept
     if epsilons.max() < SINGLE_EPSILON:
         return None
-    squares = rows.weighted_squares(np.full((1, n), 1 / n))[0] + (
-        0 if centre is None else centre**2
-    )
+    squares = rows.weighted_squares(np.full((1, n), 1 / n))[0]
+    if columns.centre is not None:
+        squares = squares + columns.centre**2
     scales = np.where(squares > 0, squares, np.inf) ** -0.5
     products = rows.row_products(scales)
     if is_well_conditioned(products / max(products.diagonal().max(), 1)):
@@ -141,6 +141,6 @@ def find_row_space(rows: ArrayRows, epsilons: Array) -> RowSpace | None:
     if intercept:
         root -= root.mean(axis=0)
     axes = rows.weighted_sum(root.T)[:, :d] * scales
-    ones = np.eye(int(intercept))
+    ones = np.eye(columns.width - d)
     basis, inverse = axes * scales, axes * np.sqrt(squares)
     return RowSpace(scipy.linalg.block_diag(basis, ones), scipy.linalg.block_diag(inverse, ones).T)

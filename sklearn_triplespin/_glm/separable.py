@@ -15,11 +15,9 @@ from .._optimize.line_search import line_search
 from .._optimize.plan import Exact, Plan, Preconditioner, Solver
 from .._optimize.problem import Inverse, Point
 from .._utils.typing import Array
-from .hessians import BlockHessian, class_weights
-from .penalty import L2Penalty
-from .plan import Seconds, choose_block, is_put_off
+from .plan import Seconds, choose_block, is_dear
 from .preconditioners import Diagonal
-from .problem import LinearProblem, penalised_line
+from .problem import BlockHessian, L2Penalty, LinearProblem, class_weights, penalised_line
 from .rows import ArrayRows, Rows
 
 # In chunks, a whole step spares a pass. It is taken if it gains this share of what the best would.
@@ -94,6 +92,10 @@ class PerTarget(NamedTuple):
 
     block: Preconditioner
 
+    @property
+    def name(self) -> str:
+        return f"{self.block.name}, per target"
+
     def invert(self, hessian: BlockHessian) -> Inverse:
         problem, point = hessian.problem, hessian.point
         same_curvature = _has_same_curvature(hessian.rows, point)
@@ -127,8 +129,8 @@ def choose_separable_plan(problem: SeparableProblem) -> Plan:
         return Plan(Solver.SKETCH_CG, Diagonal(), [Diagonal()], renewal_cost=math.inf)
     n_blocks = len(group_by_hessian(problem.penalty.strengths, rows.loss.is_quadratic))
     cost = n_blocks * block.seconds / Seconds(rows).product()
-    factors = PerTarget(block.ladder[0])
-    if is_put_off(rows, cost):
+    factors = PerTarget(block.preconditioners[0])
+    if is_dear(rows, cost):
         return Plan(Solver.SKETCH_CG, Diagonal(), [factors], renewal_cost=cost)
     if isinstance(factors.block, Exact):
         return exact_plan(rows)

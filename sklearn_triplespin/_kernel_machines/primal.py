@@ -11,19 +11,17 @@ import numpy as np
 
 from .._data.samples import Samples
 from .._data.targets import Encode
-from .._glm.columns import Columns, find_centre
+from .._glm.array_rows import OperatorRows
 from .._glm.loss import EachTarget, Moments
 from .._glm.make_rows import make_rows
-from .._glm.operator_rows import OperatorRows
-from .._glm.penalty import L2Penalty
-from .._glm.rows import Rows
+from .._glm.problem import L2Penalty
+from .._glm.rows import Columns, Rows, find_centre
 from .._glm.separable import SeparableProblem, choose_separable_plan, exact_plan
 from .._kernels.operator import Operator
 from .._linalg.products import row_inners
-from .._optimize.newton import newton_steps
+from .._optimize.newton import Step, newton_steps
 from .._optimize.problem import Point
 from .._optimize.quasi_newton import QuasiNewton
-from .._optimize.steps import Step
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array, Data
 from .plan import MachinePlan
@@ -63,7 +61,7 @@ def _newton(task: Task, problem: SeparableProblem, point: Point) -> Iterator[Pro
     rows = problem.rows
     # A product with features costs as much as making them for their Hessian.
     plan = exact_plan(rows) if rows.operator else choose_separable_plan(problem)
-    for step in newton_steps(problem, plan, None, Step(point, point.gradient_norm), target):
+    for step in newton_steps(problem, plan, Step(point, point.gradient_norm), target):
         distances = step.correction * row_inners(step.point.gradient, step.solved)
         if not rows.loss.is_quadratic:  # the Hessian may have changed, so only a small step counts
             distances = np.maximum(distances, -row_inners(point.gradient, step.direction))

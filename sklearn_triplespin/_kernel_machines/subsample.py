@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._glm.operator_rows import OperatorRows
+from .._glm.array_rows import OperatorRows
 from .._linalg.factor import Factor, regularised_cholesky
 from .._optimize.problem import Solve
 from .._utils.arrays import FLOAT64

@@ -20,7 +20,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.pipeline import Pipeline
 
-from .._glm.coefficients import as_dense
+from .._utils.arrays import as_dense
 from .._utils.typing import Array
 from .converters import Converter
 from .functions import fail_unless_finite, log_sigmoid

@@ -11,7 +11,7 @@ from .._linalg.factor import equilibrate, regularised_cholesky
 from .._linalg.products import add_gram, inner, mirror
 from .._utils.typing import Array, Data
 from .line_search import LONGEST_STEP, line_search
-from .options import Options
+from .plan import Options
 from .problem import Inverse, Point, invert
 
 # A step to a bound may miss it by this share.

@@ -59,7 +59,7 @@ def solve_lasso(gram: Array, gradient: Array, thresholds: Array, x: Array, floor
     x, gradient = x.copy(), gradient.copy()
     sweeps = Sweeps(_LEAST_SWEEPS + len(x) // _COORDINATES_PER_SWEEP, _TOLERANCE, 0.0)
     for _ in range(_MAX_ROUNDS):
-        signs, own = np.sign(x), sweeps._replace(floor=floor * settled)
+        signs, own = np.sign(x), sweeps._replace(floor=floor if settled else 0.0)
         total, last = current_backend().descend_gram(gram, gradient, thresholds, x, own)
         confirmed = settled and (total <= floor or (signs == np.sign(x)).all())
         if confirmed or not last > _TOLERANCE * total:

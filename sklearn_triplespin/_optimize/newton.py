@@ -1,24 +1,34 @@
-"""The Newton sketch iteration."""
+"""The Newton sketch iteration: its steps, when it renews an inverse, and when it stops."""
 
 import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.conjugate_gradients import conjugate_gradients
 from .._linalg.factor import PrecisionError
 from .._linalg.products import inner
 from .._utils.typing import Array
-from .options import Options
-from .plan import Plan, Preconditioner
-from .problem import Point, Problem
+from .plan import Options, Plan, Preconditioner, Solver
+from .problem import Direction, Inverse, Point, Problem
 from .quasi_newton import QuasiNewton
-from .steps import Step, count_idle, find_direction, is_slow, is_stale, quasi_newton_forcing
 
+# Factors by which a Hessian product cuts the residual: too good to renew; a sketch too small.
+_GOOD_RATE, _SLOW_RATE = 0.4, 0.7
+# Without products, a sketch is too small if a step leaves this share of the decrement.
+_SLOW_DECREMENT = 0.5
+# Hessian products that a step may always take with a fresh or an old inverse, and at most.
+_FRESH_PRODUCTS, _OLD_PRODUCTS, _MOST_PRODUCTS = 100, 15, 1000
+# The share of the residual that conjugate gradients leave.
+_LEAST_FORCING, _USUAL_FORCING, _MOST_FORCING = 1e-4, 0.1, 0.3
+# The share of the gradient that a step of L-BFGS leaves.
+_QUASI_NEWTON_FORCING = 0.2
+# A step makes progress if it lowers the least gradient norm by this share.
+_GRADIENT_PROGRESS = 0.1
 HISTORY = {
     "objective": np.float64,
     "gradient_norm": np.float64,
@@ -36,6 +46,32 @@ _MOST_IDLE_STEPS = 4
 # The rounding of a gradient's entry, as a share of the terms that it sums: a few epsilons. If it
 # is too small, the steps that test_a_timestamp_costs_no_polishing counts grow.
 _GRADIENT_ROUNDING = 1e-15
+
+
+class Step(NamedTuple):
+    """The defaults describe the start."""
+
+    point: Point
+    least_gradient_norm: float
+    # The squared Newton decrement before the step, and its ratio to the inverse's estimate.
+    decrement: float = math.inf
+    correction: float = 1.0
+    # How far the objective may still fall: half the estimate after the step, corrected.
+    suboptimality: float = math.inf
+    # Steps in a row that made no progress.
+    n_idle: int = 0
+    # Whether a fresh inverse gave slow progress.
+    too_weak: bool = False
+    n_products: int = 0
+    n_rows: int = 0
+    sketched: bool = False
+    # The name of its preconditioner, or of whatever else found it.
+    route: str = ""
+    # The direction of the step, and the inverse's product with the gradient after it.
+    direction: Array = np.zeros(0)
+    solved: Array = np.zeros(0)
+
+
 # From a point to the suboptimality that is good enough there.
 Target = Callable[[Point], float]
 # From the last step to those that follow.
@@ -55,6 +91,87 @@ class Result(NamedTuple):
     history: dict[str, Array]
     n_steps: int
     sketched: bool
+    # That of each step.
+    routes: list[str]
+
+
+def count_idle(last: Step, point: Point, rounding: float) -> int:
+    """``n_idle`` after a step to ``point``. A fall by the share ``rounding`` does not count."""
+    fell = last.point.value - point.value > rounding * abs(last.point.value)
+    flatter = point.gradient_norm < (1 - _GRADIENT_PROGRESS) * last.least_gradient_norm
+    return 0 if fell or flatter else last.n_idle + 1
+
+
+def _forcing(decrement: float, value: float, target: float) -> float:
+    """How far to cut the residual: as far as the quadratic model can be trusted."""
+    if not decrement > 0 or not value > 0:
+        return _USUAL_FORCING
+    enough = math.sqrt(target / (2 * decrement)) if decrement > 2 * target else _USUAL_FORCING
+    return min(max(math.sqrt(decrement / value), enough, _LEAST_FORCING), _MOST_FORCING)
+
+
+def _quasi_newton_forcing(last: Step, target: float) -> float:
+    """How far to cut the gradient: by a fixed share, unless less will reach the target."""
+    enough = math.sqrt(target / (2 * last.suboptimality)) if last.suboptimality > target else 0
+    return max(enough, _QUASI_NEWTON_FORCING)
+
+
+def _solve_newton_system(
+    problem: Problem, point: Point, inverse: Inverse, solved: Array, forcing: float, limit: int
+) -> Direction:
+    """By conjugate gradients, which take each independent problem as one row."""
+    shape, rows = point.x.shape, (problem.count_systems(), -1)
+
+    def multiply(V: Array) -> tuple[Array, Array | None]:
+        product, scores = problem.hessian_product(point, V.reshape(shape))
+        return product.reshape(rows), None if scores is None else scores.reshape(rows)
+
+    def precondition(B: Array) -> Array:
+        return inverse.solve(B.reshape(shape)).reshape(rows)
+
+    right, search = -point.gradient.reshape(rows), -solved.reshape(rows)
+    found = conjugate_gradients(multiply, precondition, right, forcing, limit, search)
+    scores = None if found.image is None else found.image.reshape(shape[0], -1)
+    return Direction(found.x.reshape(shape), scores, found.n_products, found.rate)
+
+
+def find_direction(
+    problem: Problem,
+    plan: Plan,
+    inverse: Inverse,
+    last: Step,
+    solved: Array,
+    target: float,
+    age: int,
+) -> Direction:
+    """It aims at a suboptimality of ``target``. The inverse has served ``age`` steps, and
+    ``solved`` is its product with the gradient."""
+    if inverse.bounded_step is not None:
+        return Direction(inverse.bounded_step)
+    if inverse.gives_steps and plan.solver is not Solver.SKETCH_CG:
+        return Direction(-solved)
+    point = last.point
+    forcing = _forcing(last.correction * inner(point.gradient, solved), abs(point.value), target)
+    limit = min(max(plan.renewal_cost, _OLD_PRODUCTS if age else _FRESH_PRODUCTS), _MOST_PRODUCTS)
+    return _solve_newton_system(problem, point, inverse, solved, forcing, int(limit))
+
+
+def _is_slow(direction: Direction, decrement: float, last: Step) -> bool:
+    if direction.n_products:
+        return direction.rate > _SLOW_RATE
+    return decrement > _SLOW_DECREMENT * last.decrement
+
+
+def _is_stale(plan: Plan, step: Step, rate: float, n_products: int, target: float) -> bool:
+    """Whether to renew an inverse that has served so many products, the last at this rate."""
+    cost = plan.renewal_cost
+    if step.n_idle or plan.solver is not Solver.SKETCH_CG:
+        return cost < math.inf
+    # Renewing once the products have cost as much is never twice the best policy.
+    if n_products < cost or rate <= _GOOD_RATE:
+        return False
+    # But the old inverse may reach the target before a new one has paid for itself.
+    return n_products >= 2 * cost or step.suboptimality * min(rate, 1) ** cost > target
 
 
 def _steps_with(
@@ -65,11 +182,11 @@ def _steps_with(
     point, solved, n_products = last.point, inverse.solve(last.point.gradient), 0
     secants = QuasiNewton()
     for age in itertools.count():
-        if plan.quasi_newton and preconditioner is plan.opening:
+        if plan.quasi_newton and preconditioner is plan.initial:
             if age:
                 inverse = preconditioner.invert(problem.hessian(point))
                 solved = inverse.solve(point.gradient)
-            forcing = quasi_newton_forcing(last, target(point))
+            forcing = _quasi_newton_forcing(last, target(point))
             direction = secants.direction(problem, point, inverse.solve, forcing)
         else:
             direction = find_direction(problem, plan, inverse, last, solved, target(point), age)
@@ -85,55 +202,48 @@ def _steps_with(
         correction = max(decrement / estimate, 1) if estimate > 0 else 1
         last = Step(
             point,
-            min(last.least_gradient_norm, point.gradient_norm),
-            decrement,
-            correction,
+            least_gradient_norm=min(last.least_gradient_norm, point.gradient_norm),
+            decrement=decrement,
+            correction=correction,
             suboptimality=correction * inner(point.gradient, solved) / 2,
             n_idle=count_idle(last, point, _ROUNDING),
-            too_weak=not age and inverse.gives_steps and is_slow(direction, decrement, last),
+            too_weak=not age and inverse.gives_steps and _is_slow(direction, decrement, last),
             n_products=direction.n_products,
             n_rows=inverse.n_rows,
             sketched=inverse.sketched,
+            route=preconditioner.name,
             direction=direction.vector,
             solved=solved,
         )
         yield last
-        if is_stale(plan, last, direction.rate, n_products, target(point)):
+        if _is_stale(plan, last, direction.rate, n_products, target(point)):
             return
 
 
-def newton_steps(
-    problem: Problem, plan: Plan, prelude: Method | None, last: Step, target: Target
-) -> Iterator[Step]:
-    """Steps without end: the prelude's, and then by one inverse after another."""
-    for step in prelude(last, target) if prelude else ():
-        yield (last := step)
-    preconditioner, rung = plan.opening, 0
+def newton_steps(problem: Problem, plan: Plan, last: Step, target: Target) -> Iterator[Step]:
+    """Steps without end, by one inverse after another."""
+    preconditioner, level = plan.initial, 0
     while True:
         try:
             for step in _steps_with(preconditioner, problem, plan, last, target):
                 yield (last := step)
-                rung += step.too_weak + (step.n_idle > 0)
-            preconditioner = plan.ladder[min(rung, len(plan.ladder) - 1)]
+                if step.too_weak:
+                    level += 1
+                if step.n_idle:
+                    level += 1
+            preconditioner = plan.renewals[min(level, len(plan.renewals) - 1)]
         except PrecisionError:
             problem = problem.in_float64()
 
 
+def in_turn(first: Method, second: Method, last: Step, target: Target) -> Iterator[Step]:
+    """The steps of one method for as long as it has any, and then those of another."""
+    for method in first, second:
+        for step in method(last, target):
+            yield (last := step)
+
+
 def minimize(
-    problem: Problem,
-    point: Point,
-    plan: Plan,
-    options: Options,
-    callback: Callable[[Array], object] | None = None,
-    prelude: Method | None = None,
-) -> Result:
-    """Newton's method from ``point``, or from where the steps of ``prelude`` end."""
-    start = [point]
-    del point  # which would keep its arrays to the end
-    return iterate(partial(newton_steps, problem, plan, prelude), start.pop(), options, callback)
-
-
-def iterate(
     method: Method,
     point: Point,
     options: Options,
@@ -152,12 +262,13 @@ def iterate(
 
     records: list[tuple[float, float, float, int, int]] = []
     step, status, sketched = Step(point, point.gradient_norm), Status.MAX_ITER, False
-    steps = method(step, target)
+    steps, routes = method(step, target), []
     while status is Status.MAX_ITER and len(records) < options.max_iter:
         step = next(steps)
         point, seconds = step.point, time.perf_counter() - options.started
         records.append((point.value, point.gradient_norm, seconds, step.n_rows, step.n_products))
-        sketched |= step.sketched
+        routes.append(step.route)
+        sketched = sketched or step.sketched
         if options.verbose:
             print(_LINE.format(len(records), *records[-1]), flush=True)
         if callback is not None:
@@ -168,7 +279,15 @@ def iterate(
         status = Status.CONVERGED
     table = np.array(records).reshape(-1, len(HISTORY))
     history = {name: table[:, i].astype(HISTORY[name]) for i, name in enumerate(HISTORY)}
-    return Result(point, status, step.suboptimality, history, len(records), sketched)
+    return Result(
+        point=point,
+        status=status,
+        suboptimality=step.suboptimality,
+        history=history,
+        n_steps=len(records),
+        sketched=sketched,
+        routes=routes,
+    )
 
 
 def _rounding_hides_tol(step: Step, tol: float) -> bool:

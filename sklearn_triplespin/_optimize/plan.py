@@ -1,11 +1,65 @@
-"""What Newton's method is told beforehand: a solver, and the preconditioners to use in turn."""
+"""What Newton's method is told beforehand: the user's options, and the preconditioners to use."""
 
+import time
 from collections.abc import Sequence
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
+from sklearn.utils import check_random_state
+
+from .._structured import MAX_ROWS, STRUCTURES, resolve_block_rows
+from .._utils.parameters import check_choice, check_int, check_n_jobs, check_real, check_verbose
 from .._utils.typing import Array
 from .problem import Hessian, Inverse
+from .sketch import Sketcher
+
+_MAX_SKETCH_ENTRIES = 2**32
+
+
+class Options(NamedTuple):
+    # None for "auto".
+    sketch_size: int | None
+    tol: float
+    max_iter: int
+    verbose: bool
+    sketcher: Sketcher
+    n_jobs: int | None
+    # The clock at the start of the fit.
+    started: float
+
+    def check_sketch_fits(self, width: int) -> None:
+        if (self.sketch_size or 0) * width > _MAX_SKETCH_ENTRIES:
+            raise ValueError(
+                f"sketch_size={self.sketch_size} by {width} columns is above the limit "
+                f"of {_MAX_SKETCH_ENTRIES} entries. Lower it, or use 'auto'."
+            )
+
+
+def check_options(
+    *,
+    sketch_size: Any,
+    tol: Any,
+    max_iter: Any,
+    verbose: Any,
+    structure: Any,
+    block_rows: Any,
+    n_jobs: Any,
+    random_state: Any,
+) -> Options:
+    automatic = isinstance(sketch_size, str) and sketch_size == "auto"
+    check_choice(structure, "structure", STRUCTURES)
+    resolve_block_rows(block_rows, MAX_ROWS)
+    return Options(
+        sketch_size=None
+        if automatic
+        else check_int(sketch_size, "sketch_size, unless 'auto',", 1, MAX_ROWS),
+        tol=check_real(tol, "tol", 0),
+        max_iter=check_int(max_iter, "max_iter", 0),
+        verbose=check_verbose(verbose),
+        sketcher=Sketcher(structure, block_rows, check_random_state(random_state)),
+        n_jobs=check_n_jobs(n_jobs),
+        started=time.perf_counter(),
+    )
 
 
 class Solver(Enum):
@@ -24,11 +78,16 @@ _POINTLESS_SHARE, _POINTLESS_ROWS = 4, 1024
 
 
 class Preconditioner(Protocol):
+    @property
+    def name(self) -> str: ...
+
     def invert(self, hessian: Any) -> Inverse:
         """Approximately, given what the problem's ``hessian`` returns."""
 
 
 class Exact:
+    name = "exact"
+
     def gram(self, hessian: Hessian) -> Array:
         return hessian.gram()
 
@@ -38,6 +97,10 @@ class Exact:
 
 class Sketched(NamedTuple):
     size: int
+
+    @property
+    def name(self) -> str:
+        return "sketched"
 
     def gram(self, hessian: Hessian) -> Array:
         return hessian.sketched_gram(self.size)
@@ -49,16 +112,16 @@ class Sketched(NamedTuple):
 class Plan(NamedTuple):
     solver: Solver
     # Used at the start, until the first renewal.
-    opening: Preconditioner
+    initial: Preconditioner
     # Used at each renewal. One that proves too weak gives way to the next.
-    ladder: Sequence[Preconditioner]
+    renewals: Sequence[Preconditioner]
     # The time of a renewal, in Hessian products.
     renewal_cost: float
-    # Whether the opening is cheap and rough. It then serves L-BFGS, and is made for each step.
+    # Whether the initial one is cheap and rough. It then serves L-BFGS, and is made for each step.
     quasi_newton: bool = False
 
 
-def sketch_ladder(
+def growing_sketches(
     solver: Solver, sketch_size: int | None, n_rows: int, width: int, n_chunks: int = 1
 ) -> Sequence[Preconditioner]:
     """Sketches that double in size, then the exact Hessian, for B of ``n_rows`` by ``width``.

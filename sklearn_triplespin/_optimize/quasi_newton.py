@@ -32,7 +32,8 @@ class Secant(NamedTuple):
 def _is_lower(move: Array, start: Point, trial: Point) -> bool:
     """Where the values differ by rounding, the slopes decide."""
     slopes_fall = inner(move, start.gradient + trial.gradient) < 0
-    return trial.value < start.value + slopes_fall * _ROUNDING * abs(start.value)
+    allowed_rise = _ROUNDING * abs(start.value) if slopes_fall else 0.0
+    return trial.value < start.value + allowed_rise
 
 
 class QuasiNewton:

@@ -73,7 +73,7 @@ class Sketch(NamedTuple):
     ) -> Array:
         """S diag(scales) [X - centre, 1], in the dtype of ``scales`` and Fortran order."""
         (n, d), dtype = X.shape, scales.dtype
-        total = np.zeros((d + ones, self.size), dtype)
+        total = np.zeros((d + 1 if ones else d, self.size), dtype)
         rng = np.random.RandomState(self.seed)
         kept = np.flatnonzero(scales)
         gather = len(kept) < n / 2

@@ -155,3 +155,7 @@ def sparse_output(*arguments: Any) -> Data:
     """A CSR matrix, or array if scikit-learn is configured for those."""
     arrays = get_config().get("sparse_interface") == "sparray"
     return with_small_indices((sp.csr_array if arrays else sp.csr_matrix)(*arguments))
+
+
+def as_dense(X: Data) -> Array:
+    return X.toarray() if sp.issparse(X) else X

@@ -29,15 +29,16 @@ from sklearn_triplespin import (
 )
 from sklearn_triplespin._dask.lazy import open_classes
 from sklearn_triplespin._data.targets import ClassTargets
-from sklearn_triplespin._glm import plan
-from sklearn_triplespin._glm.columns import Columns
 from sklearn_triplespin._glm.logistic import Binomial
 from sklearn_triplespin._glm.make_rows import make_rows
+from sklearn_triplespin._glm.plan import Planner
+from sklearn_triplespin._glm.rows import Columns
 from sklearn_triplespin._optimize.sketch import Sketch
 from sklearn_triplespin._utils.n_jobs import thread_count
-from tests._glm import test_proximal
+from tests._dask.layouts import LAYOUTS, in_rows, unknown_sizes
+from tests._glm.problems import assert_optimal, assert_same, lasso_problem, problem
+from tests._glm.routes import ByClass, fit_by
 from tests.processes import run_python
-from tests.test_linear_model import assert_same, problem
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -56,24 +57,6 @@ TRANSFORMERS = [
     CrossPolytopeHasher(polytope_dim=2, encode="onehot", random_state=0),
     HyperplaneHasher(center=True, random_state=0),
 ]
-
-
-def in_rows(X):
-    return da.from_array(X, chunks=((len(X) - 90, 0, 89, 1), *X.shape[1:]))
-
-
-def unknown_sizes(X):
-    return dd.from_pandas(
-        pd.DataFrame(X) if X.ndim == 2 else pd.Series(X), npartitions=3
-    ).to_dask_array()
-
-
-LAYOUTS = {
-    "empty chunks": in_rows,
-    "columns": lambda X: da.from_array(X, chunks=(-1, 7)[: X.ndim]),
-    "unknown sizes": unknown_sizes,
-    "sparse": lambda X: in_rows(X).map_blocks(sp.csr_matrix) if X.ndim == 2 else X,
-}
 
 
 @pytest.mark.parametrize("transformer", TRANSFORMERS, ids=lambda t: type(t).__name__)
@@ -128,18 +111,24 @@ def test_the_classifier_reaches_the_same_optimum(layout, n_classes, request):
 
 @pytest.mark.parametrize("solver", ["sketch", "sketch-cg", "exact"])
 @pytest.mark.parametrize(
-    ("shape", "n_classes", "whole"),
-    [((900, 4), 2, 99), ((900, 4), 3, 99), ((900, 4), 3, 0), ((100, 260), 2, 0)],
+    ("shape", "n_classes", "planner"),
+    [
+        ((900, 4), 2, Planner),
+        ((900, 4), 3, Planner),
+        ((900, 4), 3, ByClass),
+        ((100, 260), 2, Planner),
+    ],
 )
-def test_every_solver_and_a_repeat_to_the_last_digit(
-    local, solver, shape, n_classes, whole, monkeypatch
-):
-    monkeypatch.setattr(plan, "MAX_FULL_SIDE", whole)
+def test_every_solver_and_a_repeat_to_the_last_digit(local, solver, shape, n_classes, planner):
     X, y = problem(*shape, n_classes)
     model = NewtonSketchLogisticRegression(solver=solver, tol=1e-8, random_state=0)
-    first = clone(model).fit(in_rows(X), y)
-    assert_same(first, clone(model).fit(X, y))
-    assert_same(first, model.fit(in_rows(X), y), atol=0)
+    first, second = clone(model), clone(model)
+    routes = fit_by(planner, first, in_rows(X), y)
+    if planner is ByClass:
+        assert all(route.endswith("per class") for route in routes)
+    assert_same(first, model.fit(X, y))
+    assert fit_by(planner, second, in_rows(X), y) == routes
+    assert_same(first, second, atol=0)
 
 
 def test_an_automatic_sketch_is_smaller_than_a_chunk(local):
@@ -484,7 +473,7 @@ print("dask" in sys.modules)
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_the_elastic_net_on_chunks(local, n_classes, form):
-    X, y = test_proximal.problem(400, 700 if n_classes == 2 else 12, n_classes, density=0.3)
+    X, y = lasso_problem(400, 700 if n_classes == 2 else 12, n_classes, density=0.3)
     chunks = da.from_array(X, chunks=(200, -1)).map_blocks(form, meta=form(np.empty((0, 0))))
     model = NewtonSketchLogisticRegression(C=0.1, l1_ratio=0.7, tol=1e-8, random_state=0)
-    test_proximal.assert_optimal(model.fit(chunks, da.from_array(y, chunks=200)), X, y)
+    assert_optimal(model.fit(chunks, da.from_array(y, chunks=200)), X, y)

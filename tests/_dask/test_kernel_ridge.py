@@ -12,7 +12,7 @@ from sklearn.metrics import r2_score
 from sklearn_triplespin import TripleSpinKernelClassifier, TripleSpinKernelRidge
 from sklearn_triplespin._dask import lazy
 from sklearn_triplespin._kernel_machines.task import Route
-from tests._dask.test_dask import LAYOUTS, da, dd, in_rows
+from tests._dask.layouts import LAYOUTS, da, dd, in_rows
 from tests._kernel_machines.routes import fit_by
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("local")]

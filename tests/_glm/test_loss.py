@@ -6,16 +6,15 @@ import scipy.sparse as sp
 from sklearn.linear_model import PoissonRegressor
 
 from sklearn_triplespin._dask.lazy import open_numbers
-from sklearn_triplespin._glm.columns import Columns
-from sklearn_triplespin._glm.logistic import Binomial, Multinomial
-from sklearn_triplespin._glm.loss import Loss, Losses
-from sklearn_triplespin._glm.make_rows import array_rows
+from sklearn_triplespin._glm.array_rows import array_rows
+from sklearn_triplespin._glm.loss import Binomial, Loss, Losses, Multinomial
 from sklearn_triplespin._glm.make_rows import make_rows as rows_of
-from sklearn_triplespin._glm.penalty import L2Penalty
+from sklearn_triplespin._glm.problem import L2Penalty
+from sklearn_triplespin._glm.rows import Columns
 from sklearn_triplespin._glm.solve import solve
-from sklearn_triplespin._optimize.options import check_options
-from sklearn_triplespin._optimize.plan import Solver
-from tests.test_linear_model import class_counts, large, problem  # noqa: F401
+from sklearn_triplespin._optimize.plan import Solver, check_options
+from tests._glm.problems import class_counts, problem
+from tests._glm.routes import InFloat32
 
 
 class Poisson(Loss):
@@ -37,13 +36,24 @@ def sparse_rows(X, *others):
 @pytest.mark.parametrize("solver", Solver)
 @pytest.mark.parametrize("make_rows", [array_rows, sparse_rows, chunked_rows])
 @pytest.mark.parametrize("shape", [(600, 5), (60, 300)])
-def test_a_poisson_loss_agrees_with_scikit_learn(large, solver, make_rows, shape):  # noqa: F811
+def test_a_poisson_loss_agrees_with_scikit_learn(solver, make_rows, shape):
     (n, d), X = shape, problem(*shape)[0]
     y = np.random.default_rng(0).poisson(np.exp(X[:, 0])).astype(float)
     rows = make_rows(X, y, np.full(n, 1 / n), Poisson(), Columns(d, True), 1)
-    options = check_options("auto", 1e-8, 100, 0, "hadamard", None, 1, 0)
+    options = check_options(
+        sketch_size="auto",
+        tol=1e-8,
+        max_iter=100,
+        verbose=0,
+        structure="hadamard",
+        block_rows=None,
+        n_jobs=1,
+        random_state=0,
+    )
+    planner = InFloat32(solver, None)
+    rows.dtype = planner.dtype(rows)
     penalty = L2Penalty(np.append(np.full(d, 0.1), 0))
-    found = solve(rows, penalty, [np.zeros((1, d + 1))], solver, options)[0][0]
+    found = solve(rows, penalty, [np.zeros((1, d + 1))], planner, options).coefficients[0]
     expected = PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(X, y)
     np.testing.assert_allclose(found, np.append(expected.coef_, expected.intercept_), atol=1e-6)
 

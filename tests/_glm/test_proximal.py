@@ -11,7 +11,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
 from sklearn_triplespin._backend import Backend, current_backend
 from sklearn_triplespin._backend.lasso import Sweeps
-from sklearn_triplespin._glm import dense, model_choice
+from sklearn_triplespin._glm.plan import ModelKind
+from tests._glm.problems import assert_optimal, logits
+from tests._glm.problems import lasso_problem as problem
+from tests._glm.routes import InFloat32, fit_by_model
 
 ratios = pytest.mark.parametrize("l1_ratio", [1.0, 0.4])
 classes = pytest.mark.parametrize("n_classes", [2, 3, 4])
@@ -20,31 +23,9 @@ forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 ELASTIC = {"penalty": "elasticnet"} if LogisticRegression().l1_ratio is None else {}
 
 
-def problem(n, d, n_classes, density=1.0):
-    rng = np.random.default_rng(0)
-    X = (rng.standard_normal((n, d)) + rng.standard_normal((n, 1))) * (rng.random((n, d)) < density)
-    logits = X[:, :8] @ rng.standard_normal((min(d, 8), n_classes))
-    return X, np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
-
-
-def logits(model, X):
-    Z = X @ np.atleast_2d(model.coef_).T + model.intercept_
-    return np.column_stack([np.zeros(len(Z)), Z]) if Z.shape[1] == 1 else Z
-
-
 def objective(model, X, y, C, l1_ratio, weights=1):
     losses, W = -log_softmax(logits(model, X), axis=1)[np.arange(len(y)), y], model.coef_
     return C * np.sum(weights * losses) + np.sum(l1_ratio * abs(W) + (1 - l1_ratio) * W**2 / 2)
-
-
-def assert_optimal(model, X, y, tol=1e-5):
-    """The optimality conditions on every feature, in units of the L1 penalty."""
-    W, ratio = model.coef_, model.l1_ratio
-    R = (softmax(logits(model, X), axis=1) - np.eye(y.max() + 1)[y])[:, -len(W) :] * model.C
-    slopes = (R.T @ X + (1 - ratio) * W) / ratio
-    np.testing.assert_allclose(slopes[W != 0], -np.sign(W[W != 0]), atol=tol)
-    assert (abs(slopes[W == 0]) < 1 + tol).all()
-    assert not model.fit_intercept or abs(R.sum(axis=0)).max() < tol
 
 
 @ratios
@@ -118,32 +99,29 @@ def test_columns_that_one_large_part_makes_nearly_parallel(kind, n_classes):
 
 
 @pytest.mark.parametrize("solver", ["sketch", "exact"])
-@pytest.mark.parametrize("n_classes", [2, 3])
-@pytest.mark.parametrize("side", [1500, 10])
-def test_near_twins_that_float32_cannot_tell_apart(solver, n_classes, side, monkeypatch):
-    monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(model_choice, "MAX_FULL_SIDE", side)
+@pytest.mark.parametrize(
+    ("n_classes", "kind"), [(2, ModelKind.GRAM), (3, ModelKind.GRAM), (3, ModelKind.BLOCKS)]
+)
+def test_near_twins_that_float32_cannot_tell_apart(solver, n_classes, kind):
     X, y = problem(2000, 8, n_classes)
     free = LogisticRegression(C=1e6, solver="newton-cholesky", tol=1e-10).fit(X, y)
     X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
     free.coef_[:, 1] *= 1e4  # the same logits from the new columns
     free.coef_[:, 0] -= free.coef_[:, 1]
-    model = Classifier(C=1e4, l1_ratio=1, solver=solver, random_state=0).fit(X, y)
+    model = Classifier(C=1e4, l1_ratio=1, solver=solver, random_state=0)
+    fit_by_model(kind, model, X, y, InFloat32)
     assert objective(model, X, y, 1e4, 1) < objective(free, X, y, 1e4, 1) * (1 + 1e-7)
 
 
 @ratios
 @classes
 @pytest.mark.parametrize("solver", ["sketch", "exact"])
-@pytest.mark.parametrize("side", [4096, 40, 10])
-def test_every_solver_and_size_of_memory_gives_the_optimum(
-    l1_ratio, n_classes, solver, side, monkeypatch
-):
-    monkeypatch.setattr(model_choice, "MAX_SIDE", side)
-    monkeypatch.setattr(model_choice, "MAX_FULL_SIDE", side)
+@pytest.mark.parametrize("kind", ModelKind)
+def test_every_solver_and_kind_of_model_gives_the_optimum(l1_ratio, n_classes, solver, kind):
     X, y = problem(1500, 18, n_classes)
     options = {"C": 0.05, "l1_ratio": l1_ratio, "tol": 1e-8, "random_state": 0}
-    assert_optimal(Classifier(solver=solver, **options).fit(X, y), X, y)
+    rows = sp.csr_array(X) if kind is ModelKind.COLUMNS else X
+    assert_optimal(fit_by_model(kind, Classifier(solver=solver, **options), rows, y), X, y)
 
 
 @ratios
@@ -221,7 +199,7 @@ def test_too_few_steps_warn():
 
 
 @pytest.mark.parametrize("n_scores", [1, 3])
-def test_the_kernels_descend_as_their_twins_and_as_each_other(isa, n_scores):
+def test_the_compiled_routines_descend_as_their_twins_and_as_each_other(isa, n_scores):
     rng, K = np.random.default_rng(0), n_scores
     X, weights, ridge = problem(50, 11, 2, 0.4)[0], rng.random(50), rng.random(11)
     P = np.ascontiguousarray(softmax(rng.standard_normal((3, 50)), axis=0)[:K])

@@ -10,7 +10,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
-from tests.test_linear_model import assert_same
+from tests._glm.problems import assert_same
 
 rng = np.random.RandomState(0)
 Z = rng.randn(2000, 5)

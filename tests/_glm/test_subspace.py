@@ -1,22 +1,19 @@
-"""Fits of many features and classes, which open with L-BFGS and a subspace."""
+"""Fits of many features and classes, which start with L-BFGS and a subspace."""
 
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
 from sklearn_triplespin import NewtonSketchLogisticRegression
-from sklearn_triplespin._glm import dense, plan
+from sklearn_triplespin._glm.preconditioners import Subspace
+from tests._glm.routes import Large, fit_by
 
 
-@pytest.fixture(autouse=True)
-def small_subspace(monkeypatch):
-    """Takes small data down that path, in float32."""
-    monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(plan, "MAX_FULL_SIDE", 0)
-    monkeypatch.setattr(plan, "_PUT_OFF_DENSE", 0)
-    monkeypatch.setattr(plan, "_LEAST_RANK", 1)
-    monkeypatch.setattr(plan, "_MOST_RANK", 12)
-    monkeypatch.setattr(plan, "_SUBSPACE_PRODUCTS", np.inf)
+class SmallSubspace(Large):
+    def newton(self, rows, penalised):
+        plan = super().newton(rows, penalised)
+        # It is chosen only where a factor costs a hundred products or more.
+        return plan._replace(initial=Subspace(rank=12), quasi_newton=True, renewal_cost=100)
 
 
 def problem(kind="plain"):
@@ -36,8 +33,10 @@ def problem(kind="plain"):
     return X, y, weights
 
 
-def classifier(**options):
-    return NewtonSketchLogisticRegression(solver="sketch-cg", random_state=0, **options)
+def fit(X, y, weights=None, **options):
+    model = NewtonSketchLogisticRegression(solver="sketch-cg", random_state=0, **options)
+    assert fit_by(SmallSubspace, model, X, y, weights)[0] == "subspace"
+    return model
 
 
 @pytest.mark.parametrize("intercept", [True, False])
@@ -47,12 +46,12 @@ def test_agrees_with_newton_cholesky(backend, kind, intercept):
     theirs = LogisticRegression(solver="newton-cholesky", tol=1e-12, fit_intercept=intercept)
     expected = theirs.fit(X, y, weights).predict_proba(X)
     for tol, atol in (1e-4, 3e-3), (1e-10, 1e-7):
-        ours = classifier(tol=tol, fit_intercept=intercept).fit(X, y, weights)
+        ours = fit(X, y, weights, tol=tol, fit_intercept=intercept)
         np.testing.assert_allclose(ours.predict_proba(X), expected, atol=atol, rtol=0)
 
 
 def test_it_needs_no_factor_over_all_features():
-    history = classifier().fit(*problem()).history_
+    history = fit(*problem()).history_
     assert not history["sketch_size"][:3].any()
     assert history["objective"][2] < history["objective"][-1] * (1 + 1e-3)
 
@@ -60,6 +59,6 @@ def test_it_needs_no_factor_over_all_features():
 def test_a_column_beyond_float32():
     X, y, _ = problem()
     X[:, 0] *= 1e6
-    expected = classifier().fit(X, y).predict_proba(X)
+    expected = fit(X, y).predict_proba(X)
     X[:, 0] *= 1e34
-    np.testing.assert_allclose(classifier().fit(X, y).predict_proba(X), expected, atol=3e-3)
+    np.testing.assert_allclose(fit(X, y).predict_proba(X), expected, atol=3e-3)

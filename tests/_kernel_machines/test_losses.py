@@ -16,8 +16,14 @@ from sklearn_triplespin import (
     TripleSpinKernelRidge,
     TripleSpinRandomFeatures,
 )
-from sklearn_triplespin._glm.loss import DualForm, EachTarget, Loss, Losses
-from sklearn_triplespin._glm.squared import SquaredError, SquaredHinge
+from sklearn_triplespin._glm.loss import (
+    DualForm,
+    EachTarget,
+    Loss,
+    Losses,
+    SquaredError,
+    SquaredHinge,
+)
 from sklearn_triplespin._kernel_machines.task import Intercept, Route
 
 from .routes import fit_by

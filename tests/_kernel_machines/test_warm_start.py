@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_triplespin import TripleSpinKernelRidge
-from sklearn_triplespin._glm.squared import SquaredError, SquaredHinge
+from sklearn_triplespin._glm.loss import SquaredError, SquaredHinge
 from sklearn_triplespin._kernel_machines.blocks import FeatureDescent, KernelDescent
 from sklearn_triplespin._kernel_machines.direct import solve_directly
 from sklearn_triplespin._kernel_machines.dual import Dual

@@ -15,7 +15,8 @@ from sklearn.multiclass import OneVsRestClassifier
 
 from benchmarks.problems import objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
-from tests.test_linear_model import assert_same, class_counts, large, problem, reference  # noqa: F401
+from tests._glm.problems import assert_same, class_counts, problem, reference
+from tests._glm.routes import fit_as
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -162,7 +163,7 @@ def dependent_columns(kind, rng, n=3000):
 @class_counts
 @pytest.mark.parametrize("kind", ["shares", "a total", "other units", "offsets", "low rank"])
 @pytest.mark.parametrize("size", ["small", "large", "sparse"])
-def test_dependent_columns_get_the_least_norm(kind, size, n_classes, request):
+def test_dependent_columns_get_the_least_norm(kind, size, n_classes):
     rng = np.random.default_rng(0)
     X = dependent_columns(kind, rng)
     centred = X - X.mean(axis=0)
@@ -171,12 +172,9 @@ def test_dependent_columns_get_the_least_norm(kind, size, n_classes, request):
     U, sizes, Vt = np.linalg.svd(centred, full_matrices=False)
     kept = sizes > 1e-9 * sizes[0]
     expected = reference(U[:, kept] * 50, y, C=np.inf).coef_ * 50 / sizes[kept] @ Vt[kept]
-    if size == "large":
-        request.getfixturevalue("large")
-    form = sp.csr_array if size == "sparse" else np.asarray
     solver = "sketch-cg" if size == "large" else "auto"
     for dtype, C in (np.float64, np.inf), (np.float32, np.inf), (np.float32, 1e10):
-        model = Classifier(C=C, solver=solver, random_state=0).fit(form(X.astype(dtype)), y)
+        model = fit_as(size, Classifier(C=C, solver=solver, random_state=0), X.astype(dtype), y)
         assert_allclose(model.coef_, expected, rtol=1e-3, atol=1e-3)
 
 

@@ -12,13 +12,12 @@ from functools import partial
 import numpy as np
 
 from .._linalg.products import inner
-from .._optimize.newton import Target
+from .._optimize.newton import Step, Target
 from .._optimize.problem import Point, Solve
 from .._optimize.quasi_newton import QuasiNewton
-from .._optimize.steps import Step
 from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
 from .._utils.typing import Array
-from .dense import FusedRows
+from .array_rows import FusedRows
 from .preconditioners import TINY, score_weights, with_intercept
 from .problem import LinearProblem
 from .rows import ArrayRows
@@ -147,15 +146,16 @@ class _Descent:
             count, self.n_left = count + 1, _passes_left(bounds, target(point))
         return Step(
             point,
-            min(last.least_gradient_norm, point.gradient_norm),
+            least_gradient_norm=min(last.least_gradient_norm, point.gradient_norm),
             decrement=abs(inner(last.point.gradient, point.x - last.point.x)),
             # A fit never ends on a gradient in float32.
             suboptimality=bounds[-1] if exact else math.inf,
             n_products=count,
+            route="uncorrelated",
         )
 
 
-def easy_steps(
+def lbfgs_steps(
     problem: LinearProblem, renewal_cost: float, last: Step, target: Target
 ) -> Iterator[Step]:
     """Steps for as long as they seem quicker than Newton's, which may be none."""

@@ -1,17 +1,21 @@
-"""Dense rows. They make at most one copy of X, in float32."""
+"""The kinds of rows in memory: dense, sparse, or made by an operator."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._backend import current_backend
 from .._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
+from .._kernels.operator import Operator
 from .._linalg.products import add_gram, inner, mirror
-from .._utils.arrays import FLOAT32, FLOAT64, is_ready, spans
-from .._utils.typing import Array, DType
-from .rows import BATCH_ENTRIES, ArrayRows, Evaluation
+from .._utils.arrays import FLOAT32, FLOAT64, csr_parts, is_ready, spans
+from .._utils.typing import Array, Data, DType
+from .loss import Loss
+from .rows import BATCH_ENTRIES, ArrayRows, Columns, Evaluation
 
 # From so many entries on, a copy in float32 pays for itself.
 LARGE_ENTRIES = 2**20
@@ -22,6 +26,8 @@ _SHORTEST_PART, _USUAL_PARTS = 1e-3, 32
 _MEMORY_BOUND_SCORES = 5
 # So many passes in float32 save the time that the copy takes.
 _REPAYING_PASSES = 8
+# Above this density, BLAS on dense batches gives a Gram matrix sooner.
+DENSE_ENOUGH = 0.2
 
 
 def working_dtype(n_rows: int, n_features: int) -> DType:
@@ -41,6 +47,8 @@ def _count_parts(seconds: float) -> int:
 
 
 class DenseRows(ArrayRows):
+    """They make at most one copy of X, in float32."""
+
     def _in_place(self, dtype: DType) -> bool:
         X = self.X
         return self.columns.centre is None and is_ready(X, dtype) and X.strides[1] == X.itemsize
@@ -190,3 +198,120 @@ class FusedRows(DenseRows):
             return self._passes.hessian_product_at(X, V, W, self.weights[rows], self.dtype)
 
         return self._sum(term, V, self.dtype)
+
+
+class SparseRows(ArrayRows):
+    """They work in float64."""
+
+    def __init__(self, X: Data, *others: Any) -> None:
+        super().__init__(sp.csr_array(csr_parts(X, 0, X.shape[0], FLOAT64), X.shape), *others)
+        if (centre := self.columns.centre) is not None:
+            self.X = self.X - sp.csr_array(np.ones((self.n_rows, 1))) @ sp.csr_array(centre[None])
+        self.n_entries, self._transposed = self.X.nnz, self.X.T
+
+    @cached_property
+    def design_columns(self) -> Data:
+        """The design, with the intercept's column, as CSC without repeated entries."""
+        columns, n = self.X.tocsc(), self.n_rows
+        if self.columns.intercept:  # SciPy's hstack takes as long again as the transposition
+            parts = (
+                np.append(columns.data, np.ones(n)),
+                np.append(columns.indices, np.arange(n)),
+                np.append(columns.indptr, columns.nnz + n),
+            )
+            columns = sp.csc_array(parts, (n, self.columns.width))
+        columns.sum_duplicates()
+        return columns
+
+    def _batches(self, dtype: DType) -> Iterator[tuple[slice, Data, Data]]:
+        yield slice(None), self.X, self._transposed
+
+    def dense_rows(self, rows: Array) -> Array:
+        return self.X[rows].toarray()
+
+    def some_features(self, features: Array) -> Data:
+        return self.X[:, features]
+
+    def _to_sketch(self) -> tuple[Data, Array | None]:
+        return self.X, None
+
+    def _with_data(self, data: Array) -> Data:
+        return sp.csr_array((data, self.X.indices, self.X.indptr), shape=self.X.shape)
+
+    def weighted_squares(self, R: Array) -> Array:
+        # Repeated entries make this inexact, which a preconditioner may be.
+        return (self._with_data(self.X.data**2).T @ R.T).T
+
+    def row_products(self, scales: Array) -> Array:
+        A = self._with_data(self.X.data * scales[self.X.indices])
+        return (A @ A.T).toarray()
+
+    def gram(self, scales: Array) -> Array:
+        K, d, width = len(scales), self.columns.n_features, self.columns.width
+        if self.X.nnz > DENSE_ENOUGH / K**0.5 * self.n_rows * d:
+            return super().gram(scales)
+        gram = np.zeros((K, width, K, width))
+        for k, j in itertools.combinations_with_replacement(range(K), 2):
+            weights, block = scales[k] * scales[j], gram[k, :, j]
+            block[:d, :d] = current_backend().weighted_gram_csr(self.X, weights)
+            if self.columns.intercept:
+                block[d] = block[:, d] = self.weighted_sum(weights[None])[0]
+        return gram.reshape(K * width, K * width).T
+
+
+class OperatorRows(ArrayRows):
+    """An operator makes their columns anew for each product, as it does random features.
+
+    That is most of the cost, so gradients too use the working float type.
+    """
+
+    operator: Operator
+
+    def __init__(
+        self,
+        operator: Operator,
+        X: Data,
+        targets: Array,
+        weights: Array,
+        loss: Loss,
+        columns: Columns,
+        n_jobs: int | None,
+    ) -> None:
+        super().__init__(X, targets, weights, loss, columns, n_jobs)
+        self.operator = operator
+
+    def dense_rows(self, rows: Array) -> Array:
+        out = np.empty((len(rows), self.operator.width), self.dtype)
+        return self.operator.write(self.X[rows], out, self.n_jobs)
+
+    def scores(self, V: Array, dtype: DType = FLOAT64) -> Array:
+        scores, coef = np.zeros((len(V), self.n_rows)), V[:, : self.operator.width]
+        if coef.any():
+            scores += self.operator.times(self.X, coef.astype(self.dtype), self.n_jobs)
+        return scores + V[:, -1:] if self.columns.intercept else scores
+
+    def weighted_sum(self, R: Array, dtype: DType = FLOAT64) -> Array:
+        # Weights may lie outside float32's range.
+        units = np.abs(R).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        sums = units * self.operator.adjoint(self.X, (R / units).astype(self.dtype), self.n_jobs)
+        return np.column_stack([sums, R.sum(axis=1)]) if self.columns.intercept else sums
+
+
+def array_rows(
+    X: Data,
+    targets: Array,
+    weights: Array,
+    loss: Loss,
+    columns: Columns,
+    n_jobs: int | None,
+    operator: Operator | None = None,
+) -> ArrayRows:
+    """The columns are those of X, or those that ``operator`` makes of it."""
+    if operator is not None:
+        return OperatorRows(operator, X, targets, weights, loss, columns, n_jobs)
+    if sp.issparse(X):
+        return SparseRows(X, targets, weights, loss, columns, n_jobs)
+    kind = FusedRows if loss.fused_passes() else DenseRows
+    rows = kind(X, targets, weights, loss, columns, n_jobs)
+    rows.dtype = working_dtype(*X.shape)
+    return rows

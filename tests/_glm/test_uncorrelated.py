@@ -7,14 +7,15 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.measure import peak_bytes
 from benchmarks.problems import objective
 from sklearn_triplespin import NewtonSketchLogisticRegression as Classifier
-from sklearn_triplespin._glm import dense
+from tests._glm.routes import InFloat32, fit_by
 
 KINDS = ["plain", "float32", "fortran", "unscaled", "constant", "twins", "separable", "wide"]
 
 
-@pytest.fixture(autouse=True)
-def all_data_is_large(monkeypatch):
-    monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
+def fit(model, X, y, weights=None):
+    """Only data that works in float32 takes this route."""
+    fit_by(InFloat32, model, X, y, weights)
+    return model
 
 
 def problem(kind="plain", n_classes=2, shape=(2000, 60)):
@@ -45,8 +46,17 @@ def optimum(X, y, weights=None, **options):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_default_fit_ends_at_the_optimum(kind, C, n_classes):
     X, y = problem(kind, n_classes)
-    ours = Classifier(C=C, random_state=0).fit(X, y)
+    ours = fit(Classifier(C=C, random_state=0), X, y)
     assert objective(ours, X, y, C) < objective(optimum(X, y, C=C), X, y, C) * (1 + 2e-8)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_first_steps_need_no_hessian(kind, n_classes):
+    assert (
+        fit_by(InFloat32, Classifier(random_state=0), *problem(kind, n_classes))[0]
+        == "uncorrelated"
+    )
 
 
 @pytest.mark.parametrize("intercept", [True, False])
@@ -54,7 +64,7 @@ def test_the_default_fit_ends_at_the_optimum(kind, C, n_classes):
 def test_weights_and_a_tight_tol(backend, kind, intercept):
     X, y = problem(kind)
     weights = np.arange(len(y)) % 3
-    ours = Classifier(tol=1e-10, fit_intercept=intercept, random_state=0).fit(X, y, weights)
+    ours = fit(Classifier(tol=1e-10, fit_intercept=intercept, random_state=0), X, y, weights)
     expected = optimum(X, y, weights, fit_intercept=intercept).predict_proba(X)
     np.testing.assert_allclose(ours.predict_proba(X), expected, atol=1e-7, rtol=0)
 
@@ -62,9 +72,9 @@ def test_weights_and_a_tight_tol(backend, kind, intercept):
 def test_a_column_beyond_float32():
     X, y = problem("wide")
     X[:, 0] *= 1e6
-    expected = Classifier(random_state=0).fit(X, y).predict_proba(X)
+    expected = fit(Classifier(random_state=0), X, y).predict_proba(X)
     X[:, 0] *= 1e34
-    ours = Classifier(random_state=0).fit(X, y)
+    ours = fit(Classifier(random_state=0), X, y)
     np.testing.assert_allclose(ours.predict_proba(X), expected, atol=3e-3)
 
 
@@ -72,7 +82,7 @@ def test_a_column_of_timestamps():
     X, y = problem()
     expected = optimum(X, y).predict_proba(X)
     X[:, 0] += 1e9
-    ours = Classifier(random_state=0).fit(X, y)
+    ours = fit(Classifier(random_state=0), X, y)
     np.testing.assert_allclose(ours.predict_proba(X), expected, atol=1e-3)
 
 
