@@ -234,7 +234,7 @@ class Foreign(Expression):
 
     kernel: Callable[[Array, Array], Array]
     known_flaw: str | None = None
-    is_divisible: bool = True
+    powers_are_definite: bool = True
 
     def values(self, pairs: Pairs) -> Values:
         return pairs.call(self.kernel)
@@ -246,7 +246,7 @@ class Foreign(Expression):
         return self.known_flaw
 
     def has_every_power(self) -> bool:
-        return self.is_divisible
+        return self.powers_are_definite
 
 
 def _closed_power(base: Expression, exponent: float) -> Expression | None:
@@ -312,13 +312,16 @@ class Power(Expression):
 
     @property
     def _is_short_product(self) -> bool:
-        return self.exponent % 1 == 0 and 1 <= self.exponent <= MAX_POWER
+        return self.exponent % 1 == 0 and 2 <= self.exponent <= MAX_POWER
 
     def values(self, pairs: Pairs) -> Values:
         base = self.base.values(pairs)
-        if self._is_short_product:  # a power takes as long as dozens of products
-            return functools.reduce(operator.mul, [base] * int(self.exponent))
-        return base**self.exponent
+        if not self._is_short_product:
+            return base**self.exponent
+        product = base * base  # a power takes as long as dozens of products
+        for _ in range(int(self.exponent) - 2):
+            product *= base
+        return product
 
     def spectrum(self) -> list[Component]:
         base = self.base.spectrum()

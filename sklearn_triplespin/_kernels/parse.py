@@ -161,12 +161,16 @@ def _foreign(kernel: Any, n_features: int) -> Foreign:
         same = _RULES[owner](kernel, n_features)
         return Foreign(kernel, first_flaw(same, n_features), same.has_every_power())
     if owner is kernels.PairwiseKernel:
-        is_divisible = callable(kernel.metric) or kernel.metric in ("rbf", "laplacian", "chi2")
-        return Foreign(kernel, _pairwise_flaw(kernel), is_divisible)
+        powers_are_definite = callable(kernel.metric) or kernel.metric in (
+            "rbf",
+            "laplacian",
+            "chi2",
+        )
+        return Foreign(kernel, _pairwise_flaw(kernel), powers_are_definite)
     if owner is kernels.CompoundKernel:
         flaw = "a CompoundKernel is a stack of kernels. Use one of them, or their sum"
-        return Foreign(kernel, flaw, is_divisible=False)
-    return Foreign(kernel, is_divisible=not issubclass(owner, HasExpression))
+        return Foreign(kernel, flaw, powers_are_definite=False)
+    return Foreign(kernel, powers_are_definite=not issubclass(owner, HasExpression))
 
 
 @dataclass(frozen=True)

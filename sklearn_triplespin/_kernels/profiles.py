@@ -37,14 +37,17 @@ class Profile(ABC):
 
     @abstractmethod
     def value(self, argument: Values, /) -> Values:
-        """Written in arithmetic and NumPy's elementwise functions, it also makes the ONNX graph."""
+        """It also builds the ONNX graph, if its functions are listed in ``_onnx/pairs.py``."""
 
     @abstractmethod
     def derivative(self, argument: Array, /) -> Array:
         """By its argument."""
 
     def radii(self, rng: np.random.RandomState, size: int) -> Array:
-        """Draws of the number s for which the profile is E exp(-s^2 r^2 / 2)."""
+        """Draws of the number s for which the profile is E exp(-s^2 r^2 / 2).
+
+        Without them, the kernel has exact values and no random features.
+        """
         raise NotImplementedError
 
     def frequencies(self, scales: Array | float) -> Frequencies:

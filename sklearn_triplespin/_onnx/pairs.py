@@ -16,6 +16,7 @@ from .._utils.typing import Array, DType
 from .functions import arcsin, arctan2, cos, directions, erf, squared_lengths
 from .graph import Graph, element_type
 
+# What a Tensor takes: functions that are one operator, and those that are built of several.
 _OPERATORS = {
     np.add: "Add",
     np.subtract: "Sub",
@@ -31,11 +32,13 @@ _OPERATORS = {
     np.exp: "Exp",
     np.log: "Log",
     np.sin: "Sin",
+    np.tanh: "Tanh",
 }
 _COMPOSITES: dict[Any, Callable[[Graph, str], str]] = {
     np.cos: cos,
     np.arcsin: arcsin,
     np.square: lambda graph, x: graph("Mul", x, x),
+    np.log1p: lambda graph, x: graph("Log", graph("Add", x, 1.0)),
     special.erf: erf,
 }
 # Far below any distance between directions, and its square is a normal float64.

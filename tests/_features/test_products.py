@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
 
 from sklearn_triplespin._features import FeatureMap
-from sklearn_triplespin._structured import STRUCTURES, routes
+from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin.kernel_approximation import TripleSpinRandomFeatures
 from sklearn_triplespin.kernels import ArcCosine, Pointwise
 
@@ -70,11 +70,10 @@ def test_wide_sparse_rows(path):
     check(*draw(X, n_components=100), X, 2, np.float64)
 
 
-@pytest.mark.parametrize("structure", ["toeplitz", "gaussian"])
-def test_a_matrix_that_comes_in_parts(path, monkeypatch, structure):
-    monkeypatch.setattr(routes, "_TILE_BYTES", 2**15)
-    X = np.random.default_rng(0).standard_normal((9, 100))
-    check(*draw(X, n_components=1501, structure=structure), X, 2, np.float64)
+@pytest.mark.parametrize(("structure", "width"), [("toeplitz", 2**21 + 1), ("gaussian", 3001)])
+def test_a_matrix_too_large_to_prepare_at_once(path, structure, width):
+    X = np.random.default_rng(0).standard_normal((2, 3000))
+    check(*draw(X, n_components=width, structure=structure, gamma=1e-3), X, 2, np.float64)
 
 
 def test_threads_change_no_digit(path):
