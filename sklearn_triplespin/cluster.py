@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
-from ._quantize.tree import MAX_CENTRE_ENTRIES, Tree, cell_means, grow_tree, one_hot
+from ._quantize.tree import MAX_CENTRE_ENTRIES, ProjectionTree, cell_means, grow_tree, one_hot
 from ._utils.arrays import float_type, require_no_overflow, sparse_output
 from ._utils.base import Transformer
 from ._utils.parameters import check_int, check_n_jobs
@@ -169,7 +169,7 @@ class RandomProjectionTreeQuantizer(Transformer):
     def _parse_state(self, state: State) -> State:
         d = read_int(state, "n_features_in_", 1)
         rotation = Rotation.from_state(read(state, "_rotation", dict), d)
-        tree = Tree.from_state(read(state, "_tree", dict), rotation.matrix.n_rows)
+        tree = ProjectionTree.from_state(read(state, "_tree", dict), rotation.matrix.n_rows)
         dtype = float_type(read(state, "cluster_centers_", np.ndarray))
         read_array(state, "cluster_centers_", (tree.n_leaves, d), dtype)
         labels = read_vector(state, "labels_", np.int64, shortest=1)

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_random_state
 
+from ._backend.hashing import likeliest_keys
 from ._dask.lazy import by_chunk, open_rows, reduce_rows
-from ._hashing.multiprobe import likeliest_keys
 from ._hashing.rotation import Rotation, draw_rotation, hashed_width
 from ._quantize.tree import one_hot
 from ._structured import MAX_ROWS, block_size

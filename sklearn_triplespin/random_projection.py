@@ -12,10 +12,10 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import check_random_state
 
 from ._dask.lazy import by_chunk, count_rows, open_rows
-from ._factorized.checks import check_order, fixed_factor
-from ._factorized.distributions import DISTRIBUTIONS
-from ._factorized.matrix import MIN_DENSITY, FactorizedMatrix
+from ._factorized.distributions import BOUNDED, DISTRIBUTIONS, base_width
+from ._factorized.matrix import MAX_ORDER, MIN_DENSITY, FactorizedMatrix
 from ._factorized.operator import MatrixOperator, ScaledMatrix
+from ._sensing.matrix import Matrix
 from ._structured import (
     MAX_ROWS,
     STRUCTURES,
@@ -23,9 +23,9 @@ from ._structured import (
     apply_pinv,
     block_size,
     dense_pinv,
+    nondegenerate,
     resolve_block_rows,
 )
-from ._structured.degenerate import nondegenerate
 from ._utils.arrays import allocate, check_output_size, float_type, require_no_overflow
 from ._utils.base import BriefDisplayMixin, FloatTransformer
 from ._utils.parameters import check_bool, check_choice, check_int, check_n_jobs, check_real
@@ -37,6 +37,10 @@ __all__ = ["FactorizedProjection", "MatrixOperator", "TripleSpinProjection"]
 
 _MAX_DENSE_ENTRIES = 2**32
 _MAX_INDEPENDENCE = 2**16
+_DEFAULT_WIDTH = 100
+_MAX_OPERATOR_ENTRIES = 2**28
+# The most columns of R, and of their products, whose positions fit 64 bits.
+_MAX_COLUMNS, _MAX_PRODUCTS = 2**36, 2**48
 
 
 class _TooLargeError(ValueError, AttributeError):
@@ -51,14 +55,15 @@ def _automatic_width(n_samples: int, n_features: int, eps: float) -> int:
             "Give n_components as an int."
         )
 
-    def excess(e: float) -> float:
+    def shortfall(e: float) -> float:
+        """Positive if the Johnson-Lindenstrauss bound at e needs more than all the features."""
         return 4 * math.log(n_samples) - (n_features + 1) * (e**2 / 2 - e**3 / 3)
 
-    if excess(eps) < 0:
+    if shortfall(eps) < 0:
         return int(johnson_lindenstrauss_min_dim(n_samples, eps=eps))
     remedy = "No eps below 1 is large enough: give n_components as an int."
-    if excess(0.999) < 0:
-        enough = math.floor(brentq(excess, eps, 0.999) * 1000 + 1) / 1000
+    if shortfall(0.999) < 0:
+        enough = math.floor(brentq(shortfall, eps, 0.999) * 1000 + 1) / 1000
         remedy = f"Use eps={enough} or more, or give n_components as an int."
     raise ValueError(
         f"eps={eps} and n_samples={n_samples} lead to a target dimension which is "
@@ -260,6 +265,39 @@ class TripleSpinProjection(FloatTransformer):
         return {"_matrix": matrix}
 
 
+def _fixed_factor(mixing: Any, n_components: Any) -> tuple[Any, tuple[int, int], float]:
+    """M / |M|, or None for the identity; its shape; and its stable rank."""
+    width = None if n_components is None else check_int(n_components, "n_components", 1, MAX_ROWS)
+    if mixing is None:
+        width = width or _DEFAULT_WIDTH
+        return None, (width, width), float(width)
+    M = Matrix(mixing, "mixing")
+    if width not in (None, M.shape[0]):
+        raise ValueError(
+            f"n_components={width} differs from the {M.shape[0]} rows of mixing. Leave it at None."
+        )
+    if not M.explicit:
+        check_int(math.prod(M.shape), "The size of a mixing operator", 1, _MAX_OPERATOR_ENTRIES)
+        dense = np.hstack(list(M.short_side()))
+        M = Matrix(dense.T if M.shape[0] <= M.shape[1] else dense, "mixing")
+    return M.A / M.frobenius_norm(), M.shape, M.stable_rank()
+
+
+def _check_order(value: Any, distribution: str, n_features: int) -> int:
+    order = check_int(value, "order", 1, MAX_ORDER)
+    check_int(n_features, "n_features", 1, _MAX_PRODUCTS if order > 1 else _MAX_COLUMNS)
+    if order > 1 and distribution not in BOUNDED:
+        raise ValueError(
+            f"order={order} needs a bounded distribution, one of {BOUNDED}; got {distribution!r}."
+        )
+    if (count := math.comb(p := base_width(n_features, order), order)) != n_features:
+        raise ValueError(
+            f"order={order} needs one feature for each set of {order} columns, such as "
+            f"{count} for {p} columns, but X has {n_features} features."
+        )
+    return order
+
+
 class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
     """Project by ``A = M R / |M|``: a fixed matrix M times a random one, R.
 
@@ -374,9 +412,9 @@ class FactorizedProjection(BriefDisplayMixin, FloatTransformer):
         with self._fitting():
             X = open_rows(self, X)
             n_features = X.shape[1]
-            order = check_order(self.order, distribution, n_features)
+            order = _check_order(self.order, distribution, n_features)
             resolve_block_rows(self.block_rows, block_size(n_features))
-            mixing, shape, self.stable_rank_ = fixed_factor(self.mixing, self.n_components)
+            mixing, shape, self.stable_rank_ = _fixed_factor(self.mixing, self.n_components)
             self.n_components_, depth = shape
             n_words = independence if distribution == "limited_independence" else 1
             factors = {

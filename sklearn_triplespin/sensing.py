@@ -194,7 +194,8 @@ def recover_sparse(
         )
     y = check_matrix(np.asarray(y)[None], "y")[0]
     # An exact fit to float32 measurements would fit their rounding too.
-    rounding, y = _FLOAT32_NOISE * (y.dtype == np.float32), y.astype(np.float64)
+    rounding = _FLOAT32_NOISE if y.dtype == np.float32 else 0.0
+    y = y.astype(np.float64)
     steps = 10 * m + 100 if max_iter is None else check_int(max_iter, "max_iter", 1)
     if n_nonzero is not None and method != "omp":
         raise ValueError("n_nonzero needs method='omp'. Basis pursuit finds the count itself.")

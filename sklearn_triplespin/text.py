@@ -9,9 +9,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags, check_random_state
 
-from ._text.disc import word_vector
-from ._text.embedding import DTYPES, MAX_GRAM, SAVED_FIELDS, Embedding
-from ._text.reading import analyzer, check_reading, check_texts, sample_words
+from ._text.disc import DTYPES, MAX_GRAM, SAVED_FIELDS, DisCEmbedding, word_vector
+from ._text.reading import READING, analyzer, check_reading, check_texts, sample_words
 from ._utils.base import BriefDisplayMixin, Transformer
 from ._utils.parameters import check_choice, check_int
 from ._utils.state import read
@@ -229,6 +228,9 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
         self.dtype = dtype
         self.random_state = random_state
 
+    def _reading_arguments(self) -> State:
+        return check_reading({name: getattr(self, name) for name in READING})
+
     def _vector_length(self, words: Iterable[str]) -> int:
         """The d of a word's vector. ``words`` are read only if the mapping lists none."""
         mapping = self.word_vectors
@@ -274,7 +276,7 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
 
         X is as in :meth:`transform`, and nothing is learnt from it. y is ignored.
         """
-        reading = check_reading(self)
+        reading = self._reading_arguments()
         return self._fit(reading, sample_words(check_texts(X), analyzer(reading)))
 
     def _fit(self, reading: State, words: Iterable[str]) -> Self:
@@ -289,13 +291,21 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
         maps = self._checked_maps(high - low + 1, d)
         with self._fitting():
             seed = int(check_random_state(self.random_state).randint(2**31))
-            self._embedding = Embedding(d, low, maps, seed, self.word_vectors, reading, dtype)
+            self._embedding = DisCEmbedding(
+                d=d,
+                shortest=low,
+                maps=maps,
+                seed=seed,
+                word_vectors=self.word_vectors,
+                reading=reading,
+                dtype=dtype,
+            )
             self.n_components_ = d
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit, and :meth:`transform` the texts X, which are read only once. y is ignored."""
-        texts, reading = list(check_texts(X)), check_reading(self)
+        texts, reading = list(check_texts(X)), self._reading_arguments()
         tokenised, sample = itertools.tee(map(analyzer(reading), texts))
         self._fit(reading, itertools.chain.from_iterable(sample))
         del sample  # or it would keep the tokens of every text
@@ -315,7 +325,7 @@ class DisCVectorizer(BriefDisplayMixin, Transformer):
         return self._embedding.width
 
     def _parse_state(self, state: State) -> State:
-        return {"_embedding": Embedding.from_state(state)}
+        return {"_embedding": DisCEmbedding.from_state(state)}
 
     def __getstate__(self) -> State:
         state = super().__getstate__()

@@ -12,8 +12,8 @@ from sklearn.base import clone
 
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import FactorizedProjection, TripleSpinProjection
-from sklearn_triplespin._factorized import matrix
 from sklearn_triplespin._factorized.distributions import BOUNDED, DISTRIBUTIONS
+from sklearn_triplespin._factorized.matrix import FactorizedMatrix
 from sklearn_triplespin.random_projection import MatrixOperator
 from tests.saved import FOLDER
 
@@ -42,15 +42,15 @@ def test_entries_follow_the_distribution(distribution):
 @distributions
 @pytest.mark.parametrize("form", [np.asarray, sp.csc_array, aslinearoperator])
 @pytest.mark.parametrize("tile", [50, 2**20])
-def test_the_matrix_is_the_product_of_its_factors(distribution, form, tile, monkeypatch):
+def test_the_matrix_is_the_product_of_its_factors(distribution, form, tile):
     rng = np.random.default_rng(0)
     M, U = (
         rng.standard_normal((7, 12)),
         rng.standard_normal((5, 40)) * (rng.random((5, 40)) < 0.2),
     )
     A = M @ random_factor(12, 40, distribution=distribution) / np.linalg.norm(M)
-    monkeypatch.setattr(matrix, "_TILE_ENTRIES", tile)
     model = FactorizedProjection(form(M), distribution=distribution, random_state=0).fit(U)
+    model._factors = FactorizedMatrix(model._factors.to_state(), tile_entries=tile)
     assert model.stable_rank_ == pytest.approx((np.linalg.norm(M) / np.linalg.norm(M, 2)) ** 2)
     for given in U, sp.csr_array(U), sp.csr_array(U.shape):
         np.testing.assert_allclose(model.transform(given), given @ A.T, atol=1e-12)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from benchmarks.hashing import PAPER_COLLISIONS, collision_curve
 from sklearn_triplespin import CrossPolytopeHasher, HyperplaneHasher
-from sklearn_triplespin._structured import STRUCTURES, routes
+from sklearn_triplespin._structured import STRUCTURES
 from tests.formulas import times
 
 structures = pytest.mark.parametrize("structure", STRUCTURES)
@@ -23,8 +23,7 @@ def rotated(hasher, X):
 
 @structures
 @pytest.mark.parametrize(("p", "block_rows"), [(None, None), (1, None), (37, None), (50, 7)])
-def test_keys_follow_the_definition(backend, structure, p, block_rows, monkeypatch):
-    monkeypatch.setattr(routes, "_TILE_BYTES", 1)  # polytopes then arrive in parts
+def test_keys_follow_the_definition(backend, structure, p, block_rows):
     X = normal(20, 70) + 3
     hasher = CrossPolytopeHasher(
         3,

@@ -60,12 +60,20 @@ def test_inverse_transform_is_the_pseudo_inverse(structure, store, d, k):
 
 @structures
 @pytest.mark.parametrize(("d", "k"), [(200, 90), (90, 200), (128, 100), (128, 170), (99, 99)])
-@pytest.mark.parametrize("limit", [0, pinv._MAX_GRAM_SIZE])
+@pytest.mark.parametrize("route", ["gram", "lsqr"])
 @pytest.mark.pairwise
-def test_the_inverses_for_large_matrices(structure, d, k, limit, monkeypatch):
-    monkeypatch.setattr(pinv, "_MAX_GRAM_SIZE", limit)
-    model, Y = (Projection(k, structure=structure, random_state=0).fit(normal(2, d)), normal(2, k))
-    assert_close(model.inverse_transform(Y), Y @ np.linalg.pinv(model.components_).T, factor=1e5)
+def test_each_route_to_the_inverse(structure, d, k, route):
+    model, Y = Projection(k, structure=structure, random_state=0).fit(normal(2, d)), normal(2, k)
+    found = pinv.apply_pinv(model._matrix.matrix, Y, np.empty((2, d)), 1, route)
+    assert_close(found * k**0.5, Y @ np.linalg.pinv(model.components_).T, factor=1e5)
+
+
+@pytest.mark.parametrize(
+    ("k", "d", "route"), [(50, 128, "transpose"), (50, 100, "gram"), (10**5, 10**6, "lsqr")]
+)
+def test_the_plan_of_the_inverse(k, d, route):
+    matrix = StructuredMatrix.draw("hadamard", k, d, None, np.random.RandomState(0))
+    assert pinv.plan_pinv(matrix) == route
 
 
 def test_the_inverse_of_a_singular_matrix_saved_by_an_earlier_release():

@@ -107,7 +107,7 @@ def product_csr(
     """Project sparse input on (feature, matrix row), padded to a multiple of 64 bytes."""
 
 def activate(isa: str, Y: _Array, epilogue: _Epilogue, /) -> bool:
-    """Pass finished projections through the epilogue."""
+    """DensePass finished projections through the epilogue."""
 
 def hadamard(isa: str, A: _Array, signs: _Array | None, /) -> bool:
     """Replace each row by sqrt(n) H D times it, cycling through the signs."""

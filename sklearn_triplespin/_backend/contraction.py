@@ -13,7 +13,7 @@ import numpy as np
 
 from .._utils.arrays import NotFiniteError, dense_rows, spans
 from .._utils.typing import Array, Data, DType
-from .epilogue import Epilogue, Operand, Pass
+from .epilogue import DensePass, Epilogue, Operand
 from .threads import in_chunks
 
 # The most entries of Z that NumPy holds at once.
@@ -60,7 +60,7 @@ def _inputs(X: Data, start: int, stop: int, dtype: DType) -> Iterator[tuple[slic
         yield slice(low, high), np.ascontiguousarray(dense_rows(X, low, high, dtype))
 
 
-def _readouts(dense_pass: Pass, X: Data, epilogue: Epilogue) -> Iterator[tuple[slice, Array]]:
+def _readouts(dense_pass: DensePass, X: Data, epilogue: Epilogue) -> Iterator[tuple[slice, Array]]:
     """Batches of Z, with zeros in the columns of other matrix rows."""
     width, dtype = epilogue.out.shape[1], epilogue.out.dtype
     for start, stop in spans(0, X.shape[0], max(_BATCH_ENTRIES // max(width, X.shape[1]), 1)):
@@ -75,7 +75,7 @@ def _readouts(dense_pass: Pass, X: Data, epilogue: Epilogue) -> Iterator[tuple[s
 class NumpyContraction:
     def add_times(
         self,
-        dense_pass: Pass,
+        dense_pass: DensePass,
         X: Data,
         epilogue: Epilogue,
         out: Array,
@@ -88,7 +88,7 @@ class NumpyContraction:
 
     def add_adjoint(
         self,
-        dense_pass: Pass,
+        dense_pass: DensePass,
         X: Data,
         epilogue: Epilogue,
         R: Array,
@@ -106,7 +106,7 @@ class NativeContraction(NumpyContraction):
 
     def add_times(
         self,
-        dense_pass: Pass,
+        dense_pass: DensePass,
         X: Data,
         epilogue: Epilogue,
         out: Array,
@@ -126,7 +126,7 @@ class NativeContraction(NumpyContraction):
 
     def add_adjoint(
         self,
-        dense_pass: Pass,
+        dense_pass: DensePass,
         X: Data,
         epilogue: Epilogue,
         R: Array,

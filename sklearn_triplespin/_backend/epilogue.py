@@ -92,7 +92,7 @@ class Epilogue(NamedTuple):
         return self._replace(first=first, size=stop - first)
 
 
-class Pass(NamedTuple):
+class DensePass(NamedTuple):
     """``run(X, epilogue)`` projects dense rows, and says whether all results were finite."""
 
     run: Callable[[Array, Epilogue], bool]

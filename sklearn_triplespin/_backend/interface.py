@@ -14,7 +14,7 @@ from .box import NumpyBox
 from .cells import NumpyCells
 from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
-from .epilogue import Activation, Epilogue, Pass, Stack
+from .epilogue import Activation, DensePass, Epilogue, Stack
 from .hashing import NumpyHashing
 from .lasso import NumpyLasso
 from .logistic import NumpyLogistic
@@ -122,13 +122,13 @@ class Backend(
             self.flip(A, signs)
         self._transform(A.reshape(-1, A.shape[2]))
 
-    def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
+    def hadamard_pass(self, stack: Stack, weights: Array, plain: DensePass) -> DensePass:
         """H diag(weights) D3 H D2 H D1 and the activation, fused if possible, or else ``plain``."""
         return plain
 
     def convolution_pass(
-        self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: Pass
-    ) -> Pass:
+        self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: DensePass
+    ) -> DensePass:
         """The same for G D2 H D1, with G a corner of the circulant matrix of each column."""
         return plain
 
@@ -140,10 +140,10 @@ class Backend(
         """Copy a 2-D array of any order into one of the same shape and type."""
         out[...] = source
 
-    def product_pass(self, tile: Array) -> Pass:
+    def product_pass(self, tile: Array) -> DensePass:
         """The product with transposed matrix rows, and the activation."""
         batch = max(batch_rows(tile.shape[1] * tile.itemsize), _FEWEST_PRODUCT_ROWS)
-        return Pass(lambda X, epilogue: self._product(X, tile, epilogue), batch)
+        return DensePass(lambda X, epilogue: self._product(X, tile, epilogue), batch)
 
     def _product(self, X: Array, tile: Array, epilogue: Epilogue) -> bool:
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from .box import NativeBox
 from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
-from .epilogue import Activation, Epilogue, Pass, Stack
+from .epilogue import Activation, DensePass, Epilogue, Stack
 from .hashing import NativeHashing
 from .interface import Backend
 from .lasso import NativeLasso
@@ -63,23 +63,23 @@ class NativeBackend(
     def hadamard(self, A: Array, signs: Array | None) -> None:
         self.routines.hadamard(self.isa, A.reshape(-1, A.shape[2]), signs)
 
-    def hadamard_pass(self, stack: Stack, weights: Array, plain: Pass) -> Pass:
+    def hadamard_pass(self, stack: Stack, weights: Array, plain: DensePass) -> DensePass:
         blocks = *stack, self._prune, weights if weights.size else None
-        return Pass(
+        return DensePass(
             lambda X, epilogue: self.routines.spin(self.isa, X, *blocks, epilogue),
             operand=block_operand(Kind.HADAMARD, blocks, stack.block_rows),
         )
 
     def convolution_pass(
-        self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: Pass
-    ) -> Pass:
+        self, stack: Stack, columns: Array, mirrored: bool, dtype: DType, plain: DensePass
+    ) -> DensePass:
         n = 8 * stack.signs.shape[2]
         table, roots = aligned((len(columns), 4 * n), dtype), _roots(n, dtype)
         np.multiply(columns[:, :n], n**0.5, out=table[:, :n], dtype=dtype)
         np.multiply(columns[:, -n:], -(n**0.5), out=table[:, n : 2 * n], dtype=dtype)
         self.routines.tabulate(self.isa, table, roots)
         blocks = *stack, table, roots, mirrored
-        return Pass(
+        return DensePass(
             lambda X, epilogue: self.routines.spin_toeplitz(self.isa, X, *blocks, epilogue),
             operand=block_operand(Kind.TOEPLITZ, blocks, stack.block_rows),
         )
@@ -95,7 +95,7 @@ class NativeBackend(
         else:
             out[...] = source
 
-    def product_pass(self, tile: Array) -> Pass:
+    def product_pass(self, tile: Array) -> DensePass:
         plain = self._panel_product(tile)
         if len(tile) > _NARROW_FEATURES or tile.shape[1] > _NARROW_ROWS:
             return plain
@@ -117,7 +117,7 @@ class NativeBackend(
 
         return plain._replace(run=run)
 
-    def _panel_product(self, tile: Array) -> Pass:
+    def _panel_product(self, tile: Array) -> DensePass:
         n_features, size = tile.shape
         rounded = 1 << (size * tile.itemsize - 1).bit_length()
         width = min(max(rounded, _LINE_BYTES), _PANEL_BYTES) // tile.itemsize
@@ -126,7 +126,7 @@ class NativeBackend(
             # In batches, or Ctrl-C would wait until the system has supplied the whole panel.
             for low, high in spans(0, n_features, batch_rows(width * tile.itemsize)):
                 self.copy(tile[low:high, first : first + width], panel[low:high, : size - first])
-        return Pass(
+        return DensePass(
             lambda X, epilogue: self.routines.product(self.isa, X, panels, epilogue),
             operand=panel_operand(panels),
         )

@@ -24,7 +24,10 @@ class FactorizedMatrix:
     """From its saved state. ``mixing`` is M / |M|, or None for a scaled identity, and
     ``depth`` is the number of rows of R."""
 
-    def __init__(self, state: State) -> None:
+    _tile_entries = _TILE_ENTRIES  # for pickles of release 0.1.0, which skip __init__
+
+    def __init__(self, state: State, tile_entries: int = _TILE_ENTRIES) -> None:
+        self._tile_entries = tile_entries
         self.distribution = read_choice(state, "distribution", DISTRIBUTIONS)
         self.order = read_int(state, "order", 1, MAX_ORDER)
         self.depth = read_int(state, "depth", 1)
@@ -80,11 +83,11 @@ class FactorizedMatrix:
         return self._columns(np.arange(self.shape[1]))
 
     def _spans(self, n_columns: int) -> Iterator[tuple[int, int]]:
-        return spans(0, n_columns, max(_TILE_ENTRIES // self.depth, 1))
+        return spans(0, n_columns, max(self._tile_entries // self.depth, 1))
 
     def _tiles(self, dtype: DType) -> Iterator[tuple[slice, Array]]:
         """Ranges that cover R's columns, and those columns as rows."""
-        if self.shape[1] * self.depth <= _KEPT_TILES * _TILE_ENTRIES:
+        if self.shape[1] * self.depth <= _KEPT_TILES * self._tile_entries:
             yield slice(None), self._all_columns.astype(dtype, copy=False)
             return
         for span in self._spans(self.shape[1]):

@@ -1,1 +1,1 @@
-"""The rotation that all hashes share, and multiprobe."""
+"""The rotation that all hashes share."""

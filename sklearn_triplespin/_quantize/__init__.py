@@ -1,1 +1,1 @@
-"""Vector quantization by a random projection tree."""
+"""Vector quantization: a random projection tree, and the codes of the neighbour index."""

@@ -18,7 +18,7 @@ GRID_ERRORS = 0.756, 0.367, 0.197, 0.108, 0.0592, 0.0323, 0.0174, 0.00936
 
 
 class Codes(NamedTuple):
-    """A row for each vector; see _backend/codes.py."""
+    """A row for each vector; _backend/cell_arrays.py describes the bits."""
 
     lengths: Array
     signs: Array

@@ -20,16 +20,17 @@ def one_hot(cells: Array, n_cells: int) -> Data:
     return sp.csr_array((np.ones(cells.size), cells.ravel(), indptr), (len(cells), n_cells))
 
 
-class Tree(NamedTuple):
-    """Node i sends a point to ``children[i] + (y[directions[i]] > thresholds[i])``.
-    A leaf has the child 0. Leaves are numbered in the order of the nodes."""
+class ProjectionTree(NamedTuple):
+    """Node i sends a point y to ``children[i]``, or to the next node if
+    ``y[directions[i]] > thresholds[i]``. A leaf has the child 0.
+    Leaves are numbered in the order of the nodes."""
 
     children: Array
     directions: Array
     thresholds: Array
 
     @classmethod
-    def from_state(cls, state: State, n_directions: int) -> "Tree":
+    def from_state(cls, state: State, n_directions: int) -> "ProjectionTree":
         children = read_vector(state, "children", np.int64, shortest=1)
         size = len(children)
         tree = cls(
@@ -57,9 +58,8 @@ class Tree(NamedTuple):
         nodes, moving = np.zeros(len(Y), np.int64), np.arange(len(Y))
         while (moving := moving[self.children[nodes[moving]] > 0]).size:
             at = nodes[moving]
-            nodes[moving] = self.children[at] + (
-                Y[moving, self.directions[at]] > self.thresholds[at]
-            )
+            above = Y[moving, self.directions[at]] > self.thresholds[at]
+            nodes[moving] = self.children[at] + np.where(above, 1, 0)
         return (np.cumsum(self.children == 0) - 1)[nodes]
 
 
@@ -76,13 +76,15 @@ def _median_cuts(values: Array, cells: Array, sizes: Array, least: int) -> tuple
     ordered, own = values[order], cells[order]
     below = np.arange(n) - starts[own]
     smaller = np.minimum(below, sizes[own] - below)
-    smaller *= (smaller >= least) & (ordered > np.roll(ordered, 1))
+    possible = (smaller >= least) & (ordered > np.roll(ordered, 1))
+    smaller[~possible] = 0
     balance, cuts = np.divmod(np.maximum.reduceat(smaller * n + np.arange(n), starts), n)
     low, high, split = ordered[cuts - 1], ordered[cuts], balance > 0
-    return split, np.where((low + high) / 2 < high, (low + high) / 2, low) * split
+    thresholds = np.where((low + high) / 2 < high, (low + high) / 2, low)
+    return split, np.where(split, thresholds, 0)
 
 
-def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
+def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> ProjectionTree:
     """Split each cell along the direction in which it is widest, as near its median as
     ties and ``min_samples_leaf`` allow."""
     unit = np.ldexp(1.0, int(np.frexp(np.abs(Y).max())[1]) - 1)
@@ -96,14 +98,15 @@ def grow_tree(Y: Array, max_depth: int, min_samples_leaf: int) -> Tree:
         if not split.any():
             break
         firsts = 2 * (np.cumsum(split) - 1)
-        levels.append(((n_nodes + firsts) * split, directions * split, thresholds * unit))
+        children = np.where(split, n_nodes + firsts, 0)
+        levels.append((children, np.where(split, directions, 0), thresholds * unit))
         stays = split[cells]
         Y = Y if stays.all() else Y[stays]
-        cells = (firsts[cells] + (values > thresholds[cells]))[stays]
-        n_cells = 2 * int(split.sum())
+        cells = (firsts[cells] + np.where(values > thresholds[cells], 1, 0))[stays]
+        n_cells = 2 * int(np.count_nonzero(split))
         n_nodes += n_cells
     levels.append((np.zeros(n_cells, np.int64), np.zeros(n_cells, np.int64), np.zeros(n_cells)))
-    return Tree(*(np.concatenate(part) for part in zip(*levels, strict=True)))
+    return ProjectionTree(*(np.concatenate(part) for part in zip(*levels, strict=True)))
 
 
 def cell_means(X: Data, labels: Array, n_cells: int) -> Array:

@@ -74,12 +74,12 @@ class Matrix:
 
     def stable_rank(self) -> float:
         norm, size = self.frobenius_norm(), min(self.shape)
-        inner, outer = (self.adjoint, self.forward)[:: 1 if self.shape[0] == size else -1]
+        wide = self.shape[0] == size
+        inner, outer = (self.adjoint, self.forward) if wide else (self.forward, self.adjoint)
         if size <= _SMALL_SIDE:
             gram = np.hstack([outer(part / norm) / norm for part in self.short_side()])
             return 1 / float(np.linalg.eigvalsh(gram)[-1])
         gram = LinearOperator((size, size), lambda v: outer(inner(v) / norm) / norm, dtype=float)
         start = np.random.RandomState(0).standard_normal(size)
-        return 1 / float(
-            eigsh(gram, 1, which="LA", v0=start, tol=1e-10, return_eigenvectors=False)[0]
-        )
+        (largest,) = eigsh(gram, 1, which="LA", v0=start, tol=1e-10, return_eigenvectors=False)
+        return 1 / float(largest)

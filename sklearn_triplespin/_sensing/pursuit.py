@@ -25,8 +25,8 @@ class _Support:
         """Whether column j was added: it is not if it depends on the others."""
         column, place = self.A.columns([j]), len(self.columns)
         try:
-            self.Q, self.R = (
-                qr_insert(
+            if place:
+                self.Q, self.R = qr_insert(
                     self.Q,
                     self.R,
                     column[:, 0].copy(),
@@ -35,9 +35,8 @@ class _Support:
                     _NEGLIGIBLE,
                     check_finite=False,
                 )
-                if place
-                else np.linalg.qr(column)
-            )
+            else:
+                self.Q, self.R = np.linalg.qr(column)
         except LinAlgError:
             return False
         self.columns.append(j)

@@ -3,7 +3,7 @@
 from .families import STRUCTURES
 from .matrix import MAX_ROWS, StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .pinv import apply_pinv, dense_pinv
-from .projector import Projector, activate
+from .projector import Projector, activate, nondegenerate
 
 __all__ = [
     "MAX_ROWS",
@@ -15,5 +15,6 @@ __all__ = [
     "block_size",
     "check_layout",
     "dense_pinv",
+    "nondegenerate",
     "resolve_block_rows",
 ]

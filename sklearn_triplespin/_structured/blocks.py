@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._backend import Backend, OutputMap
-from .._backend.epilogue import Epilogue, Pass, Stack
+from .._backend.epilogue import DensePass, Epilogue, Stack
 from .._utils.arrays import batch_rows, spans
 from .._utils.typing import Array, DType
 from .matrix import StructuredMatrix
@@ -69,7 +69,7 @@ class Blocks:
             for i, j in spans(0, self.count, self._group)
         ]
 
-    def forward_pass(self, feature_scales: Array | None) -> Pass:
+    def forward_pass(self, feature_scales: Array | None) -> DensePass:
         """The family's fused pass where the back end has it, and else its ``forward``."""
         weights = None
         if feature_scales is not None:
@@ -77,7 +77,7 @@ class Blocks:
             with np.errstate(over="ignore"):
                 weights[: len(feature_scales)] = feature_scales / self.n
         stack = Stack(self.matrix.signs, self.m, weights)
-        unfused = Pass(partial(self._forward, weights), self.batch)
+        unfused = DensePass(partial(self._forward, weights), self.batch)
         return self.family.fuse(self.backend, stack, self.matrix, self.dtype, unfused)
 
     def _forward(self, weights: Array | None, X: Array, epilogue: Epilogue) -> bool:

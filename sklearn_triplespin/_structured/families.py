@@ -20,7 +20,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._backend import Backend
 from .._backend.costs import Costs
-from .._backend.epilogue import Pass, Stack
+from .._backend.epilogue import DensePass, Stack
 from .._utils.typing import Array, DType
 
 _RIPPLE_PERIOD = 256
@@ -42,7 +42,7 @@ class Family:
     orthogonal = False
     # Without the ripple, the entries lie on a lattice.
     discrete = False
-    # A block is H W D3 H D2 H D1, where ``prepare`` gives the diagonal W; see strided.py.
+    # A block is H W D3 H D2 H D1, where ``prepare`` gives the diagonal W; see cache.py.
     three_hadamards = False
 
     def n_gaussians(self, n: int) -> int:
@@ -70,7 +70,9 @@ class Family:
         A[0, np.arange(len(row)), row] = 1 / draws.block_size
         return self.adjoint(backend, A, draws.signs[block], self.prepare(draws, dtype)[block])[0]
 
-    def fuse(self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: Pass) -> Pass:
+    def fuse(
+        self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: DensePass
+    ) -> DensePass:
         """A quicker pass than ``plain``, which is made of ``forward``, if the back end has one."""
         return plain
 
@@ -116,7 +118,9 @@ class Hadamard(Family):
         weights = _ripple(draws.block_size).astype(dtype)
         return np.broadcast_to(weights, (len(draws.signs), len(weights)))
 
-    def fuse(self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: Pass) -> Pass:
+    def fuse(
+        self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: DensePass
+    ) -> DensePass:
         weights = self.prepare(draws, dtype)
         return backend.hadamard_pass(stack, weights if self.gaussian else weights[:1], plain)
 
@@ -162,7 +166,9 @@ class Convolution(Family):
         spectra *= draws.block_size**0.5
         return spectra
 
-    def fuse(self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: Pass) -> Pass:
+    def fuse(
+        self, backend: Backend, stack: Stack, draws: Draws, dtype: DType, plain: DensePass
+    ) -> DensePass:
         columns = self.first_column(draws.gaussians)
         return backend.convolution_pass(stack, columns, self.mirrored, dtype, plain)
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -20,59 +20,68 @@ _BATCH_ENTRIES = 2**22
 _MAX_CONDITION, _REFINE_ONCE, _REFINE_THRICE = 1e13, 1e4, 1e8
 _LSQR_TOLERANCE, _LSQR_STEPS_PER_RANK = 1e-14, 20
 
-_Map = Callable[[Array], Array]
+PinvRoute = Literal["transpose", "gram", "lsqr"]
+_RowMap = Callable[[Array], Array]
 
 
-class _Operator(NamedTuple):
+class _RowProducts(NamedTuple):
     """A k x d matrix, applied to each row of an array."""
 
     k: int
     d: int
-    forward: _Map
-    adjoint: _Map
+    forward: _RowMap
+    adjoint: _RowMap
     dense: Callable[[], Array]
-    # The one singular value of a matrix that has only one, squared.
-    gain: int | None
 
-    def transposed(self) -> "_Operator":
-        return _Operator(
-            self.d, self.k, self.adjoint, self.forward, lambda: self.dense().T, self.gain
-        )
+    def transposed(self) -> "_RowProducts":
+        return _RowProducts(self.d, self.k, self.adjoint, self.forward, lambda: self.dense().T)
 
 
-def _operator(matrix: StructuredMatrix, n_jobs: int | None) -> _Operator:
-    projector, k, d = Projector(matrix, FLOAT64), matrix.n_rows, matrix.n_features
+def _products(matrix: StructuredMatrix, n_jobs: int | None) -> _RowProducts:
+    projector, k = Projector(matrix, FLOAT64), matrix.n_rows
+    return _RowProducts(
+        k=k,
+        d=matrix.n_features,
+        forward=lambda X: projector.forward(X, np.empty((len(X), k)), n_jobs),
+        adjoint=lambda Y: projector.adjoint(Y, n_jobs),
+        dense=projector.toarray,
+    )
+
+
+def plan_pinv(matrix: StructuredMatrix) -> PinvRoute:
+    k, d = matrix.n_rows, matrix.n_features
     orthogonal = (
         matrix.family.orthogonal
         and not matrix.ripple
         and d == matrix.block_size
         and (k <= matrix.block_rows or (matrix.block_rows == d and k % d == 0))
     )
-    return _Operator(
-        k,
-        d,
-        lambda X: projector.forward(X, np.empty((len(X), k)), n_jobs),
-        lambda Y: projector.adjoint(Y, n_jobs),
-        projector.toarray,
-        max(k, d) if orthogonal else None,
-    )
+    if orthogonal:
+        return "transpose"
+    return "gram" if min(k, d) <= _MAX_GRAM_SIZE else "lsqr"
 
 
-def apply_pinv(matrix: StructuredMatrix, Y: Data, out: Array, n_jobs: int | None) -> Array:
+def apply_pinv(
+    matrix: StructuredMatrix,
+    Y: Data,
+    out: Array,
+    n_jobs: int | None,
+    route: PinvRoute | None = None,
+) -> Array:
     """Fill each row of ``out`` with pinv(matrix) times that row of Y."""
-    return _solve(_operator(matrix, n_jobs), Y, out)
+    return _solve(_products(matrix, n_jobs), route or plan_pinv(matrix), Y, out)
 
 
 def dense_pinv(matrix: StructuredMatrix, out: Array, n_jobs: int | None) -> Array:
     """Fill ``out`` with pinv(matrix), by its shorter side."""
-    A = _operator(matrix, n_jobs)
+    A = _products(matrix, n_jobs)
     A, rows = (A, out.T) if A.k < A.d else (A.transposed(), out)
-    _solve(A, sp.identity(A.k, format="csr"), rows)
+    _solve(A, plan_pinv(matrix), sp.identity(A.k, format="csr"), rows)
     return out
 
 
-def _solve(A: _Operator, Y: Data, out: Array) -> Array:
-    solve = _solver(A)
+def _solve(A: _RowProducts, route: PinvRoute, Y: Data, out: Array) -> Array:
+    solve = _solver(A, route)
     for start, stop in spans(0, len(out), max(_BATCH_ENTRIES // max(A.k, A.d), 1)):
         rows = dense_rows(Y, start, stop, FLOAT64)
         # The solvers square their input.
@@ -81,10 +90,10 @@ def _solve(A: _Operator, Y: Data, out: Array) -> Array:
     return out
 
 
-def _solver(A: _Operator) -> _Map:
-    if (gain := A.gain) is not None:
-        return lambda Y: A.adjoint(Y) / gain
-    if min(A.k, A.d) > _MAX_GRAM_SIZE:
+def _solver(A: _RowProducts, route: PinvRoute) -> _RowMap:
+    if route == "transpose":  # the one singular value, squared, is the longer side
+        return lambda Y: A.adjoint(Y) / max(A.k, A.d)
+    if route == "lsqr":
         return lambda Y: np.array([_lsqr(A, y) for y in Y])
     if solve := _gram_solver(A):
         return solve
@@ -92,7 +101,7 @@ def _solver(A: _Operator) -> _Map:
     return lambda Y: Y @ inverse.T
 
 
-def _gram_solver(A: _Operator) -> _Map | None:
+def _gram_solver(A: _RowProducts) -> _RowMap | None:
     """A'(AA')^-1 or (A'A)^-1 A', whichever inverse is the smaller, if it is stable."""
     wide = A if A.k < A.d else A.transposed()
     gram = np.empty((wide.k, wide.k))
@@ -103,7 +112,10 @@ def _gram_solver(A: _Operator) -> _Map | None:
     reciprocal = 0.0 if failed else scipy.linalg.lapack.dpocon(factor, norm)[0]
     if not reciprocal * _MAX_CONDITION >= 1:
         return None
-    condition = 1 / reciprocal
+    # The Gram matrix squares the condition number; refinement wins the digits back.
+    condition, n_refinements = 1 / reciprocal, 0
+    if condition > _REFINE_ONCE:
+        n_refinements = 3 if condition > _REFINE_THRICE else 1
 
     def divide(B: Array) -> Array:
         return scipy.linalg.cho_solve((factor, False), B.T, check_finite=False).T
@@ -113,15 +125,14 @@ def _gram_solver(A: _Operator) -> _Map | None:
 
     def solve(Y: Array) -> Array:
         X = roughly(Y)
-        # The Gram matrix squares the condition number; refinement wins the digits back.
-        for _ in range((condition > _REFINE_ONCE) + 2 * (condition > _REFINE_THRICE)):
+        for _ in range(n_refinements):
             X += roughly(Y - A.forward(X))
         return X
 
     return solve
 
 
-def _lsqr(A: _Operator, y: Array) -> Array:
+def _lsqr(A: _RowProducts, y: Array) -> Array:
     """From zero, LSQR converges to the solution of least length."""
     operator = LinearOperator(
         (A.k, A.d),

@@ -10,14 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backend import Backend, OutputMap, current_backend
-from .._backend.epilogue import Epilogue, Pass
-from .._utils.arrays import NotFiniteError, float_type
+from .._backend.epilogue import DensePass, Epilogue
+from .._utils.arrays import FLOAT64, NotFiniteError, float_type
 from .._utils.typing import Array, Data, DType
 from .blocks import Blocks
 from .cache import KeptColumns
 from .families import DENSE
 from .matrix import StructuredMatrix
-from .routes import Tiles, Transforms
+from .routes import PartLimits, Tiles, Transforms
+
+# Beyond these, fewer than one draw in a thousand has a zero column or loses rank. To measure
+# them again, count the seeds for which _is_degenerate holds.
+_FEW_ROWS, _SMALL_BLOCK, _NEARLY_SQUARE = 4, 128, 24
+# In larger blocks, a Gaussian row also has entries that float32 cannot tell from zero.
+_LARGEST_BLOCK = 2**20
+# Entries and singular values below this are rounding errors.
+_ZERO = 1e-9
 
 
 def activate(Y: Array, output_map: OutputMap, out: Array) -> None:
@@ -45,15 +53,17 @@ class Projector:
         *,
         ordered: bool = False,
         temporary: bool = False,
+        limits: PartLimits | None = None,
     ) -> None:
         self.matrix, self.dtype = matrix, dtype
         self.output_map = (output_map or OutputMap()).in_epilogue_units(matrix.n_rows, dtype)
         backend = current_backend().ordered() if ordered else current_backend()
         blocks = Blocks(matrix, dtype, backend)
-        self._tiles = Tiles(blocks, feature_scales)
+        limits = limits or PartLimits()
+        self._tiles = Tiles(blocks, feature_scales, limits)
         self.routes: list[Transforms | Tiles] = [self._tiles]
         if matrix.structure != DENSE:
-            transforms = Transforms(blocks, feature_scales)
+            transforms = Transforms(blocks, feature_scales, limits)
             self.routes = [transforms] if ordered else [transforms, self._tiles]
         # Seconds for one dense row.
         self.row_cost = self.routes[0].row_cost
@@ -115,7 +125,7 @@ class Projector:
         for dense_pass, epilogue, seconds in self._passes(X, out):
             self._tiles.backend.add_adjoint(dense_pass, X, epilogue, R, seconds, n_jobs)
 
-    def _passes(self, X: Data, vectors: Array) -> Iterator[tuple[Pass, Epilogue, float]]:
+    def _passes(self, X: Data, vectors: Array) -> Iterator[tuple[DensePass, Epilogue, float]]:
         """With the seconds for a row of X, its product with the vectors included."""
         route = min(self.routes, key=lambda route: route.dense_cost(X.shape[0]))
         byte = route.costs.activation_byte + 2 * len(vectors) * route.costs.product_byte
@@ -159,3 +169,20 @@ class Projectors:
         """For ``fit``: if X is sparse and in memory, make the first call on such rows quick."""
         if sp.issparse(X):
             self[float_type(X)].prepare(X, n_jobs)
+
+
+def _is_degenerate(matrix: StructuredMatrix) -> bool:
+    dense = Projector(matrix, FLOAT64).toarray()
+    zero_column = np.abs(dense).max(axis=0).min() < _ZERO
+    return bool(zero_column or np.linalg.matrix_rank(dense, _ZERO) < min(dense.shape))
+
+
+def nondegenerate(matrix: StructuredMatrix) -> StructuredMatrix:
+    """Signs alone put the entries on a lattice, so a narrow matrix may have a zero column,
+    and a small square one may be singular. Such a draw gets the ripple, which mends both."""
+    k, d, n = matrix.n_rows, matrix.n_features, matrix.block_size
+    narrow = k <= _FEW_ROWS and n <= _LARGEST_BLOCK
+    square = n <= _SMALL_BLOCK and abs(k - d) <= _NEARLY_SQUARE
+    if matrix.family.discrete and (narrow or square) and _is_degenerate(matrix):
+        return matrix._replace(ripple=True)
+    return matrix

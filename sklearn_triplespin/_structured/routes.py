@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.epilogue import Epilogue, Pass
+from .._backend.epilogue import DensePass, Epilogue
 from .._backend.threads import LONGEST_CHUNK_SECONDS, in_chunks
 from .._utils.arrays import NotFiniteError, batch_rows, csr_parts, dense_rows, is_ready, spans
 from .._utils.typing import Array, Data
 from .blocks import Blocks, Features
 from .families import DENSE
 
-_TILE_BYTES = 2**25
 # The widest panel of a packed tile, and the width below which a product gets no quicker.
 _PANEL_BYTES, _NARROWEST_BYTES = 256, 128
 # The most that a prepared block takes for each of its n entries.
@@ -41,7 +40,16 @@ def cache_limit() -> int:
     return int(setting) << 20
 
 
-class Columns(NamedTuple):
+class PartLimits(NamedTuple):
+    """A matrix is applied in parts, each within these limits where it can be."""
+
+    # The memory of a tile, or of prepared blocks.
+    n_bytes: int = 2**25
+    # The time of the transforms of one input row.
+    seconds: float = LONGEST_CHUNK_SECONDS
+
+
+class ColumnTable(NamedTuple):
     """Columns of a matrix: feature j's is ``table[slots[j]]``, and -1 marks a missing one.
 
     Without ``slots``, the table holds all columns in order.
@@ -51,28 +59,28 @@ class Columns(NamedTuple):
     slots: Array | None
 
 
-class _Route:
+class _ProductRoute:
     # Seconds for one dense row.
     row_cost: float
 
-    def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
+    def __init__(self, blocks: Blocks, feature_scales: Array | None, limits: PartLimits) -> None:
         self.blocks, self.matrix, self.dtype = blocks, blocks.matrix, blocks.dtype
         self.backend, self.costs = blocks.backend, blocks.backend.costs
-        self.feature_scales = feature_scales
+        self.feature_scales, self.limits = feature_scales, limits
         row_bytes = self.matrix.n_features * self.dtype.itemsize
         # Seconds to read or clear one dense row of X, and the rows to convert at once.
         self.read_cost = row_bytes * self.costs.copy_byte / 2
         self._copy_batch = max(
-            2 * batch_rows(row_bytes), min(_FEWEST_ROWS, _TILE_BYTES // row_bytes)
+            2 * batch_rows(row_bytes), min(_FEWEST_ROWS, self.limits.n_bytes // row_bytes)
         )
         # The pass over dense rows, if one covers the whole matrix and may be kept.
-        self._whole_pass: Pass | None = None
+        self._whole_pass: DensePass | None = None
 
-    def _make_passes(self) -> Iterator[tuple[int, int, Pass, float]]:
+    def _make_passes(self) -> Iterator[tuple[int, int, DensePass, float]]:
         """The first matrix row of each pass, the row after its last, it, and its seconds a row."""
         raise NotImplementedError
 
-    def passes(self, epilogue: Epilogue) -> Iterable[tuple[Pass, Epilogue, float]]:
+    def passes(self, epilogue: Epilogue) -> Iterable[tuple[DensePass, Epilogue, float]]:
         """Passes over dense rows that cover the matrix, their epilogues and seconds a row."""
         if whole_pass := self._whole_pass:
             return [(whole_pass, epilogue, self.row_cost)]
@@ -86,7 +94,7 @@ class _Route:
             self._run_dense(dense_pass, X, own, seconds, n_jobs)
 
     def _run_dense(
-        self, dense_pass: Pass, X: Data, epilogue: Epilogue, seconds: float, n_jobs: int | None
+        self, dense_pass: DensePass, X: Data, epilogue: Epilogue, seconds: float, n_jobs: int | None
     ) -> None:
         """Run a pass that takes ``seconds`` a row on X in any form."""
         run, batch = dense_pass.run, dense_pass.batch
@@ -122,11 +130,11 @@ class _Route:
         in_chunks(work, len(epilogue.out), seconds, n_jobs, multiple=batch or 1)
 
 
-class Transforms(_Route):
+class Transforms(_ProductRoute):
     """Each input row goes through the fast transforms of each block."""
 
-    def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
-        super().__init__(blocks, feature_scales)
+    def __init__(self, blocks: Blocks, feature_scales: Array | None, limits: PartLimits) -> None:
+        super().__init__(blocks, feature_scales, limits)
         self.row_cost = blocks.count * blocks.block_cost
 
     def dense_cost(self, n_rows: int) -> float:
@@ -138,12 +146,12 @@ class Transforms(_Route):
 
     def _parts(self) -> Iterator[tuple[int, int]]:
         """Runs of rows, each quick for one input row and small once prepared."""
-        matrix, count = self.matrix, int(LONGEST_CHUNK_SECONDS / self.blocks.block_cost)
+        matrix, count = self.matrix, int(self.limits.seconds / self.blocks.block_cost)
         if matrix.gaussians.size:
-            count = min(count, _TILE_BYTES // (_PREPARED_BYTES * matrix.block_size))
+            count = min(count, self.limits.n_bytes // (_PREPARED_BYTES * matrix.block_size))
         return spans(0, matrix.n_rows, max(count, 1) * matrix.block_rows)
 
-    def _make_passes(self) -> Iterator[tuple[int, int, Pass, float]]:
+    def _make_passes(self) -> Iterator[tuple[int, int, DensePass, float]]:
         for first, stop in self._parts():
             part = self.blocks.part(first, stop)
             dense_pass = part.forward_pass(self.feature_scales)
@@ -168,11 +176,11 @@ class Transforms(_Route):
             out *= self.feature_scales
 
 
-class Tiles(_Route):
+class Tiles(_ProductRoute):
     """The input multiplies tiles: runs of dense matrix rows, transposed."""
 
-    def __init__(self, blocks: Blocks, feature_scales: Array | None) -> None:
-        super().__init__(blocks, feature_scales)
+    def __init__(self, blocks: Blocks, feature_scales: Array | None, limits: PartLimits) -> None:
+        super().__init__(blocks, feature_scales, limits)
         matrix, dtype = self.matrix, self.dtype
         self.row_cost = matrix.n_features * self._bytes(matrix.n_rows) * self.costs.product_byte
         # Seconds to copy one column into a tile, and to compute all the rows.
@@ -207,7 +215,7 @@ class Tiles(_Route):
         matrix, itemsize = self.matrix, self.dtype.itemsize
         depth = matrix.n_features if isinstance(features, slice) else len(features)
         # Whole panels, unless one alone is above the budget.
-        fitting, panel = _TILE_BYTES // (depth * itemsize), _PANEL_BYTES // itemsize
+        fitting, panel = self.limits.n_bytes // (depth * itemsize), _PANEL_BYTES // itemsize
         step = fitting // panel * panel or max(1 << fitting.bit_length() >> 1, panel // 4)
         for first, stop in spans(0, matrix.n_rows, step):
             if matrix.structure == DENSE:
@@ -224,7 +232,7 @@ class Tiles(_Route):
                     tile = tile * self.feature_scales.astype(self.dtype)[:, None]
             yield first, stop, tile
 
-    def _make_passes(self) -> Iterator[tuple[int, int, Pass, float]]:
+    def _make_passes(self) -> Iterator[tuple[int, int, DensePass, float]]:
         for first, stop, tile in self.scaled():
             dense_pass = self.backend.product_pass(tile)
             if stop - first == self.matrix.n_rows and tile.nbytes <= cache_limit():
@@ -250,10 +258,10 @@ class Tiles(_Route):
             table = self.backend.empty_columns(len(tile), stop - first, self.dtype)
             self.backend.copy(tile, table[:, : stop - first])
             own = epilogue.of_matrix_rows(first, stop)
-            self.multiply_sparse(X, Columns(table, slots), own, n_jobs)
+            self.multiply_sparse(X, ColumnTable(table, slots), own, n_jobs)
 
     def multiply_sparse(
-        self, X: Data, columns: Columns, epilogue: Epilogue, n_jobs: int | None
+        self, X: Data, columns: ColumnTable, epilogue: Epilogue, n_jobs: int | None
     ) -> None:
         """Send a CSR matrix times the unscaled columns of its matrix rows to the epilogue."""
 

@@ -24,9 +24,9 @@ READING = (
 )
 
 
-def check_reading(estimator: Any) -> State:
-    """A copy of the estimator's arguments for CountVectorizer."""
-    reading = {name: getattr(estimator, name) for name in READING}
+def check_reading(arguments: State) -> State:
+    """A checked copy of the arguments for CountVectorizer."""
+    reading = dict(arguments)
     for name in "tokenizer", "preprocessor":
         if not (reading[name] is None or callable(reading[name])):
             raise TypeError(f"{name} must be a function or None; got {reading[name]!r}.")

@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from sklearn_triplespin._structured import Projector, families, matrix
-from tests._structured.test_structured import by_each_route, draw, floats
+from tests._structured.helpers import by_each_route, draw, floats
 from tests.formulas import assert_close
 
 

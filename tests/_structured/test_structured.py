@@ -18,34 +18,18 @@ from hypothesis import strategies as st
 
 from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
 from sklearn_triplespin._backend import Activation, OutputMap
-from sklearn_triplespin._structured import STRUCTURES, Projector, StructuredMatrix, routes, strided
+from sklearn_triplespin._structured import STRUCTURES, Projector, cache
+from sklearn_triplespin._structured.routes import PartLimits
 from sklearn_triplespin._utils.arrays import NotFiniteError
+from tests._structured.helpers import FLOATS, by_each_route, draw, floats
 from tests.formulas import assert_close, dense, times
 
-FLOATS = [np.dtype(np.float32), np.dtype(np.float64)]
 CONVOLUTIONS = "circulant", "skew_circulant", "toeplitz", "hankel"
-floats = pytest.mark.parametrize("dtype", FLOATS, ids=str)
 structures = pytest.mark.parametrize("structure", STRUCTURES)
-
-
-def draw(structure, n_rows, n_features, block_rows=None, ripple=False, seed=0):
-    rng = np.random.RandomState(seed)
-    return StructuredMatrix.draw(structure, n_rows, n_features, block_rows, rng, ripple=ripple)
 
 
 def by_transforms(projector, X, out):
     projector.routes[0].forward(X, projector.output_map.epilogue(out), 1)
-
-
-def by_each_route(projector, X, width):
-    """Outputs, each written between guard columns that must stay untouched."""
-    for route in projector.routes:
-        for guard in 0, 1:
-            out = np.full((X.shape[0], width + 2 * guard), 7, projector.dtype)
-            route.forward(X, projector.output_map.epilogue(out[:, guard : guard + width]), 1)
-            assert (out[:, :guard] == 7).all()
-            assert (out[:, guard + width :] == 7).all()
-            yield out[:, guard : guard + width]
 
 
 @structures
@@ -116,13 +100,45 @@ def test_fourier_output_map(backend, structure, width, d, block_rows, n_samples,
             np.testing.assert_allclose(out, expected, atol=400 * np.finfo(dtype).eps)
 
 
+def in_parts(matrix, dtype, output_map=None, **options):
+    """A projector whose every route has been seen to divide the matrix."""
+    projector = Projector(matrix, dtype, output_map, limits=PartLimits(1, 1e-9), **options)
+    epilogue = projector.output_map.epilogue(np.empty((1, matrix.n_rows), dtype))
+    for route in projector.routes:
+        assert len(list(route.passes(epilogue))) > 1
+    return projector
+
+
 @structures
-def test_many_tiles_and_pieces_give_the_same_matrix(path, structure, monkeypatch):
-    monkeypatch.setattr(routes, "_TILE_BYTES", 1)
-    monkeypatch.setattr(routes, "LONGEST_CHUNK_SECONDS", 1e-9)
+def test_contractions_with_a_matrix_in_parts(path, structure):
+    rng, matrix = np.random.default_rng(0), draw(structure, 751, 100)
+    projector = in_parts(matrix, FLOATS[1], OutputMap(0.1, Activation.FOURIER))
+    X, W, R = rng.standard_normal((9, 100)), rng.random((2, 1501)), rng.random((2, 9))
+    angles = 0.1 * X @ dense(matrix).T
+    Z = np.hstack([np.cos(angles[:, :-1]), np.sin(angles[:, :-1]), np.cos(angles[:, -1:])])
+    for add, V, expected in (projector.add_times, W, W @ Z.T), (projector.add_adjoint, R, R @ Z):
+        out = np.zeros(expected.shape)
+        add(X, V, out, 1)
+        np.testing.assert_allclose(out, expected, atol=1e-11)
+
+
+@structures
+@pytest.mark.parametrize(("p", "block_rows"), [(128, None), (1, 2), (37, None), (50, 7)])
+def test_vertices_of_polytopes_that_arrive_in_parts(backend, structure, p, block_rows):
+    count = 6 if p > 1 else 70
+    matrix = draw(structure, count * p, 70, block_rows, ripple=True)
+    projector = in_parts(matrix, FLOATS[0], OutputMap(1.0, Activation.VERTEX), ordered=True)
+    X = np.random.default_rng(0).standard_normal((20, 70)).astype(np.float32)
+    Y = (X @ dense(matrix).T).reshape(20, count, p)
+    out = projector.forward(X, np.empty((20, 2 * count), np.float32), 1)
+    np.testing.assert_array_equal(out.view(np.uint32)[:, 1::2], np.dstack([Y, -Y]).argmax(axis=2))
+
+
+@structures
+def test_many_tiles_and_pieces_give_the_same_matrix(path, structure):
     for d in 2, 90:
         matrix = draw(structure, 101, d, 13)
-        A, projector = dense(matrix), Projector(matrix, FLOATS[1])
+        A, projector = dense(matrix), in_parts(matrix, FLOATS[1])
         X = np.random.default_rng(0).standard_normal((5, d))
         for out in by_each_route(projector, X, 101):
             assert_close(out, X @ A.T)
@@ -336,7 +352,7 @@ def test_no_memory_for_columns_is_no_error(monkeypatch):
     def fail(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(strided, "fill_columns", fail)
+    monkeypatch.setattr(cache, "fill_strided", fail)
     projector = Projector(draw("hadamard", 70, WIDE), FLOATS[1])
     projector.prepare(words(600), 1)
     for n_rows in 2, 2, 600:
@@ -375,7 +391,7 @@ def test_threads_may_share_a_projector(limit, monkeypatch):
 def test_a_child_forked_while_columns_are_made_does_not_hang(monkeypatch):
     projector, X = Projector(draw("hadamard", 70, WIDE), FLOATS[1]), words(600)
     project(projector, words(1))
-    building, forked, fill = threading.Event(), threading.Event(), strided.fill_columns
+    building, forked, fill = threading.Event(), threading.Event(), cache.fill_strided
 
     def slow_fill(*arguments):
         if not building.is_set():
@@ -383,7 +399,7 @@ def test_a_child_forked_while_columns_are_made_does_not_hang(monkeypatch):
             forked.wait(30)
         fill(*arguments)
 
-    monkeypatch.setattr(strided, "fill_columns", slow_fill)
+    monkeypatch.setattr(cache, "fill_strided", slow_fill)
     child = multiprocessing.get_context("fork").Process(target=assert_projects, args=(projector, X))
     parent = threading.Thread(target=project, args=(projector, X))
     parent.start()
