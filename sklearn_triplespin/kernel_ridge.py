@@ -25,7 +25,6 @@ from ._kernels.arguments import (
     in_column_order,
     is_noise_level,
     resolve_machine_kernel,
-    warn,
     warn_of_noise,
     warn_of_unused_gamma,
 )
@@ -39,6 +38,7 @@ from ._utils.parameters import (
     check_n_jobs,
     check_real,
     check_verbose,
+    warn,
 )
 from ._utils.state import read, read_array, read_int, require
 from ._utils.typing import Array, Seed, State

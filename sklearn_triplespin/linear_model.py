@@ -31,7 +31,6 @@ from ._data.targets import refuse_multilabel
 from ._glm.cross_validation import Choice, Grid, Paths, PathScorer, PenaltySearch, reciprocal
 from ._glm.logistic import LogisticFitter, Objective, Solution, worst_result
 from ._glm.plan import Planner
-from ._kernels.arguments import warn
 from ._optimize.newton import Result, Status
 from ._optimize.plan import SOLVERS, Options, Solver, check_options
 from ._utils.arrays import (
@@ -44,7 +43,7 @@ from ._utils.arrays import (
     times,
 )
 from ._utils.base import VersionedEstimator
-from ._utils.parameters import check_bool, check_choice, check_int, check_real, check_verbose
+from ._utils.parameters import check_bool, check_choice, check_int, check_real, check_verbose, warn
 from ._utils.state import StateError, read, read_choice, read_int, require
 from ._utils.typing import Array, Seed, State
 from ._utils.validation import (

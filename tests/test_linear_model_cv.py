@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn_triplespin import NewtonSketchLogisticRegression as Single
 from sklearn_triplespin import NewtonSketchLogisticRegressionCV as CV
 from sklearn_triplespin._glm.problem import BlockHessian
-from tests.common.test_wrappers import assert_same, recorded
+from tests.common.results import assert_same, recorded
 
 CS = [1.0, 0.02, 30.0]  # in no order
 TIGHT = {"tol": 1e-9, "random_state": 0}

@@ -20,8 +20,7 @@ from sklearn import config_context, get_config
 from .._utils.arrays import float_type
 from .._utils.typing import Data
 from .._utils.validation import check_input, check_matrix, frame_dtype
-from .frames import delayed_chunks, frame_to_array
-from .planning import ClassicArray, as_classic, as_configured
+from .convert import ClassicArray, as_classic, as_configured, delayed_chunks, frame_to_array
 
 # Results that one task merges. Few of them save memory, and many save scheduling.
 FEW, MANY = 4, 32

@@ -23,7 +23,7 @@ from .._utils.arrays import is_dask
 from .._utils.typing import Array, Data
 from .._utils.validation import check_matrix
 from .chunks import FEW, MANY, as_array, reduce_chunks, sliceable
-from .frames import check_same_shuffles, delayed_chunks
+from .convert import check_same_shuffles, delayed_chunks
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")

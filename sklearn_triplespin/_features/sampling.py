@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Activation
-from .._kernels.arguments import warn
 from .._kernels.parse import Kernel
 from .._kernels.spectrum import Component, Frequencies
 from .._structured import StructuredMatrix, block_size, check_layout, resolve_block_rows
 from .._structured.families import DENSE
+from .._utils.parameters import warn
 from .._utils.typing import Array
 from .feature_map import FeatureMap, Projection, Term
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -62,29 +63,36 @@ def make_rows(
     return ChunkedRows(samples, _Recipe(encode, loss, columns, n_jobs or 1, operator))
 
 
-def _add(a: Any, b: Any) -> Any:
-    return tuple(map(_add, a, b)) if isinstance(a, tuple) else a + b
+class _Sums(NamedTuple):
+    """What the chunks' evaluations add up to."""
+
+    value: float
+    gradient: Array
+    moments: Any
+    # After a line search: each target's loss and its two derivatives at each of _LENGTHS.
+    tables: Any = 0.0
+
+    def merge(self, other: "_Sums") -> "_Sums":
+        return _Sums._make(map(add, self, other))
 
 
 def _is_small(result: Array) -> bool:
     return result.nbytes <= _SMALL_RESULT
 
 
-def _summarise(at: Evaluation, rows: ArrayRows) -> tuple[Any, ...]:
-    """What is added up over the chunks."""
+def _summarise(at: Evaluation, rows: ArrayRows) -> _Sums:
     if np.isfinite(at.value) or not np.isfinite(at.scores).all():  # else a trial went too far
         with finite_results(None, rows.X):
             require_no_overflow(at.gradient)
-    return at.value, at.gradient, at.moments
+    return _Sums(at.value, at.gradient, at.moments)
 
 
-def _evaluate(coefficients: Array, rows: ArrayRows) -> tuple[Any, ...]:
+def _evaluate(coefficients: Array, rows: ArrayRows) -> _Sums:
     return _summarise(rows.evaluate(coefficients), rows)
 
 
-def _tabulate_lines(coefficients: Array, direction: Array, rows: ArrayRows) -> tuple[Array, Any]:
-    """Each target's loss with its two derivatives at each of _LENGTHS, and the whole step's
-    evaluation."""
+def _tabulate_lines(coefficients: Array, direction: Array, rows: ArrayRows) -> _Sums:
+    """The whole step's evaluation, with the tables of the way there and beyond."""
     scores, changes = np.split(rows.scores(np.vstack([coefficients, direction])), 2)
     loss, table = cast(EachTarget, rows.loss).loss, np.empty((len(scores), 3, len(_LENGTHS)))
     for k, (start, change) in enumerate(zip(scores, changes, strict=True)):
@@ -94,7 +102,7 @@ def _tabulate_lines(coefficients: Array, direction: Array, rows: ArrayRows) -> t
             value, slope = inner(rows.weights, own.losses), inner(weighted, own.residuals)
             table[k, :, i] = value, slope, inner(weighted * change, own.curvature)
     at = rows.evaluate_scores(coefficients + direction, scores + changes, FLOAT64)
-    return table, _summarise(at, rows)
+    return _summarise(at, rows)._replace(tables=table)
 
 
 def _tabulated_line(values: Array, slopes: Array, curvatures: Array) -> Line:
@@ -137,23 +145,22 @@ class ChunkedRows(Rows):
             self.dtype = working_dtype(self.n_rows, preview.shape[1])
         self._last: Evaluation | None = None
 
-    def _sum(self, task: Callable[[ArrayRows], Any], *, small: bool, compare: bool = False) -> Any:
-        """NaN in X shows in the gradient, so no pass looks for it. And only those that evaluate
-        compare the rows with earlier ones, since the rest cannot move the optimum."""
+    def _sum(self, task: Callable[[ArrayRows], Array], small: bool) -> Array:
+        """Such a sum cannot move the optimum, so its pass checks nothing."""
         term = partial(self._recipe.apply, task, self.dtype)
-        return self._samples.reduce(term, _add, small=small, finite=False, compare=compare)
+        return self._samples.reduce(term, add, small=small, finite=False, compare=False)
 
-    def _remember(self, coefficients: Array, sums: tuple[Any, ...]) -> Evaluation:
-        value, gradient, moments = sums
-        self._last = Evaluation(coefficients, value, gradient, moments=moments)
-        return self._last
+    def _evaluate_by(self, task: Callable[[ArrayRows], _Sums], coefficients: Array) -> _Sums:
+        """NaN in X shows in the gradient, so the pass does not look for it."""
+        term = partial(self._recipe.apply, task, self.dtype)
+        sums = self._samples.reduce(term, _Sums.merge, small=_is_small(coefficients), finite=False)
+        self._last = Evaluation(coefficients, sums.value, sums.gradient, moments=sums.moments)
+        return sums
 
     def evaluate(self, coefficients: Array) -> Evaluation:
-        if self._last is not None and np.array_equal(coefficients, self._last.coefficients):
-            return self._last
-        task = partial(_evaluate, coefficients)
-        sums = self._sum(task, small=_is_small(coefficients), compare=True)
-        return self._remember(coefficients, sums)
+        if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
+            self._evaluate_by(partial(_evaluate, coefficients), coefficients)
+        return cast(Evaluation, self._last)
 
     def in_float64(self) -> Self:
         rows = super().in_float64()
@@ -177,9 +184,8 @@ class ChunkedRows(Rows):
     def lines(self, at: Evaluation, direction: Array, scores: Array | None) -> Iterator[Line]:
         """One pass for all, which also serves the next step if this one is taken whole."""
         task = partial(_tabulate_lines, at.coefficients, direction)
-        tables, sums = self._sum(task, small=_is_small(direction), compare=True)
-        self._remember(at.coefficients + direction, sums)
-        return (_tabulated_line(*table) for table in tables)
+        sums = self._evaluate_by(task, at.coefficients + direction)
+        return (_tabulated_line(*table) for table in sums.tables)
 
     def total(self, at: Evaluation, term: Callable[[ArrayRows, Array], Array]) -> Array:
         return self._sum(partial(_term, at.coefficients, term), small=False)

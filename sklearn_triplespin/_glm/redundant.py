@@ -11,11 +11,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._kernels.arguments import warn
 from .._linalg.factor import LowRank, PrecisionError, equilibrate, is_well_conditioned
 from .._optimize.plan import Exact, Sketched
 from .._optimize.problem import GRADIENT_ROUNDING
 from .._utils.arrays import FLOAT32, float_type
+from .._utils.parameters import warn
 from .._utils.typing import Array, Data
 from .problem import BlockHessian, LinearProblem
 from .rows import ArrayRows

@@ -1,15 +1,13 @@
 """Settles the arguments that describe a kernel. Each is used, or a warning says why it is not."""
 
 import copy
-import inspect
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process import kernels
 
-from .._utils.parameters import check_real
+from .._utils.parameters import check_real, warn
 from .._utils.typing import Array
 from .expression import MAX_POWER, first_flaw
 from .pairs import Distance
@@ -25,21 +23,12 @@ from .parse import (
 from .profiles import RADIAL_NAMES
 from .scale import Reduce, manhattan_gamma, squared_euclidean_gamma
 
-_PACKAGE = __name__.partition(".")[0]
 # The parameters of kernel objects that may have an entry for each feature, and those that may
 # have a row of such entries for each term.
 _FEATURE_VECTORS = ("length_scale", "scale", "mean")
 _FEATURE_MATRICES = ("scales", "means", "means1", "means2")
 # An alpha within this share of a WhiteKernel's noise level stands for that noise.
 _SAME_NOISE = 0.01
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning at the line that called this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def column_names(table: Any) -> list[Any] | None:

@@ -1,9 +1,11 @@
-"""Checks of parameters. Each returns its value as a plain Python type.
+"""Checks of parameters, each of which returns a plain Python type, and warnings about them.
 
 ``sklearn.utils.check_scalar`` would pass True for an int, and NaN for a number in range.
 """
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -13,6 +15,9 @@ import numpy as np
 
 class _WrongTypeError(TypeError, ValueError):
     """Both, as in scikit-learn, so that the same ``except`` catches it."""
+
+
+_PACKAGE = __name__.partition(".")[0]
 
 
 def check_int(value: Any, name: str, low: int, high: float = math.inf) -> int:
@@ -69,3 +74,11 @@ def check_n_jobs(n_jobs: Any) -> int | None:
     if n_jobs == 0:
         raise ValueError(message)
     return int(n_jobs)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning at the line that called this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -352,6 +352,16 @@ def test_sparse_chunks_of_columns(cluster):
     np.testing.assert_allclose(Y, projection.transform(X), atol=1e-12)
 
 
+def test_the_classes_and_the_rows_are_counted_without_reading_X(local):
+    def unreadable(chunk):
+        raise AssertionError
+
+    X = da.ones((90, 8), chunks=(30, 8)).map_blocks(unreadable, meta=np.empty((0, 0)))
+    samples, classes = open_classes(X, np.repeat(["b", "a"], [70, 20]), 0.5)
+    assert samples.n_rows == 90
+    assert dict(zip(classes.labels, classes.totals, strict=True)) == {"a": 10, "b": 35}
+
+
 def test_each_chunk_has_a_sketch_of_its_own(local):
     """One matrix for two equal chunks would double the squared length."""
     X, y = (da.from_array(np.concatenate([a, a]), (300, *a.shape[1:])) for a in problem(300))

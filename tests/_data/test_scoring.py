@@ -11,7 +11,7 @@ from sklearn.metrics import get_scorer, get_scorer_names, make_scorer
 
 from sklearn_triplespin import NewtonSketchLogisticRegression as Single
 from sklearn_triplespin import NewtonSketchLogisticRegressionCV as CV
-from tests.common.test_wrappers import recorded
+from tests.common.results import recorded
 
 RNG = np.random.default_rng(0)
 X, WEIGHTS = RNG.standard_normal((160, 3)), RNG.random(160) + 0.1

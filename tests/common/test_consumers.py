@@ -32,7 +32,8 @@ from sklearn.random_projection import GaussianRandomProjection
 from sklearn.svm import LinearSVC
 
 import sklearn_triplespin as ts
-from tests.common.test_wrappers import assert_same, predictions, recorded
+from tests.common.results import assert_same, recorded
+from tests.common.test_wrappers import predictions
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.standard_normal((80, 6)), RNG.standard_normal((20, 6))

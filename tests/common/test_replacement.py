@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsTransformer
 from sklearn.random_projection import GaussianRandomProjection
 
 import sklearn_triplespin as ts
-from tests.common.test_wrappers import recorded
+from tests.common.results import recorded
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((40, 5))

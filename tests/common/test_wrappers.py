@@ -4,7 +4,6 @@ A new classifier or regressor is one line of PAIRS, and a new wrapper one line o
 """
 
 import pickle
-import warnings
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context, ensemble, multiclass, multioutput
 from sklearn import feature_selection as selection
 from sklearn.base import BaseEstimator, ClassifierMixin, clone, is_classifier
@@ -48,6 +46,7 @@ from sklearn_triplespin import (
     TripleSpinKernelRidge,
     TripleSpinRandomFeatures,
 )
+from tests.common.results import assert_same, recorded
 
 
 class Pair(NamedTuple):
@@ -370,29 +369,6 @@ def cases():
                 comparable = {use_name, task}.isdisjoint(pair.without)
                 if task in tasks and hasattr(fitted, use.needs) and comparable:
                     yield pytest.param(pair, use, task, id=f"{pair_name}-{use_name}-{task}")
-
-
-def recorded(function, *arguments):
-    """The result, and the kinds of warning given on the way."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        return function(*arguments), {warning.category: str(warning.message) for warning in caught}
-
-
-def assert_same(ours, theirs, atol, where="the result"):
-    """Nested results agree in type and shape, labels exactly and numbers within atol."""
-    if isinstance(theirs, dict):
-        assert ours.keys() == theirs.keys(), where
-        for key in theirs:
-            assert_same(ours[key], theirs[key], atol, key)
-    elif isinstance(theirs, list | tuple):
-        for a, b in zip(ours, theirs, strict=True):
-            assert_same(a, b, atol, where)
-    else:
-        assert type(ours) is type(theirs), where
-        ours, theirs = (a.toarray() if sp.issparse(a) else np.asarray(a) for a in (ours, theirs))
-        close = partial(assert_allclose, rtol=0, atol=atol)
-        check = close if theirs.dtype.kind == "f" else assert_array_equal
-        check(ours, theirs, err_msg=where, strict=True)
 
 
 def without_logits(result):

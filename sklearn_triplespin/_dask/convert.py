@@ -1,20 +1,24 @@
-"""Dask data frames as arrays whose rows still meet.
+"""Dask's data frames and array expressions as classic arrays, which are graphs of tasks.
 
 A shuffle orders the rows of a partition differently each time it runs. Dask's optimiser
 gives ``frame[columns]`` and ``frame[label]`` a shuffle each, so their rows part. Left
 unoptimised, both name the same tasks, and a graph that holds both runs those once.
+
+Under the setting ``array.query-planning``, arrays are expressions, and lack much that we need,
+such as delayed arguments and single blocks. So they become classic arrays on the way in, and
+expressions again on the way out.
 """
 
 import math
 from typing import Any
 
+import dask.array as da
 import numpy as np
+from dask.array.core import Array as ClassicArray
 from dask.blockwise import optimize_blockwise
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
-
-from .planning import ClassicArray
 
 # Classes of Dask's expressions that keep the order of the rows in the files.
 _ORDERED_STEPS = {"ReadParquet", "Elemwise", "Filter"}
@@ -97,3 +101,29 @@ def check_same_shuffles(*arrays: Any) -> None:
             "orders its rows anew. Pass columns of one Dask data frame, without .values or "
             "to_dask_array(), or call persist() on that frame before you take them from it."
         )
+
+
+def as_classic(array: Any) -> Any:
+    if isinstance(array, ClassicArray):
+        return array
+    try:
+        array = array.optimize()
+        graph = dict(array.__dask_graph__())
+        return ClassicArray(graph, array.name, array.chunks, meta=array._meta)
+    except (AttributeError, NotImplementedError) as error:
+        raise ValueError(
+            "This array cannot be read while Dask's setting array.query-planning is on. Turn that "
+            "off or, if the array comes from a data frame, pass the frame or its column itself."
+        ) from error
+
+
+def as_configured(array: Any) -> Any:
+    """A classic array as the kind that ``dask.array`` makes, and can combine with its own."""
+    # An expression whose chunks have unknown sizes cannot be computed.
+    if da.Array is ClassicArray or math.isnan(array.shape[0]):
+        return array
+    # An expression is made from a graph as persist() does it: in the place of another's chunks.
+    blank = da.empty(array.shape, chunks=array.chunks, dtype=array.dtype, meta=array._meta)
+    aliases = zip(flatten(blank.__dask_keys__()), flatten(array.__dask_keys__()), strict=True)
+    rebuild, arguments = blank.__dask_postpersist__()
+    return rebuild(dict(array.__dask_graph__()) | dict(aliases), *arguments)
