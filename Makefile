@@ -85,7 +85,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-# An extra's packages alone, which spares compiling the kernels again.
+# An extra's packages alone, which spares compiling the routines again.
 REQUIREMENTS := import sys, tomllib; \
 	extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
 	print(*extras[sys.argv[1]], sep="\n")

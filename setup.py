@@ -1,4 +1,4 @@
-"""Builds the native kernels, by way of build_tools. All metadata is in pyproject.toml."""
+"""Builds the native routines, by way of build_tools. All metadata is in pyproject.toml."""
 
 from setuptools import setup
 

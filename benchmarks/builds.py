@@ -1,4 +1,4 @@
-"""Times two builds of the kernels in turns: ``python -m benchmarks.builds REFERENCE OTHER``.
+"""Times two builds of the routines in turns: ``python -m benchmarks.builds REFERENCE OTHER``.
 
 Each is a wheel or an extension file, built from this checkout's sources. Both run in this process
 on one thread, under this checkout's Python code. TRIPLESPIN_ISA picks the instruction set.
@@ -88,8 +88,8 @@ def least_times(job: Callable[[], Any], builds: list[ModuleType], seconds: float
     """Processor time, which other work on the machine disturbs less than it does the clock."""
     times: list[list[float]] = [[] for _ in builds]
     while len(times[0]) < _LEAST_ROUNDS or sum(map(sum, times)) < seconds:
-        for kernels, own in zip(builds, times, strict=True):
-            current_backend().routines = kernels
+        for routines, own in zip(builds, times, strict=True):
+            current_backend().routines = routines
             start = time.process_time()
             job()
             own.append(time.process_time() - start)

@@ -1,1 +1,1 @@
-"""Builds the native kernels, for a source install and for the wheels of every platform."""
+"""Builds the native routines, for a source install and for the wheels of every platform."""

@@ -1,4 +1,4 @@
-"""Whether the system's compiler builds the kernels, or Zig."""
+"""Whether the system's compiler builds the routines, or Zig."""
 
 import functools
 import subprocess

@@ -1,4 +1,4 @@
-"""Builds the kernels' C++ checks as Zig builds a wheel: python -m build_tools.kernel_checks TARGET
+"""Builds the C++ checks as Zig builds a wheel: python -m build_tools.kernel_checks TARGET
 
 Prints the path of the program.
 """

@@ -1,4 +1,4 @@
-"""The platforms that Zig builds the kernels for."""
+"""The platforms that Zig builds the routines for."""
 
 import os
 import platform

@@ -1,4 +1,4 @@
-"""Compiles and links the kernels with the Clang that the package ziglang holds."""
+"""Compiles and links the routines with the Clang that the package ziglang holds."""
 
 import os
 import platform

@@ -105,7 +105,7 @@ class DensePass(NamedTuple):
 class Operand(NamedTuple):
     """A matrix, and the tiles in which its output map is made when it is not to be stored."""
 
-    # Its kind, then the arguments that its own kernel takes.
+    # Its kind, then the arguments that its own routine takes.
     matrix: tuple[Any, ...]
     # The matrix rows of a tile: whole blocks or panels.
     run: int

@@ -92,7 +92,7 @@ def canonical_rows(X: Data, start: int, stop: int, dtype: DType) -> Data:
 
 
 def dense_rows(X: Data, start: int, stop: int, dtype: DType) -> Array:
-    """Rows that are ready for the kernels. They may be a view: never write to them."""
+    """Rows that are ready for the routines. They may be a view: never write to them."""
     if not isinstance(X, np.ndarray):
         shape = (stop - start, X.shape[1])
         return sp.csr_array(csr_parts(X, start, stop, dtype), shape=shape).toarray()

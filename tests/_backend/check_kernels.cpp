@@ -1,4 +1,4 @@
-// The kernels against plain loops, on every instruction set of the CPU. It needs no Python.
+// The routines against plain loops, on every instruction set of the CPU. It needs no Python.
 #include <cstdio>
 #include <random>
 #include <tuple>

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 from sklearn_triplespin._backend.logistic import NativeLogistic, NumpyLogistic, logistic_losses
 from tests.conftest import INSTRUCTION_SETS
 
-# Rows, features and rows of logits, on both sides of each limit of the kernels.
+# Rows, features and rows of logits, on both sides of each limit of the routines.
 SHAPES = [
     (1, 16, 1),
     (70, 15, 3),

@@ -31,23 +31,8 @@ from sklearn_triplespin import (
     TripleSpinRandomFeatures,
 )
 from sklearn_triplespin._structured import STRUCTURES
-from tests.formulas import assert_close
+from tests.common.models import MODELS, fit, leaves, output, same
 
-MODELS = [
-    FactorizedProjection(np.eye(5, 8), distribution="sparse", random_state=0),
-    CrossPolytopeHasher(3, center=True, random_state=0),
-    HyperplaneHasher(random_state=0),
-    CrossPolytopeNeighbors(algorithm="lsh", metric="euclidean", random_state=0),
-    RandomProjectionTreeQuantizer(3, random_state=0),
-    NewtonSketchLogisticRegression(solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0),
-    NewtonSketchLogisticRegressionCV(
-        Cs=[0.1, 1], cv=2, solver="sketch-cg", sketch_size=400, tol=1e-11, random_state=0
-    ),
-    TripleSpinKernelClassifier(n_components=80, random_state=0),
-    TripleSpinKernelRidge(gamma=0.01, random_state=0),
-    TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
-    TripleSpinProjection(20, random_state=0),
-]
 CHECKED = [
     FactorizedProjection(),
     *(
@@ -99,27 +84,6 @@ def model(request):
 @pytest.fixture
 def X():
     return np.random.default_rng(0).integers(4, size=(60, 70)).astype(float)
-
-
-def output(model, X):
-    method = next(m for m in ("transform", "decision_function", "predict") if hasattr(model, m))
-    result = getattr(model, method)(X)
-    return result.toarray() if sp.issparse(result) else result
-
-
-def fit(model, X):
-    n_samples = X.shape[0] if hasattr(X, "shape") else len(X)
-    return model.fit(X, np.arange(n_samples) % 2)
-
-
-def same(actual, expected, dtype=None):
-    if expected.dtype.kind in "iu":
-        np.testing.assert_array_equal(actual, expected)
-    elif expected.ndim == 1 and (dtype or actual.dtype) == np.float64:
-        # Logits agree as far as the solver's tol of 1e-11 asks, and not to rounding.
-        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
-    else:
-        assert_close(actual, expected, dtype, factor=10)
 
 
 @estimator_checks.parametrize_with_checks(CHECKED)
@@ -431,14 +395,6 @@ def test_sizes_past_the_limits_are_refused(model):
     model.set_params(n_components=2**16).fit(np.ones((1, 1)))
     with pytest.raises(ValueError, match="n_components=65536"):
         output(model, np.broadcast_to(1.0, (2**22, 1)))
-
-
-def leaves(value):
-    if isinstance(value, dict | list):
-        for key in value if isinstance(value, dict) else range(len(value)):
-            yield from (
-                leaves(value[key]) if isinstance(value[key], dict | list) else [(value, key)]
-            )
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)

@@ -26,7 +26,7 @@ from sklearn_triplespin import (
 )
 from sklearn_triplespin._neighbors import index
 from sklearn_triplespin._optimize import newton as iteration
-from tests.common.test_common import MODELS, fit, leaves, output, same
+from tests.common.models import MODELS, fit, leaves, output, same
 from tests.processes import run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataDimensionalityWarning")

@@ -1,4 +1,4 @@
-// The seam between the bindings, which check every size, and the kernels, which trust them.
+// The seam between the bindings, which check every size, and the routines, which trust them.
 #pragma once
 
 #include "box_api.hpp"

@@ -1,4 +1,4 @@
-// How a Python call reaches a kernel. A binding is a function template
+// How a Python call reaches a routine. A binding is a function template
 //
 //     template <class T> PyObject* name(const Kernels<T>&, Arguments&)
 //
@@ -39,7 +39,7 @@ PyObject* run(const Arguments& args, Kernel kernel, const Inputs&... inputs) {
   return PyBool_FromLong(status == kOk);
 }
 
-// Every function takes an instruction set, then an array whose dtype picks the kernels.
+// Every function takes an instruction set, then an array whose dtype picks the routines.
 template <auto ForFloat, auto ForDouble>
 PyObject* dispatch(PyObject*, PyObject* tuple) {
   try {

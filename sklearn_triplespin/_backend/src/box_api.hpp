@@ -1,4 +1,4 @@
-// What box_bindings.cpp hands to the kernel that minimises a quadratic in a box.
+// What box_bindings.cpp hands to the routine that minimises a quadratic in a box.
 #pragma once
 
 #include "views.hpp"

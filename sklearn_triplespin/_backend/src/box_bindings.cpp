@@ -1,4 +1,4 @@
-// The checks of the kernel in box_api.hpp.
+// The checks of the routine in box_api.hpp.
 #include "bindings.hpp"
 
 namespace triplespin {

@@ -1,5 +1,5 @@
 // Cosines estimated from the codes of rotated vectors, as in RaBitQ (Gao and Long 2024).
-// _backend/codes.py describes the codes and the constants.
+// _backend/cell_arrays.py describes the codes and the constants.
 
 using Bytes = Vec<std::uint8_t>;
 using Shorts = Vec<std::uint16_t>;

@@ -1,4 +1,4 @@
-// Products of a few vectors with Z, the readout of X. Z is made a tile at a time, in the cache.
+// Products of a few vectors with Z, the output of X. Z is made a tile at a time, in the cache.
 #pragma once
 
 #include <functional>
@@ -15,7 +15,7 @@ struct Operand {
   std::function<Status(Rows<const T> x, Index first, const Epilogue<T>&, T* scratch)> project;
 };
 
-// `epilogue.out` has a row for each vector, and the columns of Z. A tile is the readout of
+// `epilogue.out` has a row for each vector, and the columns of Z. A tile is the output of
 // `tile_rows` rows of X on a run of `run` matrix rows.
 template <class T>
 struct Contraction {

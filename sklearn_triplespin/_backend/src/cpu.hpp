@@ -42,7 +42,7 @@ inline bool has_avx512() {
 }
 #endif
 
-// Names and kernels, the quickest first.
+// Names and routines, the quickest first.
 inline auto detect_instruction_sets() {
   std::vector<std::pair<const char*, const InstructionSet*>> found;
 #ifdef __x86_64__

@@ -1,4 +1,4 @@
-// X in either order, for kernels that read contiguous rows.
+// X in either order, for routines that read contiguous rows.
 #pragma once
 
 #include "arguments.hpp"

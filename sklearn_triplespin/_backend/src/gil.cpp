@@ -1,4 +1,4 @@
-// Takes the GIL back after a kernel.
+// Takes the GIL back after a routine.
 //
 // Once the interpreter is ending, Python before 3.14 ends a thread that asks for the GIL, and
 // glibc then unwinds its stack. That would release our arrays without the GIL, so the thread

@@ -1,4 +1,4 @@
-// The kernels for AVX2 with FMA.
+// The routines for AVX2 with FMA.
 #ifdef __x86_64__
 // Included before the target changes, so that shared inline code runs on any CPU.
 #include "api.hpp"

@@ -1,4 +1,4 @@
-// The kernels for any CPU of the target: SSE2 on x86-64, NEON on ARM.
+// The routines for any CPU of the target: SSE2 on x86-64, NEON on ARM.
 #include "api.hpp"
 
 namespace triplespin::baseline {

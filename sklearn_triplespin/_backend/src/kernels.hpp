@@ -1,4 +1,4 @@
-// All kernels. Each isa_*.cpp includes this inside a namespace of its own, after setting
+// All routines. Each isa_*.cpp includes this inside a namespace of its own, after setting
 // kVectorBytes and kRegisters. So the headers below include nothing; each uses those above it.
 
 #include "simd.hpp"

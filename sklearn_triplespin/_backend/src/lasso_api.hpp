@@ -1,4 +1,4 @@
-// What lasso_bindings.cpp hands to the kernels of coordinate descent. lasso.py states the problems.
+// What lasso_bindings.cpp hands to the routines of coordinate descent. See lasso.py.
 #pragma once
 
 #include "views.hpp"

@@ -1,4 +1,4 @@
-// The checks of the kernels in lasso_api.hpp.
+// The checks of the routines in lasso_api.hpp.
 #include "bindings.hpp"
 
 namespace triplespin {

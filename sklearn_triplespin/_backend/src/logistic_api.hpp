@@ -1,4 +1,4 @@
-// What logistic_bindings.cpp hands to the kernels of logistic regression.
+// What logistic_bindings.cpp hands to the routines of logistic regression.
 #pragma once
 
 #include "views.hpp"

@@ -1,4 +1,4 @@
-// The checks of the kernels in logistic_api.hpp.
+// The checks of the routines in logistic_api.hpp.
 #include "bindings.hpp"
 
 namespace triplespin {

@@ -1,4 +1,4 @@
-// What scan_bindings.cpp hands to the kernels of the exact search. scan.py describes the arrays.
+// What scan_bindings.cpp hands to the routines of the exact search. scan.py describes the arrays.
 #pragma once
 
 #include "views.hpp"

@@ -1,4 +1,4 @@
-// The checks of the kernels in scan_api.hpp.
+// The checks of the routines in scan_api.hpp.
 #include "bindings.hpp"
 
 namespace triplespin {
@@ -28,7 +28,7 @@ DenseScored<T> take_dense(Arguments& args) {
   return {x, scales, queries, take_scoring(args)};
 }
 
-// Calls use(the kernels for the points' type of index, the points and queries).
+// Calls use(the routines for the points' type of index, the points and queries).
 template <class T, class Use>
 PyObject* with_sparse(const Kernels<T>& kernels, Arguments& args, Use use) {
   const auto data = args.take_vector<const T>("data");

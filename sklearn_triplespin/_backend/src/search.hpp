@@ -1,4 +1,4 @@
-// The kernels of the neighbour index. Their twins are in _backend/search.py and cells.py.
+// The routines of the neighbour index. Their twins are in _backend/hashing.py and cells.py.
 
 #include "distances.hpp"
 #include "multiprobe.hpp"

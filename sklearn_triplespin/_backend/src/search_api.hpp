@@ -1,4 +1,4 @@
-// What search_bindings.cpp hands to the kernels of the neighbour index.
+// What search_bindings.cpp hands to the routines of the neighbour index.
 #pragma once
 
 #include "views.hpp"
@@ -34,7 +34,7 @@ struct Frame {
   Index width;
 };
 
-// The signs and lengths of vectors. A row of `signs` is a block of them; see _backend/codes.py.
+// The signs and lengths of vectors. A row of `signs` is a block of them; see cell_arrays.py.
 struct SignCodes {
   Rows<const std::uint8_t> signs;
   const float* lengths;

@@ -1,4 +1,4 @@
-// The checks of the kernels in search_api.hpp.
+// The checks of the routines in search_api.hpp.
 #include "bindings.hpp"
 
 namespace triplespin {

@@ -1,4 +1,4 @@
-// What transform_bindings.cpp hands to the kernels that project rows on a random matrix.
+// What transform_bindings.cpp hands to the routines that project rows on a random matrix.
 #pragma once
 
 #include "views.hpp"
@@ -17,7 +17,7 @@ constexpr Index kPatchStride = kPatchColumns + 16;
 // With no more matrix rows than this, which fit any panel, product_columns is the quicker.
 constexpr Index kFewRows = 8;
 
-// Numbered as in readout.py.
+// Numbered as in epilogue.py.
 enum Activation {
   kLinear,
   kFourier,

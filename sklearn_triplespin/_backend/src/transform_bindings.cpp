@@ -1,4 +1,4 @@
-// The checks of the kernels in transform_api.hpp.
+// The checks of the routines in transform_api.hpp.
 #include "bindings.hpp"
 #include "contraction.hpp"
 #include "dense_input.hpp"

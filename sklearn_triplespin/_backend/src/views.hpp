@@ -1,4 +1,4 @@
-// Views of arrays, and what else all kernels share. Kernel headers include nothing of the
+// Views of arrays, and what else all routines share. Their headers include nothing of the
 // standard library themselves (see kernels.hpp), so what they need is included here.
 #pragma once
 
@@ -44,7 +44,7 @@ struct Rows {
   }
 };
 
-// Kernels check indices as they read them: another thread may change them at any time.
+// Routines check indices as they read them: another thread may change them at any time.
 template <class T, class I>
 struct Csr {
   const T* data;
