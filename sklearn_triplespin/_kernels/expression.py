@@ -1,7 +1,6 @@
 """A kernel as a tree of nodes. Each has its values, its spectrum and its definiteness."""
 
 import functools
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -27,7 +26,7 @@ ARC_COSINE_UNITS = (Activation.STEP, Activation.RAMP, Activation.SQUARED_RAMP)
 class Expression(ABC):
     @abstractmethod
     def values(self, pairs: Pairs) -> Values:
-        """The kernel without noise, or one number if it is constant."""
+        """The kernel without noise, as a new matrix, or as one number if it is constant."""
 
     def gram(self, pairs: Pairs) -> Values:
         values = self.values(pairs)
@@ -265,7 +264,10 @@ class Sum(Expression):
         return self.terms
 
     def values(self, pairs: Pairs) -> Values:
-        return functools.reduce(operator.add, (term.values(pairs) for term in self.terms))
+        total = self.terms[0].values(pairs)
+        for term in self.terms[1:]:
+            total += term.values(pairs)
+        return total
 
     def spectrum(self) -> list[Component]:
         return [component for term in self.terms for component in term.spectrum()]

@@ -32,7 +32,7 @@ class Distance(Enum):
 
 
 class Pairs(Protocol):
-    """Each method gives a matrix, with an entry for each row x of one set and y of another.
+    """Each method gives a new matrix, with an entry for each row x of one set and y of another.
 
     ``scales`` multiply the rows first. They and frequencies are a number, or one for each feature.
     """
@@ -130,4 +130,4 @@ class ArrayPairs(NamedTuple):
         return np.outer(*(np.cos((Z * frequency).sum(axis=1)) for Z in self))
 
     def call(self, function: Callable[[Array, Array], Array]) -> Array:
-        return function(self.X, self.Y)
+        return np.array(function(self.X, self.Y), np.float64)  # the function may keep its result
