@@ -127,8 +127,9 @@ class KernelOperator:
             for low, high in spans(start, stop, _SHARED_ROWS):
                 own = Y[low:high]
                 for first, last in spans(0, X.shape[0], _SUMMED_ROWS):
-                    tile = self.kernel.tile(X[first:last], own)
-                    visit(slice(first, last), slice(low, high), tile)
+                    rows = slice(first, last)
+                    # No name keeps the tile, so that the next one takes its memory.
+                    visit(rows, slice(low, high), self.kernel.tile(X[rows], own))
 
         seconds = X.shape[0] * self.kernel.entry_cost
         in_chunks(work, Y.shape[0], seconds, n_jobs, multiple=_SHARED_ROWS)
