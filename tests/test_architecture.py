@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -82,6 +83,43 @@ def test_algorithms_know_nothing_of_estimators_or_dask():
             and "._utils" not in module
         ), (module, name)
         assert not name.startswith(("dask", "distributed")) or "._dask" in module, (module, name)
+
+
+def test_only_the_edges_take_an_estimator():
+    edges = "._utils.", "._onnx.", "._data.scoring", "._dask.lazy", "._dask.chunks"
+    for module, _, tree in modules():
+        if layer(module) < len(LAYERS) and not any(edge in module for edge in edges):
+            untyped = {
+                node.arg
+                for node in ast.walk(tree)
+                if isinstance(node, ast.arg) and getattr(node.annotation, "id", None) == "Any"
+            }
+            assert not untyped & {"estimator", "model"}, module
+
+
+def test_no_class_name_is_defined_twice():
+    names = Counter(
+        node.name.lstrip("_")
+        for _, _, tree in modules()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_private_module_registers_anything_by_being_imported():
+    for module, _, tree in modules():
+        statements = [node.value for node in tree.body if isinstance(node, ast.Expr)]
+        loops = [node for node in tree.body if isinstance(node, ast.For)]
+        calls = [value for value in statements if isinstance(value, ast.Call)]
+        assert not (loops or calls) or layer(module) == len(LAYERS), module
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    page = (Path(__file__).parents[1] / "doc" / "architecture.rst").read_text("utf-8")
+    files = [path.as_posix() for root in (ROOT, Path(__file__).parent) for path in root.rglob("*")]
+    for name in re.findall(r"``([\w/]+\.(?:py|pyi|hpp))``", page):
+        assert any(file.endswith(f"/{name}") for file in files), name
 
 
 def test_no_private_module_lies_among_the_public_ones():

@@ -19,7 +19,7 @@ _LEAST_RIDGE = {4: 1e-6, 8: 1e-8}
 _LAST_SHARE = 1 / 8
 
 
-class _Woodbury(NamedTuple):
+class _TargetInverse(NamedTuple):
     """For one target: the rows that have curvature, the ridge, and their Cholesky factor."""
 
     rows: Array
@@ -39,14 +39,16 @@ class SubsampledHessian:
         # The squared distance of a row's features from the span of the others'.
         self._distance = float(np.mean(pivots[-int(np.ceil(_LAST_SHARE * few.n_rows)) :] ** 2))
 
-    def _woodbury(self, weights: Array, alpha: float) -> _Woodbury:
+    def _woodbury(self, weights: Array, alpha: float) -> _TargetInverse:
         if not weights.any():  # any row will do, with a weight that is barely felt
             weights = np.append(alpha / self._scale, weights[1:])
         rows = np.flatnonzero(weights)
         missed = _MISSED_ROWS * (self._scale - 1) * np.mean(weights[rows]) * self._distance
         shift = alpha + missed + self._rounding * self._scale * (weights @ self._gram.diagonal())
         ridge = shift / (self._scale * weights[rows])
-        return _Woodbury(rows, shift, regularised_cholesky(self._gram[np.ix_(rows, rows)], ridge))
+        return _TargetInverse(
+            rows, shift, regularised_cholesky(self._gram[np.ix_(rows, rows)], ridge)
+        )
 
     def overstatement(self, alphas: Array) -> Array:
         """The most by which rounding raises the curvature above that of these penalties."""
@@ -57,7 +59,7 @@ class SubsampledHessian:
         """At these coefficients. The penalty has a row of strengths for each target."""
         few = self.few
         curvature = few.loss.evaluate(few.scores(x), few.targets).curvature
-        distinct: dict[bytes, _Woodbury] = {}
+        distinct: dict[bytes, _TargetInverse] = {}
         inverses = []
         for weights, alpha in zip(few.weights * curvature, strengths[:, 0], strict=True):
             if (key := weights.tobytes() + alpha.tobytes()) not in distinct:
@@ -65,7 +67,7 @@ class SubsampledHessian:
             inverses.append(distinct[key])
         return lambda gradient: self._solve(inverses, strengths, gradient)
 
-    def _solve(self, inverses: list[_Woodbury], strengths: Array, gradient: Array) -> Array:
+    def _solve(self, inverses: list[_TargetInverse], strengths: Array, gradient: Array) -> Array:
         # The result is a small difference of large terms.
         few, width = self.few.in_float64(), self.few.operator.width
         solved = gradient.copy()

@@ -80,14 +80,14 @@ class FunctionProblem:
     def count_systems(self) -> int:
         return 1
 
-    def hessian(self, point: Point) -> "_Hessian":
-        return _Hessian(self.root(point), point, self.bounds, self.options)
+    def hessian(self, point: Point) -> "_FunctionHessian":
+        return _FunctionHessian(self.root(point), point, self.bounds, self.options)
 
     def in_float64(self) -> "FunctionProblem":
         return self
 
 
-class _Hessian:
+class _FunctionHessian:
     def __init__(
         self, B: Data, point: Point, bounds: tuple[Array, Array] | None, options: Options
     ) -> None:
