@@ -48,6 +48,8 @@ __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 
 # Limits on alpha over the total weight. They stand for 0 and infinity under any kernel.
 _LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e100
+# Rows whose median target is the first intercept, under a loss that is not quadratic.
+_MEDIAN_ROWS = 1024
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
 # With the yardsticks here, the default tol ends within 0.005 of the optimum's test score, which
@@ -358,6 +360,9 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         samples, ranges = lazy.open_numbers(self._clean(rows), numbers, sample_weight)
         # Only a quadratic loss has the same optimum in any unit.
         targets = ranges.targets(centred=has_intercept, scaled=loss.is_quadratic)
+        if has_intercept and not loss.is_quadratic:  # a robust loss may end far from the mean
+            few = samples.subsample(_MEDIAN_ROWS, np.random.RandomState(0)).y
+            targets = targets._replace(origins=np.median(few.reshape(len(few), -1), axis=0))
         self._units, self._y_ndim = targets.units, samples.y.ndim
         with np.errstate(over="ignore"):
             alphas = self._alphas(len(self._units), column_names(y)) / targets.total_weight

@@ -10,6 +10,10 @@ from .._backend.logistic import Losses as Losses
 from .._backend.logistic import apply_curvature, binomial_losses, multinomial_losses
 from .._utils.typing import Array
 
+# Where a loss has a slope but no curvature, this share of the slope over the distance to the target
+# stands in. More slows the last steps, and less lengthens the first line searches.
+_SECANT_SHARE = 0.1
+
 
 class FusedPasses(NamedTuple):
     """Each reads dense rows once, where two products read them twice. The back end's
@@ -92,6 +96,10 @@ class EachTarget(Loss):
     def evaluate(self, scores: Array, targets: Array) -> Losses:
         flat = self.loss.evaluate(scores.reshape(1, -1), targets.T.ravel())
         losses, residuals, curvature = (values.reshape(scores.shape) for values in flat)
+        # A loss that is linear here, as Huber's is far out, gives Newton's method no step length.
+        if (linear := (curvature == 0) & (residuals != 0) & (scores != targets.T)).any():
+            secants = residuals[linear] / (scores - targets.T)[linear]
+            curvature[linear] = _SECANT_SHARE * np.abs(secants)
         return Losses(np.sum(losses, axis=0), residuals, curvature)
 
     def moments(self, scores: Array, residuals: Array, targets: Array, weights: Array) -> Array:

@@ -32,6 +32,8 @@ _FIRST_CONDITION, _STAGE_FACTOR, _STAGE_TOL = 1e4, 30.0, 0.3
 _CHECKED_ROWS = 1024
 # The scores of the mean over a pass are about this share of its violations from the optimum.
 _AVERAGING_GAIN = 0.4
+# No pass is trusted to leave less than this share of the violations that it saw.
+_LEAST_PASS_RATE = 0.02
 
 
 def _random_blocks(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
@@ -184,10 +186,13 @@ class FeatureDescent(_BlockDescent):
 
     def _error(self, coef: Array, intercept: Array, seen: Array) -> float:
         """Measured on a few rows, mostly among those whose squared violations were large."""
-        dual, typical = self.dual, np.average(seen, weights=self.dual.weights) or 1.0
-        rows, counts = _importance_sample(dual.weights * (seen + typical), _CHECKED_ROWS)
+        dual, typical_seen = self.dual, np.average(seen, weights=self.dual.weights)
+        sizes = dual.weights * (seen + (typical_seen or 1.0))
+        rows, counts = _importance_sample(sizes, _CHECKED_ROWS)
         scores = self._times(rows, coef) + intercept[:, None]
         squares = dual.mean(counts * (_AVERAGING_GAIN * dual.violations(rows, scores)) ** 2, rows)
+        # Where all variables have just reached their bounds, the mean lags without violating any.
+        squares = np.maximum(squares, _LEAST_PASS_RATE**2 * typical_seen / len(coef))
         norms = row_inners(coef, coef)
         return dual.estimate_error(squares, norms, scores, counts * dual.weights[rows])
 

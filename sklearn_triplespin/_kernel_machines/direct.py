@@ -73,7 +73,8 @@ def _descend(gram: Array, dual: Dual, reduction: float) -> Iterator[float]:
         scores = products + dual.intercept[:, None]
         error = dual.error(scores, dual.violations(EVERYTHING, scores))
         yield error
-        if error >= previous:
+        # A free intercept may move for several passes before the error shows it.
+        if error >= previous and dual.task.intercept is not Intercept.FREE:
             return
         previous = error
 

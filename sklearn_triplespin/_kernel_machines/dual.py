@@ -39,7 +39,8 @@ class Dual:
         if task.intercept is Intercept.PENALISED:
             self.offset = 1.0
         elif task.intercept is Intercept.FREE:
-            self.intercept += self._mean_targets
+            if task.loss.is_quadratic:
+                self.intercept += self._mean_targets
             self.offset = _INTERCEPT_RATE * (diagonal + task.alphas.min())
 
     def mean(self, values: Array, rows: Array | slice = EVERYTHING) -> Array:

@@ -53,7 +53,11 @@ class Yardstick(NamedTuple):
         """Its square for each target."""
         most = self.spread_share**2 * (moments.squared_scores - moments.scores**2)
         squares = np.minimum(moments.squared_residuals, most)
-        return np.maximum(squares, RESOLUTION**2 * moments.squared_targets)
+        # Outliers swell the targets, but not the scores or the derivative of a robust loss.
+        sizes = np.minimum(
+            moments.squared_targets, moments.squared_residuals + moments.squared_scores
+        )
+        return np.maximum(squares, RESOLUTION**2 * sizes)
 
     def dual_squares(self, moments: Moments, penalties: Array) -> Array:
         """``penalties`` is alpha |w|^2."""

@@ -1,7 +1,7 @@
 """The profiles of radial kernels, and the names that they go by.
 
 A new radial kernel is a Profile and an entry in RADIAL_NAMES. It then has random features, exact
-values and an ONNX graph, and tests/_kernels/test_profiles.py checks that they agree.
+values and an ONNX graph, which the tests check against one another.
 """
 
 import math

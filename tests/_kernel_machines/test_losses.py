@@ -87,9 +87,10 @@ def fit(route, name, rows=X, **options):
     return fit_by(route, Classifier(0.5 / ALPHA, **options), rows, y, WEIGHTS).decision_function(X)
 
 
-def best_scores(name, Z, intercept):
+def best_scores(name, Z, intercept, y=None):
     """By SciPy."""
-    (loss, y), A = LOSSES[name], np.column_stack([Z, np.full(len(Z), intercept)])
+    loss, y = LOSSES[name][0], LOSSES[name][1] if y is None else y
+    A = np.column_stack([Z, np.full(len(Z), intercept)])
     strengths = np.append(np.full(Z.shape[1], ALPHA), 0)
 
     def objective(w):
@@ -155,3 +156,27 @@ def test_the_dual_reaches_the_optimum(name, route, width, intercept):
 def test_a_loss_without_a_dual_form_is_not_fitted_as_another():
     with pytest.raises(ValueError, match="Use random features"):
         fit(Route.DIRECT, "softplus", n_components=None)
+
+
+def with_outliers(size):
+    return np.where(np.arange(len(X)) % 20, NUMBERS, size)
+
+
+@pytest.mark.pairwise
+@pytest.mark.parametrize("name", [name for name, (_, y) in LOSSES.items() if y is NUMBERS])
+@pytest.mark.parametrize("y", [with_outliers(1e3), with_outliers(1e7), 100 * NUMBERS + 1e4])
+@pytest.mark.parametrize("options", [{"kernel": "linear"}, {"n_components": 40}, {}])
+@pytest.mark.parametrize("in_chunks", [False, True])
+def test_the_default_plan_with_outliers_and_in_large_units(name, y, options, in_chunks):
+    class Regressor(TripleSpinKernelRidge):
+        def _loss(self):
+            return LOSSES[name][0]
+
+    Z = np.linalg.cholesky(rbf_kernel(X, gamma=0.3) + 1e-13 * np.eye(len(X)))
+    if options:
+        Z = X if "kernel" in options else TripleSpinRandomFeatures(**FEATURES).fit_transform(X)
+    rows = pytest.importorskip("dask.array").from_array(X, (80, 3)) if in_chunks else X
+    model = Regressor(ALPHA, gamma=0.3, fit_intercept=True, random_state=0, **options)
+    expected = best_scores(name, Z, True, y - np.median(y)) + np.median(y)
+    found = model.fit(rows, y, WEIGHTS).predict(X)
+    assert_allclose(found, expected, atol=0.01 * expected.std())
