@@ -49,15 +49,16 @@ class Yardstick(NamedTuple):
     # An upper limit, as a multiple of sqrt(alpha) |w|. It bounds the error far from the rows too.
     penalty_multiple: float | None = None
 
+    def _limited(self, errors: Array, moments: Moments) -> Array:
+        most = self.spread_share**2 * (moments.squared_scores - moments.scores**2)
+        # Outliers swell the targets, but not the scores or the derivative of a robust loss.
+        fitted = moments.squared_residuals + moments.squared_scores
+        least = RESOLUTION**2 * np.minimum(moments.squared_targets, fitted)
+        return np.maximum(np.minimum(errors, most), least)
+
     def squares(self, moments: Moments) -> Array:
         """Its square for each target."""
-        most = self.spread_share**2 * (moments.squared_scores - moments.scores**2)
-        squares = np.minimum(moments.squared_residuals, most)
-        # Outliers swell the targets, but not the scores or the derivative of a robust loss.
-        sizes = np.minimum(
-            moments.squared_targets, moments.squared_residuals + moments.squared_scores
-        )
-        return np.maximum(squares, RESOLUTION**2 * sizes)
+        return self._limited(moments.squared_residuals, moments)
 
     def dual_squares(self, moments: Moments, penalties: Array) -> Array:
         """``penalties`` is alpha |w|^2."""
@@ -65,7 +66,7 @@ class Yardstick(NamedTuple):
         errors = np.minimum(np.maximum(moments.squared_residuals, least), self.most_error**2)
         if self.penalty_multiple:
             errors = np.minimum(errors, self.penalty_multiple**2 * penalties)
-        return self.squares(moments._replace(squared_residuals=errors))
+        return self._limited(errors, moments)
 
 
 def relative_error(squared_distances: Array, squared_yardsticks: Array) -> float:
