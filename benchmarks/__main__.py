@@ -19,6 +19,7 @@ MODULES = [
     "logistic_cv",
     "logistic_l1",
     "kernels",
+    "kernel_tiles",
     "kernel_machines",
     "hashing",
     "search",

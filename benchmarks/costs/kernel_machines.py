@@ -1,6 +1,9 @@
 """The costs of the kernel machines, measured on the current back end."""
 
+from typing import Any
+
 import numpy as np
+from sklearn.gaussian_process.kernels import Matern
 
 from sklearn_triplespin._backend import current_backend
 from sklearn_triplespin._features import Sampler
@@ -37,19 +40,26 @@ def _box_entry() -> float:
     return seconds(solve) / gram.size
 
 
-def _entry_and_feature(kernel: str) -> tuple[float, float]:
-    def entry(n_features: int) -> float:
-        X = _rows(2048, n_features)
-        operator = exact_kernel(Kernel(kernel, 1 / n_features, n_features), X).operator(X)
-        return seconds(operator.times, X[:512], _rows(1, len(X)), 1) / (512 * len(X))
+def _entry(kernel: Any, n_features: int) -> float:
+    X = np.abs(_rows(2048, n_features))
+    operator = exact_kernel(Kernel(kernel, 1 / n_features, n_features), X).operator(X)
+    return seconds(operator.times, X[:512], _rows(1, len(X)), 1) / (512 * len(X))
 
-    narrow = entry(NARROW)
-    feature = (entry(WIDE) - narrow) / (WIDE - NARROW)
+
+def _entry_and_feature(kernel: Any) -> tuple[float, float]:
+    narrow = _entry(kernel, NARROW)
+    feature = (_entry(kernel, WIDE) - narrow) / (WIDE - NARROW)
     return narrow - NARROW * feature, feature
 
 
 def measure() -> dict[str, float]:
     found = {"feature_entry": _feature_entry(), "box_entry": _box_entry()}
-    found["gaussian_entry"], found["gaussian_feature"] = _entry_and_feature("rbf")
-    found["generic_entry"], found["generic_feature"] = _entry_and_feature("exponential")
+    found["fused_entry"], found["product_feature"] = _entry_and_feature("linear")
+    found["squared_gap_feature"] = _entry_and_feature("exponential")[1]
+    laplacian, found["absolute_gap_feature"] = _entry_and_feature("laplacian")
+    found["fused_exponential"] = laplacian - found["fused_entry"]
+    found["chi_squared_feature"] = _entry_and_feature("chi2")[1]
+    # These two have no native form.
+    found["generic_entry"], found["generic_feature"] = _entry_and_feature(Matern(nu=3.5))
+    found["bessel_entry"] = _entry(Matern(nu=1.0), NARROW)
     return found

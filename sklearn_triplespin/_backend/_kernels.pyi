@@ -58,7 +58,18 @@ def transpose(isa: str, A: _Array, out: _Array, /) -> bool:
 def product(isa: str, X: _Array, panels: _Array, epilogue: _Epilogue, /) -> bool:
     """Project on dense rows, packed as (panel, feature, row within the panel)."""
 
-# A Kind of contraction.py, then the matrix as spin, spin_toeplitz or product takes it
+def kernel_tile(
+    isa: str,
+    X: _Array,
+    panels: _Array,
+    measures: tuple[Any, ...],
+    steps: tuple[Any, ...],
+    epilogue: _Epilogue,
+    /,
+) -> bool:
+    """Write a kernel of formula.py between X and centres, which are packed as for ``product``."""
+
+# A Kind of contraction.py, then the matrix as spin, spin_toeplitz, product or kernel_tile takes it
 _Matrix: TypeAlias = tuple[Any, ...]
 
 def contract_times(

@@ -36,16 +36,17 @@ class Kind(IntEnum):
     HADAMARD = 0
     TOEPLITZ = 1
     DENSE = 2
+    KERNEL = 3
 
 
 def block_operand(kind: Kind, arguments: tuple[Any, ...], block_rows: int) -> Operand:
     return Operand((kind, *arguments), -(-_BLOCK_RUN // block_rows) * block_rows)
 
 
-def panel_operand(panels: Array) -> Operand:
+def panel_operand(kind: Kind, panels: Array, *arguments: Any) -> Operand:
     width = panels.shape[2]
     count = min(_PANEL_RUN_BYTES // panels[0].nbytes, _PANEL_RUN // width)
-    return Operand((Kind.DENSE, panels), max(count, 1) * width)
+    return Operand((kind, panels, *arguments), max(count, 1) * width)
 
 
 def _arguments(operand: Operand, epilogue: Epilogue) -> tuple[Any, ...]:

@@ -61,10 +61,17 @@ class Costs:
     feature_entry: float = 7e-10  # feature of a row that is made and multiplied,
     box_entry: float = 4e-10  # entry of a block's Gram matrix, for one target with bounds.
     # The exact kernel, in seconds for each
-    gaussian_entry: float = 3.5e-10  # entry of the Gaussian kernel in float32,
-    gaussian_feature: float = 2e-11  # feature of that entry,
-    generic_entry: float = 4e-9  # entry of a kernel that its own function computes,
-    generic_feature: float = 3e-10  # feature of that entry.
+    fused_entry: float = 2.3e-10  # entry of a fused product in float32,
+    fused_exponential: float = 1.4e-10  # exponential in its formula,
+    product_feature: float = 2e-11  # feature of it that is a product,
+    squared_gap_feature: float = 2.4e-11  # a squared difference,
+    absolute_gap_feature: float = 3.6e-11  # an absolute difference,
+    chi_squared_feature: float = 1e-10  # or a term of chi-squared,
+    generic_entry: float = 6e-9  # entry of a kernel that its own function computes,
+    generic_feature: float = 3e-10  # feature of that entry,
+    bessel_entry: float = 6e-7  # Bessel function in it.
+    # Up to so many features, squared distances come as quickly from differences as from a product.
+    most_gap_features: int = 16
 
     # --- The neighbour index.
     # The exact scan, in seconds for each
@@ -111,8 +118,13 @@ NUMPY_COSTS = replace(
     pruned_ratio=1.0,
     feature_entry=5e-9,
     box_entry=1e-8,
-    gaussian_entry=2e-9,
-    gaussian_feature=3e-11,
+    fused_entry=5e-10,
+    fused_exponential=1.5e-9,
+    product_feature=3e-11,
+    squared_gap_feature=3e-10,
+    absolute_gap_feature=3e-10,
+    chi_squared_feature=1e-9,
+    most_gap_features=2,
     scan_pair=4e-9,
     sparse_scan_pair=2e-8,
     sparse_scan_product=6e-9,

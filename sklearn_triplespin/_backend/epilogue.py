@@ -25,8 +25,6 @@ class Activation(IntEnum):
     RAMP = 5
     SQUARED_RAMP = 6
     ERF = 7
-    # 2 ** min(y, 0), for the exact Gaussian kernel. It is 0 well before it would be subnormal.
-    EXP2 = 8
 
     def n_rows(self, width: int) -> int:
         """The matrix rows behind ``width`` output columns."""

@@ -8,13 +8,14 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.special
 
-from .._utils.arrays import batch_rows
+from .._utils.arrays import batch_rows, spans
 from .._utils.typing import Array, DType
 from .box import NumpyBox
 from .cells import NumpyCells
 from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
 from .epilogue import Activation, DensePass, Epilogue, Stack
+from .formula import Formula
 from .hashing import NumpyHashing
 from .lasso import NumpyLasso
 from .logistic import NumpyLogistic
@@ -24,12 +25,8 @@ from .scan import NumpyScan
 _FIRST_FACTOR, _LATER_FACTOR = 32, 16
 # With fewer rows of X, BLAS spends its time on reading the tile.
 _FEWEST_PRODUCT_ROWS = 64
-
-
-def _exp2(z: Array) -> Array:
-    limits = np.finfo(z.dtype)
-    least = limits.minexp + limits.nmant + 2
-    return np.where(z <= least, 0, np.exp2(np.clip(z, least, 0)))
+# The fewest rows of X in a tile of a kernel.
+_KERNEL_ROWS = 128
 
 
 _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
@@ -38,7 +35,6 @@ _POINTWISE: dict[Activation, Callable[[Array], Array]] = {
     Activation.RAMP: lambda z: np.maximum(z, 0),
     Activation.SQUARED_RAMP: lambda z: np.maximum(z, 0) ** 2,
     Activation.ERF: scipy.special.erf,
-    Activation.EXP2: _exp2,
 }
 
 
@@ -148,6 +144,17 @@ class Backend(
     def _product(self, X: Array, tile: Array, epilogue: Epilogue) -> bool:
         with np.errstate(all="ignore"):
             return self.activate(X @ tile, epilogue)
+
+    def kernel_pass(self, centres: Array, formula: Formula) -> DensePass:
+        """The kernel between rows and all these centres. Its epilogue is linear, with scales 1."""
+
+        def run(X: Array, epilogue: Epilogue) -> bool:
+            step = max(batch_rows(len(X) * X.itemsize), _FEWEST_PRODUCT_ROWS)
+            for start, stop in spans(0, len(centres), step):
+                epilogue.out[:, start:stop] = formula.between(X, centres[start:stop])
+            return bool(np.isfinite(epilogue.out).all())
+
+        return DensePass(run, max(batch_rows(len(centres) * centres.itemsize), _KERNEL_ROWS))
 
     def product_csr(
         self, data: Array, indices: Array, indptr: Array, tile: Array, epilogue: Epilogue

@@ -13,6 +13,7 @@ from .cells import NativeCells
 from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
 from .epilogue import Activation, DensePass, Epilogue, Stack
+from .formula import Formula
 from .hashing import NativeHashing
 from .interface import Backend
 from .lasso import NativeLasso
@@ -118,18 +119,28 @@ class NativeBackend(
         return plain._replace(run=run)
 
     def _panel_product(self, tile: Array) -> DensePass:
-        n_features, size = tile.shape
-        rounded = 1 << (size * tile.itemsize - 1).bit_length()
-        width = min(max(rounded, _LINE_BYTES), _PANEL_BYTES) // tile.itemsize
+        rounded = 1 << (tile.shape[1] * tile.itemsize - 1).bit_length()
+        panels = self._panels(tile, min(max(rounded, _LINE_BYTES), _PANEL_BYTES))
+        return DensePass(
+            lambda X, epilogue: self.routines.product(self.isa, X, panels, epilogue),
+            operand=panel_operand(Kind.DENSE, panels),
+        )
+
+    def kernel_pass(self, centres: Array, formula: Formula) -> DensePass:
+        panels = self._panels(centres.T, _PANEL_BYTES)
+        return DensePass(
+            lambda X, epilogue: self.routines.kernel_tile(self.isa, X, panels, *formula, epilogue),
+            operand=panel_operand(Kind.KERNEL, panels, *formula),
+        )
+
+    def _panels(self, tile: Array, row_bytes: int) -> Array:
+        (n_features, size), width = tile.shape, row_bytes // tile.itemsize
         panels = aligned((-(-size // width), n_features, width), tile.dtype, np.zeros)
         for panel, first in zip(panels, range(0, size, width), strict=True):
             # In batches, or Ctrl-C would wait until the system has supplied the whole panel.
             for low, high in spans(0, n_features, batch_rows(width * tile.itemsize)):
                 self.copy(tile[low:high, first : first + width], panel[low:high, : size - first])
-        return DensePass(
-            lambda X, epilogue: self.routines.product(self.isa, X, panels, epilogue),
-            operand=panel_operand(panels),
-        )
+        return panels
 
     def product_csr(
         self, data: Array, indices: Array, indptr: Array, tile: Array, epilogue: Epilogue

@@ -19,9 +19,7 @@ from .._utils.arrays import FLOAT64, require_no_overflow, spans, times
 from .._utils.state import read, read_array, read_choice, read_float, read_int, require
 from .._utils.typing import Array, Data, DType, State
 
-_ACTIVATIONS = {
-    f.name.lower(): f for f in Activation if f not in (Activation.VERTEX, Activation.EXP2)
-}
+_ACTIVATIONS = {f.name.lower(): f for f in Activation if f is not Activation.VERTEX}
 # The most projections or features that are held at once, where the next step cannot be fused.
 _BATCH_ENTRIES = 2**20
 

@@ -4,13 +4,29 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backend import current_backend
+from .._backend.costs import Costs
 from .._utils.typing import Data
-from .expression import CosineSimilarity, Dot, PointwiseGaussian, Radial
-from .gaussian import DenseGaussian, SparseGaussian, as_gaussian
+from .expression import (
+    Constant,
+    CosineSimilarity,
+    Dot,
+    Expression,
+    Noise,
+    PointwiseGaussian,
+    Radial,
+)
+from .fused import FusedKernel
+from .gaussian import SparseGaussian, as_gaussian
 from .pairs import Distance
 from .parse import Kernel
+from .profiles import Matern
+from .sparse_products import SparseProducts
 from .tiles import ExactKernel
+from .translate import translate
 
+# Fused tiles keep the centres dense. Sparse ones may grow so only if they have at most so many
+# features, or at least this share of entries.
+_NARROW, _LEAST_DENSITY = 512, 1 / 16
 # Seconds charged for an entry by quadrature. It is slow and may fail to converge, so this is
 # no measurement: it leaves the exact kernel to a few dozen rows.
 _QUADRATURE_ENTRY = 1e-3
@@ -22,29 +38,52 @@ def _shared_columns(sample: Data) -> float:
     return float(counts @ (counts - 1.0) / max(n * (n - 1), 1))
 
 
+def _sparse_cost(kernel: Kernel, sample: Data, costs: Costs) -> float:
+    """Of an entry from the sparse rows as they are."""
+    expression = kernel.expression
+    if isinstance(expression, Radial) and expression.metric is Distance.MANHATTAN:
+        merged_entries = 2 * sample.nnz / sample.shape[0]
+        return costs.generic_entry + merged_entries * costs.gather_entry
+    return costs.generic_entry + _shared_columns(sample) * costs.sparse_scan_product
+
+
+def _dense_cost(expression: Expression, n_features: int, costs: Costs) -> float:
+    """Of an entry from the expression's own values, on dense rows."""
+    total = 0.0
+    for node in expression.nodes():
+        if isinstance(node, PointwiseGaussian) and callable(node.f):
+            total += _QUADRATURE_ENTRY
+        elif isinstance(node, Dot | CosineSimilarity):
+            total += costs.generic_entry / 2 + 2 * n_features * costs.gram_flop
+        elif isinstance(node, PointwiseGaussian):
+            total += 2 * costs.generic_entry + 2 * n_features * costs.gram_flop
+        elif not (node.children() or isinstance(node, Constant | Noise)):
+            total += costs.generic_entry + n_features * costs.generic_feature
+        if isinstance(node, Radial) and isinstance(node.profile, Matern):
+            total += 0 if node.profile.nu % 1 == 0.5 else costs.bessel_entry
+    return max(total, costs.generic_entry / 2)
+
+
+def _may_be_dense(sample: Data) -> bool:
+    n_rows, n_features = sample.shape
+    return bool(n_features <= _NARROW or sample.nnz >= _LEAST_DENSITY * n_rows * n_features)
+
+
 def exact_kernel(kernel: Kernel, sample: Data) -> ExactKernel:
     """The quickest way to compute it. ``sample`` shows the width and sparsity of the rows."""
     costs, n_features, expression = current_backend().costs, sample.shape[1], kernel.expression
-    dense_cost = costs.generic_entry + n_features * costs.generic_feature
-    sparse_cost = np.inf
-    if sp.issparse(sample):
-        sparse_cost = costs.generic_entry + _shared_columns(sample) * costs.sparse_scan_product
-
-    if gaussian := as_gaussian(expression, n_features):
-        if sparse_cost < costs.gaussian_entry + n_features * costs.gaussian_feature:
-            return SparseGaussian(kernel, gaussian, sparse_cost)
-        return DenseGaussian(kernel, gaussian, sample, dense_cost)
-    nodes = list(expression.nodes())
-    if any(isinstance(node, PointwiseGaussian) and callable(node.f) for node in nodes):
-        return ExactKernel(kernel, _QUADRATURE_ENTRY)
-    if kernel.name is None:  # kernel objects make the rows dense
-        n_terms = len(kernel.spectrum) if kernel.has_features else 1
-        return ExactKernel(kernel, n_terms * dense_cost)
-    if not sp.issparse(sample):
-        by_blas = any(isinstance(node, Dot | CosineSimilarity) for node in nodes)
-        blas_cost = costs.generic_entry + 2 * n_features * costs.gram_flop
-        return ExactKernel(kernel, blas_cost if by_blas else dense_cost)
-    if isinstance(expression, Radial) and expression.metric is Distance.MANHATTAN:
-        merged_entries = 2 * sample.nnz / sample.shape[0]
-        sparse_cost = costs.generic_entry + merged_entries * costs.gather_entry
-    return ExactKernel(kernel, sparse_cost)
+    is_sparse = sp.issparse(sample)
+    if is_sparse and (gaussian := as_gaussian(expression, n_features)):
+        generic: ExactKernel = SparseGaussian(kernel, gaussian, _sparse_cost(kernel, sample, costs))
+    elif is_sparse and kernel.name in ("linear", "cosine"):
+        generic = SparseProducts(kernel, _sparse_cost(kernel, sample, costs))
+    elif is_sparse and kernel.takes_sparse:
+        generic = ExactKernel(kernel, _sparse_cost(kernel, sample, costs))
+    else:
+        generic = ExactKernel(kernel, _dense_cost(expression, n_features, costs))
+    if is_sparse and (kernel.name == "chi2" or not _may_be_dense(sample)):
+        return generic
+    if not (translation := translate(expression, n_features)):
+        return generic
+    fused = FusedKernel(kernel, translation, sample)
+    return generic if is_sparse and generic.entry_cost < fused.entry_cost else fused

@@ -155,11 +155,11 @@ class CosineSimilarity(Expression):
 
 
 def _arc_cosine(pairs: Pairs, degree: int) -> Values:
-    theta = pairs.angles()
-    rest = np.pi - theta
     if degree == 0:
-        return rest / np.pi
-    sine, cosine = np.sin(theta), np.cos(theta)
+        return 1 - pairs.angles() / np.pi
+    # These have a finite slope in the cosine, so they need no more exact angle than it gives.
+    cosine = np.minimum(np.maximum(pairs.cosines(), -1), 1)
+    sine, rest = np.sqrt((1 - cosine) * (1 + cosine)), np.pi / 2 + np.arcsin(cosine)
     if degree == 1:
         return pairs.lengths() * (sine + rest * cosine) / np.pi
     return pairs.lengths() ** 2 * (3 * sine * cosine + rest * (1 + 2 * cosine**2)) / np.pi

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise
+from sklearn.preprocessing import normalize
 from sklearn.utils import check_array
 
-from .._utils.arrays import FLOAT32, FLOAT64
+from .._utils.arrays import FLOAT32, FLOAT64, batch_rows, spans
 from .._utils.typing import Array, Data
 
 # An array, or a tensor of an ONNX graph. Both take arithmetic and NumPy's elementwise functions.
@@ -20,6 +21,12 @@ Values: TypeAlias = Any
 # distance from their centre. Up to these values of that, in length scales, a kernel is right to
 # about 1e-5 and 1e-11. A row beyond is far, and needs differences.
 FAR_SQUARE = {FLOAT32: 80.0, FLOAT64: 4e4}
+# Lengths within this factor of 1 have squares and products far from the limits of float64.
+_WIDEST_LENGTH = 1e100
+# Up to this cosine, an angle from it loses at most 100 roundings.
+_LARGEST_COSINE = 1 - 5e-5
+# Up to this share of such pairs, gathering them costs less than the chords of all.
+_FEW_ALIGNED = 1 / 8
 
 
 class Distance(Enum):
@@ -70,10 +77,24 @@ class Pairs(Protocol):
         """A Python function of both sets of rows."""
 
 
+def _lengths(X: Array) -> Array:
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(np.einsum("ij,ij->i", X, X))
+    if (extreme := ~((lengths > 1 / _WIDEST_LENGTH) & (lengths < _WIDEST_LENGTH))).any():
+        lengths[extreme] = np.hypot.reduce(X[extreme], axis=1, initial=0)
+    return lengths
+
+
 def polar(X: Array) -> tuple[Array, Array]:
     """Lengths and directions. A zero row has the direction 0."""
-    lengths = np.hypot.reduce(X, axis=1, initial=0)
+    lengths = _lengths(X)
     return lengths, X / np.where(lengths > 0, lengths, 1)[:, None]
+
+
+def sparse_directions(X: Data) -> Data:
+    rows = sp.csr_matrix(X, copy=True)
+    rows.sum_duplicates()
+    return normalize(rows, copy=False)
 
 
 class ArrayPairs(NamedTuple):
@@ -103,24 +124,37 @@ class ArrayPairs(NamedTuple):
         return self._scipy_distances(scales, metric.value)
 
     def products(self, scale: float) -> Array:
-        products = (scale * self.X) @ self.Y.T
+        products = (self.X if scale == 1 else scale * self.X) @ self.Y.T
         return products.toarray() if sp.issparse(products) else products
 
     def lengths(self) -> Array:
-        return np.outer(*(polar(Z)[0] for Z in self))
+        return np.outer(*map(_lengths, self))
 
     def angles(self) -> Array:
-        """From chords: the arccosine of a product would lose half the digits."""
+        """The arccosine would lose half the digits of rows that nearly share a line."""
         U, V = (polar(Z)[1] for Z in self)
-        angles = 2 * np.arctan2(cdist(U, V), cdist(U, -V))
-        return np.where(np.outer(U.any(axis=1), V.any(axis=1)), angles, np.pi / 2)
+        cosines = U @ V.T
+        aligned = (cosines > _LARGEST_COSINE) | (cosines < -_LARGEST_COSINE)
+        with np.errstate(invalid="ignore"):  # those beyond 1 are aligned
+            angles = np.arccos(cosines, out=cosines)
+        if np.count_nonzero(aligned) > _FEW_ALIGNED * aligned.size:
+            return np.where(aligned, 2 * np.arctan2(cdist(U, V), cdist(U, -V)), angles)
+        if aligned.any():
+            rows, columns = np.divmod(np.flatnonzero(aligned), aligned.shape[1])
+            for start, stop in spans(0, len(rows), batch_rows(U[0].nbytes)):
+                i, j = rows[start:stop], columns[start:stop]
+                chords = (np.linalg.norm(Z, axis=1) for Z in (U[i] - V[j], U[i] + V[j]))
+                angles[i, j] = 2 * np.arctan2(*chords)
+        return angles
 
     def cosines(self) -> Array:
-        return pairwise.cosine_similarity(self.X, self.Y)
+        if any(map(sp.issparse, self)):
+            return ArrayPairs(*map(sparse_directions, self)).products(1)
+        return polar(self.X)[1] @ polar(self.Y)[1].T
 
     def damped_cosines(self, scales: Array | float, damping: float) -> Array:
         scaled = (Z * scales for Z in self)
-        U, V = (Z / np.hypot(damping**0.5, polar(Z)[0])[:, None] for Z in scaled)
+        U, V = (Z / np.hypot(damping**0.5, _lengths(Z))[:, None] for Z in scaled)
         return U @ V.T
 
     def phases(self, frequency: Array) -> Array:

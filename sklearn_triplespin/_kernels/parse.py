@@ -205,6 +205,11 @@ class Kernel:
     def name(self) -> str | None:
         return self.kernel if isinstance(self.kernel, str) else None
 
+    @property
+    def takes_sparse(self) -> bool:
+        """Whether ``gram`` leaves sparse rows sparse."""
+        return self.name is not None and self.name not in POINTWISE_NAMES
+
     @cached_property
     def expression(self) -> Expression:
         name, gamma = self.name, self.gamma
@@ -256,11 +261,10 @@ class Kernel:
 
     def gram(self, X: Data, Y: Data) -> Array:
         """The exact kernel between finite dense or CSR rows, in float64 and without noise."""
-        takes_sparse = self.name is not None and self.name not in POINTWISE_NAMES
 
         def converted(Z: Data) -> Data:
-            Z = Z.astype(np.float64)
-            return Z.toarray() if sp.issparse(Z) and not takes_sparse else Z
+            Z = Z.astype(np.float64, copy=sp.issparse(Z))  # sparse ones get sorted in place
+            return Z.toarray() if sp.issparse(Z) and not self.takes_sparse else Z
 
         left = converted(X)
         with np.errstate(all="ignore"):

@@ -11,7 +11,9 @@ from .._utils.typing import Array, Data, DType
 from .parse import Kernel
 
 # The sides of a tile: along the axis that threads share, and along the one that is summed.
-_SHARED_ROWS, _SUMMED_ROWS = 256, 1024
+# The temporaries of a small one stay in the cache, and malloc keeps their pages. Rows that are
+# sparse, or have more than so many features, take long to prepare, which a large one repays.
+_SMALL_TILE, _LARGE_TILE, _SMALL_TILE_FEATURES = (256, 256), (512, 1024), 128
 # The columns of a Gram matrix that are made at once.
 _STRIP_COLUMNS = 128
 # A diagonal is cut from tiles of so many rows.
@@ -20,6 +22,11 @@ _DIAGONAL_ROWS = 32
 
 def require_finite(X: Data) -> None:
     require_no_overflow(X if isinstance(X, np.ndarray) else X.data[: X.indptr[-1]])
+
+
+def _tile_shape(X: Data) -> tuple[int, int]:
+    is_small = isinstance(X, np.ndarray) and X.shape[1] <= _SMALL_TILE_FEATURES
+    return _SMALL_TILE if is_small else _LARGE_TILE
 
 
 def symmetric(
@@ -65,7 +72,9 @@ class ExactKernel:
         """A new symmetric array in C order."""
 
         def fill(start: int, stop: int, out: Array) -> None:
-            out[...] = self.tile(X[:stop], X[start:stop])
+            own = X[start:stop]
+            for low, high in spans(0, stop, _tile_shape(X)[1]):
+                out[low:high] = self.tile(X[low:high], own)
 
         require_finite(X)
         return symmetric(fill, X.shape[0], dtype, self.entry_cost, n_jobs)
@@ -123,13 +132,15 @@ class KernelOperator:
     ) -> None:
         """Calls ``visit(rows, columns, tile)`` all over K(X, Y). A column has one thread."""
 
+        shared_rows, summed_rows = _tile_shape(self.centres)
+
         def work(start: int, stop: int) -> None:
-            for low, high in spans(start, stop, _SHARED_ROWS):
+            for low, high in spans(start, stop, shared_rows):
                 own = Y[low:high]
-                for first, last in spans(0, X.shape[0], _SUMMED_ROWS):
+                for first, last in spans(0, X.shape[0], summed_rows):
                     rows = slice(first, last)
                     # No name keeps the tile, so that the next one takes its memory.
                     visit(rows, slice(low, high), self.kernel.tile(X[rows], own))
 
         seconds = X.shape[0] * self.kernel.entry_cost
-        in_chunks(work, Y.shape[0], seconds, n_jobs, multiple=_SHARED_ROWS)
+        in_chunks(work, Y.shape[0], seconds, n_jobs, multiple=shared_rows)

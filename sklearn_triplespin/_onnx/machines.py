@@ -7,18 +7,20 @@ needs its kernel in float64, whatever the type of X.
 import numpy as np
 
 from .._kernel_machines.models import ExactModel, FeatureModel, LinearModel, Model
-from .._kernels.gaussian import DenseGaussian, SparseGaussian
-from .._kernels.profiles import Gaussian
+from .._kernels.expression import Expression, Radial, SpectralPeak
+from .._kernels.gaussian import as_gaussian
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times
 from .functions import nan_unless_finite
 from .graph import Graph, check_size
-from .pairs import GraphPairs, are_near, centred
+from .pairs import GraphPairs, are_near, centred, median_row
 
 # The rows on which float32 is tried, and the error allowed there, as a share of the scores'
 # standard deviation. test_float32_scores_that_cancel measures the error that results.
 _TRIAL_ROWS, _MOST_ROUNDING = 64, 2e-4
+# With a smaller share of the rows, a part in float32 saves too little.
+_LEAST_NEAR = 0.5
 
 
 def _gaussian_sums(u: Array, v: Array, W: Array) -> Array:
@@ -27,39 +29,64 @@ def _gaussian_sums(u: Array, v: Array, W: Array) -> Array:
     return np.exp(-0.5 * np.maximum(squares, 0)) @ W.T.astype(u.dtype)
 
 
-def _suits_float32(rows: Array, scales: Array | float, W: Array) -> bool:
-    """Whether float32 gives Gaussian kernels at these rows, times W', well enough.
+def _float32_rows(rows: Array, scales: Array | float, W: Array) -> Array:
+    """Which rows' Gaussian kernels, times W', float32 gives well enough: most of them, or none.
 
     Under a wide kernel or a weak penalty the terms are far larger than their sum. So this tries
     some of the rows in both float types.
     """
-    if rows.dtype != FLOAT32 or not are_near(rows, scales, FLOAT32):
-        return False
-    v = centred(rows, scales)
-    u = v[:: len(v) // _TRIAL_ROWS + 1]
-    double = _gaussian_sums(u, v, W)
+    centre, none = median_row(rows), np.zeros(len(rows), bool)
+    near = are_near(rows, centre, scales, FLOAT32)
+    if rows.dtype != FLOAT32 or near.mean() < _LEAST_NEAR:
+        return none
     with np.errstate(over="ignore", invalid="ignore"):
-        errors = np.abs(_gaussian_sums(u.astype(FLOAT32), v.astype(FLOAT32), W) - double)
-    return bool((errors <= _MOST_ROUNDING * double.std(axis=0)).all())
+        everything = centred(rows, centre, scales)
+        v = everything[near]
+        u = v[:: len(v) // _TRIAL_ROWS + 1]
+        single = _gaussian_sums(u.astype(FLOAT32), v.astype(FLOAT32), W[:, near])
+        errors = np.abs(single - _gaussian_sums(u, v, W[:, near]))
+        spread = _gaussian_sums(u, everything, W).std(axis=0)
+    return near if (errors <= _MOST_ROUNDING * spread).all() else none
+
+
+def _float64_rows(expression: Expression, rows: Array) -> Array:
+    """Which rows' squared distances all come from products in float64."""
+    centre, near = median_row(rows), np.ones(len(rows), bool)
+    for node in expression.nodes():
+        if isinstance(node, SpectralPeak):
+            near &= are_near(rows, centre, node.scales, FLOAT64)
+        elif isinstance(node, Radial) and node.profile.takes_squares:
+            near &= are_near(rows, centre, node.map.scales, FLOAT64)
+    return near
 
 
 def _kernel_sums(graph: Graph, x: str, model: ExactModel, W: Array, intercept: Array) -> str:
-    """K W' + intercept. Only a Gaussian kernel can be right in float32."""
-    kernel, centres = model.operator.kernel, model.operator.centres
+    """K W' + intercept. Only a Gaussian kernel can be right in float32.
+
+    The kept rows are summed in up to three groups, so that far ones slow only their own group.
+    """
+    expression, centres = model.operator.kernel.kernel.expression, model.operator.centres
     check_size(centres.shape, float_type(centres))
     rows = dense_rows(centres, 0, centres.shape[0], float_type(centres))
-    work = graph.in_type(FLOAT64)
-    if isinstance(kernel, DenseGaussian | SparseGaussian):
-        scales = kernel.gaussian.natural_scales
-        W = W * kernel.gaussian.weight
-        if graph.dtype == FLOAT32 and _suits_float32(rows, scales, W):
-            work = graph
-        pairs = GraphPairs.of(work, work.convert(x, graph), rows)
-        K = Gaussian().value(pairs.squared_distances(scales))
-    else:
-        K = kernel.kernel.expression.gram(GraphPairs.of(work, work.convert(x, graph), rows))
-    result = work("Add", work("MatMul", K.name, W.T), intercept)
-    return nan_unless_finite(graph, graph.convert(result, work), x)
+    double, groups = graph.in_type(FLOAT64), []
+
+    def split_off(work: Graph, chosen: Array) -> None:
+        nonlocal rows, W
+        if chosen.any():
+            pairs = GraphPairs.of(work, work.convert(x, graph), rows[chosen], median_row(rows))
+            groups.append((work, work("MatMul", expression.gram(pairs).name, W[:, chosen].T)))
+            rows, W = rows[~chosen], W[:, ~chosen]
+
+    if gaussian := as_gaussian(expression, rows.shape[1]):
+        expression, W = gaussian.radial, W * gaussian.weight
+        if graph.dtype == FLOAT32:
+            split_off(graph, _float32_rows(rows, gaussian.scales, W))
+    if len(rows):
+        split_off(double, _float64_rows(expression, rows))
+    split_off(double, np.ones(len(rows), bool))
+    widest = groups[-1][0]
+    total = widest.total([widest.convert(sums, work) for work, sums in groups])
+    return nan_unless_finite(graph, graph.convert(widest("Add", total, intercept), widest), x)
 
 
 def scores(graph: Graph, x: str, model: Model, units: Array | float, intercept: Array) -> str:

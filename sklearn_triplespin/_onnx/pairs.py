@@ -116,20 +116,20 @@ def _sum_over_features(graph: Graph, x: str, y: str, formula: Formula) -> str:
     return graph("Scan", zeros, a, b, body=_loop_body(graph, formula), num_scan_inputs=2)
 
 
-def _centre(rows: Array) -> Array:
+def median_row(rows: Array) -> Array:
     """A median in each feature that is one of its values, so that it is exact in their type."""
     return np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
 
 
-def centred(rows: Array, scales: Array | float) -> Array:
-    return np.subtract(rows, _centre(rows), dtype=np.float64) * scales
+def centred(rows: Array, centre: Array, scales: Array | float) -> Array:
+    return np.subtract(rows, centre, dtype=np.float64) * scales
 
 
-def are_near(rows: Array, scales: Array | float, dtype: DType) -> bool:
-    """Whether products in this type give distances to these rows, times ``scales``, well enough."""
+def are_near(rows: Array, centre: Array, scales: Array | float, dtype: DType) -> Array:
+    """For each row, whether products in this type give distances to it well enough."""
     with np.errstate(over="ignore", invalid="ignore"):
-        v = centred(rows, scales)
-        return bool(np.einsum("ij,ij->i", v, v).max() <= FAR_SQUARE[dtype])
+        v = centred(rows, centre, scales)
+        return np.einsum("ij,ij->i", v, v) <= FAR_SQUARE[dtype]
 
 
 class GraphPairs(NamedTuple):
@@ -143,14 +143,16 @@ class GraphPairs(NamedTuple):
     x: str
     y: str
     rows: Array
+    centre: Array
 
     @classmethod
-    def of(cls, graph: Graph, x: str, rows: Array) -> "GraphPairs":
-        return cls(graph, x, graph.convert(graph.stored(rows), graph.in_type(rows.dtype)), rows)
+    def of(cls, graph: Graph, x: str, rows: Array, centre: Array) -> "GraphPairs":
+        y = graph.convert(graph.stored(rows), graph.in_type(rows.dtype))
+        return cls(graph, x, y, rows, centre)
 
     def _centred(self, scales: Array | float) -> tuple[str, str]:
         """A large common offset goes before anything is rounded."""
-        centre, graph = _centre(self.rows), self.graph
+        centre, graph = self.centre, self.graph
         u, v = (graph.scale(graph("Sub", z, centre), scales) for z in (self.x, self.y))
         return u, v
 
@@ -171,7 +173,7 @@ class GraphPairs(NamedTuple):
 
     def squared_distances(self, scales: Array | float) -> Values:
         graph, (u, v) = self.graph, self._centred(scales)
-        if not are_near(self.rows, scales, graph.dtype):
+        if not are_near(self.rows, self.centre, scales, graph.dtype).all():
             return self._sums(u, v, SQUARED)
         squares = self._products(u, graph.scale(v, -2)).name
         squares = graph("Add", squares, graph("Transpose", squared_lengths(graph, v)))

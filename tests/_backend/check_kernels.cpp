@@ -80,6 +80,14 @@ void check(const Kernels<T>& kernels, Index n) {
     for (Index j = 0; j < d; ++j) sum += double(x[j]) * w[j * 64 + i];
     return sum;
   }));
+  const Formula<T> formula{{{kSquaredGap, 0, d, nullptr}},
+                           {{kMatern, 0, 0, T(1) / d, 1, 0}, {kRational, 0, 0, T(1) / d, 3, 0}, {kAdd, 1, 2, 1, 0, 0}}};
+  kernels.transform.kernel_tile(row, {w.data(), 1, d, kPanelWidth<T>}, formula, {out.data(), 1, 30, 30}, scratch.data());
+  report("kernel tile", near(30, [&](Index i) {
+    double t = 0;
+    for (Index j = 0; j < d; ++j) t += std::pow(double(x[j]) - w[j * kPanelWidth<T> + i], 2) / d;
+    return (1 + std::sqrt(t)) * std::exp2(-std::sqrt(t)) + std::pow(1 + t, -3);
+  }));
   const std::vector<T> columns = uniform<T>(5 * 100);
   std::vector<T> tall(100 * 7);
   kernels.transform.product_columns({columns.data(), 5, 100, 100}, {w.data(), 1, 5, 64},

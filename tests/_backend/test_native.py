@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from sklearn_triplespin._backend import Activation
 from sklearn_triplespin._backend.contraction import Kind
+from sklearn_triplespin._backend.formula import FormulaStep, Measure, Operation, Summand
 from tests._backend.damage import ARRAY_DAMAGE, OTHER_VALUES
 from tests.conftest import INSTRUCTION_SETS
 
@@ -86,6 +87,10 @@ def test_centring_rounds_as_numpy_does(isa, dtype, width):
     np.testing.assert_array_equal(out, ((X * scales[:, None] - centre) * 0.3).astype(np.float32))
 
 
+MEASURES = Measure(Summand.SQUARED_GAP, 0, 50, np.ones(50)), Measure(Summand.PRODUCT, 7, 9)
+STEPS = FormulaStep(Operation.MATERN, 0), FormulaStep(Operation.MULTIPLY, 1, 2)
+
+
 def valid_calls():
     """Arguments that work, with the epilogue's fields last."""
     X, epilogue = (
@@ -124,6 +129,7 @@ def valid_calls():
         "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], epilogue),
         "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], epilogue),
         "product": ([X, panels], epilogue),
+        "kernel_tile": ([X, panels, MEASURES, STEPS], epilogue),
         "product_csr": ([*csr, np.ones((50, 72))], epilogue),
         "contract_times": ([np.zeros((3, 3)), X, spun, 64, 2], [*epilogue[:7], None, None]),
         "contract_adjoint": (
@@ -227,6 +233,27 @@ def test_a_wrong_number_of_arguments_is_refused(name):
         call("baseline", name, arguments[:-1], [])
     with pytest.raises(TypeError, match="too many"):
         call("baseline", name, [*arguments, None], [])
+
+
+@pytest.mark.parametrize(
+    ("measures", "steps", "message"),
+    [
+        ((), (), "needs a measure"),
+        (((9, 0, 50, None),), (), "unknown term"),
+        ((Measure(Summand.PRODUCT, -1, 50),), (), "outside the features"),
+        ((Measure(Summand.PRODUCT, 0, 51),), (), "outside the features"),
+        ((Measure(Summand.PRODUCT, 5, 5),), (), "outside the features"),
+        ((Measure(Summand.PRODUCT, 0, 50, np.ones(50)),), (), "only gaps"),
+        ((Measure(Summand.ABSOLUTE_GAP, 0, 50, np.ones(49)),), (), "wrong length"),
+        (MEASURES, (FormulaStep(9, 0),), "unknown operation"),
+        (MEASURES, (FormulaStep(Operation.ADD, 0, 2),), "earlier values"),
+        (MEASURES, (FormulaStep(Operation.ADD, -1, 0),), "earlier values"),
+    ],
+)
+def test_a_wrong_formula_is_refused(measures, steps, message):
+    arguments, epilogue = valid_calls()["kernel_tile"]
+    with pytest.raises(ValueError, match=message):
+        call("baseline", "kernel_tile", [*arguments[:2], measures, steps], epilogue)
 
 
 def test_an_unknown_instruction_set_is_refused():

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
+from sklearn.metrics.pairwise import pairwise_kernels
 
-from sklearn_triplespin._backend import Activation, OutputMap
 from sklearn_triplespin._kernels.exact import exact_kernel
 from sklearn_triplespin._kernels.parse import Kernel
-from sklearn_triplespin._structured import activate
 from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64
 from sklearn_triplespin.kernels import Pointwise
 
@@ -69,22 +68,12 @@ def test_far_rows(path, dtype, n_far, offset, width):
     check("rbf", *rows, dtype, sp.csr_array if width > 5 else np.asarray)
 
 
-@floats
-def test_the_exponential_is_right_to_rounding_and_never_subnormal(backend, dtype):
-    z = -np.r_[np.linspace(0, 100, 9001), np.geomspace(100, 1e38, 9001)].astype(dtype)[None]
-    out, limits = np.empty_like(z), np.finfo(dtype)
-    activate(z, OutputMap(1.0, Activation.EXP2), out)
-    expected = np.exp2(z.astype(np.longdouble))
-    np.testing.assert_allclose(out, expected, 2 * limits.eps, 8 * limits.tiny / limits.eps)
-    assert (out[0, 0], out[0, -1]) == (1, 0)
-    assert out[out != 0].min() >= limits.tiny
-
-
-def test_float32_suits_only_rows_of_moderate_spread(path):
+@pytest.mark.parametrize("name", ["rbf", "matern", "laplacian"])
+def test_float32_suits_only_rows_of_moderate_spread(path, name):
     X = np.random.default_rng(0).standard_normal((50, 5))
-    exact = exact_kernel(KERNELS["rbf"][0](5), X)
+    exact = exact_kernel(KERNELS[name][0](5), X)
     assert exact.suits_float32(X + 1e6)
-    assert not exact.suits_float32(X * 100)
+    assert not exact.suits_float32(X * 1000)
 
 
 @pytest.mark.parametrize("name", ["rbf", "matern"])
@@ -100,3 +89,26 @@ def test_costs_rank_the_kernels():
     kernels = "rbf", "laplacian", Pointwise(np.tanh)
     costs = [exact_kernel(Kernel(k, 1.0, 8), np.eye(8)).entry_cost for k in kernels]
     assert costs[0] < costs[1] < costs[2] / 1000
+
+
+@pytest.mark.parametrize("width", [2, 9])
+@pytest.mark.parametrize("n_others", [0, 200])
+def test_angles_of_rows_that_nearly_share_a_line(width, n_others):
+    turns = np.r_[0, np.geomspace(1e-12, 1, 13), np.linspace(1.1, 3, n_others)]
+    turns = np.r_[turns, np.pi - turns[:14]]
+    X = np.pad(np.column_stack([np.cos(turns), np.sin(turns)]), ((0, 0), (0, width - 2)))
+    K = Kernel("angular", 1.0, width).gram(3 * X, 1e200 * X)
+    np.testing.assert_allclose(K, 1 - 2 / np.pi * np.abs(turns[:, None] - turns), 0, 3e-14)
+
+
+@pytest.mark.parametrize("name", ["linear", "cosine"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_products_of_wide_sparse_rows(name, form):
+    centres, X = (
+        sp.random_array((n, 3000), density=2e-3, random_state=n).tocsr() for n in (90, 70)
+    )
+    K, V = pairwise_kernels(X, centres, name), np.random.default_rng(0).random((1500, 90))
+    operator, X = exact_kernel(Kernel(name, 1.0, 3000), centres).operator(centres), X.toarray()
+    np.testing.assert_allclose(operator.times(form(X), V, 1), V @ K.T)
+    np.testing.assert_allclose(operator.adjoint(form(X), V[:, :70], 1), V[:, :70] @ K)
+    np.testing.assert_allclose(operator.write(form(X), np.empty(K.shape), 1), K)

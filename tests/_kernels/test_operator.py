@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
+from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, RationalQuadratic
 
 from sklearn_triplespin import TripleSpinRandomFeatures
 from sklearn_triplespin._features import FeatureMap
@@ -49,6 +49,12 @@ def exact(kernel, n_rows=37, n_centres=23, width=5, offsets=(), form=np.asarray)
     return Case(operator, X, kernel(X, centres), kernel(X))
 
 
+def sparse_products():
+    X, centres = rows(37, 3000, seed=0), sp.csr_array(rows(23, 3000, seed=1))
+    operator = exact_kernel(Kernel("linear", 1.0, 3000), centres).operator(centres)
+    return Case(operator, X, X @ centres.T, X @ X.T)
+
+
 OPERATORS = {
     "features": partial(features, "rbf"),
     "features of a sum": partial(features, RBF() * Matern([1, 2, 3, 4, 5]) + DotProduct()),
@@ -57,8 +63,14 @@ OPERATORS = {
     "Gaussian": partial(exact, 3 * RBF(2.0)),
     "Gaussian with far centres": partial(exact, RBF(), offsets=(30, 30, 1e4, 1e4)),
     "Gaussian of wide sparse rows": partial(exact, RBF(), width=3000, form=sp.csr_array),
-    "tiles": partial(exact, Matern() + DotProduct()),
-    "many tiles": partial(exact, Matern(), n_rows=300, n_centres=1100),
+    "fused": partial(exact, Matern() * RBF(3.0) + DotProduct() ** 2),
+    "fused with a cusp and far centres": partial(
+        exact, Matern(nu=0.5) + RationalQuadratic(2, 3), n_centres=150, offsets=(1e4, 1e4)
+    ),
+    "many fused tiles": partial(exact, Matern(), n_rows=300, n_centres=1100),
+    "products of wide sparse rows": sparse_products,
+    "tiles": partial(exact, Matern(nu=3.5) + DotProduct()),
+    "many tiles": partial(exact, Matern(nu=3.5), n_rows=300, n_centres=600),
 }
 floats = pytest.mark.parametrize("dtype", [FLOAT32, FLOAT64])
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

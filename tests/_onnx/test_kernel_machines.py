@@ -55,6 +55,16 @@ def test_large_offsets(offset, moved, kernel, dtype):
     assert_ridge_exports(X, dtype, tolerance=1e-9 if dtype == np.float64 else None, kernel=kernel)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kernel", ["rbf", gp.Matern() + gp.DotProduct() * 1e-12], ids=str)
+def test_far_rows_alone_take_differences(kernel, dtype):
+    X = rows(3, dtype, 300)
+    X[:6, 0] += [40, 40, 1e4, 1e4, 1e6, 1e6]
+    model = assert_ridge_exports(X, dtype, X[:, 1], kernel=kernel)
+    kept = [t.dims[0] for t in export(model, X).graph.initializer if t.dims[1:] == [3]]
+    assert max(kept) in (294, 296)
+
+
 @pytest.mark.parametrize("n_components", ["auto", 200])
 def test_large_coefficients_cancel_for_float32_rows(n_components):
     assert_ridge_exports(rows(1), np.float32, alpha=1e-8, n_components=n_components)

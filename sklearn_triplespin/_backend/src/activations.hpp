@@ -111,35 +111,6 @@ bool write_erf(const T* y, const T* scales, Index count, T amplitude, T* out) {
   return write_mapped<kInterleaved>(y, scales, count, out, erf);
 }
 
-// Below this exponent a result is 0, so that neither it nor its products are subnormal.
-template <class T>
-constexpr T kLeastExponent = std::numeric_limits<T>::min_exponent + std::numeric_limits<T>::digits;
-
-// 2^min(z, 0). Adding a constant rounds z, and leaves its biased exponent in the lowest bits.
-template <class T>
-bool write_decay(const T* y, const T* scales, Index count, T amplitude, T* out) {
-  using Limits = std::numeric_limits<T>;
-  const Polynomial power_of(Series<T>::power, amplitude);
-  const Vec<T> zero = {}, rounder = splat(T(1.5) * kIntegral<T> + (Limits::max_exponent - 1));
-  Bits<T> invalid = {};
-  for_each_run<kInterleaved, T>(count, [&](auto vectors, Index at) FORCE_INLINE_LAMBDA {
-    constexpr int n = decltype(vectors)::value;
-    Vec<T> r[n], whole[n], fraction[n];
-    UNROLLED_FOR(i, n) {
-      const Index j = at + i * kLanes<T>;
-      const Vec<T> scaled = computed_here<T>(load(y + j) * load(scales + j));
-      const Vec<T> z = scaled < zero ? scaled : zero, rounded = z + rounder;
-      invalid |= as_bits<T>(scaled * zero);  // NaN unless it is finite
-      r[i] = z - (rounded - rounder);
-      whole[i] = z > kLeastExponent<T> ? as_lanes<T>(as_bits<T>(rounded) << (Limits::digits - 1))
-                                       : zero;
-    }
-    power_of(r, fraction);
-    UNROLLED_FOR(i, n) store(out + at + i * kLanes<T>, fraction[i] * whole[i]);
-  });
-  return !any_bit<T>(invalid, kExponentBits<T>);
-}
-
 constexpr double kMaxHalfTurns = 0x1p34;
 
 // For angles beyond the vector code. The hugest are all even in half turns, which would
@@ -216,8 +187,6 @@ bool write_vectors(const T* y, const T* scales, Index count, Activation activati
       return write([=](Vec<T> z) { return z > 0 ? high * z * z : zero; });
     case kErf:
       return write_erf(y, scales, count, amplitude, out);
-    case kDecay:
-      return write_decay(y, scales, count, amplitude, out);
     default:
       return write([=](Vec<T> z) { return z; });
   }

@@ -9,6 +9,7 @@
 #include "spin.hpp"
 #include "convolution.hpp"
 #include "product.hpp"
+#include "formula.hpp"
 #include "transpose.hpp"
 #include "tile_products.hpp"
 
@@ -27,7 +28,7 @@ template <class T>
 constexpr Kernels<T> kTable = {
     {spin<T>, spin_toeplitz<T>, tabulate<T>, product<T>, product_columns<T>,
      product_csr<T, std::int32_t>, product_csr<T, std::int64_t>, activate_rows<T>, hadamard_rows<T>,
-     flip_rows<T>, transpose<T>, tile_times<T>, tile_adjoint<T>},
+     flip_rows<T>, transpose<T>, tile_times<T>, tile_adjoint<T>, kernel_tile<T>},
     {kLogisticPasses<T, T>, kLogisticPasses<double, T>, half_gram_csr<T>},
     kSearchKernels<T>,
     {descend_coordinates<T>},

@@ -10,28 +10,40 @@ constexpr Index kDepth = 512, kNarrowDepth = 2048;
 // Up to this size all panels stay there, so that one strip at a time can pass over them.
 constexpr Index kCachedPanelBytes = 512 * 1024;
 
-// y[r][:Count vectors] (+)= sum over j in [begin, end) of x[r][j] w[j][:Count vectors].
-template <int Count, class T>
-void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Index end, T* y,
-                    const T* next_strip) {
+// y[r][:Count vectors] = the sum over j in [begin, end) of term(x[r][j], w[j][:Count vectors], j),
+// or with `adds`, += that. The rows of y are Stride apart. Each j starts with a call of hint(j).
+template <int Count, Index Stride, class T, class F, class Hint>
+FORCE_INLINE void sum_strip(const T* const* x, const T* w, Index width, Index begin, Index end,
+                            bool adds, T* y, F term, Hint hint) {
   Vec<T> sum[kStripRows][Count];
   UNROLLED_FOR(r, kStripRows) {
-    UNROLLED_FOR(i, Count)
-      sum[r][i] = begin ? load(y + r * kPatchStride + i * kLanes<T>) : Vec<T>{};
+    UNROLLED_FOR(i, Count) sum[r][i] = adds ? load(y + r * Stride + i * kLanes<T>) : Vec<T>{};
   }
   for (Index j = begin; j < end; ++j) {
-    // A narrow product does too little with each row to hide its loading.
-    if constexpr (Count < 4) prefetch(next_strip + j * kStripRows, 1);
+    hint(j);
     Vec<T> v[Count];
     UNROLLED_FOR(i, Count) v[i] = load(w + j * width + i * kLanes<T>);
     UNROLLED_FOR(r, kStripRows) {
       const Vec<T> value = splat(x[r][j]);
-      UNROLLED_FOR(i, Count) sum[r][i] += value * v[i];
+      UNROLLED_FOR(i, Count) sum[r][i] += term(value, v[i], j);
     }
   }
   UNROLLED_FOR(r, kStripRows) {
-    UNROLLED_FOR(i, Count) store(y + r * kPatchStride + i * kLanes<T>, sum[r][i]);
+    UNROLLED_FOR(i, Count) store(y + r * Stride + i * kLanes<T>, sum[r][i]);
   }
+}
+
+// The strip of a product, which starts at feature 0.
+template <int Count, class T>
+void multiply_strip(const T* const* x, const T* w, Index width, Index begin, Index end, T* y,
+                    const T* next_strip) {
+  sum_strip<Count, kPatchStride>(
+      x, w, width, begin, end, begin > 0, y,
+      [=](Vec<T> a, Vec<T> b, Index) FORCE_INLINE_LAMBDA { return a * b; },
+      [=](Index j) FORCE_INLINE_LAMBDA {
+        // A narrow product does too little with each row to hide its loading.
+        if (Count < 4) prefetch(next_strip + j * kStripRows, 1);
+      });
 }
 
 // y = x times the first `columns` columns of one panel, over features [begin, end).

@@ -174,6 +174,38 @@ FORCE_INLINE unsigned lanes_below(V a, V b) {
 #endif
 }
 
+// Both give b where either is NaN. GCC does not always find the instruction for ?: alone.
+template <class T>
+FORCE_INLINE Vec<T> smaller(Vec<T> a, Vec<T> b) {
+  b = computed_here<T>(b);
+  return a < b ? a : b;
+}
+
+template <class T>
+FORCE_INLINE Vec<T> larger(Vec<T> a, Vec<T> b) {
+  b = computed_here<T>(b);
+  return a > b ? a : b;
+}
+
+template <class T>
+FORCE_INLINE Vec<T> square_root(Vec<T> v) {
+  [[maybe_unused]] constexpr bool single = sizeof(T) == 4;
+#if defined(__x86_64__)
+  if constexpr (sizeof v == 64 && single) return _mm512_maskz_sqrt_ps(0xffff, v);
+  else if constexpr (sizeof v == 64) return _mm512_maskz_sqrt_pd(0xff, v);
+  else if constexpr (sizeof v == 32 && single) return _mm256_sqrt_ps(v);
+  else if constexpr (sizeof v == 32) return _mm256_sqrt_pd(v);
+  else if constexpr (single) return _mm_sqrt_ps(v);
+  else return _mm_sqrt_pd(v);
+#elif defined(__aarch64__)
+  if constexpr (single) return (Vec<T>)vsqrtq_f32((float32x4_t)v);
+  else return (Vec<T>)vsqrtq_f64((float64x2_t)v);
+#else
+  UNROLLED_FOR(lane, kLanes<T>) v[lane] = std::sqrt(v[lane]);
+  return v;
+#endif
+}
+
 constexpr int kTableBytes = 16;
 constexpr std::uint8_t kNoEntry = 0x80;
 constexpr bool kLittleEndian = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;

@@ -1,7 +1,7 @@
 // What transform_bindings.cpp hands to the routines that project rows on a random matrix.
 #pragma once
 
-#include "views.hpp"
+#include "formula_api.hpp"
 
 namespace triplespin {
 
@@ -27,7 +27,6 @@ enum Activation {
   kRamp,
   kSquaredRamp,
   kErf,
-  kDecay,
   kActivations
 };
 
@@ -100,6 +99,7 @@ struct TransformKernels {
   void (*transpose)(Rows<const T>, Rows<T> out);
   void (*tile_times)(Rows<const T> z, Rows<const T> w, Rows<T> out);
   void (*tile_adjoint)(Rows<const T> z, Rows<const T> r, Rows<T> out);
+  Status (*kernel_tile)(Rows<const T> x, Panels<T>, const Formula<T>&, Rows<T> out, T* scratch);
 };
 
 }  // namespace triplespin

@@ -187,8 +187,58 @@ PyObject* product(const Kernels<T>& kernels, Arguments& args) {
   return run(args, kernels.transform.product_columns, x.stored, panels, epilogue, scratch.data());
 }
 
+template <class T>
+Measure<T> take_measure(Arguments fields, Index features) {
+  const Index term = fields.take_integer();
+  const Index begin = fields.take_integer(), end = fields.take_integer();
+  require(term >= 0 && term < kSummands, "unknown term");
+  require(begin >= 0 && begin < end && end <= features, "a measure lies outside the features");
+  const T* const weights = fields.take_vector_or_none<const T>("weights", end - begin);
+  require(!weights || term == kSquaredGap || term == kAbsoluteGap, "only gaps take weights");
+  fields.require_end();
+  return {Summand(term), begin, end, weights};
+}
+
+template <class T>
+Step<T> take_step(Arguments fields, Index values) {
+  const Index operation = fields.take_integer();
+  const Index a = fields.take_integer(), b = fields.take_integer();
+  require(operation >= 0 && operation < kOperations, "unknown operation");
+  require(a >= 0 && a < values && b >= 0 && b < values, "a step must read earlier values");
+  const T scale = T(fields.take_real()), p = T(fields.take_real()), q = T(fields.take_real());
+  fields.require_end();
+  return {Operation(operation), a, b, scale, p, q};
+}
+
+// Takes the centres' panels, the measures and the steps. Of an epilogue it reads only the place.
+template <class T>
+Operand<T> take_kernel(const TransformKernels<T>& kernels, Arguments& args, Index features) {
+  const auto centres = take_panels<T>(args, features);
+  require(centres.width == kPanelWidth<T>, "a panel of centres must be 256 bytes wide");
+  Formula<T> formula;
+  for (Arguments each = args.take_tuple(); !each.at_end();)
+    formula.measures.push_back(take_measure<T>(each.take_tuple(), features));
+  require(!formula.measures.empty(), "a formula needs a measure");
+  for (Arguments each = args.take_tuple(); !each.at_end();)
+    formula.steps.push_back(take_step<T>(each.take_tuple(), formula.values()));
+  return {centres.width, centres.count, formula.values() * kValueSize<T>,
+          [=, &kernels](Rows<const T> x, Index first, const Epilogue<T>& to, T* scratch) {
+            const Rows<T> out{to.out.data + to.first, x.rows, to.count, to.out.stride};
+            return kernels.kernel_tile(x, centres.from(first), formula, out, scratch);
+          }};
+}
+
+template <class T>
+PyObject* kernel_tile(const Kernels<T>& kernels, Arguments& args) {
+  const DenseInput<T> x(args.take_strided<const T>("X", 2));
+  const auto matrix = take_kernel(kernels.transform, args, x.columns);
+  const auto epilogue = take_epilogue_of(matrix, args, x.rows);
+  require(epilogue.activation == kLinear, "a kernel takes no activation");
+  return project(kernels, args, x, matrix, epilogue);
+}
+
 // Numbered as in contraction.py.
-enum Kind { kHadamard, kToeplitz, kDense, kKinds };
+enum Kind { kHadamard, kToeplitz, kDense, kKernel, kKinds };
 
 template <class T>
 Operand<T> take_operand(const TransformKernels<T>& kernels, Arguments fields, Index features) {
@@ -197,6 +247,7 @@ Operand<T> take_operand(const TransformKernels<T>& kernels, Arguments fields, In
   const auto matrix =
       kind == kHadamard   ? take_hadamard(kernels, fields, features)
       : kind == kToeplitz ? take_toeplitz(kernels, fields, features)
+      : kind == kKernel   ? take_kernel(kernels, fields, features)
                           : dense_operand(kernels, take_panels<T>(fields, features));
   fields.require_end();
   return matrix;
@@ -283,6 +334,6 @@ PyMethodDef transform_bindings[] = {BINDING(spin),        BINDING(spin_toeplitz)
                                     BINDING(product_csr), BINDING(activate),
                                     BINDING(hadamard),    BINDING(flip),
                                     BINDING(transpose),   BINDING(contract_times),
-                                    BINDING(contract_adjoint), {}};
+                                    BINDING(contract_adjoint), BINDING(kernel_tile), {}};
 
 }  // namespace triplespin
