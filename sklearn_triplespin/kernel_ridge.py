@@ -12,13 +12,12 @@ from sklearn.utils import check_random_state
 
 from ._dask import lazy
 from ._data.samples import Samples, weighted_reduce
-from ._data.targets import ClassTargets, Encode, refuse_multilabel
+from ._data.targets import ClassTargets, Targets, refuse_multilabel
 from ._features import Sampler
 from ._features.sampling import warn_of_unused_structure
 from ._glm.loss import Loss, SquaredError, SquaredHinge
-from ._kernel_machines.fit import MachineFitter, Planner
+from ._kernel_machines.fit import MachineFitter, Strategy
 from ._kernel_machines.models import FeatureModel, Model, read_model
-from ._kernel_machines.plan import choose_plan
 from ._kernel_machines.task import Intercept, MachineSolution, Task, Yardstick
 from ._kernels.arguments import (
     column_names,
@@ -127,7 +126,7 @@ class _KernelMachine(VersionedEstimator):
         raise NotImplementedError
 
     def _solve(
-        self, samples: Samples, encode: Encode, task: Task, names: Any, planner: Planner
+        self, samples: Samples, targets: Targets, task: Task, names: Any, strategy: Strategy
     ) -> MachineSolution:
         """``names`` are those of X's columns, or None."""
         width, d = self.n_components, self.n_features_in_
@@ -143,9 +142,8 @@ class _KernelMachine(VersionedEstimator):
                 kernel.require_features()
             self._warn_of_unused_arguments()
             sampler = Sampler(structure, self.block_rows, d, task.rng)
-            self._model, found = MachineFitter(samples, encode, kernel, task, planner).fit(
-                width, sampler
-            )
+            fitter = MachineFitter(samples, targets, kernel, task, strategy)
+            self._model, found = fitter.fit(width, sampler)
             require_no_overflow(self._model.coef)
         self.kernel_, self.gamma_ = kernel.kernel, kernel.gamma
         self._degree, self._coef0 = float(self.degree), float(self.coef0)
@@ -345,16 +343,14 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         are refused.
         """
         with self._fitting():
-            self._fit(X, y, sample_weight)
+            self._fit(X, y, sample_weight, Strategy())
         return self
 
     def _loss(self) -> Loss:
         """A function of the difference between a score and its target."""
         return SquaredError()
 
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan
-    ) -> MachineSolution:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
         has_intercept, loss = check_bool(self.fit_intercept, "fit_intercept"), self._loss()
         rows, numbers = lazy.check_numeric(self, X, y)
         samples, ranges = lazy.open_numbers(self._clean(rows), numbers, sample_weight)
@@ -367,7 +363,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         with np.errstate(over="ignore"):
             alphas = self._alphas(len(self._units), column_names(y)) / targets.total_weight
         task = self._task(alphas, loss, Intercept.FREE, _REGRESSION_YARDSTICK)
-        found = self._solve(samples, targets.encode, task, column_names(X), planner)
+        found = self._solve(samples, targets, task, column_names(X), strategy)
         self.intercept_ = self.intercept_ * targets.units + targets.origins
         return found
 
@@ -600,12 +596,10 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         are refused.
         """
         with self._fitting():
-            self._fit(X, y, sample_weight)
+            self._fit(X, y, sample_weight, Strategy())
         return self
 
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any, planner: Planner = choose_plan
-    ) -> MachineSolution:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
         self._refuse_what_only_svc_does()
         refuse_multilabel(y)
         check_bool(self.fit_intercept, "fit_intercept")
@@ -620,7 +614,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         targets = ClassTargets.against_rest(factors / total_weight)
         alphas = np.full(targets.targets.shape[1], alpha / total_weight)
         task = self._task(alphas, own.loss, own.intercept, own.yardstick)
-        return self._solve(samples, targets.encode, task, column_names(X), planner)
+        return self._solve(samples, targets, task, column_names(X), strategy)
 
     @property
     def coef_(self) -> Array:

@@ -274,7 +274,7 @@ def test_not_reaching_tol_warns_and_verbose_shows_each_pass(width, capsys):
     model = Regressor(n_components=width, tol=1e-8, max_iter=3, verbose=1, random_state=0)
     with pytest.warns(ConvergenceWarning, match="3 passes did not reach tol=1e-08"):
         fit_by(Route.BLOCKS, model, X, Y)
-    errors = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    errors = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[2:]]
     assert len(errors) == model.n_iter_ == 3
     assert errors[2] < errors[0] / 2
 

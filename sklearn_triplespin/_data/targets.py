@@ -129,6 +129,9 @@ class ClassTargets(NamedTuple):
         # Each target's values lie together.
         return self.targets.T.take(y, axis=-1).T, weights * self.factors[y]
 
+    def select(self, chosen: Array) -> "ClassTargets":
+        return self._replace(targets=self.targets[:, chosen])
+
 
 class NumberTargets(NamedTuple):
     """Each target from an origin and in a unit of its own, which keeps it in float32's range."""
@@ -136,10 +139,19 @@ class NumberTargets(NamedTuple):
     origins: Array
     units: Array
     total_weight: float
+    # The columns of y that are wanted, or None for all.
+    chosen: Array | None = None
 
     def encode(self, y: Array, weights: Array) -> tuple[Array, Array]:
-        targets = (y.reshape(len(y), -1) - self.origins) / self.units
+        own = slice(None) if self.chosen is None else self.chosen
+        targets = (y.reshape(len(y), -1)[:, own] - self.origins[own]) / self.units[own]
         return np.asfortranarray(targets), weights / self.total_weight
+
+    def select(self, chosen: Array) -> "NumberTargets":
+        return self._replace(chosen=chosen if self.chosen is None else self.chosen[chosen])
+
+
+Targets = ClassTargets | NumberTargets
 
 
 class Ranges(NamedTuple):

@@ -41,15 +41,22 @@ def _random_blocks(X: Data, rows: Array, size: int, rng: np.random.RandomState) 
     return [np.sort(part) for part in np.array_split(rng.permutation(rows), -(-len(rows) // size))]
 
 
-def _cells(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
+def cells(
+    X: Data, rows: Array, size: int, rng: np.random.RandomState, n_power_steps: int = 0
+) -> list[Array]:
     """The leaves of a random projection tree. Best for a detailed model, in which close rows
-    depend on each other most."""
+    depend on each other most. Power steps turn each split toward the principal axis, which gives
+    tighter cells, but nearly the same ones each time."""
     count = -(-len(rows) // size)
     if count <= 1:
         return [rows]
-    order = np.argsort(times(X[rows], rng.standard_normal(X.shape[1])), kind="stable")
-    halves = np.split(rows[order], [len(rows) * (count // 2) // count])
-    return [cell for half in halves for cell in _cells(X, half, size, rng)]
+    own = X[rows]
+    scores = times(own, rng.standard_normal(X.shape[1]))
+    for _ in range(n_power_steps):
+        scores = (scores - scores.mean()) / (len(rows) * scores.std() or 1)
+        scores = times(own, scores @ own)
+    halves = np.split(rows[np.argsort(scores, kind="stable")], [len(rows) * (count // 2) // count])
+    return [cell for half in halves for cell in cells(X, half, size, rng, n_power_steps)]
 
 
 def _importance_sample(sizes: Array, count: int) -> tuple[Array, Array]:
@@ -145,7 +152,7 @@ class KernelDescent(_BlockDescent):
             error = dual.error(scores, violations)
             yield error
             if error > _CELLS_RATE * previous:
-                split = _cells
+                split = cells
             rows, previous = np.flatnonzero(dual.can_move(EVERYTHING, violations)), error
 
     def solve(self, condition: float) -> MachineSolution:

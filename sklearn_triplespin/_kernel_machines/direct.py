@@ -86,25 +86,34 @@ def _solve_in_box(gram: Array, dual: Dual, task: Task) -> tuple[int, float]:
     return iterate(_descend(gram, dual, max(tol, _ROUNDING) / 10), task._replace(tol=tol))
 
 
-def _interpolates(gram: Array, dual: Dual) -> Array:
-    """For each target, whether its training error is next to none."""
+def least_alpha(diagonal: Array, dual: Dual) -> float:
+    """That can be told from the rounding of a kernel with this diagonal."""
+    return _LEAST_RIDGE * float(diagonal @ dual.weights)
+
+
+def is_ill_conditioned(floor: float, residuals: Array, dual: Dual) -> bool:
+    """Whether a target whose penalty is below this floor has a training error to speak of."""
+    has_error = dual.mean(residuals**2) > _INTERPOLATION**2 * dual.mean(dual.y**2)
+    return bool((has_error & (dual.task.alphas < floor)).any())
+
+
+def _residuals(gram: Array, dual: Dual) -> Array:
     scores = dual.a @ gram
     if dual.task.intercept is Intercept.FREE:
         scores += dual.mean(dual.y - scores)[:, None]
     residuals = dual.task.loss.evaluate(scores.reshape(1, -1), dual.y.ravel()).residuals
-    squares = dual.mean(residuals.reshape(scores.shape) ** 2)
-    return squares <= _INTERPOLATION**2 * dual.mean(dual.y**2)
+    return residuals.reshape(scores.shape)
 
 
 def solve_directly(gram: Array, dual: Dual) -> MachineSolution:
     """Overwrites ``gram``. The coefficients are the dual variables."""
-    task, least_alpha = dual.task, _LEAST_RIDGE * float(gram.diagonal() @ dual.weights)
+    task, floor = dual.task, least_alpha(gram.diagonal(), dual)
     if dual.block(EVERYTHING, gram, dual.intercept[:, None]).is_unbounded:
         _regress(gram, dual)
         n_iter, error = 1, 0.0
     else:
-        dual.alphas = np.maximum(dual.alphas, least_alpha)
+        dual.alphas = np.maximum(dual.alphas, floor)
         n_iter, error = _solve_in_box(gram, dual, task)
-    is_lost = task.alphas < least_alpha
-    ill_conditioned = bool(is_lost.any() and (is_lost & ~_interpolates(gram, dual)).any())
+    is_lost = bool(task.alphas.min() < floor)
+    ill_conditioned = is_lost and is_ill_conditioned(floor, _residuals(gram, dual), dual)
     return MachineSolution(dual.a, dual.intercept, Route.DIRECT, n_iter, error, ill_conditioned)

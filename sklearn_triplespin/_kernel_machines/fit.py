@@ -1,39 +1,53 @@
 """Fits a kernel machine: looks at a few rows, asks for a plan, and runs its solver."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import current_backend
 from .._data.samples import ArraySamples, Samples
-from .._data.targets import Encode
+from .._data.targets import Targets
 from .._features import FeatureMap, Sampler
 from .._kernels.exact import exact_kernel
 from .._kernels.parse import Kernel
+from .._linalg.factor import Factor
 from .._utils.arrays import FLOAT64, canonical_rows, float_type
 from .._utils.typing import Array, Data, DType
+from .basis import (
+    FEWEST_INDUCING_POINTS,
+    Choice,
+    choose_basis,
+    enough_residual,
+    is_quick_exactly,
+    prefers_columns,
+    without_constant_columns,
+)
 from .blocks import FeatureDescent, KernelDescent
+from .conjugate import solve_by_conjugate_gradients
 from .direct import solve_directly
 from .dual import Dual
+from .low_rank import InducingPoints, partial_cholesky
 from .models import ExactModel, FeatureModel, LinearModel, Model
-from .plan import (
-    AUTO_WIDTH,
-    Basis,
-    Conditioning,
-    MachinePlan,
-    Shape,
-    choose_plan,
-    prefers_columns,
-    prefers_exact,
-)
+from .plan import Basis, Conditioning, Decay, MachinePlan, Shape, choose_plan, inducing_sample_rows
 from .primal import Design, solve_primal
-from .task import Intercept, MachineSolution, Route, Task
+from .task import Intercept, MachineSolution, Route, Task, solve_in_groups
 
 # Rows that show the data's sparsity, weights and kernel, and those whose features are made.
 _SAMPLE_ROWS, _FEATURE_ROWS = 64, 8
-# Takes the place of ``choose_plan``.
-Planner = Callable[..., MachinePlan]
+# Rows, and inducing points among them, that show how the kernel's spectrum decays.
+_PROBE_ROWS, _PROBE_RANK = 2048, 512
+# Rows that inducing points are drawn from: for each point, and at least.
+_POOL_PER_POINT, _LEAST_POOL = 2, 4096
+
+
+class Strategy(NamedTuple):
+    """How to fit. The tests give one, to take small data down the routes of large data."""
+
+    # In place of the one that ``n_components`` leads to.
+    choice: Choice | None = None
+    choose_plan: Callable[..., MachinePlan] = choose_plan
 
 
 def _rows_to_keep(X: Data, kept: Array) -> Data:
@@ -52,23 +66,36 @@ def _median_variance(sample: Data) -> float:
     return float(np.median(variances[variances > 0])) if variances.any() else 0.0
 
 
+def _with_weight(samples: ArraySamples) -> ArraySamples:
+    """A row without weight may hold anything."""
+    if samples.weights.all() or not samples.weights.any():
+        return samples
+    return samples.take(np.flatnonzero(samples.weights))
+
+
+def _count_varying(X: Data) -> int:
+    """Columns. Those of sparse rows cost nothing where they are empty, so all count."""
+    if not isinstance(X, np.ndarray):
+        return int(X.shape[1])
+    return max(int(np.count_nonzero(X.max(axis=0) > X.min(axis=0))), 1)
+
+
+def _dual(samples: ArraySamples, targets: Targets, task: Task, sample_gram: Array) -> Dual:
+    y, weights = targets.encode(samples.y, samples.weights)
+    return Dual(np.ascontiguousarray(y.T), weights, task, float(sample_gram.diagonal().mean()))
+
+
 class MachineFitter:
     def __init__(
-        self,
-        samples: Samples,
-        encode: Encode,
-        kernel: Kernel,
-        task: Task,
-        planner: Planner = choose_plan,
+        self, samples: Samples, targets: Targets, kernel: Kernel, task: Task, strategy: Strategy
     ) -> None:
-        self.samples, self.encode, self.kernel, self.task = samples, encode, kernel, task
-        self.planner, self.costs = planner, current_backend().costs
+        self.samples, self.targets, self.kernel, self.task = samples, targets, kernel, task
+        self.strategy, self.costs = strategy, current_backend().costs
         # A generator of its own, so that the features are those of the user's seed.
-        few = samples.subsample(_SAMPLE_ROWS, np.random.RandomState(0))
-        if few.weights.any():  # a row without weight may hold anything
-            few = few.take(np.flatnonzero(few.weights))
+        few = _with_weight(samples.subsample(_SAMPLE_ROWS, np.random.RandomState(0)))
         self.sample, self.exact = few.X, exact_kernel(kernel, few.X)
-        self.largest_weight = max(encode(few.y, few.weights)[1].max(), 1 / samples.n_rows)
+        self.largest_weight = max(targets.encode(few.y, few.weights)[1].max(), 1 / samples.n_rows)
+        self.decay = Decay()
         self.shape = Shape(
             n_rows=samples.n_rows,
             n_columns=few.X.shape[1],
@@ -81,18 +108,47 @@ class MachineFitter:
         self, n_components: int | str | None, sampler: Sampler
     ) -> tuple[Model, MachineSolution]:
         """``n_components`` counts random features. None is the exact kernel, and "auto" chooses."""
-        if isinstance(n_components, int):
-            return self._fit_features(sampler.draw(self.kernel, n_components))
-        if self.kernel.kernel == "linear":
-            conditioning = self._conditioning(self._sample_gram)
-            if prefers_columns(self.shape, conditioning, self.task, self.costs):
-                return self._fit_columns(conditioning)
-        is_optional = n_components is not None and self.kernel.has_features
-        if is_optional and not (self.task.has_dual and prefers_exact(self.shape, self.costs)):
-            return self._fit_features(sampler.draw(self.kernel, AUTO_WIDTH))
-        if not self.task.has_dual:
-            raise ValueError("This loss cannot be fitted on the exact kernel. Use random features.")
+        self.choice = self.strategy.choice or self._choose(n_components)
+        match self.choice.basis:
+            case Basis.FEATURES:
+                return self._fit_features(sampler.draw(self.kernel, self.choice.width))
+            case Basis.COLUMNS:
+                return self._fit_columns()
+            case Basis.INDUCING_POINTS:
+                return self._fit_inducing_points(self.choice.width)
         return self._fit_exactly()
+
+    def _choose(self, n_components: int | str | None) -> Choice:
+        if isinstance(n_components, int):
+            return Choice(Basis.FEATURES, "n_components asks for them", n_components)
+        facts = self.shape, self._conditioning(self._sample_gram), self.task, self.costs
+        if self.kernel.kernel == "linear" and prefers_columns(*facts):
+            return Choice(Basis.COLUMNS, "the kernel is linear")
+        if n_components is None:
+            return Choice(Basis.KERNEL, "n_components asks for it")
+        if self.task.has_dual and is_quick_exactly(*facts):
+            return Choice(Basis.KERNEL, "it is quick on so few rows")
+        probe = _with_weight(self.samples.subsample(_PROBE_ROWS, np.random.RandomState(0))).X
+        self.decay = self._measure_decay(probe)
+        shape = without_constant_columns(self.shape, _count_varying(probe), self.costs)
+        conditioning = self._conditioning(self._sample_gram)
+        return choose_basis(shape, conditioning, self.task, self.costs, self.kernel.has_features)
+
+    def _measure_decay(self, probe: Data) -> Decay:
+        task, rng = self.task, np.random.RandomState(0)
+        diagonal = float(self._sample_gram.diagonal().mean()) or 1.0
+        enough = enough_residual(self._conditioning(self._sample_gram), task) * diagonal
+        rank = min(_PROBE_RANK, -(-probe.shape[0] // 4))
+        found = partial_cholesky(self.exact, probe, rank, enough, rng, task.n_jobs)
+        ranks, residuals = found.ranks, np.maximum(found.residuals, np.finfo(float).tiny)
+        middle, power = len(ranks) // 2, 0.0
+        if ranks[-1] > ranks[middle] > 0:
+            power = np.log(residuals[middle] / residuals[-1]) / np.log(ranks[-1] / ranks[middle])
+        few, others = probe[: 2 * _SAMPLE_ROWS], probe[-(probe.shape[0] // 2 or 1) :]
+        entries = np.empty((few.shape[0], others.shape[0]))
+        self.exact.operator(others).write(few, entries, task.n_jobs)
+        mean_square = max(float(np.mean((entries / diagonal) ** 2)), np.finfo(float).tiny)
+        return Decay(max(ranks[-1], 1), residuals[-1] / diagonal, power, mean_square)
 
     @cached_property
     def _sample_gram(self) -> Array:
@@ -107,45 +163,94 @@ class MachineFitter:
         if self.task.intercept is Intercept.PENALISED:
             diagonal = max(diagonal, 1)
         condition = diagonal * self.largest_weight / self.task.alphas.min()
-        return Conditioning(condition, contrast, spread)
+        return Conditioning(
+            max(condition, np.finfo(float).tiny), contrast, spread, decay=self.decay
+        )
 
-    def _plan(self, basis: Basis, width: int, conditioning: Conditioning) -> MachinePlan:
-        return self.planner(basis, width, self.shape, conditioning, self.task, self.costs)
+    def _plan(self, width: int, conditioning: Conditioning) -> MachinePlan:
+        basis, facts = self.choice.basis, (self.shape, conditioning, self.task, self.costs)
+        plan = self.strategy.choose_plan(basis, width, *facts)
+        if self.task.verbose:
+            print(f"Using {basis.value} ({width} in all), because {self.choice.reason}.")
+            print(f"Solving by {plan.route.value} in {plan.dtype}.", flush=True)
+        return plan
 
     def _model_dtype(self, conditioning: Conditioning) -> DType:
         return self.shape.dtype if conditioning.is_benign else FLOAT64
 
-    def _dual(self, sample_gram: Array) -> tuple[Data, Dual]:
-        """The rows that have weight, in memory, and their problem."""
-        samples = self.samples.subsample(self.samples.n_rows, self.task.rng)
-        X, (targets, weights) = samples.X, self.encode(samples.y, samples.weights)
-        if not weights.all():
-            kept = np.flatnonzero(weights)
-            X, targets, weights = X[kept], targets[kept], weights[kept]
-        diagonal = float(sample_gram.diagonal().mean())
-        return X, Dual(np.ascontiguousarray(targets.T), weights, self.task, diagonal)
+    def _in_groups(
+        self, solve: Callable[[Targets, Task], MachineSolution], plan: MachinePlan, dtype: DType
+    ) -> MachineSolution:
+        """Some targets at a time, so that many take little more memory than their model."""
+        by_alpha = np.argsort(self.task.alphas, kind="stable")
+        groups = np.array_split(by_alpha, -(-len(by_alpha) // plan.group_size))
+        return solve_in_groups(
+            lambda group: solve(self.targets.select(group), self.task.select(group)), groups, dtype
+        )
 
-    def _fit_columns(self, conditioning: Conditioning) -> tuple[Model, MachineSolution]:
-        plan = self._plan(Basis.COLUMNS, self.shape.n_columns, conditioning)
+    def _solve_primal(self, design: Design, plan: MachinePlan, dtype: DType) -> MachineSolution:
+        def solve(targets: Targets, task: Task) -> MachineSolution:
+            return solve_primal(self.samples, targets, design, task, plan)
+
+        return self._in_groups(solve, plan, dtype)
+
+    def _gather(self) -> ArraySamples:
+        """The rows that have weight, in memory."""
+        samples = self.samples.subsample(self.samples.n_rows, self.task.rng)
+        weights = self.targets.select(np.arange(1)).encode(samples.y, samples.weights)[1]
+        return samples if weights.all() else samples.take(np.flatnonzero(weights))
+
+    def _fit_columns(self) -> tuple[Model, MachineSolution]:
+        plan = self._plan(self.shape.n_columns, self._conditioning(self._sample_gram))
         design = Design(None, self.sample, _median_variance(self.sample))
-        found = solve_primal(self.samples, self.encode, design, self.task, plan)
-        return LinearModel(np.ascontiguousarray(found.coef)), found
+        found = self._solve_primal(design, plan, FLOAT64)
+        return LinearModel(found.coef), found
 
     def _fit_exactly(self) -> tuple[Model, MachineSolution]:
-        task, kernel, (X, dual) = self.task, self.exact, self._dual(self._sample_gram)
-        conditioning = self._conditioning(self._sample_gram)
+        if not self.task.has_dual:
+            raise ValueError("This loss cannot be fitted on the exact kernel. Use random features.")
+        kernel, samples = self.exact, self._gather()
+        X, conditioning = samples.X, self._conditioning(self._sample_gram)
         conditioning = conditioning._replace(suits_float32=kernel.suits_float32(X))
-        self.shape = self.shape._replace(n_rows=X.shape[0])
-        plan = self._plan(Basis.KERNEL, X.shape[0], conditioning)
-        if plan.route is Route.DIRECT:
-            found = solve_directly(kernel.gram(X, FLOAT64, task.n_jobs), dual)
-        else:
+        self.shape = self.shape._replace(n_rows=samples.n_rows, in_memory=True)
+        plan = self._plan(samples.n_rows, conditioning)
+
+        def solve(targets: Targets, task: Task) -> MachineSolution:
+            dual = _dual(samples, targets, task, self._sample_gram)
+            if plan.route is Route.DIRECT:
+                return solve_directly(kernel.gram(X, FLOAT64, task.n_jobs), dual)
+            if plan.route is Route.CONJUGATE_GRADIENTS:
+                return solve_by_conjugate_gradients(kernel, X, dual, plan)
             operator = kernel.operator(X)
-            found = KernelDescent(operator, operator, X, dual, plan).solve(conditioning.condition)
+            return KernelDescent(operator, operator, X, dual, plan).solve(conditioning.condition)
+
+        found = self._in_groups(solve, plan, self._model_dtype(conditioning))
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
-        coef = np.ascontiguousarray(found.coef[:, kept], self._model_dtype(conditioning))
+        coef = found.coef if len(kept) == samples.n_rows else found.coef.take(kept, axis=1)
         return ExactModel(kernel.operator(_rows_to_keep(X, kept)), coef), found
+
+    def _fit_inducing_points(self, most: int) -> tuple[Model, MachineSolution]:
+        task, conditioning = self.task, self._conditioning(self._sample_gram)
+        enough = enough_residual(conditioning, task)
+        expected = min(max(self.decay.rank_for(enough), FEWEST_INDUCING_POINTS), most)
+        drawn = self.samples.subsample(inducing_sample_rows(expected, self.shape), task.rng)
+        # The points are among the rows of the Hessian, which then misses none of their directions.
+        pool = _with_weight(drawn).subsample(max(_POOL_PER_POINT * most, _LEAST_POOL), task.rng).X
+        diagonal = float(self._sample_gram.diagonal().mean())
+        found = partial_cholesky(
+            self.exact, pool, most, enough * diagonal, task.rng, task.n_jobs, FEWEST_INDUCING_POINTS
+        )
+        pivots = found.pivots if found.pivots.size else np.arange(1)
+        lower = found.root[:, pivots].T if found.pivots.size else np.ones((1, 1))
+        centres = self.exact.operator(_rows_to_keep(pool, pivots))
+        points = InducingPoints(centres, Factor(np.asfortranarray(lower)))
+        del found
+
+        plan = self._plan(points.width, conditioning)
+        variance = diagonal * conditioning.contrast / points.width
+        solved = self._solve_primal(Design(points, self.sample, variance, drawn), plan, FLOAT64)
+        return ExactModel(centres, np.ascontiguousarray(points.centre_weights(solved.coef))), solved
 
     def _fit_features(self, features: FeatureMap) -> tuple[Model, MachineSolution]:
         features.prepare(self.samples.X, self.task.n_jobs)
@@ -153,19 +258,25 @@ class MachineFitter:
         Z = features.write(few, np.empty((few.shape[0], features.width)), 1)
         gram = np.einsum("im,jm->ij", Z, Z)  # not by BLAS, whose threads would spin beside ours
         conditioning = self._conditioning(gram)
-        plan = self._plan(Basis.FEATURES, features.width, conditioning)
+        plan, dtype = self._plan(features.width, conditioning), self._model_dtype(conditioning)
         if plan.route in (Route.DIRECT, Route.BLOCKS):
-            found = self._solve_dual_on_features(features, gram, plan)
+            solve = partial(self._solve_dual_on_features, features, self._gather(), gram, plan)
+            found = self._in_groups(solve, plan, dtype)
         else:
             design = Design(features, self.sample, float(Z.var(axis=0).mean()))
-            found = solve_primal(self.samples, self.encode, design, self.task, plan)
-        coef = np.ascontiguousarray(found.coef, self._model_dtype(conditioning))
-        return FeatureModel(features, coef), found
+            found = self._solve_primal(design, plan, dtype)
+        return FeatureModel(features, found.coef), found
 
     def _solve_dual_on_features(
-        self, features: FeatureMap, gram: Array, plan: MachinePlan
+        self,
+        features: FeatureMap,
+        samples: ArraySamples,
+        sample_gram: Array,
+        plan: MachinePlan,
+        targets: Targets,
+        task: Task,
     ) -> MachineSolution:
-        task, (X, dual) = self.task, self._dual(gram)
+        X, dual = samples.X, _dual(samples, targets, task, sample_gram)
         if plan.route is Route.DIRECT:
             found = solve_directly(features.gram(X, FLOAT64, task.n_jobs), dual)
             return found._replace(coef=features.adjoint(X, found.coef, task.n_jobs))

@@ -1,56 +1,65 @@
-"""How to fit a kernel machine: pure functions from shapes, costs and statistics to a plan."""
+"""How to solve for a basis: pure functions from shapes, costs and statistics to a plan.
 
-from enum import Enum, auto
+Seconds are estimates for one thread, on the scale of _backend/costs.py. The counts of passes are
+fitted to those of `make sweep` and the benchmark any_kernel.
+"""
+
+import math
+from enum import Enum
 from typing import NamedTuple
 
-import numpy as np
-
 from .._backend.costs import Costs
-from .._structured import block_size
 from .._utils.arrays import FLOAT32, FLOAT64
 from .._utils.typing import DType
 from .task import Route, Task
 
-# The features of n_components="auto". On Fashion-MNIST, twice as many gain 0.003 at most.
-AUTO_WIDTH = 32768
-# The exact kernel is more accurate, so it is taken while it costs up to this many times as much
-# as features; on data of up to _NARROW features, where features are far less accurate, more.
-_EXACT_ALLOWANCE, _NARROW_ALLOWANCE, _NARROW = 2, 16, 32
-# Up to so many rows, a regression is solved from its whole Gram matrix, of up to 128 MiB.
+# The entries of any one large array that a solver holds: 512 MiB. A direct solve holds two.
+HELD_ENTRIES = 2**26
+# Up to so many rows, a regression is always solved from its whole Gram matrix.
 _DIRECT_ROWS = 4096
-# Seconds that such a matrix may take, if features would be quicker.
-_DIRECT_SECONDS = 2.0
+# Beyond that, up to this ratio of the kernel's diagonal to the ridge. More needs eigenvalues.
+_DIRECT_CONDITION = 1e9
 # Rows of a block: of the exact kernel, of that under a hinge, where most of them cost nothing,
 # and of features. Larger blocks take fewer passes, and longer to solve.
 _KERNEL_BLOCK_ROWS, _HINGE_BLOCK_ROWS, _FEATURE_BLOCK_ROWS = 1024, 2048, 768
 # A block of features has up to this many times as many rows, where most of them cannot move.
 MOST_GROWTH = 3
+# Passes of blocks for one digit, where the ridge equals the kernel's diagonal; the power of that
+# ratio by which they grow; and the most that a plan counts on.
+_BLOCK_PASSES, _BLOCK_PASSES_POWER, _MOST_BLOCK_PASSES = 3.2, 0.25, 50
+# Up to this ratio, a smooth kernel takes fewer.
+_SMOOTH_CONDITION = 1e5
+# The share of a pass that is left under a hinge.
+_HINGE_SHARE = 0.5
+# The low-rank part of the preconditioner of conjugate gradients: the multiple of the ridge that it
+# may leave, and its rank, at most and for each row.
+RESIDUAL_RIDGES, _MOST_RANK, _RANK_PER_ROW = 2, 2048, 0.125
+# The rows of a cell with its neighbours: usually, the fewest that help, the most, and for each row.
+_SUPPORT, _LEAST_SUPPORT, _MOST_SUPPORT, _SUPPORT_PER_ROW = 1024, 384, 2048, 0.06
+# The passes that conjugate gradients take for one digit.
+_CONJUGATE_PASSES = 25
 # The most features that are held at once, to multiply a block of them by itself.
 _BLOCK_ENTRIES = 2**25
 # The kernel stands in for a block's Gram matrix if there are this many features for each row.
 _FEATURES_PER_ROW = 4
 # Up to so many features, their Hessian is factorised. It takes up to 128 MiB.
 _MOST_HESSIAN_WIDTH = 4096
-# The entries of the Hessians, or of the coefficients of X's columns, that are held at once.
-_HELD_ENTRIES = 2**26
-# Hessians that Newton's method builds for each target of a hinge.
-_HINGE_HESSIANS = 3
-# Passes of the dual solver for each digit of tol.
-_PASSES_PER_DIGIT = 4
-# The most rows whose Hessian preconditions L-BFGS.
+# Hessians that Newton's method builds for each target of a hinge, and so many more for each digit
+# of the ratio of the kernel's diagonal to the ridge.
+_HINGE_HESSIANS, _HESSIANS_PER_DIGIT = 3, 1
+# The most rows whose Hessian preconditions L-BFGS on features.
 _SAMPLE_ROWS = 4096
+# On inducing points, the rows for each point: at least and at most; and their share of all rows.
+_LEAST_ROWS_PER_POINT, _MOST_ROWS_PER_POINT, _SAMPLE_SHARE = 5, 32, 0.04
+# The passes of L-BFGS there: under a quadratic loss, and under others.
+_QUADRATIC_PASSES, _OTHER_PASSES = 7, 14
+# The entries of an array with a row for each target of a group, and the fewest targets in one.
+_GROUP_ENTRIES, _LEAST_GROUP = 2**20, 32
 # float32 will do above this tol in the dual and that in the primal, up to this ratio of the
 # kernel's diagonal to the ridge, and where its entries differ by this share of the diagonal.
 _SINGLE_DUAL_TOL, _SINGLE_PRIMAL_TOL, _SINGLE_CONDITION, _SINGLE_CONTRAST = 1e-3, 1e-2, 1e3, 1e-3
 # Below this ratio, the coefficients near the end of float32's range.
 _LEAST_SINGLE_CONDITION = 1e-15
-# Up to this ratio of the kernel's trace to the ridge, or to its typical eigenvalue, its matrix
-# gives five digits.
-_RESOLVED = 1e11
-# Up to this ratio of the linear kernel's diagonal to the ridge, blocks converge quickly.
-_BLOCKS_CONDITION = 1e5
-# What a hinge takes under the linear kernel: Hessians for each target, or passes of the kernel.
-_COLUMN_HESSIANS, _COLUMN_PASSES = 10, 4
 # X's own columns cost so little that they are solved to this share of tol.
 _COLUMNS_TOL_SHARE = 0.01
 # A Hessian of up to so many products costs nothing, so the error is brought to rounding.
@@ -60,9 +69,10 @@ _FEW_PRODUCTS, _ROUNDING = 2**26, 1e-11
 class Basis(Enum):
     """What the model is a combination of."""
 
-    KERNEL = auto()  # the exact kernel at the training rows
-    FEATURES = auto()  # random ones
-    COLUMNS = auto()  # those of X, under the linear kernel
+    KERNEL = "the exact kernel"
+    INDUCING_POINTS = "inducing points"
+    FEATURES = "random features"
+    COLUMNS = "the columns of X"
 
 
 class Shape(NamedTuple):
@@ -72,6 +82,28 @@ class Shape(NamedTuple):
     in_memory: bool
     # Seconds for one entry of the exact kernel.
     entry_cost: float
+
+
+class Decay(NamedTuple):
+    """What so many inducing points leave of a row's diagonal, as a share of it, and the power of
+    their number by which that falls. The defaults stand for a kernel that was not measured."""
+
+    rank: int = 1
+    residual: float = 1.0
+    power: float = 0.0
+    # Of the kernel between two different rows, over the square of its diagonal.
+    mean_square: float = 1.0
+
+    def residual_at(self, rank: int) -> float:
+        return self.residual * min(self.rank / rank, 1) ** self.power
+
+    def rank_for(self, residual: float) -> int:
+        """Or more than there can be rows."""
+        if self.residual <= residual:
+            return self.rank
+        if not (self.power > 0 and residual > 0):
+            return 2**62
+        return int(self.rank * math.exp(min(math.log(self.residual / residual) / self.power, 30)))
 
 
 class Conditioning(NamedTuple):
@@ -85,6 +117,7 @@ class Conditioning(NamedTuple):
     spread: float
     # Whether float32 gives its entries to about 1e-5.
     suits_float32: bool = True
+    decay: Decay = Decay()
 
     @property
     def is_benign(self) -> bool:
@@ -100,93 +133,161 @@ class MachinePlan(NamedTuple):
     # For blocks: their rows, and whether the exact kernel stands in for their features' products.
     block_rows: int = _KERNEL_BLOCK_ROWS
     kernel_for_blocks: bool = False
+    # For conjugate gradients: the most rank of the preconditioner's low-rank part.
+    rank: int = 0
+    # The targets that are solved at once.
+    group_size: int = HELD_ENTRIES
     # For the primal: its own tol, the Hessians to hold at once, and the rows that stand for all.
     tol: float = 0.0
     n_hessians: int = 1
     sample_rows: int = _SAMPLE_ROWS
 
 
-def _is_small(shape: Shape, task: Task) -> bool:
+def is_small(shape: Shape, task: Task) -> bool:
     return shape.n_rows <= (_DIRECT_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS)
 
 
-def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task, costs: Costs) -> bool:
-    """To the matrix of the linear kernel. That can be quicker, where X is wide or each target
-    needs its own Hessians. But it adds up columns in all units, and so loses the small ones."""
-    n, d, n_targets = shape.n_rows, shape.n_columns, len(task.alphas)
-    if not task.has_dual:
-        return True
-    if d > n and d * n_targets > _HELD_ENTRIES:
-        return False
-    is_affordable = _is_small(shape, task) or (shape.in_memory and prefers_exact(shape, costs))
-    if not is_affordable or min(conditioning.condition, conditioning.spread) * n > _RESOLVED:
-        return True
-    if task.loss.is_quadratic:
-        return d <= n or not _is_small(shape, task)
-    if d > n:
-        return False
-    if not _is_small(shape, task) and conditioning.condition > _BLOCKS_CONDITION:
-        return True
-    hessians = _COLUMN_HESSIANS * n_targets * (n + d / 3) * d**2 * costs.gram_flop
-    return hessians < n**2 * (_COLUMN_PASSES * shape.entry_cost + n_targets * costs.box_entry)
+def _digits(task: Task) -> float:
+    return max(math.log10(1 / max(task.tol, 1e-16)), 1)
 
 
-def prefers_exact(shape: Shape, costs: Costs) -> bool:
-    """To the features of ``n_components="auto"``, which cost a whole block at least."""
-    n = block_size(shape.n_columns)
-    block = 3 * n * np.log2(n) * shape.dtype.itemsize * costs.butterfly_byte
-    feature_seconds = AUTO_WIDTH * costs.feature_entry + block
-    allowance = _NARROW_ALLOWANCE if shape.n_columns <= _NARROW else _EXACT_ALLOWANCE
-    seconds = shape.n_rows * shape.entry_cost
-    if seconds <= allowance * 2 * feature_seconds:
-        return True
-    return shape.n_rows <= _DIRECT_ROWS and shape.n_rows * seconds <= _DIRECT_SECONDS
+def _block_passes(conditioning: Conditioning, task: Task) -> float:
+    condition = max(conditioning.condition, 1)
+    passes = _BLOCK_PASSES * condition**_BLOCK_PASSES_POWER
+    if condition <= _SMOOTH_CONDITION:  # only what one block cannot show takes many passes
+        missed = conditioning.decay.residual_at(_KERNEL_BLOCK_ROWS) * condition
+        passes = min(passes, _BLOCK_PASSES * (2 + missed**0.5))
+    return passes * _digits(task)
+
+
+def _entry_seconds(shape: Shape, task: Task, costs: Costs, single: bool) -> float:
+    """For an entry of the kernel and its products with all targets."""
+    seconds = shape.entry_cost + len(task.alphas) * costs.gram_flop
+    return seconds if single else 2 * seconds
+
+
+def _direct_seconds(n: int, entry_cost: float, task: Task, costs: Costs) -> float:
+    """In float64. A hinge takes several factors, but of fewer rows, for each target."""
+    n_factors = len(set(task.alphas.tolist())) if task.loss.is_quadratic else len(task.alphas) / 4
+    return n**2 * (entry_cost + n_factors * (n / 3 * costs.gram_flop + costs.factor_entry))
+
+
+def _preconditioner_rank(shape: Shape, conditioning: Conditioning) -> int:
+    n, needed = shape.n_rows, conditioning.decay.rank_for(RESIDUAL_RIDGES / conditioning.condition)
+    return max(min(2 * needed, _MOST_RANK, int(_RANK_PER_ROW * n), HELD_ENTRIES // n), 1)
+
+
+def _support_rows(n_rows: int) -> int:
+    wanted = min(max(int(_SUPPORT_PER_ROW * n_rows), _SUPPORT), _MOST_SUPPORT)
+    return min(wanted, HELD_ENTRIES // n_rows)
+
+
+def _exact_options(
+    shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
+) -> dict[Route, float]:
+    """The seconds of each route that fits in memory."""
+    n, is_quadratic = shape.n_rows, task.loss.is_quadratic
+    block = _KERNEL_BLOCK_ROWS * (shape.entry_cost + _KERNEL_BLOCK_ROWS / 3 * costs.gram_flop)
+    row = n * _entry_seconds(shape, task, costs, conditioning.is_benign) + block
+    passes = _block_passes(conditioning, task) * (1 if is_quadratic else _HINGE_SHARE)
+    options = {Route.BLOCKS: passes * n * row}
+    if not is_quadratic:
+        return options
+    if n**2 <= HELD_ENTRIES and conditioning.condition <= _DIRECT_CONDITION:
+        options[Route.DIRECT] = _direct_seconds(n, shape.entry_cost, task, costs)
+    support, rank = _support_rows(n), _preconditioner_rank(shape, conditioning)
+    if support >= _LEAST_SUPPORT and task.alphas.min() == task.alphas.max():
+        setup = (2 * rank + 5 * support) * (rank + support / 3) * costs.gram_flop
+        passes = _CONJUGATE_PASSES * _digits(task)
+        products = passes * n * _entry_seconds(shape, task, costs, single=False)
+        options[Route.CONJUGATE_GRADIENTS] = n * (setup + products)
+    return options
+
+
+def exact_seconds(shape: Shape, conditioning: Conditioning, task: Task, costs: Costs) -> float:
+    return min(_exact_options(shape, conditioning, task, costs).values())
+
+
+def inducing_sample_rows(width: int, shape: Shape) -> int:
+    """The rows whose Hessian stands for all, for so many inducing points."""
+    wanted = min(int(_SAMPLE_SHARE * shape.n_rows), _MOST_ROWS_PER_POINT * width)
+    return min(max(wanted, _LEAST_ROWS_PER_POINT * width, _SAMPLE_ROWS), shape.n_rows)
+
+
+def inducing_seconds(width: int, shape: Shape, task: Task, costs: Costs) -> float:
+    is_quadratic = task.loss.is_quadratic
+    n_hessians = 1 if is_quadratic else _HINGE_HESSIANS * len(task.alphas) / 2
+    setup = (1 + 2 * n_hessians) * inducing_sample_rows(width, shape) * width * costs.gram_flop
+    passes = (_QUADRATIC_PASSES if is_quadratic else _OTHER_PASSES) * _digits(task)
+    products = 2 * passes * shape.n_rows * _entry_seconds(shape, task, costs, single=False)
+    return width * (setup + products)
+
+
+def _plan_for_kernel(
+    shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
+) -> MachinePlan:
+    options = _exact_options(shape, conditioning, task, costs)
+    route = Route.DIRECT if is_small(shape, task) else min(options, key=options.__getitem__)
+    if route is Route.CONJUGATE_GRADIENTS:
+        rank = _preconditioner_rank(shape, conditioning)
+        return MachinePlan(route, block_rows=_support_rows(shape.n_rows), rank=rank)
+    single = route is Route.BLOCKS and conditioning.is_benign and task.tol >= _SINGLE_DUAL_TOL
+    block_rows = _KERNEL_BLOCK_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS
+    return MachinePlan(route, FLOAT32 if single else FLOAT64, block_rows)
 
 
 def _primal_plan(route: Route, width: int, shape: Shape, tol: float, single: bool) -> MachinePlan:
     if (shape.n_rows + width) * width**2 <= _FEW_PRODUCTS:
         tol = min(tol, _ROUNDING)
-    sample_rows = min(_SAMPLE_ROWS, max(_HELD_ENTRIES // width, 1))
-    side = min(width, _MOST_HESSIAN_WIDTH)
+    has_hessians = route is Route.NEWTON or width <= _MOST_HESSIAN_WIDTH
     return MachinePlan(
         route,
         FLOAT32 if single and tol >= _SINGLE_PRIMAL_TOL else FLOAT64,
         tol=tol,
-        n_hessians=_HELD_ENTRIES // side**2 if route is Route.NEWTON else _HELD_ENTRIES,
-        sample_rows=sample_rows,
+        n_hessians=HELD_ENTRIES // (min(width, _MOST_HESSIAN_WIDTH) ** 2 if has_hessians else 1),
+        sample_rows=min(_SAMPLE_ROWS, max(HELD_ENTRIES // width, 1)),
     )
 
 
-def _prefers_newton(width: int, shape: Shape, task: Task, benign: bool, costs: Costs) -> bool:
-    if width > min(_MOST_HESSIAN_WIDTH, shape.n_rows):
-        return False
-    n_hessians = 1 if task.loss.is_quadratic else _HINGE_HESSIANS * len(task.alphas)
-    primal = n_hessians * (shape.n_rows + width / 3) * width**2 * costs.gram_flop / 2
-    passes = _PASSES_PER_DIGIT * np.log10(1 + 1 / max(task.tol, 1e-16))
-    block = _FEATURE_BLOCK_ROWS * (width + _FEATURE_BLOCK_ROWS) * costs.gram_flop / 2
-    dual = passes * shape.n_rows * (2 * width * costs.feature_entry + block)
-    return not benign or primal < dual
+def _feature_options(
+    width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
+) -> dict[Route, float]:
+    """The seconds of each route that suits rows in memory."""
+    n, passes = shape.n_rows, _block_passes(conditioning, task)
+    flop = costs.gram_flop / 2 if conditioning.is_benign else costs.gram_flop
+    block = _FEATURE_BLOCK_ROWS * (width + _FEATURE_BLOCK_ROWS) * flop
+    options = {Route.BLOCKS: passes * n * (2 * width * costs.feature_entry + block)}
+    if width <= min(_MOST_HESSIAN_WIDTH, n):
+        digits = math.log10(max(conditioning.condition, 1))
+        per_target = _HINGE_HESSIANS + _HESSIANS_PER_DIGIT * digits
+        n_hessians = 1 if task.loss.is_quadratic else per_target * len(task.alphas)
+        options[Route.NEWTON] = n_hessians * (n + width / 3) * width**2 * flop
+    if n * width <= _BLOCK_ENTRIES and n <= _DIRECT_ROWS:
+        options[Route.DIRECT] = _direct_seconds(n, width * costs.gram_flop, task, costs)
+    if len(options) > 1 and passes > _MOST_BLOCK_PASSES:
+        del options[Route.BLOCKS]
+    if Route.DIRECT in options and is_small(shape, task):  # it is also more accurate
+        options.pop(Route.BLOCKS, None)
+    return options
 
 
 def _plan_for_features(
     width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
 ) -> MachinePlan:
-    benign = conditioning.is_benign
-    single = benign and shape.dtype == FLOAT32
-    # Blocks of chunks would have to take turns.
-    if not (shape.in_memory and task.has_dual):
+    single = conditioning.is_benign and shape.dtype == FLOAT32
+    if shape.in_memory and task.has_dual:
+        options = _feature_options(width, shape, conditioning, task, costs)
+        route = min(options, key=options.__getitem__)
+    else:  # blocks of chunks would have to take turns
         route = Route.NEWTON if width <= _MOST_HESSIAN_WIDTH else Route.QUASI_NEWTON
+    if route in (Route.NEWTON, Route.QUASI_NEWTON):
         return _primal_plan(route, width, shape, task.tol, single)
-    if _prefers_newton(width, shape, task, benign, costs):
-        return _primal_plan(Route.NEWTON, width, shape, task.tol, single)
-    if _is_small(shape, task) and shape.n_rows * width <= _BLOCK_ENTRIES:
-        return MachinePlan(Route.DIRECT)
-    is_close = benign and width >= _FEATURES_PER_ROW * _FEATURE_BLOCK_ROWS
+    is_close = conditioning.is_benign and width >= _FEATURES_PER_ROW * _FEATURE_BLOCK_ROWS
     is_cheaper = shape.entry_cost < width * costs.gram_flop / 2
     too_wide = width * _FEATURE_BLOCK_ROWS * MOST_GROWTH > _BLOCK_ENTRIES
     return MachinePlan(
-        Route.BLOCKS,
-        FLOAT32 if single and task.tol >= _SINGLE_DUAL_TOL else FLOAT64,
+        route,
+        FLOAT32 if single and route is Route.BLOCKS and task.tol >= _SINGLE_DUAL_TOL else FLOAT64,
         block_rows=_FEATURE_BLOCK_ROWS,
         kernel_for_blocks=(is_close and is_cheaper) or too_wide,
     )
@@ -197,11 +298,17 @@ def choose_plan(
 ) -> MachinePlan:
     """``width`` counts the members of the basis."""
     if basis is Basis.COLUMNS:
-        return _primal_plan(Route.NEWTON, width, shape, _COLUMNS_TOL_SHARE * task.tol, False)
-    if basis is Basis.FEATURES:
-        return _plan_for_features(width, shape, conditioning, task, costs)
-    if _is_small(shape, task):
-        return MachinePlan(Route.DIRECT)
-    single = conditioning.is_benign and task.tol >= _SINGLE_DUAL_TOL
-    block_rows = _KERNEL_BLOCK_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS
-    return MachinePlan(Route.BLOCKS, FLOAT32 if single else FLOAT64, block_rows)
+        plan = _primal_plan(Route.NEWTON, width, shape, _COLUMNS_TOL_SHARE * task.tol, False)
+    elif basis is Basis.INDUCING_POINTS:
+        plan = _primal_plan(Route.QUASI_NEWTON, width, shape, task.tol, False)
+    elif basis is Basis.FEATURES:
+        plan = _plan_for_features(width, shape, conditioning, task, costs)
+    else:
+        plan = _plan_for_kernel(shape, conditioning, task, costs)
+    n, is_primal = shape.n_rows, plan.route in (Route.NEWTON, Route.QUASI_NEWTON)
+    group_size = max(_GROUP_ENTRIES // max(width, n if shape.in_memory else 0), _LEAST_GROUP)
+    # Each group factorises anew, and its arrays need be no smaller than the factor.
+    if plan.route is not Route.BLOCKS:
+        side = min(width, _MOST_HESSIAN_WIDTH) if is_primal else n
+        group_size = max(group_size, side**2 // (4 * n))
+    return plan._replace(group_size=group_size)

@@ -9,8 +9,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._data.samples import Samples
-from .._data.targets import Encode
+from .._data.samples import ArraySamples, Samples
+from .._data.targets import Targets
 from .._glm.array_rows import OperatorRows
 from .._glm.loss import EachTarget, Moments
 from .._glm.make_rows import make_rows
@@ -25,8 +25,17 @@ from .._optimize.quasi_newton import QuasiNewton
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array, Data
 from .plan import MachinePlan
-from .subsample import SubsampledHessian
-from .task import RESOLUTION, Intercept, MachineSolution, Route, Task, iterate, relative_error
+from .subsample import TallSubsample, WideSubsample
+from .task import (
+    RESOLUTION,
+    Intercept,
+    MachineSolution,
+    Route,
+    Task,
+    iterate,
+    relative_error,
+    solve_in_groups,
+)
 
 # The least penalty on features, as a share of the sum of their variances. Less is lost in their
 # Hessian's rounding, and the coefficients would not have the least norm.
@@ -47,7 +56,7 @@ _RECENT = 0.25
 
 # A point, and each target's squared distance from its optimum in the norm of its Hessian.
 Progress = tuple[Point, Array]
-Method = Callable[[SeparableProblem, Point], Iterator[Progress]]
+PrimalMethod = Callable[[SeparableProblem, Point], Iterator[Progress]]
 
 
 def _moments(point: Point) -> Moments:
@@ -89,7 +98,7 @@ def _line_minimum(problem: SeparableProblem, start: Point, move: Array) -> Point
 
 
 def _quasi_newton(
-    hessian: SubsampledHessian, problem: SeparableProblem, point: Point
+    hessian: TallSubsample | WideSubsample, problem: SeparableProblem, point: Point
 ) -> Iterator[Progress]:
     secants, strengths, gains = QuasiNewton(_SECANTS), problem.penalty.strengths, []
     solve = hessian.invert(point.x, strengths)
@@ -103,12 +112,7 @@ def _quasi_newton(
         move = secants.move(point, solve)
         recent = np.sum(gains[-math.ceil(_RECENT * len(gains)) :], axis=0)
         decrements = np.abs(row_inners(point.gradient, move))
-        yield point, np.maximum(recent, decrements * hessian.overstatement(strengths[:, 0]))
-
-
-def _select_targets(encode: Encode, chosen: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    targets, weights = encode(y, weights)
-    return targets.T[chosen].T, weights
+        yield point, hessian.distances(decrements, recent, strengths[:, 0])
 
 
 class Design(NamedTuple):
@@ -119,6 +123,8 @@ class Design(NamedTuple):
     sample: Data
     # Among those rows: that of a typical column.
     variance: float
+    # For inducing points: rows that include them, and whose Hessian stands for that of all.
+    subsample: ArraySamples | None = None
 
     def columns(self, intercept: Intercept) -> Columns:
         has_intercept = intercept is not Intercept.NONE
@@ -134,9 +140,9 @@ class _Primal:
     point: Point
 
     def __init__(
-        self, samples: Samples, encode: Encode, design: Design, task: Task, plan: MachinePlan
+        self, samples: Samples, targets: Targets, design: Design, task: Task, plan: MachinePlan
     ):
-        self.samples, self.encode, self.design = samples, encode, design
+        self.samples, self.targets, self.design = samples, targets, design
         self.task, self.plan, self.columns = task, plan, design.columns(task.intercept)
         # A row's squared norm, if all columns had that variance.
         self.row_norm = self.columns.n_features * design.variance
@@ -146,17 +152,21 @@ class _Primal:
 
     def _rows(self, samples: Samples) -> Rows:
         loss, operator = EachTarget(self.task.loss, len(self.alphas)), self.design.operator
-        rows = make_rows(samples, self.encode, loss, self.columns, self.task.n_jobs, operator)
+        rows = make_rows(
+            samples, self.targets.encode, loss, self.columns, self.task.n_jobs, operator
+        )
         if operator:
             rows.dtype = self.plan.dtype
         return rows
 
-    def _method(self) -> Method:
+    def _method(self) -> PrimalMethod:
         if self.plan.route is Route.NEWTON:
             return partial(_newton, self.task)
-        few = self._rows(self.samples.subsample(self.plan.sample_rows, self.task.rng))
-        hessian = SubsampledHessian(cast(OperatorRows, few), self.samples.n_rows)
-        return partial(_quasi_newton, hessian)
+        few = self.design.subsample or self.samples.subsample(self.plan.sample_rows, self.task.rng)
+        kind = TallSubsample if self.design.subsample else WideSubsample
+        return partial(
+            _quasi_newton, kind(cast(OperatorRows, self._rows(few)), self.samples.n_rows)
+        )
 
     def _penalty(self, alphas: Array) -> L2Penalty:
         shares = np.ones(self.columns.width)
@@ -181,10 +191,15 @@ class _Primal:
                 return
             alpha /= _PENALTY_FACTOR
 
-    def _errors(self, method: Method, problem: SeparableProblem) -> Iterator[float]:
+    def _errors(self, method: PrimalMethod, problem: SeparableProblem) -> Iterator[float]:
         for point, distances in method(problem, problem.point(self.point.cache)):
             self.point = point
-            yield relative_error(distances, self.task.yardstick.squares(_moments(point)))
+            yardstick, moments = self.task.yardstick, _moments(point)
+            squares = yardstick.squares(moments)
+            if self.design.subsample:  # on so many rows, the model's error is far below the noise
+                penalties = row_inners(problem.penalty.gradient(point.x), point.x)
+                squares = np.minimum(squares, yardstick.dual_squares(moments, penalties))
+            yield relative_error(distances, squares)
 
     def _passes(self, start: Array) -> Iterator[float]:
         problem = SeparableProblem(self._rows(self.samples), self._penalty(self.alphas))
@@ -228,27 +243,17 @@ def _group_targets(task: Task, n_hessians: int) -> list[Array]:
 
 
 def solve_primal(
-    samples: Samples, encode: Encode, design: Design, task: Task, plan: MachinePlan
+    samples: Samples, targets: Targets, design: Design, task: Task, plan: MachinePlan
 ) -> MachineSolution:
     task = task._replace(tol=plan.tol)
     start = np.zeros((len(task.alphas), design.columns(task.intercept).width))
     groups = _group_targets(task, plan.n_hessians)
-    if len(groups) == 1:
-        return _Primal(samples, encode, design, task, plan).solve(start)[1]
-    if not task.loss.is_quadratic:  # for the first step, one Hessian serves all
+    if len(groups) > 1 and not task.loss.is_quadratic:  # for the first step, one Hessian serves all
         first_step = task._replace(max_iter=1, verbose=False)
-        start = _Primal(samples, encode, design, first_step, plan).solve(start)[0]
-    parts = []
-    for group in groups:
-        own = task._replace(alphas=task.alphas[group])
-        primal = _Primal(samples, partial(_select_targets, encode, group), design, own, plan)
-        parts.append(primal.solve(start[group])[1])
-    order = np.argsort(np.concatenate(groups))
-    return MachineSolution(
-        coef=np.vstack([part.coef for part in parts])[order],
-        intercept=np.concatenate([part.intercept for part in parts])[order],
-        route=plan.route,
-        n_iter=max(part.n_iter for part in parts),
-        error=max(part.error for part in parts),
-        is_ill_conditioned=any(part.is_ill_conditioned for part in parts),
-    )
+        start = _Primal(samples, targets, design, first_step, plan).solve(start)[0]
+
+    def solve(group: Array) -> MachineSolution:
+        primal = _Primal(samples, targets.select(group), design, task.select(group), plan)
+        return primal.solve(start[group])[1]
+
+    return solve_in_groups(solve, groups)

@@ -1,16 +1,21 @@
-"""A preconditioner for more features than a Hessian could hold: the Hessian of a few rows."""
+"""Preconditioners from the Hessian of a few rows, scaled up to all."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._glm.array_rows import OperatorRows
+from .._glm.problem import L2Penalty
+from .._glm.separable import PerTarget, SeparableProblem
 from .._linalg.factor import Factor, regularised_cholesky
+from .._optimize.plan import Exact
 from .._optimize.problem import Solve
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
 
-# Directions that those rows miss are given this multiple of the curvature of one more row.
+# The factor by which the Hessian of many rows may overstate the curvature.
+_TALL_OVERSTATEMENT = 4
+# Directions that a few rows miss are given this multiple of the curvature of one more row.
 _MISSED_ROWS = 2.0
 # The least ridge on their Gram matrix, as a share of its trace, by the bytes of a float.
 # With less, rounding would add coefficients that no training row sees.
@@ -27,8 +32,25 @@ class _TargetInverse(NamedTuple):
     factor: Factor
 
 
-class SubsampledHessian:
-    """Scaled up to all rows, and inverted by Woodbury's identity."""
+class TallSubsample:
+    """For several times as many rows as features, whose Hessian is then close to the true one."""
+
+    def __init__(self, few: OperatorRows, n_rows: int) -> None:
+        self.few, self._scale = few, n_rows / few.n_rows
+
+    def distances(self, decrements: Array, recent_gains: Array, alphas: Array) -> Array:
+        """Each target's squared distance from its optimum, or more."""
+        return _TALL_OVERSTATEMENT * decrements
+
+    def invert(self, x: Array, strengths: Array) -> Solve:
+        """At these coefficients. The penalty has a row of strengths for each target."""
+        problem = SeparableProblem(self.few, L2Penalty(strengths / self._scale))
+        solve = PerTarget(Exact()).invert(problem.hessian(problem.evaluate(x))).solve
+        return lambda gradient: solve(gradient) / self._scale
+
+
+class WideSubsample:
+    """For more features than a Hessian could hold. It is inverted by Woodbury's identity."""
 
     def __init__(self, few: OperatorRows, n_rows: int) -> None:
         self.few, self._scale = few, n_rows / few.n_rows
@@ -50,10 +72,12 @@ class SubsampledHessian:
             rows, shift, regularised_cholesky(self._gram[np.ix_(rows, rows)], ridge)
         )
 
-    def overstatement(self, alphas: Array) -> Array:
-        """The most by which rounding raises the curvature above that of these penalties."""
+    def distances(self, decrements: Array, recent_gains: Array, alphas: Array) -> Array:
+        """As much may be left as the latest steps gained. Rounding raises the curvature of a very
+        weak penalty, and so hides some of the decrement."""
         trace = self._scale * float(self.few.weights @ self._gram.diagonal())
-        return 1 + _LEAST_RIDGE[FLOAT64.itemsize] * trace / alphas
+        hidden = _LEAST_RIDGE[FLOAT64.itemsize] * trace / alphas
+        return np.maximum(recent_gains, decrements * (1 + hidden))
 
     def invert(self, x: Array, strengths: Array) -> Solve:
         """At these coefficients. The penalty has a row of strengths for each target."""

@@ -1,7 +1,7 @@
 """What every solver of a kernel machine is given, what it gives back, and when it stops."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from itertools import islice
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._glm.loss import Loss, Moments
-from .._utils.arrays import NotFiniteError
-from .._utils.typing import Array
+from .._utils.arrays import FLOAT64, NotFiniteError
+from .._utils.typing import Array, DType
 
 # No training error or spread counts as less than this share of the targets.
 RESOLUTION = 1e-4
@@ -25,12 +25,13 @@ class Intercept(Enum):
 
 
 class Route(Enum):
-    # For the dual variables: all at once from the whole kernel matrix, or a block at a time.
-    DIRECT = auto()
-    BLOCKS = auto()
+    # For the dual variables: from the whole kernel matrix, a block at a time, or all in each pass.
+    DIRECT = "a direct solve"
+    BLOCKS = "block coordinate descent"
+    CONJUGATE_GRADIENTS = "preconditioned conjugate gradients"
     # For the coefficients: with the Hessian of all rows, or with that of a few.
-    NEWTON = auto()
-    QUASI_NEWTON = auto()
+    NEWTON = "Newton's method"
+    QUASI_NEWTON = "preconditioned L-BFGS"
 
 
 class Yardstick(NamedTuple):
@@ -91,6 +92,9 @@ class Task(NamedTuple):
     n_jobs: int | None
     rng: np.random.RandomState
 
+    def select(self, targets: Array) -> "Task":
+        return self._replace(alphas=self.alphas[targets])
+
     @property
     def has_dual(self) -> bool:
         return self.loss.dual_form(np.ones(1)) is not None
@@ -106,6 +110,26 @@ class MachineSolution(NamedTuple):
     error: float
     # Whether the penalty was lost in rounding, so that a stronger one changed the model.
     is_ill_conditioned: bool = False
+
+
+def solve_in_groups(
+    solve: Callable[[Array], MachineSolution], groups: list[Array], dtype: DType = FLOAT64
+) -> MachineSolution:
+    """Joins the solutions for some targets at a time. The coefficients get this float type."""
+    whole, n_targets = solve(groups[0]), sum(map(len, groups))
+    coef, intercept = np.empty((n_targets, whole.coef.shape[1]), dtype), np.empty(n_targets)
+    for group in groups:
+        part = whole if group is groups[0] else solve(group)
+        coef[group], intercept[group] = part.coef, part.intercept
+        whole = MachineSolution(
+            coef,
+            intercept,
+            part.route,
+            n_iter=max(whole.n_iter, part.n_iter),
+            error=max(whole.error, part.error),
+            is_ill_conditioned=whole.is_ill_conditioned or part.is_ill_conditioned,
+        )
+    return whole
 
 
 def iterate(errors: Iterator[float], task: Task) -> tuple[int, float]:

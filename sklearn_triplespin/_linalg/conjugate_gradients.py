@@ -4,7 +4,8 @@ SciPy's takes one right side, measures residuals in the raw coordinates, and can
 an image of the solution, such as the scores that make a line search free.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .products import row_inners
 _FLAT = 1e-11
 # From rows V to their products with the matrix, and perhaps any other linear image of each.
 Multiply = Callable[[Array], tuple[Array, Array | None]]
+Precondition = Callable[[Array], Array]
 
 
 class Solved(NamedTuple):
@@ -31,28 +33,27 @@ def _ratios(a: Array, b: Array, active: Array) -> Array:
     return np.divide(a, b, out=np.zeros(len(a)), where=active)[:, None]
 
 
-def conjugate_gradients(
+def conjugate_steps(
     multiply: Multiply,
-    precondition: Callable[[Array], Array],
+    precondition: Precondition,
     B: Array,
     tolerance: float,
-    limit: int,
     preconditioned: Array | None = None,
-) -> Solved:
-    """Solve for each row of B, until its residual has shrunk by ``tolerance``.
+) -> Iterator[Solved]:
+    """One product for each step, until the residual of each row of B has shrunk by ``tolerance``.
 
-    ``preconditioned`` is ``precondition(B)``, if the caller has it. That is also the result if
-    the matrix shows no curvature.
+    ``preconditioned`` is ``precondition(B)``, if the caller has it. A step overwrites the arrays
+    of the one before.
     """
     residuals, search = B, precondition(B) if preconditioned is None else preconditioned
     first = sizes = row_inners(residuals, search)
     x, image, count, active = np.zeros_like(B), None, 0, first > 0
-    while count < limit and active.any():
+    while active.any():
         products, search_image = multiply(search)
         curvatures = row_inners(search, products)
         active &= curvatures > _FLAT * sizes
         if not (active.any() and np.isfinite(curvatures).all()):
-            break
+            return
         steps = _ratios(sizes, curvatures, active)
         x += steps * search
         if search_image is not None:
@@ -65,6 +66,18 @@ def conjugate_gradients(
         sizes = row_inners(residuals, solved)
         active &= sizes > tolerance**2 * first
         count += 1
-    if count == 0:
-        return Solved(search)
-    return Solved(x, image, count, float(max(sizes.sum(), 0) / first.sum()) ** (0.5 / count))
+        yield Solved(x, image, count, float(max(sizes.sum(), 0) / first.sum()) ** (0.5 / count))
+
+
+def conjugate_gradients(
+    multiply: Multiply,
+    precondition: Precondition,
+    B: Array,
+    tolerance: float,
+    limit: int,
+    preconditioned: Array | None = None,
+) -> Solved:
+    """The last of at most ``limit`` steps, or the preconditioned B if the matrix is flat there."""
+    search = precondition(B) if preconditioned is None else preconditioned
+    steps = conjugate_steps(multiply, precondition, B, tolerance, search)
+    return [Solved(search), *islice(steps, limit)][-1]

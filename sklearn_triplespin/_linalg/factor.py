@@ -36,9 +36,14 @@ class Factor(NamedTuple):
         half = trsv(self.lower, B.ravel(), lower=True)
         return trsv(self.lower, half, lower=True, trans=1).reshape(B.shape)
 
-    def half_solve(self, B: Array) -> Array:
-        """With L."""
-        return scipy.linalg.solve_triangular(self.lower, B.T, lower=True, check_finite=False).T
+    def half_solve(self, B: Array, transposed: bool = False) -> Array:
+        """With L, or with L'."""
+        options = {"trans": int(transposed), "lower": True, "check_finite": False}
+        return scipy.linalg.solve_triangular(self.lower, B.T, **options).T
+
+    def inverse(self) -> Array:
+        """Of L. For very many right sides, a product with it is quicker than a solve."""
+        return self.half_solve(np.eye(len(self.lower)), transposed=True)
 
     def log_determinant(self) -> float:
         """Of L L'."""
@@ -55,6 +60,14 @@ def cholesky(gram: Array, *, overwrite: bool) -> Factor | None:
     with blas_threads_for(len(gram) ** 3 / 3):
         lower, failed = potrf(gram, lower=True, overwrite_a=overwrite, clean=False)
     return None if failed else Factor(lower)
+
+
+def pivoted_cholesky(gram: Array, least: float) -> tuple[Factor, Array]:
+    """Of the rows that have a pivot above ``least``, the largest first. Also returns those rows."""
+    lower, pivots, rank, _ = get_lapack_funcs("pstrf", (gram,))(gram, tol=least, lower=True)
+    # LAPACK takes the first pivot whatever its size.
+    rank = rank if gram.diagonal().max() > least else 0
+    return Factor(lower[:rank, :rank]), pivots[:rank] - 1
 
 
 def regularised_cholesky(gram: Array, ridge: Array) -> Factor:

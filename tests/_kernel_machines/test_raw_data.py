@@ -153,7 +153,7 @@ def test_quasi_newton_warns_of_a_penalty_too_weak_for_it():
         fit_by(Route.QUASI_NEWTON, Classifier(1e9, n_components=200, random_state=0), X, y)
 
 
-@pytest.mark.parametrize("route", Route)
+@pytest.mark.parametrize("route", [Route.DIRECT, Route.BLOCKS, Route.NEWTON, Route.QUASI_NEWTON])
 @pytest.mark.parametrize("alpha", [1e50, 1e100, 1e300])
 def test_a_huge_alpha_gives_the_mean(route, alpha):
     X, y = table(200, 4, "prices")
