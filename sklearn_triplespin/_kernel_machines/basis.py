@@ -42,7 +42,7 @@ _BLOCKS_CONDITION = 1e5
 _COLUMN_HESSIANS, _COLUMN_PASSES = 10, 4
 
 
-class Choice(NamedTuple):
+class BasisChoice(NamedTuple):
     basis: Basis
     reason: str
     # The most members of the basis, unless they are the rows or the columns.
@@ -100,7 +100,7 @@ def is_quick_exactly(shape: Shape, conditioning: Conditioning, task: Task, costs
 
 def choose_basis(
     shape: Shape, conditioning: Conditioning, task: Task, costs: Costs, has_features: bool
-) -> Choice:
+) -> BasisChoice:
     """For ``n_components="auto"``, once ``conditioning.decay`` has been measured."""
     decay, enough = conditioning.decay, enough_residual(conditioning, task)
     over_features = _cost_over_features(shape, costs)
@@ -112,9 +112,9 @@ def choose_basis(
             max(needed, FEWEST_INDUCING_POINTS), shape, task, costs
         )
         if task.has_dual and exact_seconds(shape, conditioning, task, costs) <= seconds:
-            return Choice(Basis.KERNEL, "inducing points would save little time")
+            return BasisChoice(Basis.KERNEL, "inducing points would save little time")
         reason = f"they leave under {enough:.1g} of the kernel's diagonal"
-        return Choice(
+        return BasisChoice(
             Basis.INDUCING_POINTS, reason, min(2 * max(needed, FEWEST_INDUCING_POINTS), most)
         )
 
@@ -122,12 +122,12 @@ def choose_basis(
     if residual <= _USEFUL_RESIDUAL or not has_features:
         error = residual * conditioning.condition
         reason = f"they leave {residual:.1g} of the kernel's diagonal"
-        other = Choice(Basis.INDUCING_POINTS, reason, most)
+        other = BasisChoice(Basis.INDUCING_POINTS, reason, most)
     else:
         error = (AUTO_WIDTH * decay.mean_square) ** -0.5
-        other = Choice(Basis.FEATURES, f"their relative error is {error:.1g}", AUTO_WIDTH)
+        other = BasisChoice(Basis.FEATURES, f"their relative error is {error:.1g}", AUTO_WIDTH)
     allowance = min(max(_ALLOWANCE_PER_ERROR * error, _LEAST_ALLOWANCE), _MOST_ALLOWANCE)
     is_last_resort = residual > _USEFUL_RESIDUAL and not has_features
     if task.has_dual and (over_features <= allowance or is_last_resort):
-        return Choice(Basis.KERNEL, "it is more accurate, at a cost near that of features")
+        return BasisChoice(Basis.KERNEL, "it is more accurate, at a cost near that of features")
     return other._replace(reason=f"the exact kernel is too slow, and {other.reason}")

@@ -17,7 +17,7 @@ from .._utils.arrays import FLOAT64, canonical_rows, float_type
 from .._utils.typing import Array, Data, DType
 from .basis import (
     FEWEST_INDUCING_POINTS,
-    Choice,
+    BasisChoice,
     choose_basis,
     enough_residual,
     is_quick_exactly,
@@ -46,7 +46,7 @@ class Strategy(NamedTuple):
     """How to fit. The tests give one, to take small data down the routes of large data."""
 
     # In place of the one that ``n_components`` leads to.
-    choice: Choice | None = None
+    choice: BasisChoice | None = None
     choose_plan: Callable[..., MachinePlan] = choose_plan
 
 
@@ -118,16 +118,16 @@ class MachineFitter:
                 return self._fit_inducing_points(self.choice.width)
         return self._fit_exactly()
 
-    def _choose(self, n_components: int | str | None) -> Choice:
+    def _choose(self, n_components: int | str | None) -> BasisChoice:
         if isinstance(n_components, int):
-            return Choice(Basis.FEATURES, "n_components asks for them", n_components)
+            return BasisChoice(Basis.FEATURES, "n_components asks for them", n_components)
         facts = self.shape, self._conditioning(self._sample_gram), self.task, self.costs
         if self.kernel.kernel == "linear" and prefers_columns(*facts):
-            return Choice(Basis.COLUMNS, "the kernel is linear")
+            return BasisChoice(Basis.COLUMNS, "the kernel is linear")
         if n_components is None:
-            return Choice(Basis.KERNEL, "n_components asks for it")
+            return BasisChoice(Basis.KERNEL, "n_components asks for it")
         if self.task.has_dual and is_quick_exactly(*facts):
-            return Choice(Basis.KERNEL, "it is quick on so few rows")
+            return BasisChoice(Basis.KERNEL, "it is quick on so few rows")
         probe = _with_weight(self.samples.subsample(_PROBE_ROWS, np.random.RandomState(0))).X
         self.decay = self._measure_decay(probe)
         shape = without_constant_columns(self.shape, _count_varying(probe), self.costs)

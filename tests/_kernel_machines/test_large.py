@@ -18,7 +18,7 @@ from benchmarks.measure import peak_bytes
 from benchmarks.sweep.optimum import FeatureBasis, hinge_optimum
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
 from sklearn_triplespin import TripleSpinKernelRidge as Regressor
-from sklearn_triplespin._kernel_machines.basis import Choice
+from sklearn_triplespin._kernel_machines.basis import BasisChoice
 from sklearn_triplespin._kernel_machines.plan import Basis
 from sklearn_triplespin._kernel_machines.task import Route
 
@@ -45,7 +45,7 @@ def in_chunks(X):
 
 
 def by_points(model, X, y, weights=None, most=40):
-    choice = Choice(Basis.INDUCING_POINTS, "the test says so", most)
+    choice = BasisChoice(Basis.INDUCING_POINTS, "the test says so", most)
     return fit_by(Route.QUASI_NEWTON, model, X, y, weights, choice=choice)
 
 
