@@ -51,28 +51,38 @@ _LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e100
 _MEDIAN_ROWS = 1024
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
-# With the yardsticks here, the default tol ends within 0.005 of the optimum's test score, which
-# `make sweep` checks. A classifier's scores aim at +1 and -1, so a small error changes few labels.
-_REGRESSION_YARDSTICK = Yardstick(spread_share=0.5, penalty_multiple=1.2)
 
 
-class _ClassLoss(NamedTuple):
+class _LossSettings(NamedTuple):
+    """What the solvers need to know beside the parameters. The fields are those of ``Task``."""
+
     loss: Loss
     intercept: Intercept
     yardstick: Yardstick
+    direct_rows: int
 
 
+# With the yardsticks here, the default tol ends within 0.005 of the optimum's test score, which
+# `make sweep` checks. A classifier's scores aim at +1 and -1, so a small error changes few labels.
+_REGRESSION = _LossSettings(
+    SquaredError(),
+    Intercept.FREE,
+    Yardstick(spread_share=0.5, penalty_multiple=1.2),
+    direct_rows=4096,
+)
 # Each treats the intercept as the linear model with that loss does.
 _CLASS_LOSSES = {
-    "squared_hinge": _ClassLoss(
+    "squared_hinge": _LossSettings(
         SquaredHinge(),
         Intercept.PENALISED,
         Yardstick(spread_share=0.3, least_share=0.21, most_error=0.14),
+        direct_rows=2048,
     ),
-    "squared": _ClassLoss(
+    "squared": _LossSettings(
         SquaredError(),
         Intercept.FREE,
         Yardstick(spread_share=0.3, least_share=0.26, most_error=0.2),
+        direct_rows=1024,
     ),
 }
 
@@ -100,16 +110,17 @@ class _KernelMachine(VersionedEstimator):
     _typed_state = ("_model",)
     _model: Model
 
-    def _task(self, alphas: Array, loss: Loss, intercept: Intercept, yardstick: Yardstick) -> Task:
+    def _task(self, alphas: Array, own: _LossSettings) -> Task:
         """``alphas`` are for weights that add up to 1."""
         max_iter = check_int(self.max_iter, "max_iter", -1, sys.maxsize)
         if max_iter == -1:
             max_iter = _MOST_PASSES
         return Task(
             alphas=np.clip(alphas, _LEAST_ALPHA, _MOST_ALPHA),
-            loss=loss,
-            intercept=intercept if self.fit_intercept else Intercept.NONE,
-            yardstick=yardstick,
+            loss=own.loss,
+            intercept=own.intercept if self.fit_intercept else Intercept.NONE,
+            yardstick=own.yardstick,
+            direct_rows=own.direct_rows,
             tol=check_real(self.tol, "tol", 0),
             max_iter=check_int(max_iter, "max_iter, unless -1,", 1),
             verbose=check_verbose(self.verbose),
@@ -348,7 +359,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
 
     def _loss(self) -> Loss:
         """A function of the difference between a score and its target."""
-        return SquaredError()
+        return _REGRESSION.loss
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
         has_intercept, loss = check_bool(self.fit_intercept, "fit_intercept"), self._loss()
@@ -362,7 +373,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         self._units, self._y_ndim = targets.units, samples.y.ndim
         with np.errstate(over="ignore"):
             alphas = self._alphas(len(self._units), column_names(y)) / targets.total_weight
-        task = self._task(alphas, loss, Intercept.FREE, _REGRESSION_YARDSTICK)
+        task = self._task(alphas, _REGRESSION._replace(loss=loss))
         found = self._solve(samples, targets, task, column_names(X), strategy)
         self.intercept_ = self.intercept_ * targets.units + targets.origins
         return found
@@ -575,7 +586,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         warn_of_unused_gamma(self.kernel, self.gamma, default="scale")
         warn_of_noise(self.kernel, "Leave it out, and lower C to allow for more noise.")
 
-    def _loss(self) -> _ClassLoss:
+    def _loss(self) -> _LossSettings:
         return _CLASS_LOSSES[check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))]
 
     def _refuse_what_only_svc_does(self) -> None:
@@ -613,7 +624,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         total_weight = float(classes.totals @ factors)
         targets = ClassTargets.against_rest(factors / total_weight)
         alphas = np.full(targets.targets.shape[1], alpha / total_weight)
-        task = self._task(alphas, own.loss, own.intercept, own.yardstick)
+        task = self._task(alphas, own)
         return self._solve(samples, targets, task, column_names(X), strategy)
 
     @property

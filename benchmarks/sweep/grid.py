@@ -6,17 +6,12 @@ from itertools import product
 
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, RationalQuadratic
 
-from .cell import Cell, Cliff, Cost
+from .cell import Cell
 from .logistic import LogisticCell, LogisticCVCell
 from .machines import ClassifierCell, RidgeCell
 from .neighbors import NeighborsCell
 from .tables import Table
 from .transforms import FactorizedCell, FeaturesCell, ProjectionCell
-
-AUTO_FEATURES = Cliff(Cost.ACCURACY, '"auto" takes random features')
-WEAK_PENALTY = Cliff(Cost.TIME, "a weak penalty beyond the direct solver")
-LARGE_C = Cliff(Cost.TIME, "a large C on features, with many classes")
-SLOW_KERNEL = Cliff(Cost.TIME, "a kernel without a native loop")
 
 RAW = "prices", "timestamps", "units", "orders"
 BUNDLED_CLASSES = Table("cancer", 300), Table("wine", 90), Table("iris", 75), Table("digits", 600)
@@ -126,7 +121,7 @@ def log_grids() -> Iterator[Cell]:
         yield RidgeCell(Table("smooth", 4200, "numbers"), alpha=alpha, gamma=gamma)
     weak = {"alpha": 1e-8, "gamma": 0.01}
     yield RidgeCell(Table("smooth", 4000, "precise"), **weak)
-    yield RidgeCell(Table("smooth", 4200, "precise"), **weak, cliff=WEAK_PENALTY)
+    yield RidgeCell(Table("smooth", 4200, "precise"), **weak)
     yield RidgeCell(Table("smooth", 4200, "precise", float32=True), n_components=500, **weak)
 
 
@@ -136,7 +131,7 @@ def kernels() -> Iterator[Cell]:
         yield ClassifierCell(Table("smooth", 500, "five"), kernel=kernel, C=10.0)
         yield ClassifierCell(Table("smooth", 2200, "binary"), kernel=kernel)
     for kernel in "laplacian", "exponential":
-        yield RidgeCell(Table("smooth", 4200, "numbers"), kernel=kernel, cliff=SLOW_KERNEL)
+        yield RidgeCell(Table("smooth", 4200, "numbers"), kernel=kernel)
     for kernel in "poly", "arccos":
         yield RidgeCell(Table("smooth", 4200, "numbers"), kernel=kernel)
     yield RidgeCell(Table("counts", 500, "numbers"), kernel="chi2", alpha=0.1)
@@ -161,14 +156,14 @@ def changes_of_route() -> Iterator[Cell]:
         yield RidgeCell(Table("plane", 4200, "numbers", columns), kernel="linear")
         yield ClassifierCell(Table("counts", 2200, "binary", columns, sparse=True), kernel="linear")
     rough = {"kernel": "laplacian", "gamma": 1.0, "alpha": 0.1}
-    yield RidgeCell(Table("steps", 6700, "numbers", 32), **rough, cliff=SLOW_KERNEL)
-    yield RidgeCell(Table("steps", 6700, "numbers", 33), **rough, cliff=AUTO_FEATURES)
+    yield RidgeCell(Table("steps", 6700, "numbers", 32), **rough)
+    yield RidgeCell(Table("steps", 6700, "numbers", 33), **rough)
     for rows, width in (200, 1000), (3000, 100), (3000, 1000), (4300, 4000), (4300, 4200):
         yield RidgeCell(Table("smooth", rows, "numbers"), alpha=0.01, n_components=width)
         yield ClassifierCell(Table("smooth", rows, "binary"), C=10.0, n_components=width)
     many_classes = Table("smooth", 2200, "five", float32=True)
     yield ClassifierCell(many_classes, C=400.0, n_components=256)
-    yield ClassifierCell(many_classes, C=1000.0, n_components=256, cliff=LARGE_C)
+    yield ClassifierCell(many_classes, C=1000.0, n_components=256)
 
 
 def logistic() -> Iterator[Cell]:

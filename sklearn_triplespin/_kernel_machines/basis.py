@@ -25,6 +25,8 @@ FEWEST_INDUCING_POINTS = 512
 # They are as good as the exact kernel if they leave this share of the ridge of a row's diagonal:
 # under a quadratic loss, and under others. As a Gaussian process, the test error grows by as much.
 _QUADRATIC_RESIDUAL, _OTHER_RESIDUAL = 1e-3, 1e-2
+# A smaller tol than this asks for a smaller share in proportion.
+_USUAL_TOL = 0.1
 # They beat features while they leave less than this share of the diagonal.
 _USEFUL_RESIDUAL = 0.05
 # A pass of the exact kernel may cost so many times as much as one of features: always, at most,
@@ -32,7 +34,9 @@ _USEFUL_RESIDUAL = 0.05
 _LEAST_ALLOWANCE, _MOST_ALLOWANCE, _ALLOWANCE_PER_ERROR = 2, 16, 100
 # Seconds in which the exact kernel is simply taken, and the factor by which it may be slower than
 # inducing points that are as good.
-_QUICK_SECONDS, _INDUCING_GAIN = 2.0, 1.5
+_QUICK_SECONDS, _INDUCING_GAIN = 0.4, 1.5
+# Seconds that the whole Gram matrix of a small problem may take.
+_DIRECT_SECONDS = 2.0
 # Up to this ratio of the kernel's trace to the ridge, or to its typical eigenvalue, its matrix
 # gives five digits.
 _RESOLVED = 1e11
@@ -52,7 +56,8 @@ class BasisChoice(NamedTuple):
 def enough_residual(conditioning: Conditioning, task: Task) -> float:
     """What inducing points may leave, as a share of the kernel's diagonal."""
     share = _QUADRATIC_RESIDUAL if task.loss.is_quadratic else _OTHER_RESIDUAL
-    return min(share / conditioning.condition, share * conditioning.contrast)
+    share *= min(task.tol / _USUAL_TOL, 1)
+    return share * min(1 / conditioning.condition, conditioning.contrast)
 
 
 def without_constant_columns(shape: Shape, n_varying: int, costs: Costs) -> Shape:
@@ -94,7 +99,7 @@ def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task, costs:
 def is_quick_exactly(shape: Shape, conditioning: Conditioning, task: Task, costs: Costs) -> bool:
     """Whether the errors of the approximations are not even worth measuring."""
     if is_small(shape, task):
-        return shape.n_rows**2 * shape.entry_cost <= _QUICK_SECONDS
+        return shape.n_rows**2 * shape.entry_cost <= _DIRECT_SECONDS
     return exact_seconds(shape, conditioning, task, costs) <= _QUICK_SECONDS
 
 

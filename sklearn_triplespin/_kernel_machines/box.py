@@ -39,6 +39,12 @@ class BoxProblem(NamedTuple):
     def violations(self) -> Array:
         return violations(self.lower, self.upper, self.a, self.residuals)
 
+    def moved_to(self, a: Array) -> "BoxProblem":
+        """For one target."""
+        step = a - self.a
+        residuals = self.residuals - _times(self.gram, step) - self.ridge * step
+        return self._replace(a=a, residuals=residuals)
+
     def target(self, k: int) -> "BoxProblem":
         """A copy of one target's problem."""
         vectors = self.ridge, self.lower, self.upper, self.a, self.residuals
@@ -93,7 +99,7 @@ class _Proximal:
         if free.size:
             point[free] = 0
             right = (self.block.residuals - _times(gram, point))[free]
-            factor = regularised_cholesky(gram[np.ix_(free, free)], self.ridge[free])
+            factor = regularised_cholesky(gram[free].take(free, axis=1), self.ridge[free])
             point[free] = factor.solve(right)
         return point
 
@@ -108,8 +114,14 @@ class _Proximal:
         # Up to its minimum the function falls, so the slope alone decides.
         return line_search(lambda length: (slope_at(length),) * 2, 0.0, slope, longest=1.0)
 
-    def solve(self) -> Array:
-        """The new dual variables."""
+    def _variables(self, step: Array, answers: Array) -> Array:
+        block = self.block
+        inside = np.clip(block.a + step, block.lower, block.upper)
+        at_bounds = np.where(answers <= self.lower, block.lower, block.upper)
+        return np.where(self._is_free(answers), inside, at_bounds)
+
+    def solve(self, tol: float) -> BoxProblem:
+        """The block at the optimum, or as soon as no violation of its own is above ``tol``."""
         step, scores = np.zeros((2, len(self.ridge)))
         answers = self._answers(scores)
         for _ in range(_MOST_NEWTON_STEPS):
@@ -122,12 +134,11 @@ class _Proximal:
                 length = self._step_length(step, scores, direction, changes)
             step, scores = step + length * direction, scores + length * changes
             answers = self._answers(scores)
-            if not length or (length == 1 and np.array_equal(self._is_free(answers), was_free)):
+            moved = self.block.moved_to(self._variables(step, answers))
+            is_optimal = length == 1 and np.array_equal(self._is_free(answers), was_free)
+            if is_optimal or not length or np.abs(moved.violations()).max() <= tol:
                 break
-        block = self.block
-        inside = np.clip(block.a + step, block.lower, block.upper)
-        at_bounds = np.where(answers <= self.lower, block.lower, block.upper)
-        return np.where(self._is_free(answers), inside, at_bounds)
+        return moved
 
 
 def _solve_target(block: BoxProblem, tol: float) -> Array:
@@ -139,11 +150,9 @@ def _solve_target(block: BoxProblem, tol: float) -> Array:
     strength = _FIRST_PROXIMAL * float(block.gram.diagonal().mean())
     for _ in range(_MOST_PROXIMAL):
         is_last = strength <= block.ridge.min()
-        a = _Proximal(block, 0.0 if is_last else strength).solve()
-        step = a - block.a
-        residuals = block.residuals - _times(block.gram, step) - block.ridge * step
-        if step @ (block.residuals + residuals) > 0:  # the objective has fallen
-            block = block._replace(a=a, residuals=residuals)
+        moved = _Proximal(block, 0.0 if is_last else strength).solve(tol)
+        if (moved.a - block.a) @ (block.residuals + moved.residuals) > 0:  # the objective fell
+            block = moved
         if is_last or np.abs(block.violations()).max() <= tol:
             break
         strength /= _PROXIMAL_FACTOR

@@ -15,9 +15,10 @@ from .task import Route, Task
 
 # The entries of any one large array that a solver holds: 512 MiB. A direct solve holds two.
 HELD_ENTRIES = 2**26
-# Up to so many rows, a regression is always solved from its whole Gram matrix.
+# The most rows whose features are multiplied into a whole Gram matrix.
 _DIRECT_ROWS = 4096
-# Beyond that, up to this ratio of the kernel's diagonal to the ridge. More needs eigenvalues.
+# A large problem is solved directly up to this ratio of the kernel's diagonal to the ridge. More
+# needs eigenvalues.
 _DIRECT_CONDITION = 1e9
 # Rows of a block: of the exact kernel, of that under a hinge, where most of them cost nothing,
 # and of features. Larger blocks take fewer passes, and longer to solve.
@@ -31,6 +32,8 @@ _BLOCK_PASSES, _BLOCK_PASSES_POWER, _MOST_BLOCK_PASSES = 3.2, 0.25, 50
 _SMOOTH_CONDITION = 1e5
 # The share of a pass that is left under a hinge.
 _HINGE_SHARE = 0.5
+# From this ratio on, a hinge's blocks need Newton's method.
+_NEWTON_CONDITION = 50
 # The low-rank part of the preconditioner of conjugate gradients: the multiple of the ridge that it
 # may leave, and its rank, at most and for each row.
 RESIDUAL_RIDGES, _MOST_RANK, _RANK_PER_ROW = 2, 2048, 0.125
@@ -53,6 +56,9 @@ _SAMPLE_ROWS = 4096
 _LEAST_ROWS_PER_POINT, _MOST_ROWS_PER_POINT, _SAMPLE_SHARE = 5, 32, 0.04
 # The passes of L-BFGS there: under a quadratic loss, and under others.
 _QUADRATIC_PASSES, _OTHER_PASSES = 7, 14
+# Newton's method takes its place up to so many points, and for a hinge above this ratio of the
+# kernel's diagonal to the ridge.
+_CHEAP_WIDTH, _SUBSAMPLE_CONDITION = 64, 1e3
 # The entries of an array with a row for each target of a group, and the fewest targets in one.
 _GROUP_ENTRIES, _LEAST_GROUP = 2**20, 32
 # float32 will do above this tol in the dual and that in the primal, up to this ratio of the
@@ -144,7 +150,7 @@ class MachinePlan(NamedTuple):
 
 
 def is_small(shape: Shape, task: Task) -> bool:
-    return shape.n_rows <= (_DIRECT_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS)
+    return shape.n_rows <= task.direct_rows
 
 
 def _digits(task: Task) -> float:
@@ -192,6 +198,9 @@ def _exact_options(
     passes = _block_passes(conditioning, task) * (1 if is_quadratic else _HINGE_SHARE)
     options = {Route.BLOCKS: passes * n * row}
     if not is_quadratic:
+        if conditioning.condition >= _NEWTON_CONDITION:
+            factors = _direct_seconds(_HINGE_BLOCK_ROWS, 0.0, task, costs) / _HINGE_BLOCK_ROWS
+            options[Route.BLOCKS] += passes * n * factors * _HINGE_SHARE
         return options
     if n**2 <= HELD_ENTRIES and conditioning.condition <= _DIRECT_CONDITION:
         options[Route.DIRECT] = _direct_seconds(n, shape.entry_cost, task, costs)
@@ -223,6 +232,15 @@ def inducing_seconds(width: int, shape: Shape, task: Task, costs: Costs) -> floa
     return width * (setup + products)
 
 
+def _route_for_inducing_points(
+    width: int, shape: Shape, conditioning: Conditioning, task: Task
+) -> Route:
+    """Under a weak penalty, a subsample holds too few of the rows that a hinge rests on."""
+    is_cheap = width <= _CHEAP_WIDTH or 2 * inducing_sample_rows(width, shape) >= shape.n_rows
+    is_hard = not task.loss.is_quadratic and conditioning.condition > _SUBSAMPLE_CONDITION
+    return Route.NEWTON if is_cheap or is_hard else Route.QUASI_NEWTON
+
+
 def _plan_for_kernel(
     shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
 ) -> MachinePlan:
@@ -249,14 +267,29 @@ def _primal_plan(route: Route, width: int, shape: Shape, tol: float, single: boo
     )
 
 
+def _kernel_stands_in(width: int, shape: Shape, conditioning: Conditioning, costs: Costs) -> bool:
+    """For the products of a block's features."""
+    is_close = conditioning.is_benign and width >= _FEATURES_PER_ROW * _FEATURE_BLOCK_ROWS
+    is_cheaper = shape.entry_cost < width * costs.gram_flop / 2
+    too_wide = width * _FEATURE_BLOCK_ROWS * MOST_GROWTH > _BLOCK_ENTRIES
+    return (is_close and is_cheaper) or too_wide
+
+
 def _feature_options(
     width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
 ) -> dict[Route, float]:
     """The seconds of each route that suits rows in memory."""
     n, passes = shape.n_rows, _block_passes(conditioning, task)
-    flop = costs.gram_flop / 2 if conditioning.is_benign else costs.gram_flop
-    block = _FEATURE_BLOCK_ROWS * (width + _FEATURE_BLOCK_ROWS) * flop
-    options = {Route.BLOCKS: passes * n * (2 * width * costs.feature_entry + block)}
+    single = conditioning.is_benign and shape.dtype == FLOAT32
+    flop, share = (
+        costs.gram_flop / (2 if single else 1),
+        1 if task.loss.is_quadratic else _HINGE_SHARE,
+    )
+    entry = (
+        shape.entry_cost if _kernel_stands_in(width, shape, conditioning, costs) else width * flop
+    )
+    block = share * _FEATURE_BLOCK_ROWS * (entry + _FEATURE_BLOCK_ROWS * flop)
+    options = {Route.BLOCKS: share * passes * n * (2 * width * costs.feature_entry + block)}
     if width <= min(_MOST_HESSIAN_WIDTH, n):
         digits = math.log10(max(conditioning.condition, 1))
         per_target = _HINGE_HESSIANS + _HESSIANS_PER_DIGIT * digits
@@ -282,14 +315,11 @@ def _plan_for_features(
         route = Route.NEWTON if width <= _MOST_HESSIAN_WIDTH else Route.QUASI_NEWTON
     if route in (Route.NEWTON, Route.QUASI_NEWTON):
         return _primal_plan(route, width, shape, task.tol, single)
-    is_close = conditioning.is_benign and width >= _FEATURES_PER_ROW * _FEATURE_BLOCK_ROWS
-    is_cheaper = shape.entry_cost < width * costs.gram_flop / 2
-    too_wide = width * _FEATURE_BLOCK_ROWS * MOST_GROWTH > _BLOCK_ENTRIES
     return MachinePlan(
         route,
         FLOAT32 if single and route is Route.BLOCKS and task.tol >= _SINGLE_DUAL_TOL else FLOAT64,
         block_rows=_FEATURE_BLOCK_ROWS,
-        kernel_for_blocks=(is_close and is_cheaper) or too_wide,
+        kernel_for_blocks=_kernel_stands_in(width, shape, conditioning, costs),
     )
 
 
@@ -300,7 +330,8 @@ def choose_plan(
     if basis is Basis.COLUMNS:
         plan = _primal_plan(Route.NEWTON, width, shape, _COLUMNS_TOL_SHARE * task.tol, False)
     elif basis is Basis.INDUCING_POINTS:
-        plan = _primal_plan(Route.QUASI_NEWTON, width, shape, task.tol, False)
+        route = _route_for_inducing_points(width, shape, conditioning, task)
+        plan = _primal_plan(route, width, shape, task.tol, False)
     elif basis is Basis.FEATURES:
         plan = _plan_for_features(width, shape, conditioning, task, costs)
     else:

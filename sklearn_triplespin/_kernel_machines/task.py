@@ -86,6 +86,8 @@ class Task(NamedTuple):
     loss: Loss
     intercept: Intercept
     yardstick: Yardstick
+    # Up to so many rows, the dual is always solved from its whole Gram matrix.
+    direct_rows: int
     tol: float
     max_iter: int
     verbose: bool

@@ -24,7 +24,7 @@ SOLVERS = {
 
 
 def problem(alpha, loss, intercept):
-    settings = {"tol": 1e-7, "max_iter": 999, "verbose": False, "n_jobs": 1}
+    settings = {"tol": 1e-7, "max_iter": 999, "verbose": False, "n_jobs": 1, "direct_rows": 0}
     rng = np.random.RandomState(0)
     task = Task(np.full(2, alpha), loss, intercept, Yardstick(0.5), rng=rng, **settings)
     return Dual(Y, np.full(200, 1 / 200), task, diagonal=1.0)
