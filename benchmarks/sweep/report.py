@@ -10,6 +10,8 @@ HEADER = (
     f"{'below':>8}{'seconds':>8}{'/ peer':>8}  cell"
 )
 _SLOWEST_CELLS = 25
+# A cell counts as slow only where its peer takes so many seconds.
+_LEAST_PEER_SECONDS = 0.1
 
 
 def _score(run: Run, name: str) -> str:
@@ -60,6 +62,7 @@ def every_cell(results: list[Result]) -> str:
 def summary(results: list[Result]) -> str:
     results = _worst_first(results)
     timed = [result for result in results if math.isfinite(result.time_ratio)]
+    timed = [result for result in timed if result.peer.seconds > _LEAST_PEER_SECONDS]
     slowest = sorted(timed, key=lambda result: -result.time_ratio)[:_SLOWEST_CELLS]
     low = [result for result in results if result.verdict is not Verdict.OK]
     far = [r for r in results if r.verdict is Verdict.OK and r.misses_optimum]
@@ -70,7 +73,7 @@ def summary(results: list[Result]) -> str:
         _section(
             f"Other kernel machines over {NEAR_OPTIMUM} below the optimum at the default tol", far
         ),
-        _section("The slowest beside their peers", slowest),
+        _section(f"The slowest beside peers that take over {_LEAST_PEER_SECONDS} s", slowest),
         f"\n{len(results)} cells: {totals}. A star marks a side that warned.",
     ]
     return "\n".join(filter(None, parts))

@@ -15,7 +15,7 @@ from .._optimize.line_search import line_search
 from .._utils.typing import Array
 
 # Updates of coordinate descent for each row, after which Newton's method is quicker.
-_UPDATES_PER_ROW = 20
+_UPDATES_PER_ROW = 100
 # The first proximal term as a share of K's diagonal, and the factor by which it falls.
 _FIRST_PROXIMAL, _PROXIMAL_FACTOR = 1e-3, 10
 # Limits on the proximal problems of one call, and on the Newton steps for each.

@@ -44,7 +44,7 @@ _CONJUGATE_PASSES = 25
 # The most features that are held at once, to multiply a block of them by itself.
 _BLOCK_ENTRIES = 2**25
 # The kernel stands in for a block's Gram matrix if there are this many features for each row.
-_FEATURES_PER_ROW = 4
+_FEATURES_PER_ROW = 3
 # Up to so many features, their Hessian is factorised. It takes up to 128 MiB.
 _MOST_HESSIAN_WIDTH = 4096
 # Hessians that Newton's method builds for each target of a hinge, and so many more for each digit
