@@ -21,6 +21,7 @@ MODULES = [
     "kernels",
     "kernel_tiles",
     "kernel_machines",
+    "any_kernel",
     "hashing",
     "search",
     "exact_search",

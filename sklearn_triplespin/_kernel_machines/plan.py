@@ -1,7 +1,7 @@
 """How to solve for a basis: pure functions from shapes, costs and statistics to a plan.
 
 Seconds are estimates for one thread, on the scale of _backend/costs.py. The counts of passes are
-fitted to those of `make sweep` and the benchmark any_kernel.
+fitted to those of `make sweep` and of benchmarks/any_kernel.py.
 """
 
 import math
