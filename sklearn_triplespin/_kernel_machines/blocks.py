@@ -5,6 +5,7 @@ best for the whole problem. So the objective never rises, even where a block's G
 is only approximate.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -34,6 +35,8 @@ _CHECKED_ROWS = 1024
 _AVERAGING_GAIN = 0.4
 # No pass is trusted to leave less than this share of the violations that it saw.
 _LEAST_PASS_RATE = 0.02
+# How far scores drift is only estimated, so one pass over features in so many visits all rows.
+_FULL_PASS_PERIOD = 4
 
 
 def _random_blocks(X: Data, rows: Array, size: int, rng: np.random.RandomState) -> list[Array]:
@@ -95,23 +98,23 @@ class _BlockDescent:
     def _adjoint(self, rows: Array, step: Array) -> Array:
         return self.operator.adjoint(self.X[rows], step.astype(self.plan.dtype), self.dual.n_jobs)
 
-    def _visit(self, rows: Array) -> Array:
-        """Improve the variables of these rows. Returns their violations before."""
+    def _visit(self, rows: Array) -> tuple[Array, Array]:
+        """Improve the variables of these rows. Returns their scores and violations before."""
         dual, scores = self.dual, self._scores(rows) + self.dual.intercept[:, None]
         if not np.isfinite(scores).all():
             raise NotFiniteError
         violations = dual.violations(rows, scores)
         if violations.any():
             can_move = dual.can_move(rows, violations)
-            rows, scores = rows[can_move], scores[:, can_move]
+            rows = rows[can_move]
             gram = self.block_operator.gram(self.X[rows], self.plan.dtype, dual.n_jobs)
             if dual.offset:
                 gram += dual.offset
-            block = dual.block(rows, gram, scores)
+            block = dual.block(rows, gram, scores[:, can_move])
             with one_blas_thread():
                 best = solve_block(block, _BLOCK_REDUCTION, dual.n_jobs)
             self._advance(rows, block, best)
-        return violations
+        return scores, violations
 
     def _advance(self, rows: Array, block: BoxProblem, best: Array) -> None:
         dual, step = self.dual, best - block.a
@@ -180,6 +183,8 @@ class FeatureDescent(_BlockDescent):
     """For features, which are made anew on each pass. The image is their coefficients.
 
     Each step overfits its own block a little, so the model is the mean over the last pass.
+    Under a hinge, a pass skips the rows that lie safely outside the model. The error is measured
+    on all rows alike, skipped or not.
     """
 
     def _times(self, rows: Array, coef: Array) -> Array:
@@ -190,6 +195,11 @@ class FeatureDescent(_BlockDescent):
 
     def _curvature(self, rows: Array, step: Array, change: Array) -> Array:
         return np.einsum("km,km->k", change, change, dtype=np.float64)
+
+    def _margins(self, rows: Array, scores: Array, violations: Array) -> Array:
+        """How far each row's scores can change before it enters the model."""
+        gaps = np.abs(self.dual.form(rows).linear - scores).min(axis=0)
+        return np.where(self.dual.can_move(rows, violations), 0, gaps)
 
     def _error(self, coef: Array, intercept: Array, seen: Array) -> float:
         """Measured on a few rows, mostly among those whose squared violations were large."""
@@ -206,19 +216,29 @@ class FeatureDescent(_BlockDescent):
     def _passes(self, coef: Array, intercept: Array) -> Iterator[float]:
         """Each writes its mean to ``coef`` and ``intercept``."""
         dual, n = self.dual, self.X.shape[0]
-        seen, size = np.zeros(n), self.plan.block_rows
-        while True:
+        seen, margins = np.zeros((2, n))
+        visited, size = np.arange(n), self.plan.block_rows
+        for n_passes in itertools.count(1):
             dual.update_multiplier()
-            blocks = _random_blocks(self.X, np.arange(n), size, dual.task.rng)
+            blocks = _random_blocks(self.X, visited, size, dual.task.rng)
             coef[:] = intercept[:] = 0.0
             for rows in blocks:
-                seen[rows] = np.sum(self._visit(rows) ** 2, axis=0)
+                scores, violations = self._visit(rows)
+                seen[rows] = np.sum(violations**2, axis=0)
+                margins[rows] = self._margins(rows, scores, violations)
                 coef += self.image
                 intercept += dual.intercept
             coef /= len(blocks)
             intercept /= len(blocks)
             yield self._error(coef, intercept, seen)
-            size = int(self.plan.block_rows / max(dual.a.any(axis=0).mean(), 1 / MOST_GROWTH))
+            if n_passes % _FULL_PASS_PERIOD and seen.any():
+                # Scores drift by about a violating row's violation, shared among its targets.
+                margins -= np.sqrt(seen[seen > 0].mean()) / len(coef)
+            else:
+                margins[:] = 0
+            visited = np.flatnonzero(margins <= 0)
+            in_model = np.count_nonzero(dual.a.any(axis=0)) / len(visited)
+            size = int(self.plan.block_rows / max(in_model, 1 / MOST_GROWTH))
 
     def solve(self) -> MachineSolution:
         coef, intercept = np.zeros(self.image.shape), np.zeros(len(self.image))

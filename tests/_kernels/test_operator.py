@@ -111,6 +111,13 @@ def test_each_method_against_the_dense_matrix(case, dtype, form):
 
 
 @floats
+def test_the_adjoint_of_vectors_that_are_mostly_zero(case, dtype):
+    R = vectors(len(case.X), dtype).copy()
+    R[np.abs(R) < 1.3] = R[1] = 0
+    assert_close(case.operator.adjoint(case.X.astype(dtype), R, 2), R @ case.Z, dtype)
+
+
+@floats
 @forms
 def test_the_adjoint_passes_the_dot_test(case, dtype, form):
     """The vectors decide the float type, whatever that of X."""

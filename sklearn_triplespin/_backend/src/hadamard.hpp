@@ -8,6 +8,8 @@ constexpr int kRadix = kRegisters / 2;
 template <class T> constexpr Index kTile = kRadix * kLanes<T>;  // numbers
 // Long parts of a block share their cache sets, so no more are joined than the L1 cache has ways.
 constexpr Index kCacheWays = 8;
+// Tiles joined in one sweep. Where that spills a few registers, a second sweep costs more.
+constexpr Index kJoinedTiles = 16;
 
 // Signs times real weights. Either may be absent.
 template <class T>
@@ -113,7 +115,7 @@ FORCE_INLINE void join(T* y, Length part, Index count) {
   if (count == 2) join<2>(y, part);
   if (count == 4) join<4>(y, part);
   if (count == 8) join<8>(y, part);
-  if constexpr (kRadix == 16) if (count == 16) join<16>(y, part);
+  if (count == 16) join<16>(y, part);
 }
 
 // Depth first, to stay in the cache.
@@ -121,11 +123,11 @@ template <class T>
 void transform_range(const SplitVector<T>& x, const Diagonal<T>& diagonal, T* y, Index begin,
                      Index size, const Lookahead<T>& ahead) {
   constexpr Index tile = kTile<T>;
-  if (size <= tile * kRadix) {
+  if (size <= tile * kJoinedTiles) {
     transform_tiles<kRadix>(x, diagonal, y, begin, begin + size, ahead);
     return join(y + begin, std::integral_constant<Index, tile>{}, size / tile);
   }
-  const Index part = std::max(size / kCacheWays, tile * kRadix);
+  const Index part = std::max(size / kCacheWays, tile * kJoinedTiles);
   for (Index at = begin; at < begin + size; at += part)
     transform_range(x, diagonal, y, at, part, ahead);
   join(y + begin, part, size / part);

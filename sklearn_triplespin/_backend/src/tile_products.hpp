@@ -3,6 +3,8 @@
 
 // The sums in registers: so many rows or vectors of z, for each of a group of the vectors.
 constexpr int kTileSums = kRegisters / 8, kTileGroup = 6;
+// Up to this share of nonzero weights, as a hinge gives for many classes, skipping zeros pays.
+constexpr double kSparseShare = 0.3;
 
 // Calls step(size, first) for the fewest groups of nearly equal size that cover `count`.
 template <class Step>
@@ -75,9 +77,39 @@ FORCE_INLINE void adjoint_group(const Rows<const T> z, const Rows<const T> r, co
   }
 }
 
-// out += r z
+// out += r z for one vector, from its nonzero weights alone. It rounds as adjoint_group does.
+template <class T>
+void sparse_adjoint(Rows<const T> z, const T* r, T* out) {
+  Index rows[kPatchRows], count = 0;
+  for (Index row = 0; row < z.rows; ++row)
+    if (r[row] != 0) rows[count++] = row;
+  for_each_run<kRadix, T>(z.columns, [&](auto vectors, Index at) FORCE_INLINE_LAMBDA {
+    constexpr int n = decltype(vectors)::value;
+    Vec<T> sum[n];
+    UNROLLED_FOR(i, n) sum[i] = Vec<T>{};
+    for (Index j = 0; j < count; ++j) {
+      const Vec<T> weight = splat(r[rows[j]]);
+      UNROLLED_FOR(i, n) sum[i] += weight * load(z[rows[j]] + at + i * kLanes<T>);
+    }
+    T* const to = out + at;
+    UNROLLED_FOR(i, n) store(to + i * kLanes<T>, load(to + i * kLanes<T>) + sum[i]);
+  });
+}
+
+template <class T>
+bool is_sparse(Rows<const T> r) {
+  Index zeros = 0;
+  for (Index k = 0; k < r.rows; ++k) zeros += std::count(r[k], r[k] + r.columns, T(0));
+  return zeros >= (1 - kSparseShare) * r.rows * r.columns;
+}
+
+// out += r z, for at most kPatchRows rows of z.
 template <class T>
 void tile_adjoint(Rows<const T> z, Rows<const T> r, Rows<T> out) {
+  if (is_sparse(r)) {
+    for (Index k = 0; k < r.rows; ++k) sparse_adjoint(z, r[k], out[k]);
+    return;
+  }
   for_each_run<kTileSums, T>(z.columns, [&](auto vectors, Index at) FORCE_INLINE_LAMBDA {
     for_each_group(r.rows, [&](auto size, Index k) FORCE_INLINE_LAMBDA {
       adjoint_group<decltype(size)::value, decltype(vectors)::value>(z, r.slice(k, size),
