@@ -1,6 +1,7 @@
 """Kernel ridge with any kernel, a weak penalty and many rows. All of it runs on one thread."""
 
 import itertools
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from sklearn_triplespin import TripleSpinKernelClassifier, TripleSpinKernelRidge
 
 from .datasets import Split, find
-from .measure import peak_bytes, row, timed
+from .measure import peak_bytes, row
 
 # From a length scale and the number of features to the parameters of a kernel.
 KERNELS: dict[str, Callable[[float, int], dict[str, Any]]] = {
@@ -45,10 +46,11 @@ def _table(data: Path | None, name: str) -> Split:
 
 
 def _run(model: Any, split: Split) -> tuple[float, float]:
-    """Seconds to fit and predict, and the root mean square error."""
+    """The processor's seconds to fit and predict, and the root mean square error."""
     X, X_test, y, y_test = split
-    seconds, predictions = timed(lambda: model.fit(X, y).predict(X_test))
-    return seconds, float(np.sqrt(np.mean((predictions - y_test) ** 2)))
+    start = time.process_time()
+    predictions = model.fit(X, y).predict(X_test)
+    return time.process_time() - start, float(np.sqrt(np.mean((predictions - y_test) ** 2)))
 
 
 def _tune(kernel: str, split: Split) -> dict[str, Any]:

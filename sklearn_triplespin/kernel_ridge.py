@@ -189,7 +189,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     """Kernel ridge regression for many samples.
 
     Stands in for :class:`~sklearn.kernel_ridge.KernelRidge`. It uses the exact kernel where
-    that is cheap, and otherwise random features, which it makes anew on each pass.
+    that is cheap, and otherwise inducing points or random features.
 
     Read more in the :ref:`manual <kernel_machines>`.
 
@@ -202,9 +202,8 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     kernel : str or kernel object, default="rbf"
         A name of :class:`TripleSpinRandomFeatures`; scikit-learn's ``"linear"``, ``"poly"``,
         ``"cosine"`` or ``"chi2"``; or a positive definite kernel object (see :ref:`kernels`).
-        The last three names and some objects have no random features, and are always computed
-        exactly. A ``WhiteKernel`` is left out, as in KernelRidge, with a warning unless
-        ``alpha`` is its noise level.
+        The last three names and some objects have no random features. A ``WhiteKernel`` is left
+        out, as in KernelRidge, with a warning unless ``alpha`` is its noise level.
 
     gamma : float, array-like of shape (n_features,), "scale", "auto" or None, default=None
         The kernel's coefficient. None means ``1 / n_features``. A pandas Series is matched by
@@ -212,8 +211,8 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
 
     n_components : int, "auto" or None, default="auto"
         The number of random features, or None for the exact kernel at any size. ``"auto"``
-        takes the exact kernel where it costs about as little, as on few rows or narrow data,
-        or has no random features. Otherwise it takes 32768 features.
+        chooses between the exact kernel, inducing points and 32768 features, by their measured
+        error and their cost.
 
     fit_intercept : bool, default=False
         Whether to fit an intercept, which is not penalised.
@@ -226,7 +225,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         The most passes over the data.
 
     verbose : int, default=0
-        If positive, print a line after each pass.
+        If positive, print what the model is made of and why, and a line after each pass.
 
     degree : int, default=3
         The degree of ``"poly"``, a whole number. Other kernels ignore it.
@@ -255,7 +254,7 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
     Attributes
     ----------
     n_components_ : int or None
-        The number of random features, or None for the exact kernel.
+        The number of random features, or None for the exact kernel and for inducing points.
 
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
         With ``kernel="linear"`` only. The predictions are ``X @ coef_.T + intercept_``.
@@ -407,8 +406,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     """A kernel support vector classifier for many samples.
 
     Stands in for :class:`~sklearn.svm.SVC`. It minimises ``|w|^2 / 2 + C sum(loss)`` for each
-    class against the rest, on the exact kernel where that is cheap, and otherwise on random
-    features, which it makes anew on each pass.
+    class against the rest, on the exact kernel where that is cheap, and otherwise on inducing
+    points or random features.
 
     Read more in the :ref:`manual <kernel_machines>`.
 
@@ -430,8 +429,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
 
     n_components : int, "auto" or None, default="auto"
         The number of random features, or None for the exact kernel at any size. ``"auto"``
-        takes the exact kernel where it costs about as little, as on few rows or narrow data,
-        or has no random features. Otherwise it takes 32768 features.
+        chooses between the exact kernel, inducing points and 32768 features, by their measured
+        error and their cost.
 
     class_weight : dict, "balanced" or None, default=None
         Multiplies the weight of a class's rows in every problem, as in SVC. ``"balanced"``
@@ -450,7 +449,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         The most passes over the data. SVC's -1 allows 1000.
 
     verbose : int, default=0
-        If positive, print a line after each pass.
+        If positive, print what the model is made of and why, and a line after each pass.
 
     degree : int, default=3
         The degree of ``"poly"``, a whole number. Other kernels ignore it.
@@ -495,7 +494,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         Every label in y, even one whose weights are all zero.
 
     n_components_ : int or None
-        The number of random features, or None for the exact kernel.
+        The number of random features, or None for the exact kernel and for inducing points.
 
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         With ``kernel="linear"`` only. The scores are ``X @ coef_.T + intercept_``.

@@ -31,7 +31,7 @@ _USUAL_TOL = 0.1
 _USEFUL_RESIDUAL = 0.05
 # A pass of the exact kernel may cost so many times as much as one of features: always, at most,
 # and for each unit of the relative error that an approximation would have.
-_LEAST_ALLOWANCE, _MOST_ALLOWANCE, _ALLOWANCE_PER_ERROR = 2, 16, 100
+_LEAST_ALLOWANCE, _MOST_ALLOWANCE, _ALLOWANCE_PER_ERROR = 2, 16, 20
 # Seconds in which the exact kernel is simply taken, and the factor by which it may be slower than
 # inducing points that are as good.
 _QUICK_SECONDS, _INDUCING_GAIN = 0.4, 1.5

@@ -11,9 +11,11 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, RationalQu
 
 from sklearn_triplespin import TripleSpinRandomFeatures
 from sklearn_triplespin._features import FeatureMap
+from sklearn_triplespin._kernel_machines.low_rank import InducingPoints
 from sklearn_triplespin._kernels.exact import exact_kernel
 from sklearn_triplespin._kernels.operator import Operator
 from sklearn_triplespin._kernels.parse import Kernel
+from sklearn_triplespin._linalg.factor import Factor
 from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
 from sklearn_triplespin.kernels import Pointwise, SpectralMixture
 
@@ -55,6 +57,14 @@ def sparse_products():
     return Case(operator, X, X @ centres.T, X @ X.T)
 
 
+def inducing_points():
+    X, kernel = rows(37, 5, seed=0), RBF(2.0)
+    exact_points = exact(kernel)
+    root = np.linalg.cholesky(kernel(rows(23, 5, seed=1)))
+    Z = np.linalg.solve(root, exact_points.Z.T).T
+    return Case(InducingPoints(exact_points.operator, Factor(root)), X, Z, Z @ Z.T)
+
+
 OPERATORS = {
     "features": partial(features, "rbf"),
     "features of a sum": partial(features, RBF() * Matern([1, 2, 3, 4, 5]) + DotProduct()),
@@ -68,6 +78,7 @@ OPERATORS = {
         exact, Matern(nu=0.5) + RationalQuadratic(2, 3), n_centres=150, offsets=(1e4, 1e4)
     ),
     "many fused tiles": partial(exact, Matern(), n_rows=300, n_centres=1100),
+    "inducing points": inducing_points,
     "products of wide sparse rows": sparse_products,
     "tiles": partial(exact, Matern(nu=3.5) + DotProduct()),
     "many tiles": partial(exact, Matern(nu=3.5), n_rows=300, n_centres=600),

@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 
 from sklearn_triplespin._linalg.conjugate_gradients import conjugate_gradients
-from sklearn_triplespin._linalg.factor import LowRank, cholesky, regularised_cholesky
+from sklearn_triplespin._linalg.factor import (
+    LowRank,
+    cholesky,
+    pivoted_cholesky,
+    regularised_cholesky,
+)
 from sklearn_triplespin._linalg.products import add_gram
 from sklearn_triplespin._optimize.problem import invert
 
@@ -38,6 +43,15 @@ def test_a_singular_matrix_has_a_factor_only_with_a_ridge(dtype):
     assert cholesky(singular, overwrite=False) is None
     lower = np.tril(regularised_cholesky(singular, np.zeros(40)).lower)
     np.testing.assert_allclose(lower @ lower.T, singular, atol=1e5 * np.finfo(dtype).eps)
+
+
+def test_pivoting_finds_the_rank():
+    factor, rows = pivoted_cholesky(A @ A.T, least=1e-8)
+    root = factor.half_solve(A @ A[rows].T)
+    assert len(rows) == 30
+    np.testing.assert_allclose(root @ root.T, A @ A.T, atol=1e-9)
+    np.testing.assert_allclose(factor.inverse() @ np.tril(factor.lower), np.eye(30), atol=1e-9)
+    assert pivoted_cholesky(A @ A.T, least=1e8)[1].size == 0
 
 
 def test_a_low_rank_factor_inverts_on_the_range():
