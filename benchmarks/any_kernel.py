@@ -85,12 +85,12 @@ def bench_table_kernels(data: Path | None) -> None:
 def bench_weak_penalty(data: Path | None) -> None:
     """A noiseless function of 5 hidden factors behind 60 features, with alpha 1e-8."""
     rng = np.random.default_rng(0)
-    Z = rng.uniform(-1, 1, (16000, 5))
+    Z = rng.uniform(-1, 1, (21000, 5))
     X = np.tanh(0.6 * Z @ rng.normal(size=(5, 60)))
     y = np.sin(2 * Z[:, 0]) * Z[:, 1] + Z[:, 2] ** 2 + np.cos(Z[:, 3] + Z[:, 4])
     row("", "its seconds", "ours", "speed-up", "its error", "ours")
     for n, (kernel, gamma) in itertools.product(
-        (4500, 15000), (("rbf", 0.01), ("laplacian", 1e-3))
+        (4500, 10000, 20000), (("rbf", 0.01), ("laplacian", 1e-3))
     ):
         split = X[:n], X[-1000:], y[:n], y[-1000:]
         _compare(f"{n} rows, {kernel}", {"kernel": kernel, "gamma": gamma, "alpha": 1e-8}, split)
@@ -107,7 +107,7 @@ def _friedman(n_rows: int) -> Split:
 def bench_many_rows(data: Path | None) -> None:
     """make_friedman1 with 10 features and noise 1, and its error against the noiseless truth.
     At 200000 rows, against Nystroem and Ridge at the least width that matches our error."""
-    row("", "seconds", "error")
+    row("", "seconds", "error", "speed-up")
     results = {}
     for n_rows in 100000, 200000, 1000000:
         results[n_rows] = _run(TripleSpinKernelRidge(**FRIEDMAN), _friedman(n_rows))
@@ -117,7 +117,7 @@ def bench_many_rows(data: Path | None) -> None:
         features = Nystroem(gamma=FRIEDMAN["gamma"], n_components=width, random_state=0)
         pipeline = make_pipeline(features, Ridge(FRIEDMAN["alpha"], copy_X=False))
         peer, peer_error = _run(pipeline, _friedman(200000))
-        row(f"Nystroem, {width} wide", peer, f"{peer_error:.4f}", f"speed-up {peer / ours:.2g}")
+        row(f"Nystroem, {width} wide", peer, f"{peer_error:.4f}", peer / ours)
         if peer_error <= (1 + SAME_ERROR) * error:
             break
 

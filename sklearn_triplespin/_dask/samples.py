@@ -12,12 +12,11 @@ from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 from dask.array.core import from_array
 from sklearn.utils import check_array
 from sklearn.utils.multiclass import check_classification_targets
 
-from .._data.samples import ArraySamples, spaced_rows
+from .._data.samples import ArraySamples, spaced_rows, stack_samples
 from .._data.targets import ClassTotals, Ranges, check_class_count, check_sample_weight
 from .._utils.arrays import is_dask
 from .._utils.typing import Array, Data
@@ -169,15 +168,6 @@ def _take(rows: dict[int, Array], part: ArraySamples) -> list[ArraySamples]:
     return [part.take(wanted[wanted < part.n_rows])]
 
 
-def _stack(parts: list[ArraySamples]) -> ArraySamples:
-    if any(sp.issparse(part.X) for part in parts):
-        X = sp.vstack([sp.csr_array(part.X) for part in parts], format="csr")
-    else:
-        X = np.concatenate([part.X for part in parts])
-    y = np.concatenate([part.y for part in parts])
-    return ArraySamples(X, y, np.concatenate([part.weights for part in parts]))
-
-
 def _preview(chunk: Data) -> Data:
     return spaced_rows(sliceable(chunk)).copy()
 
@@ -243,7 +233,7 @@ class ChunkedSamples:
         starts = np.cumsum([0, *self._lengths.values()])
         parts = np.split(drawn, np.searchsorted(drawn, starts[1:-1]))
         rows = {at: parts[i] - starts[i] for i, at in enumerate(self._lengths)}
-        samples = _stack(self.reduce(partial(_take, rows), operator.add, small=True))
+        samples = stack_samples(self.reduce(partial(_take, rows), operator.add, small=True))
         if self._preview is None and samples.n_rows:
             self._preview = samples.preview().copy()
         return samples

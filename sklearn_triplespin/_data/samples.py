@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._utils.typing import Array, Data
@@ -92,6 +93,60 @@ class ArraySamples(NamedTuple):
         self, term: Callable[["ArraySamples"], _T], merge: Callable[[_T, _T], _T], **_: bool
     ) -> _T:
         return term(self)
+
+
+def stack_samples(parts: list[ArraySamples]) -> ArraySamples:
+    if any(sp.issparse(part.X) for part in parts):
+        X = sp.vstack([sp.csr_array(part.X) for part in parts], format="csr")
+    else:
+        X = np.concatenate([part.X for part in parts])
+    y = np.concatenate([part.y for part in parts])
+    return ArraySamples(X, y, np.concatenate([part.weights for part in parts]))
+
+
+class TopRows(NamedTuple):
+    """The rows with the largest keys, in falling order, and the sum of all rows' keys."""
+
+    samples: ArraySamples
+    keys: Array
+    total: float
+
+
+def _top(samples: ArraySamples, keys: Array, total: float, count: int) -> TopRows:
+    rows = np.argpartition(-keys, count)[:count] if count < len(keys) else np.arange(len(keys))
+    rows = rows[np.argsort(-keys[rows], kind="stable")]
+    rows = rows[keys[rows] > 0]
+    return TopRows(samples.take(rows), keys[rows], total)
+
+
+def top_rows(samples: Samples, key: Callable[[ArraySamples], Array], count: int) -> TopRows:
+    """At most so many of those whose key is above 0, in one pass."""
+
+    def term(part: ArraySamples) -> TopRows:
+        keys = key(part)
+        return _top(part, keys, float(keys.sum()), count)
+
+    def merge(a: TopRows, b: TopRows) -> TopRows:
+        both = stack_samples([a.samples, b.samples])
+        return _top(both, np.concatenate([a.keys, b.keys]), a.total + b.total, count)
+
+    return samples.reduce(term, merge)
+
+
+def priority_sample(
+    samples: Samples, weigh: Callable[[ArraySamples], Array], count: int, seed: int
+) -> ArraySamples:
+    """So many rows, drawn in proportion to what ``weigh`` gives, the heaviest surely. Their weights
+    are raised so that any sum over them estimates that over all. Any first few are a sample too."""
+
+    def priorities(part: ArraySamples) -> Array:
+        return weigh(part) / (1 - np.random.default_rng((seed, part.position)).random(part.n_rows))
+
+    top = top_rows(samples, priorities, count + 1)
+    if len(top.keys) <= count:
+        return top.samples
+    drawn = top.samples.take(slice(count))
+    return drawn._replace(weights=drawn.weights * np.maximum(top.keys[-1] / weigh(drawn), 1))
 
 
 def weighted_reduce(samples: Samples) -> Callable[..., Any]:

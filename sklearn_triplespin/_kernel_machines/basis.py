@@ -33,8 +33,8 @@ _USEFUL_RESIDUAL = 0.05
 # and for each unit of the relative error that an approximation would have.
 _LEAST_ALLOWANCE, _MOST_ALLOWANCE, _ALLOWANCE_PER_ERROR = 2, 16, 20
 # Seconds in which the exact kernel is simply taken, and the factor by which it may be slower than
-# inducing points that are as good.
-_QUICK_SECONDS, _INDUCING_GAIN = 0.4, 1.5
+# inducing points that should be as good.
+_QUICK_SECONDS, _INDUCING_GAIN = 0.4, 3
 # Seconds that the whole Gram matrix of a small problem may take.
 _DIRECT_SECONDS = 2.0
 # Up to this ratio of the kernel's trace to the ridge, or to its typical eigenvalue, its matrix
@@ -113,15 +113,12 @@ def choose_basis(
     affordable = _LEAST_ALLOWANCE * shape.n_rows / over_features / 2
     most = max(min(MOST_INDUCING_POINTS, int(affordable), shape.n_rows // 4), 1)
     if (needed := decay.rank_for(enough)) <= most:
-        seconds = _INDUCING_GAIN * inducing_seconds(
-            max(needed, FEWEST_INDUCING_POINTS), shape, task, costs
-        )
+        width = max(needed, FEWEST_INDUCING_POINTS)
+        seconds = _INDUCING_GAIN * inducing_seconds(width, shape, conditioning, task, costs)
         if task.has_dual and exact_seconds(shape, conditioning, task, costs) <= seconds:
             return BasisChoice(Basis.KERNEL, "inducing points would save little time")
         reason = f"they leave under {enough:.1g} of the kernel's diagonal"
-        return BasisChoice(
-            Basis.INDUCING_POINTS, reason, min(2 * max(needed, FEWEST_INDUCING_POINTS), most)
-        )
+        return BasisChoice(Basis.INDUCING_POINTS, reason, min(2 * width, most))
 
     residual = decay.residual_at(most)
     if residual <= _USEFUL_RESIDUAL or not has_features:

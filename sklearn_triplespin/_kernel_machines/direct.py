@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._linalg.factor import LowRank
+from .._linalg.factor import LowRank, solve_without_copy
 from .._utils.typing import Array
 from .box import group_by_ridge, solve_block
 from .dual import EVERYTHING, Dual
@@ -32,10 +32,13 @@ def _pseudo_solve(gram: Array, ridge: Array, y: Array) -> Array:
 
 def _solve_linear(gram: Array, dual: Dual) -> Array:
     block = dual.block(EVERYTHING, gram, dual.intercept[:, None])
-    a = solve_block(block, 0, dual.n_jobs)
+    a = np.empty(block.a.shape)
+    groups = group_by_ridge(block.ridge, len(a))
+    for ridge, targets in groups:
+        a[targets] = solve_without_copy(gram, ridge, block.residuals[targets])
     rounding = _EPSILON * gram.diagonal().max() * np.abs(a).sum(axis=1)
     if (rounding > _ACCURACY * np.abs(block.residuals).max(axis=1)).any():
-        for ridge, targets in group_by_ridge(block.ridge, len(a)):
+        for ridge, targets in groups:
             a[targets] = _pseudo_solve(gram, ridge, block.residuals[targets])
     return a
 

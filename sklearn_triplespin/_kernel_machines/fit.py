@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import current_backend
-from .._data.samples import ArraySamples, Samples
+from .._data.samples import ArraySamples, Samples, priority_sample
 from .._data.targets import Targets
 from .._features import FeatureMap, Sampler
 from .._kernels.exact import exact_kernel
 from .._kernels.parse import Kernel
-from .._linalg.factor import Factor
-from .._utils.arrays import FLOAT64, canonical_rows, float_type
+from .._utils.arrays import FLOAT64, float_type
 from .._utils.typing import Array, Data, DType
 from .basis import (
     FEWEST_INDUCING_POINTS,
@@ -28,8 +27,9 @@ from .blocks import FeatureDescent, KernelDescent
 from .conjugate import solve_by_conjugate_gradients
 from .direct import solve_directly
 from .dual import Dual
-from .low_rank import InducingPoints, partial_cholesky
-from .models import ExactModel, FeatureModel, LinearModel, Model
+from .inducing import InducingFit, InducingPoints, weigh
+from .low_rank import partial_cholesky
+from .models import ExactModel, FeatureModel, LinearModel, Model, rows_to_keep
 from .plan import Basis, Conditioning, Decay, MachinePlan, Shape, choose_plan, inducing_sample_rows
 from .primal import Design, solve_primal
 from .task import Intercept, MachineSolution, Route, Task, solve_in_groups
@@ -38,8 +38,13 @@ from .task import Intercept, MachineSolution, Route, Task, solve_in_groups
 _SAMPLE_ROWS, _FEATURE_ROWS = 64, 8
 # Rows, and inducing points among them, that show how the kernel's spectrum decays.
 _PROBE_ROWS, _PROBE_RANK = 2048, 512
-# Rows that inducing points are drawn from: for each point, and at least.
-_POOL_PER_POINT, _LEAST_POOL = 2, 4096
+# Rows that show a hinge's share of support vectors; the least ridge as a share of the diagonal,
+# which keeps that quick; and the most targets for which it is tried.
+_TRIAL_ROWS, _TRIAL_RIDGE, _TRIAL_TARGETS = 1024, 0.1, 32
+# A rough solution shows it.
+_TRIAL_TOL = 30.0
+# Rows without weight are dropped at once if they are this share of all.
+_MANY_WEIGHTLESS = 0.25
 
 
 class Strategy(NamedTuple):
@@ -48,14 +53,6 @@ class Strategy(NamedTuple):
     # In place of the one that ``n_components`` leads to.
     choice: BasisChoice | None = None
     choose_plan: Callable[..., MachinePlan] = choose_plan
-
-
-def _rows_to_keep(X: Data, kept: Array) -> Data:
-    """A copy of these rows, as floats."""
-    rows = X[kept]
-    if isinstance(rows, np.ndarray):
-        return np.ascontiguousarray(rows, float_type(X))
-    return canonical_rows(rows, 0, len(kept), float_type(X))
 
 
 def _median_variance(sample: Data) -> float:
@@ -89,6 +86,8 @@ class MachineFitter:
     def __init__(
         self, samples: Samples, targets: Targets, kernel: Kernel, task: Task, strategy: Strategy
     ) -> None:
+        if isinstance(samples, ArraySamples) and np.mean(samples.weights == 0) > _MANY_WEIGHTLESS:
+            samples = _with_weight(samples)
         self.samples, self.targets, self.kernel, self.task = samples, targets, kernel, task
         self.strategy, self.costs = strategy, current_backend().costs
         # A generator of its own, so that the features are those of the user's seed.
@@ -128,19 +127,24 @@ class MachineFitter:
             return BasisChoice(Basis.KERNEL, "n_components asks for it")
         if self.task.has_dual and is_quick_exactly(*facts):
             return BasisChoice(Basis.KERNEL, "it is quick on so few rows")
-        probe = _with_weight(self.samples.subsample(_PROBE_ROWS, np.random.RandomState(0))).X
-        self.decay = self._measure_decay(probe)
-        shape = without_constant_columns(self.shape, _count_varying(probe), self.costs)
+        probe = priority_sample(self.samples, partial(weigh, self.targets), _PROBE_ROWS, seed=0)
+        if probe.n_rows < _PROBE_ROWS and self.task.has_dual:
+            return BasisChoice(Basis.KERNEL, "few rows have weight")
+        self.decay = self._measure_decay(probe.X)
+        self.shape = self.shape._replace(support_share=self._support_share(probe))
+        shape = without_constant_columns(self.shape, _count_varying(probe.X), self.costs)
         conditioning = self._conditioning(self._sample_gram)
         return choose_basis(shape, conditioning, self.task, self.costs, self.kernel.has_features)
 
     def _measure_decay(self, probe: Data) -> Decay:
         task, rng = self.task, np.random.RandomState(0)
-        diagonal = float(self._sample_gram.diagonal().mean()) or 1.0
+        diagonal = self._diagonal
         enough = enough_residual(self._conditioning(self._sample_gram), task) * diagonal
         rank = min(_PROBE_RANK, -(-probe.shape[0] // 4))
         found = partial_cholesky(self.exact, probe, rank, enough, rng, task.n_jobs)
         ranks, residuals = found.ranks, np.maximum(found.residuals, np.finfo(float).tiny)
+        if residuals[-1] <= found.rounding:  # more points would add nothing that can be computed
+            return Decay(max(ranks[-1], 1), found.rounding / diagonal)
         middle, power = len(ranks) // 2, 0.0
         if ranks[-1] > ranks[middle] > 0:
             power = np.log(residuals[middle] / residuals[-1]) / np.log(ranks[-1] / ranks[middle])
@@ -149,6 +153,23 @@ class MachineFitter:
         self.exact.operator(others).write(few, entries, task.n_jobs)
         mean_square = max(float(np.mean((entries / diagonal) ** 2)), np.finfo(float).tiny)
         return Decay(max(ranks[-1], 1), residuals[-1] / diagonal, power, mean_square)
+
+    def _support_share(self, probe: ArraySamples) -> float:
+        """Of the rows whose dual variables are not all 0. Only those cost a pass anything."""
+        task = self.task
+        if task.loss.is_quadratic or not task.has_dual or len(task.alphas) > _TRIAL_TARGETS:
+            return 1.0
+        few = probe.take(slice(_TRIAL_ROWS))
+        y, weights = self.targets.encode(few.y, few.weights)
+        alphas = np.maximum(task.alphas * self.shape.n_rows, _TRIAL_RIDGE * self._diagonal)
+        trial = task._replace(alphas=alphas / few.n_rows, tol=_TRIAL_TOL, max_iter=1, verbose=False)
+        dual = Dual(np.ascontiguousarray(y.T), weights / weights.sum(), trial, self._diagonal)
+        found = solve_directly(self.exact.gram(few.X, FLOAT64, task.n_jobs), dual)
+        return float(found.coef.any(axis=0).mean())
+
+    @property
+    def _diagonal(self) -> float:
+        return float(self._sample_gram.diagonal().mean()) or 1.0
 
     @cached_property
     def _sample_gram(self) -> Array:
@@ -197,7 +218,7 @@ class MachineFitter:
     def _gather(self) -> ArraySamples:
         """The rows that have weight, in memory."""
         samples = self.samples.subsample(self.samples.n_rows, self.task.rng)
-        weights = self.targets.select(np.arange(1)).encode(samples.y, samples.weights)[1]
+        weights = weigh(self.targets, samples)
         return samples if weights.all() else samples.take(np.flatnonzero(weights))
 
     def _fit_columns(self) -> tuple[Model, MachineSolution]:
@@ -228,29 +249,21 @@ class MachineFitter:
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
         coef = found.coef if len(kept) == samples.n_rows else found.coef.take(kept, axis=1)
-        return ExactModel(kernel.operator(_rows_to_keep(X, kept)), coef), found
+        return ExactModel(kernel.operator(rows_to_keep(X, kept)), coef), found
 
     def _fit_inducing_points(self, most: int) -> tuple[Model, MachineSolution]:
-        task, conditioning = self.task, self._conditioning(self._sample_gram)
-        enough = enough_residual(conditioning, task)
+        conditioning = self._conditioning(self._sample_gram)
+        enough, diagonal = enough_residual(conditioning, self.task), self._diagonal
         expected = min(max(self.decay.rank_for(enough), FEWEST_INDUCING_POINTS), most)
-        drawn = self.samples.subsample(inducing_sample_rows(expected, self.shape), task.rng)
-        # The points are among the rows of the Hessian, which then misses none of their directions.
-        pool = _with_weight(drawn).subsample(max(_POOL_PER_POINT * most, _LEAST_POOL), task.rng).X
-        diagonal = float(self._sample_gram.diagonal().mean())
-        found = partial_cholesky(
-            self.exact, pool, most, enough * diagonal, task.rng, task.n_jobs, FEWEST_INDUCING_POINTS
-        )
-        pivots = found.pivots if found.pivots.size else np.arange(1)
-        lower = found.root[:, pivots].T if found.pivots.size else np.ones((1, 1))
-        centres = self.exact.operator(_rows_to_keep(pool, pivots))
-        points = InducingPoints(centres, Factor(np.asfortranarray(lower)))
-        del found
+        inducing = InducingFit(self.samples, self.targets, self.exact, self.task)
+        inducing.draw(most, enough * diagonal, inducing_sample_rows(expected, self.shape))
 
-        plan = self._plan(points.width, conditioning)
-        variance = diagonal * conditioning.contrast / points.width
-        solved = self._solve_primal(Design(points, self.sample, variance, drawn), plan, FLOAT64)
-        return ExactModel(centres, np.ascontiguousarray(points.centre_weights(solved.coef))), solved
+        def solve(points: InducingPoints, subsample: ArraySamples) -> MachineSolution:
+            variance = diagonal * conditioning.contrast / points.width
+            design = Design(points, self.sample, variance, subsample)
+            return self._solve_primal(design, self._plan(points.width, conditioning), FLOAT64)
+
+        return inducing.fit(solve)
 
     def _fit_features(self, features: FeatureMap) -> tuple[Model, MachineSolution]:
         features.prepare(self.samples.X, self.task.n_jobs)

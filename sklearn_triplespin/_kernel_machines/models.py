@@ -10,7 +10,7 @@ from .._kernels.exact import exact_kernel
 from .._kernels.operator import Operator
 from .._kernels.parse import Kernel
 from .._kernels.tiles import KernelOperator
-from .._utils.arrays import FLOAT64, dense_rows, float_type, spans
+from .._utils.arrays import FLOAT64, canonical_rows, dense_rows, float_type, spans
 from .._utils.state import (
     read,
     read_array,
@@ -30,6 +30,14 @@ def _scores(operator: Operator, X: Data, coef: Array, n_jobs: int | None) -> Arr
     """In the wider float type of the two."""
     dtype = np.promote_types(float_type(X), coef.dtype)
     return operator.times(X, coef.astype(dtype, copy=False), n_jobs)
+
+
+def rows_to_keep(X: Data, kept: Array) -> Data:
+    """A copy of these rows, as floats."""
+    rows = X[kept]
+    if isinstance(rows, np.ndarray):
+        return np.ascontiguousarray(rows, float_type(X))
+    return canonical_rows(rows, 0, len(kept), float_type(X))
 
 
 class LinearModel:

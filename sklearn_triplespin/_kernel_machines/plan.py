@@ -13,8 +13,10 @@ from .._utils.arrays import FLOAT32, FLOAT64
 from .._utils.typing import DType
 from .task import Route, Task
 
-# The entries of any one large array that a solver holds: 512 MiB. A direct solve holds two.
+# The entries of any one large array that a solver holds: 512 MiB.
 HELD_ENTRIES = 2**26
+# Those of the kernel matrix of a direct solve: 2 GiB.
+_DIRECT_ENTRIES = 2**28
 # The most rows whose features are multiplied into a whole Gram matrix.
 _DIRECT_ROWS = 4096
 # A large problem is solved directly up to this ratio of the kernel's diagonal to the ridge. More
@@ -40,7 +42,7 @@ RESIDUAL_RIDGES, _MOST_RANK, _RANK_PER_ROW = 2, 2048, 0.125
 # The rows of a cell with its neighbours: usually, the fewest that help, the most, and for each row.
 _SUPPORT, _LEAST_SUPPORT, _MOST_SUPPORT, _SUPPORT_PER_ROW = 1024, 384, 2048, 0.06
 # The passes that conjugate gradients take for one digit.
-_CONJUGATE_PASSES = 25
+_CONJUGATE_PASSES = 35
 # The most features that are held at once, to multiply a block of them by itself.
 _BLOCK_ENTRIES = 2**25
 # The kernel stands in for a block's Gram matrix if there are this many features for each row.
@@ -55,10 +57,12 @@ _SAMPLE_ROWS = 4096
 # On inducing points, the rows for each point: at least and at most; and their share of all rows.
 _LEAST_ROWS_PER_POINT, _MOST_ROWS_PER_POINT, _SAMPLE_SHARE = 5, 32, 0.04
 # The passes of L-BFGS there: under a quadratic loss, and under others.
-_QUADRATIC_PASSES, _OTHER_PASSES = 7, 14
-# Newton's method takes its place up to so many points, and for a hinge above this ratio of the
-# kernel's diagonal to the ridge.
-_CHEAP_WIDTH, _SUBSAMPLE_CONDITION = 64, 1e3
+_QUADRATIC_PASSES, _OTHER_PASSES = 8, 24
+# Newton's method takes so many times fewer.
+_NEWTON_GAIN = 4
+# Above this ratio of the kernel's diagonal to the ridge, single rows that a subsample misses have
+# too much leverage, and Newton's method takes its place.
+_SUBSAMPLE_CONDITION = 50
 # The entries of an array with a row for each target of a group, and the fewest targets in one.
 _GROUP_ENTRIES, _LEAST_GROUP = 2**20, 32
 # float32 will do above this tol in the dual and that in the primal, up to this ratio of the
@@ -88,6 +92,8 @@ class Shape(NamedTuple):
     in_memory: bool
     # Seconds for one entry of the exact kernel.
     entry_cost: float
+    # The share of the rows that are support vectors, where that was measured.
+    support_share: float = 1.0
 
 
 class Decay(NamedTuple):
@@ -195,14 +201,15 @@ def _exact_options(
     n, is_quadratic = shape.n_rows, task.loss.is_quadratic
     block = _KERNEL_BLOCK_ROWS * (shape.entry_cost + _KERNEL_BLOCK_ROWS / 3 * costs.gram_flop)
     row = n * _entry_seconds(shape, task, costs, conditioning.is_benign) + block
-    passes = _block_passes(conditioning, task) * (1 if is_quadratic else _HINGE_SHARE)
+    share = 1 if is_quadratic else min(shape.support_share, _HINGE_SHARE)
+    passes = _block_passes(conditioning, task) * share
     options = {Route.BLOCKS: passes * n * row}
     if not is_quadratic:
         if conditioning.condition >= _NEWTON_CONDITION:
             factors = _direct_seconds(_HINGE_BLOCK_ROWS, 0.0, task, costs) / _HINGE_BLOCK_ROWS
-            options[Route.BLOCKS] += passes * n * factors * _HINGE_SHARE
+            options[Route.BLOCKS] += passes * n * factors * share
         return options
-    if n**2 <= HELD_ENTRIES and conditioning.condition <= _DIRECT_CONDITION:
+    if n**2 <= _DIRECT_ENTRIES and conditioning.condition <= _DIRECT_CONDITION:
         options[Route.DIRECT] = _direct_seconds(n, shape.entry_cost, task, costs)
     support, rank = _support_rows(n), _preconditioner_rank(shape, conditioning)
     if support >= _LEAST_SUPPORT and task.alphas.min() == task.alphas.max():
@@ -223,22 +230,27 @@ def inducing_sample_rows(width: int, shape: Shape) -> int:
     return min(max(wanted, _LEAST_ROWS_PER_POINT * width, _SAMPLE_ROWS), shape.n_rows)
 
 
-def inducing_seconds(width: int, shape: Shape, task: Task, costs: Costs) -> float:
-    is_quadratic = task.loss.is_quadratic
-    n_hessians = 1 if is_quadratic else _HINGE_HESSIANS * len(task.alphas) / 2
-    setup = (1 + 2 * n_hessians) * inducing_sample_rows(width, shape) * width * costs.gram_flop
-    passes = (_QUADRATIC_PASSES if is_quadratic else _OTHER_PASSES) * _digits(task)
-    products = 2 * passes * shape.n_rows * _entry_seconds(shape, task, costs, single=False)
-    return width * (setup + products)
+def _inducing_options(
+    width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
+) -> dict[Route, float]:
+    n, sample_rows = shape.n_rows, inducing_sample_rows(width, shape)
+    n_hessians, passes = 1.0, _QUADRATIC_PASSES * _digits(task)
+    if not task.loss.is_quadratic:
+        n_hessians += _HINGE_HESSIANS * len(task.alphas) * min(shape.support_share, _HINGE_SHARE)
+        passes = _OTHER_PASSES * _digits(task)
+    hessian_row = 2 * n_hessians * width**2 * costs.gram_flop
+    one_pass = 2 * n * width * _entry_seconds(shape, task, costs, single=False)
+    drawing = sample_rows * width**2 * costs.gram_flop
+    options = {Route.NEWTON: drawing + n * hessian_row + passes / _NEWTON_GAIN * one_pass}
+    if conditioning.condition <= _SUBSAMPLE_CONDITION:
+        options[Route.QUASI_NEWTON] = drawing + sample_rows * hessian_row + passes * one_pass
+    return options
 
 
-def _route_for_inducing_points(
-    width: int, shape: Shape, conditioning: Conditioning, task: Task
-) -> Route:
-    """Under a weak penalty, a subsample holds too few of the rows that a hinge rests on."""
-    is_cheap = width <= _CHEAP_WIDTH or 2 * inducing_sample_rows(width, shape) >= shape.n_rows
-    is_hard = not task.loss.is_quadratic and conditioning.condition > _SUBSAMPLE_CONDITION
-    return Route.NEWTON if is_cheap or is_hard else Route.QUASI_NEWTON
+def inducing_seconds(
+    width: int, shape: Shape, conditioning: Conditioning, task: Task, costs: Costs
+) -> float:
+    return min(_inducing_options(width, shape, conditioning, task, costs).values())
 
 
 def _plan_for_kernel(
@@ -330,7 +342,8 @@ def choose_plan(
     if basis is Basis.COLUMNS:
         plan = _primal_plan(Route.NEWTON, width, shape, _COLUMNS_TOL_SHARE * task.tol, False)
     elif basis is Basis.INDUCING_POINTS:
-        route = _route_for_inducing_points(width, shape, conditioning, task)
+        options = _inducing_options(width, shape, conditioning, task, costs)
+        route = min(options, key=options.__getitem__)
         plan = _primal_plan(route, width, shape, task.tol, False)
     elif basis is Basis.FEATURES:
         plan = _plan_for_features(width, shape, conditioning, task, costs)

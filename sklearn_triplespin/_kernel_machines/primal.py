@@ -162,11 +162,12 @@ class _Primal:
     def _method(self) -> PrimalMethod:
         if self.plan.route is Route.NEWTON:
             return partial(_newton, self.task)
-        few = self.design.subsample or self.samples.subsample(self.plan.sample_rows, self.task.rng)
-        kind = TallSubsample if self.design.subsample else WideSubsample
-        return partial(
-            _quasi_newton, kind(cast(OperatorRows, self._rows(few)), self.samples.n_rows)
-        )
+        if self.design.subsample:
+            few = cast(OperatorRows, self._rows(self.design.subsample))
+            return partial(_quasi_newton, TallSubsample(few))
+        drawn = self.samples.subsample(self.plan.sample_rows, self.task.rng)
+        few = cast(OperatorRows, self._rows(drawn))
+        return partial(_quasi_newton, WideSubsample(few, self.samples.n_rows))
 
     def _penalty(self, alphas: Array) -> L2Penalty:
         shares = np.ones(self.columns.width)

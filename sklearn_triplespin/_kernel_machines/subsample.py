@@ -33,10 +33,13 @@ class _TargetInverse(NamedTuple):
 
 
 class TallSubsample:
-    """For several times as many rows as features, whose Hessian is then close to the true one."""
+    """For several times as many rows as features, whose Hessian is then close to the true one.
 
-    def __init__(self, few: OperatorRows, n_rows: int) -> None:
-        self.few, self._scale = few, n_rows / few.n_rows
+    Their weights already stand for those of all rows.
+    """
+
+    def __init__(self, few: OperatorRows) -> None:
+        self.few = few
 
     def distances(self, decrements: Array, recent_gains: Array, alphas: Array) -> Array:
         """Each target's squared distance from its optimum, or more."""
@@ -44,9 +47,8 @@ class TallSubsample:
 
     def invert(self, x: Array, strengths: Array) -> Solve:
         """At these coefficients. The penalty has a row of strengths for each target."""
-        problem = SeparableProblem(self.few, L2Penalty(strengths / self._scale))
-        solve = PerTarget(Exact()).invert(problem.hessian(problem.evaluate(x))).solve
-        return lambda gradient: solve(gradient) / self._scale
+        problem = SeparableProblem(self.few, L2Penalty(strengths))
+        return PerTarget(Exact()).invert(problem.hessian(problem.evaluate(x))).solve
 
 
 class WideSubsample:

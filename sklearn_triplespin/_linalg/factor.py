@@ -9,6 +9,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from .._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
 from .._utils.n_jobs import blas_threads_for
 from .._utils.typing import Array
+from .products import mirror
 
 # Below these, an eigenvalue of a matrix with a unit diagonal is lost in rounding.
 RESOLUTION = {FLOAT32: 1e-5, FLOAT64: 1e-13}
@@ -82,6 +83,17 @@ def regularised_cholesky(gram: Array, ridge: Array) -> Factor:
             return factor
         floor = np.clip(ridge.min(), _LEAST_RAISE * floor, _MOST_RAISE * floor)
     raise NotFiniteError
+
+
+def solve_without_copy(gram: Array, ridge: Array, B: Array) -> Array:
+    """As ``regularised_cholesky``, for an array in C order that may be too large to copy. One of
+    its triangles holds the factor meanwhile, and is then restored from the other."""
+    diagonal = gram.diagonal().copy()
+    np.fill_diagonal(gram, diagonal + np.maximum(ridge, np.finfo(gram.dtype).eps * diagonal.max()))
+    factor = cholesky(gram.T, overwrite=True)
+    solved = None if factor is None else factor.solve(B)
+    np.fill_diagonal(mirror(gram), diagonal)
+    return regularised_cholesky(gram, ridge).solve(B) if solved is None else solved
 
 
 class LowRank(NamedTuple):

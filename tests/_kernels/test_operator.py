@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, RationalQu
 
 from sklearn_triplespin import TripleSpinRandomFeatures
 from sklearn_triplespin._features import FeatureMap
-from sklearn_triplespin._kernel_machines.low_rank import InducingPoints
+from sklearn_triplespin._kernel_machines.inducing import InducingPoints
 from sklearn_triplespin._kernels.exact import exact_kernel
 from sklearn_triplespin._kernels.operator import Operator
 from sklearn_triplespin._kernels.parse import Kernel

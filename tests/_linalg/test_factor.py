@@ -9,6 +9,7 @@ from sklearn_triplespin._linalg.factor import (
     cholesky,
     pivoted_cholesky,
     regularised_cholesky,
+    solve_without_copy,
 )
 from sklearn_triplespin._linalg.products import add_gram
 from sklearn_triplespin._optimize.problem import invert
@@ -43,6 +44,15 @@ def test_a_singular_matrix_has_a_factor_only_with_a_ridge(dtype):
     assert cholesky(singular, overwrite=False) is None
     lower = np.tril(regularised_cholesky(singular, np.zeros(40)).lower)
     np.testing.assert_allclose(lower @ lower.T, singular, atol=1e5 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 2.0])
+def test_a_solve_without_a_copy_restores_the_matrix(ridge):
+    singular = np.tile(A @ A.T, (8, 8))
+    matrix, B = singular.copy(), singular[:2].copy()
+    solved = solve_without_copy(matrix, np.full(320, ridge), B)
+    np.testing.assert_allclose(solved @ singular + ridge * solved, B, atol=1e-8)
+    np.testing.assert_array_equal(matrix, singular)
 
 
 def test_pivoting_finds_the_rank():
