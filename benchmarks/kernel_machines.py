@@ -42,7 +42,7 @@ class Setting(NamedTuple):
 # What `svc_settings` chose for each loss on Fashion-MNIST.
 CHOSEN = {
     "squared": Setting(C=3, gamma_multiple=2, n_components=49152),
-    "squared_hinge": Setting(C=10, gamma_multiple=1, n_components=49152),
+    "squared_hinge": Setting(C=1, gamma_multiple=2, n_components=32768),
 }
 # What it chooses from, and the training images that it holds out to do so.
 C_GRID, GAMMA_GRID, WIDTH_GRID = (1, 3, 10), (1, 2, 3), (32768, 49152, 65536)
@@ -50,7 +50,7 @@ HELD_OUT_ROWS = 10000
 # It also chooses a quick setting: the fewest features that, with a loose tol, lose no more than
 # this much of the held-out accuracy.
 QUICK_LOSS, QUICK_TOL, QUICK_WIDTHS, QUICK_SHORTFALL = "squared_hinge", 0.5, (16384, 24576), 0.002
-QUICK = Setting(C=3, gamma_multiple=2, n_components=24576, tol=QUICK_TOL)
+QUICK = Setting(C=3, gamma_multiple=1, n_components=16384, tol=QUICK_TOL)
 
 THREADS = 2
 SVC_C, SVC_CACHE_MIB = 10, 4000
