@@ -35,22 +35,18 @@ from .measure import best_times, row, save_plot, timed
 class Setting(NamedTuple):
     C: float
     gamma_multiple: float  # of gamma="scale"
-    n_components: int | str
-    tol: float = TripleSpinKernelClassifier().tol
+    n_components: int
 
 
-# What `svc_settings` chose for each loss on Fashion-MNIST.
+# What `svc_settings` chose for each loss on Fashion-MNIST; for "squared", on its first split.
 CHOSEN = {
     "squared": Setting(C=3, gamma_multiple=2, n_components=49152),
-    "squared_hinge": Setting(C=1, gamma_multiple=2, n_components=32768),
+    "squared_hinge": Setting(C=3, gamma_multiple=2, n_components=65536),
 }
 # What it chooses from, and the training images that it holds out to do so.
 C_GRID, GAMMA_GRID, WIDTH_GRID = (1, 3, 10), (1, 2, 3), (32768, 49152, 65536)
-HELD_OUT_ROWS = 10000
-# It also chooses a quick setting: the fewest features that, with a loose tol, lose no more than
-# this much of the held-out accuracy.
-QUICK_LOSS, QUICK_TOL, QUICK_WIDTHS, QUICK_SHORTFALL = "squared_hinge", 0.5, (16384, 24576), 0.002
-QUICK = Setting(C=3, gamma_multiple=1, n_components=16384, tol=QUICK_TOL)
+# On one split, the best settings differ by less than chance does.
+HELD_OUT_ROWS, HELD_OUT_SPLITS = 10000, 3
 
 THREADS = 2
 SVC_C, SVC_CACHE_MIB = 10, 4000
@@ -118,18 +114,17 @@ def _gamma_scale(X: Array) -> float:
     return float(1 / (X.shape[1] * X.var()))
 
 
-def _classifier(X: Array, loss: str, setting: Setting) -> Any:
-    options = setting._asdict()
-    gamma = options.pop("gamma_multiple") * _gamma_scale(X)
+def _classifier(X: Array, loss: str, C: float, gamma_multiple: float, width: int | str) -> Any:
+    gamma = gamma_multiple * _gamma_scale(X)
     return TripleSpinKernelClassifier(
-        **options, gamma=gamma, loss=loss, n_jobs=THREADS, random_state=0
+        C, gamma=gamma, loss=loss, n_components=width, n_jobs=THREADS, random_state=0
     )
 
 
 @cache
-def _ours(data: Path | None, loss: str, setting: Setting) -> Result:
-    split = _fashion(data)
-    return _measure(_classifier(split[0], loss, setting), split)
+def _ours(data: Path | None, loss: str, width: int | str) -> Result:
+    split, chosen = _fashion(data), CHOSEN[loss]
+    return _measure(_classifier(split[0], loss, chosen.C, chosen.gamma_multiple, width), split)
 
 
 @cache
@@ -145,35 +140,29 @@ def _libsvm(data: Path | None, n_rows: int | None = None) -> Result:
     return _measure(SVC(C=SVC_C, cache_size=SVC_CACHE_MIB), _fashion(data, n_rows))
 
 
-def _choose(loss: str, split: Split) -> None:
-    """First C and gamma at the least width, then the width. Then any quick setting."""
+def _choose(loss: str, splits: list[Split]) -> Setting:
+    """First C and gamma at the least width, then the width."""
 
     @cache
     def accuracy(setting: Setting) -> float:
-        result = _measure(_classifier(split[0], loss, setting), split)
-        row(loss, *setting, result.seconds, f"{result.accuracy:.4f}")
-        return result.accuracy
+        results = [_measure(_classifier(split[0], loss, *setting), split) for split in splits]
+        seconds, mean = np.mean([(result.seconds, result.accuracy) for result in results], axis=0)
+        row(loss, *setting, seconds, f"{mean:.4f}")
+        return float(mean)
 
-    def best_with(**fields: Any) -> Setting:
-        grid = itertools.product(C_GRID, GAMMA_GRID)
-        return max((Setting(C, multiple, **fields) for C, multiple in grid), key=accuracy)
-
-    best = best_with(n_components=WIDTH_GRID[0])
-    best = max((best._replace(n_components=width) for width in WIDTH_GRID), key=accuracy)
-    print(f"chosen for {loss}: {best}")
-    if loss == QUICK_LOSS:
-        candidates = (best_with(n_components=w, tol=QUICK_TOL) for w in QUICK_WIDTHS + WIDTH_GRID)
-        least = accuracy(best) - QUICK_SHORTFALL
-        print(f"quick: {next((each for each in candidates if accuracy(each) >= least), best)}")
+    grid = itertools.product(C_GRID, GAMMA_GRID, WIDTH_GRID[:1])
+    best = max(itertools.starmap(Setting, grid), key=accuracy)
+    return max((best._replace(n_components=width) for width in WIDTH_GRID), key=accuracy)
 
 
 def bench_svc_settings(data: Path | None) -> None:
-    """Chooses each loss's settings on a held-out part of Fashion-MNIST's training set."""
+    """Chooses each loss's settings on held-out parts of Fashion-MNIST's training set."""
     X, _, y, _ = _fashion(data)
-    split = train_test_split(X, y, test_size=HELD_OUT_ROWS, random_state=0)
-    row("", "C", "gamma/scale", "width", "tol", "seconds", "accuracy")
+    seeds = range(HELD_OUT_SPLITS)
+    splits = [train_test_split(X, y, test_size=HELD_OUT_ROWS, random_state=seed) for seed in seeds]
+    row("", "C", "gamma/scale", "width", "seconds", "accuracy")
     for loss in CHOSEN:
-        _choose(loss, split)
+        print(f"chosen for {loss}: {_choose(loss, splits)}")
 
 
 def _compare_on_fashion(data: Path | None, name: str, peer: Result) -> None:
@@ -186,9 +175,7 @@ def _compare_on_fashion(data: Path | None, name: str, peer: Result) -> None:
     report(name, peer)
     for loss, chosen in CHOSEN.items():
         for width in "auto", chosen.n_components:
-            setting = chosen._replace(n_components=width)
-            report(f"{loss}, n_components={width}", _ours(data, loss, setting))
-    report(f"{QUICK_LOSS}, quick", _ours(data, QUICK_LOSS, QUICK))
+            report(f"{loss}, n_components={width}", _ours(data, loss, width))
 
 
 def bench_svc_fashion(data: Path | None) -> None:
@@ -250,7 +237,7 @@ def bench_kernel_scaling(data: Path | None) -> None:
         figures = []
         for n_rows in 6000, 60000:
             X, *_ = split = _fashion(data, n_rows)
-            model = _classifier(X, loss, chosen._replace(n_components=32768))
+            model = _classifier(X, loss, chosen.C, chosen.gamma_multiple, 32768)
             # This tol is out of reach, and yet keeps the solver in float32.
             result = _measure(model.set_params(tol=1e-3, max_iter=3), split)
             figures.append((result.fit_seconds / result.n_iter, result.peak_mib, X.nbytes / 2**20))
@@ -272,9 +259,7 @@ def bench_svc_plot(data: Path | None) -> None:
         curves[f"{kind.__name__} and ridge"] = {w: _map_and_ridge(data, kind, w) for w in widths}
     for loss, chosen in CHOSEN.items():
         widths = sorted({*PLOT_WIDTHS, chosen.n_components})
-        curves[f"ours, {loss}"] = {
-            width: _ours(data, loss, chosen._replace(n_components=width)) for width in widths
-        }
+        curves[f"ours, {loss}"] = {width: _ours(data, loss, width) for width in widths}
     row("", "size", "seconds", "accuracy")
     with save_plot("kernel_machines") as (ax,):
         for name, curve in curves.items():
