@@ -26,6 +26,9 @@ GROUPS = {
         Headline("Fashion-MNIST, over Intel's SVC", "svc_fashion", rows="squared|features"),
         Headline("smaller sets, over SVC", "svc_defaults"),
         Headline("kin40k, over KernelRidge", "kin40k"),
+        Headline("three kernels on two tables, over KernelRidge", "table_kernels"),
+        Headline("a very weak penalty, over KernelRidge", "weak_penalty"),
+        Headline("200000 rows, over Nystroem and Ridge", "many_rows", rows="Nystroem"),
     ],
     "Transforms, over scikit-learn's": [
         Headline("features, dense batches", "transform", "native", r"features \d\d"),

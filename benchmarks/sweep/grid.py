@@ -107,10 +107,10 @@ def log_grids() -> Iterator[Cell]:
     for C, gamma in product(range(-2, 11, 2), range(-9, 4, 2)):
         yield ClassifierCell(Table("moons", 300, "separable"), C=10.0**C, gamma=10.0**gamma)
     many_moons = Table("moons", 2200, "separable")
-    for C, gamma in product((1e-2, 1e2, 1e6, 1e10), (1e-7, 1e-3)):
+    for C, gamma in product((1e-2, 1e2, 1e6, 1e8), (1e-7, 1e-3, 1.0)):
         yield ClassifierCell(many_moons, C=C, gamma=gamma)
-    for C in 1e-2, 1e2, 1e6, 1e8:  # at 1e10, the kernel's rounding hides the optimum
-        yield ClassifierCell(many_moons, C=C, gamma=1.0)
+    # At the other values of gamma, the kernel's rounding hides this optimum from the reference.
+    yield ClassifierCell(many_moons, C=1e10, gamma=1e-3)
     for C, loss in product((1e-2, 1e2, 1e6, 1e10), ("squared_hinge", "squared")):
         yield ClassifierCell(Table("smooth", 150, "binary"), C=C, gamma=0.01, loss=loss)
         yield ClassifierCell(Table("plane", 3000, "separable"), C=C, kernel="linear", loss=loss)

@@ -170,7 +170,7 @@ class KernelDescent(_BlockDescent):
         n_stages, n_iter = 0 if dual.a.any() else n_stages, 0
         for stage in range(n_stages, -1, -1):
             dual.alphas = np.maximum(alphas, alphas.min() * _STAGE_FACTOR**stage)
-            tol = max(task.tol, _STAGE_TOL) if stage else task.tol
+            tol = max(task.tol, _STAGE_TOL) if stage else self.plan.tol_share * task.tol
             own = task._replace(tol=tol, max_iter=task.max_iter - n_iter)
             count, error = iterate(self._passes(), own)
             n_iter += count

@@ -36,6 +36,8 @@ _SMOOTH_CONDITION = 1e5
 _HINGE_SHARE = 0.5
 # From this ratio on, a hinge's blocks need Newton's method.
 _NEWTON_CONDITION = 50
+# Below it, the last passes are cheap, and this share of tol steadies the scores of rare classes.
+_HINGE_TOL_SHARE = 1 / 3
 # The low-rank part of the preconditioner of conjugate gradients: the multiple of the ridge that it
 # may leave, and its rank, at most and for each row.
 RESIDUAL_RIDGES, _MOST_RANK, _RANK_PER_ROW = 2, 2048, 0.125
@@ -145,6 +147,8 @@ class MachinePlan(NamedTuple):
     # For blocks: their rows, and whether the exact kernel stands in for their features' products.
     block_rows: int = _KERNEL_BLOCK_ROWS
     kernel_for_blocks: bool = False
+    # For blocks of the exact kernel: the share of tol that they aim at.
+    tol_share: float = 1.0
     # For conjugate gradients: the most rank of the preconditioner's low-rank part.
     rank: int = 0
     # The targets that are solved at once.
@@ -263,7 +267,9 @@ def _plan_for_kernel(
         return MachinePlan(route, block_rows=_support_rows(shape.n_rows), rank=rank)
     single = route is Route.BLOCKS and conditioning.is_benign and task.tol >= _SINGLE_DUAL_TOL
     block_rows = _KERNEL_BLOCK_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS
-    return MachinePlan(route, FLOAT32 if single else FLOAT64, block_rows)
+    plan = MachinePlan(route, FLOAT32 if single else FLOAT64, block_rows)
+    ends_quickly = not task.loss.is_quadratic and conditioning.condition < _NEWTON_CONDITION
+    return plan._replace(tol_share=_HINGE_TOL_SHARE) if ends_quickly else plan
 
 
 def _primal_plan(route: Route, width: int, shape: Shape, tol: float, single: bool) -> MachinePlan:
