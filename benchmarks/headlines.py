@@ -98,7 +98,7 @@ def bench_headlines(data: Path | None) -> None:
     """Plots the published speed-ups. It measures nothing."""
     page, labels = PAGE.read_text("utf-8"), []
     with save_plot("headlines") as (axes,):
-        axes.figure.set_size_inches(9, 7.5)
+        axes.figure.set_size_inches(9, 8.2)
         for group, headlines in GROUPS.items():
             labels.append(group)
             for headline in headlines:
