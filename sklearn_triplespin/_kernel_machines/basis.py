@@ -27,8 +27,9 @@ FEWEST_INDUCING_POINTS = 512
 _QUADRATIC_RESIDUAL, _OTHER_RESIDUAL = 1e-3, 1e-2
 # A smaller tol than this asks for a smaller share in proportion.
 _USUAL_TOL = 0.1
-# They beat features while they leave less than this share of the diagonal.
-_USEFUL_RESIDUAL = 0.05
+# Otherwise they beat features if they leave less than this share of the diagonal, and so many of
+# them are affordable.
+_USEFUL_RESIDUAL, _USEFUL_POINTS = 0.05, 2048
 # A pass of the exact kernel may cost so many times as much as one of features: always, at most,
 # and for each unit of the relative error that an approximation would have.
 _LEAST_ALLOWANCE, _MOST_ALLOWANCE, _ALLOWANCE_PER_ERROR = 2, 16, 20
@@ -96,6 +97,12 @@ def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task, costs:
     return hessians < n**2 * (_COLUMN_PASSES * shape.entry_cost + n_targets * costs.box_entry)
 
 
+def is_too_slow_to_measure(shape: Shape, n_entries: int) -> bool:
+    """Whether both the whole kernel matrix and so many of its entries would take long, as by
+    quadrature."""
+    return min(shape.n_rows**2, n_entries) * shape.entry_cost > _DIRECT_SECONDS
+
+
 def is_quick_exactly(shape: Shape, conditioning: Conditioning, task: Task, costs: Costs) -> bool:
     """Whether the errors of the approximations are not even worth measuring."""
     if is_small(shape, task):
@@ -114,14 +121,15 @@ def choose_basis(
     most = max(min(MOST_INDUCING_POINTS, int(affordable), shape.n_rows // 4), 1)
     if (needed := decay.rank_for(enough)) <= most:
         width = max(needed, FEWEST_INDUCING_POINTS)
-        seconds = _INDUCING_GAIN * inducing_seconds(width, shape, conditioning, task, costs)
+        expected = width if decay.power else needed  # the kernel's rank may be no higher
+        seconds = _INDUCING_GAIN * inducing_seconds(expected, shape, conditioning, task, costs)
         if task.has_dual and exact_seconds(shape, conditioning, task, costs) <= seconds:
             return BasisChoice(Basis.KERNEL, "inducing points would save little time")
         reason = f"they leave under {enough:.1g} of the kernel's diagonal"
         return BasisChoice(Basis.INDUCING_POINTS, reason, min(2 * width, most))
 
     residual = decay.residual_at(most)
-    if residual <= _USEFUL_RESIDUAL or not has_features:
+    if (residual <= _USEFUL_RESIDUAL and most >= _USEFUL_POINTS) or not has_features:
         error = residual * conditioning.condition
         reason = f"they leave {residual:.1g} of the kernel's diagonal"
         other = BasisChoice(Basis.INDUCING_POINTS, reason, most)

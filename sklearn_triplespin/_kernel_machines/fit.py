@@ -15,11 +15,13 @@ from .._kernels.parse import Kernel
 from .._utils.arrays import FLOAT64, float_type
 from .._utils.typing import Array, Data, DType
 from .basis import (
+    AUTO_WIDTH,
     FEWEST_INDUCING_POINTS,
     BasisChoice,
     choose_basis,
     enough_residual,
     is_quick_exactly,
+    is_too_slow_to_measure,
     prefers_columns,
     without_constant_columns,
 )
@@ -120,6 +122,10 @@ class MachineFitter:
     def _choose(self, n_components: int | str | None) -> BasisChoice:
         if isinstance(n_components, int):
             return BasisChoice(Basis.FEATURES, "n_components asks for them", n_components)
+        may_draw = n_components is not None and self.kernel.has_features
+        is_slow = is_too_slow_to_measure(self.shape, _PROBE_ROWS * _PROBE_RANK)
+        if may_draw and is_slow and self.kernel.kernel != "linear":
+            return BasisChoice(Basis.FEATURES, "the kernel's entries are slow", AUTO_WIDTH)
         facts = self.shape, self._conditioning(self._sample_gram), self.task, self.costs
         if self.kernel.kernel == "linear" and prefers_columns(*facts):
             return BasisChoice(Basis.COLUMNS, "the kernel is linear")
@@ -128,7 +134,7 @@ class MachineFitter:
         if self.task.has_dual and is_quick_exactly(*facts):
             return BasisChoice(Basis.KERNEL, "it is quick on so few rows")
         probe = priority_sample(self.samples, partial(weigh, self.targets), _PROBE_ROWS, seed=0)
-        if probe.n_rows < _PROBE_ROWS and self.task.has_dual:
+        if probe.n_rows < min(_PROBE_ROWS, self.shape.n_rows) and self.task.has_dual:
             return BasisChoice(Basis.KERNEL, "few rows have weight")
         self.decay = self._measure_decay(probe.X)
         self.shape = self.shape._replace(support_share=self._support_share(probe))

@@ -21,6 +21,7 @@ from sklearn_triplespin import TripleSpinKernelRidge as Regressor
 from sklearn_triplespin._kernel_machines.basis import BasisChoice
 from sklearn_triplespin._kernel_machines.plan import Basis
 from sklearn_triplespin._kernel_machines.task import Route
+from sklearn_triplespin.kernels import Pointwise
 
 from .routes import fit_by
 
@@ -228,3 +229,9 @@ def test_a_polynomial_kernel_with_outliers_is_ridge_on_its_monomials(outlier):
     Z = np.einsum("ni,nj->nij", padded, padded).reshape(len(X), -1)
     expected = Ridge(fit_intercept=False, solver="svd").fit(Z, y).predict(Z)
     assert_allclose(model.predict(X), expected, atol=0.01)
+
+
+def test_a_kernel_by_quadrature_is_never_computed_on_many_rows():
+    X, Y, _ = problem(200)
+    model = Regressor(kernel=Pointwise(np.tanh), random_state=0).fit(X, Y)
+    assert model.n_components_ == 32768
