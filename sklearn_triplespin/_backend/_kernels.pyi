@@ -211,3 +211,12 @@ def descend_gram(isa: str, gram: _Array, /, *rest: Any) -> bool:
 
 def descend_columns(isa: str, data: _Array, indices: _Array, indptr: _Array, /, *rest: Any) -> bool:
     """As in lasso.py, with int64 indices and an array for the two falls last."""
+
+# A Gaussian process on blocks, whose arrays gaussian_process.py describes. Each of these takes the
+# fields of ``TrainingBlocks``, with one block's rows after another's, and the rows of a block.
+
+def condition_blocks(isa: str, /, *arguments: object) -> bool:
+    """Then the queries, a formula's measures and steps, and the fields of ``Conditionals``."""
+
+def differentiate_blocks(isa: str, /, *arguments: object) -> bool:
+    """Then a ``RadialSum``, the errors' weight, and the fields of ``BlockGradients``."""

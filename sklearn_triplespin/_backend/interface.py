@@ -16,6 +16,7 @@ from .contraction import NumpyContraction
 from .costs import NUMPY_COSTS, Costs
 from .epilogue import Activation, DensePass, Epilogue, Stack
 from .formula import Formula
+from .gaussian_process import NumpyGaussianProcess
 from .hashing import NumpyHashing
 from .lasso import NumpyLasso
 from .logistic import NumpyLogistic
@@ -89,7 +90,14 @@ def _find_vertices(Y: Array, epilogue: Epilogue) -> None:
 
 
 class Backend(
-    NumpyCells, NumpyContraction, NumpyBox, NumpyLasso, NumpyLogistic, NumpyScan, NumpyHashing
+    NumpyCells,
+    NumpyContraction,
+    NumpyBox,
+    NumpyGaussianProcess,
+    NumpyLasso,
+    NumpyLogistic,
+    NumpyScan,
+    NumpyHashing,
 ):
     """NumPy, around any in-place Hadamard transform of the rows of an array."""
 

@@ -14,6 +14,7 @@ from .contraction import Kind, NativeContraction, block_operand, panel_operand
 from .costs import NATIVE_COSTS
 from .epilogue import Activation, DensePass, Epilogue, Stack
 from .formula import Formula
+from .gaussian_process import NativeGaussianProcess
 from .hashing import NativeHashing
 from .interface import Backend
 from .lasso import NativeLasso
@@ -40,6 +41,7 @@ class NativeBackend(
     NativeCells,
     NativeContraction,
     NativeBox,
+    NativeGaussianProcess,
     NativeLasso,
     NativeLogistic,
     NativeScan,

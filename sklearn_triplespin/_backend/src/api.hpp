@@ -2,6 +2,7 @@
 #pragma once
 
 #include "box_api.hpp"
+#include "gaussian_process_api.hpp"
 #include "lasso_api.hpp"
 #include "logistic_api.hpp"
 #include "scan_api.hpp"
@@ -18,6 +19,7 @@ struct Kernels {
   BoxKernels<T> box;
   LassoKernels<T> lasso;
   ScanKernels<T> scan;
+  GaussianProcessKernels<T> gaussian_process;
 };
 
 struct InstructionSet {

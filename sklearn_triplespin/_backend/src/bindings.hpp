@@ -17,8 +17,7 @@ namespace triplespin {
 const InstructionSet& find_instruction_set(const char* name);
 void take_gil(PyThreadState* thread);
 extern PyMethodDef transform_bindings[], logistic_bindings[], search_bindings[], box_bindings[],
-    lasso_bindings[],
-    scan_bindings[];
+    lasso_bindings[], scan_bindings[], gaussian_process_bindings[];
 
 // Calls kernel(inputs...) without the GIL. Returns to Python whether all results were finite.
 template <class Kernel, class... Inputs>

@@ -178,6 +178,22 @@ void take_step(const Step<T>& step, const T* values, Index count, T* out, Rows<T
   }
 }
 
+// Writes each value of the formula, between a patch of rows and one panel of centres.
+template <class T>
+FORCE_INLINE void take_formula(const Formula<T>& formula, Rows<const T> patch, const T* panel,
+                               T* values, Rows<T> ahead) {
+  T* next = values;
+  for (const Measure<T>& measure : formula.measures) {
+    take_measure(measure, patch, panel, next);
+    next += kValueSize<T>;
+  }
+  for (const Step<T>& step : formula.steps) {
+    take_step(step, values, patch.rows * kPanelWidth<T>, next, ahead);
+    ahead.data = nullptr;
+    next += kValueSize<T>;
+  }
+}
+
 // Copies a patch into `out`, which may be narrower. Returns whether all of that was finite.
 template <class T>
 bool copy_patch(const T* patch, Rows<T> out) {
@@ -218,18 +234,9 @@ Status kernel_tile(Rows<const T> x, Panels<T> centres, const Formula<T>& formula
         const Rows<T> to{out[row] + first, patch.rows, std::min(width, out.columns - first),
                          out.stride};
         // A contraction's tile is in the cache already.
-        Rows<T> ahead = out.stride > kPatchStride ? to : Rows<T>{};
-        T* next = scratch;
-        for (const Measure<T>& measure : formula.measures) {
-          take_measure(measure, patch, centres[first / width], next);
-          next += kValueSize<T>;
-        }
-        for (const Step<T>& step : formula.steps) {
-          take_step(step, scratch, patch.rows * width, next, ahead);
-          ahead.data = nullptr;
-          next += kValueSize<T>;
-        }
-        finite &= copy_patch(next - kValueSize<T>, to);
+        const Rows<T> ahead = out.stride > kPatchStride ? to : Rows<T>{};
+        take_formula(formula, patch, centres[first / width], scratch, ahead);
+        finite &= copy_patch(scratch + (formula.values() - 1) * kValueSize<T>, to);
       }
   return finite ? kOk : kNotFinite;
 }

@@ -23,6 +23,10 @@
 
 #include "scan.hpp"
 
+#include "cholesky.hpp"
+#include "gaussian_process.hpp"
+#include "block_loss.hpp"
+
 // In the order of the fields in *_api.hpp.
 template <class T>
 constexpr Kernels<T> kTable = {
@@ -34,6 +38,7 @@ constexpr Kernels<T> kTable = {
     {descend_coordinates<T>},
     {descend_gram<T>, descend_columns<T>},
     kScanKernels<T>,
+    {condition_blocks<T>, differentiate_blocks<T>},
 };
 
 const InstructionSet kKernels = {kTable<float>, kTable<double>};

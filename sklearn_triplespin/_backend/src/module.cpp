@@ -20,7 +20,7 @@ PyObject* instruction_sets(PyObject*, PyObject*) {
 int add_bindings(PyObject* module) {
   for (PyMethodDef* table :
        {transform_bindings, logistic_bindings, search_bindings, box_bindings,
-        lasso_bindings, scan_bindings})
+        lasso_bindings, scan_bindings, gaussian_process_bindings})
     if (PyModule_AddFunctions(module, table) < 0) return -1;
   return 0;
 }

@@ -2,6 +2,7 @@
 #include "bindings.hpp"
 #include "contraction.hpp"
 #include "dense_input.hpp"
+#include "formula_arguments.hpp"
 
 namespace triplespin {
 namespace {
@@ -187,40 +188,12 @@ PyObject* product(const Kernels<T>& kernels, Arguments& args) {
   return run(args, kernels.transform.product_columns, x.stored, panels, epilogue, scratch.data());
 }
 
-template <class T>
-Measure<T> take_measure(Arguments fields, Index features) {
-  const Index term = fields.take_integer();
-  const Index begin = fields.take_integer(), end = fields.take_integer();
-  require(term >= 0 && term < kSummands, "unknown term");
-  require(begin >= 0 && begin < end && end <= features, "a measure lies outside the features");
-  const T* const weights = fields.take_vector_or_none<const T>("weights", end - begin);
-  require(!weights || term == kSquaredGap || term == kAbsoluteGap, "only gaps take weights");
-  fields.require_end();
-  return {Summand(term), begin, end, weights};
-}
-
-template <class T>
-Step<T> take_step(Arguments fields, Index values) {
-  const Index operation = fields.take_integer();
-  const Index a = fields.take_integer(), b = fields.take_integer();
-  require(operation >= 0 && operation < kOperations, "unknown operation");
-  require(a >= 0 && a < values && b >= 0 && b < values, "a step must read earlier values");
-  const T scale = T(fields.take_real()), p = T(fields.take_real()), q = T(fields.take_real());
-  fields.require_end();
-  return {Operation(operation), a, b, scale, p, q};
-}
-
 // Takes the centres' panels, the measures and the steps. Of an epilogue it reads only the place.
 template <class T>
 Operand<T> take_kernel(const TransformKernels<T>& kernels, Arguments& args, Index features) {
   const auto centres = take_panels<T>(args, features);
   require(centres.width == kPanelWidth<T>, "a panel of centres must be 256 bytes wide");
-  Formula<T> formula;
-  for (Arguments each = args.take_tuple(); !each.at_end();)
-    formula.measures.push_back(take_measure<T>(each.take_tuple(), features));
-  require(!formula.measures.empty(), "a formula needs a measure");
-  for (Arguments each = args.take_tuple(); !each.at_end();)
-    formula.steps.push_back(take_step<T>(each.take_tuple(), formula.values()));
+  const auto formula = take_formula<T>(args, features);
   return {centres.width, centres.count, formula.values() * kValueSize<T>,
           [=, &kernels](Rows<const T> x, Index first, const Epilogue<T>& to, T* scratch) {
             const Rows<T> out{to.out.data + to.first, x.rows, to.count, to.out.stride};
