@@ -19,14 +19,25 @@ from ._kernels.expression import (
     SpectralPeak,
     Sum,
 )
+from ._kernels.maps import LinearMap, RowMap, Warp
 from ._kernels.pairs import ArrayPairs
-from ._kernels.parse import HasExpression, per_feature, unsupported
+from ._kernels.parse import HasExpression, MapsRows, per_feature, unsupported
 from ._kernels.profiles import Gaussian
+from ._utils.arrays import as_dense
 from ._utils.parameters import check_int
 from ._utils.typing import Array
 from ._utils.validation import check_matrix
 
-__all__ = ["Angular", "ArcCosine", "Erf", "NonStationaryMixture", "Pointwise", "SpectralMixture"]
+__all__ = [
+    "Angular",
+    "ArcCosine",
+    "Erf",
+    "Mahalanobis",
+    "NonStationaryMixture",
+    "Pointwise",
+    "SpectralMixture",
+    "Warped",
+]
 
 # The means' automatic bounds, in units of the largest initial mean or scale.
 _MEANS_REACH = 10
@@ -409,3 +420,166 @@ class NonStationaryMixture(_BaseKernel):
             mean, envelope = (one.mean + two.mean) / 2, (one.mean - two.mean) / 2
             terms.append((weight, SpectralPeak(one.scales, mean, envelope)))
         return _mixture(terms)
+
+
+class _MappedRowsKernel(MapsRows, Kernel):
+    """A subclass gives its ``_map``. The hyperparameters are those of the inner kernel."""
+
+    @property
+    def _inner(self) -> Kernel:
+        if not isinstance(self.kernel, Kernel):
+            raise TypeError(
+                f"{type(self).__name__}'s kernel must be a kernel object, such as RBF() of "
+                f"sklearn.gaussian_process.kernels; got {type(self.kernel).__name__}."
+            )
+        return self.kernel
+
+    def _expression(self, n_features: int) -> Expression:
+        _ = self._inner
+        return super()._expression(n_features)
+
+    def _matrix(self, name: str, n_features: int, axis: int) -> Array:
+        """A checked copy of a parameter that has the features along this axis."""
+        title, value = f"{type(self).__name__}'s {name}", getattr(self, name)
+        try:
+            matrix = np.asarray(as_dense(value))
+        except ValueError:  # its rows differ in length
+            matrix = np.empty(0, object)
+        is_real = matrix.dtype.kind in "biuf"
+        if not (is_real and matrix.ndim == 2 and matrix.size and matrix.shape[axis] == n_features):
+            found = f"the shape {matrix.shape}" if is_real else "no array of real numbers"
+            raise ValueError(
+                f"{title} must be a matrix with a {('row', 'column')[axis]} for each of the "
+                f"{n_features} features; got {found}."
+            )
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{title} holds NaN or infinity. Give finite numbers.")
+        return np.array(matrix, np.float64, order="C")
+
+    def _matrices(self) -> dict[str, Any]:
+        return {k: v for k, v in self.get_params(deep=False).items() if k != "kernel"}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the parameters, and if ``deep`` those of the inner kernel as ``kernel__...``."""
+        inner = self.kernel.get_params() if deep and isinstance(self.kernel, Kernel) else {}
+        return dict(super().get_params()) | {f"kernel__{k}": v for k, v in inner.items()}
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """Those of the inner kernel."""
+        return [p._replace(name=f"kernel__{p.name}") for p in self._inner.hyperparameters]
+
+    @property
+    def theta(self) -> Array:
+        """That of the inner kernel."""
+        return self._inner.theta
+
+    @theta.setter
+    def theta(self, theta: Array) -> None:
+        self._inner.theta = theta
+
+    @property
+    def bounds(self) -> Array:
+        """The limits on ``theta``."""
+        return self._inner.bounds
+
+    def __call__(self, X: Any, Y: Any = None, eval_gradient: bool = False) -> Any:
+        """Compute the Gram matrix, and if asked its gradient by ``theta``."""
+        X, Y = check_matrix(X), None if Y is None else check_matrix(Y, "Y")
+        if Y is not None and X.shape[1] != Y.shape[1]:
+            raise ValueError(f"X has {X.shape[1]} features, but Y has {Y.shape[1]}.")
+        apply = self._map(X.shape[1]).image
+        return self._inner(apply(X), None if Y is None else apply(Y), eval_gradient=eval_gradient)
+
+    def diag(self, X: Any) -> Array:
+        """Compute the diagonal of the Gram matrix."""
+        X = check_matrix(X)
+        return self._inner.diag(self._map(X.shape[1]).image(X))
+
+    def __eq__(self, other: Any) -> bool:
+        if type(self) is not type(other) or self.kernel != other.kernel:
+            return False
+        ours, theirs = (map(as_dense, kernel._matrices().values()) for kernel in (self, other))
+        return all(map(np.array_equal, ours, theirs))
+
+    def __repr__(self) -> str:
+        def short(value: Any) -> str:
+            shape = value.shape if hasattr(value, "shape") else np.asarray(value, object).shape
+            return f"<{' x '.join(map(str, shape))}>" if shape else repr(value)
+
+        shown = (f"{name}={short(value)}" for name, value in self._matrices().items())
+        return f"{type(self).__name__}({self.kernel!r}, {', '.join(shown)})"
+
+
+class Mahalanobis(_MappedRowsKernel):
+    """``kernel(X @ components.T, Y @ components.T)``.
+
+    A kernel of the Euclidean distance becomes one of the Mahalanobis distance with the
+    matrix ``components.T @ components``.
+
+    Parameters
+    ----------
+    kernel : kernel object
+        Sees rows of ``n_mapped`` features. A Gaussian process learns its hyperparameters.
+
+    components : array-like of shape (n_mapped, n_features)
+        Of any rank, with any number of rows. It is not a hyperparameter.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> from sklearn_triplespin.kernels import Mahalanobis
+    >>> Mahalanobis(RBF(), [[1, 1]])([[0, 0]], [[1, -1], [1, 0]]).round(2)
+    array([[1.  , 0.61]])
+    """
+
+    def __init__(self, kernel: Kernel, components: Any) -> None:
+        self.kernel = kernel
+        self.components = components
+
+    def _map(self, n_features: int) -> RowMap:
+        return LinearMap(self._matrix("components", n_features, axis=1))
+
+    def is_stationary(self) -> bool:
+        """Return whether the inner kernel depends on x - y alone."""
+        return bool(self._inner.is_stationary())
+
+
+class Warped(_MappedRowsKernel):
+    """``kernel(w(X), w(Y))``, where w maps each feature through a broken line of its own.
+
+    Beyond the knots, the first and the last segment go on.
+
+    Parameters
+    ----------
+    kernel : kernel object
+        Sees the warped rows. A Gaussian process learns its hyperparameters.
+
+    knots : array-like of shape (n_features, n_knots)
+        Each row increases strictly, and has at least 2 entries. It is not a hyperparameter.
+
+    values : array-like of shape (n_features, n_knots)
+        Those of w at the knots. It is not a hyperparameter.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> from sklearn_triplespin.kernels import Warped
+    >>> Warped(RBF(), [[1, 10, 100]], [[0, 1, 2]])([[10]], [[1], [100]]).round(2)
+    array([[0.61, 0.61]])
+    """
+
+    def __init__(self, kernel: Kernel, knots: Any, values: Any) -> None:
+        self.kernel = kernel
+        self.knots = knots
+        self.values = values
+
+    def _map(self, n_features: int) -> RowMap:
+        warp = Warp(*(self._matrix(name, n_features, axis=0) for name in ("knots", "values")))
+        if flaw := warp.flaw():
+            raise ValueError(f"Warped's {flaw}.")
+        return warp
+
+    def is_stationary(self) -> bool:
+        """Return False."""
+        return False

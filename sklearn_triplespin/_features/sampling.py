@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Activation
+from .._kernels.maps import Chain, mapped_width
 from .._kernels.parse import Kernel
 from .._kernels.spectrum import Component, Frequencies
 from .._structured import StructuredMatrix, block_size, check_layout, resolve_block_rows
@@ -84,27 +85,38 @@ class Sampler(NamedTuple):
     def draw(self, kernel: Kernel, width: int) -> FeatureMap:
         """Random features that estimate ``kernel.gram``."""
         spectrum = kernel.spectrum
-        resolve_block_rows(self.block_rows, block_size(self.n_features))
+        widths = [self._width(part.maps) for c in spectrum for part in c.frequencies]
+        resolve_block_rows(self.block_rows, block_size(max(widths, default=self.n_features)))
         shares = _share_width(spectrum, width, self.rng)
         return FeatureMap([self._term(component, share) for component, share in shares], width)
+
+    def _width(self, maps: Chain) -> int:
+        return mapped_width(maps, self.n_features)
 
     def _term(self, component: Component, width: int) -> Term:
         f = component.f
         n_rows = f.n_rows(width) if isinstance(f, Activation) else width
         for part in component.frequencies:  # before anything large is drawn
             structure = "gaussian" if part.cauchy or part.harmonics else self.structure
-            check_layout(structure, n_rows, self.n_features, self.block_rows)
-        continuous = tuple(part for part in component.frequencies if not part.harmonics)
-        projections, row_weights = self._projections(continuous, n_rows), []
+            check_layout(structure, n_rows, self._width(part.maps), self.block_rows)
+        continuous = [part for part in component.frequencies if not part.harmonics]
+        projections, row_weights = [], []
+        for maps in dict.fromkeys(part.maps for part in continuous):
+            own = tuple(part for part in continuous if part.maps == maps)
+            drawn = self._replace(n_features=self._width(maps))._projections(own, n_rows)
+            projections += [projection._replace(maps=maps) for projection in drawn]
         for part in component.frequencies:
             if part.harmonics:
                 harmonics, weights = part.harmonics(self.rng, n_rows)
-                projections.append(self._multiples(float(part.scales), harmonics))
+                multiples = self._multiples(float(part.scales), harmonics)
+                projections.append(multiples._replace(maps=part.maps))
                 row_weights.append(weights)
         # A cosine's mean square is 1/2.
         gain = 2 if f is Activation.FOURIER and not component.is_constant else 1
         mean, envelope = (
-            np.empty(0) if vector is None else np.full(self.n_features, vector, np.float64)
+            np.empty(0)
+            if vector is None
+            else np.full(self._width(component.maps), vector, np.float64)
             for vector in (component.mean, component.envelope)
         )
         return Term(
@@ -116,6 +128,7 @@ class Sampler(NamedTuple):
             mean=mean,
             envelope=envelope,
             row_amplitudes=np.prod(row_weights, axis=0) ** 0.5 if row_weights else np.empty(0),
+            maps=component.maps,
         )
 
     def _multiples(self, fundamental: float, harmonics: Array) -> Projection:

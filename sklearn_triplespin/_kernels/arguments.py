@@ -16,6 +16,7 @@ from .parse import (
     PAIRWISE_NAMES,
     POINTWISE_NAMES,
     Kernel,
+    MapsRows,
     per_feature,
     shown,
     unsupported,
@@ -27,6 +28,8 @@ from .scale import Reduce, manhattan_gamma, squared_euclidean_gamma
 # have a row of such entries for each term.
 _FEATURE_VECTORS = ("length_scale", "scale", "mean")
 _FEATURE_MATRICES = ("scales", "means", "means1", "means2")
+# Those of a warp, which have a row for each feature.
+_FEATURE_ROWS = ("knots", "values")
 # An alpha within this share of a WhiteKernel's noise level stands for that noise.
 _SAME_NOISE = 0.01
 
@@ -60,24 +63,39 @@ def in_column_order(value: Any, name: str, columns: list[Any] | None, table: str
     return values
 
 
-def _parts(kernel: Any) -> list[Any]:
-    """The kernel, and every kernel within its sums, products and powers."""
+def _operands(kernel: Any) -> list[Any]:
     if isinstance(kernel, kernels.KernelOperator):
-        return [kernel, *_parts(kernel.k1), *_parts(kernel.k2)]
-    if isinstance(kernel, kernels.Exponentiation):
-        return [kernel, *_parts(kernel.kernel)]
-    return [kernel]
+        return [kernel.k1, kernel.k2]
+    return [kernel.kernel] if isinstance(kernel, kernels.Exponentiation | MapsRows) else []
+
+
+def _order_parameters(kernel: Any, columns: list[Any] | None, table: str = "X") -> None:
+    """In place. ``columns`` are those of the table that this kernel sees."""
+    is_map = isinstance(kernel, MapsRows)
+    is_linear = is_map and hasattr(kernel, "components")
+    # The rows of the components are the columns that the inner kernel sees.
+    mapped = list(kernel.components.index) if is_linear and _is_frame(kernel.components) else None
+    for name in ("components", *_FEATURE_ROWS) if is_map else _FEATURE_VECTORS + _FEATURE_MATRICES:
+        value: Any = getattr(kernel, name, None)
+        title = f"{type(kernel).__name__}'s {name}"
+        if name in _FEATURE_ROWS and _is_frame(value):
+            setattr(kernel, name, in_column_order(value.T, title, columns, table).T)
+        elif _is_frame(value) or (name in _FEATURE_VECTORS and hasattr(value, "iloc")):
+            setattr(kernel, name, in_column_order(value, title, columns, table))
+    if is_linear:
+        columns, table = mapped, "the mapped X"
+    for operand in _operands(kernel):
+        _order_parameters(operand, columns, table)
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 2
 
 
 def _kernel_in_column_order(kernel: Any, columns: list[Any] | None) -> Any:
     """A copy, whose parameters for each feature are matched by name with the columns of X."""
     kernel = copy.deepcopy(kernel)
-    for part in _parts(kernel):
-        for name in _FEATURE_VECTORS + _FEATURE_MATRICES:
-            value: Any = getattr(part, name, None)
-            if hasattr(value, "iloc") and (name in _FEATURE_VECTORS or value.ndim == 2):
-                title = f"{type(part).__name__}'s {name}"
-                setattr(part, name, in_column_order(value, title, columns))
+    _order_parameters(kernel, columns)
     return kernel
 
 
@@ -170,13 +188,15 @@ def warn_of_unused_gamma(kernel: Any, gamma: Any, default: Any) -> None:
 
 
 def _has_noise(kernel: Any) -> bool:
-    return any(isinstance(part, kernels.WhiteKernel) for part in _parts(kernel))
+    return isinstance(kernel, kernels.WhiteKernel) or any(map(_has_noise, _operands(kernel)))
 
 
 def _noise_level(kernel: Any) -> float:
     """The sum of the WhiteKernel terms, or NaN if one lies within a product or a power."""
     if isinstance(kernel, kernels.Sum):
         return _noise_level(kernel.k1) + _noise_level(kernel.k2)
+    if isinstance(kernel, MapsRows):
+        return _noise_level(kernel.kernel)
     if isinstance(kernel, kernels.WhiteKernel):
         return float(kernel.noise_level)
     return np.nan if _has_noise(kernel) else 0.0

@@ -11,12 +11,14 @@ from .expression import (
     CosineSimilarity,
     Dot,
     Expression,
+    Mapped,
     Noise,
     PointwiseGaussian,
     Radial,
 )
-from .fused import FusedKernel
+from .fused import COST_ROWS, FusedKernel
 from .gaussian import SparseGaussian, as_gaussian
+from .mapped import MappedKernel
 from .pairs import Distance
 from .parse import Kernel
 from .profiles import Matern
@@ -51,7 +53,9 @@ def _dense_cost(expression: Expression, n_features: int, costs: Costs) -> float:
     """Of an entry from the expression's own values, on dense rows."""
     total = 0.0
     for node in expression.nodes():
-        if isinstance(node, PointwiseGaussian) and callable(node.f):
+        if isinstance(node, Mapped):
+            total += _dense_cost(node.inner, node.map.width, costs)
+        elif isinstance(node, PointwiseGaussian) and callable(node.f):
             total += _QUADRATURE_ENTRY
         elif isinstance(node, Dot | CosineSimilarity):
             total += costs.generic_entry / 2 + 2 * n_features * costs.gram_flop
@@ -71,13 +75,17 @@ def _may_be_dense(sample: Data) -> bool:
 
 def exact_kernel(kernel: Kernel, sample: Data) -> ExactKernel:
     """The quickest way to compute it. ``sample`` shows the width and sparsity of the rows."""
+    if split := kernel.split():
+        row_map, inner = split
+        images = row_map.image(sample[:: -(-sample.shape[0] // COST_ROWS)])
+        return MappedKernel(kernel, row_map, exact_kernel(inner, images))
     costs, n_features, expression = current_backend().costs, sample.shape[1], kernel.expression
     is_sparse = sp.issparse(sample)
     if is_sparse and (gaussian := as_gaussian(expression, n_features)):
         generic: ExactKernel = SparseGaussian(kernel, gaussian, _sparse_cost(kernel, sample, costs))
     elif is_sparse and kernel.name in ("linear", "cosine"):
         generic = SparseProducts(kernel, _sparse_cost(kernel, sample, costs))
-    elif is_sparse and kernel.takes_sparse:
+    elif is_sparse and kernel.name and kernel.takes_sparse:
         generic = ExactKernel(kernel, _sparse_cost(kernel, sample, costs))
     else:
         generic = ExactKernel(kernel, _dense_cost(expression, n_features, costs))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend import Activation
 from .._utils.typing import Array
+from .maps import RowMap
 from .pairs import Distance, Pairs, Values
 from .profiles import Exponential, Gaussian, Profile
 from .quadrature import pointwise_gram
@@ -37,10 +38,11 @@ class Expression(ABC):
         """What random features estimate. May raise NoSpectrumError."""
 
     def children(self) -> tuple["Expression", ...]:
+        """The parts that see the same rows."""
         return ()
 
     def nodes(self) -> Iterator["Expression"]:
-        """This one, and all within it."""
+        """This one, and all within it that see the same rows."""
         yield self
         for child in self.children():
             yield from child.nodes()
@@ -359,6 +361,60 @@ class Power(Expression):
         return _closed_power(inner, exponent) if inner else None
 
 
+@dataclass(frozen=True)
+class Mapped(Expression):
+    """The inner kernel between the rows' images. That is no child, as it sees other rows."""
+
+    map: RowMap
+    inner: Expression
+
+    def values(self, pairs: Pairs) -> Values:
+        return self.inner.values(pairs.mapped(self.map))
+
+    def spectrum(self) -> list[Component]:
+        return [component.after(self.map) for component in self.inner.spectrum()]
+
+    def has_every_power(self) -> bool:
+        return self.inner.has_every_power()
+
+    def closed_power(self, exponent: float) -> Expression | None:
+        inner = _closed_power(self.inner, exponent)
+        return Mapped(self.map, inner) if inner else None
+
+
+def all_nodes(expression: Expression, n_features: int) -> Iterator[tuple[Expression, int]]:
+    """Those behind maps too, each with the width of the rows that it sees."""
+    for node in expression.nodes():
+        yield node, n_features
+        if isinstance(node, Mapped):
+            yield from all_nodes(node.inner, node.map.width)
+
+
+def first_maps(expression: Expression) -> set[RowMap]:
+    """The maps that take the rows, or none if any other node reads them."""
+    readers = [
+        node
+        for node in expression.nodes()
+        if not (node.children() or isinstance(node, Constant | Noise))
+    ]
+    maps = [node.map for node in readers if isinstance(node, Mapped)]
+    return set(maps) if len(maps) == len(readers) else set()
+
+
+def without_first_maps(expression: Expression) -> Expression:
+    match expression:
+        case Mapped(inner=inner):
+            return inner
+        case Sum(terms):
+            return Sum(tuple(map(without_first_maps, terms)))
+        case Product(left, right):
+            return Product(without_first_maps(left), without_first_maps(right))
+        case Power(base, exponent):
+            return Power(without_first_maps(base), exponent)
+    return expression
+
+
 def first_flaw(expression: Expression, n_features: int) -> str | None:
     """Why it is not positive definite, judged by its form and never by the rows."""
-    return next(filter(None, (node.flaw(n_features) for node in expression.nodes())), None)
+    flaws = (node.flaw(width) for node, width in all_nodes(expression, n_features))
+    return next(filter(None, flaws), None)

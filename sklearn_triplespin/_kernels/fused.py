@@ -40,7 +40,7 @@ _FAR_PRODUCT_SQUARE = {FLOAT32: 30.0, FLOAT64: 400.0}
 # A formula's numbers and results within this factor of 1 are far from the limits of float32.
 _FLOAT32_RANGE = 1e20
 # The origin is the median of so many rows, and a cost is estimated from so many.
-_ORIGIN_ROWS, _COST_ROWS = 31, 256
+_ORIGIN_ROWS, COST_ROWS = 31, 256
 # Up to this share of far rows, their raw differences cost less than a shortcut saves.
 _FEW_FAR = 1 / 32
 # The most entries of rows that are prepared at once.
@@ -273,7 +273,7 @@ class FusedKernel(ExactKernel):
 
     def __init__(self, kernel: Kernel, translation: Translation, sample: Data) -> None:
         self.translation = translation
-        method = self.choose(_spread_rows(sample, _COST_ROWS), FLOAT32)[0]
+        method = self.choose(_spread_rows(sample, COST_ROWS), FLOAT32)[0]
         super().__init__(kernel, method.seconds)
 
     def _block(self, i: int, dtype: DType, origin: Array | None, expands: bool) -> _Scaled:

@@ -13,6 +13,7 @@ from sklearn.utils import check_array
 
 from .._utils.arrays import FLOAT32, FLOAT64, batch_rows, spans
 from .._utils.typing import Array, Data
+from .maps import RowMap
 
 # An array, or a tensor of an ONNX graph. Both take arithmetic and NumPy's elementwise functions.
 Values: TypeAlias = Any
@@ -76,6 +77,9 @@ class Pairs(Protocol):
     def call(self, function: Callable[[Array, Array], Array]) -> Values:
         """A Python function of both sets of rows."""
 
+    def mapped(self, row_map: RowMap) -> "Pairs":
+        """The pairs of the rows' images."""
+
 
 def _lengths(X: Array) -> Array:
     with np.errstate(all="ignore"):
@@ -98,7 +102,7 @@ def sparse_directions(X: Data) -> Data:
 
 
 class ArrayPairs(NamedTuple):
-    """Pairs of float64 rows. Only distances, products and cosines take sparse ones."""
+    """Pairs of float64 rows. Only distances, products, cosines and maps take sparse ones."""
 
     X: Data
     Y: Data
@@ -165,3 +169,7 @@ class ArrayPairs(NamedTuple):
 
     def call(self, function: Callable[[Array, Array], Array]) -> Array:
         return np.array(function(self.X, self.Y), np.float64)  # the function may keep its result
+
+    def mapped(self, row_map: RowMap) -> "ArrayPairs":
+        U = row_map.image(self.X)
+        return ArrayPairs(U, U if self.Y is self.X else row_map.image(self.Y))

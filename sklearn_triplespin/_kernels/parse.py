@@ -1,7 +1,7 @@
 """From a kernel's name or object to its expression."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from .expression import (
     Dot,
     Expression,
     Foreign,
+    Mapped,
     Noise,
     PointwiseGaussian,
     Power,
@@ -27,8 +28,12 @@ from .expression import (
     Radial,
     Scaling,
     Sum,
+    all_nodes,
     first_flaw,
+    first_maps,
+    without_first_maps,
 )
+from .maps import RowMap
 from .pairs import ArrayPairs, Distance
 from .profiles import (
     RADIAL_NAMES,
@@ -54,6 +59,20 @@ class HasExpression:
     def _expression(self, n_features: int) -> Expression:
         """Checks the parameters."""
         raise NotImplementedError
+
+
+class MapsRows(HasExpression):
+    """A kernel object that gives the rows' images to another, its ``kernel``."""
+
+    kernel: Any
+
+    def _map(self, n_features: int) -> RowMap:
+        """Checks the parameters."""
+        raise NotImplementedError
+
+    def _expression(self, n_features: int) -> Expression:
+        row_map = self._map(n_features)
+        return Mapped(row_map, _parse(self.kernel, row_map.width))
 
 
 def shown(kernel: object) -> str:
@@ -136,7 +155,7 @@ def _parse(kernel: Any, n_features: int) -> Expression:
     kind = type(kernel)
     if kind in _RULES:
         return _RULES[kind](kernel, n_features)
-    if isinstance(kernel, HasExpression) and "_expression" in vars(kind):
+    if isinstance(kernel, HasExpression) and vars(kind).keys() & {"_expression", "_map"}:
         return kernel._expression(n_features)
     return _foreign(kernel, n_features)
 
@@ -182,6 +201,8 @@ class Kernel:
     n_features: int
     degree: float = 3.0
     coef0: float = 1.0
+    # If given, the part of the kernel that this stands for, which sees mapped rows.
+    part: Expression | None = None
 
     @classmethod
     def from_state(cls, state: State, is_machine: bool = False) -> "Kernel":
@@ -208,13 +229,20 @@ class Kernel:
     @property
     def takes_sparse(self) -> bool:
         """Whether ``gram`` leaves sparse rows sparse."""
-        return self.name is not None and self.name not in POINTWISE_NAMES
+        return self.name not in POINTWISE_NAMES if self.name else bool(first_maps(self.expression))
+
+    def split(self) -> "tuple[RowMap, Kernel] | None":
+        """If it sees the rows only through one map: that map, and the kernel of the images."""
+        if len(maps := first_maps(self.expression)) != 1:
+            return None
+        row_map, part = maps.pop(), without_first_maps(self.expression)
+        return row_map, replace(self, n_features=row_map.width, part=part)
 
     @cached_property
     def expression(self) -> Expression:
         name, gamma = self.name, self.gamma
         if name is None:
-            return _parse(self.kernel, self.n_features)
+            return self.part or _parse(self.kernel, self.n_features)
         if name in RADIAL_NAMES:
             radial = RADIAL_NAMES[name]
             scales = radial.factor * (gamma**0.5 if radial.profile.takes_squares else gamma)
@@ -233,8 +261,8 @@ class Kernel:
         expression = self.expression
         if self.name in PAIRWISE_NAMES and self.name != "linear":  # at any degree
             raise unsupported(self.kernel)
-        for node in expression.nodes():
-            if isinstance(node, Radial) and (flaw := node.flaw(self.n_features)):
+        for node, width in all_nodes(expression, self.n_features):
+            if isinstance(node, Radial) and (flaw := node.flaw(width)):
                 raise unsupported(self.kernel, flaw)
         try:
             return expression.spectrum()

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import Activation
 from .._utils.typing import Array
+from .maps import Chain, LinearMap, RowMap
 
 _MAX_COMPONENTS = 4096
 
@@ -32,6 +33,13 @@ class Frequencies(NamedTuple):
     harmonics: Callable[[np.random.RandomState, int], tuple[Array, Array]] | None = None
     # About 1 over the deviation of g.
     smoothness: float = 1.0
+    # The vector multiplies the rows' images under these.
+    maps: Chain = ()
+
+
+def _either_sign(rng: np.random.RandomState, count: int) -> tuple[Array, Array]:
+    """The harmonics of a cosine."""
+    return rng.choice([-1, 1], count), np.ones(count)
 
 
 class Component(NamedTuple):
@@ -49,6 +57,14 @@ class Component(NamedTuple):
     envelope: Array | None = None
     # Unlike the weight, this has no say in the component's share of the width.
     normalisation: float = 1.0
+    # The mean and the envelope multiply the rows' images under these.
+    maps: Chain = ()
+
+    def after(self, row_map: RowMap) -> "Component":
+        """The same kernel between mapped rows."""
+        parts = tuple(part._replace(maps=(row_map, *part.maps)) for part in self.frequencies)
+        has_vector = self.mean is not None or self.envelope is not None
+        return self._replace(frequencies=parts, maps=(row_map, *self.maps) if has_vector else ())
 
     @property
     def is_shift_invariant(self) -> bool:
@@ -74,11 +90,18 @@ class Component(NamedTuple):
         if not (self.is_shift_invariant and other.is_shift_invariant):
             raise NoSpectrumError("a factor is not shift-invariant")
         # The frequencies add, and cos a cos b = (cos(a + b) + cos(a - b)) / 2.
-        means = [self.mean if other.mean is None else other.mean]
+        both, owner = self.frequencies + other.frequencies, other if self.mean is None else self
+        means = [owner.mean]
         if self.mean is not None and other.mean is not None:
-            means = [self.mean + other.mean, self.mean - other.mean]
-        both = self.frequencies + other.frequencies
-        return [Component(both, weight=weight / len(means), mean=mean) for mean in means]
+            if self.maps == other.maps:
+                means = [self.mean + other.mean, self.mean - other.mean]
+            else:  # they cannot be added, so one becomes a periodic kernel along its direction
+                owner, rest = (self, other) if other.maps else (other, self)
+                means, direction = [owner.mean], np.full((1, rest.maps[-1].width), rest.mean)
+                along = (*rest.maps, LinearMap(direction))
+                both += (Frequencies(harmonics=_either_sign, maps=along),)
+        share = weight / len(means)
+        return [Component(both, weight=share, mean=mean, maps=owner.maps) for mean in means]
 
 
 def multiply(lefts: list[Component], rights: list[Component]) -> list[Component]:
@@ -94,7 +117,8 @@ def collect(components: list[Component]) -> list[Component]:
     for component in components:
         mean = () if component.mean is None else component.mean
         # A mean and its negative give one kernel.
-        key = (*sorted(map(id, component.frequencies)), max(tuple(mean), tuple(np.negative(mean))))
+        unsigned = max(tuple(mean), tuple(np.negative(mean)))
+        key = (*sorted(map(id, component.frequencies)), unsigned, component.maps)
         earlier = found[key].weight if key in found else 0
         found[key] = component._replace(weight=earlier + component.weight)
     return list(found.values())

@@ -1,15 +1,17 @@
 """A FeatureMap, term by term as ``_features/feature_map.py`` computes it."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from .._backend import Activation
 from .._features import FeatureMap
 from .._features.feature_map import Projection, Term
+from .._kernels.maps import Chain
 from .._utils.arrays import FLOAT64
 from .._utils.typing import Array
-from .functions import cos, erf, nan_unless_finite
+from .functions import cos, erf, image, nan_unless_finite
 from .graph import Graph
 from .structured import project
 
@@ -59,15 +61,16 @@ def _waves(graph: Graph, x: str, angles: str, term: Term) -> str:
     return graph("Mul", waves, graph.scale(cos(graph, _angle(graph, x, term.envelope)), 2))
 
 
-def _unscaled_term(graph: Graph, x: str, term: Term) -> str:
+def _unscaled_term(graph: Graph, under: Callable[[Chain], str], term: Term) -> str:
     if not isinstance(term.f, Activation):
         raise ValueError(
             f"A kernel that calls a Python function, here Pointwise's f={term.f!r}, cannot be "
             "exported to ONNX. Use a built-in kernel, such as Angular, ArcCosine or Erf."
         )
+    x = under(term.maps)
     if not term.projections:
         return nan_unless_finite(graph, graph.tensor(np.ones((1, term.width))), x)
-    y = graph.total([_projection(graph, x, projection) for projection in term.projections])
+    y = graph.total([_projection(graph, under(p.maps), p) for p in term.projections])
     if term.f is Activation.FOURIER:
         return _waves(graph, x, y, term)
     return nan_unless_finite(graph, _POINTWISE[term.f](graph, y), y)
@@ -81,14 +84,29 @@ def _amplitudes(term: Term) -> Array:
     return np.full(term.width, term.amplitude)
 
 
+def _unscaled_terms(graph: Graph, x: str, terms: list[Term]) -> list[str]:
+    """Those of mapped rows are computed in float64, as the rows may keep large offsets."""
+    double = graph.in_type(FLOAT64)
+
+    @cache
+    def under(maps: Chain) -> str:
+        return image(double, under(maps[:-1]), maps[-1]) if maps else double.convert(x, graph)
+
+    return [
+        graph.convert(_unscaled_term(double, under, term), double)
+        if any(term.chains)
+        else _unscaled_term(graph, lambda maps: x, term)
+        for term in terms
+    ]
+
+
 def features(graph: Graph, x: str, feature_map: FeatureMap) -> str:
-    return graph.side_by_side(
-        [graph.scale(_unscaled_term(graph, x, t), _amplitudes(t)) for t in feature_map.terms]
-    )
+    unscaled = zip(_unscaled_terms(graph, x, feature_map.terms), feature_map.terms, strict=True)
+    return graph.side_by_side([graph.scale(z, _amplitudes(term)) for z, term in unscaled])
 
 
 def features_times(graph: Graph, x: str, feature_map: FeatureMap, W: Array) -> str:
     """Z W'. The amplitudes join W."""
-    unscaled = graph.side_by_side([_unscaled_term(graph, x, term) for term in feature_map.terms])
+    unscaled = graph.side_by_side(_unscaled_terms(graph, x, feature_map.terms))
     amplitudes = np.concatenate([_amplitudes(term) for term in feature_map.terms])
     return graph("MatMul", unscaled, (W * amplitudes).T)

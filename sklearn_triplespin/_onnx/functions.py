@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import erf as exact_erf
 from scipy.special import eval_hermite, factorial
 
+from .._kernels.maps import LinearMap, RowMap, Warp
 from .._utils.arrays import FLOAT32
 from .._utils.typing import Array
 from .graph import INT64, Graph
@@ -112,3 +113,18 @@ def directions(graph: Graph, x: str) -> str:
     """Each row over its length. A zero row has the direction 0."""
     x = levelled(graph, x)
     return _divide_rows(graph, x, graph("Sqrt", squared_lengths(graph, x)))
+
+
+def image(graph: Graph, x: str, row_map: RowMap) -> str:
+    """In float64, as ``row_map.apply``. NaN or infinity in a row stays NaN or infinite."""
+    if isinstance(row_map, LinearMap):
+        return graph("MatMul", x, row_map.components.T)
+    assert isinstance(row_map, Warp)
+    firsts, steps = row_map.search
+    knots, values, slopes = (graph.stored(table) for table in row_map.segments)
+    at = graph.stored(firsts.astype(INT64)[None])
+    for step in steps:
+        ahead = graph("Add", at, [step])
+        at = graph("Where", graph("Less", x, graph("Gather", knots, ahead)), at, ahead)
+    rise = graph("Mul", graph("Gather", slopes, at), graph("Sub", x, graph("Gather", knots, at)))
+    return graph("Add", graph("Gather", values, at), rise)

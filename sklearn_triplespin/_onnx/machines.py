@@ -6,13 +6,15 @@ needs its kernel in float64, whatever the type of X.
 
 import numpy as np
 
-from .._kernel_machines.models import ExactModel, FeatureModel, LinearModel, Model
+from .._kernel_machines.models import FeatureModel, LinearModel, Model
 from .._kernels.expression import Expression, Radial, SpectralPeak
 from .._kernels.gaussian import as_gaussian
+from .._kernels.mapped import MappedOperator
+from .._kernels.tiles import KernelOperator
 from .._utils.arrays import FLOAT32, FLOAT64, dense_rows, float_type
 from .._utils.typing import Array
 from .features import features_times
-from .functions import nan_unless_finite
+from .functions import image, nan_unless_finite
 from .graph import Graph, check_size
 from .pairs import GraphPairs, are_near, centred, median_row
 
@@ -60,15 +62,18 @@ def _float64_rows(expression: Expression, rows: Array) -> Array:
     return near
 
 
-def _kernel_sums(graph: Graph, x: str, model: ExactModel, W: Array, intercept: Array) -> str:
+def _kernel_sums(graph: Graph, x: str, operator: KernelOperator, W: Array, intercept: Array) -> str:
     """K W' + intercept. Only a Gaussian kernel can be right in float32.
 
     The kept rows are summed in up to three groups, so that far ones slow only their own group.
     """
-    expression, centres = model.operator.kernel.kernel.expression, model.operator.centres
+    double, groups = graph.in_type(FLOAT64), []
+    if isinstance(operator, MappedOperator):
+        u = image(double, double.convert(x, graph), operator.kernel.map)
+        return graph.convert(_kernel_sums(double, u, operator.inner, W, intercept), double)
+    expression, centres = operator.kernel.kernel.expression, operator.centres
     check_size(centres.shape, float_type(centres))
     rows = dense_rows(centres, 0, centres.shape[0], float_type(centres))
-    double, groups = graph.in_type(FLOAT64), []
 
     def split_off(work: Graph, chosen: Array) -> None:
         nonlocal rows, W
@@ -99,5 +104,5 @@ def scores(graph: Graph, x: str, model: Model, units: Array | float, intercept: 
     elif isinstance(model, FeatureModel):
         result = work("Add", features_times(work, x, model.features, W), intercept)
     else:
-        result = _kernel_sums(work, x, model, W, intercept)
+        result = _kernel_sums(work, x, model.operator, W, intercept)
     return graph.convert(result, work)

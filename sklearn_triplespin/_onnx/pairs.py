@@ -11,9 +11,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from onnx import helper
 from scipy import special
 
+from .._kernels.maps import RowMap
 from .._kernels.pairs import FAR_SQUARE, Distance, Values
 from .._utils.typing import Array, DType
-from .functions import arcsin, arctan2, cos, directions, erf, squared_lengths
+from .functions import arcsin, arctan2, cos, directions, erf, image, squared_lengths
 from .graph import Graph, element_type
 
 # What a Tensor takes: functions that are one operator, and those that are built of several.
@@ -221,6 +222,11 @@ class GraphPairs(NamedTuple):
     def envelopes(self, frequency: Array) -> Tensor:
         left, right = (cos(self.graph, self._along(z, frequency)) for z in (self.x, self.y))
         return self._products(left, right)
+
+    def mapped(self, row_map: RowMap) -> "GraphPairs":
+        x, y = (image(self.graph, z, row_map) for z in (self.x, self.y))
+        rows = row_map.image(self.rows)
+        return GraphPairs(self.graph, x, y, rows, median_row(rows))
 
     def call(self, function: Callable[[Array, Array], Array]) -> NoReturn:
         raise ValueError(

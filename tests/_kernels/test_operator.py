@@ -17,7 +17,7 @@ from sklearn_triplespin._kernels.operator import Operator
 from sklearn_triplespin._kernels.parse import Kernel
 from sklearn_triplespin._linalg.factor import Factor
 from sklearn_triplespin._utils.arrays import FLOAT32, FLOAT64, NotFiniteError
-from sklearn_triplespin.kernels import Pointwise, SpectralMixture
+from sklearn_triplespin.kernels import Mahalanobis, Pointwise, SpectralMixture, Warped
 
 
 class Case(NamedTuple):
@@ -65,11 +65,20 @@ def inducing_points():
     return Case(InducingPoints(exact_points.operator, Factor(root)), X, Z, Z @ Z.T)
 
 
+def mapped(kernel, offset=0):
+    knots, components = np.tile([-1, 0, 1], (5, 1)), np.eye(6, 5) + np.eye(6, 5, -1)
+    return Warped(Mahalanobis(kernel, components), knots, np.exp(knots) + offset)
+
+
 OPERATORS = {
     "features": partial(features, "rbf"),
     "features of a sum": partial(features, RBF() * Matern([1, 2, 3, 4, 5]) + DotProduct()),
     "features of a mixture": partial(features, SpectralMixture([1, 2], [0, 3], [1, 2])),
     "features of a function": partial(features, Pointwise(np.tanh)),
+    "features of mapped rows": partial(features, mapped(RBF() + SpectralMixture(means=1)) + RBF()),
+    "features of far mapped rows": partial(features, mapped(RBF() + 1, offset=1e3)),
+    "mapped rows": partial(exact, mapped(Matern(nu=0.5) + RBF(), offset=1e3) + 1),
+    "mapped and plain rows": partial(exact, mapped(RBF()) + RBF()),
     "Gaussian": partial(exact, 3 * RBF(2.0)),
     "Gaussian with far centres": partial(exact, RBF(), offsets=(30, 30, 1e4, 1e4)),
     "Gaussian of wide sparse rows": partial(exact, RBF(), width=3000, form=sp.csr_array),
