@@ -89,7 +89,7 @@ class _NoFormulaError(Exception):
     pass
 
 
-def _profile_step(profile: Profile, term: Summand) -> FormulaStep:
+def profile_step(profile: Profile, term: Summand) -> FormulaStep:
     """A step on a sum of this term, which is yet to be named as its value."""
     if term is not Summand.SQUARED_GAP:
         if profile != Exponential():
@@ -159,7 +159,7 @@ class _Translator:
                 return self._add(FormulaStep(Operation.AFFINE, i, scale=share))
             case Radial(profile=profile):
                 i, share = self.places[id(node)]
-                step = _profile_step(profile, self.maps[i].term)
+                step = profile_step(profile, self.maps[i].term)
                 return self._add(step._replace(a=i, scale=step.scale * share))
             case Sum(terms):
                 total: int | float = 0.0
