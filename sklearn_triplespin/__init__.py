@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from . import kernels, optimize, sensing
     from ._backend.selection import show_config
     from .cluster import RandomProjectionTreeQuantizer
+    from .gaussian_process import TripleSpinGaussianProcessRegressor
     from .hashing import CrossPolytopeHasher, HyperplaneHasher
     from .kernel_approximation import TripleSpinRandomFeatures
     from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
@@ -29,6 +30,7 @@ __all__ = [
     "NewtonSketchLogisticRegression",
     "NewtonSketchLogisticRegressionCV",
     "RandomProjectionTreeQuantizer",
+    "TripleSpinGaussianProcessRegressor",
     "TripleSpinKernelClassifier",
     "TripleSpinKernelRidge",
     "TripleSpinProjection",
@@ -50,6 +52,7 @@ _HOMES = {
     "NewtonSketchLogisticRegression": "linear_model",
     "NewtonSketchLogisticRegressionCV": "linear_model",
     "RandomProjectionTreeQuantizer": "cluster",
+    "TripleSpinGaussianProcessRegressor": "gaussian_process",
     "TripleSpinKernelClassifier": "kernel_ridge",
     "TripleSpinKernelRidge": "kernel_ridge",
     "TripleSpinProjection": "random_projection",

@@ -4,9 +4,7 @@ import sys
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_random_state
 
@@ -18,7 +16,7 @@ from ._features.sampling import warn_of_unused_structure
 from ._glm.loss import Loss, SquaredError, SquaredHinge
 from ._kernel_machines.fit import MachineFitter, Strategy
 from ._kernel_machines.models import FeatureModel, Model, read_model
-from ._kernel_machines.task import Intercept, MachineSolution, Task, Yardstick
+from ._kernel_machines.task import Intercept, MachineSolution, Task, Yardstick, warn_unless_solved
 from ._kernels.arguments import (
     column_names,
     in_column_order,
@@ -36,6 +34,7 @@ from ._utils.parameters import (
     check_int,
     check_n_jobs,
     check_real,
+    check_size_choice,
     check_verbose,
     warn,
 )
@@ -87,24 +86,6 @@ _CLASS_LOSSES = {
 }
 
 
-def _warn_unless_solved(found: MachineSolution, task: Task) -> None:
-    if found.is_ill_conditioned:
-        warn(
-            "The penalty is too weak to be told from the kernel's rounding, so the model may be "
-            "far from the optimum. Scale the features, or strengthen the penalty.",
-            LinAlgWarning,
-        )
-    elif not found.error <= task.tol:
-        remedy = "Raise max_iter or tol, or strengthen the penalty."
-        if found.n_iter < task.max_iter:
-            remedy = "Rounding stopped them. Scale the features, or strengthen the penalty."
-        warn(
-            f"{found.n_iter} passes did not reach tol={task.tol}: the relative error is "
-            f"{found.error:.2g}. {remedy}",
-            ConvergenceWarning,
-        )
-
-
 class _KernelMachine(VersionedEstimator):
     _finite_state = ("intercept_", "gamma_", "_units", "classes_")
     _typed_state = ("_model",)
@@ -140,9 +121,8 @@ class _KernelMachine(VersionedEstimator):
         self, samples: Samples, targets: Targets, task: Task, names: Any, strategy: Strategy
     ) -> MachineSolution:
         """``names`` are those of X's columns, or None."""
-        width, d = self.n_components, self.n_features_in_
-        if not (width is None or (isinstance(width, str) and width == "auto")):
-            width = check_int(width, "n_components, unless 'auto' or None,", 1, MAX_ROWS)
+        width = check_size_choice(self.n_components, "n_components", MAX_ROWS)
+        d = self.n_features_in_
         structure = check_choice(self.structure, "structure", STRUCTURES)
         resolve_block_rows(self.block_rows, block_size(d))
         with np.errstate(all="ignore"), finite_results(self, samples.X):
@@ -162,7 +142,7 @@ class _KernelMachine(VersionedEstimator):
         features = self._model.features if isinstance(self._model, FeatureModel) else None
         self.n_components_ = features.width if features else None
         warn_of_unused_structure(structure, self.block_rows, features)
-        _warn_unless_solved(found, task)
+        warn_unless_solved(found, task)
         return found
 
     def _linear_coef(self) -> Array:

@@ -28,6 +28,7 @@ LAYERS = [
     {"_hashing", "_quantize"},
     {"_neighbors"},
     {"_kernel_machines"},
+    {"_gaussian_process"},
     {"_dask", "_onnx"},
 ]
 PRIVATE_ATTRIBUTES = {

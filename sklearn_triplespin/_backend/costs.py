@@ -73,6 +73,13 @@ class Costs:
     # Up to so many features, squared distances come as quickly from differences as from a product.
     most_gap_features: int = 16
 
+    # --- A Gaussian process on a block of rows, in seconds for each
+    block_pair: float = 2e-9  # entry of its kernel matrix,
+    block_feature: float = 2e-11  # feature of that entry,
+    block_triple: float = 5e-12  # and row, for the factor.
+    # The time of the loss's gradient, over that of a prediction.
+    block_gradient_ratio: float = 3.5
+
     # --- The neighbour index.
     # The exact scan, in seconds for each
     scan_pair: float = 1e-9  # query and dense point,
@@ -85,7 +92,8 @@ class Costs:
     # The k-d tree, in seconds for each
     tree_query: float = 1e-6  # query,
     tree_point: float = 1e-8  # point that it visits,
-    tree_neighbour: float = 2e-7  # further neighbour that it returns.
+    tree_neighbour: float = 2e-7  # further neighbour that it returns,
+    tree_building_point: float = 5e-7  # point that it is built of.
     # Measuring points at random, in seconds for each
     rank_point: float = 1e-7  # dense point,
     rank_byte: float = 1.3e-10  # byte of that point,
@@ -107,6 +115,11 @@ class Costs:
     # The number of queries whose distances to dense points take as long as bounding them.
     bounding_queries: float = 6
 
+    def block_seconds(self, n_rows: int, n_features: int) -> float:
+        """For a prediction from one block."""
+        entry = self.block_pair + n_features * self.block_feature + n_rows * self.block_triple
+        return n_rows**2 * entry
+
 
 NATIVE_COSTS = Costs()
 NUMPY_COSTS = replace(
@@ -125,6 +138,9 @@ NUMPY_COSTS = replace(
     absolute_gap_feature=3e-10,
     chi_squared_feature=1e-9,
     most_gap_features=2,
+    block_pair=1.5e-8,
+    block_feature=3e-10,
+    block_triple=2e-11,
     scan_pair=4e-9,
     sparse_scan_pair=2e-8,
     sparse_scan_product=6e-9,

@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
 from .._utils.typing import Array
@@ -40,10 +41,16 @@ class Conditionals(NamedTuple):
     weights: Array | None
 
     @classmethod
-    def empty(cls, targets: Array, weighs: bool) -> "Conditionals":
-        count, size, n_targets = targets.shape
-        weights = np.empty((count, size), targets.dtype) if weighs else None
-        return cls(np.empty((count, 1 + n_targets, size), targets.dtype), weights)
+    def empty(cls, shape: tuple[int, ...], dtype: DTypeLike, weighs: bool) -> "Conditionals":
+        """For blocks whose targets have this shape."""
+        count, size, n_targets = shape
+        weights = np.empty((count, size), dtype) if weighs else None
+        return cls(np.empty((count, 1 + n_targets, size), dtype), weights)
+
+    def put(self, blocks: Array | slice, found: "Conditionals") -> None:
+        self.whitened[blocks] = found.whitened
+        if self.weights is not None:
+            self.weights[blocks] = found.weights
 
 
 class RadialSum(NamedTuple):
@@ -82,7 +89,7 @@ def condition_on_grams(
     gram: Callable[[int], Array], targets: Array, noise: Array, weighs: bool
 ) -> Conditionals:
     """``gram(block)`` is the kernel of a block's rows with themselves, and last with its query."""
-    out = Conditionals.empty(targets, weighs)
+    out = Conditionals.empty(targets.shape, targets.dtype, weighs)
     for block in range(len(targets)):
         kernel = gram(block)
         if (lower := _lower_factor(kernel[:, :-1], noise[block])) is None:
@@ -170,7 +177,7 @@ class NativeGaussianProcess(NumpyGaussianProcess):
     def condition_blocks(
         self, blocks: TrainingBlocks, queries: Array, formula: Formula, weighs: bool
     ) -> Conditionals:
-        out = Conditionals.empty(blocks.targets, weighs)
+        out = Conditionals.empty(blocks.targets.shape, queries.dtype, weighs)
         whitened = out.whitened.reshape(len(queries), -1)
         self.routines.condition_blocks(
             self.isa, *_stacked(blocks), queries, *formula, whitened, out.weights

@@ -14,7 +14,6 @@ from .._utils.arrays import FLOAT64, canonical_rows, dense_rows, float_type, spa
 from .._utils.state import (
     read,
     read_array,
-    read_int,
     read_rows,
     require,
     require_finite,
@@ -100,23 +99,29 @@ class ExactModel:
 Model: TypeAlias = LinearModel | FeatureModel | ExactModel
 
 
-def read_model(state: State) -> Model:
-    """From the saved state of an estimator."""
-    saved, kernel = read(state, "_model", dict), Kernel.from_state(state, is_machine=True)
+def model_from_state(saved: State, kernel: Kernel, n_components: object) -> Model:
+    """``n_components`` counts its random features, or is None."""
     require_finite(saved)
-    coef = read(saved, "coef", np.ndarray)
+    coef, n_features = read(saved, "coef", np.ndarray), kernel.n_features
     require(coef.ndim == 2 and coef.size, "'coef' is not a matrix")
     coef = read_array(saved, "coef", coef.shape, float_type(coef))
-    intercept = np.asarray(read(state, "intercept_", object))  # which users may shift
-    valid = intercept.dtype.kind in "iuf" and intercept.shape in ((), coef.shape[:1])
-    require(valid, "'intercept_' does not match the model")
     if saved.keys() == {"coef"} and kernel.name == "linear":
-        shape = len(coef), read_int(state, "n_features_in_", 1)
-        return LinearModel(read_array(saved, "coef", shape, FLOAT64))
-    if read(state, "n_components_", object) is None:
-        X = read_rows(saved, read_int(state, "n_features_in_", 1))
+        return LinearModel(read_array(saved, "coef", (len(coef), n_features), FLOAT64))
+    if n_components is None:
+        X = read_rows(saved, n_features)
         require(X.shape[0] == coef.shape[1], "'coef' does not match the rows")
         return ExactModel(exact_kernel(kernel, X).operator(X), coef)
-    features = FeatureMap.from_state(state | saved)
+    widths = {"n_features_in_": n_features, "n_components_": n_components}
+    features = FeatureMap.from_state(saved | widths)
     require(coef.shape[1] == features.width, "'coef' does not match the features")
     return FeatureModel(features, coef)
+
+
+def read_model(state: State) -> Model:
+    """From the saved state of a kernel machine."""
+    saved, kernel = read(state, "_model", dict), Kernel.from_state(state, is_machine=True)
+    model = model_from_state(saved, kernel, read(state, "n_components_", object))
+    intercept = np.asarray(read(state, "intercept_", object))  # which users may shift
+    valid = intercept.dtype.kind in "iuf" and intercept.shape in ((), model.coef.shape[:1])
+    require(valid, "'intercept_' does not match the model")
+    return model

@@ -7,9 +7,12 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
+from sklearn.exceptions import ConvergenceWarning
 
 from .._glm.loss import Loss, Moments
 from .._utils.arrays import FLOAT64, NotFiniteError
+from .._utils.parameters import warn
 from .._utils.typing import Array, DType
 
 # No training error or spread counts as less than this share of the targets.
@@ -143,3 +146,23 @@ def iterate(errors: Iterator[float], task: Task) -> tuple[int, float]:
         if error <= task.tol:
             break
     return n_iter, error
+
+
+def warn_unless_solved(found: MachineSolution, task: Task, remedy: str | None = None) -> None:
+    """``remedy`` is for an estimator that has no penalty, tol or max_iter."""
+    scaling = "Scale the features, or strengthen the penalty."
+    if found.is_ill_conditioned:
+        warn(
+            "The penalty is too weak to be told from the kernel's rounding, so the model may be "
+            f"far from the optimum. {remedy or scaling}",
+            LinAlgWarning,
+        )
+    elif not found.error <= task.tol:
+        own = "Raise max_iter or tol, or strengthen the penalty."
+        if found.n_iter < task.max_iter:
+            own = f"Rounding stopped them. {scaling}"
+        warn(
+            f"{found.n_iter} passes did not reach tol={task.tol}: the relative error is "
+            f"{found.error:.2g}. {remedy or own}",
+            ConvergenceWarning,
+        )

@@ -168,10 +168,19 @@ def resolve_machine_kernel(
     gamma = _resolve_gamma(gamma, kernel, n_features, reduce, columns)
     if _is_among(kernel, PAIRWISE_NAMES):
         gamma = check_real(gamma, "gamma", 0)
-    resolved = Kernel(_kernel_in_column_order(kernel, columns), gamma, n_features, degree, coef0)
-    if flaw := first_flaw(resolved.expression, n_features):
-        raise ValueError(f"The kernel {shown(kernel)} is not positive definite: {flaw}.")
-    return resolved
+    own = _kernel_in_column_order(kernel, columns)
+    return _definite(Kernel(own, gamma, n_features, degree, coef0))
+
+
+def definite_kernel(kernel: Any, n_features: int, columns: list[Any] | None) -> Kernel:
+    """The same for a Gaussian process, which takes only objects."""
+    return _definite(Kernel(_kernel_in_column_order(kernel, columns), 0.0, n_features))
+
+
+def _definite(kernel: Kernel) -> Kernel:
+    if flaw := first_flaw(kernel.expression, kernel.n_features):
+        raise ValueError(f"The kernel {shown(kernel.kernel)} is not positive definite: {flaw}.")
+    return kernel
 
 
 def warn_of_unused_gamma(kernel: Any, gamma: Any, default: Any) -> None:
@@ -191,19 +200,19 @@ def _has_noise(kernel: Any) -> bool:
     return isinstance(kernel, kernels.WhiteKernel) or any(map(_has_noise, _operands(kernel)))
 
 
-def _noise_level(kernel: Any) -> float:
+def noise_level(kernel: Any) -> float:
     """The sum of the WhiteKernel terms, or NaN if one lies within a product or a power."""
     if isinstance(kernel, kernels.Sum):
-        return _noise_level(kernel.k1) + _noise_level(kernel.k2)
+        return noise_level(kernel.k1) + noise_level(kernel.k2)
     if isinstance(kernel, MapsRows):
-        return _noise_level(kernel.kernel)
+        return noise_level(kernel.kernel)
     if isinstance(kernel, kernels.WhiteKernel):
         return float(kernel.noise_level)
     return np.nan if _has_noise(kernel) else 0.0
 
 
 def is_noise_level(alpha: Any, kernel: Any) -> bool:
-    return np.allclose(alpha, _noise_level(kernel), rtol=_SAME_NOISE, atol=0)
+    return np.allclose(alpha, noise_level(kernel), rtol=_SAME_NOISE, atol=0)
 
 
 def warn_of_noise(kernel: Any, remedy: str) -> None:

@@ -32,6 +32,13 @@ def check_int(value: Any, name: str, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
+def check_size_choice(value: Any, name: str, high: int) -> int | str | None:
+    """A count of at least 1, "auto" or None."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    return check_int(value, f"{name}, unless 'auto' or None,", 1, high)
+
+
 def check_real(
     value: Any, name: str, low: float, high: float = math.inf, *, ends: str = "[)"
 ) -> float:

@@ -1,0 +1,1 @@
+"""Learning a kernel, and what a Gaussian process then predicts."""

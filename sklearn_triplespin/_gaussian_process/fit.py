@@ -1,0 +1,145 @@
+"""Fits a Gaussian process: learns its kernel, conditions it, and calibrates its deviations."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._data.samples import ArraySamples, Samples
+from .._utils.arrays import as_dense
+from .._utils.typing import Array
+from .calibration import calibration, standard_errors
+from .conditioning import MOST_POINTS, Conditioner, Layout, choose_layout, fixed_layout
+from .given import EXACT_ROWS, learn_given
+from .learning import MOST_ENTRIES, MOST_ROWS, Learner, Trial, hold_out, is_wide, prior_of
+from .likelihood import Optimum, Search
+from .machine import ConvertedSamples, GlobalFit, Machine, precisions
+from .observations import Observations, Repeats
+from .parameters import LearntKernel
+from .prior import Prior
+from .process import Process, Units
+
+# A machine that was fitted without up to this share of the rows is not fitted again.
+_SPARE_ROWS = 0.05
+
+
+class ProcessFit(NamedTuple):
+    process: Process
+    # What was learnt without a kernel, or with one.
+    learnt: LearntKernel | None
+    optimum: Optimum | None
+    # Of the kernel machine, if there is one.
+    global_fit: GlobalFit | None
+
+
+def standard_units(y: Array) -> Units:
+    """The mean and the deviation of each target, or 1 for that of a constant."""
+    y = y.reshape(len(y), -1)
+    sizes = np.maximum(np.abs(y).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
+    deviations = sizes * np.std(y / sizes, axis=0)
+    origins = np.clip(sizes * np.mean(y / sizes, axis=0), y.min(axis=0), y.max(axis=0))
+    return Units(origins, np.where(np.ptp(y / sizes, axis=0) > 0, deviations, 1))
+
+
+def bounded_sample(samples: Samples, rng: np.random.RandomState) -> ArraySamples:
+    """All of those in memory. Sparse rows become dense, unless they are wide."""
+    if not isinstance(samples, ArraySamples):
+        preview = samples.preview()
+        row_entries = (
+            preview.nnz // preview.shape[0] + 1 if sp.issparse(preview) else preview.shape[1]
+        )
+        most = min(MOST_ROWS, max(MOST_ENTRIES // row_entries, EXACT_ROWS))
+        samples = samples.subsample(most, rng)
+    return samples if is_wide(samples.X) else samples._replace(X=as_dense(samples.X))
+
+
+def _converted(
+    prior: Prior, units: Units, variance_unit: float, diagonal: float, part: ArraySamples
+) -> ArraySamples:
+    noise = part.weights / variance_unit + prior.noise(part.X)
+    return ArraySamples(prior.images(part.X), units.standard(part.y), precisions(noise, diagonal))
+
+
+class ProcessFitter:
+    """The weights of the samples are their known variances."""
+
+    def __init__(
+        self, samples: Samples, n_neighbors: int | str | None, search: Search, machine: Machine
+    ) -> None:
+        self.samples, self.n_neighbors, self.search = samples, n_neighbors, search
+        self.sample = bounded_sample(samples, search.rng)
+        self.is_wide, self.machine = is_wide(self.sample.X), machine
+        if samples.n_chunks:  # which must not be gathered
+            self.n_neighbors, self.machine = None, machine._replace(most_points=MOST_POINTS)
+
+    def _observe(self, units: Units, variance_unit: float, merges: bool) -> None:
+        self.units, self.variance_unit = units, variance_unit
+        X, y, variances, _ = self.sample
+        observations = Observations.of(X, units.standard(y), variances / variance_unit)
+        self.repeats = Repeats(observations, merges)
+
+    def _conditioner(self, prior: Prior, observations: Observations) -> Conditioner:
+        return Conditioner(prior, self.units, observations, self.machine)
+
+    def _on_all_rows(self, prior: Prior) -> Conditioner:
+        conditioner = self._conditioner(prior, self.repeats.merged())
+        if self.sample.n_rows < self.samples.n_rows:
+            convert = partial(
+                _converted, prior, self.units, self.variance_unit, conditioner.diagonal
+            )
+            conditioner.chunks = ConvertedSamples(self.samples, convert, convert(self.sample))
+        return conditioner
+
+    def _fixed_layout(self) -> Layout | None:
+        is_whole = self.sample.n_rows == self.samples.n_rows
+        n_rows = self.repeats.n_distinct if is_whole else self.samples.n_rows
+        return fixed_layout(self.n_neighbors, n_rows, self.machine)
+
+    def _condition(
+        self, prior: Prior, trials: list[Trial], calibrates: bool
+    ) -> tuple[Process, GlobalFit | None]:
+        layout, whole, n_jobs = self._fixed_layout(), self._on_all_rows(prior), self.machine.n_jobs
+        errors = [np.empty((0, len(self.units.scales)))]
+        for own, (training, held) in trials:
+            # Where the chunks hold many more rows, the held-out ones among them matter little.
+            part = whole if whole.chunks else self._conditioner(own, training)
+            if layout is None:
+                layout = choose_layout(part, held, self.n_neighbors, self.is_wide)
+                whole.machine = part.machine
+            if calibrates:
+                errors.append(standard_errors(part.process(layout), held, n_jobs))
+            if own is prior and held.n_rows <= _SPARE_ROWS * self.sample.n_rows:
+                whole.global_fit = part.global_fit
+        process = whole.process(layout or Layout(is_exact=True))
+        if self.machine.verbose:
+            print(f"The process {process.describe()}.", flush=True)
+        if calibrates:
+            process = replace(process, calibration=calibration(np.vstack(errors)))
+        return process, whole.global_fit if process.model else None
+
+    def learn(self) -> ProcessFit:
+        """A kernel of our own, for data in any units."""
+        units = standard_units(self.sample.y)
+        self._observe(units, units.variance, merges=True)
+        learnt, trials = Learner(self.repeats, self.search, self.is_wide).learn()
+        is_final = len(trials) == 1 and self.repeats.n_distinct > EXACT_ROWS
+        prior = trials[0].prior if is_final else prior_of(learnt, self.sample.X)
+        process, global_fit = self._condition(prior, trials, calibrates=True)
+        return ProcessFit(process, learnt, None, global_fit)
+
+    def fit_given(self, kernel: Any, normalizes: bool, optimizes: bool) -> ProcessFit:
+        """The optimum's theta is set in ``kernel``."""
+        units, X, optimum = standard_units(self.sample.y), self.sample.X, None
+        if not normalizes:
+            units = Units(np.zeros_like(units.origins), np.ones_like(units.scales))
+        self._observe(units, 1.0, merges=False)
+        if optimizes and kernel.n_dims:
+            optimum = learn_given(kernel, self.repeats.samples, sp.issparse(X), self.search)
+            kernel.theta = optimum.theta
+        prior = Prior(kernel, (), X.shape[1], sp.issparse(X))
+        splits = [] if self._fixed_layout() else hold_out(self.repeats, self.search.rng)[:1]
+        trials = [Trial(prior, split) for split in splits]
+        process, global_fit = self._condition(prior, trials, calibrates=False)
+        return ProcessFit(process, None, optimum, global_fit)

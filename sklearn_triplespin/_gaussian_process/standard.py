@@ -1,0 +1,137 @@
+"""Features in standard units, each cut into segments whose slopes can be learnt."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.maps import Warp
+from .._utils.typing import Array
+
+# The quantiles at which a feature is cut. Skewed features need short segments in their tails.
+_TAIL = np.array([0, 0.003, 0.01, 0.025])
+_QUANTILES = np.concatenate([_TAIL, np.linspace(0.05, 0.95, 19), 1 - _TAIL[::-1]])
+N_SEGMENTS = len(_QUANTILES) - 1
+# A feature's unit is its deviation without this share of outliers on either side.
+_OUTLIER_SHARE = 0.01
+# While learning, no value lies more units than this from the median.
+_FARTHEST = 1e6
+# Values that differ by less than this share of their size differ by rounding.
+_ROUNDING = 1e-14
+# The logarithm of a segment's density counts up to this size.
+_MOST_LOG_DENSITY = 6.0
+# Columns that are not within this factor of 1 have no finite slopes.
+_WIDEST_UNIT = 1e290
+
+
+class SegmentedRows(NamedTuple):
+    """For each entry: its value in standard units, its segment among those of all features, and
+    how far it lies beyond the start of that."""
+
+    values: Array
+    segments: Array
+    offsets: Array
+
+    def take(self, rows: Array | slice) -> "SegmentedRows":
+        return SegmentedRows(*(part[rows] for part in self))
+
+
+def _unit(ordered: Array) -> float:
+    """Of a sorted column, or 0 if it is constant."""
+    n_outliers = int(_OUTLIER_SHARE * len(ordered)) + 1
+    for cut in min(n_outliers, (len(ordered) - 1) // 2), 0:
+        low, high = ordered[cut], ordered[-1 - cut]
+        if high - low > _ROUNDING * max(abs(low), abs(high)):
+            return float((high - low) * np.std((np.clip(ordered, low, high) - low) / (high - low)))
+    return 0.0
+
+
+def _knots(ordered: Array, unit: float) -> Array:
+    """Values of a sorted column. With few distinct ones they go on beyond the largest."""
+    median = ordered[len(ordered) // 2]
+    knots = ordered[np.round(_QUANTILES * (len(ordered) - 1)).astype(int)]
+    knots = np.unique(np.clip(knots, median - _FARTHEST * unit, median + _FARTHEST * unit))
+    step = max(unit, 4 * np.spacing(abs(knots[-1])))
+    return np.append(knots, knots[-1] + step * np.arange(1, len(_QUANTILES) - len(knots) + 1))
+
+
+def _shapes(ordered: Array, knots: Array) -> Array:
+    """Three patterns of log slopes: the density, which evens out a skewed feature, a ramp, and a
+    parabola. Each has the mean 0 over the rows."""
+    sides = [np.searchsorted(ordered, knots, side) for side in ("left", "right")]
+    ranks = np.mean(sides, axis=0) / len(ordered)
+    shares = np.diff(ranks) * (knots[1:] <= ordered[-1])
+    if not shares.any():
+        return np.zeros((3, N_SEGMENTS))
+    with np.errstate(divide="ignore"):
+        log_density = np.log(shares) - np.log(np.diff(knots))
+    middle = np.median(log_density[shares > 0])
+    ramp = ranks[1:] + ranks[:-1] - 1
+    shapes = np.array(
+        [np.clip(log_density - middle, -_MOST_LOG_DENSITY, _MOST_LOG_DENSITY), ramp, ramp**2]
+    )
+    shapes -= np.average(shapes, axis=1, weights=shares)[:, None]
+    return shapes[:, np.minimum(np.arange(N_SEGMENTS), np.flatnonzero(shares)[-1])]
+
+
+class StandardFeatures:
+    """From a sample of dense float64 rows. Constant features are left out, unless all are."""
+
+    def __init__(self, X: Array) -> None:
+        ordered = np.sort(X.T)
+        with np.errstate(over="ignore", invalid="ignore"):
+            units = np.array([_unit(column) for column in ordered])
+        if not ((units == 0) | ((units > 1 / _WIDEST_UNIT) & (units < _WIDEST_UNIT))).all():
+            raise ValueError(
+                f"A column of X varies by less than {1 / _WIDEST_UNIT} or more than "
+                f"{_WIDEST_UNIT}, which is too small or too large. Scale it."
+            )
+        self.varying = np.flatnonzero(units) if units.any() else np.arange(1)
+        units = np.where(units > 0, units, 1)
+        self.all_knots = np.array([_knots(*pair) for pair in zip(ordered, units, strict=True)])
+        own = self.varying
+        self.units, self.medians = units[own], ordered[own, len(X) // 2]
+        self.shapes = np.array([_shapes(ordered[j], self.all_knots[j]) for j in own])
+        self.knots = self._standard(self.all_knots[own].T).T
+        # The length of each segment below and above the median, from which all is measured.
+        self.below, self.lengths = np.diff(np.minimum(self.knots, 0)), np.diff(self.knots)
+
+    @property
+    def width(self) -> int:
+        return len(self.varying)
+
+    def _standard(self, columns: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.clip((columns - self.medians) / self.units, -2 * _FARTHEST, 2 * _FARTHEST)
+
+    def segmented(self, X: Array) -> SegmentedRows:
+        values = self._standard(X[:, self.varying])
+        segments = np.empty(values.shape, np.intp)
+        for j, knots in enumerate(self.knots):
+            segments[:, j] = j * N_SEGMENTS + np.searchsorted(knots[1:-1], values[:, j], "right")
+        return SegmentedRows(values, segments, values - self.knots[:, :-1].take(segments))
+
+    def knot_values(self, slopes: Array) -> Array:
+        """Of the broken lines with these slopes that are 0 at the medians."""
+        values = np.zeros(self.knots.shape)
+        np.cumsum(slopes * self.lengths, axis=1, out=values[:, 1:])
+        return values - np.sum(slopes * self.below, axis=1, keepdims=True)
+
+    def warped(self, rows: SegmentedRows, slopes: Array) -> Array:
+        starts = self.knot_values(slopes)[:, :-1]
+        return starts.take(rows.segments) + slopes.take(rows.segments) * rows.offsets
+
+    def by_slopes(self, rows: SegmentedRows, by_warped: Array) -> Array:
+        """The gradient of a loss that does not change if all rows are shifted alike."""
+        segments, shape = rows.segments.ravel(), self.lengths.shape
+        totals, within = (
+            np.bincount(segments, weights.ravel(), self.lengths.size).reshape(shape)
+            for weights in (by_warped, by_warped * rows.offsets)
+        )
+        beyond = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1] - totals
+        return within + beyond * self.lengths
+
+    def warp(self, slopes: Array) -> Warp:
+        """In the units of X, in which slopes of 1 change nothing but the origin."""
+        values = self.all_knots - self.all_knots[:, :1]
+        values[self.varying] = self.knot_values(slopes) * self.units[:, None]
+        return Warp(self.all_knots, values)
