@@ -32,7 +32,7 @@ from ._kernels.maps import Warp
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import as_dense, check_output_size, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
-from ._utils.n_jobs import one_blas_thread
+from ._utils.n_jobs import thread_count
 from ._utils.parameters import (
     check_bool,
     check_choice,
@@ -255,7 +255,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
             optimizer=optimizer if callable(optimizer) else None,
             n_restarts=check_int(self.n_restarts_optimizer, "n_restarts_optimizer", 0),
             rng=check_random_state(self.random_state),
-            n_jobs=check_n_jobs(self.n_jobs),
+            n_jobs=thread_count(check_n_jobs(self.n_jobs)),  # before any limit on BLAS
             verbose=check_verbose(self.verbose),
         )
         if self._learns_all and (search.optimizer or search.n_restarts):
@@ -281,7 +281,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
         resolve_block_rows(self.block_rows, block_size(self.n_features_in_))
         self._block_rows = self.block_rows
         sampler = Sampler(self._structure, self.block_rows, self.n_features_in_, search.rng)
-        return Machine(width, sampler, search.n_jobs, search.verbose)
+        return Machine(width, sampler, check_n_jobs(self.n_jobs), search.verbose)
 
     def _variances(self, n_rows: float) -> Array | float:
         """``alpha``, checked. The number of rows may be unknown, and then NaN."""
@@ -333,7 +333,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
             samples, _ = lazy.open_numbers(rows, numbers, self._variances(rows.shape[0]))
             fitter = ProcessFitter(samples, n_neighbors, search, machine)
             self._check_targets(fitter.sample.y)
-            with np.errstate(all="ignore"), finite_results(self, rows), one_blas_thread():
+            with np.errstate(all="ignore"), finite_results(self, rows):
                 if kernel is None:
                     found = fitter.learn()
                 else:

@@ -92,8 +92,7 @@ class Costs:
     # The k-d tree, in seconds for each
     tree_query: float = 1e-6  # query,
     tree_point: float = 1e-8  # point that it visits,
-    tree_neighbour: float = 2e-7  # further neighbour that it returns,
-    tree_building_point: float = 5e-7  # point that it is built of.
+    tree_neighbour: float = 2e-7  # further neighbour that it returns.
     # Measuring points at random, in seconds for each
     rank_point: float = 1e-7  # dense point,
     rank_byte: float = 1.3e-10  # byte of that point,

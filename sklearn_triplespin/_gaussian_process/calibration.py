@@ -1,13 +1,9 @@
 """One factor for each target, by which intervals cover held-out rows as often as they claim."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
 from .._utils.typing import Array
-from .observations import Observations
-from .process import Process
 
 # The intervals that are calibrated.
 _COVERAGE = 0.9
@@ -18,14 +14,11 @@ _LEAST_WIDTH, _LARGEST_ERROR = 0.65, 10.0
 _PRIOR_ROWS = 2
 
 
-def standard_errors(process: Process, held: Observations, n_jobs: int | None) -> Array:
-    """Of the held-out rows, in units of the deviations before any calibration."""
-    mean, variance, factors = replace(process, calibration=np.ones(1)).predict(held.X, n_jobs)
-    return (held.y - mean) / np.sqrt(variance * factors + held.variances[:, None])
-
-
 def calibration(errors: Array) -> Array:
-    """For each target, the factor on the variance that gives the intervals their coverage."""
+    """For each target, the factor on the variance that gives the intervals their coverage.
+
+    ``errors`` are those of held-out rows, in units of their deviations.
+    """
     n = len(errors)
     if not n:
         return np.ones(errors.shape[1])

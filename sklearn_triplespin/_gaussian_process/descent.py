@@ -5,6 +5,7 @@ plus their leave-one-out error, which matters more where the noise is not Gaussi
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._backend.gaussian_process import BlockGradients, RadialSum, TrainingBlock
 from .._backend.threads import in_chunks
 from .._utils.typing import Array
 from .nearest import NearestRows
-from .observations import Observations
+from .observations import Observations, some_rows
 from .parameters import KernelFamily, Parameters
 
 # The benchmarks gaussian_process_tables and gaussian_process_small show the effect of all these.
@@ -22,8 +23,11 @@ from .parameters import KernelFamily, Parameters
 BLOCK_ROWS, _STEP_BLOCKS = 128, 8
 # Blocks are drawn anew under the present map at these shares of the steps.
 _RENEWALS = (0, 0.05, 0.12, 0.22, 0.4, 0.65)
-# The first steps need no more rows than this. Each renewal doubles it.
-_FIRST_POOL = 4096
+# The first blocks are drawn from a pool of so many rows. It grows to all in so many renewals,
+# unless the leave-one-out error is below this multiple of the noise.
+_FIRST_POOL, _POOL_GROWTHS, _MOSTLY_NOISE = 4096, 4, 1.25
+# Entries of X that are mapped at once.
+_BATCH_ENTRIES = 2**15
 # Adam's decay of the mean gradient, and of its mean square.
 _MOMENTUM, _SQUARE_MOMENTUM = 0.7, 0.95
 # The largest step of each kind of parameter. Those of the mixing shrink with more features.
@@ -33,6 +37,10 @@ _MIXED_FEATURES = 16
 _DECAY_SHARE, _LAST_STEP = 0.6, 0.03
 # The precisions of the Gaussian priors. That of the scales is about their mean.
 _PRECISIONS = Parameters(*np.array([0.3, 0.0, 0.0, 0.0, 20.0, 2.0, 2.0]))
+# The last steps see about so many rows, so the priors count as beside no more.
+_MOST_EVIDENCE = 20000
+# A parameter stays at 0 unless its mean gradient exceeds this share of the root mean square.
+_THRESHOLDS = Parameters(*np.array([0, 0, 0, 0, 0.1, 0.15, 0.3]))
 # The weight of the leave-one-out error, in units of its own mean square, beside the likelihood.
 _ERROR_WEIGHT = 2.0
 # The decay of that mean square, for each step.
@@ -70,6 +78,7 @@ class _Adam:
         self._ends = np.cumsum(sizes)[:-1]
         shrinking = min((_MIXED_FEATURES / len(start.scales)) ** 0.5, 1)
         self._sizes = np.repeat(_STEP_SIZES._replace(mixing=_STEP_SIZES.mixing * shrinking), sizes)
+        self._thresholds = np.repeat(_THRESHOLDS, sizes)
         self._values = np.concatenate(start, axis=None)
         self._mean, self._square = np.zeros((2, len(self._values)))
         self._n_steps = 0
@@ -82,7 +91,9 @@ class _Adam:
         self._square += (1 - _SQUARE_MOMENTUM) * (flat**2 - self._square)
         mean = self._mean / (1 - _MOMENTUM**self._n_steps)
         spread = np.sqrt(self._square / (1 - _SQUARE_MOMENTUM**self._n_steps))
-        self._values = self._values - share * self._sizes * mean / (spread + 1e-8)
+        moved = self._values - share * self._sizes * mean / (spread + 1e-8)
+        reach = share * self._sizes * self._thresholds
+        self._values = moved - np.clip(moved, -reach, reach)
         parts = np.split(self._values, self._ends)
         return Parameters(*map(np.reshape, parts, self._shapes))
 
@@ -94,21 +105,27 @@ class BlockDescent:
         self, family: KernelFamily, samples: Observations, rng: np.random.RandomState
     ) -> None:
         self.family, self.samples, self.rng = family, samples, rng
-        self.rows = family.features.segmented(samples.X)
         self.block_rows = min(BLOCK_ROWS, samples.n_rows)
         self.n_blocks = min(_STEP_BLOCKS, -(-samples.n_rows // BLOCK_ROWS))
         self._mean_square = 0.0
+
+    def _points(self, p: Parameters, rows: Array) -> Array:
+        """These rows under the present map."""
+        family, X = self.family, self.samples.X
+        batches = np.array_split(rows, -(-len(rows) * X.shape[1] // _BATCH_ENTRIES))
+        segmented = (family.features.segmented(X[batch]) for batch in batches)
+        return np.vstack([family.mixed(p, family.scaled(p, part)) for part in segmented])
 
     def _draw_blocks(self, p: Parameters, n_steps: int, pool: int, n_jobs: int | None) -> Array:
         """The rows of each step's blocks, from a pool of at most so many."""
         n_rows, count = self.samples.n_rows, n_steps * self.n_blocks
         if n_rows == self.block_rows:
             return np.broadcast_to(np.arange(n_rows), (n_steps, n_rows))
-        chosen = np.arange(n_rows)
-        if pool < n_rows:
-            chosen = np.sort(self.rng.choice(n_rows, pool, replace=False))
-        points = self.family.mixed(p, self.family.scaled(p, self.rows.take(chosen)))
-        centres = points[np.resize(self.rng.permutation(len(points)), count)]
+        chosen = some_rows(n_rows, pool, self.rng)
+        points = self._points(p, chosen)
+        centres = points[
+            np.resize(self.rng.permutation(some_rows(len(points), count, self.rng)), count)
+        ]
         nearest = NearestRows(points, self.block_rows, count).find(centres, n_jobs)
         return chosen[nearest].reshape(n_steps, -1)
 
@@ -116,8 +133,9 @@ class BlockDescent:
         self, p: Parameters, chosen: Array, error_weight: float, n_jobs: int | None
     ) -> tuple[Parameters, float]:
         """On the blocks of these rows. Also returns their mean squared leave-one-out error."""
-        rows, samples = self.rows.take(chosen), self.samples._replace(X=self.rows.values[:, :0])
-        scaled, samples = self.family.scaled(p, rows), samples.take(chosen)
+        samples = self.samples.take(chosen)
+        rows = self.family.features.segmented(samples.X)
+        scaled = self.family.scaled(p, rows)
         mixed, shape = self.family.mixed(p, scaled), (-1, self.block_rows)
         blocks = TrainingBlocks(
             rows=mixed.reshape(*shape, mixed.shape[1]),
@@ -146,7 +164,7 @@ class BlockDescent:
         earlier = self._mean_square or mean_square
         mean_square = mean_square + _ERROR_MOMENTUM * (earlier - mean_square)
         self._mean_square = max(mean_square, p.noise_level / self.samples.counts.max())
-        share = (1 + _ERROR_WEIGHT) * len(chosen) / self.samples.n_rows
+        share = (1 + _ERROR_WEIGHT) * len(chosen) / min(self.samples.n_rows, _MOST_EVIDENCE)
         prior = self._prior_gradient(p)
         return Parameters(*(own + share * part for own, part in zip(gradient, prior, strict=True)))
 
@@ -154,10 +172,15 @@ class BlockDescent:
         p = self.family.start(self.rng)
         adam, n_steps = _Adam(p), schedule.n_steps
         starts = np.unique(np.round(np.array([*_RENEWALS, 1]) * n_steps).astype(int))
-        for renewal, (start, stop) in enumerate(zip(starts, starts[1:], strict=False)):
-            drawn = self._draw_blocks(p, stop - start, _FIRST_POOL << renewal, schedule.n_jobs)
+        pool = _FIRST_POOL
+        growth = max((self.samples.n_rows / pool) ** (1 / _POOL_GROWTHS), 2)
+        for start, stop in pairwise(starts):
+            drawn = self._draw_blocks(p, stop - start, int(pool), schedule.n_jobs)
             for step, chosen in enumerate(drawn, start):
                 share = min((1 - step / n_steps) / _DECAY_SHARE + _LAST_STEP, 1)
                 p = adam.step(self._gradient(p, chosen, schedule.n_jobs), share).clipped()
                 schedule.progress(1)
+            # Where the error is nearly all noise, closer rows would show less of the function.
+            if self._mean_square > _MOSTLY_NOISE * p.noise_level:
+                pool *= growth
         return p

@@ -9,11 +9,13 @@ import scipy.sparse as sp
 
 from .._data.samples import ArraySamples, Samples
 from .._utils.arrays import as_dense
+from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array
-from .calibration import calibration, standard_errors
-from .conditioning import MOST_POINTS, Conditioner, Layout, choose_layout, fixed_layout
+from .calibration import calibration
+from .conditioning import Conditioner, Layout, fixed_layout
 from .given import EXACT_ROWS, learn_given
-from .learning import MOST_ENTRIES, MOST_ROWS, Learner, Trial, hold_out, is_wide, prior_of
+from .held_out import HeldOutTest
+from .learning import Learner, Trial, hold_out, is_wide, prior_of
 from .likelihood import Optimum, Search
 from .machine import ConvertedSamples, GlobalFit, Machine, precisions
 from .observations import Observations, Repeats
@@ -21,6 +23,10 @@ from .parameters import LearntKernel
 from .prior import Prior
 from .process import Process, Units
 
+# The most rows and entries that are taken from chunks, to learn from.
+_SAMPLE_ROWS, _SAMPLE_ENTRIES = 2**16, 2**22
+# The most inducing points on chunks.
+_CHUNKED_POINTS = 2048
 # A machine that was fitted without up to this share of the rows is not fitted again.
 _SPARE_ROWS = 0.05
 
@@ -50,7 +56,7 @@ def bounded_sample(samples: Samples, rng: np.random.RandomState) -> ArraySamples
         row_entries = (
             preview.nnz // preview.shape[0] + 1 if sp.issparse(preview) else preview.shape[1]
         )
-        most = min(MOST_ROWS, max(MOST_ENTRIES // row_entries, EXACT_ROWS))
+        most = min(_SAMPLE_ROWS, max(_SAMPLE_ENTRIES // row_entries, EXACT_ROWS))
         samples = samples.subsample(most, rng)
     return samples if is_wide(samples.X) else samples._replace(X=as_dense(samples.X))
 
@@ -72,7 +78,7 @@ class ProcessFitter:
         self.sample = bounded_sample(samples, search.rng)
         self.is_wide, self.machine = is_wide(self.sample.X), machine
         if samples.n_chunks:  # which must not be gathered
-            self.n_neighbors, self.machine = None, machine._replace(most_points=MOST_POINTS)
+            self.n_neighbors, self.machine = None, machine._replace(most_points=_CHUNKED_POINTS)
 
     def _observe(self, units: Units, variance_unit: float, merges: bool) -> None:
         self.units, self.variance_unit = units, variance_unit
@@ -105,11 +111,11 @@ class ProcessFitter:
         for own, (training, held) in trials:
             # Where the chunks hold many more rows, the held-out ones among them matter little.
             part = whole if whole.chunks else self._conditioner(own, training)
+            test = HeldOutTest(part, held, self.n_neighbors)
             if layout is None:
-                layout = choose_layout(part, held, self.n_neighbors, self.is_wide)
-                whole.machine = part.machine
+                layout, whole.machine = test.choose_layout(self.is_wide), part.machine
             if calibrates:
-                errors.append(standard_errors(part.process(layout), held, n_jobs))
+                errors.append(test.standard_errors(layout))
             if own is prior and held.n_rows <= _SPARE_ROWS * self.sample.n_rows:
                 whole.global_fit = part.global_fit
         process = whole.process(layout or Layout(is_exact=True))
@@ -123,7 +129,8 @@ class ProcessFitter:
         """A kernel of our own, for data in any units."""
         units = standard_units(self.sample.y)
         self._observe(units, units.variance, merges=True)
-        learnt, trials = Learner(self.repeats, self.search, self.is_wide).learn()
+        with one_blas_thread():
+            learnt, trials = Learner(self.repeats, self.search, self.is_wide).learn()
         is_final = len(trials) == 1 and self.repeats.n_distinct > EXACT_ROWS
         prior = trials[0].prior if is_final else prior_of(learnt, self.sample.X)
         process, global_fit = self._condition(prior, trials, calibrates=True)

@@ -5,22 +5,23 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._utils.arrays import FLOAT64, as_dense
+from .._utils.arrays import FLOAT64
 from .._utils.progress import progress_bar
 from .._utils.typing import Array, Data
 from .descent import BlockDescent, Schedule
 from .given import EXACT_ROWS, learn_one_scale
+from .held_out import FEW_HELD_OUT
 from .likelihood import Search
 from .local import LocalPosterior
-from .observations import HeldOutSplit, Observations, Repeats
+from .observations import HeldOutSplit, Observations, Repeats, some_rows
 from .parameters import Freedom, KernelFamily, LearntKernel
 from .prior import Prior
 from .standard import StandardFeatures
 
 # With more features, or sparse ones that would be more entries than this, X is wide.
 _MOST_FEATURES, _FEW_FEATURES, _MOST_DENSE_ENTRIES = 1024, 128, 2**26
-# A kernel is learnt from at most so many rows and entries.
-MOST_ROWS, MOST_ENTRIES = 2**17, 2**22
+# A kernel is learnt from at most so many entries, and the features' quantiles from so many rows.
+_MOST_ENTRIES, _QUANTILE_ROWS = 2**24, 8192
 # The steps of a descent: on many rows, on few, and on a fold of few.
 _STEPS, _FEW_ROWS_STEPS = 150, 100
 # The freedoms among which held-out rows choose. The first stands unless another is clearly better.
@@ -30,7 +31,7 @@ _ROWS_PER_PARAMETER, _FEWEST_TO_CHOOSE = 8, 40
 # Few rows are held out in turn, one of so many parts at a time, until there are enough.
 _N_PARTS, _ENOUGH_HELD_OUT = 5, 600
 # Of many rows, these shares are held out: up to the first number, and then up to the second.
-_HELD_SHARES, _MOST_HELD = (1 / 6, 1 / 20), (1500, 8192)
+_HELD_SHARES, _MOST_HELD = (1 / 6, 1 / 20), (FEW_HELD_OUT, 8192)
 # The neighbours of a held-out row, when kernels are compared.
 _TRIAL_NEIGHBOURS = 188
 
@@ -56,8 +57,7 @@ def hold_out(repeats: Repeats, rng: np.random.RandomState) -> list[HeldOutSplit]
         needed = parts[: -(-_ENOUGH_HELD_OUT * _N_PARTS // n)]
         return [repeats.split(part[: _MOST_HELD[0]]) for part in needed if 0 < len(part) < n]
     count = max(min(share * n, most) for share, most in zip(_HELD_SHARES, _MOST_HELD, strict=True))
-    generator = np.random.default_rng(rng.randint(2**31 - 1))  # which permutes no rows
-    return [repeats.split(generator.choice(repeats.independent, int(count), replace=False))]
+    return [repeats.split(repeats.independent[rng.permutation(some_rows(n, int(count), rng))])]
 
 
 def prior_of(learnt: LearntKernel, X: Data) -> Prior:
@@ -68,13 +68,9 @@ def _squared_errors(trial: Trial, n_jobs: int | None) -> Array:
     prior, (training, held) = trial
     U, noise = prior.images(training.X), training.noise(prior.noise(training.X))
     posterior = LocalPosterior(prior.exact(U), U, training.y, noise, _TRIAL_NEIGHBOURS)
+    held = held.take(slice(FEW_HELD_OUT))
     mean = posterior.marginals(prior.images(held.X), n_jobs).mean
     return np.mean((held.y - mean) ** 2, axis=1)
-
-
-def _dense_sample(samples: Observations, rng: np.random.RandomState) -> Observations:
-    sample = samples.subsample(min(MOST_ROWS, MOST_ENTRIES // samples.X.shape[1]), rng)
-    return sample._replace(X=np.asarray(as_dense(sample.X), FLOAT64))
 
 
 class Learner:
@@ -97,8 +93,12 @@ class Learner:
     def _descend(
         self, family: KernelFamily, samples: Observations, schedule: Schedule
     ) -> LearntKernel:
-        descent = BlockDescent(family, _dense_sample(samples, self.search.rng), self.search.rng)
-        return family.learnt(descent.run(schedule), descent.rows)
+        rng = self.search.rng
+        samples = samples.subsample(_MOST_ENTRIES // samples.X.shape[1], rng)
+        found = BlockDescent(family, samples, rng).run(schedule)
+        return family.learnt(
+            found, family.features.segmented(samples.subsample(_QUANTILE_ROWS, rng).X)
+        )
 
     def _trials(self, kernels: list[LearntKernel]) -> list[Trial]:
         priors = (prior_of(learnt, self.repeats.samples.X) for learnt in kernels)
@@ -116,7 +116,8 @@ class Learner:
         return int(errors.mean(axis=1).argmin())
 
     def _learn_maps(self) -> tuple[LearntKernel, list[Trial]]:
-        features = StandardFeatures(_dense_sample(self.repeats.samples, self.search.rng).X)
+        sample = self.repeats.samples.subsample(_QUANTILE_ROWS, self.search.rng)
+        features = StandardFeatures(sample.X.astype(FLOAT64))
         families = [KernelFamily(features, freedom) for freedom in self._freedoms(features)]
         n_steps = _FEW_ROWS_STEPS if self.is_small else _STEPS
         total = n_steps * (len(families) * len(self.splits) + self.is_small)

@@ -5,6 +5,7 @@ On many rows it is the sum over a fixed set of blocks, so any optimizer can take
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._kernels.pairs import ArrayPairs
 from .._kernels.parse import Kernel, MapsRows
 from .._linalg.factor import cholesky
 from .._linalg.products import inner, mirror
+from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array
 from .observations import Observations
 
@@ -127,5 +129,7 @@ class Search(NamedTuple):
         if self.n_restarts and not np.isfinite(bounds).all():
             raise ValueError("n_restarts_optimizer > 0 needs finite bounds. Give the kernel some.")
         starts = [kernel.theta, *(self.rng.uniform(*bounds.T) for _ in range(self.n_restarts))]
-        optima = [self._descend(loss, start, bounds) for start in starts]
+        # Our threads share the blocks, and BLAS's share a lone one.
+        with one_blas_thread() if len(blocks) > 1 else nullcontext():
+            optima = [self._descend(loss, start, bounds) for start in starts]
         return min(optima, key=lambda optimum: optimum.loss)

@@ -5,14 +5,22 @@ import scipy.sparse as sp
 
 from .._backend import current_backend
 from .._kernels.expression import Expression, Mapped, Radial, SpectralPeak
+from .._kernels.maps import LinearMap
 from .._neighbors.metrics import resolve_metric
 from .._neighbors.queries import QueryBatch
-from .._neighbors.stores import store_for
-from .._neighbors.tree import TreeSearch, tree_cost
+from .._neighbors.stores import Store, store_for
+from .._neighbors.tree import TreeSearch
 from .._utils.typing import Array, Data
 
 # Coordinates are clipped to this, so that their squares stay finite.
 _FARTHEST = 1e100
+# A tree is tried for up to so many features, and from so many queries on. The first few need no
+# rotation. The benchmark gaussian_process_rates shows the effect of these.
+_MOST_TREE_FEATURES, _FEWEST_TREE_QUERIES, _UNROTATED_FEATURES = 64, 200, 3
+# It beats a scan if the points outnumber the neighbours by this factor for each dimension.
+_TREE_GROWTH = 1.7
+# The principal axes are those of so many rows, without this share of outliers on either side.
+_AXES_ROWS, _OUTLIER_SHARE = 512, 0.01
 
 
 def feature_scales(expression: Expression, n_features: int) -> Array:
@@ -59,25 +67,42 @@ def _clipped(X: Data) -> Data:
     return np.clip(np.nan_to_num(X), -_FARTHEST, _FARTHEST)
 
 
-class NearestRows:
-    """Finds so many of the points for each query, nearest first and then in order of number.
+def _principal_axes(points: Array) -> tuple[LinearMap, float]:
+    """And the number of them along which the points spread."""
+    sample = points[:: -(-len(points) // _AXES_ROWS)]
+    sample = np.clip(sample, *np.quantile(sample, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE], axis=0))
+    sample = (sample - sample.mean(axis=0)) / (np.ptp(sample, axis=0).max() or 1)
+    variances, axes = np.linalg.eigh(sample.T @ sample)
+    return LinearMap(axes.T), float(variances.sum() ** 2 / (variances @ variances or 1))
 
-    The points and the queries are float64, and both dense or both CSR. The number of queries to
-    come only decides whether a tree is worth building.
+
+class NearestRows:
+    """Finds so many of the points for each query, nearest first.
+
+    The points and the queries are float64, and both dense or both CSR. A learnt map leaves few
+    directions that matter, and a tree along those is quicker than a scan.
     """
 
     def __init__(self, points: Data, count: int, n_queries: float = np.inf) -> None:
         self.count, self._metric = count, resolve_metric("euclidean", None, None)
-        self._points, costs = store_for(points)(_clipped(points)), current_backend().costs
-        scan = self._points.size * self._metric.scan_cost(self._points)
-        tree = self._points.size * costs.tree_building_point / n_queries
-        if tree < scan:
-            tree += tree_cost(self._metric, self._points) * count**0.5
-        self._tree = TreeSearch(self._metric, self._points) if tree < scan else None
-        self.seconds = min(tree, scan) + count * costs.tree_neighbour
+        self._axes: LinearMap | None = None
+        points, (n_points, n_features) = _clipped(points), points.shape
+        has_tree = not sp.issparse(points) and n_features <= _MOST_TREE_FEATURES
+        has_tree &= n_queries >= _FEWEST_TREE_QUERIES
+        if has_tree and n_features > _UNROTATED_FEATURES:
+            axes, dimension = _principal_axes(points)
+            has_tree = _TREE_GROWTH**dimension * count < n_points
+            self._axes = axes if has_tree else None
+        self._points, self._tree = self._store(points), None
+        if has_tree:
+            seconds = count * current_backend().costs.tree_neighbour
+            self._tree = TreeSearch(self._metric, self._points, seconds)
+
+    def _store(self, X: Data) -> Store:
+        return store_for(X)(self._axes.apply(X) if self._axes else X)
 
     def find(self, queries: Data, n_jobs: int | None) -> Array:
-        search = QueryBatch(type(self._points)(_clipped(queries)), n_jobs)
+        search = QueryBatch(self._store(_clipped(queries)), n_jobs)
         if self._tree:
             return self._tree.nearest(None, search, self.count).ids
         everything = np.arange(self._points.size)

@@ -9,6 +9,14 @@ from .._neighbors.stores import Copies
 from .._utils.typing import Array, Data
 
 
+def some_rows(n_rows: int, most: int, rng: np.random.RandomState) -> Array:
+    """The ascending numbers of at most so many, at random."""
+    if n_rows <= most:
+        return np.arange(n_rows)
+    generator = np.random.default_rng(rng.randint(2**31 - 1))  # which permutes no rows
+    return np.sort(generator.choice(n_rows, most, replace=False))
+
+
 class Observations(NamedTuple):
     """Each has a row of X and of y, and a known variance beside the kernel's noise."""
 
@@ -34,10 +42,7 @@ class Observations(NamedTuple):
         return self._replace(X=self.X[rows], y=self.y[rows], variances=variances, counts=counts)
 
     def subsample(self, most: int, rng: np.random.RandomState) -> "Observations":
-        if self.n_rows <= most:
-            return self
-        generator = np.random.default_rng(rng.randint(2**31 - 1))  # which permutes no rows
-        return self.take(np.sort(generator.choice(self.n_rows, most, replace=False)))
+        return self if self.n_rows <= most else self.take(some_rows(self.n_rows, most, rng))
 
     def noise(self, level: Array | float) -> Array:
         """The variance of each, if the kernel gives a sample so much noise."""

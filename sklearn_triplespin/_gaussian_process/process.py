@@ -107,17 +107,21 @@ class Process:
             return self.predict(X, n_jobs).mean
         return self._mean(self.prior.images(X), None, n_jobs)
 
+    def from_marginals(self, X: Data, Q: Data, found: Marginals, n_jobs: int | None) -> Prediction:
+        """At the rows X, whose images are Q."""
+        mean = self._mean(Q, found.mean, n_jobs)
+        factors = np.ones(mean.shape)
+        if self.calibration is not None:
+            factors *= self.calibration * _local_factors(found)
+        return Prediction(mean, (found.variance + self.prior.noise(X))[:, None], factors)
+
     def predict(self, X: Data, n_jobs: int | None) -> Prediction:
         parts = []
         for rows in self.posterior.batches(X.shape[0]):
             Q = self.prior.images(X[rows])
-            marginals = self.posterior.marginals(Q, n_jobs)
-            mean = self._mean(Q, marginals.mean, n_jobs)
-            factors = np.ones(mean.shape)
-            if self.calibration is not None:
-                factors *= self.calibration * _local_factors(marginals)
-            variance = marginals.variance + self.prior.noise(X[rows])
-            parts.append(Prediction(mean, variance[:, None], factors))
+            parts.append(
+                self.from_marginals(X[rows], Q, self.posterior.marginals(Q, n_jobs), n_jobs)
+            )
         return Prediction(*(require_no_overflow(np.vstack(p)) for p in zip(*parts, strict=True)))
 
     def covariance(self, X: Data, prediction: Prediction, n_jobs: int | None) -> Array:

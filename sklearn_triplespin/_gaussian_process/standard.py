@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._kernels.maps import Warp
 from .._utils.typing import Array
@@ -17,8 +18,6 @@ _OUTLIER_SHARE = 0.01
 _FARTHEST = 1e6
 # Values that differ by less than this share of their size differ by rounding.
 _ROUNDING = 1e-14
-# The logarithm of a segment's density counts up to this size.
-_MOST_LOG_DENSITY = 6.0
 # Columns that are not within this factor of 1 have no finite slopes.
 _WIDEST_UNIT = 1e290
 
@@ -30,9 +29,6 @@ class SegmentedRows(NamedTuple):
     values: Array
     segments: Array
     offsets: Array
-
-    def take(self, rows: Array | slice) -> "SegmentedRows":
-        return SegmentedRows(*(part[rows] for part in self))
 
 
 def _unit(ordered: Array) -> float:
@@ -55,20 +51,15 @@ def _knots(ordered: Array, unit: float) -> Array:
 
 
 def _shapes(ordered: Array, knots: Array) -> Array:
-    """Three patterns of log slopes: the density, which evens out a skewed feature, a ramp, and a
-    parabola. Each has the mean 0 over the rows."""
+    """Patterns of log slopes, which are Hermite polynomials in each segment's normal score. So the
+    first alone takes the logarithm of a log-normal feature."""
     sides = [np.searchsorted(ordered, knots, side) for side in ("left", "right")]
     ranks = np.mean(sides, axis=0) / len(ordered)
     shares = np.diff(ranks) * (knots[1:] <= ordered[-1])
     if not shares.any():
         return np.zeros((3, N_SEGMENTS))
-    with np.errstate(divide="ignore"):
-        log_density = np.log(shares) - np.log(np.diff(knots))
-    middle = np.median(log_density[shares > 0])
-    ramp = ranks[1:] + ranks[:-1] - 1
-    shapes = np.array(
-        [np.clip(log_density - middle, -_MOST_LOG_DENSITY, _MOST_LOG_DENSITY), ramp, ramp**2]
-    )
+    scores = ndtri((ranks[1:] + ranks[:-1]) / 2, out=np.zeros(N_SEGMENTS), where=shares > 0)
+    shapes = np.array([scores, scores**2 / 2, (scores**3 - 3 * scores) / 6])
     shapes -= np.average(shapes, axis=1, weights=shares)[:, None]
     return shapes[:, np.minimum(np.arange(N_SEGMENTS), np.flatnonzero(shares)[-1])]
 
@@ -92,6 +83,7 @@ class StandardFeatures:
         self.units, self.medians = units[own], ordered[own, len(X) // 2]
         self.shapes = np.array([_shapes(ordered[j], self.all_knots[j]) for j in own])
         self.knots = self._standard(self.all_knots[own].T).T
+        self._identity = Warp(self.knots, self.knots)
         # The length of each segment below and above the median, from which all is measured.
         self.below, self.lengths = np.diff(np.minimum(self.knots, 0)), np.diff(self.knots)
 
@@ -104,11 +96,9 @@ class StandardFeatures:
             return np.clip((columns - self.medians) / self.units, -2 * _FARTHEST, 2 * _FARTHEST)
 
     def segmented(self, X: Array) -> SegmentedRows:
-        values = self._standard(X[:, self.varying])
-        segments = np.empty(values.shape, np.intp)
-        for j, knots in enumerate(self.knots):
-            segments[:, j] = j * N_SEGMENTS + np.searchsorted(knots[1:-1], values[:, j], "right")
-        return SegmentedRows(values, segments, values - self.knots[:, :-1].take(segments))
+        values = self._standard(X.take(self.varying, axis=1))
+        segments = self._identity.locate(values)
+        return SegmentedRows(values, segments, values - self._identity.segments[0].take(segments))
 
     def knot_values(self, slopes: Array) -> Array:
         """Of the broken lines with these slopes that are 0 at the medians."""

@@ -152,14 +152,19 @@ class Warp(RowMap):
             count -= steps[-1]
         return firsts, steps
 
+    def locate(self, rows: Array) -> Array:
+        """The number of each entry's segment. A loop over features would be slow for wide rows."""
+        knots, (firsts, steps) = self.segments[0], self.search
+        at = np.tile(firsts, (len(rows), 1))
+        for step in steps:
+            at += step * (rows >= knots[step:].take(at))
+        return at
+
     def apply(self, X: Data) -> Array:
-        (knots, values, slopes), (firsts, steps) = self.segments, self.search
-        out = np.empty(X.shape)
-        # All features are searched at once: a loop over them would be slow for a few wide rows.
+        (knots, values, slopes), out = self.segments, np.empty(X.shape)
         for start, stop in spans(0, len(out), max(_BATCH_ENTRIES // self.width, 1)):
-            rows, at = dense_rows(X, start, stop, FLOAT64), np.tile(firsts, (stop - start, 1))
-            for step in steps:
-                at += step * (rows >= knots[step:].take(at))
+            rows = dense_rows(X, start, stop, FLOAT64)
+            at = self.locate(rows)
             out[start:stop] = values.take(at) + slopes.take(at) * (rows - knots.take(at))
         return out
 

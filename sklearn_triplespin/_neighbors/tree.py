@@ -86,13 +86,17 @@ class TreeSearch:
     open, as in its scan.
     """
 
-    def __init__(self, metric: Metric, points: Store) -> None:
+    def __init__(self, metric: Metric, points: Store, cost: float | None = None) -> None:
+        """``cost`` is the seconds for a query, if the caller knows better than ``tree_cost``."""
         p = metric.tree_power()
         assert isinstance(points, DenseStore)
         assert p is not None
         self._metric, self._points, self._p, self._copies = metric, points, p, points.copies
         self._firsts = self._copies.ids[self._copies.starts[:-1]]
-        self._cost, self._lifted = tree_cost(metric, points), bool(points.directionless.any())
+        self._cost, self._lifted = (
+            cost or tree_cost(metric, points),
+            bool(points.directionless.any()),
+        )
         rows = self._coordinates(points.take(self._firsts))
         self._tree = KDTree(rows, _LEAF_POINTS, balanced_tree=False)
 
