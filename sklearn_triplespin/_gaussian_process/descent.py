@@ -31,16 +31,16 @@ _BATCH_ENTRIES = 2**15
 # Adam's decay of the mean gradient, and of its mean square.
 _MOMENTUM, _SQUARE_MOMENTUM = 0.7, 0.95
 # The largest step of each kind of parameter. Those of the mixing shrink with more features.
-_STEP_SIZES = Parameters(*np.array([0.2, 0.2, 0.2, 0.2, 0.03, 0.05, 0.05]))
+_STEP_SIZES = Parameters(*np.array([0.3, 0.2, 0.2, 0.2, 0.03, 0.05, 0.05]))
 _MIXED_FEATURES = 16
 # Steps shrink in a straight line over this last share of them, down to a share of the largest.
 _DECAY_SHARE, _LAST_STEP = 0.6, 0.03
 # The precisions of the Gaussian priors. That of the scales is about their mean.
-_PRECISIONS = Parameters(*np.array([0.3, 0.0, 0.0, 0.0, 20.0, 2.0, 2.0]))
+_PRECISIONS = Parameters(*np.array([0.1, 0.0, 0.0, 0.0, 30.0, 2.0, 3.0]))
 # The last steps see about so many rows, so the priors count as beside no more.
 _MOST_EVIDENCE = 20000
 # A parameter stays at 0 unless its mean gradient exceeds this share of the root mean square.
-_THRESHOLDS = Parameters(*np.array([0, 0, 0, 0, 0.1, 0.15, 0.3]))
+_THRESHOLDS = Parameters(*np.array([0, 0, 0, 0, 0.1, 0.15, 0.4]))
 # The weight of the leave-one-out error, in units of its own mean square, beside the likelihood.
 _ERROR_WEIGHT = 2.0
 # The decay of that mean square, for each step.
@@ -169,7 +169,7 @@ class BlockDescent:
         return Parameters(*(own + share * part for own, part in zip(gradient, prior, strict=True)))
 
     def run(self, schedule: Schedule) -> Parameters:
-        p = self.family.start(self.rng)
+        p = self.family.start()
         adam, n_steps = _Adam(p), schedule.n_steps
         starts = np.unique(np.round(np.array([*_RENEWALS, 1]) * n_steps).astype(int))
         pool = _FIRST_POOL
@@ -178,7 +178,8 @@ class BlockDescent:
             drawn = self._draw_blocks(p, stop - start, int(pool), schedule.n_jobs)
             for step, chosen in enumerate(drawn, start):
                 share = min((1 - step / n_steps) / _DECAY_SHARE + _LAST_STEP, 1)
-                p = adam.step(self._gradient(p, chosen, schedule.n_jobs), share).clipped()
+                gradient = self._gradient(p, chosen, schedule.n_jobs)
+                p = adam.step(gradient, share).clipped()
                 schedule.progress(1)
             # Where the error is nearly all noise, closer rows would show less of the function.
             if self._mean_square > _MOSTLY_NOISE * p.noise_level:

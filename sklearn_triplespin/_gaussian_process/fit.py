@@ -103,21 +103,33 @@ class ProcessFitter:
         n_rows = self.repeats.n_distinct if is_whole else self.samples.n_rows
         return fixed_layout(self.n_neighbors, n_rows, self.machine)
 
+    def _test(self, whole: Conditioner, trial: Trial) -> HeldOutTest:
+        """Where the chunks hold many more rows, the held-out ones among them matter little."""
+        part = whole if whole.chunks else self._conditioner(trial.prior, trial.split.training)
+        return HeldOutTest(part, trial.split.held_out, self.n_neighbors)
+
+    def _standard_errors(
+        self, whole: Conditioner, trial: Trial, layout: Layout, test: HeldOutTest
+    ) -> Array:
+        """The errors of a kernel that has not seen these rows, over the final one's deviations."""
+        found = final = test.predict(layout)
+        if test.conditioner.prior is not whole.prior:
+            final = self._test(whole, trial._replace(prior=whole.prior)).predict(layout)
+        return (test.few.y - found.mean) / final.deviation
+
     def _condition(
         self, prior: Prior, trials: list[Trial], calibrates: bool
     ) -> tuple[Process, GlobalFit | None]:
-        layout, whole, n_jobs = self._fixed_layout(), self._on_all_rows(prior), self.machine.n_jobs
+        layout, whole = self._fixed_layout(), self._on_all_rows(prior)
         errors = [np.empty((0, len(self.units.scales)))]
-        for own, (training, held) in trials:
-            # Where the chunks hold many more rows, the held-out ones among them matter little.
-            part = whole if whole.chunks else self._conditioner(own, training)
-            test = HeldOutTest(part, held, self.n_neighbors)
+        for trial in trials:
+            test = self._test(whole, trial)
             if layout is None:
-                layout, whole.machine = test.choose_layout(self.is_wide), part.machine
+                layout, whole.machine = test.choose_layout(self.is_wide), test.conditioner.machine
             if calibrates:
-                errors.append(test.standard_errors(layout))
-            if own is prior and held.n_rows <= _SPARE_ROWS * self.sample.n_rows:
-                whole.global_fit = part.global_fit
+                errors.append(self._standard_errors(whole, trial, layout, test))
+            if trial.prior is prior and test.held.n_rows <= _SPARE_ROWS * self.sample.n_rows:
+                whole.global_fit = test.conditioner.global_fit
         process = whole.process(layout or Layout(is_exact=True))
         if self.machine.verbose:
             print(f"The process {process.describe()}.", flush=True)
@@ -131,8 +143,7 @@ class ProcessFitter:
         self._observe(units, units.variance, merges=True)
         with one_blas_thread():
             learnt, trials = Learner(self.repeats, self.search, self.is_wide).learn()
-        is_final = len(trials) == 1 and self.repeats.n_distinct > EXACT_ROWS
-        prior = trials[0].prior if is_final else prior_of(learnt, self.sample.X)
+        prior = trials[0].prior if len(trials) == 1 else prior_of(learnt, self.sample.X)
         process, global_fit = self._condition(prior, trials, calibrates=True)
         return ProcessFit(process, learnt, None, global_fit)
 

@@ -14,6 +14,7 @@ from .conditioning import MOST_EXACT_ROWS, NEIGHBOURS, Conditioner, Layout
 from .local import LocalFit, LocalPosterior
 from .observations import Observations
 from .posterior import Marginals
+from .process import Prediction
 
 # So many of the rows are enough for all but a blend, whose parts differ by little beside the noise.
 FEW_HELD_OUT = 1500
@@ -95,13 +96,12 @@ class HeldOutTest:
             return Layout(n_neighbors=self.local.count, local_share=share)
         return Layout(n_neighbors=self._enough_neighbours(), local_share=1.0)
 
-    def standard_errors(self, layout: Layout) -> Array:
-        """In units of the deviations before any calibration."""
+    def predict(self, layout: Layout) -> Prediction:
+        """At the first few rows, with their known variances, and before any calibration."""
         process, few = replace(self.conditioner.process(layout), calibration=np.ones(1)), self.few
-        if isinstance(
-            process.posterior, LocalPosterior
-        ):  # whose number of neighbours matters little
-            prediction = process.from_marginals(few.X, self.Q, self._marginals(), self.n_jobs)
+        # The number of neighbours hardly changes how well a deviation fits its error.
+        if isinstance(process.posterior, LocalPosterior):
+            found = process.from_marginals(few.X, self.Q, self._marginals(), self.n_jobs)
         else:
-            prediction = process.predict(few.X, self.n_jobs)
-        return (few.y - prediction.mean) / np.sqrt(prediction.deviation**2 + few.variances[:, None])
+            found = process.predict(few.X, self.n_jobs)
+        return found._replace(variance=found.variance + few.variances[:, None])

@@ -14,7 +14,7 @@ from .held_out import FEW_HELD_OUT
 from .likelihood import Search
 from .local import LocalPosterior
 from .observations import HeldOutSplit, Observations, Repeats, some_rows
-from .parameters import Freedom, KernelFamily, LearntKernel
+from .parameters import Freedom, KernelFamily, LearntKernel, Parameters
 from .prior import Prior
 from .standard import StandardFeatures
 
@@ -22,9 +22,9 @@ from .standard import StandardFeatures
 _MOST_FEATURES, _FEW_FEATURES, _MOST_DENSE_ENTRIES = 1024, 128, 2**26
 # A kernel is learnt from at most so many entries, and the features' quantiles from so many rows.
 _MOST_ENTRIES, _QUANTILE_ROWS = 2**24, 8192
-# The steps of a descent: on many rows, on few, and on a fold of few.
-_STEPS, _FEW_ROWS_STEPS = 150, 100
-# The freedoms among which held-out rows choose. The first stands unless another is clearly better.
+# The steps of a descent: on many rows, and on few, which more steps would overfit.
+_STEPS, _FEW_ROWS_STEPS = 150, 60
+# The freedoms among which held-out rows choose. The first is the greatest.
 _FREEDOMS = Freedom(True, True), Freedom(False, True), Freedom(True, False), Freedom(False, False)
 # No choice is needed with so many rows for each parameter, and none is possible with so few rows.
 _ROWS_PER_PARAMETER, _FEWEST_TO_CHOOSE = 8, 40
@@ -64,13 +64,13 @@ def prior_of(learnt: LearntKernel, X: Data) -> Prior:
     return Prior(learnt.on_mapped_rows, learnt.maps, X.shape[1], sp.issparse(X))
 
 
-def _squared_errors(trial: Trial, n_jobs: int | None) -> Array:
+def _squared_error(trial: Trial, n_jobs: int | None) -> float:
     prior, (training, held) = trial
     U, noise = prior.images(training.X), training.noise(prior.noise(training.X))
     posterior = LocalPosterior(prior.exact(U), U, training.y, noise, _TRIAL_NEIGHBOURS)
     held = held.take(slice(FEW_HELD_OUT))
     mean = posterior.marginals(prior.images(held.X), n_jobs).mean
-    return np.mean((held.y - mean) ** 2, axis=1)
+    return float(np.sum((held.y - mean) ** 2))
 
 
 class Learner:
@@ -83,7 +83,7 @@ class Learner:
 
     def _freedoms(self, features: StandardFeatures) -> tuple[Freedom, ...]:
         n_rows, family = self.repeats.n_distinct, KernelFamily(features, _FREEDOMS[0])
-        n_parameters = sum(part.size for part in family.start(np.random.RandomState(0)))
+        n_parameters = sum(part.size for part in family.start())
         if n_rows < _FEWEST_TO_CHOOSE:
             return _FREEDOMS[-1:]
         if n_rows >= _ROWS_PER_PARAMETER * n_parameters and not self.is_small:
@@ -92,47 +92,33 @@ class Learner:
 
     def _descend(
         self, family: KernelFamily, samples: Observations, schedule: Schedule
-    ) -> LearntKernel:
-        rng = self.search.rng
-        samples = samples.subsample(_MOST_ENTRIES // samples.X.shape[1], rng)
-        found = BlockDescent(family, samples, rng).run(schedule)
-        return family.learnt(
-            found, family.features.segmented(samples.subsample(_QUANTILE_ROWS, rng).X)
-        )
+    ) -> Parameters:
+        samples = samples.subsample(_MOST_ENTRIES // samples.X.shape[1], self.search.rng)
+        return BlockDescent(family, samples, self.search.rng).run(schedule)
 
     def _trials(self, kernels: list[LearntKernel]) -> list[Trial]:
         priors = (prior_of(learnt, self.repeats.samples.X) for learnt in kernels)
         return list(map(Trial, priors, self.splits))
 
-    def _choose(self, candidates: list[list[LearntKernel]]) -> int:
-        if len(candidates) == 1:
-            return 0
-        errors = np.array(
-            [
-                np.concatenate([_squared_errors(t, self.search.n_jobs) for t in self._trials(own)])
-                for own in candidates
-            ]
-        )
-        return int(errors.mean(axis=1).argmin())
+    def _squared_error(self, trials: list[Trial]) -> float:
+        return sum(_squared_error(trial, self.search.n_jobs) for trial in trials)
 
     def _learn_maps(self) -> tuple[LearntKernel, list[Trial]]:
         sample = self.repeats.samples.subsample(_QUANTILE_ROWS, self.search.rng)
         features = StandardFeatures(sample.X.astype(FLOAT64))
         families = [KernelFamily(features, freedom) for freedom in self._freedoms(features)]
         n_steps = _FEW_ROWS_STEPS if self.is_small else _STEPS
-        total = n_steps * (len(families) * len(self.splits) + self.is_small)
+        parts = [split.training for split in self.splits] or [self.repeats.merged()]
+        total, rows = n_steps * len(families) * len(parts), features.segmented(sample.X)
         with progress_bar(total, "steps", self.search.verbose) as progress:
             schedule = Schedule(n_steps, self.search.n_jobs, progress)
-            candidates = [
-                [self._descend(family, split.training, schedule) for split in self.splits]
-                for family in families
-            ]
-            best = self._choose(candidates)
-            if self.is_small:  # the held-out rows are too many to do without
-                learnt = self._descend(families[best], self.repeats.merged(), schedule)
-            else:
-                (learnt,) = candidates[best]
-        return learnt, self._trials(candidates[best])
+            found = {f: [self._descend(f, part, schedule) for part in parts] for f in families}
+        trials = {f: self._trials([f.learnt(p, rows) for p in found[f]]) for f in families}
+        best = families[0]
+        if len(families) > 1:
+            best = min(families, key=lambda family: self._squared_error(trials[family]))
+        # The mean of the parts' parameters overfits less than one more descent on all rows.
+        return best.learnt(Parameters.mean(found[best]), rows), trials[best]
 
     def learn(self) -> tuple[LearntKernel, list[Trial]]:
         if not self.is_wide:

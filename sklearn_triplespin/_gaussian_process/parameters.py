@@ -51,6 +51,10 @@ class Parameters(NamedTuple):
     def noise_level(self) -> float:
         return math.exp(self.noise[0]) + _LEAST_NOISE
 
+    @classmethod
+    def mean(cls, several: list["Parameters"]) -> "Parameters":
+        return cls(*(np.mean(parts, axis=0) for parts in zip(*several, strict=True)))
+
     def clipped(self) -> "Parameters":
         return Parameters(*(np.clip(part, -2 * _MOST_LOGARITHM, _MOST_LOGARITHM) for part in self))
 
@@ -63,7 +67,7 @@ class Freedom(NamedTuple):
 
 
 class LearntKernel(NamedTuple):
-    """A weighted sum of kernels of the mapped rows, plus a constant and noise, for targets of variance 1."""
+    """Weighted kernels of the mapped rows, a constant and noise, for targets of variance 1."""
 
     maps: Chain
     terms: list[tuple[float, kernels.Kernel]]
@@ -83,11 +87,11 @@ class KernelFamily:
         self.features, self.freedom = features, freedom
         self._is_low_rank = features.width > _MOST_MIXED
 
-    def start(self, rng: np.random.RandomState) -> Parameters:
+    def start(self) -> Parameters:
         d = self.features.width
         mixing = np.zeros((d, d * self.freedom.mixes))
         if self._is_low_rank and self.freedom.mixes:  # at 0 these would have no gradient
-            mixing = rng.standard_normal((d, _LOW_RANK)) / _LOW_RANK
+            mixing = np.random.RandomState(0).standard_normal((d, _LOW_RANK)) / _LOW_RANK
         n_warped = d * self.freedom.warps
         return Parameters(
             scales=np.full(d, -math.log(d) / 2),
@@ -101,6 +105,7 @@ class KernelFamily:
 
     def _slopes(self, p: Parameters) -> Array:
         logarithms = np.einsum("ds,dsk->dk", p.shapes, self.features.shapes) + p.details
+        logarithms += self.features.first_log_slopes
         return np.exp(np.clip(logarithms, -_MOST_LOGARITHM, _MOST_LOGARITHM))
 
     def scaled(self, p: Parameters, rows: SegmentedRows) -> Array:

@@ -18,6 +18,9 @@ _OUTLIER_SHARE = 0.01
 _FARTHEST = 1e6
 # Values that differ by less than this share of their size differ by rounding.
 _ROUNDING = 1e-14
+# A skew is the deviation of a log-normal feature's logarithm. The part beyond a mild one, up to a
+# limit, is taken out by this share before learning begins.
+_MILD_SKEW, _MOST_SKEW, _UNSKEWED_SHARE = 0.3, 4.0, 0.6
 # Columns that are not within this factor of 1 have no finite slopes.
 _WIDEST_UNIT = 1e290
 
@@ -50,18 +53,23 @@ def _knots(ordered: Array, unit: float) -> Array:
     return np.append(knots, knots[-1] + step * np.arange(1, len(_QUANTILES) - len(knots) + 1))
 
 
-def _shapes(ordered: Array, knots: Array) -> Array:
-    """Patterns of log slopes, which are Hermite polynomials in each segment's normal score. So the
-    first alone takes the logarithm of a log-normal feature."""
+def _shares_and_scores(ordered: Array, knots: Array) -> tuple[Array, Array]:
+    """Of each segment: its share of the rows, and the normal score of its middle."""
     sides = [np.searchsorted(ordered, knots, side) for side in ("left", "right")]
     ranks = np.mean(sides, axis=0) / len(ordered)
     shares = np.diff(ranks) * (knots[1:] <= ordered[-1])
     if not shares.any():
-        return np.zeros((3, N_SEGMENTS))
-    scores = ndtri((ranks[1:] + ranks[:-1]) / 2, out=np.zeros(N_SEGMENTS), where=shares > 0)
-    shapes = np.array([scores, scores**2 / 2, (scores**3 - 3 * scores) / 6])
-    shapes -= np.average(shapes, axis=1, weights=shares)[:, None]
-    return shapes[:, np.minimum(np.arange(N_SEGMENTS), np.flatnonzero(shares)[-1])]
+        return np.eye(N_SEGMENTS)[0], np.zeros(N_SEGMENTS)
+    # Segments beyond the largest value follow the last one before it.
+    own = np.minimum(np.arange(N_SEGMENTS), np.flatnonzero(shares)[-1])
+    return shares / shares.sum(), ndtri((ranks[1:] + ranks[:-1])[own] / 2)
+
+
+def _shapes(shares: Array, scores: Array) -> Array:
+    """Patterns of log slopes for each feature, which are Hermite polynomials in the normal scores.
+    So the first alone takes the logarithm of a log-normal feature."""
+    shapes = np.stack([scores, scores**2 / 2, (scores**3 - 3 * scores) / 6], axis=1)
+    return shapes - np.einsum("dsk,dk->ds", shapes, shares)[..., None]
 
 
 class StandardFeatures:
@@ -81,11 +89,26 @@ class StandardFeatures:
         self.all_knots = np.array([_knots(*pair) for pair in zip(ordered, units, strict=True)])
         own = self.varying
         self.units, self.medians = units[own], ordered[own, len(X) // 2]
-        self.shapes = np.array([_shapes(ordered[j], self.all_knots[j]) for j in own])
+        shares, scores = np.stack(
+            [_shares_and_scores(ordered[j], self.all_knots[j]) for j in own], 1
+        )
+        self.shapes = _shapes(shares, scores)
         self.knots = self._standard(self.all_knots[own].T).T
         self._identity = Warp(self.knots, self.knots)
         # The length of each segment below and above the median, from which all is measured.
         self.below, self.lengths = np.diff(np.minimum(self.knots, 0)), np.diff(self.knots)
+        self.first_log_slopes = self._unskewing(X, shares)
+
+    def _unskewing(self, X: Array, shares: Array) -> Array:
+        """Log slopes that make skewed features more symmetric, and keep their deviations near 1."""
+        ramps = self.shapes[:, 0]
+        log_densities = np.log(np.where(shares > 0, shares / self.lengths, 1))
+        squares = np.maximum(np.sum(shares * ramps**2, axis=1), np.finfo(float).tiny)
+        skews = np.sum(shares * ramps * log_densities, axis=1) / squares
+        excess = skews - np.clip(skews, -_MILD_SKEW, _MILD_SKEW)
+        log_slopes = _UNSKEWED_SHARE * np.clip(excess, -_MOST_SKEW, _MOST_SKEW)[:, None] * ramps
+        warped = np.sort(self.warped(self.segmented(X), np.exp(log_slopes)).T)
+        return log_slopes - np.log([[_unit(column) or 1] for column in warped])
 
     @property
     def width(self) -> int:
