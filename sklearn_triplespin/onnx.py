@@ -27,6 +27,7 @@ except ImportError as error:
 from ._onnx import classifiers, estimators
 from ._onnx.converters import Converter, Refusal
 from .cluster import RandomProjectionTreeQuantizer
+from .gaussian_process import TripleSpinGaussianProcessRegressor
 from .hashing import CrossPolytopeHasher, HyperplaneHasher
 from .kernel_approximation import TripleSpinRandomFeatures
 from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
@@ -47,6 +48,7 @@ _CONVERTERS: dict[type, Converter] = {
     NewtonSketchLogisticRegressionCV: classifiers.LogisticConverter(),
     TripleSpinKernelRidge: estimators.KernelRidgeConverter(),
     TripleSpinKernelClassifier: classifiers.KernelClassifierConverter(),
+    TripleSpinGaussianProcessRegressor: estimators.GaussianProcessConverter(),
     CrossPolytopeNeighbors: Refusal(
         "Its search has no form in standard operators. Export the steps before it, or use "
         "scikit-learn's KNeighborsTransformer."

@@ -44,6 +44,11 @@ def _declared_width(variables: list[Any]) -> int | None:
     return sum(widths) if all(isinstance(width, int) for width in widths) else None
 
 
+def _require_fitted(model: Any) -> None:
+    """By an attribute, as a Gaussian process's tags say that it needs no fit."""
+    check_is_fitted(model, "format_version_")
+
+
 def _check_inputs(variables: list[Any], name: str, n_features: int) -> None:
     for variable in variables:
         if not isinstance(variable.type, TensorType) or _element_type(variable) in _NOT_REAL:
@@ -115,7 +120,7 @@ class Converter:
 
     def parse(self, scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
         """Declare the outputs with their types, from which later steps take their own."""
-        check_is_fitted(model)
+        _require_fitted(model)
         operator = scope.declare_local_operator(get_model_alias(type(model)), model)
         operator.inputs = inputs
         types = self.types(scope, model, _float_tensor(inputs), None)
@@ -125,7 +130,7 @@ class Converter:
 
     def calculate_shapes(self, operator: Any) -> None:
         model, inputs = operator.raw_operator, list(operator.inputs)
-        check_is_fitted(model)
+        _require_fitted(model)
         _check_inputs(inputs, type(model).__name__, self.n_features(model))
         n_rows = inputs[0].get_first_dimension()
         types = self.types(operator.scope_inst, model, _float_tensor(inputs), n_rows)

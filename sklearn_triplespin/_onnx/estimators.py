@@ -1,13 +1,15 @@
-"""The converters of the transformers and the regressor, which read their fitted state."""
+"""The converters of the transformers and the regressors, which read their fitted state."""
 
 from typing import Any
 
 import scipy.sparse as sp
 from skl2onnx.common.data_types import Int64TensorType, UInt8TensorType
 
+from .._gaussian_process.process import Process
 from .._utils.arrays import FLOAT64, dense_rows
 from .converters import Converter
 from .features import features
+from .functions import image
 from .graph import Graph, check_size
 from .hashing import one_hot, polytope_keys, sign_codes
 from .machines import scores
@@ -80,3 +82,28 @@ class KernelRidgeConverter(Converter):
 
     def outputs(self, graph: Graph, x: str, model: Any) -> list[str]:
         return [scores(graph, x, model._model, model._units, model.intercept_)]
+
+
+class GaussianProcessConverter(Converter):
+    """Of the mean, which is a kernel machine on the mapped rows."""
+
+    def _process(self, model: Any) -> Process:
+        process: Process = model._process
+        if process.local_share:
+            raise ValueError(
+                f"This {type(model).__name__} cannot be exported to ONNX, as it "
+                f"{process.describe()}, and their search has no form in standard operators. "
+                "Fit it with n_neighbors=None."
+            )
+        return process
+
+    def types(self, scope: Any, model: Any, floats: Any, n_rows: int | None) -> list[Any]:
+        return [floats([n_rows, len(self._process(model).units.scales)])]
+
+    def outputs(self, graph: Graph, x: str, model: Any) -> list[str]:
+        process, double = self._process(model), graph.in_type(FLOAT64)
+        assert process.model is not None
+        x, (origins, scales) = double.convert(x, graph), process.units
+        for row_map in process.prior.maps:
+            x = image(double, x, row_map)
+        return [graph.convert(scores(double, x, process.model, scales, origins), double)]
