@@ -1,11 +1,15 @@
 """Random features whose inner products approximate a kernel."""
 
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
-from sklearn.utils import check_random_state
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import Tags, check_random_state
 
-from ._dask.lazy import by_chunk, open_rows, reduce_rows
+from ._dask import lazy
+from ._data.samples import Samples
 from ._features import FeatureMap, Sampler
 from ._features.sampling import warn_of_unused_structure
 from ._kernels.arguments import (
@@ -15,14 +19,32 @@ from ._kernels.arguments import (
     warn_of_unused_gamma,
 )
 from ._kernels.parse import Kernel
-from ._structured import MAX_ROWS, STRUCTURES
-from ._utils.arrays import allocate, float_type
+from ._structured import MAX_ROWS, STRUCTURES, check_layout
+from ._utils.arrays import allocate, float_type, is_dask
 from ._utils.base import FloatTransformer
-from ._utils.parameters import check_choice, check_int, check_n_jobs
+from ._utils.n_jobs import thread_count
+from ._utils.parameters import check_choice, check_int, check_n_jobs, warn
 from ._utils.typing import Array, Seed, State
-from ._utils.validation import check_input, finite_results
+from ._utils.validation import check_input, clean_rows, finite_results, refuse_dask
 
 __all__ = ["TripleSpinRandomFeatures"]
+
+_DEFAULT_GAMMA = 1.0
+
+
+def _target_kind(y: Any) -> str:
+    """The kind of y's dtype, as NumPy names it. Categories are objects, whatever they hold."""
+    dtype = getattr(y, "dtype", None)
+    if dtype is None and hasattr(y, "dtypes"):  # a frame; its other columns are checked later
+        dtype = next(iter(y.dtypes), None)
+    if str(dtype) == "category":
+        return "O"
+    if is_dask(y) or sp.issparse(y):
+        return getattr(dtype, "kind", "O")
+    values = np.asarray(y)
+    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
+        values = np.array(values.tolist())
+    return values.dtype.kind
 
 
 class TripleSpinRandomFeatures(FloatTransformer):
@@ -43,6 +65,8 @@ class TripleSpinRandomFeatures(FloatTransformer):
         - ``"laplacian"``: the same with the Manhattan distance;
         - ``"angular"``: ``1 - 2 * angle / pi``;
         - ``"arccos"``: the arc-cosine kernel of degree 1;
+        - ``"learn"``: one that :meth:`fit` learns from X and y, in any units, and scales for a
+          next step with a penalty of about 1. See :ref:`learnt_features`;
         - a Gaussian-process kernel: see :ref:`kernels`. A ``WhiteKernel`` in it is left
           out, with a warning.
 
@@ -72,12 +96,14 @@ class TripleSpinRandomFeatures(FloatTransformer):
         The number of threads. None follows the limit of NumPy's BLAS; -1 means all processors.
 
     random_state : int, RandomState instance or None, default=None
-        Seeds the matrix. One seed gives one matrix on any machine and back end.
+        Seeds the matrix. One seed gives one matrix on any machine and back end. It also seeds
+        the learning of a kernel, whose result may differ a little among them.
 
     Attributes
     ----------
     kernel_ : str or kernel object
-        A copy of ``kernel`` as it was fitted.
+        A copy of ``kernel`` as it was fitted. For ``"learn"``, the kernel object that was learnt,
+        in the units of X.
 
     gamma_ : float or ndarray of shape (n_features,)
         The value of ``gamma`` in use.
@@ -119,7 +145,7 @@ class TripleSpinRandomFeatures(FloatTransformer):
         self,
         *,
         kernel: Any = "rbf",
-        gamma: Any = 1.0,
+        gamma: Any = _DEFAULT_GAMMA,
         n_components: int = 100,
         structure: str = "hadamard",
         block_rows: float | None = None,
@@ -134,28 +160,79 @@ class TripleSpinRandomFeatures(FloatTransformer):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @property
+    def _learns(self) -> bool:
+        return isinstance(self.kernel, str) and self.kernel == "learn"
+
+    def _open_samples(self, X: Any, y: Any) -> tuple[Samples, str]:
+        """And the kind of y's dtype."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None. "
+                "kernel='learn' learns from y: call fit(X, y), or choose another kernel."
+            )
+        if not is_dask(X):
+            refuse_dask(y)
+        kind = _target_kind(y)
+        if kind in "cmMV":
+            raise ValueError(
+                "y must hold real numbers or labels, not dates, records or complex numbers. "
+                "Convert it first."
+            )
+        has_labels = kind not in "biuf"
+        if has_labels and (y.shape if is_dask(y) else np.shape(y))[1:] not in ((), (1,)):
+            raise ValueError(
+                "y holds labels in several columns. Pass one of them, or encode them as numbers."
+            )
+        rows, y = (lazy.check_labelled if has_labels else lazy.check_numeric)(self, X, y)
+        rows = rows if is_dask(rows) else clean_rows(self, rows)
+        return (lazy.open_classes if has_labels else lazy.open_numbers)(rows, y, None)[0], kind
+
+    def _learn(self, X: Any, y: Any, width: int, rng: np.random.RandomState) -> tuple[Any, Kernel]:
+        """The checked X, and the kernel."""
+        # Other kernels do without these large imports.
+        from ._gaussian_process.for_features import learn_for_features
+        from ._gaussian_process.likelihood import Search
+        from .gaussian_process import kernel_object
+
+        samples, kind = self._open_samples(X, y)
+        n_features = samples.X.shape[1]
+        search = Search(None, 0, rng, thread_count(check_n_jobs(self.n_jobs)), verbose=False)
+        check_layout(self.structure, 1, n_features, self.block_rows)  # before the long part
+        gamma = self.gamma
+        if not (gamma is None or (np.ndim(gamma) == 0 and gamma == _DEFAULT_GAMMA)):
+            warn("gamma is ignored, as kernel='learn' learns its own scales. Leave gamma out.")
+        with np.errstate(all="ignore"), finite_results(self, samples.X):
+            learnt = learn_for_features(samples, kind, width, search)
+        kernel = kernel_object(learnt, 1.0, has_noise=False)
+        return samples.X, Kernel(kernel, _DEFAULT_GAMMA, n_features)
+
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draw the random frequencies, and return self. y is ignored.
+        """Draw the random frequencies, and return self.
 
         They depend on the width of X, dense or sparse, and under ``gamma="scale"`` on its spread.
+        Only ``kernel="learn"`` uses y, which holds labels, or numbers in one column or several.
         """
         width = check_int(self.n_components, "n_components", 1, MAX_ROWS)
         structure = check_choice(self.structure, "structure", STRUCTURES)
         n_jobs = check_n_jobs(self.n_jobs)
         rng = check_random_state(self.random_state)
         with self._fitting():
-            columns, X = column_names(X), open_rows(self, X)
-            n_features, reduce = X.shape[1], partial(reduce_rows, self, X)
-            kernel = resolve_kernel(self.kernel, self.gamma, n_features, reduce, columns)
-            self._terms = Sampler(structure, self.block_rows, n_features, rng).draw(kernel, width)
-            warn_of_unused_gamma(self.kernel, self.gamma, default=1.0)
+            if self._learns:
+                X, kernel = self._learn(X, y, width, rng)
+            else:
+                columns, X = column_names(X), lazy.open_rows(self, X)
+                reduce = partial(lazy.reduce_rows, self, X)
+                kernel = resolve_kernel(self.kernel, self.gamma, X.shape[1], reduce, columns)
+            self._terms = Sampler(structure, self.block_rows, X.shape[1], rng).draw(kernel, width)
+            warn_of_unused_gamma(self.kernel, self.gamma, default=_DEFAULT_GAMMA)
             warn_of_noise(self.kernel, "Leave it out, and give its noise_level to Ridge as alpha.")
             warn_of_unused_structure(structure, self.block_rows, self._terms)
             self._terms.prepare(X, n_jobs)
             self.kernel_, self.gamma_, self.n_components_ = kernel.kernel, kernel.gamma, width
         return self
 
-    @by_chunk
+    @lazy.by_chunk
     def transform(self, X: Any) -> Array:
         """Map the rows of X to random features, of shape (n_samples, n_components).
 
@@ -180,3 +257,8 @@ class TripleSpinRandomFeatures(FloatTransformer):
         features = FeatureMap.from_state(state)
         Kernel.from_state(state)
         return {"_terms": features}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = self._learns
+        return tags

@@ -37,3 +37,9 @@ def test_maps_of_one_number():
     rows = X[:, :1].copy()
     for model in models(Warped(Mahalanobis(RBF(), [[0.3]]), [[0, 1]], [[1, 3]])):
         assert_exports(model.fit(rows, TARGET), rows)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_learnt_kernel(dtype):
+    rows = (X * [3600, 1, 1e-3] + [1.7e9, 0, 0]).astype(dtype)
+    assert_exports(features("learn").fit(rows, TARGET), rows, 1e-4 if dtype == np.float32 else 1e-8)
