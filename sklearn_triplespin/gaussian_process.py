@@ -16,21 +16,19 @@ from ._dask import lazy
 from ._data.samples import ArraySamples
 from ._features import Sampler
 from ._gaussian_process.conditioning import MOST_EXACT_ROWS
-from ._gaussian_process.dense import InducingPosterior
 from ._gaussian_process.fit import ProcessFit, ProcessFitter
-from ._gaussian_process.given import dense_block
-from ._gaussian_process.likelihood import Search, log_likelihood
-from ._gaussian_process.local import LocalPosterior
+from ._gaussian_process.likelihood import Search
 from ._gaussian_process.machine import Machine
-from ._gaussian_process.observations import Observations
 from ._gaussian_process.parameters import LearntKernel
+from ._gaussian_process.prior import Prior, check_noise
 from ._gaussian_process.process import Process
-from ._gaussian_process.sampling import draw_errors
+from ._gaussian_process.sampling import draw_errors, draw_prior, draws_jointly, joint_draws
+from ._gaussian_process.training import TRAINING_NAMES, TrainingRows, read_training_rows
 from ._kernel_machines.task import warn_unless_solved
 from ._kernels.arguments import column_names, definite_kernel
 from ._kernels.maps import Warp
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
-from ._utils.arrays import as_dense, check_output_size, is_dask, require_no_overflow
+from ._utils.arrays import check_output_size, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
 from ._utils.n_jobs import thread_count
 from ._utils.parameters import (
@@ -43,7 +41,7 @@ from ._utils.parameters import (
     check_verbose,
     warn,
 )
-from ._utils.state import read, read_array, read_choice, read_int, require
+from ._utils.state import StateError, read, read_array, read_choice, read_int, require
 from ._utils.typing import Array, Data, Seed, State
 from ._utils.validation import check_input, check_matrix, clean_rows, finite_results, refuse_dask
 from .kernels import Mahalanobis, Warped
@@ -53,10 +51,10 @@ __all__ = ["TripleSpinGaussianProcessRegressor"]
 # GaussianProcessRegressor's alpha, which is there for rounding and stands for no noise.
 _DEFAULT_ALPHA = 1e-10
 _LBFGS = "fmin_l_bfgs_b"
-# Up to so many rows, an exact process draws from its covariance as GaussianProcessRegressor does.
-_MOST_JOINT_DRAWS = 1000
 # The most rows of a covariance, which then takes 8 GiB.
 _MOST_COVARIANCE_ROWS = 2**15
+# The model holds a few numbers for each feature.
+_MOST_FEATURES = 2**26
 # A learnt kernel's numbers may be learnt again within this factor.
 _BOUNDS_FACTOR = 1e5
 # The deviation of y must be within this factor of 1, for its variance to be a number.
@@ -83,22 +81,20 @@ class _BothSpreadsError(ValueError, RuntimeError):
     """GaussianProcessRegressor raises the second."""
 
 
-def _default_kernel() -> Kernel:
-    """GaussianProcessRegressor's."""
-    return ConstantKernel() * RBF()
+class _NoTrainingRowsError(ValueError, AttributeError):
+    """The second is for ``hasattr``."""
 
 
 def _without_lone_target(values: Array) -> Array:
     return values[..., 0] if values.shape[-1] == 1 else values
 
 
-def _joint_draws(mean: Array, covariance: Array, count: int, rng: np.random.RandomState) -> Array:
-    """From arrays whose last axis is the target."""
-    draws = [
-        rng.multivariate_normal(mean[:, t], covariance[..., t], count, check_valid="ignore").T
-        for t in range(mean.shape[1])
-    ]
-    return np.stack(draws, axis=1)
+def _check_width(n_features: int) -> None:
+    if n_features > _MOST_FEATURES:
+        raise ValueError(
+            f"n_features={n_features} is above the limit of {_MOST_FEATURES}. Drop the empty "
+            "columns, or hash to fewer."
+        )
 
 
 def _check_covariance_size(n_rows: int, n_targets: int) -> None:
@@ -185,6 +181,10 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
     X_train_, y_train_ : array
         The rows, and the targets as ``kernel_`` describes them. Only for up to 8192 rows.
 
+    L_, alpha_ : ndarray
+        The Cholesky factor of ``kernel_`` among those rows, and the dual coefficients of the exact
+        mean. Only for up to 8192 rows, and computed on each use.
+
     log_marginal_likelihood_value_ : float
         That of ``kernel_``. Only for up to 8192 rows.
 
@@ -210,7 +210,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
     [0, 1, 2, 3, 4]
     """
 
-    _finite_state = ("feature_importances_",)
+    _finite_state = ("feature_importances_", "y_train_", "_alpha")
     _typed_state = ("_process",)
     _process: Process
 
@@ -270,6 +270,11 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
     def _learns_all(self) -> bool:
         return self.kernel is None and self.optimizer is not None
 
+    def _sampler(self, n_features: int, rng: np.random.RandomState) -> Sampler:
+        structure = check_choice(self.structure, "structure", STRUCTURES)
+        resolve_block_rows(self.block_rows, block_size(n_features))
+        return Sampler(structure, self.block_rows, n_features, rng)
+
     def _machine(self, search: Search, is_chunked: bool) -> Machine:
         width = check_size_choice(self.n_components, "n_components", MAX_ROWS)
         if is_chunked and width is None:
@@ -277,10 +282,8 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
                 "n_components=None needs all rows in memory. On Dask use 'auto' or an int, or "
                 "call compute() first."
             )
-        self._structure = check_choice(self.structure, "structure", STRUCTURES)
-        resolve_block_rows(self.block_rows, block_size(self.n_features_in_))
-        self._block_rows = self.block_rows
-        sampler = Sampler(self._structure, self.block_rows, self.n_features_in_, search.rng)
+        sampler = self._sampler(self.n_features_in_, search.rng)
+        self._structure, self._block_rows = sampler.structure, sampler.block_rows
         return Machine(width, sampler, check_n_jobs(self.n_jobs), search.verbose)
 
     def _variances(self, n_rows: float) -> Array | float:
@@ -296,20 +299,24 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
             )
         return float(alpha[0]) if len(alpha) == 1 else alpha
 
-    def _check_targets(self, y: Array) -> None:
-        seen = y.reshape(len(y), -1).shape[1]
+    def _check_targets(self, sample: ArraySamples) -> None:
+        y = sample.y.reshape(sample.n_rows, -1)
+        seen = y.shape[1]
         if self.n_targets is not None and check_int(self.n_targets, "n_targets", 1) != seen:
             raise ValueError(
                 "The number of targets seen in `y` is different from the parameter `n_targets`. "
                 f"Got {seen} != {self.n_targets}."
             )
         sizes = np.abs(y).max(axis=0)
-        is_in_range = (sizes == 0) | ((sizes > 1 / _WIDEST_DEVIATION) & (sizes < _WIDEST_DEVIATION))
-        if self._learns_all and not is_in_range.all():
+        is_small = self._learns_all and ((sizes > 0) & (sizes <= 1 / _WIDEST_DEVIATION)).any()
+        if is_small or sizes.max() >= _WIDEST_DEVIATION:
             raise ValueError(
                 f"y must be within a factor of {_WIDEST_DEVIATION} of 1, or its variance is too "
                 "large or too small for float64. Scale it."
             )
+        spread = np.ptp(y, axis=0).max() or 1
+        if self._learns_all and sample.weights.max() ** 0.5 > _WIDEST_DEVIATION * spread:
+            raise ValueError("alpha over the variance of y is too large for float64. Lower alpha.")
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn the kernel from dense, sparse or Dask rows X, and condition the process on them.
@@ -327,12 +334,13 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
         search = self._search()
         with self._fitting():
             rows, numbers = lazy.check_numeric(self, X, y)
+            _check_width(self.n_features_in_)
             machine = self._machine(search, is_dask(X))
-            kernel = None if self._learns_all else self._given_kernel(column_names(X))
+            kernel = None if self._learns_all else self._given_kernel(X, self.n_features_in_)
             rows = rows if is_dask(rows) else clean_rows(self, rows)
             samples, _ = lazy.open_numbers(rows, numbers, self._variances(rows.shape[0]))
             fitter = ProcessFitter(samples, n_neighbors, search, machine)
-            self._check_targets(fitter.sample.y)
+            self._check_targets(fitter.sample)
             with np.errstate(all="ignore"), finite_results(self, rows):
                 if kernel is None:
                     found = fitter.learn()
@@ -342,14 +350,16 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
             self._warn_of_failures(found)
         return self
 
-    def _given_kernel(self, columns: list[Any] | None) -> Kernel:
-        kernel = _default_kernel() if self.kernel is None else self.kernel
+    def _given_kernel(self, X: Any, n_features: int) -> Kernel:
+        """A checked copy, or GaussianProcessRegressor's default."""
+        kernel = ConstantKernel() * RBF() if self.kernel is None else self.kernel
         if not isinstance(kernel, Kernel):
             raise ValueError(
                 "kernel must be None or a kernel object, such as RBF() of "
                 f"sklearn.gaussian_process.kernels; got {kernel!r}."
             )
-        parsed = definite_kernel(kernel, self.n_features_in_, columns)
+        check_noise(kernel)
+        parsed = definite_kernel(kernel, n_features, column_names(X))
         if isinstance(self.n_components, int | np.integer):
             parsed.require_features()
         return parsed.kernel
@@ -364,7 +374,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
             self.feature_importances_ = process.prior.importances(sample.preview())
         self._process, self.kernel_ = process, copy.deepcopy(kernel)
         self.n_neighbors_ = process.n_neighbors
-        for name in "X_train_", "y_train_", "_alpha":
+        for name in TRAINING_NAMES:
             self.__dict__.pop(name, None)
         if sample.n_rows == n_rows <= MOST_EXACT_ROWS:
             self.X_train_, self._alpha = sample.X.copy(), sample.weights
@@ -392,16 +402,23 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
                 ConvergenceWarning,
             )
 
+    def _unfitted(self, X: Any) -> tuple[Data, Prior, int]:
+        """The checked rows, the prior, and the number of its targets."""
+        rows = check_matrix(X)
+        _check_width(rows.shape[1])
+        n_targets = 1 if self.n_targets is None else check_int(self.n_targets, "n_targets", 1)
+        check_output_size(rows.shape[0], n_targets, "n_targets")
+        return rows, Prior.on(rows, self._given_kernel(X, rows.shape[1])), n_targets
+
     def _from_prior(self, X: Any, return_std: bool, return_cov: bool) -> Any:
         """With a last axis for the targets."""
-        X = as_dense(check_matrix(X))
-        kernel = _default_kernel() if self.kernel is None else self.kernel
-        ones = np.ones(1 if self.n_targets is None else check_int(self.n_targets, "n_targets", 1))
-        mean = np.zeros((len(X), len(ones)))
-        if return_cov:
-            _check_covariance_size(*mean.shape)
-            return mean, kernel(X)[..., None] * ones
-        return (mean, np.sqrt(kernel.diag(X))[:, None] * ones) if return_std else (mean,)
+        X, prior, n_targets = self._unfitted(X)
+        mean, ones = np.zeros((X.shape[0], n_targets)), np.ones(n_targets)
+        with np.errstate(all="ignore"), finite_results(self, X):
+            if return_cov:
+                _check_covariance_size(*mean.shape)
+                return mean, prior.covariance(X, check_n_jobs(self.n_jobs))[..., None] * ones
+            return (mean, np.sqrt(prior.variance(X))[:, None] * ones) if return_std else (mean,)
 
     def _checked(self, X: Any) -> Data:
         return clean_rows(self, check_input(self, X, reset=False, finite=False))
@@ -444,7 +461,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
             if not return_std:
                 return self._means(X)
             both = self._means_and_deviations(X)
-            results = both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
+            results: tuple[Any, ...] = both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
         else:
             source = self._from_posterior if hasattr(self, "_process") else self._from_prior
             results = source(X, return_std, return_cov)
@@ -458,56 +475,70 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
         targets. On many rows, the draws are made of structured features, in linear time.
         """
         count, rng = check_int(n_samples, "n_samples", 1), check_random_state(random_state)
-        if not hasattr(self, "_process"):
-            draws = _joint_draws(*self._from_prior(X, False, True), count, rng)
-        elif self._draws_jointly(rows := self._checked(X)):
-            draws = _joint_draws(*self._from_posterior(X, False, True), count, rng)
-        else:
-            draws = self._draws_from_features(rows, count, rng)
+        draw = self._draw_posterior if hasattr(self, "_process") else self._draw_prior
+        draws = draw(X, count, rng)
         return draws[:, 0] if draws.shape[1] == 1 else draws
 
-    def _draws_jointly(self, X: Data) -> bool:
-        is_exact = not isinstance(self._process.posterior, LocalPosterior | InducingPosterior)
-        has_features = self._process.prior.inner.has_features
-        return not has_features or (is_exact and X.shape[0] <= _MOST_JOINT_DRAWS)
+    def _draw_prior(self, X: Any, count: int, rng: np.random.RandomState) -> Array:
+        rows, prior, n_targets = self._unfitted(X)
+        (n_rows, n_features), n_jobs = rows.shape, check_n_jobs(self.n_jobs)
+        check_output_size(n_rows, count * n_targets, "n_samples")
+        if draws_jointly(prior, None, n_rows):
+            return joint_draws(self._from_prior(X, False, True), count, rng)
+        sampler = self._sampler(n_features, rng)
+        with np.errstate(all="ignore"), finite_results(self, rows):
+            draws = draw_prior(prior, rows, n_targets * count, sampler, n_jobs)
+        return draws.reshape(n_rows, n_targets, count)
 
-    def _draws_from_features(self, X: Data, count: int, rng: np.random.RandomState) -> Array:
-        process, n_jobs = self._process, check_n_jobs(self.n_jobs)
+    def _draw_posterior(self, X: Any, count: int, rng: np.random.RandomState) -> Array:
+        rows, process, n_jobs = self._checked(X), self._process, check_n_jobs(self.n_jobs)
         origins, scales = process.units
-        check_output_size(X.shape[0], count * len(scales), "n_samples")
+        check_output_size(rows.shape[0], count * len(scales), "n_samples")
+        if draws_jointly(process.prior, process.posterior, rows.shape[0]):
+            return joint_draws(self._from_posterior(X, False, True), count, rng)
         sampler = Sampler(self._structure, self._block_rows, self.n_features_in_, rng)
-        with np.errstate(all="ignore"), finite_results(self, X):
-            prediction = process.predict(X, n_jobs)
-            errors = draw_errors(process, X, prediction, count, sampler, n_jobs)
+        with np.errstate(all="ignore"), finite_results(self, rows):
+            prediction = process.predict(rows, n_jobs)
+            errors = draw_errors(process, rows, prediction, count, sampler, n_jobs)
         return origins[:, None] + scales[:, None] * (prediction.mean[..., None] + errors)
+
+    def _training_rows(self) -> TrainingRows:
+        self._check_fitted()
+        if not hasattr(self, "X_train_"):
+            raise _NoTrainingRowsError(
+                f"The exact likelihood and factor are computed for up to {MOST_EXACT_ROWS} rows. "
+                "Fit a sample of them with kernel=model.kernel_ and optimizer=None."
+            )
+        return TrainingRows(self.X_train_, self.y_train_, self._alpha)
 
     def log_marginal_likelihood(
         self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True
     ) -> Any:
         """Compute it exactly for ``kernel_``, or for that with another ``theta``, and if asked
         its gradient. It needs a model of up to 8192 rows. ``kernel_`` is never changed."""
-        self._check_fitted()
-        if not hasattr(self, "X_train_"):
-            raise ValueError(
-                f"The likelihood is computed for up to {MOST_EXACT_ROWS} rows. Fit a sample of "
-                "them with kernel=model.kernel_ and optimizer=None."
-            )
+        rows = self._training_rows()
         if theta is None and eval_gradient:
             raise ValueError("The gradient can only be evaluated for theta other than None.")
+        if theta is not None and np.shape(theta) != (self.kernel_.n_dims,):
+            raise ValueError(f"theta must have the {self.kernel_.n_dims} entries of kernel_.theta.")
         kernel = self.kernel_ if theta is None else self.kernel_.clone_with_theta(theta)
-        y = self.y_train_.reshape(len(self._alpha), -1)
-        block = dense_block(Observations.of(self.X_train_, y, self._alpha))
-        found = log_likelihood(kernel, block, eval_gradient)
+        found = rows.log_likelihood(kernel, eval_gradient)
         return found if eval_gradient else found[0]
 
     @property
     def log_marginal_likelihood_value_(self) -> float:
         """That of ``kernel_``, which is computed on each use."""
-        if not hasattr(self, "X_train_"):
-            raise AttributeError(
-                f"log_marginal_likelihood_value_ needs a fit of up to {MOST_EXACT_ROWS} rows."
-            )
         return float(self.log_marginal_likelihood())
+
+    @property
+    def L_(self) -> Array:
+        """The lower Cholesky factor of ``kernel_(X_train_)`` plus ``alpha``."""
+        return np.tril(self._training_rows().factor(self.kernel_).lower)
+
+    @property
+    def alpha_(self) -> Array:
+        """The dual coefficients of the exact mean of ``y_train_``."""
+        return self._training_rows().factor(self.kernel_).solve(self.y_train_.T).T
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Compute the weighted R^2 of the predictions, on Dask input chunk by chunk."""
@@ -519,10 +550,15 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
         process = Process.from_state(read(state, "_process", dict), n_features)
         read(state, "kernel_", Kernel)
         read_choice(state, "_structure", STRUCTURES)
+        try:
+            resolve_block_rows(read(state, "_block_rows", object), block_size(n_features))
+        except ValueError:
+            raise StateError("'_block_rows' does not fit the features") from None
         read_array(state, "feature_importances_", (n_features,), np.float64)
         matches = read(state, "n_neighbors_", object) == process.n_neighbors
         require(matches, "'n_neighbors_' does not match the model")
-        return {"_process": process}
+        n_targets = len(process.units.scales)
+        return {"_process": process} | read_training_rows(state, n_features, n_targets)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

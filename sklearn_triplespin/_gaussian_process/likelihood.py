@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 from sklearn.gaussian_process import kernels
 
@@ -18,10 +19,11 @@ from .._kernels.expression import Radial
 from .._kernels.pairs import ArrayPairs
 from .._kernels.parse import Kernel, MapsRows
 from .._linalg.factor import cholesky
-from .._linalg.products import inner, mirror
+from .._linalg.products import inner, mirror, row_inners
 from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array
 from .observations import Observations
+from .prior import Prior
 
 # From the gradient by a Gram matrix to that by the kernel's theta.
 _Pullback = Callable[[Array], Array]
@@ -29,6 +31,18 @@ _Pullback = Callable[[Array], Array]
 _CLOSEST_ROWS = 1e-8
 # Seconds for an entry of a block's kernel and its gradient, about.
 _ENTRY_SECONDS = 4e-8
+# Distances come from one product beyond so many features, if no row's squared length is above this.
+_FEW_FEATURES, _LONGEST_SQUARE = 32, 1e5
+
+
+def _squared_distances(U: Array, has_cusp: bool) -> Array:
+    """A cusp would magnify the rounding of a product."""
+    lengths = row_inners(U, U)
+    if has_cusp or U.shape[1] <= _FEW_FEATURES or not lengths.max() <= _LONGEST_SQUARE:
+        return ArrayPairs(U, U).squared_distances(1.0)
+    squares = np.maximum(lengths[:, None] + lengths - 2 * (U @ U.T), 0)
+    np.fill_diagonal(squares, 0)
+    return squares
 
 
 def _radial(kernel: Any, X: Array) -> tuple[Array, _Pullback]:
@@ -36,7 +50,7 @@ def _radial(kernel: Any, X: Array) -> tuple[Array, _Pullback]:
     radial = Kernel(kernel, 0.0, X.shape[1]).expression
     assert isinstance(radial, Radial)
     profile, U = radial.profile, (X - X[0]) * radial.map.scales
-    squares = ArrayPairs(U, U).squared_distances(1.0)
+    squares = _squared_distances(U, has_cusp=not profile.takes_squares)
     argument = squares if profile.takes_squares else np.sqrt(squares)
 
     def pull(by_gram: Array) -> Array:
@@ -69,8 +83,12 @@ def gram_and_pullback(kernel: Any, X: Array) -> tuple[Array, _Pullback]:
 
 
 def log_likelihood(kernel: Any, block: Observations, differentiates: bool) -> tuple[float, Array]:
-    """Of dense rows, and its gradient if wanted. Minus infinity if rounding makes it singular."""
-    gram, pull = gram_and_pullback(kernel, block.X)
+    """And its gradient if wanted, which needs dense rows. Minus infinity if rounding makes it
+    singular."""
+    if sp.issparse(block.X):
+        gram = Prior.on(block.X, kernel).covariance(block.X, None)
+    else:
+        gram, pull = gram_and_pullback(kernel, block.X)
     (n_rows, n_targets), nothing = block.y.shape, np.zeros(kernel.n_dims)
     factor = cholesky((gram + np.diag(block.variances)).T, overwrite=True)
     if factor is None:
@@ -111,6 +129,8 @@ class Search(NamedTuple):
                     values[i], gradients[i] = log_likelihood(own, blocks[i], eval_gradient)
 
             in_chunks(work, len(blocks), blocks[0].n_rows ** 2 * _ENTRY_SECONDS, self.n_jobs)
+            if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+                values[:], gradients[:] = -np.inf, 0
             if self.verbose:
                 print(f"log likelihood {values.sum():.6g}", flush=True)
             return (-values.sum(), -gradients.sum(axis=0)) if eval_gradient else -values.sum()
@@ -121,6 +141,8 @@ class Search(NamedTuple):
         if self.optimizer:
             return Optimum(*self.optimizer(loss, start, bounds=bounds))
         found = scipy.optimize.minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds)
+        if np.isinf(found.fun):
+            return Optimum(found.x, found.fun, "the likelihood is singular or overflows")
         return Optimum(found.x, found.fun, None if found.success else str(found.message))
 
     def maximise(self, kernel: Any, blocks: list[Observations]) -> Optimum:

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.gaussian_process.kernels import WhiteKernel
 
 from .._kernels.arguments import noise_level
 from .._kernels.exact import exact_kernel
 from .._kernels.expression import Foreign, all_nodes
 from .._kernels.maps import Chain, chain_to_state, mapped_width
-from .._kernels.parse import Kernel
+from .._kernels.parse import Kernel, per_feature
 from .._kernels.tiles import ExactKernel, require_finite
 from .._utils.arrays import FLOAT64, as_dense, canonical_rows, require_no_overflow, spans
 from .._utils.typing import Array, Data, State
@@ -36,6 +37,23 @@ def _mapped(X: Data, maps: Chain) -> Array:
     return as_dense(X)
 
 
+def _medians_and_deviations(X: Data) -> Array:
+    """Of each column. Empty ones are never made dense."""
+    out = np.zeros((2, X.shape[1]))
+    used = np.unique(X.indices) if sp.issparse(X) else slice(None)
+    X = np.asarray(as_dense(X[:, used]), FLOAT64)
+    sizes = np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
+    out[:, used] = np.median(X, axis=0), sizes * np.std(X / sizes, axis=0)
+    return out
+
+
+def check_noise(kernel: Any) -> None:
+    """A kernel's expression leaves this out, as other models ignore the noise."""
+    for part in kernel, *kernel.get_params().values():
+        if isinstance(part, WhiteKernel):
+            per_feature(part.noise_level, "WhiteKernel's noise_level", 1, least=0)
+
+
 class Prior:
     """``kernel`` is an object that sees the rows after ``maps``. Maps of its own follow those.
 
@@ -43,6 +61,7 @@ class Prior:
     """
 
     def __init__(self, kernel: Any, maps: Chain, n_features: int, is_sparse: bool) -> None:
+        check_noise(kernel)
         self.kernel, self.first_maps = kernel, maps
         self.inner = Kernel(kernel, 0.0, mapped_width(maps, n_features))
         nodes = all_nodes(self.inner.expression, self.inner.n_features)
@@ -51,6 +70,11 @@ class Prior:
         while split := self.inner.split():
             maps, self.inner = (*maps, split[0]), split[1]
         self.maps, self.is_sparse = maps, is_sparse and not maps
+
+    @classmethod
+    def on(cls, X: Data, kernel: Any) -> "Prior":
+        """Of a kernel that sees rows like these as they are."""
+        return cls(kernel, (), X.shape[1], sp.issparse(X))
 
     def to_state(self) -> State:
         return {"kernel": self.kernel} | chain_to_state(self.first_maps)
@@ -68,14 +92,16 @@ class Prior:
 
     def importances(self, X: Data) -> Array:
         """How far each feature's deviation in these few rows moves them, in length scales."""
-        X = np.asarray(as_dense(X), FLOAT64)
-        spreads, expression = X.std(axis=0), self.inner.expression
+        (centre, spreads), expression = _medians_and_deviations(X), self.inner.expression
         if not (self.maps or outermost_maps(expression)):
             moves = spreads * feature_scales(expression, len(spreads))
         else:
-            rows = np.median(X, axis=0) + np.diag(spreads)
-            points = coordinates(expression, self.images(np.vstack([np.median(X, axis=0), rows])))
-            moves = np.linalg.norm(points[1:] - points[0], axis=1)
+            moves, varying = np.zeros(len(spreads)), np.flatnonzero(spreads)
+            for start, stop in spans(0, len(varying), max(_BATCH_ENTRIES // len(centre), 1)):
+                own, rows = varying[start:stop], np.tile(centre, (stop - start + 1, 1))
+                rows[np.arange(len(own)), own] += spreads[own]
+                points = as_dense(coordinates(expression, self.images(rows)))
+                moves[own] = np.linalg.norm(points[:-1] - points[-1], axis=1)
         moves = moves if moves.any() else np.ones(len(moves))
         return moves / moves.sum()
 
@@ -90,3 +116,15 @@ class Prior:
             return np.maximum(whole - self.exact(images).diagonal(images), 0)
 
         return _in_batches(difference, X)
+
+    def variance(self, X: Data) -> Array:
+        """With the noise."""
+        images = self.images(X)
+        return self.exact(images).diagonal(images) + self.noise(X)
+
+    def covariance(self, X: Data, n_jobs: int | None) -> Array:
+        """With the noise."""
+        images = self.images(X)
+        gram = self.exact(images).gram(images, FLOAT64, n_jobs)
+        np.fill_diagonal(gram, gram.diagonal() + self.noise(X))
+        return gram

@@ -138,13 +138,14 @@ class Process:
             state["model"] = self.model.to_state()
         if isinstance(self.model, FeatureModel):
             state["model"]["n_components_"] = self.model.features.width
-        return state | ({} if self.calibration is None else {"calibration": self.calibration})
+        return state | {"calibration": self.calibration}
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Process":
         require_finite(state)
         saved, origins = read(state, "posterior", dict), read_vector(state, "origins", FLOAT64, 1)
         units = Units(origins, read_array(state, "scales", origins.shape, FLOAT64))
+        require((units.scales > 0).all(), "'scales' is not positive")
         kernel, maps = read(state, "kernel", kernels.Kernel), read_chain(state, n_features)
         prior = Prior(kernel, maps, n_features, is_sparse="indptr" in saved)
         posterior = _read_posterior(saved, prior, len(origins))
@@ -155,7 +156,7 @@ class Process:
             require(len(model.coef) == len(origins), "'coef' does not match the targets")
         is_local = isinstance(posterior, LocalPosterior)
         require(share <= is_local, "'local_share' does not match the posterior")
-        if "calibration" in state:
+        if read(state, "calibration", object) is not None:
             calibration = read_array(state, "calibration", origins.shape, FLOAT64)
             require((calibration >= 0).all(), "'calibration' is negative")
         return cls(prior, units, posterior, model, share, calibration)

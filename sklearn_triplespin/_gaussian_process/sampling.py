@@ -9,13 +9,45 @@ from .._features import FeatureMap, Sampler
 from .._linalg.products import row_inners
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
+from .dense import InducingPosterior
+from .local import LocalPosterior
 from .posterior import Errors
+from .prior import Prior
 from .process import Prediction, Process
 
 # The features of a draw from the prior.
 _WIDTH = 2048
 # Queries that are drawn at once, and centres whose features or noise are held at once.
 _BATCH_ROWS, _BATCH_CENTRES = 1024, 1024
+# Up to so many rows, an exact process draws from its covariance as GaussianProcessRegressor does.
+_MOST_JOINT_DRAWS = 1000
+
+
+def draws_jointly(prior: Prior, posterior: object, n_rows: int) -> bool:
+    """Whether draws come from the covariance, and not from features."""
+    is_exact = not isinstance(posterior, LocalPosterior | InducingPosterior)
+    return not prior.inner.has_features or (is_exact and n_rows <= _MOST_JOINT_DRAWS)
+
+
+def joint_draws(moments: tuple[Array, ...], count: int, rng: np.random.RandomState) -> Array:
+    """From a mean and a covariance whose last axis is the target."""
+    mean, covariance = moments
+    draws = [
+        rng.multivariate_normal(mean[:, t], covariance[..., t], count, check_valid="ignore").T
+        for t in range(mean.shape[1])
+    ]
+    return np.stack(draws, axis=1)
+
+
+def _features(prior: Prior, sampler: Sampler) -> FeatureMap:
+    return sampler._replace(n_features=prior.inner.n_features).draw(prior.inner, _WIDTH)
+
+
+def draw_prior(prior: Prior, X: Data, count: int, sampler: Sampler, n_jobs: int | None) -> Array:
+    """A column for each draw, with the noise."""
+    features, rng = _features(prior, sampler), sampler.rng
+    values = features.times(prior.images(X), rng.standard_normal((count, _WIDTH)), n_jobs)
+    return (values + np.sqrt(prior.noise(X)) * rng.standard_normal(values.shape)).T
 
 
 def _hashed_gaussians(ids: Array, count: int, seed: int) -> Array:
@@ -60,7 +92,7 @@ def draw_errors(
 ) -> Array:
     """Of shape (rows, targets, samples), with the noise. Each has the predicted deviation."""
     prior, rng, (n_rows, n_targets) = process.prior, sampler.rng, prediction.mean.shape
-    features = sampler._replace(n_features=prior.inner.n_features).draw(prior.inner, _WIDTH)
+    features = _features(prior, sampler)
     draws, seed = rng.standard_normal((_WIDTH, n_targets * n_samples)), rng.randint(2**31 - 1) << 31
     noise = prior.noise(X) + np.zeros(n_rows)
     out = np.sqrt(noise)[:, None] * rng.standard_normal((n_rows, draws.shape[1]))

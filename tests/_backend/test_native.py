@@ -120,7 +120,12 @@ def valid_calls():
     ]
     lists = [np.ones(3), np.arange(3), np.arange(4)]
     postings = [*lists, *lists, *np.ones((2, 3)), 0.1, 0.0]
+    blocks = [np.eye(6, 50), np.ones((6, 2)), np.ones(6), 2]
+    radial = [(MEASURES[0]._replace(weights=None),), STEPS[:1], np.ones(1), 1.0]
+    gradients = [np.zeros((6, 50)), np.zeros((3, 2)), np.zeros(6), np.zeros((6, 2))]
     return {
+        "condition_blocks": ([*blocks, X, MEASURES, STEPS, np.zeros((3, 6)), np.zeros((3, 2))], []),
+        "differentiate_blocks": ([*blocks, *radial, 0.5, *gradients], []),
         "keep_nearest": ([*pairs, *found], []),
         "score_pairs": ([*dense, *pairs], []),
         "score_sparse_pairs": ([*sparse, *pairs], []),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
 from sklearn_triplespin import (
     CrossPolytopeHasher,
@@ -11,6 +12,7 @@ from sklearn_triplespin import (
     NewtonSketchLogisticRegression,
     NewtonSketchLogisticRegressionCV,
     RandomProjectionTreeQuantizer,
+    TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
     TripleSpinKernelRidge,
     TripleSpinProjection,
@@ -30,6 +32,10 @@ MODELS = [
     ),
     TripleSpinKernelClassifier(n_components=80, random_state=0),
     TripleSpinKernelRidge(gamma=0.01, random_state=0),
+    # Learning would take too long here. tests/_gaussian_process/ tries its input and its state.
+    TripleSpinGaussianProcessRegressor(
+        RBF(10.0) + WhiteKernel(0.1), n_neighbors=9, optimizer=None, random_state=0
+    ),
     TripleSpinRandomFeatures(gamma=0.01, n_components=75, random_state=0),
     TripleSpinProjection(20, random_state=0),
 ]

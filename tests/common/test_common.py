@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from sklearn import config_context, get_config
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import NotFittedError
+from sklearn.gaussian_process.kernels import RBF, Kernel, WhiteKernel
 from sklearn.utils import estimator_checks
 
 from sklearn_triplespin import (
@@ -25,6 +26,7 @@ from sklearn_triplespin import (
     NewtonSketchLogisticRegression,
     NewtonSketchLogisticRegressionCV,
     RandomProjectionTreeQuantizer,
+    TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
     TripleSpinKernelRidge,
     TripleSpinProjection,
@@ -62,6 +64,8 @@ CHECKED = [
     TripleSpinKernelRidge(0.01, n_components=300, fit_intercept=True, random_state=0),
     TripleSpinKernelClassifier(),
     TripleSpinKernelClassifier(loss="squared", n_components=300, random_state=0),
+    TripleSpinGaussianProcessRegressor(),
+    TripleSpinGaussianProcessRegressor(RBF() + WhiteKernel(0.01), n_neighbors=5, optimizer=None),
     TripleSpinProjection(2),
     TripleSpinProjection(2, structure="circulant", compute_inverse_components=True),
 ]
@@ -88,7 +92,10 @@ def X():
 
 @estimator_checks.parametrize_with_checks(CHECKED)
 @pytest.mark.filterwarnings("ignore:Can't check dok sparse matrix")
-def test_check_estimator(estimator, check):
+def test_check_estimator(estimator, check, pytestconfig):
+    learns_a_kernel = hasattr(estimator, "sample_y") and estimator.kernel is None
+    if learns_a_kernel and not pytestconfig.getoption("--all-combinations"):
+        pytest.skip("its hundred fits are left to --all-combinations")
     check(estimator)
 
 
@@ -224,7 +231,8 @@ def test_one_seed_is_one_map_on_any_back_end_and_float_type(
         same(result, expected, np.float32 if hasattr(model, "predict") else dtype)
         assert result.dtype == (dtype if is_linear_map else result.dtype)
     reseeded = output(fit(model.set_params(random_state=1), X), X)
-    assert np.array_equal(reseeded, expected) == isinstance(model, TripleSpinKernelRidge)
+    is_exact = isinstance(model, TripleSpinKernelRidge | TripleSpinGaussianProcessRegressor)
+    assert np.array_equal(reseeded, expected) == is_exact
 
 
 @pytest.mark.parametrize("structure", ["hadamard", "toeplitz", "gaussian"])
@@ -289,8 +297,8 @@ def test_bad_input_is_refused_alike_and_leaves_the_model(path, model, X, cause):
     bad = BAD_INPUT[cause](X)
     with pytest.raises(ValueError, match=cause):
         fit(model, bad)
-    with pytest.raises(NotFittedError):
-        output(model, X)
+    with pytest.raises(NotFittedError):  # though a Gaussian process predicts from its prior
+        getattr(model, "log_marginal_likelihood", lambda: output(model, X))()
     before = pickle.dumps(fit(model, X))
     for method in fit, output:
         with pytest.raises(ValueError, match=cause):
@@ -303,7 +311,11 @@ def test_wrong_width(model, X):
         output(fit(model, X), X[:, 1:])
 
 
-KERNEL_MACHINES = (TripleSpinKernelClassifier, TripleSpinKernelRidge)
+KERNEL_MACHINES = (
+    TripleSpinGaussianProcessRegressor,
+    TripleSpinKernelClassifier,
+    TripleSpinKernelRidge,
+)
 BAD_PARAMETERS = {
     "structure": ["fastfood", None, ["hadamard"]],
     "block_rows": [0, -1, 129, 1.5, 0.0, np.nan, True, "all", 10**400],
@@ -359,6 +371,11 @@ BAD_PARAMETERS = {
     "sketch_size": [0, "big", 2**26],
     "class_weight": ["auto", {0: -1}],
     "fit_intercept": ["no"],
+    "optimizer": ["adam", 3],
+    "n_restarts_optimizer": [-1, 1.5],
+    "normalize_y": ["yes"],
+    "copy_X_train": ["yes"],
+    "n_targets": [0, 2],
 }
 
 
@@ -367,7 +384,8 @@ def test_a_bad_parameter_is_named_and_leaves_the_model(model, X):
     for parameter, good in model.get_params().items():
         for value in BAD_PARAMETERS.get(parameter, []):
             exact_kernel = parameter == "n_components" and isinstance(model, KERNEL_MACHINES)
-            if value is None and (good is None or exact_kernel):
+            learnt_kernel = parameter == "kernel" and hasattr(model, "sample_y")
+            if value is None and (good is None or exact_kernel or learnt_kernel):
                 continue
             if hasattr(model, "solver") and parameter == "block_rows" and value == 129:
                 continue  # a sketch's blocks follow the samples
@@ -401,7 +419,8 @@ def test_sizes_past_the_limits_are_refused(model):
 def test_state_is_plain_and_names_no_private_module(model, X, structure):
     fit(model.set_params(structure=structure), X)
     plain = (int, float, str, bool, np.ndarray, type(None))
-    assert all(type(holder[key]) in plain for holder, key in leaves(model.__getstate__()))
+    values = [holder[key] for holder, key in leaves(model.__getstate__())]
+    assert all(type(value) in plain or isinstance(value, Kernel) for value in values)
     strings = [s for _, s, _ in pickletools.genops(pickle.dumps(model)) if isinstance(s, str)]
     assert [s for s in strings if s.startswith("sklearn_triplespin")] == [type(model).__module__]
     assert "._" not in type(model).__module__
@@ -412,10 +431,11 @@ def test_round_trips(model, X, structure, tmp_path):
     skops = pytest.importorskip("skops.io")
     expected = output(fit(model.set_params(structure=structure), X), X)
     joblib.dump(model, tmp_path / "model")
+    kernels = [type(k) for k in model.get_params().values() if isinstance(k, Kernel)]
     copies = [
         pickle.load(io.BytesIO(pickle.dumps(model))),
         joblib.load(tmp_path / "model", mmap_mode="r"),
-        skops.loads(skops.dumps(model), trusted=[type(model)]),
+        skops.loads(skops.dumps(model), trusted=[type(model), *kernels]),
     ]
     for loaded in copies:
         np.testing.assert_array_equal(output(loaded, X), expected)

@@ -34,6 +34,8 @@ def calls():
     ts.NewtonSketchLogisticRegression(l1_ratio=0.5, random_state=0).fit(X, y)
     ts.NewtonSketchLogisticRegressionCV(Cs=2, scoring="f1", n_jobs=2, random_state=0).fit(X, y)
     ts.TripleSpinKernelClassifier(random_state=0).fit(X, y).predict(X)
+    process = ts.TripleSpinGaussianProcessRegressor(n_neighbors=9, n_jobs=2, random_state=0)
+    process.fit(X[:12, :3], X[:12, 0]).sample_y(X[:, :3])
     ts.CrossPolytopeNeighbors(algorithm="brute", n_jobs=2, random_state=0).fit(X).kneighbors(X)
 assert limits() == {2}
 """

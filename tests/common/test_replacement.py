@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.ensemble import GradientBoostingClassifier
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import ParameterGrid
@@ -22,6 +24,10 @@ WIDE = RNG.standard_normal((6, 2000))
 
 def probabilities(model):
     return model.fit(X, Y).predict_proba(X)
+
+
+def intervals(model):
+    return model.fit(X, np.sin(X[:, 0]) + Y).predict(X + 0.3, return_std=True)
 
 
 def graph(model):
@@ -65,6 +71,16 @@ SWAPS = {
             },
         ],
     ),
+    GaussianProcessRegressor(RBF(), random_state=0): (
+        ts.TripleSpinGaussianProcessRegressor,
+        intervals,
+        1e-4,
+        [
+            {"alpha": [0.1, np.linspace(0.1, 1, 40)], "normalize_y": [False, True]},
+            {"kernel": [1.0 * Matern() + WhiteKernel()], "n_restarts_optimizer": [0, 1]},
+            {"kernel": [None], "optimizer": [None], "copy_X_train": [False], "n_targets": [1]},
+        ],
+    ),
     RBFSampler(n_components=20000, random_state=0): (
         ts.TripleSpinRandomFeatures,
         gram,
@@ -100,7 +116,7 @@ each_swap = pytest.mark.parametrize("theirs", SWAPS, ids=lambda theirs: type(the
 @each_swap
 def test_their_parameters_and_their_grids_give_their_answer(theirs):
     kind, outcome, atol, grids = SWAPS[theirs]
-    ours = kind(**theirs.get_params())
+    ours = kind(**theirs.get_params(deep=False))
     known = [grid for grid in grids if grid.keys() <= theirs.get_params().keys()]
     for setting in ParameterGrid([{}, *known]):
         expected, _ = recorded(outcome, clone(theirs).set_params(**setting))

@@ -156,13 +156,17 @@ for call in [
     lambda: NewtonSketchLogisticRegression(sketch_size=10**12).fit(X, [0, 1, 0, 1]),
     lambda: NewtonSketchLogisticRegression().fit(wide, [0, 1, 0, 1]),
     lambda: DisCVectorizer(10**12).fit([]),
+    lambda: TripleSpinGaussianProcessRegressor().fit(wide, [0, 1, 0, 1]),
+    lambda: TripleSpinGaussianProcessRegressor(n_components=10**12).fit(X, [0, 1, 0, 1]),
+    lambda: TripleSpinGaussianProcessRegressor().predict(tall, return_cov=True),
+    lambda: TripleSpinGaussianProcessRegressor().sample_y(X, 10**12),
 ]:
     try:
         call()
     except ValueError:
         print("refused")
 """
-    assert run_python(code).split() == ["refused"] * 13
+    assert run_python(code).split() == ["refused"] * 17
 
 
 @pytest.mark.parametrize("interface", ["spmatrix", "sparray"])

@@ -18,6 +18,8 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.frozen import FrozenEstimator
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from sklearn.inspection import partial_dependence, permutation_importance
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
@@ -38,10 +40,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import KBinsDiscretizer, StandardScaler
 from sklearn.semi_supervised import SelfTrainingClassifier
 from sklearn.svm import LinearSVC
+from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_triplespin import (
     NewtonSketchLogisticRegression,
     NewtonSketchLogisticRegressionCV,
+    TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
     TripleSpinKernelRidge,
     TripleSpinRandomFeatures,
@@ -110,7 +114,14 @@ def reference_cv(**options):
 
 SEARCH = {"Cs": [1e-3, 1], "cv": KFold(2), "scoring": "accuracy", "tol": 1e-10, "random_state": 0}
 FEATURES = {"gamma": 0.3, "n_components": 100}
+PROCESS = {"kernel": RBF(2.0) + WhiteKernel(0.5), "optimizer": None, "normalize_y": True}
 PAIRS = {
+    "Gaussian process": Pair(
+        TripleSpinGaussianProcessRegressor(**PROCESS),
+        GaussianProcessRegressor(**PROCESS),
+        {"kernel__k1__length_scale": [1.0, 3.0]},
+        without=("routing",),  # neither takes weights
+    ),
     "kernel ridge": Pair(TripleSpinKernelRidge(), SeededKernelRidge(), {"alpha": [0.1, 3]}),
     "kernel classifier": Pair(
         TripleSpinKernelClassifier(**FEATURES, random_state=0),
@@ -162,11 +173,15 @@ def predictions(model, X):
     return {name: value(X) if callable(value) else value for name, value in found.items()}
 
 
+def weights_for(model, task):
+    return {"sample_weight": task.weights} if has_fit_parameter(model, "sample_weight") else {}
+
+
 def wrapped(wrap, *, weighted=True, reading=()):
     """The use that fits wrap(model), then predicts and reads some attributes."""
 
     def use(model, task, grid):
-        weights = {"sample_weight": task.weights} if weighted else {}
+        weights = weights_for(model, task) if weighted else {}
         fitted = wrap(model).fit(task.X, task.y, **weights)
         return predictions(fitted, task.X) | {name: getattr(fitted, name) for name in reading}
 
@@ -199,7 +214,7 @@ def search(kind, **options):
 
 
 def fitted_on(model, task):
-    return model.fit(task.X, task.y, sample_weight=task.weights)
+    return model.fit(task.X, task.y, **weights_for(model, task))
 
 
 def reloaded(model, task, grid):
@@ -232,7 +247,7 @@ def dependence(model, task, grid):
 
 def out_of_fold(model, task, grid):
     method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
-    weights = {"sample_weight": task.weights}
+    weights = weights_for(model, task)
     return cross_val_predict(model, task.X, task.y, cv=FOLDS, method=method, params=weights)
 
 
@@ -247,7 +262,7 @@ def curves(model, task, grid):
 def scorers(model, task, grid):
     names = ["neg_log_loss", "roc_auc_ovr"] if hasattr(model, "predict_proba") else []
     names += ["f1_macro"] if is_classifier(model) else ["r2"]
-    options = {"scoring": names, "error_score": "raise", "params": {"sample_weight": task.weights}}
+    options = {"scoring": names, "error_score": "raise", "params": weights_for(model, task)}
     scores = cross_validate(model, task.X, task.y, cv=2, **options)
     return [scores[f"test_{name}"] for name in names]
 
