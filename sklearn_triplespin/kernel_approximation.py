@@ -174,12 +174,9 @@ class TripleSpinRandomFeatures(FloatTransformer):
         if not is_dask(X):
             refuse_dask(y)
         kind = _target_kind(y)
-        if kind in "cmMV":
-            raise ValueError(
-                "y must hold real numbers or labels, not dates, records or complex numbers. "
-                "Convert it first."
-            )
-        has_labels = kind not in "biuf"
+        if kind in "mMV":
+            raise ValueError("y must hold numbers or labels, not dates or records. Convert it.")
+        has_labels = kind not in "biufc"
         if has_labels and (y.shape if is_dask(y) else np.shape(y))[1:] not in ((), (1,)):
             raise ValueError(
                 "y holds labels in several columns. Pass one of them, or encode them as numbers."

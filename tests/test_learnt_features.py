@@ -167,7 +167,7 @@ def test_on_dask(y):
         (X, None, r"requires y to be passed.*fit\(X, y\)"),
         (X, Y[1:], "inconsistent numbers"),
         (X, np.r_[np.nan, Y[1:]], "y contains NaN"),
-        (X, Y * 1j, "complex numbers"),
+        (X, Y * 1j, "Complex data"),
         (X, CODES.astype("datetime64[D]"), "not dates"),
         (X, np.c_[CODES, CODES].astype(str), "labels in several columns"),
         (np.r_[X[:1] * np.nan, X[1:]], CODES, "X contains NaN"),
