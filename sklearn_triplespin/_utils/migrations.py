@@ -8,7 +8,7 @@ import numpy as np
 from .state import read, read_int, read_vector
 from .typing import State
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def _disc_1_to_2(state: State) -> State:

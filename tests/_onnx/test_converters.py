@@ -151,11 +151,13 @@ def test_saved_models(version):
     models = pickle.loads((saved.FOLDER / f"format-{version}.pickle").read_bytes())
     with np.load(saved.FOLDER / f"format-{version}.npz") as expected:
         for name, model in models.items():
-            if not isinstance(model, REFUSED):
+            is_process = name.startswith("process")
+            if not (isinstance(model, REFUSED) or (is_process and model.n_neighbors_)):
                 X = saved.X[:5, : model.n_features_in_]
                 options = {"zipmap": False} if is_classifier(model) else None
                 found = load(export(model, X, options=options))(X)[-1]
-                assert_close(found.reshape(expected[name].shape), expected[name], 1e-9)
+                wanted = expected[name][0] if is_process else expected[name]  # the mean
+                assert_close(found.reshape(wanted.shape), wanted, 1e-9)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
