@@ -66,7 +66,8 @@ def test_it_equals_the_class_that_it_replaces(path, kernel, y, alpha, normalize_
         assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-8, 1e-9, strict=True)
     theta = theirs.kernel_.theta + 0.1
     found, expected = (model.log_marginal_likelihood(theta, True) for model in (ours, theirs))
-    assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-5)
+    # Theirs takes finite differences of a Bessel function.
+    assert_allclose(np.hstack(found), np.hstack(expected), 1e-3 if kernel == "Bessel" else 1e-6)
     assert_allclose(ours.kernel_.theta, theirs.kernel_.theta, atol=1e-12)
 
 

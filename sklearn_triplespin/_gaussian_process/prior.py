@@ -101,8 +101,9 @@ class Prior:
                 own, rows = varying[start:stop], np.tile(centre, (stop - start + 1, 1))
                 rows[np.arange(len(own)), own] += spreads[own]
                 points = as_dense(coordinates(expression, self.images(rows)))
-                moves[own] = np.linalg.norm(points[:-1] - points[-1], axis=1)
-        moves = moves if moves.any() else np.ones(len(moves))
+                moves[own] = np.hypot.reduce(np.abs(points[:-1] - points[-1]), axis=1)
+        moves = np.nan_to_num(moves)
+        moves = moves / moves.max() if moves.any() else np.ones(len(moves))
         return moves / moves.sum()
 
     def noise(self, X: Data) -> Array | float:
