@@ -21,7 +21,7 @@ MOST_EXACT_ROWS = 8192
 NEIGHBOURS = 124
 
 
-class Layout(NamedTuple):
+class Composition(NamedTuple):
     """What a process is made of."""
 
     is_exact: bool = False
@@ -55,15 +55,15 @@ class Conditioner:
         self.global_fit = self.machine.fit(self.prior, samples, total_weight, varies)
         return self.global_fit
 
-    def process(self, layout: Layout) -> Process:
-        if layout.local_share == 1:
-            return Process(self.prior, self.units, self.local(layout.n_neighbors), None, 1.0)
-        if not layout.is_exact:
-            fit = self.global_fit or self.fit_machine(varies=not layout.local_share)
-            posterior = fit.posterior if not layout.local_share else None
-            posterior_or_local = posterior or self.local(layout.n_neighbors)
+    def process(self, composition: Composition) -> Process:
+        if composition.local_share == 1:
+            return Process(self.prior, self.units, self.local(composition.n_neighbors), None, 1.0)
+        if not composition.is_exact:
+            fit = self.global_fit or self.fit_machine(varies=not composition.local_share)
+            posterior = fit.posterior if not composition.local_share else None
+            posterior_or_local = posterior or self.local(composition.n_neighbors)
             return Process(
-                self.prior, self.units, posterior_or_local, fit.model, layout.local_share
+                self.prior, self.units, posterior_or_local, fit.model, composition.local_share
             )
         exact = ExactPosterior(self.kernel, self.X, self.noise)
         if isinstance(self.machine.n_components, int):
@@ -72,14 +72,16 @@ class Conditioner:
         return Process(self.prior, self.units, exact, ExactModel(exact.operator, coef))
 
 
-def fixed_layout(n_neighbors: int | str | None, n_rows: int, machine: Machine) -> Layout | None:
+def fixed_composition(
+    n_neighbors: int | str | None, n_rows: int, machine: Machine
+) -> Composition | None:
     """The one that the arguments lead to, or None if held-out rows must choose."""
     if isinstance(n_neighbors, int) and n_neighbors < n_rows:
         is_blend = machine.n_components != "auto"
-        return None if is_blend else Layout(n_neighbors=n_neighbors, local_share=1.0)
+        return None if is_blend else Composition(n_neighbors=n_neighbors, local_share=1.0)
     if n_rows <= EXACT_ROWS:
-        return Layout(is_exact=True)
+        return Composition(is_exact=True)
     if n_neighbors == "auto":
         return None
     may_be_exact = not machine.most_points and not isinstance(machine.n_components, int)
-    return Layout(is_exact=may_be_exact and n_rows <= MOST_EXACT_ROWS)
+    return Composition(is_exact=may_be_exact and n_rows <= MOST_EXACT_ROWS)

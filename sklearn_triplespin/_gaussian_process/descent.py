@@ -13,10 +13,11 @@ import numpy as np
 from .._backend import current_backend
 from .._backend.gaussian_process import BlockGradients, RadialSum, TrainingBlocks
 from .._backend.threads import in_chunks
+from .._utils.arrays import require_no_overflow
 from .._utils.typing import Array
 from .nearest import NearestRows
 from .observations import Observations, some_rows
-from .parameters import KernelFamily, Parameters
+from .parameters import FIRST_NOISE, KernelFamily, Parameters
 
 # The benchmarks gaussian_process_tables and gaussian_process_small show the effect of all these.
 # The rows of a block, and the blocks of a step.
@@ -35,8 +36,8 @@ _STEP_SIZES = Parameters(*np.array([0.3, 0.2, 0.2, 0.2, 0.03, 0.05, 0.05]))
 _MIXED_FEATURES = 16
 # Steps shrink in a straight line over this last share of them, down to a share of the largest.
 _DECAY_SHARE, _LAST_STEP = 0.6, 0.03
-# The precisions of the Gaussian priors. That of the scales is about their mean.
-_PRECISIONS = Parameters(*np.array([0.1, 0.0, 0.0, 0.0, 30.0, 2.0, 3.0]))
+# The precisions of the Gaussian priors: about 0, the scales' own mean, and the first noise.
+_PRECISIONS = Parameters(*np.array([0.1, 0.1, 0.0, 0.3, 30.0, 2.0, 3.0]))
 # The last steps see about so many rows, so the priors count as beside no more.
 _MOST_EVIDENCE = 20000
 # A parameter stays at 0 unless its mean gradient exceeds this share of the root mean square.
@@ -98,7 +99,7 @@ class _Adam:
         return Parameters(*map(np.reshape, parts, self._shapes))
 
 
-class BlockDescent:
+class KernelDescent:
     """On dense observations whose targets have the mean 0 and the variance 1."""
 
     def __init__(
@@ -145,14 +146,14 @@ class BlockDescent:
         kernel = self.family.radial_sum(p, mixed.shape[1])
         found = _differentiate(blocks, kernel, error_weight, n_jobs)
         while np.isnan(found.by_terms).any():
-            blocks = blocks._replace(noise=_NOISE_RAISE * blocks.noise)
+            blocks = blocks._replace(noise=require_no_overflow(_NOISE_RAISE * blocks.noise))
             found = _differentiate(blocks, kernel, error_weight, n_jobs)
         gradient = self.family.gradient(p, rows, scaled, found, samples)
         return gradient, float(np.mean(found.residuals**2))
 
     def _prior_gradient(self, p: Parameters) -> Parameters:
         """With that of the likelihood of the samples within the merged rows."""
-        centred = p._replace(scales=p.scales - p.scales.mean())
+        centred = p._replace(scales=p.scales - p.scales.mean(), noise=p.noise - np.log(FIRST_NOISE))
         gradient = Parameters(*map(np.multiply, _PRECISIONS, centred))
         excess = max(self.samples.scatter / p.noise_level - 1, 0)
         return gradient._replace(noise=gradient.noise - self.samples.n_repeats * excess / 2)
@@ -168,6 +169,10 @@ class BlockDescent:
         prior = self._prior_gradient(p)
         return Parameters(*(own + share * part for own, part in zip(gradient, prior, strict=True)))
 
+    def is_mostly_noise(self, p: Parameters) -> bool:
+        """Whether the leave-one-out error of the last steps is."""
+        return self._mean_square <= _MOSTLY_NOISE * p.noise_level
+
     def run(self, schedule: Schedule) -> Parameters:
         p = self.family.start()
         adam, n_steps = _Adam(p), schedule.n_steps
@@ -181,7 +186,6 @@ class BlockDescent:
                 gradient = self._gradient(p, chosen, schedule.n_jobs)
                 p = adam.step(gradient, share).clipped()
                 schedule.progress(1)
-            # Where the error is nearly all noise, closer rows would show less of the function.
-            if self._mean_square > _MOSTLY_NOISE * p.noise_level:
+            if not self.is_mostly_noise(p):  # else closer rows would show less of the function
                 pool *= growth
         return p

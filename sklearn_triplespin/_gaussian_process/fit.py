@@ -12,11 +12,11 @@ from .._utils.arrays import as_dense
 from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array
 from .calibration import calibration
-from .conditioning import Conditioner, Layout, fixed_layout
+from .conditioning import MOST_EXACT_ROWS, Composition, Conditioner, fixed_composition
 from .given import EXACT_ROWS, learn_given
 from .held_out import HeldOutTest
 from .learning import Learner, Trial, hold_out, is_wide, prior_of
-from .likelihood import Optimum, Search
+from .likelihood import BestTheta, Search
 from .machine import ConvertedSamples, GlobalFit, Machine, precisions
 from .observations import Observations, Repeats
 from .parameters import LearntKernel
@@ -35,7 +35,7 @@ class ProcessFit(NamedTuple):
     process: Process
     # What was learnt without a kernel, or with one.
     learnt: LearntKernel | None
-    optimum: Optimum | None
+    optimum: BestTheta | None
     # Of the kernel machine, if there is one.
     global_fit: GlobalFit | None
 
@@ -78,7 +78,9 @@ class ProcessFitter:
         self.sample = bounded_sample(samples, search.rng)
         self.is_wide, self.machine = is_wide(self.sample.X), machine
         if samples.n_chunks:  # which must not be gathered
-            self.n_neighbors, self.machine = None, machine._replace(most_points=_CHUNKED_POINTS)
+            self.n_neighbors = None
+            if self.sample.n_rows < samples.n_rows or samples.n_rows > MOST_EXACT_ROWS:
+                self.machine = machine._replace(most_points=_CHUNKED_POINTS)
 
     def _observe(self, units: Units, variance_unit: float, merges: bool) -> None:
         self.units, self.variance_unit = units, variance_unit
@@ -98,10 +100,10 @@ class ProcessFitter:
             conditioner.chunks = ConvertedSamples(self.samples, convert, convert(self.sample))
         return conditioner
 
-    def _fixed_layout(self) -> Layout | None:
+    def _fixed_composition(self) -> Composition | None:
         is_whole = self.sample.n_rows == self.samples.n_rows
         n_rows = self.repeats.n_distinct if is_whole else self.samples.n_rows
-        return fixed_layout(self.n_neighbors, n_rows, self.machine)
+        return fixed_composition(self.n_neighbors, n_rows, self.machine)
 
     def _test(self, whole: Conditioner, trial: Trial) -> HeldOutTest:
         """Where the chunks hold many more rows, the held-out ones among them matter little."""
@@ -109,28 +111,31 @@ class ProcessFitter:
         return HeldOutTest(part, trial.split.held_out, self.n_neighbors)
 
     def _standard_errors(
-        self, whole: Conditioner, trial: Trial, layout: Layout, test: HeldOutTest
+        self, whole: Conditioner, trial: Trial, composition: Composition, test: HeldOutTest
     ) -> Array:
         """The errors of a kernel that has not seen these rows, over the final one's deviations."""
-        found = final = test.predict(layout)
+        found = final = test.predict(composition)
         if test.conditioner.prior is not whole.prior:
-            final = self._test(whole, trial._replace(prior=whole.prior)).predict(layout)
+            final = self._test(whole, trial._replace(prior=whole.prior)).predict(composition)
         return (test.few.y - found.mean) / final.deviation
 
     def _condition(
         self, prior: Prior, trials: list[Trial], calibrates: bool
     ) -> tuple[Process, GlobalFit | None]:
-        layout, whole = self._fixed_layout(), self._on_all_rows(prior)
+        composition, whole = self._fixed_composition(), self._on_all_rows(prior)
         errors = [np.empty((0, len(self.units.scales)))]
         for trial in trials:
             test = self._test(whole, trial)
-            if layout is None:
-                layout, whole.machine = test.choose_layout(self.is_wide), test.conditioner.machine
+            if composition is None:
+                composition, whole.machine = (
+                    test.choose_composition(self.is_wide),
+                    test.conditioner.machine,
+                )
             if calibrates:
-                errors.append(self._standard_errors(whole, trial, layout, test))
+                errors.append(self._standard_errors(whole, trial, composition, test))
             if trial.prior is prior and test.held.n_rows <= _SPARE_ROWS * self.sample.n_rows:
                 whole.global_fit = test.conditioner.global_fit
-        process = whole.process(layout or Layout(is_exact=True))
+        process = whole.process(composition or Composition(is_exact=True))
         if self.machine.verbose:
             print(f"The process {process.describe()}.", flush=True)
         if calibrates:
@@ -157,7 +162,7 @@ class ProcessFitter:
             optimum = learn_given(kernel, self.repeats.samples, sp.issparse(X), self.search)
             kernel.theta = optimum.theta
         prior = Prior(kernel, (), X.shape[1], sp.issparse(X))
-        splits = [] if self._fixed_layout() else hold_out(self.repeats, self.search.rng)[:1]
+        splits = [] if self._fixed_composition() else hold_out(self.repeats, self.search.rng)[:1]
         trials = [Trial(prior, split) for split in splits]
         process, global_fit = self._condition(prior, trials, calibrates=False)
         return ProcessFit(process, None, optimum, global_fit)

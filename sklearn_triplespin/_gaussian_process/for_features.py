@@ -31,7 +31,7 @@ from .parameters import LearntKernel
 # Integers with more distinct values are numbers. More classes share so many random targets.
 _MOST_CLASSES = 32
 # The commonest class is thinned to this multiple of all others, but not below so many rows in all.
-_MOST_IMBALANCE, _FEWEST_THINNED = 3, 2500
+_MOST_IMBALANCE, _FEWEST_THINNED = 3, 5000
 # A trial's most columns, training rows and held-out rows.
 _TRIAL_WIDTH, _TRIAL_ROWS, _TRIAL_HELD_OUT = 1024, 6144, 2048
 # The kernel's weights that are tried beside a penalty of 1. Larger ones gain little, and make the

@@ -8,7 +8,7 @@ from sklearn.gaussian_process import kernels
 
 from .._utils.arrays import FLOAT64, as_dense, require_no_overflow
 from .._utils.typing import Array, Data
-from .likelihood import Optimum, Search
+from .likelihood import BestTheta, Search
 from .nearest import NearestRows, coordinates
 from .observations import Observations
 from .parameters import LearntKernel
@@ -66,7 +66,7 @@ def _blocks(prior: Prior, pool: Observations, search: Search) -> list[Observatio
     return [dense_block(block, prior.kernel) for block in [*map(pool.take, nearest), *scattered]]
 
 
-def learn_given(kernel: Any, samples: Observations, is_sparse: bool, search: Search) -> Optimum:
+def learn_given(kernel: Any, samples: Observations, is_sparse: bool, search: Search) -> BestTheta:
     """Its loss is that of the blocks, where there are any."""
     if samples.n_rows <= EXACT_ROWS:
         return search.maximise(kernel, [dense_block(samples, kernel)])

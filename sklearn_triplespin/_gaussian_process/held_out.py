@@ -1,4 +1,4 @@
-"""What held-out rows show of a process: which layout predicts best, and how large its errors are.
+"""What held-out rows show of a process: what it is best made of, and how large its errors are.
 
 The benchmarks gaussian_process_tables and gaussian_process_large show the effect of the numbers.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._kernel_machines.low_rank import partial_cholesky
 from .._utils.typing import Array
-from .conditioning import MOST_EXACT_ROWS, NEIGHBOURS, Conditioner, Layout
+from .conditioning import MOST_EXACT_ROWS, NEIGHBOURS, Composition, Conditioner
 from .local import LocalFit, LocalPosterior
 from .observations import Observations
 from .posterior import Marginals
@@ -82,23 +82,26 @@ class HeldOutTest:
         if not is_wide and len(conditioner.y) > MOST_EXACT_ROWS:
             conditioner.machine = conditioner.machine._replace(most_points=_BLENDED_POINTS)
         overall = conditioner.fit_machine(varies=False).model.scores(self.images, n_jobs).T
-        means, rest = [self._marginals().mean], self.images[FEW_HELD_OUT:]
-        means += [
-            self.local.marginals(rest[r], n_jobs).mean for r in self.local.batches(rest.shape[0])
-        ]
-        return _local_share(np.vstack(means), overall, self.held.y)
+        rest = self.images[FEW_HELD_OUT:]
+        parts = [self._marginals()]
+        parts += [self.local.marginals(rest[r], n_jobs) for r in self.local.batches(rest.shape[0])]
+        means = np.vstack([part.mean for part in parts if part.mean is not None])
+        return _local_share(means, overall, self.held.y)
 
-    def choose_layout(self, is_wide: bool) -> Layout:
+    def choose_composition(self, is_wide: bool) -> Composition:
         is_asked_for = self.conditioner.machine.n_components != "auto"
         if (is_asked_for or is_wide or self._may_gain_from_all_rows()) and (
             share := self._blend(is_wide)
         ) < 1:
-            return Layout(n_neighbors=self.local.count, local_share=share)
-        return Layout(n_neighbors=self._enough_neighbours(), local_share=1.0)
+            return Composition(n_neighbors=self.local.count, local_share=share)
+        return Composition(n_neighbors=self._enough_neighbours(), local_share=1.0)
 
-    def predict(self, layout: Layout) -> Prediction:
+    def predict(self, composition: Composition) -> Prediction:
         """At the first few rows, with their known variances, and before any calibration."""
-        process, few = replace(self.conditioner.process(layout), calibration=np.ones(1)), self.few
+        process, few = (
+            replace(self.conditioner.process(composition), calibration=np.ones(1)),
+            self.few,
+        )
         # The number of neighbours hardly changes how well a deviation fits its error.
         if isinstance(process.posterior, LocalPosterior):
             found = process.from_marginals(few.X, self.Q, self._marginals(), self.n_jobs)

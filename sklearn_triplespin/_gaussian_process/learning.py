@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from .._utils.arrays import FLOAT64
 from .._utils.progress import progress_bar
 from .._utils.typing import Array, Data
-from .descent import BlockDescent, Schedule
+from .descent import KernelDescent, Schedule
 from .given import EXACT_ROWS, learn_one_scale
 from .held_out import FEW_HELD_OUT
 from .likelihood import Search
 from .local import LocalPosterior
-from .observations import HeldOutSplit, Observations, Repeats, some_rows
+from .observations import HeldOutSplit, Repeats, some_rows
 from .parameters import Freedom, KernelFamily, LearntKernel, Parameters
 from .prior import Prior
-from .standard import StandardFeatures
+from .standard import SegmentedRows, StandardFeatures
 
 # With more features, or sparse ones that would be more entries than this, X is wide.
 _MOST_FEATURES, _FEW_FEATURES, _MOST_DENSE_ENTRIES = 1024, 128, 2**26
@@ -24,7 +24,7 @@ _MOST_FEATURES, _FEW_FEATURES, _MOST_DENSE_ENTRIES = 1024, 128, 2**26
 _MOST_ENTRIES, _QUANTILE_ROWS = 2**24, 8192
 # The steps of a descent: on many rows, and on few, which more steps would overfit.
 _STEPS, _FEW_ROWS_STEPS = 150, 60
-# The freedoms among which held-out rows choose. The first is the greatest.
+# The freedoms among which held-out rows choose. The first is the greatest, the last the least.
 _FREEDOMS = Freedom(True, True), Freedom(False, True), Freedom(True, False), Freedom(False, False)
 # No choice is needed with so many rows for each parameter, and none is possible with so few rows.
 _ROWS_PER_PARAMETER, _FEWEST_TO_CHOOSE = 8, 40
@@ -34,6 +34,10 @@ _N_PARTS, _ENOUGH_HELD_OUT = 5, 600
 _HELD_SHARES, _MOST_HELD = (1 / 6, 1 / 20), (FEW_HELD_OUT, 8192)
 # The neighbours of a held-out row, when kernels are compared.
 _TRIAL_NEIGHBOURS = 188
+# A kernel is clearly worse than another if it trails by so many standard errors.
+_CLEAR_LEAD = 2.0
+# From so many noisy rows, the mean may be so exact that the kinks of a warp would limit it.
+_MANY_NOISY_ROWS = 2**15
 
 
 class Trial(NamedTuple):
@@ -64,13 +68,53 @@ def prior_of(learnt: LearntKernel, X: Data) -> Prior:
     return Prior(learnt.on_mapped_rows, learnt.maps, X.shape[1], sp.issparse(X))
 
 
-def _squared_error(trial: Trial, n_jobs: int | None) -> float:
+def _squared_errors(trial: Trial, n_jobs: int | None) -> Array:
+    """Of the first few held-out rows."""
     prior, (training, held) = trial
     U, noise = prior.images(training.X), training.noise(prior.noise(training.X))
     posterior = LocalPosterior(prior.exact(U), U, training.y, noise, _TRIAL_NEIGHBOURS)
     held = held.take(slice(FEW_HELD_OUT))
     mean = posterior.marginals(prior.images(held.X), n_jobs).mean
-    return float(np.sum((held.y - mean) ** 2))
+    return np.mean((held.y - mean) ** 2, axis=1)
+
+
+class _Entrant:
+    """A family of kernels, and what it has learnt from each split so far."""
+
+    def __init__(self, family: KernelFamily, rows: SegmentedRows, n_jobs: int | None) -> None:
+        self.family, self.rows, self.n_jobs = family, rows, n_jobs
+        self.parameters: list[Parameters] = []
+        self.trials: list[Trial] = []
+        self._squares: list[Array] = []
+        self.is_mostly_noise = False
+
+    def learn(self, split: HeldOutSplit, schedule: Schedule, rng: np.random.RandomState) -> None:
+        samples = split.training.subsample(_MOST_ENTRIES // split.training.X.shape[1], rng)
+        descent = KernelDescent(self.family, samples, rng)
+        p = descent.run(schedule)
+        self.is_mostly_noise = descent.is_mostly_noise(p)
+        self.parameters.append(p)
+        self.trials.append(Trial(prior_of(self.family.learnt(p, self.rows), samples.X), split))
+
+    def squared_errors(self) -> Array:
+        for trial in self.trials[len(self._squares) :]:
+            self._squares.append(_squared_errors(trial, self.n_jobs))
+        return np.concatenate(self._squares)
+
+    def trails(self, other: "_Entrant") -> bool:
+        """Whether its held-out error is clearly the larger."""
+        gaps = self.squared_errors() - other.squared_errors()
+        return bool(gaps.sum() > _CLEAR_LEAD * np.sqrt(len(gaps)) * gaps.std())
+
+    def learnt(self) -> LearntKernel:
+        """The mean of the splits' parameters overfits less than a descent on all rows."""
+        return self.family.learnt(Parameters.mean(self.parameters), self.rows)
+
+
+def _best(entrants: list[_Entrant]) -> _Entrant:
+    if len(entrants) == 1:
+        return entrants[0]
+    return min(entrants, key=lambda entrant: entrant.squared_errors().sum())
 
 
 class Learner:
@@ -90,39 +134,44 @@ class Learner:
             return _FREEDOMS[:1]
         return tuple(freedom for freedom in _FREEDOMS if features.width > 1 or not freedom.mixes)
 
-    def _descend(
-        self, family: KernelFamily, samples: Observations, schedule: Schedule
-    ) -> Parameters:
-        samples = samples.subsample(_MOST_ENTRIES // samples.X.shape[1], self.search.rng)
-        return BlockDescent(family, samples, self.search.rng).run(schedule)
+    def _race(self, entrants: list[_Entrant], schedule: Schedule) -> _Entrant:
+        """Split by split, without those that have fallen clearly behind."""
+        n_entered = len(entrants)
+        for split in self.splits:
+            for entrant in entrants:
+                entrant.learn(split, schedule, self.search.rng)
+            schedule.progress(schedule.n_steps * (n_entered - len(entrants)))
+            best = _best(entrants)
+            entrants = [c for c in entrants if c is best or not c.trails(best)]
+        return best
 
-    def _trials(self, kernels: list[LearntKernel]) -> list[Trial]:
-        priors = (prior_of(learnt, self.repeats.samples.X) for learnt in kernels)
-        return list(map(Trial, priors, self.splits))
-
-    def _squared_error(self, trials: list[Trial]) -> float:
-        return sum(_squared_error(trial, self.search.n_jobs) for trial in trials)
+    def _choose(self, entrants: list[_Entrant]) -> _Entrant:
+        n_steps = _FEW_ROWS_STEPS if self.is_small else _STEPS
+        total = n_steps * len(entrants) * len(self.splits)
+        with progress_bar(total, "steps", self.search.verbose) as progress:
+            return self._race(entrants, Schedule(n_steps, self.search.n_jobs, progress))
 
     def _learn_maps(self) -> tuple[LearntKernel, list[Trial]]:
         sample = self.repeats.samples.subsample(_QUANTILE_ROWS, self.search.rng)
         features = StandardFeatures(sample.X.astype(FLOAT64))
-        families = [KernelFamily(features, freedom) for freedom in self._freedoms(features)]
-        n_steps = _FEW_ROWS_STEPS if self.is_small else _STEPS
-        parts = [split.training for split in self.splits] or [self.repeats.merged()]
-        total, rows = n_steps * len(families) * len(parts), features.segmented(sample.X)
-        with progress_bar(total, "steps", self.search.verbose) as progress:
-            schedule = Schedule(n_steps, self.search.n_jobs, progress)
-            found = {f: [self._descend(f, part, schedule) for part in parts] for f in families}
-        trials = {f: self._trials([f.learnt(p, rows) for p in found[f]]) for f in families}
-        best = families[0]
-        if len(families) > 1:
-            best = min(families, key=lambda family: self._squared_error(trials[family]))
-        # The mean of the parts' parameters overfits less than one more descent on all rows.
-        return best.learnt(Parameters.mean(found[best]), rows), trials[best]
+        rows = features.segmented(sample.X)
+
+        def entrant(freedom: Freedom) -> _Entrant:
+            return _Entrant(KernelFamily(features, freedom), rows, self.search.n_jobs)
+
+        if not self.splits:  # a single row shows nothing
+            family = KernelFamily(features, _FREEDOMS[-1])
+            return family.learnt(family.start(), rows), []
+        best = self._choose([entrant(freedom) for freedom in self._freedoms(features)])
+        if self.repeats.n_distinct >= _MANY_NOISY_ROWS and best.is_mostly_noise:
+            plain = self._choose([entrant(_FREEDOMS[-1])])
+            best = best if plain.trails(best) else plain
+        return best.learnt(), best.trials
 
     def learn(self) -> tuple[LearntKernel, list[Trial]]:
         if not self.is_wide:
             return self._learn_maps()
         # Three parameters do not overfit.
         learnt = learn_one_scale(self.repeats.merged(), self.search)
-        return learnt, self._trials([learnt] * len(self.splits))
+        prior = prior_of(learnt, self.repeats.samples.X)
+        return learnt, [Trial(prior, split) for split in self.splits]

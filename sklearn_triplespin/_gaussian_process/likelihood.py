@@ -103,7 +103,7 @@ def log_likelihood(kernel: Any, block: Observations, differentiates: bool) -> tu
     return value, pull((solved.T @ solved - n_targets * inverse.T) / 2)
 
 
-class Optimum(NamedTuple):
+class BestTheta(NamedTuple):
     theta: Array
     loss: float
     # Why the optimizer did not converge, if it did not.
@@ -137,15 +137,15 @@ class Search(NamedTuple):
 
         return loss
 
-    def _descend(self, loss: Callable[..., Any], start: Array, bounds: Array) -> Optimum:
+    def _descend(self, loss: Callable[..., Any], start: Array, bounds: Array) -> BestTheta:
         if self.optimizer:
-            return Optimum(*self.optimizer(loss, start, bounds=bounds))
+            return BestTheta(*self.optimizer(loss, start, bounds=bounds))
         found = scipy.optimize.minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds)
         if np.isinf(found.fun):
-            return Optimum(found.x, found.fun, "the likelihood is singular or overflows")
-        return Optimum(found.x, found.fun, None if found.success else str(found.message))
+            return BestTheta(found.x, found.fun, "the likelihood is singular or overflows")
+        return BestTheta(found.x, found.fun, None if found.success else str(found.message))
 
-    def maximise(self, kernel: Any, blocks: list[Observations]) -> Optimum:
+    def maximise(self, kernel: Any, blocks: list[Observations]) -> BestTheta:
         """From the kernel's own theta, and from random ones within its bounds."""
         bounds, loss = kernel.bounds, self._loss(kernel, blocks)
         if self.n_restarts and not np.isfinite(bounds).all():

@@ -24,7 +24,7 @@ from .standard import N_SEGMENTS, SegmentedRows, StandardFeatures
 # Up to so many features all are mixed with all. More get this number of further coordinates.
 _MOST_MIXED, _LOW_RANK = 128, 16
 # The noise at the start, and at least, as a share of the targets' variance.
-_FIRST_NOISE, _LEAST_NOISE = 0.05, 1e-6
+FIRST_NOISE, _LEAST_NOISE = 0.05, 1e-6
 # No logarithm grows beyond this, so that a target without noise leaves all finite.
 _MOST_LOGARITHM = 12.0
 # The prior variance of the mean, as a share of the targets' variance.
@@ -97,7 +97,7 @@ class KernelFamily:
             scales=np.full(d, -math.log(d) / 2),
             weights=np.log([0.5, 0.5]),
             rates=np.zeros(2),
-            noise=np.log([_FIRST_NOISE]),
+            noise=np.log([FIRST_NOISE]),
             mixing=mixing,
             shapes=np.zeros((n_warped, self.features.shapes.shape[1])),
             details=np.zeros((n_warped, N_SEGMENTS)),
