@@ -63,7 +63,7 @@ def test_linear_effects_survive_a_penalty_of_one():
 
 
 def test_a_rare_class():
-    (rows, y), (new, truth) = problem(4000), problem(4000, seed=1)
+    (rows, y), (new, truth) = problem(6000), problem(4000, seed=1)
     y, truth = (np.abs(v - 0.5) < 0.04 for v in (y, truth))
     models = (make_pipeline(f, LogisticRegression()).fit(rows, y) for f in (learnt(64), plain(64)))
     # The share of the class among the rows that score highest.
@@ -73,11 +73,11 @@ def test_a_rare_class():
 
 
 def test_thinning_keeps_the_rare_rows():
-    y = np.arange(20000) % 20 == 0
-    samples = ArraySamples(np.arange(20000.0)[:, None], y * 1.0, np.ones(20000))
+    y = np.arange(40000) % 20 == 0
+    samples = ArraySamples(np.arange(40000.0)[:, None], y * 1.0, np.ones(40000))
     kept = for_features._thinned(samples, samples, np.random.RandomState(0))
-    assert kept.n_rows == 4000
-    assert kept.y.sum() > 980
+    assert kept.n_rows == 8000
+    assert kept.y.sum() > 1960
     assert_array_equal(kept.y, kept.X[:, 0] % 20 == 0)
 
 

@@ -56,8 +56,8 @@ def test_it_gives_what_scikit_learn_predicts():
 
 
 def test_inducing_points():
-    da, many = pytest.importorskip("dask.array"), rows(3, n_rows=2100)
-    model = process(RBF(3) + WhiteKernel(0.05)).fit(da.from_array(many, (1100, 3)), target(many))
+    many = rows(3, n_rows=8200)
+    model = process(RBF(3) + WhiteKernel(0.05), n_neighbors=None).fit(many, target(many))
     assert isinstance(model._process.posterior, InducingPosterior)
     assert_mean_exports(model)
 
