@@ -99,7 +99,7 @@ class _Adam:
         return Parameters(*map(np.reshape, parts, self._shapes))
 
 
-class KernelDescent:
+class StochasticDescent:
     """On dense observations whose targets have the mean 0 and the variance 1."""
 
     def __init__(

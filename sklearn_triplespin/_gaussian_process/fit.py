@@ -19,6 +19,7 @@ from .learning import Learner, Trial, hold_out, is_wide, prior_of
 from .likelihood import BestTheta, Search
 from .machine import ConvertedSamples, GlobalFit, Machine, precisions
 from .observations import Observations, Repeats
+from .outliers import Caps, find_caps
 from .parameters import LearntKernel
 from .prior import Prior
 from .process import Process, Units
@@ -66,6 +67,10 @@ def _converted(
 ) -> ArraySamples:
     noise = part.weights / variance_unit + prior.noise(part.X)
     return ArraySamples(prior.images(part.X), units.standard(part.y), precisions(noise, diagonal))
+
+
+def _capped(caps: Caps, part: ArraySamples) -> ArraySamples:
+    return part._replace(y=caps.apply(part.y))
 
 
 class ProcessFitter:
@@ -127,10 +132,8 @@ class ProcessFitter:
         for trial in trials:
             test = self._test(whole, trial)
             if composition is None:
-                composition, whole.machine = (
-                    test.choose_composition(self.is_wide),
-                    test.conditioner.machine,
-                )
+                composition = test.choose_composition(self.is_wide)
+                whole.machine = test.conditioner.machine
             if calibrates:
                 errors.append(self._standard_errors(whole, trial, composition, test))
             if trial.prior is prior and test.held.n_rows <= _SPARE_ROWS * self.sample.n_rows:
@@ -142,13 +145,29 @@ class ProcessFitter:
             process = replace(process, calibration=calibration(np.vstack(errors)))
         return process, whole.global_fit if process.model else None
 
-    def learn(self) -> ProcessFit:
-        """A kernel of our own, for data in any units."""
+    def _learn_kernel(self) -> tuple[LearntKernel, Prior, list[Trial]]:
         units = standard_units(self.sample.y)
         self._observe(units, units.variance, merges=True)
         with one_blas_thread():
             learnt, trials = Learner(self.repeats, self.search, self.is_wide).learn()
         prior = trials[0].prior if len(trials) == 1 else prior_of(learnt, self.sample.X)
+        return learnt, prior, trials
+
+    def _cap_targets(self, caps: Caps) -> None:
+        if self.machine.verbose:
+            count = np.count_nonzero(caps.beyond(self.sample.y.reshape(self.sample.n_rows, -1)))
+            print(f"Capping {count} extreme targets that the features do not explain.", flush=True)
+        self.sample = _capped(caps, self.sample)
+        self.samples = ConvertedSamples(self.samples, partial(_capped, caps), self.sample)
+
+    def learn(self) -> ProcessFit:
+        """A kernel of our own, for data in any units. It may cap the targets of ``sample``."""
+        learnt, prior, trials = self._learn_kernel()
+        if caps := find_caps(
+            self.sample.y, self.repeats, prior, self.search.rng, self.search.n_jobs
+        ):
+            self._cap_targets(caps)
+            learnt, prior, trials = self._learn_kernel()
         process, global_fit = self._condition(prior, trials, calibrates=True)
         return ProcessFit(process, learnt, None, global_fit)
 

@@ -62,7 +62,7 @@ class HeldOutTest:
     def _enough_neighbours(self) -> int:
         if isinstance(self.n_neighbors, int):
             return self.n_neighbors
-        half, whole = (self.few.y - self._marginals(k).mean for k in (NEIGHBOURS // 2, None))
+        half, whole = (self.few.y - self._fit.mean(k) for k in (NEIGHBOURS // 2, None))
         gain = 1 - np.sum(whole**2) / (np.sum(half**2) or 1)
         return _MORE_NEIGHBOURS[np.searchsorted(_NEIGHBOUR_GAINS, gain)]
 
@@ -83,10 +83,8 @@ class HeldOutTest:
             conditioner.machine = conditioner.machine._replace(most_points=_BLENDED_POINTS)
         overall = conditioner.fit_machine(varies=False).model.scores(self.images, n_jobs).T
         rest = self.images[FEW_HELD_OUT:]
-        parts = [self._marginals()]
-        parts += [self.local.marginals(rest[r], n_jobs) for r in self.local.batches(rest.shape[0])]
-        means = np.vstack([part.mean for part in parts if part.mean is not None])
-        return _local_share(means, overall, self.held.y)
+        means = [self.local.fit(rest[r], n_jobs).mean() for r in self.local.batches(rest.shape[0])]
+        return _local_share(np.vstack([self._fit.mean(), *means]), overall, self.held.y)
 
     def choose_composition(self, is_wide: bool) -> Composition:
         is_asked_for = self.conditioner.machine.n_components != "auto"

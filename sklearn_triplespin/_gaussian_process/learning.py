@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._utils.arrays import FLOAT64
 from .._utils.progress import progress_bar
 from .._utils.typing import Array, Data
-from .descent import KernelDescent, Schedule
+from .descent import Schedule, StochasticDescent
 from .given import EXACT_ROWS, learn_one_scale
 from .held_out import FEW_HELD_OUT
 from .likelihood import Search
@@ -68,14 +68,13 @@ def prior_of(learnt: LearntKernel, X: Data) -> Prior:
     return Prior(learnt.on_mapped_rows, learnt.maps, X.shape[1], sp.issparse(X))
 
 
-def _squared_errors(trial: Trial, n_jobs: int | None) -> Array:
-    """Of the first few held-out rows."""
+def held_out_means(trial: Trial, n_jobs: int | None) -> Array:
+    """At the first few held-out rows, from their neighbours."""
     prior, (training, held) = trial
     U, noise = prior.images(training.X), training.noise(prior.noise(training.X))
     posterior = LocalPosterior(prior.exact(U), U, training.y, noise, _TRIAL_NEIGHBOURS)
-    held = held.take(slice(FEW_HELD_OUT))
-    mean = posterior.marginals(prior.images(held.X), n_jobs).mean
-    return np.mean((held.y - mean) ** 2, axis=1)
+    Q = prior.images(held.X[:FEW_HELD_OUT])
+    return posterior.fit(Q, n_jobs).mean()
 
 
 class _Entrant:
@@ -90,7 +89,7 @@ class _Entrant:
 
     def learn(self, split: HeldOutSplit, schedule: Schedule, rng: np.random.RandomState) -> None:
         samples = split.training.subsample(_MOST_ENTRIES // split.training.X.shape[1], rng)
-        descent = KernelDescent(self.family, samples, rng)
+        descent = StochasticDescent(self.family, samples, rng)
         p = descent.run(schedule)
         self.is_mostly_noise = descent.is_mostly_noise(p)
         self.parameters.append(p)
@@ -98,7 +97,8 @@ class _Entrant:
 
     def squared_errors(self) -> Array:
         for trial in self.trials[len(self._squares) :]:
-            self._squares.append(_squared_errors(trial, self.n_jobs))
+            errors = trial.split.held_out.y[:FEW_HELD_OUT] - held_out_means(trial, self.n_jobs)
+            self._squares.append(np.mean(errors**2, axis=1))
         return np.concatenate(self._squares)
 
     def trails(self, other: "_Entrant") -> bool:

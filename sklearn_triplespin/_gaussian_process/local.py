@@ -35,8 +35,13 @@ class LocalFit(NamedTuple):
     ids: Array
     conditionals: Conditionals
 
+    def mean(self, count: int | None = None) -> Array:
+        """Given so many of the nearest."""
+        whitened = self.conditionals.whitened[:, :, :count]
+        return np.sum(whitened[:, :1] * whitened[:, 1:], axis=2)
+
     def marginals(self, diagonal: Array, count: int | None = None) -> Marginals:
-        """Given so many of the nearest. ``diagonal`` is the kernel's, at the queries."""
+        """Likewise. ``diagonal`` is the kernel's, at the queries."""
         whitened = self.conditionals.whitened[:, :, :count]
         kernel, innovations = whitened[:, :1], whitened[:, 1:]
         # The nearest's own innovation mostly shows how far y is from 0.
@@ -44,7 +49,7 @@ class LocalFit(NamedTuple):
         weights = (ranks > 0) / (1 + ranks / _SURPRISE_RANK) ** 2
         surprise = np.sum(innovations**2 * weights, axis=2) / (weights.sum() or 1)
         variance = diagonal - np.sum(kernel[:, 0] ** 2, axis=1)
-        return Marginals(np.sum(kernel * innovations, axis=2), np.maximum(variance, 0), surprise)
+        return Marginals(self.mean(count), np.maximum(variance, 0), surprise)
 
 
 class LocalPosterior:

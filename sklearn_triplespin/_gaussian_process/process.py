@@ -30,7 +30,7 @@ from .posterior import Marginals
 from .prior import Prior
 
 # The share of a local variance that stays where the neighbours' targets do not vary at all.
-_LEAST_SURPRISE = 0.1
+_LEAST_SURPRISE = 0.03
 
 
 class Units(NamedTuple):

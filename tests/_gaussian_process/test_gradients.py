@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import (
     WhiteKernel,
 )
 
-from sklearn_triplespin._gaussian_process.descent import KernelDescent
+from sklearn_triplespin._gaussian_process.descent import StochasticDescent
 from sklearn_triplespin._gaussian_process.likelihood import gram_and_pullback
 from sklearn_triplespin._gaussian_process.observations import Observations
 from sklearn_triplespin._gaussian_process.parameters import Freedom, KernelFamily, Parameters
@@ -42,7 +42,7 @@ def test_the_descent_follows_the_kernel_that_the_user_gets(path, n_features, mix
         gram = kernel_object(learnt, 1.0)(X, X) + np.diag(samples.noise(learnt.noise))
         return block_loss(gram, samples.y, 0.7)
 
-    gradient, _ = KernelDescent(family, samples, rng).loss_gradient(p, np.arange(n), 0.7, 1)
+    gradient, _ = StochasticDescent(family, samples, rng).loss_gradient(p, np.arange(n), 0.7, 1)
     for name, part in p._asdict().items():
         shift = STEP * rng.standard_normal(part.shape)
         rise = loss(p._replace(**{name: part + shift})) - loss(p._replace(**{name: part - shift}))

@@ -168,6 +168,35 @@ def test_outliers_among_the_targets():
     assert np.median(abs(model.predict(Q[:300]) - truth(Q[:300]))) < NOISE / 2
 
 
+@pytest.mark.parametrize("value", [1e6, -1e3])
+def test_a_gross_error_in_one_target_does_no_harm(plain, value):
+    y = np.column_stack([Y, Y])
+    y[Y.argsort()[-1 if value > 0 else 0], 0] = value
+    means, deviations = intervals(learner().fit(X, y))
+    assert_allclose(means.mean(axis=1), plain[0], atol=4 * NOISE)
+    assert rms(means[:, 0] - truth(Q[:200])) < 1.5 * rms(plain[0] - truth(Q[:200]))
+    assert np.median(deviations) < 2 * np.median(plain[1])
+
+
+def test_a_heavy_tail_keeps_its_share_of_the_mean():
+    rows, y = problem(2500)
+    claims = 100.0 * (np.arange(2500) % 50 == 0)
+    errors = learner().fit(rows, y + claims).predict(Q[:300, :2]) - truth(Q[:300])
+    assert errors.mean() == pytest.approx(claims.mean(), rel=0.05)
+    assert errors.std() < NOISE
+
+
+def test_rare_peaks_that_the_features_explain_are_kept():
+    rows, y = problem(2500)
+    queries = np.vstack([Q[:100, :2], np.zeros((1, 2))])
+
+    def peak(rows):
+        return 300 * np.exp(-np.sum(rows**2, axis=1) / 0.02)
+
+    means = learner().fit(rows, y + peak(rows)).predict(queries)
+    assert_allclose(means, truth(queries) + peak(queries), atol=10)
+
+
 def test_a_target_of_two_values():
     rows = problem(2500)[0]
     mean, deviation = intervals(learner().fit(rows, truth(rows) > 0), Q[:500, :2])
