@@ -22,6 +22,8 @@ MODULES = [
     "kernel_tiles",
     "kernel_machines",
     "any_kernel",
+    "gaussian_process",
+    "learnt_features",
     "hashing",
     "search",
     "exact_search",

@@ -1,16 +1,11 @@
 """The kernel machines against SVC and KernelRidge, with fit and predict timed together."""
 
 import itertools
-import multiprocessing
 import pickle
-import resource
-import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +24,7 @@ from sklearn_triplespin._utils.typing import Array
 
 from . import datasets, problems
 from .datasets import MissingDataError, Split
-from .measure import best_times, row, save_plot, timed
+from .measure import best_times, in_new_process, peak_resident_mib, row, save_plot, timed
 
 
 class Setting(NamedTuple):
@@ -70,15 +65,8 @@ class Result(NamedTuple):
         return self.fit_seconds + self.predict_seconds
 
 
-def _peak_resident_mib() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def _measure_here(model: Any, file: Path) -> Result:
-    with np.load(file) as arrays:
-        X, X_test, y, y_test = arrays.values()
-    before = _peak_resident_mib()
+def _measure_here(model: Any, X: Array, X_test: Array, y: Array, y_test: Array) -> Result:
+    before = peak_resident_mib()
     with threadpool_limits(THREADS), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = timed(partial(model.fit, X, y))[0]
@@ -87,7 +75,7 @@ def _measure_here(model: Any, file: Path) -> Result:
         fit,
         predict,
         accuracy=float(np.mean(labels == y_test)),
-        peak_mib=_peak_resident_mib() - before,
+        peak_mib=peak_resident_mib() - before,
         saved_mib=len(pickle.dumps(model)) / 2**20,
         n_iter=int(np.max(getattr(model, "n_iter_", 0))),
         converged=not any(issubclass(w.category, ConvergenceWarning) for w in caught),
@@ -95,13 +83,7 @@ def _measure_here(model: Any, file: Path) -> Result:
 
 
 def _measure(model: Any, split: Split) -> Result:
-    """Fit and predict in a new process, so that the peak of its memory is this job's own."""
-    # A spawned child would inherit our peak, and data sent through a pipe would set a new one.
-    context = multiprocessing.get_context("forkserver")
-    with TemporaryDirectory() as folder, ProcessPoolExecutor(1, context) as child:
-        file = Path(folder, "split.npz")
-        np.savez(file, *split)
-        return child.submit(_measure_here, model, file).result()
+    return in_new_process(partial(_measure_here, model), split)
 
 
 def _fashion(data: Path | None, n_rows: int | None = None) -> Split:

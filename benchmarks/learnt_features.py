@@ -12,22 +12,15 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_triplespin import TripleSpinRandomFeatures
 
-from .datasets import find
 from .measure import row, timed
 from .regression_tables import Table, real
 
 WIDTH, SEEDS = 2048, (0, 1, 2)
+COLUMNS = "learnt", "scale", "ratio", "worst seed", "s to learn"
 # The share of the training rows that a rare class is left with.
 RARE_SHARE = 0.01
 # From a fitted model, the test features and their targets.
 Error = Callable[[Any, Any, Any], float]
-
-
-def _labelled(data: Path | None, name: str) -> Table:
-    with np.load(find(data, f"tables/{name}.npz")) as file:
-        X, y, test = file["X"].astype(float), file["y"], file["test"]
-    y = np.unique(y, return_inverse=True)[1]
-    return Table(X[~test], y[~test], X[test], y[test])
 
 
 def _with_rare_class(table: Table) -> Table:
@@ -69,13 +62,19 @@ def _compare(label: str, table: Table, models: list[Any], error: Error) -> None:
 
 
 def bench_learnt_features(data: Path | None) -> None:
-    """Test errors on 2048 features, with kernel="learn" and with gamma="scale". For numbers the
-    error is over the deviation of y, and for a rare class it is 1 less the average precision."""
-    row("", "learnt", "scale", "ratio", "worst seed", "s to learn")
+    """Test errors on 2048 features, with kernel="learn" and with gamma="scale", over the deviation
+    of y."""
+    row("", *COLUMNS)
     for name in "pol", "kin40k":
         _compare(name, real(data, name), [Ridge(), RidgeCV()], _rmse)
+
+
+def bench_learnt_classes(data: Path | None) -> None:
+    """The same for labels: the share that is wrong, or for a rare class 1 less the average
+    precision."""
+    row("", *COLUMNS)
     classifiers = [RidgeClassifier(), LogisticRegression(max_iter=1000)]
     for name in "magic", "letter":
-        table = _labelled(data, name)
+        table = real(data, name)
         _compare(name, table, classifiers, _wrong)
         _compare(f"{name}, a rare class", _with_rare_class(table), classifiers, _imprecision)

@@ -3,12 +3,17 @@
 import math
 import multiprocessing
 import os
+import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+
+import numpy as np
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -56,6 +61,33 @@ def in_fork(
     finally:
         child.kill()
         child.join()
+
+
+def _on_saved_arrays(function: Callable[..., Any], file: Path) -> Any:
+    with np.load(file) as saved:
+        arrays = list(saved.values())
+    return function(*arrays)
+
+
+def in_new_process(
+    function: Callable[..., Any], arrays: Iterable[Any], limit: float | None = None
+) -> Any:
+    """``function(*arrays)``, where the peak of memory is its own. None if it takes too long."""
+    # A spawned child would inherit our peak, and data sent through a pipe would set a new one.
+    with TemporaryDirectory() as folder, multiprocessing.get_context("forkserver").Pool(1) as child:
+        file = Path(folder, "arrays.npz")
+        np.savez(file, *arrays)
+        try:
+            return child.apply_async(_on_saved_arrays, (function, file)).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def peak_resident_mib() -> float:
+    import resource  # which Windows lacks
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def peak_bytes(function: Callable[[], Any]) -> tuple[int, Any]:

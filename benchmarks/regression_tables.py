@@ -42,7 +42,8 @@ def _split(X: Array, y: Array, n_test_rows: int = TEST_ROWS) -> Table:
 
 def real(folder: Path | None, name: str) -> Table:
     with np.load(find(folder, f"tables/{name}.npz")) as file:
-        X, y, test = file["X"].astype(float), file["y"].astype(float), file["test"]
+        X, y, test = file["X"].astype(float), file["y"], file["test"]
+    y = y.astype(float) if y.dtype.kind == "f" else np.unique(y, return_inverse=True)[1]
     return Table(X[~test], y[~test], X[test], y[test])
 
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from sklearn_triplespin._backend import current_backend
 
 from ..measure import backend, best_times, row
-from . import kernel_machines, search, solver, transform
+from . import gaussian_process, kernel_machines, search, solver, transform
 
 
 def _start_a_thread() -> None:
@@ -24,7 +24,7 @@ def bench_costs(data: Path | None) -> None:
     for name in "native", "numpy":
         with backend(name):
             found = transform.measure() | solver.measure() | search.measure()
-            found |= kernel_machines.measure()
+            found |= kernel_machines.measure() | gaussian_process.measure()
             found["thread_start"] = best_times(_start_a_thread)[0]
             row(name, "table", "measured", "ratio")
             for field, value in asdict(current_backend().costs).items():

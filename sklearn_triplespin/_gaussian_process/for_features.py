@@ -4,7 +4,7 @@ The kernel that a process learns suits a few near rows, and not one linear model
 held-out rows choose among variants of it, by ridge regression on their features. Each has one
 profile with all the columns, which does better there than two that share them.
 
-The benchmark learnt_features shows the effect of the numbers.
+The benchmarks learnt_features and learnt_classes show the effect of the numbers.
 """
 
 from functools import partial
