@@ -12,6 +12,7 @@ PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 demo: .venv/package .venv/extra-examples
 	$(BIN)/python examples/plot_demo.py --save build/demo.png
+	$(BIN)/python examples/plot_regression.py --save build/regression.png
 
 test: .venv/package .venv/extra-dask .venv/extra-onnx .venv/extra-test .venv/extra-ffht
 	$(BIN)/python $(PYTEST) $(ARGS)

@@ -109,7 +109,8 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
     """Gaussian process regression that needs no tuning, from ten rows to millions.
 
     Stands in for :class:`~sklearn.gaussian_process.GaussianProcessRegressor`. Without a kernel it
-    learns one, from X and y in any units, and calibrates its deviations on held-out rows.
+    learns one, from X and y in any units. It then also caps extreme targets that X does not
+    explain, and calibrates its deviations on held-out rows.
 
     Read more in the :ref:`manual <gaussian_process>`.
 
