@@ -22,6 +22,7 @@ class Headline(NamedTuple):
 
 
 GROUPS = {
+    "Gaussian process": [Headline("ten tables, over CatBoost", "gaussian_process")],
     "Kernel machines": [
         Headline("Fashion-MNIST, over Intel's SVC", "svc_fashion", rows="squared|features"),
         Headline("smaller sets, over SVC", "svc_defaults"),

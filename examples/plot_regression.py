@@ -51,7 +51,9 @@ for model in boosting, process:
     print(f"{type(model).__name__:<36}{error:>12.1f}{time.perf_counter() - start:>20.1f}")
 
 mean, deviation = process.predict(X_test, return_std=True)
-print(f"\nThe 90% intervals cover {np.mean(abs(y_test - mean) < 1.645 * deviation):.0%} of the rows.")
+print(
+    f"\nThe 90% intervals cover {np.mean(abs(y_test - mean) < 1.645 * deviation):.0%} of the rows."
+)
 
 # %%
 # One joint turns while the others stand still. It turns further than any training row did, and

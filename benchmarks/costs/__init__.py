@@ -28,4 +28,5 @@ def bench_costs(data: Path | None) -> None:
             found["thread_start"] = best_times(_start_a_thread)[0]
             row(name, "table", "measured", "ratio")
             for field, value in asdict(current_backend().costs).items():
-                row(field, f"{value:.2g}", f"{found[field]:.2g}", found[field] / value)
+                cells = (f"{found[field]:.2g}", found[field] / value) if field in found else ()
+                row(field, f"{value:.2g}", *cells)

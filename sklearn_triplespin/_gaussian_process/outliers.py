@@ -88,12 +88,13 @@ def find_caps(
     turns = [repeats.split(part) for part in np.array_split(rows, min(_N_TURNS, len(rows)))]
     means = np.vstack([held_out_means(Trial(prior, split), n_jobs) for split in turns])
     middles = np.median(standard, axis=0)
-    is_explained: Array = (means - middles) / (standard[rows] - middles) > _EXPLAINED_SHARE
+    shares = np.asarray((means - middles) / (standard[rows] - middles))
     limits = np.empty(fences.limits.shape)
     for side, target in product(range(2), range(y.shape[1])):
         sign = 2 * side - 1
         values, fence = sign * y[rows, target], sign * fences.limits[side, target]
         own = values > fence
-        limits[side, target] = sign * _limit(values[own], is_explained[own, target], fence)
+        is_explained = shares[own, target] > _EXPLAINED_SHARE
+        limits[side, target] = sign * _limit(values[own], is_explained, fence)
     caps = Caps(limits, fences.ends)
     return caps._replace(shift=_sure_mean(y - caps.apply(y))) if caps.beyond(y).any() else None
