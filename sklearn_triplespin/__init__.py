@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .gaussian_process import TripleSpinGaussianProcessRegressor
     from .hashing import CrossPolytopeHasher, HyperplaneHasher
     from .kernel_approximation import TripleSpinRandomFeatures
+    from .kernel_cv import TripleSpinKernelClassifierCV, TripleSpinKernelRidgeCV
     from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
     from .linear_model import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
     from .neighbors import CrossPolytopeNeighbors
@@ -32,7 +33,9 @@ __all__ = [
     "RandomProjectionTreeQuantizer",
     "TripleSpinGaussianProcessRegressor",
     "TripleSpinKernelClassifier",
+    "TripleSpinKernelClassifierCV",
     "TripleSpinKernelRidge",
+    "TripleSpinKernelRidgeCV",
     "TripleSpinProjection",
     "TripleSpinRandomFeatures",
     "__version__",
@@ -54,7 +57,9 @@ _HOMES = {
     "RandomProjectionTreeQuantizer": "cluster",
     "TripleSpinGaussianProcessRegressor": "gaussian_process",
     "TripleSpinKernelClassifier": "kernel_ridge",
+    "TripleSpinKernelClassifierCV": "kernel_cv",
     "TripleSpinKernelRidge": "kernel_ridge",
+    "TripleSpinKernelRidgeCV": "kernel_cv",
     "TripleSpinProjection": "random_projection",
     "TripleSpinRandomFeatures": "kernel_approximation",
     "show_config": "_backend.selection",

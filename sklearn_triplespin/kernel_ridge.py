@@ -1,21 +1,34 @@
 """Kernel machines that store neither the kernel matrix nor the features."""
 
 import sys
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import NotFittedError
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
 
 from ._dask import lazy
-from ._data.samples import Samples, weighted_reduce
-from ._data.targets import ClassTargets, Targets, refuse_multilabel
+from ._data.folds import fold_seed, leading_splits, shuffled_splits
+from ._data.samples import ArraySamples, Samples, weighted_reduce
+from ._data.targets import ClassTotals, NumberTargets, Targets, refuse_multilabel
 from ._features import Sampler
 from ._features.sampling import warn_of_unused_structure
 from ._glm.loss import Loss, SquaredError, SquaredHinge
-from ._kernel_machines.fit import MachineFitter, Strategy
+from ._kernel_machines.fit import Strategy
+from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, predicted_places
 from ._kernel_machines.models import FeatureModel, Model, read_model
+from ._kernel_machines.probabilities import Link
+from ._kernel_machines.problem import (
+    FitMethod,
+    MachineFit,
+    class_targets,
+    number_targets,
+    own_class_targets,
+)
 from ._kernel_machines.task import Intercept, MachineSolution, Task, Yardstick, warn_unless_solved
 from ._kernels.arguments import (
     column_names,
@@ -25,6 +38,7 @@ from ._kernels.arguments import (
     warn_of_noise,
     warn_of_unused_gamma,
 )
+from ._kernels.parse import Kernel
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
@@ -44,12 +58,10 @@ from ._utils.validation import check_input, clean_rows, finite_results
 
 __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 
-# Limits on alpha over the total weight. They stand for 0 and infinity under any kernel.
-_LEAST_ALPHA, _MOST_ALPHA = 1e-30, 1e100
-# Rows whose median target is the first intercept, under a loss that is not quadratic.
-_MEDIAN_ROWS = 1024
 # The passes that max_iter=-1, which is no limit in SVC, allows.
 _MOST_PASSES = 1000
+# The most rows that are gathered from chunks, to calibrate probabilities.
+_CALIBRATION_ROWS = 20000
 
 
 class _LossSettings(NamedTuple):
@@ -88,18 +100,19 @@ _CLASS_LOSSES = {
 
 class _KernelMachine(VersionedEstimator):
     _finite_state = ("intercept_", "gamma_", "_units", "classes_")
-    _typed_state = ("_model",)
+    _typed_state: ClassVar[tuple[str, ...]] = ("_model",)
     _model: Model
 
-    def _task(self, alphas: Array, own: _LossSettings) -> Task:
-        """``alphas`` are for weights that add up to 1."""
+    def _task(self, own: _LossSettings) -> Task:
+        """Without its penalties."""
         max_iter = check_int(self.max_iter, "max_iter", -1, sys.maxsize)
         if max_iter == -1:
             max_iter = _MOST_PASSES
+        has_intercept = check_bool(self.fit_intercept, "fit_intercept")
         return Task(
-            alphas=np.clip(alphas, _LEAST_ALPHA, _MOST_ALPHA),
+            alphas=np.empty(0),
             loss=own.loss,
-            intercept=own.intercept if self.fit_intercept else Intercept.NONE,
+            intercept=own.intercept if has_intercept else Intercept.NONE,
             yardstick=own.yardstick,
             direct_rows=own.direct_rows,
             tol=check_real(self.tol, "tol", 0),
@@ -109,6 +122,23 @@ class _KernelMachine(VersionedEstimator):
             rng=check_random_state(self.random_state),
         )
 
+    def _method(self, own: _LossSettings, strategy: Strategy) -> FitMethod:
+        task, d = self._task(own), self.n_features_in_
+        width = check_size_choice(self.n_components, "n_components", MAX_ROWS)
+        structure = check_choice(self.structure, "structure", STRUCTURES)
+        resolve_block_rows(self.block_rows, block_size(d))
+        return FitMethod(task, width, Sampler(structure, self.block_rows, d, task.rng), strategy)
+
+    def _kernel(self, gamma: Any, samples: Samples, names: Any) -> Kernel:
+        """``names`` are those of X's columns, or None."""
+        d, reduce = self.n_features_in_, weighted_reduce(samples)
+        kernel = resolve_machine_kernel(
+            self.kernel, gamma, self.degree, self.coef0, d, reduce, names
+        )
+        if isinstance(self.n_components, int | np.integer):
+            kernel.require_features()
+        return kernel
+
     def _clean(self, X: Any) -> Any:
         """Chunks are checked as they are read."""
         return X if is_dask(X) else clean_rows(self, X)
@@ -117,33 +147,24 @@ class _KernelMachine(VersionedEstimator):
         """Of those beside the kernel, once that is known to be valid."""
         raise NotImplementedError
 
-    def _solve(
-        self, samples: Samples, targets: Targets, task: Task, names: Any, strategy: Strategy
-    ) -> MachineSolution:
-        """``names`` are those of X's columns, or None."""
-        width = check_size_choice(self.n_components, "n_components", MAX_ROWS)
-        d = self.n_features_in_
-        structure = check_choice(self.structure, "structure", STRUCTURES)
-        resolve_block_rows(self.block_rows, block_size(d))
-        with np.errstate(all="ignore"), finite_results(self, samples.X):
-            kernel = resolve_machine_kernel(
-                self.kernel, self.gamma, self.degree, self.coef0, d, weighted_reduce(samples), names
-            )
-            if isinstance(width, int):
-                kernel.require_features()
-            self._warn_of_unused_arguments()
-            sampler = Sampler(structure, self.block_rows, d, task.rng)
-            fitter = MachineFitter(samples, targets, kernel, task, strategy)
-            self._model, found = fitter.fit(width, sampler)
-            require_no_overflow(self._model.coef)
-        self.kernel_, self.gamma_ = kernel.kernel, kernel.gamma
+    def _keep(self, fit: MachineFit) -> None:
+        self._model, self.kernel_, self.gamma_ = fit.model, fit.kernel.kernel, fit.kernel.gamma
         self._degree, self._coef0 = float(self.degree), float(self.coef0)
-        self.intercept_, self.n_iter_ = found.intercept.astype(np.float64), found.n_iter
-        features = self._model.features if isinstance(self._model, FeatureModel) else None
-        self.n_components_ = features.width if features else None
-        warn_of_unused_structure(structure, self.block_rows, features)
-        warn_unless_solved(found, task)
-        return found
+        self.intercept_ = fit.targets.decode(fit.solution.intercept.astype(np.float64))
+        self.n_iter_ = fit.solution.n_iter
+        self.n_components_ = (
+            fit.model.features.width if isinstance(fit.model, FeatureModel) else None
+        )
+
+    def _solve(
+        self, method: FitMethod, samples: Samples, targets: Targets, kernel: Kernel, alphas: Any
+    ) -> MachineSolution:
+        fit = method.fit(samples, targets, kernel, alphas)
+        self._keep(fit)
+        features = fit.model.features if isinstance(fit.model, FeatureModel) else None
+        warn_of_unused_structure(self.structure, self.block_rows, features)
+        warn_unless_solved(fit.solution, method.task)
+        return fit.solution
 
     def _linear_coef(self) -> Array:
         """A row for each target, in the units of the fit."""
@@ -340,22 +361,25 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         """A function of the difference between a score and its target."""
         return _REGRESSION.loss
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
-        has_intercept, loss = check_bool(self.fit_intercept, "fit_intercept"), self._loss()
+    def _open(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, NumberTargets]:
+        has_intercept = check_bool(self.fit_intercept, "fit_intercept")
         rows, numbers = lazy.check_numeric(self, X, y)
         samples, ranges = lazy.open_numbers(self._clean(rows), numbers, sample_weight)
-        # Only a quadratic loss has the same optimum in any unit.
-        targets = ranges.targets(centred=has_intercept, scaled=loss.is_quadratic)
-        if has_intercept and not loss.is_quadratic:  # a robust loss may end far from the mean
-            few = samples.subsample(_MEDIAN_ROWS, np.random.RandomState(0)).y
-            targets = targets._replace(origins=np.median(few.reshape(len(few), -1), axis=0))
-        self._units, self._y_ndim = targets.units, samples.y.ndim
-        with np.errstate(over="ignore"):
-            alphas = self._alphas(len(self._units), column_names(y)) / targets.total_weight
-        task = self._task(alphas, _REGRESSION._replace(loss=loss))
-        found = self._solve(samples, targets, task, column_names(X), strategy)
-        self.intercept_ = self.intercept_ * targets.units + targets.origins
-        return found
+        self._y_ndim = samples.y.ndim
+        return samples, number_targets(samples, ranges, self._loss(), has_intercept)
+
+    def _keep(self, fit: MachineFit) -> None:
+        super()._keep(fit)
+        self._units = cast(NumberTargets, fit.targets).units
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
+        samples, targets = self._open(X, y, sample_weight)
+        alphas = self._alphas(targets.n_targets, column_names(y))
+        method = self._method(_REGRESSION._replace(loss=self._loss()), strategy)
+        with np.errstate(all="ignore"), finite_results(self, samples.X):
+            kernel = self._kernel(self.gamma, samples, column_names(X))
+            self._warn_of_unused_arguments()
+            return self._solve(method, samples, targets, kernel, alphas)
 
     @property
     def coef_(self) -> Array:
@@ -380,6 +404,12 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         read_array(state, "_units", parsed["_model"].coef.shape[:1], np.float64)
         read_int(state, "_y_ndim", 1 + (len(state["_units"]) > 1), 2)
         return parsed
+
+
+def _has_probabilities(model: "TripleSpinKernelClassifier") -> bool:
+    if not (isinstance(model.probability, bool | np.bool_) and model.probability):
+        raise AttributeError("Probabilities need probability=True.")
+    return True
 
 
 class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
@@ -439,8 +469,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         Other kernels ignore it.
 
     probability : bool, default=False
-        Only False is supported. For probabilities, use
-        :class:`~sklearn.calibration.CalibratedClassifierCV`.
+        Whether to offer :meth:`predict_proba`. It is calibrated on held-out rows, which takes up to
+        five more fits, and only one on many rows.
 
     decision_function_shape : {"ovr"}, default="ovr"
         There is one score for each class.
@@ -514,6 +544,9 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     0.98
     """
 
+    _typed_state = ("_model", "_link")
+    _link: Link
+
     def __init__(
         self,
         C: float = 1.0,
@@ -568,11 +601,14 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     def _loss(self) -> _LossSettings:
         return _CLASS_LOSSES[check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))]
 
+    def _alpha(self, C: float) -> float:
+        return 0.5 / check_real(C, "C", 1e-100, ends="[]")
+
+    def _wants_probabilities(self) -> bool:
+        # "deprecated" is SVC's default from scikit-learn 1.9.
+        return self.probability != "deprecated" and check_bool(self.probability, "probability")
+
     def _refuse_what_only_svc_does(self) -> None:
-        if self.probability != "deprecated" and check_bool(self.probability, "probability"):
-            raise ValueError(
-                "probability=True is not supported. Wrap the classifier in CalibratedClassifierCV."
-            )
         if self.decision_function_shape != "ovr":
             raise ValueError(
                 f"decision_function_shape={self.decision_function_shape!r} is not supported. "
@@ -589,22 +625,48 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
             self._fit(X, y, sample_weight, Strategy())
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
+    def _open(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, ClassTotals]:
         self._refuse_what_only_svc_does()
         refuse_multilabel(y)
-        check_bool(self.fit_intercept, "fit_intercept")
-        alpha = 0.5 / check_real(self.C, "C", 1e-100, ends="[]")
-        own = self._loss()
         rows, labels = lazy.check_labelled(self, X, y)
         samples, classes = lazy.open_classes(
             self._clean(rows), labels, sample_weight, warn_of_integers=True
         )
-        self.classes_, factors = classes.labels, classes.factors(self.class_weight)
-        total_weight = float(classes.totals @ factors)
-        targets = ClassTargets.against_rest(factors / total_weight)
-        alphas = np.full(targets.targets.shape[1], alpha / total_weight)
-        task = self._task(alphas, own)
-        return self._solve(samples, targets, task, column_names(X), strategy)
+        self.classes_ = classes.labels
+        return samples, classes
+
+    def _folds(self, samples: ArraySamples, method: FitMethod) -> Folds:
+        make_targets = partial(own_class_targets, self.classes_, self.class_weight)
+        return Folds(samples, make_targets, method, fold_seed(self.random_state))
+
+    def _calibrate(
+        self,
+        samples: Samples,
+        classes: ClassTotals,
+        method: FitMethod,
+        kernel: Kernel,
+        alpha: float,
+    ) -> Link:
+        """On the scores of rows that further fits have not seen."""
+        n_rows = _CALIBRATION_ROWS if samples.n_chunks else samples.n_rows
+        folds = self._folds(samples.subsample(n_rows, method.task.rng), method)
+        splits = leading_splits(shuffled_splits(folds.samples, True, folds.seed), ENOUGH_HELD_OUT)
+        alpha *= folds.samples.n_rows / samples.n_rows
+        outputs = [folds.held_out_outputs(split, kernel, alpha) for split in splits]
+        return folds.link(splits, outputs, classes.factors(self.class_weight))
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, strategy: Strategy) -> MachineSolution:
+        own, alpha, calibrates = self._loss(), self._alpha(self.C), self._wants_probabilities()
+        samples, classes = self._open(X, y, sample_weight)
+        targets, method = class_targets(classes, self.class_weight), self._method(own, strategy)
+        self.__dict__.pop("_link", None)
+        with np.errstate(all="ignore"), finite_results(self, samples.X):
+            kernel = self._kernel(self.gamma, samples, column_names(X))
+            self._warn_of_unused_arguments()
+            found = self._solve(method, samples, targets, kernel, alpha)
+            if calibrates:
+                self._link = self._calibrate(samples, classes, method, kernel, alpha)
+        return found
 
     @property
     def coef_(self) -> Array:
@@ -621,8 +683,24 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     @lazy.by_chunk
     def predict(self, X: Any) -> Array:
         """Predict the class with the highest score for each row of X."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        places = predicted_places(self.decision_function(X))
+        return self.classes_[places]
+
+    @available_if(_has_probabilities)
+    @lazy.by_chunk
+    def predict_proba(self, X: Any) -> Array:
+        """Compute each class's probability, in float64. The highest agrees with :meth:`predict`."""
+        self._check_fitted()
+        if "_link" not in self.__dict__:
+            raise NotFittedError("This model was fitted without probability=True. Fit it again.")
+        return self._link.probabilities(self._scores(X, 1.0))
+
+    @available_if(_has_probabilities)
+    @lazy.by_chunk
+    def predict_log_proba(self, X: Any) -> Array:
+        """Compute the logarithms of :meth:`predict_proba`."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.predict_proba(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Compute the weighted accuracy, on Dask input chunk by chunk."""
@@ -633,4 +711,6 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         parsed = super()._parse_state(state)
         n_scores, classes = len(parsed["_model"].coef), read(state, "classes_", np.ndarray)
         require(classes.shape == (max(n_scores, 2),), "'classes_' does not match the model")
+        if "_link" in state:
+            parsed["_link"] = Link.from_state(read(state, "_link", dict))
         return parsed

@@ -15,16 +15,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, log_loss
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import (
-    MetadataRouter,
-    MethodMapping,
     get_routing_for_object,
-    process_routing,
 )
 from sklearn.utils.validation import check_is_fitted
 
 from ._dask import lazy
 from ._dask.lazy import by_chunk
 from ._data.folds import check_splits
+from ._data.routing import RoutesToFolds
 from ._data.samples import open_classes
 from ._data.scoring import Scorer, call_scorer, check_scoring
 from ._data.targets import refuse_multilabel
@@ -573,7 +571,7 @@ def _fitted_model(classes: Array, W: Array, objective: Objective) -> NewtonSketc
     return model
 
 
-class NewtonSketchLogisticRegressionCV(_LogisticModel):
+class NewtonSketchLogisticRegressionCV(RoutesToFolds, _LogisticModel):
     """Logistic regression that chooses its penalty by cross-validation.
 
     Takes the place of :class:`~sklearn.linear_model.LogisticRegressionCV`. It makes the fits
@@ -833,20 +831,6 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         self.l1_ratio_ = np.full(len(labels), self.l1_ratio_)
         self.n_iter_ = reordered(self.n_iter_)[None]
 
-    def _route(self, method: str, sample_weight: Any, params: State) -> tuple[State, State]:
-        """The keywords for the splitter, and those for the scorer."""
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        if not get_config()["enable_metadata_routing"]:
-            if params:
-                raise ValueError(
-                    f"Passing {sorted(params)} to {method} is only supported if "
-                    "enable_metadata_routing=True. Set that with sklearn.set_config."
-                )
-            return {}, weights
-        routed = process_routing(self, method, **weights, **params)
-        for_scorer = dict(routed["scorer"]["score"]) if callable(self.scoring) else weights
-        return dict(routed["splitter"].get("split", {})), for_scorer
-
     def _weights_for_scorer(self, weights: Array) -> State:
         """Under routing, a scorer object gets them only if it has requested ``sample_weight``."""
         if not (get_config()["enable_metadata_routing"] and callable(self.scoring)):
@@ -867,19 +851,3 @@ class NewtonSketchLogisticRegressionCV(_LogisticModel):
         if scoring == "neg_log_loss":  # y may lack a class
             return -float(log_loss(y, self.predict_proba(X), labels=self.classes_, **keywords))
         return call_scorer(scoring, self, X, y, keywords)
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Return how metadata reaches the splitter and the scorer.
-
-        A scorer that is given by its name always gets ``sample_weight``.
-        """
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        router.add(
-            splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
-        )
-        if callable(self.scoring):
-            calls = MethodMapping().add(caller="fit", callee="score")
-            router.add(
-                scorer=self.scoring, method_mapping=calls.add(caller="score", callee="score")
-            )
-        return router

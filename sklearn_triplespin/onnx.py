@@ -30,6 +30,7 @@ from .cluster import RandomProjectionTreeQuantizer
 from .gaussian_process import TripleSpinGaussianProcessRegressor
 from .hashing import CrossPolytopeHasher, HyperplaneHasher
 from .kernel_approximation import TripleSpinRandomFeatures
+from .kernel_cv import TripleSpinKernelClassifierCV, TripleSpinKernelRidgeCV
 from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
 from .linear_model import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
 from .neighbors import CrossPolytopeNeighbors
@@ -48,6 +49,8 @@ _CONVERTERS: dict[type, Converter] = {
     NewtonSketchLogisticRegressionCV: classifiers.LogisticConverter(),
     TripleSpinKernelRidge: estimators.KernelRidgeConverter(),
     TripleSpinKernelClassifier: classifiers.KernelClassifierConverter(),
+    TripleSpinKernelRidgeCV: estimators.KernelRidgeConverter(),
+    TripleSpinKernelClassifierCV: classifiers.KernelClassifierConverter(),
     TripleSpinGaussianProcessRegressor: estimators.GaussianProcessConverter(),
     CrossPolytopeNeighbors: Refusal(
         "Its search has no form in standard operators. Export the steps before it, or use "

@@ -324,7 +324,6 @@ def test_neither_features_nor_kernel_are_stored(isa, width):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (Classifier(probability=True), "CalibratedClassifierCV"),
         (Classifier(decision_function_shape="ovo"), "OneVsOneClassifier"),
         (Classifier(kernel="sigmoid"), "'sigmoid' is not supported"),
         (Classifier(kernel="poly", n_components=10), "no random features"),

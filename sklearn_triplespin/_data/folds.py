@@ -1,14 +1,19 @@
 """The folds of cross-validation. Each is all the rows, with no weight on those held out."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel
 
-from .._utils.typing import Array
+from .._utils.typing import Array, Data, Seed
 from .samples import ArraySamples
 from .targets import ClassTotals
+
+# As many as scikit-learn makes by default.
+_N_FOLDS = 5
 
 
 class Split(NamedTuple):
@@ -72,3 +77,62 @@ def parallel_folds(n_jobs: int | None) -> Parallel:
         return Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # the multiprocessing back end returns them all at the end
         return Parallel(n_jobs, prefer="threads")
+
+
+def fold_seed(random_state: Seed) -> int:
+    """An int is kept, so that a fold's fit is the one that a grid search would make."""
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _content_ranks(X: Data) -> Array:
+    """The same for equal rows, whatever their order. Distinct ones count up from 0."""
+    direction = np.random.RandomState(0).standard_normal(X.shape[1])
+    # Not by BLAS, whose rounding may depend on a row's place.
+    keys = np.einsum("nd,d->n", X, direction) if isinstance(X, np.ndarray) else X @ direction
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def shuffled_splits(samples: ArraySamples, stratifies: bool, seed: int) -> list[Split]:
+    """Folds of the rows with weight, of which there may be too few for any.
+
+    Copies of a row stay together, so that they act as a weight does, and do not reward a model that
+    only remembers. But where each row has many, new rows will be copies too.
+    """
+    rows, rng = np.flatnonzero(samples.weights), np.random.RandomState(seed)
+    groups = _content_ranks(samples.X)[rows]
+    groups = np.unique(groups, return_inverse=True)[1]
+    if len(rows) > _N_FOLDS * (groups.max() + 1):
+        groups = np.arange(len(rows))
+    classes = np.zeros(groups.max() + 1, int)
+    if stratifies:
+        np.maximum.at(classes, groups, samples.y[rows])
+    folds = np.empty(len(classes), int)
+    folds[np.lexsort([rng.permutation(len(classes)), classes])] = np.arange(len(classes)) % _N_FOLDS
+    masks = (folds[groups] == fold for fold in range(_N_FOLDS))
+    return [Split(rows[~held], rows[held]) for held in masks if held.any() and not held.all()]
+
+
+def leading_splits(splits: list[Split], n_rows: int) -> list[Split]:
+    """The first ones that hold out so many rows, but no more than there are folds by default."""
+    count = np.searchsorted(np.cumsum([len(split.test) for split in splits]), n_rows) + 1
+    return splits[: min(int(count), _N_FOLDS)]
+
+
+def _some_of(rows: Array, count: int, classes: Array | None, rng: np.random.RandomState) -> Array:
+    """At even steps along their classes, so that each keeps its share."""
+    if len(rows) <= count:
+        return rows
+    rows = rng.permutation(rows)
+    if classes is not None:
+        rows = rows[np.argsort(classes[rows], kind="stable")]
+    return np.sort(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
+
+
+def smaller_split(
+    split: Split, n_train: int, n_test: int, classes: Array | None, rng: np.random.RandomState
+) -> Split:
+    """Of at most so many rows. ``classes`` are those of all rows."""
+    train, test = split
+    return Split(_some_of(train, n_train, classes, rng), _some_of(test, n_test, classes, rng))

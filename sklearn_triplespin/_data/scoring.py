@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from sklearn import config_context
-from sklearn.metrics import get_scorer, get_scorer_names
+from sklearn.metrics import (
+    get_scorer,
+    get_scorer_names,
+    mean_absolute_error,
+    mean_squared_error,
+    r2_score,
+    root_mean_squared_error,
+)
 
 from .._utils.typing import Array, Data
 
@@ -16,13 +23,20 @@ from .._utils.typing import Array, Data
 _METRIC_SCORER = type(get_scorer("accuracy"))
 # Classes of which a metric's usual pos_label, 1, is the second, and no other pos_label is one.
 _SECOND_IS_ONE = np.array([np.iinfo(np.int32).min, 1])
+# Scorers whose metric takes many targets at once, and the sign that they give it.
+_METRICS_BY_TARGET = {
+    "r2": (r2_score, 1),
+    "neg_mean_absolute_error": (mean_absolute_error, -1),
+    "neg_mean_squared_error": (mean_squared_error, -1),
+    "neg_root_mean_squared_error": (root_mean_squared_error, -1),
+}
 
 
-def check_scoring(scoring: Any) -> Any:
+def check_scoring(scoring: Any, default: str = "accuracy") -> Any:
     """A scorer's name, or a callable."""
     # "warn" is scikit-learn's default.
     if scoring is None or (isinstance(scoring, str) and scoring == "warn"):
-        return "accuracy"
+        return default
     if not (callable(scoring) or (isinstance(scoring, str) and scoring in get_scorer_names())):
         raise ValueError(
             "scoring must be None, a callable or one of sklearn.metrics.get_scorer_names(); "
@@ -131,6 +145,14 @@ class Scorer(NamedTuple):
 
     def score(self, model: Any, X: Data, y: Array) -> float:
         return call_scorer(self.scoring, model, X, y, self.keywords)
+
+    def score_targets(self, model: Any, outputs: Array, y: Array) -> Array:
+        """For a metric: a score for each column of the outputs, which ``model`` passes on."""
+        y = y.reshape(outputs.shape)
+        if isinstance(self.scoring, str) and self.scoring in _METRICS_BY_TARGET:
+            metric, sign = _METRICS_BY_TARGET[self.scoring]
+            return sign * metric(y, outputs, multioutput="raw_values", **self.keywords)
+        return np.array([self.score(model, outputs[:, [k]], y[:, k]) for k in range(len(y.T))])
 
     def score_outputs(self, model: Any, outputs: Array, y: Array) -> Array:
         """For a metric: a score for each of ``outputs``, which are the raw outputs of several fits.

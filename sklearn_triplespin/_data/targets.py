@@ -118,12 +118,22 @@ class ClassTargets(NamedTuple):
     # One for each class, or a row of them.
     targets: Array
     factors: Array
+    # That of all rows, by which the factors have been divided.
+    total_weight: float = 1.0
 
     @classmethod
-    def against_rest(cls, factors: Array) -> "ClassTargets":
+    def against_rest(cls, factors: Array, total_weight: float) -> "ClassTargets":
         """+1 for a class and -1 for the rest. Two classes have one target, that of the second."""
         signs = 2 * np.eye(len(factors)) - 1
-        return cls(signs[:, 1:] if len(factors) == 2 else signs, factors)
+        signs = signs[:, 1:] if len(factors) == 2 else signs
+        return cls(signs, factors / total_weight, total_weight)
+
+    @property
+    def n_targets(self) -> int:
+        return int(self.targets.shape[1])
+
+    def decode(self, scores: Array) -> Array:
+        return scores
 
     def encode(self, y: Array, weights: Array) -> tuple[Array, Array]:
         # Each target's values lie together.
@@ -141,6 +151,14 @@ class NumberTargets(NamedTuple):
     total_weight: float
     # The columns of y that are wanted, or None for all.
     chosen: Array | None = None
+
+    @property
+    def n_targets(self) -> int:
+        return len(self.units)
+
+    def decode(self, scores: Array) -> Array:
+        """From a column for each target."""
+        return scores * self.units + self.origins
 
     def encode(self, y: Array, weights: Array) -> tuple[Array, Array]:
         own = slice(None) if self.chosen is None else self.chosen

@@ -81,7 +81,7 @@ def find_caps(
     if len(repeats.independent) < _FEWEST_ROWS:
         return None
     fences = _fences(y)
-    rows = repeats.independent[fences.beyond(y).any(axis=1)[repeats.independent]]
+    rows = np.intersect1d(repeats.independent, np.nonzero(fences.beyond(y))[0])
     if not len(rows):
         return None
     rows = rng.permutation(rows[some_rows(len(rows), _MOST_TESTED, rng)])

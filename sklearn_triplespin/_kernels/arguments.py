@@ -127,6 +127,10 @@ def _is_among(kernel: Any, names: Collection[str]) -> bool:
     return isinstance(kernel, str) and kernel in names
 
 
+def has_gamma(kernel: Any) -> bool:
+    return isinstance(kernel, str) and kernel not in (*POINTWISE_NAMES, "linear", "cosine")
+
+
 def resolve_kernel(
     kernel: Any, gamma: Any, n_features: int, reduce: Reduce, columns: list[Any] | None
 ) -> Kernel:

@@ -20,6 +20,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.pipeline import Pipeline
 
+from .._kernel_machines.probabilities import Link
 from .._utils.arrays import as_dense
 from .._utils.typing import Array
 from .converters import Converter
@@ -159,6 +160,15 @@ def _probabilities(graph: Graph, scores: str, model: Any) -> str:
     return graph("Softmax", _log_odds(graph, scores, model, len(coef)), axis=1)
 
 
+def _broken_line(graph: Graph, scores: str, link: Link) -> str:
+    parts = []
+    for low, high, slope in link.segments():
+        part = graph("Max", scores, np.array(low)) if low > -np.inf else scores
+        part = graph("Min", part, np.array(high)) if high < np.inf else part
+        parts.append(graph.scale(graph("Sub", part, np.array(np.clip(0.0, low, high))), slope))
+    return graph.total(parts)
+
+
 class _ClassifierConverter(Converter):
     options: ClassVar = {
         "zipmap": [True, False, "columns"],
@@ -201,7 +211,7 @@ class LogisticConverter(_ClassifierConverter):
 
 
 class KernelClassifierConverter(_ClassifierConverter):
-    """Like SVC without probabilities, it has scores as its second output, and ignores zipmap."""
+    """Its second output holds probabilities if it has any, and else scores. It ignores zipmap."""
 
     def parse(self, scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
         outputs = super().parse(scope, model, inputs)
@@ -220,10 +230,14 @@ class KernelClassifierConverter(_ClassifierConverter):
 
     def outputs(self, graph: Graph, x: str, model: Any) -> list[str]:
         labels = _read_labels(graph.scope, model)
-        found = scores(graph, x, model._model, 1.0, model.intercept_)
-        found = _opposed(graph, found) if len(model._model.coef) == 1 else found
+        own, link = scores(graph, x, model._model, 1.0, model.intercept_), vars(model).get("_link")
+        is_binary = len(model._model.coef) == 1
+        found = _opposed(graph, own) if is_binary else own
         best = _best_labels(graph, found, labels, found)
-        if not _wants_scores(graph, model, default=True):
-            # OneVsRestClassifier asks for this. It divides by the sum, or compares with 1/2.
-            found = graph("Exp", log_sigmoid(graph, found))
-        return [best, found, _label_table(graph, labels)]
+        if _wants_scores(graph, model, default=link is None):
+            return [best, found, _label_table(graph, labels)]
+        if link is None:  # OneVsRestClassifier asks. It divides by the sum, or compares with 1/2.
+            return [best, graph("Exp", log_sigmoid(graph, found)), _label_table(graph, labels)]
+        logits = _broken_line(graph, own, link)
+        logits = graph.scale(_opposed(graph, logits), 0.5) if is_binary else logits
+        return [best, graph("Softmax", logits, axis=1), _label_table(graph, labels)]

@@ -365,7 +365,7 @@ BAD_PARAMETERS = {
     "loss": ["hinge"],
     "degree": [-1],
     "coef0": [np.nan],
-    "probability": [True],
+    "probability": ["yes"],
     "intercept_scaling": [0],
     "multi_class": ["ovo"],
     "sketch_size": [0, "big", 2**26],

@@ -1,0 +1,247 @@
+"""The search for a kernel machine's penalty and gamma, by cross-validation.
+
+Few rows get every setting on every fold. On many, a small part of the rows gets the whole grid.
+Each larger part then gets the last one's leaders, and what lies next to its own best.
+
+The benchmarks kernel_cv and kernel_ridge_cv show the effect of the numbers.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import product
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from sklearn.utils.parallel import delayed
+
+from .._data.folds import Split, leading_splits, parallel_folds, smaller_split
+from .._data.samples import ArraySamples
+from .._kernels.parse import Kernel
+from .._utils.n_jobs import around_workers, thread_count
+from .._utils.progress import progress_bar
+from .._utils.typing import Array
+from .grid import AROUND, ONWARD, Setting, SettingGrid, is_tie
+from .held_out import ENOUGH_HELD_OUT, Folds, HeldOutScore, Judge
+from .problem import FitMethod
+
+# The training rows of the first part, and the factor by which the parts grow. None is more than
+# half of a fold's training rows.
+_FIRST_ROWS, _GROWTH = 1024, 4
+# The first part also has so many rows for each class.
+_ROWS_PER_CLASS = 32
+# The most held-out rows of a part.
+_PART_HELD_OUT = 3000
+# The leaders that go on to the next part, to a fold's training rows, and to all the folds.
+_PART_LEADERS, _FOLD_LEADERS, _FINALISTS = 4, 2, 2
+# Fits of up to so many rows use threads poorly, so the threads take one path each.
+_FEW_ROWS = 2048
+# With a penalty for each target, at most so many targets choose gamma.
+_GAMMA_TARGETS = 32
+# On a default axis, each target then tries so many stronger and weaker places than they did.
+_STRONGER_PLACES, _WEAKER_PLACES = 4, 2
+
+
+class Record(NamedTuple):
+    """Of a setting, on the most training rows that it was tried with."""
+
+    stage: int
+    n_rows: int
+    # By the number of the split.
+    evaluations: dict[int, HeldOutScore]
+
+    def scores(self) -> Array:
+        return np.array([evaluation.score for evaluation in self.evaluations.values()])
+
+
+class SettingSearch:
+    def __init__(
+        self,
+        folds: Folds,
+        judge: Judge,
+        grid: SettingGrid,
+        # From a value on the axis of gamma, and from one on that of the penalty.
+        kernel_at: Callable[[Any], Kernel],
+        alpha_at: Callable[[float], float],
+    ) -> None:
+        self.folds, self.judge, self.grid = folds, judge, grid
+        self.kernel_at, self.alpha_at = kernel_at, alpha_at
+        self.records: dict[Setting, Record] = {}
+        self._stage = 0
+
+    @property
+    def method(self) -> FitMethod:
+        return self.folds.method
+
+    @property
+    def samples(self) -> ArraySamples:
+        return self.folds.samples
+
+    def _n_workers(self, n_rows: int) -> int | None:
+        n_jobs = self.method.task.n_jobs
+        is_ours = n_jobs is None and joblib.effective_n_jobs(None) == 1
+        return thread_count(None) if is_ours and n_rows <= _FEW_ROWS else n_jobs
+
+    def evaluate(
+        self, settings: list[Setting], splits: dict[int, Split]
+    ) -> dict[Setting, dict[int, HeldOutScore]]:
+        """Each gamma on each split is one task."""
+        paths: dict[int, list[Setting]] = defaultdict(list)
+        for setting in sorted(settings):
+            paths[setting.gamma].append(setting)
+        pairs, grid = list(product(paths, splits)), self.grid
+        tasks = [
+            delayed(Folds.evaluate)(
+                self.folds,
+                splits[number],
+                self.kernel_at(grid.gammas.values[gamma]),
+                [self.alpha_at(grid.penalties.values[s.penalty]) for s in paths[gamma]],
+                self.judge,
+            )
+            for gamma, number in pairs
+        ]
+        n_workers = self._n_workers(max(len(split.train) for split in splits.values()))
+        found: dict[Setting, dict[int, HeldOutScore]] = {setting: {} for setting in settings}
+        with (
+            around_workers(n_workers if len(tasks) > 1 else 1),
+            progress_bar(len(settings) * len(splits), "fits", self.method.task.verbose) as advance,
+        ):
+            results = parallel_folds(n_workers)(tasks)
+            for (gamma, number), evaluations in zip(pairs, results, strict=True):
+                for setting, evaluation in zip(paths[gamma], evaluations, strict=True):
+                    found[setting][number] = evaluation
+                advance(len(evaluations))
+        return found
+
+    def _record(self, settings: list[Setting], splits: dict[int, Split]) -> Array:
+        """Returns their mean scores, over these splits and the earlier ones of as many rows."""
+        n_rows = max(len(split.train) for split in splits.values())
+        for setting, evaluations in self.evaluate(settings, splits).items():
+            if setting in self.records and not self.records[setting].evaluations.keys() & splits:
+                evaluations = self.records[setting].evaluations | evaluations
+            self.records[setting] = Record(self._stage, n_rows, evaluations)
+        self._forget_outputs()
+        return np.array([self.mean_score(setting) for setting in settings])
+
+    def _forget_outputs(self) -> None:
+        """But for those of the settings that may yet win."""
+        for setting in self.ranked()[_FINALISTS:]:
+            own = self.records[setting].evaluations
+            own |= {number: found._replace(outputs=None) for number, found in own.items()}
+
+    def _run_stage(
+        self, wanted: list[Setting], splits: dict[int, Split], steps: list[tuple[int, int]]
+    ) -> list[Setting]:
+        self._stage += 1
+        ranked = self.grid.climb(lambda settings: self._record(settings, splits), wanted, steps)
+        if self.method.task.verbose:
+            best = self.records[ranked[0]]
+            print(
+                f"The best of {len(ranked)} settings scores {self.mean_score(ranked[0]):.4g}, "
+                f"on {len(best.evaluations)} splits with {best.n_rows} training rows.",
+                flush=True,
+            )
+        return ranked
+
+    def mean_score(self, setting: Setting) -> float:
+        """Without the splits on which no setting has a score."""
+        records = self.records.values()
+        scored = {n for r in records for n, e in r.evaluations.items() if not np.isnan(e.score)}
+        scores = [e.score for n, e in self.records[setting].evaluations.items() if n in scored]
+        return float(np.mean(scores)) if scores else np.nan
+
+    def ranked(self) -> list[Setting]:
+        """Those that went further come first."""
+        stages: dict[int, dict[Setting, float]] = defaultdict(dict)
+        for setting, record in self.records.items():
+            stages[record.stage][setting] = self.mean_score(setting)
+        return [
+            s for stage in sorted(stages, reverse=True) for s in self.grid.ranked(stages[stage])
+        ]
+
+    def _part_sizes(self, n_rows: int) -> list[int]:
+        sizes, size = [], max(_FIRST_ROWS, _ROWS_PER_CLASS * self.judge.n_classes)
+        while 2 * size < n_rows:
+            sizes.append(size)
+            size *= _GROWTH
+        return sizes
+
+    def _best_for_each_target(self, gamma: int, penalties: range, splits: list[Split]) -> Array:
+        """Places among the penalties. The judge must score by target."""
+        settings = [Setting(penalty, gamma) for penalty in penalties]
+        settings.sort(key=self.grid.precedence)
+        found = self.evaluate(settings, dict(enumerate(splits)))
+        scores = np.array(
+            [[*np.broadcast_arrays(*(e.score for e in found[s].values()))] for s in settings]
+        )
+        scored = scores[:, ~np.isnan(scores).all(axis=(0, 2))]
+        totals = np.where(np.isnan(scored), -np.inf, scored).sum(axis=1)
+        is_best = is_tie(totals, totals.max(axis=0))
+        return np.array([setting.penalty for setting in settings])[is_best.argmax(axis=0)]
+
+    def run_by_target(self, splits: list[Split]) -> tuple[Setting, Array]:
+        """The best setting for some targets together, and at its gamma each target's penalty."""
+        folds, n_targets = self.folds, self.samples.y.shape[1]
+        some = np.sort(self.method.task.rng.permutation(n_targets)[:_GAMMA_TARGETS])
+        self.folds = folds.with_targets(self.samples.y[:, some])
+        best = self.run(splits)
+        self.folds, self.judge = folds, self.judge._replace(is_by_target=True)
+        axis, weakest = self.grid.penalties, max(setting.penalty for setting in self.records)
+        stop = min(weakest + _WEAKER_PLACES + 1, len(axis.values))
+        start = max(min(axis.first) - _STRONGER_PLACES, 0)
+        places = self._best_for_each_target(
+            best.gamma, range(min(start, best.penalty), stop), splits
+        )
+        return best, np.array(axis.values)[places]
+
+    def held_out_outputs(
+        self, setting: Setting, splits: list[Split]
+    ) -> tuple[list[Split], list[Array]]:
+        """Of a classifier with the best setting, and the splits that they are of."""
+        found = self.records[setting].evaluations.items()
+        known = {number: own.outputs for number, own in found if own.outputs is not None}
+        return [splits[number] for number in known], list(known.values())
+
+    def results(self, penalty_name: str, n_splits: int) -> dict[str, Any]:
+        """As a grid search's ``cv_results_``, in the order in which the settings came up."""
+        records, (penalties, gammas) = self.records, self.grid
+        params = [
+            {penalty_name: penalties.values[s.penalty], "gamma": gammas.values[s.gamma]}
+            for s in records
+        ]
+        params = [{name: v for name, v in own.items() if v is not None} for own in params]
+        scores = np.full((n_splits, len(records)), np.nan)
+        for column, record in zip(scores.T, records.values(), strict=True):
+            column[list(record.evaluations)] = record.scores()
+        means, ranks = np.array([*map(self.mean_score, records)]), self.ranked()
+        squares = np.ma.masked_invalid((scores - means) ** 2).mean(axis=0)
+        return {
+            "params": params,
+            **{f"param_{name}": np.array([own[name] for own in params]) for name in params[0]},
+            **{f"split{number}_test_score": row for number, row in enumerate(scores)},
+            "mean_test_score": means,
+            "std_test_score": np.sqrt(squares.filled(np.nan)),
+            "rank_test_score": np.array([ranks.index(s) + 1 for s in records], np.int32),
+            "n_train_rows": np.array([record.n_rows for record in records.values()]),
+        }
+
+    def run(self, splits: list[Split]) -> Setting:
+        rng, classes = self.method.task.rng, self.samples.y if self.judge.n_classes else None
+        wanted, steps, everything = self.grid.first(), AROUND, dict(enumerate(splits))
+        sizes = self._part_sizes(min(len(split.train) for split in splits))
+        leading = dict(enumerate(leading_splits(splits, ENOUGH_HELD_OUT))) if sizes else everything
+        for size in sizes:
+            parts = {
+                number: smaller_split(split, size, _PART_HELD_OUT, classes, rng)
+                for number, split in leading.items()
+            }
+            ranked, steps = self._run_stage(wanted, parts, steps), ONWARD
+            wanted = ranked[: _FOLD_LEADERS if size == sizes[-1] else _PART_LEADERS]
+        ranked = self._run_stage(wanted, leading, steps)
+        if others := {n: split for n, split in everything.items() if n not in leading}:
+            ranked = self._run_stage(ranked[:_FINALISTS], others, [])
+        if np.isnan(self.mean_score(ranked[0])):
+            raise ValueError(
+                "scoring gave NaN on every fold. Choose another scoring, or another cv."
+            )
+        return ranked[0]
