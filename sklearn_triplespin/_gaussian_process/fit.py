@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._data.samples import ArraySamples, Samples
 from .._utils.arrays import as_dense
 from .._utils.n_jobs import one_blas_thread
 from .._utils.typing import Array
-from .calibration import calibration
+from .calibration import capped_calibration
 from .conditioning import MOST_EXACT_ROWS, Composition, Conditioner, fixed_composition
 from .given import EXACT_ROWS, learn_given
 from .held_out import HeldOutTest
@@ -73,6 +74,10 @@ def _capped(caps: Caps, part: ArraySamples) -> ArraySamples:
     return part._replace(y=caps.apply(part.y))
 
 
+def _count_capped(caps: Caps, part: ArraySamples) -> int:
+    return int(np.count_nonzero(caps.beyond(part.y.reshape(part.n_rows, -1))))
+
+
 class ProcessFitter:
     """The weights of the samples are their known variances."""
 
@@ -81,6 +86,7 @@ class ProcessFitter:
     ) -> None:
         self.samples, self.n_neighbors, self.search = samples, n_neighbors, search
         self.sample = bounded_sample(samples, search.rng)
+        self.uncapped = self.sample.y
         self.is_wide, self.machine = is_wide(self.sample.X), machine
         if samples.n_chunks:  # which must not be gathered
             self.n_neighbors = None
@@ -118,17 +124,21 @@ class ProcessFitter:
     def _standard_errors(
         self, whole: Conditioner, trial: Trial, composition: Composition, test: HeldOutTest
     ) -> Array:
-        """The errors of a kernel that has not seen these rows, over the final one's deviations."""
+        """The errors of a kernel that has not seen these rows, over the final one's deviations.
+
+        The first axis is for the targets that were learnt from, and those that were given.
+        """
         found = final = test.predict(composition)
         if test.conditioner.prior is not whole.prior:
             final = self._test(whole, trial._replace(prior=whole.prior)).predict(composition)
-        return (test.few.y - found.mean) / final.deviation
+        given = self.units.standard(self.uncapped[trial.split.numbers[: test.few.n_rows]])
+        return (np.array([test.few.y, given]) - found.mean) / final.deviation
 
     def _condition(
         self, prior: Prior, trials: list[Trial], calibrates: bool
     ) -> tuple[Process, GlobalFit | None]:
         composition, whole = self._fixed_composition(), self._on_all_rows(prior)
-        errors = [np.empty((0, len(self.units.scales)))]
+        errors = [np.empty((2, 0, len(self.units.scales)))]
         for trial in trials:
             test = self._test(whole, trial)
             if composition is None:
@@ -142,7 +152,7 @@ class ProcessFitter:
         if self.machine.verbose:
             print(f"The process {process.describe()}.", flush=True)
         if calibrates:
-            process = replace(process, calibration=calibration(np.vstack(errors)))
+            process = replace(process, calibration=capped_calibration(*np.hstack(errors)))
         return process, whole.global_fit if process.model else None
 
     def _learn_kernel(self) -> tuple[LearntKernel, Prior, list[Trial]]:
@@ -155,7 +165,7 @@ class ProcessFitter:
 
     def _cap_targets(self, caps: Caps) -> None:
         if self.machine.verbose:
-            count = np.count_nonzero(caps.beyond(self.sample.y.reshape(self.sample.n_rows, -1)))
+            count = self.samples.reduce(partial(_count_capped, caps), add)
             print(f"Capping {count} extreme targets that the features do not explain.", flush=True)
         self.sample = _capped(caps, self.sample)
         self.samples = ConvertedSamples(self.samples, partial(_capped, caps), self.sample)
@@ -163,9 +173,7 @@ class ProcessFitter:
     def learn(self) -> ProcessFit:
         """A kernel of our own, for data in any units. It may cap the targets of ``sample``."""
         learnt, prior, trials = self._learn_kernel()
-        if caps := find_caps(
-            self.sample.y, self.repeats, prior, self.search.rng, self.search.n_jobs
-        ):
+        if caps := find_caps(self.samples, self.sample, self.repeats, prior, self.search):
             self._cap_targets(caps)
             learnt, prior, trials = self._learn_kernel()
         process, global_fit = self._condition(prior, trials, calibrates=True)

@@ -97,8 +97,8 @@ def _ridge_errors(
 
 def _mapped_splits(
     learnt: LearntKernel, splits: list[HeldOutSplit], rng: np.random.RandomState
-) -> list[HeldOutSplit]:
-    """Bounded. Dense rows are centred, for float32."""
+) -> list[tuple[Observations, Observations]]:
+    """The training and the held-out part of each, bounded. Dense rows are centred, for float32."""
     prior = prior_of(learnt, splits[0].training.X)
     few = prior.images(spaced_rows(splits[0].training.X))
     centre = np.median(few, axis=0) if isinstance(few, np.ndarray) else 0
@@ -107,7 +107,7 @@ def _mapped_splits(
         part = part.subsample(most, rng)
         return part._replace(X=prior.images(part.X) - centre)
 
-    return [HeldOutSplit(mapped(a, _TRIAL_ROWS), mapped(b, _TRIAL_HELD_OUT)) for a, b in splits]
+    return [(mapped(a, _TRIAL_ROWS), mapped(b, _TRIAL_HELD_OUT)) for a, b, _ in splits]
 
 
 class Variant(NamedTuple):
@@ -132,10 +132,11 @@ class RidgeTrials:
     ) -> None:
         self.learnt, self.weights, self.width, self.n_jobs = learnt, weights, width, search.n_jobs
         self.splits = _mapped_splits(learnt, splits, search.rng)
+        self.training = self.splits[0][0].X
         self.seed = search.rng.randint(2**31 - 1)
         self.length, self._known = learnt.terms[-1][1].length_scale, dict[Variant, Array]()
         if learnt.maps:  # where the rough term does all the work, the smooth one has any length
-            spread = float(np.linalg.norm(np.median(np.abs(self.splits[0].training.X), axis=0)))
+            spread = float(np.linalg.norm(np.median(np.abs(self.training), axis=0)))
             self.length = min(self.length, spread or self.length)
 
     def _profile(self, variant: Variant) -> kernels.Kernel:
@@ -149,14 +150,14 @@ class RidgeTrials:
         """Stretched along the axes on which the mapped rows spread least."""
         if not variant.evenness:
             return rows
-        U = self.splits[0].training.X
+        U = self.training
         variances, axes = np.linalg.eigh(U.T @ U)
         spreads = np.sqrt(np.maximum(variances / (variances[-1] or 1), _LEAST_SPREAD**2))
         return rows @ ((axes * spreads ** (_POWERS[variant.evenness] - 1)) @ axes.T)
 
     def _errors(self, variant: Variant) -> Array:
         """Under each weight."""
-        n_features = self.splits[0].training.X.shape[1]
+        n_features = self.training.shape[1]
         sampler = Sampler("hadamard", None, n_features, np.random.RandomState(self.seed))
         features = sampler.draw(Kernel(self._profile(variant), 0.0, n_features), self.width)
 

@@ -70,7 +70,7 @@ def prior_of(learnt: LearntKernel, X: Data) -> Prior:
 
 def held_out_means(trial: Trial, n_jobs: int | None) -> Array:
     """At the first few held-out rows, from their neighbours."""
-    prior, (training, held) = trial
+    prior, (training, held, _) = trial
     U, noise = prior.images(training.X), training.noise(prior.noise(training.X))
     posterior = LocalPosterior(prior.exact(U), U, training.y, noise, _TRIAL_NEIGHBOURS)
     Q = prior.images(held.X[:FEW_HELD_OUT])

@@ -52,6 +52,8 @@ class Observations(NamedTuple):
 class HeldOutSplit(NamedTuple):
     training: Observations
     held_out: Observations
+    # The numbers of the held-out samples.
+    numbers: Array
 
 
 def _find_groups(samples: Observations) -> Array:
@@ -80,8 +82,8 @@ class Repeats:
         varies = np.zeros(samples.n_rows, bool)
         varies[self._firsts[(samples.y != samples.y[self._firsts]).any(axis=1)]] = True
         # For each sample, the one that is held out in its place.
-        self._owners = np.where(varies[self._firsts], numbers, self._firsts)
-        self.independent = np.flatnonzero(self._owners == numbers)
+        self.owners = np.where(varies[self._firsts], numbers, self._firsts)
+        self.independent = np.flatnonzero(self.owners == numbers)
 
     def merged(self, kept: Array | slice = slice(None)) -> Observations:
         samples = self.samples
@@ -101,4 +103,5 @@ class Repeats:
         """Without these of the independent samples."""
         is_held = np.zeros(self.samples.n_rows, bool)
         is_held[held_out] = True
-        return HeldOutSplit(self.merged(~is_held[self._owners]), self.samples.take(held_out))
+        training = self.merged(~is_held[self.owners])
+        return HeldOutSplit(training, self.samples.take(held_out), held_out)

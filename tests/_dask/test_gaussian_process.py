@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sklearn_triplespin._data.samples import ArraySamples
+from sklearn_triplespin._gaussian_process import fit
 from tests._dask.layouts import LAYOUTS, da
 from tests._gaussian_process.problems import (
     NOISE,
@@ -71,3 +73,15 @@ def test_what_needs_all_rows_in_memory_is_refused():
             call()
     with pytest.raises(ValueError, match="NaN"):
         model.fit(X * np.nan, y)
+
+
+@pytest.mark.parametrize("places", [[7], [7, 1507, 2907]])
+def test_extreme_targets_outside_the_sample_are_capped(monkeypatch, places):
+    X, y = problem(3000)
+    y[places] += 3000
+    clean = ArraySamples(X[100:135], y[100:135], np.zeros(35))
+    monkeypatch.setattr(fit, "bounded_sample", lambda *_: clean)
+    errors = learner(n_components=64).fit(*chunked(X, y)).predict(Q) - truth(Q)
+    # Each adds 1 to the mean, which is shrunk by as much as one of them.
+    assert errors.mean() == pytest.approx(len(places) - 1, abs=NOISE / 2)
+    assert errors.std() < NOISE

@@ -181,9 +181,33 @@ def test_a_gross_error_in_one_target_does_no_harm(plain, value):
 def test_a_heavy_tail_keeps_its_share_of_the_mean():
     rows, y = problem(2500)
     claims = 100.0 * (np.arange(2500) % 50 == 0)
-    errors = learner().fit(rows, y + claims).predict(Q[:300, :2]) - truth(Q[:300])
+    mean, deviation = intervals(learner().fit(rows, y + claims), Q[:300, :2])
+    errors = mean - truth(Q[:300])
     assert errors.mean() == pytest.approx(claims.mean(), rel=0.05)
     assert errors.std() < NOISE
+    # The mean lies twenty times the noise above the ordinary targets.
+    assert 0.85 < np.mean(abs(AT_Q[:300] - mean) < 1.645 * deviation) < 0.97
+
+
+def test_a_copied_gross_error_counts_once():
+    y = np.append(Y[:-1], 1e6)
+    model = learner().fit(np.tile(X, (2, 1)), np.tile(y, 2))
+    assert abs(np.mean(model.predict(X) - Y)) < NOISE
+
+
+def test_extreme_targets_of_a_huge_known_variance_do_not_shift_the_mean():
+    is_vague = np.arange(36) == 0
+    y = np.where(is_vague, 1e4, Y)
+    rows, variances = np.vstack([X, -X[:1]]), np.append(1e8 * is_vague, 1e8)
+    model = learner(alpha=variances).fit(rows, np.append(y, 1e4))
+    assert abs(np.mean(model.predict(X) - Y)) < NOISE
+
+
+def test_a_peak_that_many_repeats_confirm_is_kept():
+    grid = np.mgrid[:6, :6].reshape(2, -1).T.astype(float)
+    y = grid.sum(axis=1) + 50 * (grid == 3).all(axis=1)
+    model = learner().fit(np.tile(grid, (10, 1)), np.tile(y, 10))
+    assert model.predict([[3, 3]]) == pytest.approx(56, rel=0.3)
 
 
 def test_rare_peaks_that_the_features_explain_are_kept():
