@@ -47,6 +47,26 @@ def _target_kind(y: Any) -> str:
     return values.dtype.kind
 
 
+def _plain_labels(y: Any) -> Any:
+    """Of one column in memory. Categories that scikit-learn may refuse become their codes."""
+    column = y.iloc[:, 0] if hasattr(y, "columns") else y
+    if str(getattr(column, "dtype", None)) == "category":
+        categorical = getattr(column, "array", column)
+        # Strings stay, as the order of their codes would change the draws.
+        if categorical.categories.inferred_type != "string":
+            y = categorical.codes
+            if (y < 0).any():
+                raise ValueError("y has missing labels. Drop those rows, or add a label for them.")
+    values = np.asarray(y)
+    if values.dtype == object and not all(isinstance(value, str) for value in values.flat):
+        kinds = " and ".join(sorted({type(value).__name__ for value in values.flat}))
+        raise ValueError(
+            f"y must hold only numbers or only strings, but holds {kinds}. Drop the rows whose "
+            "target is missing, and give the rest one type."
+        )
+    return y
+
+
 class TripleSpinRandomFeatures(FloatTransformer):
     """Approximate a kernel's feature map with a structured random matrix.
 
@@ -181,6 +201,8 @@ class TripleSpinRandomFeatures(FloatTransformer):
             raise ValueError(
                 "y holds labels in several columns. Pass one of them, or encode them as numbers."
             )
+        if has_labels and not is_dask(y):
+            y = _plain_labels(y)
         rows, y = (lazy.check_labelled if has_labels else lazy.check_numeric)(self, X, y)
         rows = rows if is_dask(rows) else clean_rows(self, rows)
         return (lazy.open_classes if has_labels else lazy.open_numbers)(rows, y, None)[0], kind

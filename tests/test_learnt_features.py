@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -170,6 +171,9 @@ def test_on_dask(y):
         (X, Y * 1j, "Complex data"),
         (X, CODES.astype("datetime64[D]"), "not dates"),
         (X, np.c_[CODES, CODES].astype(str), "labels in several columns"),
+        (X, ["a", "b", None] * 10, "holds NoneType and str. Drop the rows"),
+        (X, pd.Series(["a", "b", None] * 10, dtype="string"), "holds NAType and str"),
+        (X, pd.Categorical([0.5, 1.5, None] * 10), "missing labels"),
         (np.r_[X[:1] * np.nan, X[1:]], CODES, "X contains NaN"),
     ],
 )
@@ -179,6 +183,18 @@ def test_bad_input_leaves_the_model_as_it_was(rows, y, message):
     with pytest.raises(ValueError, match=message):
         model.set_params(kernel="learn").fit(rows, y)
     assert_array_equal(model.transform(X[:, :2]), before)
+
+
+@pytest.mark.parametrize(
+    "y", [pd.cut(Y, [-9, -0.4, 0.4, 9]), pd.Series(CODES / 2, dtype="category")]
+)
+def test_categories_of_any_type_are_labels(y):
+    assert_array_equal(learnt().fit_transform(X, y), learnt().fit_transform(X, CODES))
+
+
+def test_an_unknown_name_is_told_of_learning():
+    with pytest.raises(ValueError, match=r"Supported are the names .*'learn'"):
+        TripleSpinRandomFeatures(kernel="learned").fit(X, Y)
 
 
 @pytest.mark.parametrize("gamma", ["scale", 0.5, np.ones(4)])

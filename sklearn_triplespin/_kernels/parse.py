@@ -82,9 +82,11 @@ def shown(kernel: object) -> str:
 
 def unsupported(kernel: object, reason: str = "") -> ValueError:
     """The error for a kernel without random features, which lists those that have them."""
+    # Only the transformer shows this for a name, and only it takes "learn".
+    names = FEATURE_NAMES if isinstance(kernel, kernels.Kernel) else [*FEATURE_NAMES, "learn"]
     return ValueError(
         f"The kernel {shown(kernel)} is not supported{f', as {reason}' if reason else ''}. "
-        f"Supported are the names {', '.join(map(repr, FEATURE_NAMES))}, the objects "
+        f"Supported are the names {', '.join(map(repr, names))}, the objects "
         f"{', '.join(kind.__name__ for kind in _RULES)}, and those of sklearn_triplespin.kernels "
         "such as SpectralMixture, with weights of 0 or more, and in products and powers only "
         "constants and shift-invariant kernels."
