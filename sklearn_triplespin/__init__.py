@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .linear_model import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
     from .neighbors import CrossPolytopeNeighbors
     from .random_projection import FactorizedProjection, TripleSpinProjection
+    from .svm import TripleSpinSVR
     from .text import DisCVectorizer
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "TripleSpinKernelRidgeCV",
     "TripleSpinProjection",
     "TripleSpinRandomFeatures",
+    "TripleSpinSVR",
     "__version__",
     "kernels",
     "optimize",
@@ -62,6 +64,7 @@ _HOMES = {
     "TripleSpinKernelRidgeCV": "kernel_cv",
     "TripleSpinProjection": "random_projection",
     "TripleSpinRandomFeatures": "kernel_approximation",
+    "TripleSpinSVR": "svm",
     "show_config": "_backend.selection",
 }
 _MODULES = {"kernels", "optimize", "sensing", *_HOMES.values()} - {"_backend.selection"}

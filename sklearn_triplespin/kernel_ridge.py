@@ -17,10 +17,10 @@ from ._data.samples import ArraySamples, Samples, weighted_reduce
 from ._data.targets import ClassTotals, NumberTargets, Targets, refuse_multilabel
 from ._features import Sampler
 from ._features.sampling import warn_of_unused_structure
-from ._glm.loss import Loss, SquaredError, SquaredHinge
+from ._glm.loss import Hinge, Loss, SquaredError, SquaredHinge
 from ._kernel_machines.fit import Strategy
 from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, predicted_places
-from ._kernel_machines.models import FeatureModel, Model, read_model
+from ._kernel_machines.models import FeatureModel, Model, SupportVectors, read_model
 from ._kernel_machines.probabilities import Link
 from ._kernel_machines.problem import (
     FitMethod,
@@ -53,7 +53,7 @@ from ._utils.parameters import (
     warn,
 )
 from ._utils.state import read, read_array, read_int, require
-from ._utils.typing import Array, Seed, State
+from ._utils.typing import Array, Data, Seed, State
 from ._utils.validation import check_input, clean_rows, finite_results
 
 __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
@@ -65,12 +65,14 @@ _CALIBRATION_ROWS = 20000
 
 
 class _LossSettings(NamedTuple):
-    """What the solvers need to know beside the parameters. The fields are those of ``Task``."""
+    """What the solvers need to know beside the parameters. Most fields are those of ``Task``."""
 
     loss: Loss
     intercept: Intercept
     yardstick: Yardstick
     direct_rows: int
+    # C times alpha. It is a half where ``loss`` is half of what C multiplies.
+    unit_alpha: float = 0.5
 
 
 # With the yardsticks here, the default tol ends within 0.005 of the optimum's test score, which
@@ -88,6 +90,13 @@ _CLASS_LOSSES = {
         Intercept.PENALISED,
         Yardstick(spread_share=0.3, least_share=0.21, most_error=0.14),
         direct_rows=2048,
+    ),
+    "hinge": _LossSettings(
+        Hinge(),
+        Intercept.FREE,
+        Yardstick(spread_share=0.3, most_error=0.14, least_error=0.14),
+        direct_rows=2048,
+        unit_alpha=1.0,
     ),
     "squared": _LossSettings(
         SquaredError(),
@@ -172,6 +181,26 @@ class _KernelMachine(VersionedEstimator):
         if self.kernel_ != "linear":
             raise AttributeError("coef_ is only available with kernel='linear'.")
         return self._model.linear_coef(self.n_features_in_, check_n_jobs(self.n_jobs))
+
+    def _support_vectors(self, name: str) -> SupportVectors:
+        self._check_fitted()
+        return SupportVectors.of(self._model, name)
+
+    def _dual_coef(self) -> Array:
+        """A row for each target, in the units of the fit."""
+        model, places, _ = self._support_vectors("dual_coef_")
+        return model.coef[:, places].astype(np.float64)
+
+    @property
+    def support_(self) -> Array:
+        """The numbers of the training rows that an exact model keeps."""
+        return self._support_vectors("support_").support.rows
+
+    @property
+    def support_vectors_(self) -> Data:
+        """A copy of the training rows that an exact model keeps."""
+        model, places, _ = self._support_vectors("support_vectors_")
+        return model.operator.centres[places]
 
     def _scores(self, X: Any, units: Array | float) -> Array:
         """A column for each target, in X's float type. The model was fitted in these units."""
@@ -259,6 +288,17 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
 
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
         With ``kernel="linear"`` only. The predictions are ``X @ coef_.T + intercept_``.
+
+    support_ : ndarray of shape (n_support,)
+        The numbers of the training rows that the model keeps. Only a model on the exact kernel has
+        this and the next two.
+
+    support_vectors_ : ndarray or sparse matrix of shape (n_support, n_features)
+        Those rows.
+
+    dual_coef_ : ndarray of shape (n_support,) or (n_targets, n_support)
+        The predictions are ``(dual_coef_ @ K(support_vectors_, X)).T + intercept_``. For several
+        targets it is the transpose of KernelRidge's.
 
     intercept_ : ndarray of shape (n_targets,)
         Zero without ``fit_intercept``.
@@ -387,6 +427,12 @@ class TripleSpinKernelRidge(MultiOutputMixin, RegressorMixin, _KernelMachine):
         coef = self._linear_coef() * self._units[:, None]
         return coef[0] if self._y_ndim == 1 else coef
 
+    @property
+    def dual_coef_(self) -> Array:
+        """The weight of the kernel at each support vector, in an exact model."""
+        coef = self._dual_coef() * self._units[:, None]
+        return coef[0] if self._y_ndim == 1 else coef
+
     @lazy.by_chunk
     def predict(self, X: Any) -> Array:
         """Predict the targets of each row of X, in the shape that y had."""
@@ -433,9 +479,10 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         The kernel's coefficient. ``"scale"`` counts each row with its sample weight. The rest
         is as in :class:`TripleSpinKernelRidge`.
 
-    loss : {"squared_hinge", "squared"}, default="squared_hinge"
-        The loss of :class:`~sklearn.svm.LinearSVC`, or that of
-        :class:`~sklearn.linear_model.RidgeClassifier` with ``alpha = 1 / (2 C)``.
+    loss : {"squared_hinge", "hinge", "squared"}, default="squared_hinge"
+        The loss of :class:`~sklearn.svm.LinearSVC`, that of SVC, or that of
+        :class:`~sklearn.linear_model.RidgeClassifier` with ``alpha = 1 / (2 C)``. On two classes,
+        ``"hinge"`` gives SVC's own model.
 
     n_components : int, "auto" or None, default="auto"
         The number of random features, or None for the exact kernel at any size. ``"auto"``
@@ -448,7 +495,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         where SVC and RidgeClassifier count each row once.
 
     fit_intercept : bool, default=True
-        Whether to fit an intercept. Under the hinge it is penalised, as in LinearSVC.
+        Whether to fit an intercept. Under the squared hinge it is penalised, as in LinearSVC.
 
     tol : float, default=0.3
         The solver stops when its own error is this share of the model's training error, or
@@ -508,6 +555,19 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
 
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         With ``kernel="linear"`` only. The scores are ``X @ coef_.T + intercept_``.
+
+    support_ : ndarray of shape (n_support,)
+        The numbers of the training rows that the model keeps, class by class. Only a model on the
+        exact kernel has this and the next three.
+
+    support_vectors_ : ndarray or sparse matrix of shape (n_support, n_features)
+        Those rows.
+
+    n_support_ : ndarray of shape (n_classes,)
+        How many of them each class has.
+
+    dual_coef_ : ndarray of shape (1, n_support) or (n_classes, n_support)
+        The scores are ``(dual_coef_ @ K(support_vectors_, X)).T + intercept_``.
 
     intercept_ : ndarray of shape (1,) or (n_classes,)
         Zero without ``fit_intercept``.
@@ -602,7 +662,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         return _CLASS_LOSSES[check_choice(self.loss, "loss", tuple(_CLASS_LOSSES))]
 
     def _alpha(self, C: float) -> float:
-        return 0.5 / check_real(C, "C", 1e-100, ends="[]")
+        return self._loss().unit_alpha / check_real(C, "C", 1e-100, ends="[]")
 
     def _wants_probabilities(self) -> bool:
         # "deprecated" is SVC's default from scikit-learn 1.9.
@@ -672,6 +732,17 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     def coef_(self) -> Array:
         """The weight of each feature in each score, with ``kernel="linear"`` only."""
         return self._linear_coef()
+
+    @property
+    def dual_coef_(self) -> Array:
+        """The weight of the kernel at each support vector in each score, in an exact model."""
+        return self._dual_coef()
+
+    @property
+    def n_support_(self) -> Array:
+        """The number of support vectors of each class, in an exact model."""
+        classes = self._support_vectors("n_support_").support.classes
+        return np.bincount(classes, minlength=len(self.classes_))
 
     @lazy.by_chunk
     def decision_function(self, X: Any) -> Array:

@@ -35,6 +35,7 @@ from .kernel_ridge import TripleSpinKernelClassifier, TripleSpinKernelRidge
 from .linear_model import NewtonSketchLogisticRegression, NewtonSketchLogisticRegressionCV
 from .neighbors import CrossPolytopeNeighbors
 from .random_projection import FactorizedProjection, TripleSpinProjection
+from .svm import TripleSpinSVR
 from .text import DisCVectorizer
 
 __all__: list[str] = []
@@ -51,6 +52,7 @@ _CONVERTERS: dict[type, Converter] = {
     TripleSpinKernelClassifier: classifiers.KernelClassifierConverter(),
     TripleSpinKernelRidgeCV: estimators.KernelRidgeConverter(),
     TripleSpinKernelClassifierCV: classifiers.KernelClassifierConverter(),
+    TripleSpinSVR: estimators.KernelRidgeConverter(),
     TripleSpinGaussianProcessRegressor: estimators.GaussianProcessConverter(),
     CrossPolytopeNeighbors: Refusal(
         "Its search has no form in standard operators. Export the steps before it, or use "

@@ -13,6 +13,8 @@ from .._utils.typing import Array
 # Where a loss has a slope but no curvature, this share of the slope over the distance to the target
 # stands in. More slows the last steps, and less lengthens the first line searches.
 _SECANT_SHARE = 0.1
+# The same beside a rounded corner, where it falls with the square of the distance from there.
+_CORNER_SHARE = 0.1
 
 
 class FusedPasses(NamedTuple):
@@ -25,17 +27,18 @@ class FusedPasses(NamedTuple):
 
 
 class DualForm(NamedTuple):
-    """A loss as the maximum of ``u (linear - score) - ridge u^2 / 2`` for u from ``lower`` to
-    ``upper``. Each field is a number, or has the shape of the targets."""
+    """A loss as the maximum of ``u (linear - score) - ridge u^2 / 2 - tube |u|`` for u from
+    ``lower`` to ``upper``. Each field is a number, or has the shape of the targets."""
 
     lower: Array | float
     upper: Array | float
     linear: Array | float
     ridge: Array | float
+    tube: float = 0.0
 
 
 class Moments(NamedTuple):
-    """Weighted sums over the samples, for each target. A residual is the loss's derivative."""
+    """Weighted sums over the samples, for each target. The residuals are the loss's misfits."""
 
     targets: Array
     squared_targets: Array
@@ -50,6 +53,8 @@ class Loss:
     n_scores = 1
     # Whether the curvature is the same at all scores. Saying so only saves time.
     is_quadratic = False
+    # Whether the slope jumps somewhere. The dual form then has no ridge.
+    has_corners = False
 
     def evaluate(self, scores: Array, targets: Array) -> Losses:
         """The losses (1-D), their first derivatives (as ``scores``) and their second (1-D)."""
@@ -58,6 +63,18 @@ class Loss:
     def dual_form(self, targets: Array) -> DualForm | None:
         """What the kernel machines' dual solver needs, or None if the loss has no such form."""
         return None
+
+    def rounded(self, width: float) -> "Loss":
+        """With each corner spread over this range of scores."""
+        return self
+
+    def misfits(self, scores: Array, residuals: Array, targets: Array) -> Array:
+        """Each sample's error in the unit of the scores, given the loss's derivatives."""
+        return residuals
+
+    def stand_in_curvature(self, scores: Array, residuals: Array, targets: Array) -> Array:
+        """For samples at which the loss has a slope but no curvature."""
+        return _SECANT_SHARE * np.abs(residuals / (scores - targets))
 
     def moments(self, scores: Array, residuals: Array, targets: Array, weights: Array) -> Array:
         """The fields of ``Moments`` as rows, if each pass is to report them."""
@@ -98,12 +115,13 @@ class EachTarget(Loss):
         losses, residuals, curvature = (values.reshape(scores.shape) for values in flat)
         # A loss that is linear here, as Huber's is far out, gives Newton's method no step length.
         if (linear := (curvature == 0) & (residuals != 0) & (scores != targets.T)).any():
-            secants = residuals[linear] / (scores - targets.T)[linear]
-            curvature[linear] = _SECANT_SHARE * np.abs(secants)
+            own = scores[linear], residuals[linear], targets.T[linear]
+            curvature[linear] = self.loss.stand_in_curvature(*own)
         return Losses(np.sum(losses, axis=0), residuals, curvature)
 
     def moments(self, scores: Array, residuals: Array, targets: Array, weights: Array) -> Array:
-        terms = Moments(targets.T, targets.T**2, residuals**2, scores, scores**2)
+        misfits = self.loss.misfits(scores, residuals, targets.T)
+        terms = Moments(targets.T, targets.T**2, misfits**2, scores, scores**2)
         return np.array([np.einsum("kn,n->k", term, weights) for term in terms])
 
     def mean_curvature(self, curvature: Array) -> Array:
@@ -141,6 +159,68 @@ class SquaredHinge(Loss):
             linear=targets,
             ridge=1.0,
         )
+
+
+class _Ramp(Loss):
+    """The positive part of some excess. Its slope rises from 0 to 1 over ``width``."""
+
+    def __init__(self, width: float = 0.0) -> None:
+        self.width, self.has_corners = width, not width
+
+    def _excess(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        """And its derivative by the score, which is +1 or -1."""
+        raise NotImplementedError
+
+    def evaluate(self, scores: Array, targets: Array) -> Losses:
+        excess, signs = self._excess(scores[0], targets)
+        if self.width:
+            slopes = np.clip(excess / self.width, 0, 1)
+            curvature = ((excess >= 0) & (slopes < 1)) / self.width
+        else:
+            slopes, curvature = (excess > 0) * 1.0, np.zeros(len(excess))
+        return Losses(
+            slopes * (excess - self.width * slopes / 2), (signs * slopes)[None], curvature
+        )
+
+    def stand_in_curvature(self, scores: Array, residuals: Array, targets: Array) -> Array:
+        return _CORNER_SHARE * self.width / self._excess(scores, targets)[0] ** 2
+
+
+class Hinge(_Ramp):
+    """The targets are +1 and -1."""
+
+    def _excess(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        return 1 - targets * scores, -targets
+
+    def rounded(self, width: float) -> "Hinge":
+        return Hinge(width)
+
+    def misfits(self, scores: Array, residuals: Array, targets: Array) -> Array:
+        return np.clip(1 - targets * scores, 0, 1)
+
+    def dual_form(self, targets: Array) -> DualForm:
+        return DualForm(np.minimum(targets, 0), np.maximum(targets, 0), targets, self.width)
+
+
+class Tube(_Ramp):
+    """By how much the absolute error exceeds ``epsilon``. A typical target has a size near 1."""
+
+    def __init__(self, epsilon: float, width: float = 0.0) -> None:
+        super().__init__(width)
+        self.epsilon = epsilon
+
+    def _excess(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        errors = scores - targets
+        return np.abs(errors) - self.epsilon, np.sign(errors)
+
+    def rounded(self, width: float) -> "Tube":
+        return Tube(self.epsilon, width)
+
+    def misfits(self, scores: Array, residuals: Array, targets: Array) -> Array:
+        return np.clip(scores - targets, -1, 1)  # so that outliers do not swell them
+
+    def dual_form(self, targets: Array) -> DualForm:
+        return DualForm(-1.0, 1.0, targets, self.width, self.epsilon)
 
 
 class _Logistic(Loss):

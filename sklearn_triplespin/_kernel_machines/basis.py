@@ -45,6 +45,8 @@ _RESOLVED = 1e11
 _BLOCKS_CONDITION = 1e5
 # What a hinge takes under the linear kernel: Hessians for each target, or passes of the kernel.
 _COLUMN_HESSIANS, _COLUMN_PASSES = 10, 4
+# Up to so many rows, a loss with corners is quick on the linear kernel's matrix.
+_FEW_CORNER_ROWS = 1000
 
 
 class BasisChoice(NamedTuple):
@@ -89,7 +91,12 @@ def prefers_columns(shape: Shape, conditioning: Conditioning, task: Task, costs:
         return True
     if task.loss.is_quadratic:
         return d <= n or not is_small(shape, task)
-    if d > n:
+    # Corners take the columns many passes, and a small problem keeps its support vectors.
+    if d > n or (
+        task.loss.has_corners
+        and n <= _FEW_CORNER_ROWS
+        and conditioning.condition <= _BLOCKS_CONDITION
+    ):
         return False
     if not is_small(shape, task) and conditioning.condition > _BLOCKS_CONDITION:
         return True

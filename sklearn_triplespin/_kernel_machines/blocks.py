@@ -105,7 +105,7 @@ class _BlockDescent:
             raise NotFiniteError
         violations = dual.violations(rows, scores)
         if violations.any():
-            can_move = dual.can_move(rows, violations)
+            can_move = dual.can_move(rows, scores, violations)
             rows = rows[can_move]
             gram = self.block_operator.gram(self.X[rows], self.plan.dtype, dual.n_jobs)
             if dual.offset:
@@ -124,7 +124,7 @@ class _BlockDescent:
         change = self._adjoint(rows[moved], step[:, moved])
         curvature = self._curvature(rows, step, change) + row_inners(block.ridge * step, step)
         curvature += dual.offset * step.sum(axis=1) ** 2
-        slope = row_inners(step, block.residuals)
+        slope = row_inners(step, block.residuals) - block.tube_rise(best)
         lengths = np.divide(slope, curvature, out=np.zeros(len(step)), where=curvature > 0)
         lengths = np.clip(lengths, 0, np.inf if block.is_unbounded else 1)[:, None]
         lengths[np.abs(lengths - 1) < _NEARLY_WHOLE] = 1
@@ -147,7 +147,7 @@ class KernelDescent(_BlockDescent):
         dual, rows = self.dual, np.arange(self.X.shape[0])
         split, previous = _random_blocks, np.inf
         while True:
-            dual.update_multiplier()
+            dual.update_multiplier(self.image)
             for block in split(self.X, rows, self.plan.block_rows, dual.task.rng):
                 self._visit(block)
             scores = self.image + dual.intercept[:, None]
@@ -156,7 +156,8 @@ class KernelDescent(_BlockDescent):
             yield error
             if error > _CELLS_RATE * previous:
                 split = cells
-            rows, previous = np.flatnonzero(dual.can_move(EVERYTHING, violations)), error
+            can_move, previous = dual.can_move(EVERYTHING, scores, violations), error
+            rows = np.flatnonzero(can_move) if can_move.any() else np.arange(len(can_move))
 
     def solve(self, condition: float) -> MachineSolution:
         """The coefficients are the dual variables. ``condition`` is K's diagonal over the ridge.
@@ -174,6 +175,7 @@ class KernelDescent(_BlockDescent):
             own = task._replace(tol=tol, max_iter=task.max_iter - n_iter)
             count, error = iterate(self._passes(), own)
             n_iter += count
+            dual.settle_intercept(self.image)
             if stage == n_stages or error <= max(tol, _STAGE_TOL):
                 a, intercept = dual.a.copy(), dual.intercept.copy()
         return MachineSolution(a, intercept, Route.BLOCKS, n_iter, error)
@@ -196,22 +198,18 @@ class FeatureDescent(_BlockDescent):
     def _curvature(self, rows: Array, step: Array, change: Array) -> Array:
         return np.einsum("km,km->k", change, change, dtype=np.float64)
 
-    def _margins(self, rows: Array, scores: Array, violations: Array) -> Array:
-        """How far each row's scores can change before it enters the model."""
-        gaps = np.abs(self.dual.form(rows).linear - scores).min(axis=0)
-        return np.where(self.dual.can_move(rows, violations), 0, gaps)
-
     def _error(self, coef: Array, intercept: Array, seen: Array) -> float:
         """Measured on a few rows, mostly among those whose squared violations were large."""
         dual, typical_seen = self.dual, np.average(seen, weights=self.dual.weights)
         sizes = dual.weights * (seen + (typical_seen or 1.0))
         rows, counts = _importance_sample(sizes, _CHECKED_ROWS)
         scores = self._times(rows, coef) + intercept[:, None]
-        squares = dual.mean(counts * (_AVERAGING_GAIN * dual.violations(rows, scores)) ** 2, rows)
+        violations = _AVERAGING_GAIN * dual.violations(rows, scores)
+        squares = dual.squared_violations(rows, violations, counts)
         # Where all variables have just reached their bounds, the mean lags without violating any.
         squares = np.maximum(squares, _LEAST_PASS_RATE**2 * typical_seen / len(coef))
         norms = row_inners(coef, coef)
-        return dual.estimate_error(squares, norms, scores, counts * dual.weights[rows])
+        return dual.estimate_error(squares, norms, rows, scores, counts * dual.weights[rows])
 
     def _passes(self, coef: Array, intercept: Array) -> Iterator[float]:
         """Each writes its mean to ``coef`` and ``intercept``."""
@@ -225,7 +223,7 @@ class FeatureDescent(_BlockDescent):
             for rows in blocks:
                 scores, violations = self._visit(rows)
                 seen[rows] = np.sum(violations**2, axis=0)
-                margins[rows] = self._margins(rows, scores, violations)
+                margins[rows] = dual.margins(rows, scores, violations)
                 coef += self.image
                 intercept += dual.intercept
             coef /= len(blocks)
@@ -236,8 +234,8 @@ class FeatureDescent(_BlockDescent):
                 margins -= np.sqrt(seen[seen > 0].mean()) / len(coef)
             else:
                 margins[:] = 0
-            visited = np.flatnonzero(margins <= 0)
-            in_model = np.count_nonzero(dual.a.any(axis=0)) / len(visited)
+            visited = np.flatnonzero(margins <= max(margins.min(), 0))
+            in_model = min(np.count_nonzero(dual.a.any(axis=0)) / len(visited), 1)
             size = int(self.plan.block_rows / max(in_model, 1 / MOST_GROWTH))
 
     def solve(self) -> MachineSolution:

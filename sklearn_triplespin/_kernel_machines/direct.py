@@ -20,6 +20,9 @@ _TOL_SHARE, _FEW_ROWS, _ROUNDING = 0.01, 200, 1e-11
 _LEAST_RIDGE = 10 * _EPSILON
 # A training error up to this share of the targets leaves nothing for a weaker penalty to gain.
 _INTERPOLATION = 1e-2
+# Under a loss with corners, each pass cuts the violations to this share, since the intercept's
+# next move undoes any more. So many passes without progress show that rounding has been reached.
+_CORNER_REDUCTION, _IDLE_PASSES = 0.03, 8
 
 
 def _pseudo_solve(gram: Array, ridge: Array, y: Array) -> Array:
@@ -61,32 +64,37 @@ def _regress(gram: Array, dual: Dual) -> None:
     dual.intercept = dual.intercept - dual.a @ kernel_means
 
 
+def _kernel_scores(gram: Array, dual: Dual) -> Array:
+    """Without the intercept, whose offset ``gram`` includes."""
+    return dual.a @ gram - dual.offset * dual.a.sum(axis=1, keepdims=True)
+
+
 def _descend(gram: Array, dual: Dual, reduction: float) -> Iterator[float]:
     """``gram`` includes the intercept's offset. Ends where rounding stops all progress."""
 
-    def kernel_scores() -> Array:
-        return dual.a @ gram - dual.offset * dual.a.sum(axis=1, keepdims=True)
-
-    products, previous = kernel_scores(), np.inf
-    while True:
-        dual.update_multiplier()
+    products, least, n_idle = _kernel_scores(gram, dual), np.inf, 0
+    # A free intercept may move for several passes before the error shows it.
+    patience = np.inf if dual.task.intercept is Intercept.FREE else 1
+    while n_idle < (_IDLE_PASSES if dual.task.loss.has_corners else patience):
+        dual.update_multiplier(products)
         block = dual.block(EVERYTHING, gram, products + dual.intercept[:, None])
         dual.move(EVERYTHING, solve_block(block, reduction, dual.n_jobs))
-        products = kernel_scores()
+        products = _kernel_scores(gram, dual)
         scores = products + dual.intercept[:, None]
         error = dual.error(scores, dual.violations(EVERYTHING, scores))
         yield error
-        # A free intercept may move for several passes before the error shows it.
-        if error >= previous and dual.task.intercept is not Intercept.FREE:
-            return
-        previous = error
+        least, n_idle = min(least, error), 0 if error < least else n_idle + 1
 
 
 def _solve_in_box(gram: Array, dual: Dual, task: Task) -> tuple[int, float]:
     gram += dual.offset
     least = min(task.tol, _ROUNDING)
     tol = least if len(gram) <= _FEW_ROWS else max(task.tol * _TOL_SHARE, least)
-    return iterate(_descend(gram, dual, max(tol, _ROUNDING) / 10), task._replace(tol=tol))
+    reduction = _CORNER_REDUCTION if task.loss.has_corners else max(tol, _ROUNDING) / 10
+    outcome = iterate(_descend(gram, dual, reduction), task._replace(tol=tol))
+    if task.loss.has_corners:
+        dual.settle_intercept(_kernel_scores(gram, dual))
+    return outcome
 
 
 def least_alpha(diagonal: Array, dual: Dual) -> float:
@@ -101,6 +109,8 @@ def is_ill_conditioned(floor: float, residuals: Array, dual: Dual) -> bool:
 
 
 def _residuals(gram: Array, dual: Dual) -> Array:
+    if dual.task.loss.has_corners:  # rounding decides the slope there, but not the variables
+        return dual.alphas * dual.a / dual.weights
     scores = dual.a @ gram
     if dual.task.intercept is Intercept.FREE:
         scores += dual.mean(dual.y - scores)[:, None]

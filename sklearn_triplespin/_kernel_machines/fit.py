@@ -30,8 +30,9 @@ from .conjugate import solve_by_conjugate_gradients
 from .direct import solve_directly
 from .dual import Dual
 from .inducing import InducingFit, InducingPoints, weigh
+from .intercept import settle_intercept
 from .low_rank import partial_cholesky
-from .models import ExactModel, FeatureModel, LinearModel, Model, rows_to_keep
+from .models import ExactModel, FeatureModel, LinearModel, Model, Support, rows_to_keep
 from .plan import Basis, Conditioning, Decay, MachinePlan, Shape, choose_plan, inducing_sample_rows
 from .primal import Design, solve_primal
 from .task import Intercept, MachineSolution, Route, Task, solve_in_groups
@@ -88,8 +89,10 @@ class MachineFitter:
     def __init__(
         self, samples: Samples, targets: Targets, kernel: Kernel, task: Task, strategy: Strategy
     ) -> None:
+        # The numbers of the rows that are left, if some were dropped.
+        self.row_numbers: Array | None = None
         if isinstance(samples, ArraySamples) and np.mean(samples.weights == 0) > _MANY_WEIGHTLESS:
-            samples = _with_weight(samples)
+            self.row_numbers, samples = np.flatnonzero(samples.weights), _with_weight(samples)
         self.samples, self.targets, self.kernel, self.task = samples, targets, kernel, task
         self.strategy, self.costs = strategy, current_backend().costs
         # A generator of its own, so that the features are those of the user's seed.
@@ -112,12 +115,17 @@ class MachineFitter:
         self.choice = self.strategy.choice or self._choose(n_components)
         match self.choice.basis:
             case Basis.FEATURES:
-                return self._fit_features(sampler.draw(self.kernel, self.choice.width))
+                model, found = self._fit_features(sampler.draw(self.kernel, self.choice.width))
             case Basis.COLUMNS:
-                return self._fit_columns()
+                model, found = self._fit_columns()
             case Basis.INDUCING_POINTS:
-                return self._fit_inducing_points(self.choice.width)
-        return self._fit_exactly()
+                model, found = self._fit_inducing_points(self.choice.width)
+            case _:  # its solvers have all the scores, and settle the intercept themselves
+                return self._fit_exactly()
+        if self.task.loss.has_corners and self.task.intercept is Intercept.FREE:
+            best = settle_intercept(self.samples, self.targets, self.task, model, found.intercept)
+            found = found._replace(intercept=best)
+        return model, found
 
     def _choose(self, n_components: int | str | None) -> BasisChoice:
         if isinstance(n_components, int):
@@ -221,11 +229,12 @@ class MachineFitter:
 
         return self._in_groups(solve, plan, dtype)
 
-    def _gather(self) -> ArraySamples:
-        """The rows that have weight, in memory."""
+    def _gather(self) -> tuple[ArraySamples, Array]:
+        """The rows that have weight, in memory, and their numbers among those that were given."""
         samples = self.samples.subsample(self.samples.n_rows, self.task.rng)
-        weights = weigh(self.targets, samples)
-        return samples if weights.all() else samples.take(np.flatnonzero(weights))
+        kept = np.flatnonzero(weigh(self.targets, samples))
+        numbers = kept if self.row_numbers is None else self.row_numbers[kept]
+        return samples if len(kept) == samples.n_rows else samples.take(kept), numbers
 
     def _fit_columns(self) -> tuple[Model, MachineSolution]:
         plan = self._plan(self.shape.n_columns, self._conditioning(self._sample_gram))
@@ -236,7 +245,7 @@ class MachineFitter:
     def _fit_exactly(self) -> tuple[Model, MachineSolution]:
         if not self.task.has_dual:
             raise ValueError("This loss cannot be fitted on the exact kernel. Use random features.")
-        kernel, samples = self.exact, self._gather()
+        kernel, (samples, numbers) = self.exact, self._gather()
         X, conditioning = samples.X, self._conditioning(self._sample_gram)
         conditioning = conditioning._replace(suits_float32=kernel.suits_float32(X))
         self.shape = self.shape._replace(n_rows=samples.n_rows, in_memory=True)
@@ -255,7 +264,8 @@ class MachineFitter:
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
         coef = found.coef if len(kept) == samples.n_rows else found.coef.take(kept, axis=1)
-        return ExactModel(kernel.operator(rows_to_keep(X, kept)), coef), found
+        support = Support.of(numbers[kept], samples.y[kept])
+        return ExactModel(kernel.operator(rows_to_keep(X, kept)), coef, support), found
 
     def _fit_inducing_points(self, most: int) -> tuple[Model, MachineSolution]:
         conditioning = self._conditioning(self._sample_gram)
@@ -279,7 +289,7 @@ class MachineFitter:
         conditioning = self._conditioning(gram)
         plan, dtype = self._plan(features.width, conditioning), self._model_dtype(conditioning)
         if plan.route in (Route.DIRECT, Route.BLOCKS):
-            solve = partial(self._solve_dual_on_features, features, self._gather(), gram, plan)
+            solve = partial(self._solve_dual_on_features, features, self._gather()[0], gram, plan)
             found = self._in_groups(solve, plan, dtype)
         else:
             design = Design(features, self.sample, float(Z.var(axis=0).mean()))

@@ -15,7 +15,7 @@ from .._utils.arrays import FLOAT64, spans
 from .._utils.typing import Array, Data, DType
 from .basis import FEWEST_INDUCING_POINTS, MOST_INDUCING_POINTS
 from .low_rank import ROUNDING, partial_cholesky
-from .models import ExactModel, rows_to_keep
+from .models import NO_SUPPORT, ExactModel, rows_to_keep
 from .task import MachineSolution, Task
 
 # Entries of Z, or scores, that are made at once.
@@ -80,7 +80,8 @@ def _squared_residuals(
         y, weights = targets.encode(rows.y, rows.weights)
         scores = model.scores(rows.X, task.n_jobs) + intercept[:, None]
         residuals = task.loss.evaluate(scores.reshape(1, -1), y.T.ravel()).residuals
-        squares[start:stop] = weights * np.sum(residuals.reshape(scores.shape) ** 2, axis=0)
+        misfits = task.loss.misfits(scores, residuals.reshape(scores.shape), y.T)
+        squares[start:stop] = weights * np.sum(misfits**2, axis=0)
     return squares
 
 
@@ -146,7 +147,7 @@ class InducingFit:
         for n_fits in range(1, _MOST_FITS + 1):
             found = solve(self.points, self.subsample)
             coef = np.ascontiguousarray(self.points.centre_weights(found.coef))
-            model = ExactModel(self.points.columns, coef)
+            model = ExactModel(self.points.columns, coef, NO_SUPPORT)
             if n_fits == _MOST_FITS or not self._add_points(model, found.intercept):
                 break
         is_lost = self.rounding > self.task.alphas.min() * self.samples.n_rows

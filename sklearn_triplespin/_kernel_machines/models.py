@@ -1,6 +1,6 @@
 """The three forms of a fitted kernel machine. Coefficients have a row for each target."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,7 @@ from .._utils.state import (
     read,
     read_array,
     read_rows,
+    read_vector,
     require,
     require_finite,
     rows_to_state,
@@ -79,11 +80,30 @@ class FeatureModel:
         return {"_terms": self.features.to_state(), "coef": self.coef}
 
 
+class Support(NamedTuple):
+    """Of each centre: the number of its training row, and the place of its class, or 0."""
+
+    rows: Array
+    classes: Array
+
+    @classmethod
+    def of(cls, rows: Array, y: Array) -> "Support":
+        """``y`` is that of these rows, as ``Samples`` hold it."""
+        classes = np.zeros(len(rows)) if y.dtype.kind == "f" else y
+        return cls(rows.astype(np.int64), classes.astype(np.int32))
+
+
+# That of inducing points, whose coefficients are not dual variables.
+NO_SUPPORT = Support.of(np.empty(0), np.empty(0))
+
+
 class ExactModel:
     """A weighted sum of kernels at centres: the rows whose coefficients are not all zero."""
 
-    def __init__(self, operator: KernelOperator, coef: Array) -> None:
-        self.operator, self.coef = operator, coef
+    def __init__(
+        self, operator: KernelOperator, coef: Array, support: Support | None = None
+    ) -> None:
+        self.operator, self.coef, self.support = operator, coef, support
 
     def scores(self, X: Data, n_jobs: int | None) -> Array:
         return _scores(self.operator, X, self.coef, n_jobs)
@@ -93,10 +113,55 @@ class ExactModel:
         return np.ascontiguousarray(self.coef.astype(FLOAT64) @ self.operator.centres)
 
     def to_state(self) -> State:
-        return rows_to_state(self.operator.centres) | {"coef": self.coef}
+        state = rows_to_state(self.operator.centres) | {"coef": self.coef}
+        if self.support is not None:
+            state |= {"support": self.support.rows, "support_classes": self.support.classes}
+        return state
 
 
 Model: TypeAlias = LinearModel | FeatureModel | ExactModel
+
+
+class SupportVectors(NamedTuple):
+    """The centres that have a coefficient, class by class as in SVC."""
+
+    model: ExactModel
+    # Their places among all the centres.
+    places: Array
+    support: Support
+
+    @classmethod
+    def of(cls, model: Model, name: str) -> "SupportVectors":
+        """Raises AttributeError for the attribute with this name, if the model has none."""
+        remedy = "Fit with n_components=None for the exact kernel."
+        if isinstance(model, LinearModel):
+            reason = (
+                "the linear kernel was solved for coef_, as it may be even with n_components=None"
+            )
+            remedy = (
+                "Read coef_, or fit the same model with kernel='poly', degree=1, gamma=1, coef0=0."
+            )
+        elif isinstance(model, FeatureModel):
+            reason = "it is made of random features"
+        elif model.support is None:
+            reason = "it was saved by an earlier release, which kept no row numbers"
+        elif not model.support.rows.size:
+            reason = "it is made of inducing points"
+        else:
+            (rows, classes), used = model.support, np.flatnonzero(model.coef.any(axis=0))
+            places = used[np.argsort(classes[used], kind="stable")]
+            return cls(model, places, Support(rows[places], classes[places]))
+        raise AttributeError(f"This model has no {name}, because {reason}. {remedy}")
+
+
+def _read_support(saved: State, n_centres: int) -> Support | None:
+    if "support" not in saved:
+        return None
+    rows = read_vector(saved, "support", np.int64)
+    classes = read_array(saved, "support_classes", rows.shape, np.int32)
+    is_valid = len(rows) in (0, n_centres) and (rows >= 0).all() and (classes >= 0).all()
+    require(is_valid, "'support' does not match the rows")
+    return Support(rows, classes)
 
 
 def model_from_state(saved: State, kernel: Kernel, n_components: object) -> Model:
@@ -110,7 +175,9 @@ def model_from_state(saved: State, kernel: Kernel, n_components: object) -> Mode
     if n_components is None:
         X = read_rows(saved, n_features)
         require(X.shape[0] == coef.shape[1], "'coef' does not match the rows")
-        return ExactModel(exact_kernel(kernel, X).operator(X), coef)
+        return ExactModel(
+            exact_kernel(kernel, X).operator(X), coef, _read_support(saved, X.shape[0])
+        )
     widths = {"n_features_in_": n_features, "n_components_": n_components}
     features = FeatureMap.from_state(saved | widths)
     require(coef.shape[1] == features.width, "'coef' does not match the features")

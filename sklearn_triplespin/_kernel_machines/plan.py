@@ -76,6 +76,8 @@ _LEAST_SINGLE_CONDITION = 1e-15
 _COLUMNS_TOL_SHARE = 0.01
 # A Hessian of up to so many products costs nothing, so the error is brought to rounding.
 _FEW_PRODUCTS, _ROUNDING = 2**26, 1e-11
+# Under a loss with corners each digit takes several passes, so there it is brought to this.
+_CORNERS_TOL = 1e-3
 
 
 class Basis(Enum):
@@ -272,9 +274,10 @@ def _plan_for_kernel(
     return plan._replace(tol_share=_HINGE_TOL_SHARE) if ends_quickly else plan
 
 
-def _primal_plan(route: Route, width: int, shape: Shape, tol: float, single: bool) -> MachinePlan:
+def _primal_plan(route: Route, width: int, shape: Shape, task: Task, single: bool) -> MachinePlan:
+    tol, single = task.tol, single and not task.loss.has_corners
     if (shape.n_rows + width) * width**2 <= _FEW_PRODUCTS:
-        tol = min(tol, _ROUNDING)
+        tol = min(tol, _CORNERS_TOL if task.loss.has_corners else _ROUNDING)
     has_hessians = route is Route.NEWTON or width <= _MOST_HESSIAN_WIDTH
     return MachinePlan(
         route,
@@ -332,7 +335,7 @@ def _plan_for_features(
     else:  # blocks of chunks would have to take turns
         route = Route.NEWTON if width <= _MOST_HESSIAN_WIDTH else Route.QUASI_NEWTON
     if route in (Route.NEWTON, Route.QUASI_NEWTON):
-        return _primal_plan(route, width, shape, task.tol, single)
+        return _primal_plan(route, width, shape, task, single)
     return MachinePlan(
         route,
         FLOAT32 if single and route is Route.BLOCKS and task.tol >= _SINGLE_DUAL_TOL else FLOAT64,
@@ -346,11 +349,12 @@ def choose_plan(
 ) -> MachinePlan:
     """``width`` counts the members of the basis."""
     if basis is Basis.COLUMNS:
-        plan = _primal_plan(Route.NEWTON, width, shape, _COLUMNS_TOL_SHARE * task.tol, False)
+        stricter = task._replace(tol=_COLUMNS_TOL_SHARE * task.tol)
+        plan = _primal_plan(Route.NEWTON, width, shape, stricter, False)
     elif basis is Basis.INDUCING_POINTS:
         options = _inducing_options(width, shape, conditioning, task, costs)
         route = min(options, key=options.__getitem__)
-        plan = _primal_plan(route, width, shape, task.tol, False)
+        plan = _primal_plan(route, width, shape, task, False)
     elif basis is Basis.FEATURES:
         plan = _plan_for_features(width, shape, conditioning, task, costs)
     else:

@@ -53,6 +53,12 @@ _IDLE_STEPS = 2
 _SECANTS, _RENEWAL = 10, 4
 # What is left to gain is taken to be what this share of its steps, the latest, gained.
 _RECENT = 0.25
+# A loss's corners are rounded: over this range of scores at first, which falls by a factor at each
+# stage, down to the least.
+_FIRST_WIDTH, _WIDTH_FACTOR, _LEAST_WIDTH = 2.0, 4.0, 1e-12
+# Rounding them moves the scores by about this share of the width. A stage ends when the solver's
+# own error is that share of what the rounding does.
+_WIDTH_BIAS, _WIDTH_STAGE_SHARE = 0.25, 0.5
 
 # A point, and each target's squared distance from its optimum in the norm of its Hessian.
 Progress = tuple[Point, Array]
@@ -149,9 +155,10 @@ class _Primal:
         # The columns of X may be in any units, so no one floor suits them.
         least = _LEAST_PENALTY * self.row_norm if design.operator else 0.0
         self.alphas = np.maximum(task.alphas, least)
+        self.loss = task.loss.rounded(_FIRST_WIDTH) if task.loss.has_corners else task.loss
 
     def _rows(self, samples: Samples) -> Rows:
-        loss, operator = EachTarget(self.task.loss, len(self.alphas)), self.design.operator
+        loss, operator = EachTarget(self.loss, len(self.alphas)), self.design.operator
         rows = make_rows(
             samples, self.targets.encode, loss, self.columns, self.task.n_jobs, operator
         )
@@ -202,14 +209,46 @@ class _Primal:
                 squares = np.minimum(squares, yardstick.dual_squares(moments, penalties))
             yield relative_error(distances, squares)
 
+    def _problem(self) -> SeparableProblem:
+        return SeparableProblem(self._rows(self.samples), self._penalty(self.alphas))
+
+    def _bias(self, width: float) -> float:
+        """The relative error that comes of rounding the corners over this width."""
+        squares = self.task.yardstick.squares(_moments(self.point))
+        distance = _WIDTH_BIAS * width if self.point.cache.value else 0.0
+        return relative_error(np.full(len(squares), distance**2), squares)
+
+    def _sharpen(self, method: PrimalMethod, problem: SeparableProblem) -> Iterator[float]:
+        """Narrows the loss's rounded corners in stages."""
+        width, earlier = _FIRST_WIDTH, None
+        while True:
+            for error in self._errors(method, problem):
+                yield max(error, bias := self._bias(width))
+                if error < _WIDTH_STAGE_SHARE * bias:
+                    break
+            if width < _LEAST_WIDTH or error > max(bias, _STAGE_ERROR) or bias <= self.task.tol:
+                return
+            width, x = width / _WIDTH_FACTOR, self.point.x
+            self.loss = self.task.loss.rounded(width)
+            method, problem = self._method(), self._problem()
+            self.point = problem.evaluate(x)
+            # While the same rows lie in the corners, the optimum is linear in the width.
+            if earlier is not None:
+                guess = problem.evaluate(x + (x - earlier) / _WIDTH_FACTOR)
+                self.point = min(self.point, guess, key=lambda point: point.value)
+            earlier = x
+
     def _passes(self, start: Array) -> Iterator[float]:
-        problem = SeparableProblem(self._rows(self.samples), self._penalty(self.alphas))
+        problem = self._problem()
         method, self.point = self._method(), problem.evaluate(start)
         for alphas in self._stages():
             for error in self._errors(method, replace(problem, penalty=self._penalty(alphas))):
                 yield max(error, 2 * self.task.tol, 1.0)  # this is not yet the true problem
                 if error < _STAGE_ERROR:
                     break
+        if self.task.loss.has_corners:
+            yield from self._sharpen(method, problem)
+            return
         yield from self._errors(method, problem)
         if problem.rows.dtype != FLOAT64:
             problem = problem.in_float64()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.samples import ArraySamples, Samples
+from .._data.samples import ArraySamples, Samples, priority_sample
 from .._data.targets import ClassTargets, ClassTotals, NumberTargets, Ranges, Targets
 from .._features import Sampler
 from .._glm.loss import Loss
@@ -36,6 +36,16 @@ def number_targets(samples: Samples, ranges: Ranges, loss: Loss, centred: bool) 
         few = samples.subsample(_MEDIAN_ROWS, np.random.RandomState(0)).y
         targets = targets._replace(origins=np.median(few.reshape(len(few), -1), axis=0))
     return targets
+
+
+def robust_targets(samples: Samples, ranges: Ranges, centred: bool) -> NumberTargets:
+    """For one target: from its median if asked, and in units of a typical distance from there."""
+    targets = ranges.targets(centred=centred, scaled=True)
+    few = priority_sample(samples, lambda part: part.weights / ranges.weight, _MEDIAN_ROWS, 0).y
+    origin = np.median(few) if centred else 0.0
+    distances = np.abs(few[few != origin] - origin)
+    units = np.median(distances, keepdims=True) if distances.size else targets.units
+    return targets._replace(origins=np.full(1, origin), units=units)
 
 
 def own_class_targets(labels: Array, class_weight: Any, part: ArraySamples) -> ClassTargets:

@@ -52,13 +52,15 @@ class Yardstick(NamedTuple):
     most_error: float = math.inf
     # An upper limit, as a multiple of sqrt(alpha) |w|. It bounds the error far from the rows too.
     penalty_multiple: float | None = None
+    # For every solver: a lower limit in the targets' unit.
+    least_error: float = 0.0
 
     def _limited(self, errors: Array, moments: Moments) -> Array:
         most = self.spread_share**2 * (moments.squared_scores - moments.scores**2)
         # Outliers swell the targets, but not the scores or the derivative of a robust loss.
         fitted = moments.squared_residuals + moments.squared_scores
         least = RESOLUTION**2 * np.minimum(moments.squared_targets, fitted)
-        return np.maximum(np.minimum(errors, most), least)
+        return np.maximum(np.minimum(np.maximum(errors, self.least_error**2), most), least)
 
     def squares(self, moments: Moments) -> Array:
         """Its square for each target."""
