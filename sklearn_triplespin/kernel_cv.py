@@ -1,5 +1,6 @@
 """Kernel machines that choose their own penalty and gamma by cross-validation."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
@@ -16,7 +17,7 @@ from ._data.samples import ArraySamples
 from ._data.scoring import Scorer, call_scorer, check_scoring
 from ._kernel_machines.fit import Strategy
 from ._kernel_machines.grid import Axis, Setting, SettingGrid, centred_for_distances, kernel_unit
-from ._kernel_machines.held_out import Folds, Judge, predicted_places
+from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, Judge, predicted_places
 from ._kernel_machines.probabilities import Link
 from ._kernel_machines.problem import FitMethod, MachineFit, class_targets, own_number_targets
 from ._kernel_machines.search import SettingSearch
@@ -39,8 +40,6 @@ __all__ = ["TripleSpinKernelClassifierCV", "TripleSpinKernelRidgeCV"]
 _DEFAULT_COUNT, _MOST_COUNT = 5, 1000
 # The centres of the default grids, for a kernel whose diagonal is 1, and their factors to the ends.
 _MIDDLE_C, _MIDDLE_ALPHA, _PENALTY_RATIO, _GAMMA_RATIO = 10.0, 0.1, 100.0, 16.0
-# Default folds are used until they hold out so many rows, by the benchmark kernel_cv.
-_DEFAULT_HELD_OUT = 5000
 
 
 def _grid_values(values: Any, name: str, check: Callable[[Any], float]) -> list[float] | int:
@@ -127,7 +126,7 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
             if groups.get("groups") is not None:
                 raise ValueError("groups need a splitter that uses them. Pass cv=GroupKFold().")
             splits = shuffled_splits(samples, is_classifier(self), fold_seed(self.random_state))
-            splits = leading_splits(splits, _DEFAULT_HELD_OUT)
+            splits = leading_splits(splits, ENOUGH_HELD_OUT)
             if not splits:
                 raise ValueError(
                     "Cross-validation needs 2 distinct rows with weight, but there is only "
@@ -174,7 +173,8 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
         if scoring == self._default_scoring:
             return float(super().score(X, y, sample_weight))
         refuse_dask(X)
-        return call_scorer(scoring, self, X, y, keywords)
+        plain = copy.copy(self).set_params(scoring=None)  # as a scorer may call ``score``
+        return call_scorer(scoring, plain, X, y, keywords)
 
     def _parse_state(self, state: State) -> State:
         require("mean_test_score" in read(state, "cv_results_", dict), "'cv_results_' lacks scores")
@@ -365,6 +365,7 @@ class TripleSpinKernelClassifierCV(_KernelSearch, TripleSpinKernelClassifier):
             judge = Judge(
                 scorer, partial(_fitted, plain, attributes), passes_on, classes.labels, factors
             )
+            judge = judge._replace(has_steady_score=self.scoring is None)
             with np.errstate(all="ignore"), finite_results(self, samples.X):
                 grid, folds = self._grid(samples, names), self._folds(samples, method)
                 kernel_at = partial(self._kernel, samples=samples, names=names)

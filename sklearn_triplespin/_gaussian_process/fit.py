@@ -27,8 +27,8 @@ from .process import Process, Units
 
 # The most rows and entries that are taken from chunks, to learn from.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 2**16, 2**22
-# The most inducing points on chunks.
-_CHUNKED_POINTS = 2048
+# The most inducing points on chunks. A row costs the square of their number.
+_CHUNKED_POINTS = 1024
 # A machine that was fitted without up to this share of the rows is not fitted again.
 _SPARE_ROWS = 0.05
 

@@ -80,12 +80,26 @@ class Setting(NamedTuple):
 
 # Steps to all sides, and those that more rows may call for, which bear a more flexible model.
 AROUND = [(a, b) for a, b in product((-1, 0, 1), repeat=2) if a or b]
-ONWARD = [(1, 0), (0, 1)]
+ONWARD = [(0, 1), (-1, 1), (1, 0)]
+
+
+class Walk(NamedTuple):
+    """How to climb."""
+
+    steps: list[tuple[int, int]]
+    # The share of its error that a new leader must gain.
+    least_gain: float = 0.0
+    # Whether the first setting leads from the start, so that its neighbours may never be tried.
+    trusts_first: bool = False
 
 
 class SettingGrid(NamedTuple):
     penalties: Axis
     gammas: Axis
+
+    @property
+    def is_given(self) -> bool:
+        return all(len(axis.first) == len(axis.values) for axis in self)
 
     def first(self) -> list[Setting]:
         return [Setting(*places) for places in product(self.penalties.first, self.gammas.first)]
@@ -111,15 +125,27 @@ class SettingGrid(NamedTuple):
             left = {s: v for s, v in left.items() if s not in tied}
         return order
 
+    def close(self, scores: dict[Setting, float], share: float) -> list[Setting]:
+        """The best, and ranked after it those that trail by this share of its error or less.
+
+        For nearly all scorers, the error is the distance to 0 or to 1, whichever is nearer.
+        """
+        best, *others = self.ranked(scores)
+        top = scores[best]
+        least = top - share * min(abs(top), abs(1 - top))
+        return [best, *(setting for setting in others if scores[setting] >= least)]
+
     def climb(
-        self,
-        score: Callable[[list[Setting]], Array],
-        wanted: list[Setting],
-        steps: list[tuple[int, int]],
-    ) -> list[Setting]:
-        """Scores these, and then those a step from the best, until it stays. Ranks them all."""
+        self, score: Callable[[list[Setting]], Array], wanted: list[Setting], walk: Walk
+    ) -> dict[Setting, float]:
+        """Scores these, and then those a step from the best, until that stays."""
         scores: dict[Setting, float] = {}
+        leader = wanted[0] if walk.trusts_first else None
         while wanted:
             scores |= zip(wanted, score(wanted).tolist(), strict=True)
-            wanted = [s for s in self.near(self.ranked(scores)[0], steps) if s not in scores]
-        return self.ranked(scores)
+            close = self.close(scores, walk.least_gain)
+            if leader in close:
+                break
+            leader = close[0]
+            wanted = [setting for setting in self.near(leader, walk.steps) if setting not in scores]
+        return scores

@@ -24,11 +24,19 @@ class HeldOutScore(NamedTuple):
     score: Any
     # A classifier's scores at the held-out rows, while they may be needed.
     outputs: Array | None = None
+    # If given, it stands for the score while settings are screened.
+    steady_score: float | None = None
 
 
 def predicted_places(scores: Array) -> Array:
     """Among the classes. Two have a single axis of scores."""
     return (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+
+
+def _neg_brier_score(outputs: Array, targets: Array, weights: Array) -> float:
+    """Of scores that aim at +1 and -1. It tells settings apart on far fewer rows than accuracy."""
+    squares = np.mean((np.clip(outputs, -1, 1) - targets) ** 2, axis=1) / 4
+    return -float(weights @ squares / (weights.sum() or 1))
 
 
 class Judge(NamedTuple):
@@ -43,6 +51,7 @@ class Judge(NamedTuple):
     labels: Array | None = None
     factors: Array | None = None
     is_by_target: bool = False
+    has_steady_score: bool = False
 
     @property
     def n_classes(self) -> int:
@@ -69,7 +78,11 @@ class Judge(NamedTuple):
             score = self.scorer.score_targets if self.is_by_target else self.scorer.score
             return [HeldOutScore(score(model, own, y)) for own in outputs]
         stacked = np.array(list(outputs))
-        return list(map(HeldOutScore, self.scorer.score_outputs(model, stacked, y), stacked))
+        found = list(map(HeldOutScore, self.scorer.score_outputs(model, stacked, y), stacked))
+        if not self.has_steady_score:
+            return found
+        encoded = path.problem.targets.encode(held.y, held.weights)
+        return [own._replace(steady_score=_neg_brier_score(own.outputs, *encoded)) for own in found]
 
 
 class Folds:
@@ -78,13 +91,8 @@ class Folds:
     def __init__(
         self, samples: ArraySamples, make_targets: MakeTargets, method: FitMethod, seed: int
     ) -> None:
-        """All fits get the same seed, so that their scores compare closely."""
-        self.samples, self.make_targets, self.method, self.seed = (
-            samples,
-            make_targets,
-            method,
-            seed,
-        )
+        self.samples, self.make_targets = samples, make_targets
+        self.method, self.seed = method, seed
 
     def __sizeof__(self) -> int:
         """By this, joblib sees that a Dask cluster should get the rows once, ahead of the tasks."""
@@ -99,7 +107,7 @@ class Folds:
         targets = self.make_targets(part)
         part = part.take(np.flatnonzero(targets.encode(part.y, part.weights)[1]))
         method = self.method.for_worker(self.seed)
-        return penalty_path(PathProblem(part, targets, kernel, method), alphas)
+        return penalty_path(PathProblem(part, targets, kernel, method, self.seed), alphas)
 
     def evaluate(
         self, split: Split, kernel: Kernel, alphas: list[float], judge: Judge

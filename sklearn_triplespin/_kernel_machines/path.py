@@ -37,6 +37,8 @@ class PathProblem(NamedTuple):
     targets: Targets
     kernel: Kernel
     method: FitMethod
+    # Every fit starts from it, so that their scores compare closely.
+    seed: int
 
     @property
     def is_direct(self) -> bool:
@@ -54,8 +56,8 @@ class PenaltyPath:
         self.problem, self.alphas, self.n_jobs = problem, alphas, problem.method.task.n_jobs
 
     def fits(self) -> Iterator[MachineFit]:
-        samples, targets, kernel, method = self.problem
-        return (method.fit(samples, targets, kernel, alpha) for alpha in self.alphas)
+        samples, targets, kernel, method, seed = self.problem
+        return (method.for_worker(seed).fit(samples, targets, kernel, a) for a in self.alphas)
 
     def outputs(self, X: Data) -> Iterator[Array]:
         """Of each fit, with a column for each target."""

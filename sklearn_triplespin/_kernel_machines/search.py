@@ -8,6 +8,7 @@ The benchmarks kernel_cv and kernel_ridge_cv show the effect of the numbers.
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -21,19 +22,22 @@ from .._kernels.parse import Kernel
 from .._utils.n_jobs import around_workers, thread_count
 from .._utils.progress import progress_bar
 from .._utils.typing import Array
-from .grid import AROUND, ONWARD, Setting, SettingGrid, is_tie
+from .grid import AROUND, ONWARD, Setting, SettingGrid, Walk, is_tie
 from .held_out import ENOUGH_HELD_OUT, Folds, HeldOutScore, Judge
 from .problem import FitMethod
 
-# The training rows of the first part, and the factor by which the parts grow. None is more than
-# half of a fold's training rows.
-_FIRST_ROWS, _GROWTH = 1024, 4
-# The first part also has so many rows for each class.
-_ROWS_PER_CLASS = 32
-# The most held-out rows of a part.
-_PART_HELD_OUT = 3000
-# The leaders that go on to the next part, to a fold's training rows, and to all the folds.
-_PART_LEADERS, _FOLD_LEADERS, _FINALISTS = 4, 2, 2
+# Each part has this factor fewer training rows than the next, and so many at least: in all, and
+# for each class.
+_GROWTH, _FEWEST_ROWS, _ROWS_PER_CLASS = 4, 300, 16
+# A grid that the user gave is tried whole on up to so many training rows.
+_WHOLE_GRID_ROWS = 2048
+# The held-out rows beside a part: enough of them, and the most from one split.
+_PART_HELD_OUT, _MOST_PART_HELD_OUT = 1000, 3000
+# The most settings that go on to the next part, beside the leader, and to the last folds.
+_PART_LEADERS, _FINALISTS = 2, 2
+# Shares of the error: that within which two settings are as good, that by which a rival may trail,
+# and the gain that repays a further step on a fold's training rows.
+_AS_GOOD, _RIVAL_LAG, _DEAR_GAIN = 0.003, 0.015, 0.03
 # Fits of up to so many rows use threads poorly, so the threads take one path each.
 _FEW_ROWS = 2048
 # With a penalty for each target, at most so many targets choose gamma.
@@ -51,7 +55,12 @@ class Record(NamedTuple):
     evaluations: dict[int, HeldOutScore]
 
     def scores(self) -> Array:
-        return np.array([evaluation.score for evaluation in self.evaluations.values()])
+        return np.array([np.mean(own.score) for own in self.evaluations.values()])
+
+    def steady_score(self) -> float:
+        return sum(own.steady_score or 0.0 for own in self.evaluations.values()) / len(
+            self.evaluations
+        )
 
 
 class SettingSearch:
@@ -68,6 +77,8 @@ class SettingSearch:
         self.kernel_at, self.alpha_at = kernel_at, alpha_at
         self.records: dict[Setting, Record] = {}
         self._stage = 0
+        # The splits on which some setting has a score.
+        self._scored: set[int] = set()
 
     @property
     def method(self) -> FitMethod:
@@ -113,14 +124,17 @@ class SettingSearch:
                 advance(len(evaluations))
         return found
 
-    def _record(self, settings: list[Setting], splits: dict[int, Split]) -> Array:
+    def _record(self, settings: list[Setting], splits: dict[int, Split], screens: bool) -> Array:
         """Returns their mean scores, over these splits and the earlier ones of as many rows."""
         n_rows = max(len(split.train) for split in splits.values())
         for setting, evaluations in self.evaluate(settings, splits).items():
             if setting in self.records and not self.records[setting].evaluations.keys() & splits:
                 evaluations = self.records[setting].evaluations | evaluations
             self.records[setting] = Record(self._stage, n_rows, evaluations)
+            self._scored |= {n for n, own in evaluations.items() if not np.isnan(own.score).any()}
         self._forget_outputs()
+        if screens and self.judge.has_steady_score:
+            return np.array([self.records[setting].steady_score() for setting in settings])
         return np.array([self.mean_score(setting) for setting in settings])
 
     def _forget_outputs(self) -> None:
@@ -130,25 +144,27 @@ class SettingSearch:
             own |= {number: found._replace(outputs=None) for number, found in own.items()}
 
     def _run_stage(
-        self, wanted: list[Setting], splits: dict[int, Split], steps: list[tuple[int, int]]
-    ) -> list[Setting]:
+        self, wanted: list[Setting], splits: dict[int, Split], walk: Walk, screens: bool = False
+    ) -> dict[Setting, float]:
         self._stage += 1
-        ranked = self.grid.climb(lambda settings: self._record(settings, splits), wanted, steps)
+        scores = self.grid.climb(
+            partial(self._record, splits=splits, screens=screens), wanted, walk
+        )
         if self.method.task.verbose:
-            best = self.records[ranked[0]]
+            best = self.grid.ranked(scores)[0]
+            _, n_rows, evaluations = self.records[best]
             print(
-                f"The best of {len(ranked)} settings scores {self.mean_score(ranked[0]):.4g}, "
-                f"on {len(best.evaluations)} splits with {best.n_rows} training rows.",
+                f"The best of {len(scores)} settings scores {self.mean_score(best):.4g}, "
+                f"on {len(evaluations)} splits with {n_rows} training rows.",
                 flush=True,
             )
-        return ranked
+        return scores
 
     def mean_score(self, setting: Setting) -> float:
         """Without the splits on which no setting has a score."""
-        records = self.records.values()
-        scored = {n for r in records for n, e in r.evaluations.items() if not np.isnan(e.score)}
-        scores = [e.score for n, e in self.records[setting].evaluations.items() if n in scored]
-        return float(np.mean(scores)) if scores else np.nan
+        record = self.records[setting]
+        scores = record.scores()[[number in self._scored for number in record.evaluations]]
+        return float(scores.mean()) if len(scores) else np.nan
 
     def ranked(self) -> list[Setting]:
         """Those that went further come first."""
@@ -160,11 +176,12 @@ class SettingSearch:
         ]
 
     def _part_sizes(self, n_rows: int) -> list[int]:
-        sizes, size = [], max(_FIRST_ROWS, _ROWS_PER_CLASS * self.judge.n_classes)
-        while 2 * size < n_rows:
-            sizes.append(size)
-            size *= _GROWTH
-        return sizes
+        if self.grid.is_given and n_rows <= _WHOLE_GRID_ROWS:
+            return []
+        sizes, fewest = [], max(_FEWEST_ROWS, _ROWS_PER_CLASS * self.judge.n_classes)
+        while (n_rows := n_rows // _GROWTH) >= fewest:
+            sizes.append(n_rows)
+        return sizes[::-1]
 
     def _best_for_each_target(self, gamma: int, penalties: range, splits: list[Split]) -> Array:
         """Places among the penalties. The judge must score by target."""
@@ -184,8 +201,9 @@ class SettingSearch:
         folds, n_targets = self.folds, self.samples.y.shape[1]
         some = np.sort(self.method.task.rng.permutation(n_targets)[:_GAMMA_TARGETS])
         self.folds = folds.with_targets(self.samples.y[:, some])
+        self.judge = self.judge._replace(is_by_target=True)
         best = self.run(splits)
-        self.folds, self.judge = folds, self.judge._replace(is_by_target=True)
+        self.folds = folds
         axis, weakest = self.grid.penalties, max(setting.penalty for setting in self.records)
         stop = min(weakest + _WEAKER_PLACES + 1, len(axis.values))
         start = max(min(axis.first) - _STRONGER_PLACES, 0)
@@ -225,23 +243,39 @@ class SettingSearch:
             "n_train_rows": np.array([record.n_rows for record in records.values()]),
         }
 
-    def run(self, splits: list[Split]) -> Setting:
+    def _screen(self, splits: list[Split], sizes: list[int]) -> list[Setting]:
+        """On parts of these sizes. Returns the leader, and a rival that more rows may favour."""
         rng, classes = self.method.task.rng, self.samples.y if self.judge.n_classes else None
-        wanted, steps, everything = self.grid.first(), AROUND, dict(enumerate(splits))
-        sizes = self._part_sizes(min(len(split.train) for split in splits))
-        leading = dict(enumerate(leading_splits(splits, ENOUGH_HELD_OUT))) if sizes else everything
+        grid, wanted, steps = self.grid, self.grid.first(), AROUND
         for size in sizes:
             parts = {
-                number: smaller_split(split, size, _PART_HELD_OUT, classes, rng)
-                for number, split in leading.items()
+                number: smaller_split(split, size, _MOST_PART_HELD_OUT, classes, rng)
+                for number, split in enumerate(leading_splits(splits, _PART_HELD_OUT))
             }
-            ranked, steps = self._run_stage(wanted, parts, steps), ONWARD
-            wanted = ranked[: _FOLD_LEADERS if size == sizes[-1] else _PART_LEADERS]
-        ranked = self._run_stage(wanted, leading, steps)
-        if others := {n: split for n, split in everything.items() if n not in leading}:
-            ranked = self._run_stage(ranked[:_FINALISTS], others, [])
-        if np.isnan(self.mean_score(ranked[0])):
+            scores = self._run_stage(wanted, parts, Walk(steps, _AS_GOOD), screens=True)
+            # The strongest penalty is the quickest to fit.
+            leader = min(grid.close(scores, _AS_GOOD), key=lambda setting: setting.penalty)
+            wanted, steps = [*dict.fromkeys([leader, *grid.ranked(scores)[:_PART_LEADERS]])], ONWARD
+        rivals = [s for s in grid.close(scores, _RIVAL_LAG) if s in grid.near(leader, ONWARD)]
+        return [leader, *rivals[:1]]
+
+    def _run_in_stages(self, splits: list[Split], sizes: list[int]) -> dict[Setting, float]:
+        leading = dict(enumerate(leading_splits(splits, ENOUGH_HELD_OUT)))
+        walk = Walk(ONWARD, _DEAR_GAIN, trusts_first=True)
+        scores = self._run_stage(self._screen(splits, sizes), leading, walk)
+        if others := {n: split for n, split in enumerate(splits) if n not in leading}:
+            finalists = self.grid.close(scores, _DEAR_GAIN)[:_FINALISTS]
+            scores = self._run_stage(finalists, others, Walk([]))
+        return scores
+
+    def run(self, splits: list[Split]) -> Setting:
+        if sizes := self._part_sizes(min(len(split.train) for split in splits)):
+            scores = self._run_in_stages(splits, sizes)
+        else:
+            scores = self._run_stage(self.grid.first(), dict(enumerate(splits)), Walk(AROUND))
+        best = self.grid.ranked(scores)[0]
+        if np.isnan(scores[best]):
             raise ValueError(
                 "scoring gave NaN on every fold. Choose another scoring, or another cv."
             )
-        return ranked[0]
+        return best
