@@ -63,7 +63,9 @@ def standardised(data: Path | None, name: str) -> Table:
     else:
         X, y, X_test, y_test = real(data, name)
     scaler = StandardScaler().fit(X.astype(float))
-    return Table(scaler.transform(X.astype(float)), y, scaler.transform(X_test.astype(float)), y_test)
+    return Table(
+        scaler.transform(X.astype(float)), y, scaler.transform(X_test.astype(float)), y_test
+    )
 
 
 def _run(model: Any, *arrays: Array) -> Outcome:
@@ -93,7 +95,13 @@ def _compare(label: str, ours: Outcome, peer: Any, n_jobs: int, table: Table, li
     """With a grid search of the peer, which is stopped at the limit."""
     found = in_new_process(partial(_search_here, peer, n_jobs), table, limit + START_SECONDS)
     if found is None:
-        row(label, ours.seconds, f"over {limit:.0f}", f"over {limit / ours.seconds:.3g}", f"{ours.score:.4f}")
+        row(
+            label,
+            ours.seconds,
+            f"over {limit:.0f}",
+            f"over {limit / ours.seconds:.3g}",
+            f"{ours.score:.4f}",
+        )
     else:
         times = ours.seconds, found.seconds, found.seconds / ours.seconds
         row(label, *times, f"{ours.score:.4f}", f"{found.score:.4f}")
@@ -131,17 +139,25 @@ def _many_targets(n_targets: int) -> Table:
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3000, 10))
     functions = np.sin(X @ rng.normal(0, 0.3, (10, n_targets)))
-    y = functions + rng.permutation(np.geomspace(0.01, 10, n_targets)) * rng.normal(size=functions.shape)
+    y = functions + rng.permutation(np.geomspace(0.01, 10, n_targets)) * rng.normal(
+        size=functions.shape
+    )
     return Table(X[:2000], y[:2000], X[2000:], functions[2000:])
 
 
 def bench_kernel_ridge_cv(data: Path | None) -> None:
-    """The CV regressor on pol likewise; and an alpha for each of 2000 targets, against one target."""
+    """The CV regressor on pol likewise. Then an alpha for each of 2000 targets, against one."""
     row("", "seconds", "the peer's", "speed-up", "error", "the peer's")
-    table, plain = standardised(data, "pol"), TripleSpinKernelRidge(fit_intercept=True, random_state=0)
+    table, plain = (
+        standardised(data, "pol"),
+        TripleSpinKernelRidge(fit_intercept=True, random_state=0),
+    )
     ours = _run(TripleSpinKernelRidgeCV(random_state=0), *table)
     _compare("pol, our plain regressor", ours, plain, THREADS, table, OWN_LIMIT)
-    (X, y, *_), model = _many_targets(2000), TripleSpinKernelRidgeCV(alpha_per_target=True, random_state=0)
+    (X, y, *_), model = (
+        _many_targets(2000),
+        TripleSpinKernelRidgeCV(alpha_per_target=True, random_state=0),
+    )
     with threadpool_limits(THREADS):
         one, many = best_times(partial(model.fit, X, y[:, 0]), partial(model.fit, X, y), rounds=1)
     row("2000 rows: seconds for 1 target, for 2000", one, many)

@@ -15,6 +15,8 @@ from ._data.folds import Split, check_splits, fold_seed, leading_splits, shuffle
 from ._data.routing import RoutesToFolds
 from ._data.samples import ArraySamples
 from ._data.scoring import Scorer, call_scorer, check_scoring
+from ._features.sampling import warn_of_unused_structure
+from ._kernel_machines.by_target import TargetChoice, choose_by_target
 from ._kernel_machines.fit import Strategy
 from ._kernel_machines.grid import Axis, Setting, SettingGrid, centred_for_distances, kernel_unit
 from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, Judge, predicted_places
@@ -340,6 +342,18 @@ class TripleSpinKernelClassifierCV(_KernelSearch, TripleSpinKernelClassifier):
     def _warn_of_unused_arguments(self) -> None:
         warn_of_noise(self.kernel, "Leave it out: the search for C allows for noise.")
 
+    def _judge(self, scorer: Scorer, factors: Array) -> Judge:
+        plain = self._plain(TripleSpinKernelClassifier, probability=True)
+        attributes = {"n_features_in_": self.n_features_in_, "classes_": self.classes_}
+        return Judge(
+            scorer,
+            as_estimator=partial(_fitted, plain, attributes),
+            passes_on=partial(_PassesScoresOn, self.classes_, factors),
+            labels=self.classes_,
+            factors=factors,
+            has_steady_score=self.scoring is None,
+        )
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """Choose C and gamma for the dense or sparse rows X and their labels y, and fit all rows.
 
@@ -347,25 +361,14 @@ class TripleSpinKernelClassifierCV(_KernelSearch, TripleSpinKernelClassifier):
         go to the splitter. With metadata routing, ``params`` go to whichever requests them.
         """
         refuse_dask(X)
-        own = self._loss()
+        own, is_weighted = self._loss(), sample_weight is not None
         with self._fitting():
             samples, classes = self._open(X, y, sample_weight)
             assert isinstance(samples, ArraySamples)
-            targets, method = (
-                class_targets(classes, self.class_weight),
-                self._method(own, Strategy()),
-            )
+            targets = class_targets(classes, self.class_weight)
             labels, factors = classes.labels[samples.y], classes.factors(self.class_weight)
-            splits, scorer, names = self._search_inputs(
-                X, samples, labels, sample_weight is not None, params
-            )
-            plain = self._plain(TripleSpinKernelClassifier, probability=True)
-            attributes = {"n_features_in_": self.n_features_in_, "classes_": self.classes_}
-            passes_on = partial(_PassesScoresOn, classes.labels, factors)
-            judge = Judge(
-                scorer, partial(_fitted, plain, attributes), passes_on, classes.labels, factors
-            )
-            judge = judge._replace(has_steady_score=self.scoring is None)
+            splits, scorer, names = self._search_inputs(X, samples, labels, is_weighted, params)
+            method, judge = self._method(own, Strategy()), self._judge(scorer, factors)
             with np.errstate(all="ignore"), finite_results(self, samples.X):
                 grid, folds = self._grid(samples, names), self._folds(samples, method)
                 kernel_at = partial(self._kernel, samples=samples, names=names)
@@ -398,7 +401,8 @@ class TripleSpinKernelRidgeCV(_KernelSearch, TripleSpinKernelRidge):
 
     alpha_per_target : bool, default=False
         Whether each target gets its own alpha. All share gamma, which a sample of them chooses.
-        The scorer must then be a name, or come from ``make_scorer``.
+        The scorer must then be a name, or come from ``make_scorer``. With the default ``cv`` and
+        ``scoring``, many targets on few rows choose by generalised cross-validation.
 
     cv : int, splitter, iterable or None, default=None
         As in a grid search. None makes five shuffled folds, of which many rows need only the
@@ -530,6 +534,22 @@ class TripleSpinKernelRidgeCV(_KernelSearch, TripleSpinKernelRidge):
         make_targets = partial(own_number_targets, self._loss(), bool(self.fit_intercept))
         return Folds(samples, make_targets, method, fold_seed(self.random_state))
 
+    def _judge(self, scorer: Scorer) -> Judge:
+        attributes = {"n_features_in_": self.n_features_in_, "_y_ndim": self._y_ndim}
+        as_estimator = partial(_fitted, self._plain(TripleSpinKernelRidge), attributes)
+        return Judge(scorer, as_estimator, _PassesNumbersOn)
+
+    def _choose(self, search: SettingSearch, splits: list[Split]) -> TargetChoice:
+        if not (check_bool(self.alpha_per_target, "alpha_per_target") and self._y_ndim > 1):
+            best = search.run(splits)
+            return TargetChoice(best, search.grid.values(best)[0])
+        if not search.judge.scorer.is_metric:
+            raise ValueError(
+                "alpha_per_target=True scores each target alone. Give scoring as a name, or make "
+                "it with make_scorer."
+            )
+        return choose_by_target(search, splits, self.cv is None and self.scoring is None)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """Choose alpha and gamma for the dense or sparse rows X and y, and fit all rows.
 
@@ -537,38 +557,24 @@ class TripleSpinKernelRidgeCV(_KernelSearch, TripleSpinKernelRidge):
         With metadata routing, ``params`` go to whichever requests them.
         """
         refuse_dask(X)
-        by_target = check_bool(self.alpha_per_target, "alpha_per_target")
         with self._fitting():
             samples, targets = self._open(X, y, sample_weight)
             assert isinstance(samples, ArraySamples)
-            method, by_target = (
-                self._method(_REGRESSION, Strategy()),
-                by_target and samples.y.ndim > 1,
-            )
-            splits, scorer, names = self._search_inputs(
-                X, samples, samples.y, sample_weight is not None, params
-            )
-            if by_target and not scorer.is_metric:
-                raise ValueError(
-                    "alpha_per_target=True scores each target alone. Give scoring as a name, or "
-                    "make it with make_scorer."
-                )
-            attributes = {"n_features_in_": self.n_features_in_, "_y_ndim": self._y_ndim}
-            plain = self._plain(TripleSpinKernelRidge)
-            judge = Judge(scorer, partial(_fitted, plain, attributes), _PassesNumbersOn)
+            method, is_weighted = self._method(_REGRESSION, Strategy()), sample_weight is not None
+            splits, scorer, names = self._search_inputs(X, samples, samples.y, is_weighted, params)
             with np.errstate(all="ignore"), finite_results(self, samples.X):
                 grid, folds = self._grid(samples, names), self._folds(samples, method)
                 kernel_at = partial(self._kernel, samples=samples, names=names)
                 self._warn_of_unused_arguments()
-                search = SettingSearch(folds, judge, grid, kernel_at, float)
-                if by_target:
-                    best, self.alpha_ = search.run_by_target(splits)
+                search = SettingSearch(folds, self._judge(scorer), grid, kernel_at, float)
+                best, self.alpha_, fit = self._choose(search, splits)
+                if fit:
+                    self._keep(fit)
+                    warn_of_unused_structure(self.structure, self.block_rows, None)
                 else:
-                    best = search.run(splits)
-                    self.alpha_ = grid.values(best)[0]
-                kernel = kernel_at(grid.values(best)[1])
-                self._solve(method, samples, targets, kernel, self.alpha_)
-            self.alphas_ = np.union1d(
-                self._keep_search(search, best, "alpha", len(splits)), self.alpha_
-            )
+                    self._solve(
+                        method, samples, targets, kernel_at(grid.values(best)[1]), self.alpha_
+                    )
+            tried = self._keep_search(search, best, "alpha", len(splits))
+            self.alphas_ = np.union1d(tried, self.alpha_)
         return self

@@ -144,11 +144,30 @@ def test_an_alpha_for_each_target(scoring):
     noises = np.geomspace(1e-3, 10, 40 if scoring is None else 4)
     y = truth(X)[:, None] + noises * np.random.default_rng(0).normal(size=(150, len(noises)))
     options = {"alphas": np.logspace(-4, 2, 4), "gammas": [0.3], "cv": 3, "scoring": scoring}
-    model = RidgeCV(alpha_per_target=True, **options).fit(X, y, WEIGHTS if scoring is None else None)
+    model = RidgeCV(alpha_per_target=True, **options).fit(
+        X, y, WEIGHTS if scoring is None else None
+    )
     alone = [RidgeCV(**options).fit(X, t, WEIGHTS if scoring is None else None) for t in y.T[::3]]
     assert_array_equal(model.alpha_[::3], [own.alpha_ for own in alone])
     assert model.alpha_[0] < model.alpha_[-1]
     assert_allclose(model.predict(Q)[:, ::3].T, [own.predict(Q) for own in alone], atol=1e-6)
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_many_targets_choose_by_generalised_cross_validation(fit_intercept):
+    noises, alphas = np.geomspace(1e-2, 3, 40), np.logspace(-4, 2, 7)
+    y = 3 + truth(X)[:, None] + noises * np.random.default_rng(0).normal(size=(150, 40))
+    options = {"alphas": alphas, "gammas": [0.3], "fit_intercept": fit_intercept}
+    model = RidgeCV(alpha_per_target=True, **options).fit(X, y)
+    plain, errors = Ridge(gamma=0.3, fit_intercept=fit_intercept), []
+    for alpha in alphas:
+        left = np.eye(150) - plain.set_params(alpha=alpha).fit(X, np.eye(150)).predict(X)
+        errors.append(np.sum((left @ y) ** 2, axis=0) / left.trace() ** 2)
+    assert_array_equal(model.alpha_, alphas[np.argmin(errors, axis=0)])
+    plain.set_params(alpha=model.alpha_).fit(X, y)
+    assert_allclose(model.predict(Q), plain.predict(Q), atol=1e-6)
+    assert_array_equal(model.support_, plain.support_)
+    assert not np.shares_memory(model.support_vectors_, X)
 
 
 def test_many_rows_get_few_full_fits_and_a_model_as_good(capsys):

@@ -94,6 +94,10 @@ def _content_ranks(X: Data) -> Array:
     return np.unique(keys, return_inverse=True)[1]
 
 
+def has_copies(X: Data) -> bool:
+    return bool(_content_ranks(X).max() + 1 < X.shape[0])
+
+
 def shuffled_splits(samples: ArraySamples, stratifies: bool, seed: int) -> list[Split]:
     """Folds of the rows with weight, of which there may be too few for any.
 

@@ -101,13 +101,13 @@ class Folds:
     def with_targets(self, y: Array) -> "Folds":
         return Folds(self.samples._replace(y=y), self.make_targets, self.method, self.seed)
 
-    def path(self, train: Array, kernel: Kernel, alphas: list[float]) -> PenaltyPath:
+    def problem(self, train: Array, kernel: Kernel) -> PathProblem:
         part = training_samples(self.samples, train)
         part = part.take(np.flatnonzero(part.weights))
         targets = self.make_targets(part)
         part = part.take(np.flatnonzero(targets.encode(part.y, part.weights)[1]))
         method = self.method.for_worker(self.seed)
-        return penalty_path(PathProblem(part, targets, kernel, method, self.seed), alphas)
+        return PathProblem(part, targets, kernel, method, self.seed)
 
     def evaluate(
         self, split: Split, kernel: Kernel, alphas: list[float], judge: Judge
@@ -116,11 +116,12 @@ class Folds:
         if not scorer.has_weight:
             return [HeldOutScore(np.nan)] * len(alphas)
         with np.errstate(all="ignore"):
-            path = self.path(split.train, kernel, alphas)
+            path = penalty_path(self.problem(split.train, kernel), alphas)
             return judge._replace(scorer=scorer).evaluate(path, self.samples.take(split.test))
 
     def held_out_outputs(self, split: Split, kernel: Kernel, alpha: float) -> Array:
-        return next(self.path(split.train, kernel, [alpha]).outputs(self.samples.X[split.test]))
+        path = penalty_path(self.problem(split.train, kernel), [alpha])
+        return next(path.outputs(self.samples.X[split.test]))
 
     def link(self, splits: list[Split], outputs: list[Array], factors: Array) -> Link:
         """From a classifier's scores at the held-out rows, whose classes have these weights."""

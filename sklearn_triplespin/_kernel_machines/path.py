@@ -18,7 +18,7 @@ from .._utils.arrays import FLOAT64, require_no_overflow
 from .._utils.typing import Array, Data
 from .direct import solve_directly
 from .dual import Dual
-from .models import ExactModel
+from .models import ExactModel, Support, rows_to_keep
 from .problem import FitMethod, MachineFit
 from .task import Intercept, MachineSolution, Route
 
@@ -69,13 +69,14 @@ class GramPath(PenaltyPath):
         super().__init__(problem, alphas)
         X, y, weights, _ = problem.samples
         exact = exact_kernel(problem.kernel, X)
-        self.operator = exact.operator(X)
+        rows = np.arange(len(weights))
+        self.operator, self.support = exact.operator(rows_to_keep(X, rows)), Support.of(rows, y)
         self.gram = require_no_overflow(exact.gram(X, FLOAT64, self.n_jobs))
         y, self.weights = problem.targets.encode(y, weights)
         self.y = np.ascontiguousarray(y.T)
 
     def _fit(self, solution: MachineSolution) -> MachineFit:
-        model = ExactModel(self.operator, solution.coef)
+        model = ExactModel(self.operator, solution.coef, self.support)
         return MachineFit(model, solution, self.problem.kernel, self.problem.targets)
 
     def fits(self) -> Iterator[MachineFit]:
@@ -114,22 +115,31 @@ class SpectralPath(GramPath):
         gram *= roots * roots[:, None]
         values, vectors = scipy.linalg.eigh(gram, overwrite_a=True, driver="evd")
         # A smaller penalty would be lost in the rounding of the eigenvalues.
-        self.least_alpha = len(gram) * np.finfo(float).eps * self.gram.diagonal().mean()
+        self.least_alpha = len(gram) * np.finfo(float).eps * (self.gram.diagonal().mean() or 1)
         self.values, self.vectors = np.maximum(values, 0), vectors * roots[:, None]
         self.projections = (self.y - self.mean[:, None]) @ self.vectors
         # The dual variables then add up to 0 in spite of rounding.
         self.vectors -= np.outer(shares, self.vectors.sum(axis=0))
 
-    def _ridges(self) -> Iterator[float]:
-        method, targets = self.problem.method, self.problem.targets
-        return (max(method.task_for(targets, a).alphas[0], self.least_alpha) for a in self.alphas)
+    def _ridges(self, alphas: Array | list[float]) -> Array:
+        """A column, for weights that add up to 1."""
+        return np.maximum(np.c_[alphas] / self.problem.targets.total_weight, self.least_alpha)
+
+    def fit(self, alphas: Array | list[float]) -> MachineFit:
+        """With one penalty, or one for each target."""
+        a = (self.projections / (self.values + self._ridges(alphas))) @ self.vectors.T
+        intercept = self.mean - a @ self.kernel_means
+        return self._fit(MachineSolution(require_no_overflow(a), intercept, Route.DIRECT, 1, 0.0))
 
     def fits(self) -> Iterator[MachineFit]:
-        for ridge in self._ridges():
-            a = (self.projections / (self.values + ridge)) @ self.vectors.T
-            yield self._fit(
-                MachineSolution(a, self.mean - a @ self.kernel_means, Route.DIRECT, 1, 0)
-            )
+        return (self.fit([alpha]) for alpha in self.alphas)
+
+    def generalised_errors(self) -> Array:
+        """For each penalty and target, up to a factor: the leave-one-out error, if all rows had the
+        same leverage. They must have the same weight."""
+        left = 1 / (1 + self.values / self._ridges(self.alphas))
+        freedoms = left.sum(axis=1, keepdims=True) - self.is_centred
+        return left**2 @ self.projections.T**2 / np.maximum(freedoms, np.finfo(float).eps) ** 2
 
     def outputs(self, X: Data) -> Iterator[Array]:
         if (columns := self._columns(X)) is None:
@@ -137,7 +147,7 @@ class SpectralPath(GramPath):
         rotated, decode = (columns - self.kernel_means) @ self.vectors, self.problem.targets.decode
         return (
             decode((rotated / (self.values + ridge)) @ self.projections.T + self.mean)
-            for ridge in self._ridges()
+            for ridge in self._ridges(self.alphas)
         )
 
 

@@ -22,7 +22,7 @@ from .._kernels.parse import Kernel
 from .._utils.n_jobs import around_workers, thread_count
 from .._utils.progress import progress_bar
 from .._utils.typing import Array
-from .grid import AROUND, ONWARD, Setting, SettingGrid, Walk, is_tie
+from .grid import AROUND, ONWARD, Setting, SettingGrid, Walk
 from .held_out import ENOUGH_HELD_OUT, Folds, HeldOutScore, Judge
 from .problem import FitMethod
 
@@ -40,10 +40,6 @@ _PART_LEADERS, _FINALISTS = 2, 2
 _AS_GOOD, _RIVAL_LAG, _DEAR_GAIN = 0.003, 0.015, 0.03
 # Fits of up to so many rows use threads poorly, so the threads take one path each.
 _FEW_ROWS = 2048
-# With a penalty for each target, at most so many targets choose gamma.
-_GAMMA_TARGETS = 32
-# On a default axis, each target then tries so many stronger and weaker places than they did.
-_STRONGER_PLACES, _WEAKER_PLACES = 4, 2
 
 
 class Record(NamedTuple):
@@ -182,35 +178,6 @@ class SettingSearch:
         while (n_rows := n_rows // _GROWTH) >= fewest:
             sizes.append(n_rows)
         return sizes[::-1]
-
-    def _best_for_each_target(self, gamma: int, penalties: range, splits: list[Split]) -> Array:
-        """Places among the penalties. The judge must score by target."""
-        settings = [Setting(penalty, gamma) for penalty in penalties]
-        settings.sort(key=self.grid.precedence)
-        found = self.evaluate(settings, dict(enumerate(splits)))
-        scores = np.array(
-            [[*np.broadcast_arrays(*(e.score for e in found[s].values()))] for s in settings]
-        )
-        scored = scores[:, ~np.isnan(scores).all(axis=(0, 2))]
-        totals = np.where(np.isnan(scored), -np.inf, scored).sum(axis=1)
-        is_best = is_tie(totals, totals.max(axis=0))
-        return np.array([setting.penalty for setting in settings])[is_best.argmax(axis=0)]
-
-    def run_by_target(self, splits: list[Split]) -> tuple[Setting, Array]:
-        """The best setting for some targets together, and at its gamma each target's penalty."""
-        folds, n_targets = self.folds, self.samples.y.shape[1]
-        some = np.sort(self.method.task.rng.permutation(n_targets)[:_GAMMA_TARGETS])
-        self.folds = folds.with_targets(self.samples.y[:, some])
-        self.judge = self.judge._replace(is_by_target=True)
-        best = self.run(splits)
-        self.folds = folds
-        axis, weakest = self.grid.penalties, max(setting.penalty for setting in self.records)
-        stop = min(weakest + _WEAKER_PLACES + 1, len(axis.values))
-        start = max(min(axis.first) - _STRONGER_PLACES, 0)
-        places = self._best_for_each_target(
-            best.gamma, range(min(start, best.penalty), stop), splits
-        )
-        return best, np.array(axis.values)[places]
 
     def held_out_outputs(
         self, setting: Setting, splits: list[Split]

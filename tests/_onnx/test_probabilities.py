@@ -40,9 +40,11 @@ def labels(n_classes):
 def test_labels_and_probabilities(model, n_classes, dtype):
     rows = X.astype(dtype)
     model.fit(rows, labels(n_classes))
-    found, probabilities = load(export(model, rows, options={"zipmap": False}))(2 * rows)
-    assert_array_equal(np.ravel(found), model.predict(2 * rows))
-    assert_allclose(probabilities, model.predict_proba(2 * rows), atol=1e-4)
+    graph = export(model, rows, domains=("", "ai.onnx.ml"), options={"zipmap": False})
+    found, probabilities = load(graph)(2 * rows)
+    expected = model.predict_proba(2 * rows)
+    assert_allclose(probabilities, expected, atol=1e-4)
+    assert_array_equal(np.ravel(found), model.classes_[expected.argmax(axis=1)])
 
 
 def test_raw_scores_on_request():
@@ -53,4 +55,4 @@ def test_raw_scores_on_request():
 
 def test_the_regressor():
     model = TripleSpinKernelRidgeCV(alpha_per_target=True, gammas=1).fit(X, np.sin(X))
-    assert_allclose(load(export(model, X))(2 * X), model.predict(2 * X), atol=1e-6)
+    assert_allclose(load(export(model, X))(2 * X)[0], model.predict(2 * X), atol=1e-6)
