@@ -95,7 +95,7 @@ _CLASS_LOSSES = {
         Hinge(),
         Intercept.FREE,
         Yardstick(spread_share=0.3, most_error=0.14, least_error=0.14),
-        direct_rows=2048,
+        direct_rows=1024,
         unit_alpha=1.0,
     ),
     "squared": _LossSettings(

@@ -25,7 +25,7 @@ __all__ = ["TripleSpinSVR"]
 # With it, the default tol ends within 0.005 of the optimum's R^2, which `make sweep` checks.
 _YARDSTICK = Yardstick(spread_share=0.5, least_error=0.1)
 # Up to so many rows, the whole kernel matrix is as quick as blocks of it.
-_DIRECT_ROWS = 2048
+_DIRECT_ROWS = 1024
 # A tube of so many typical targets stands for any wider one.
 _WIDEST_TUBE = 1e100
 

@@ -328,7 +328,7 @@ def test_neither_features_nor_kernel_are_stored(isa, width):
         (Classifier(kernel="sigmoid"), "'sigmoid' is not supported"),
         (Classifier(kernel="poly", n_components=10), "no random features"),
         (Classifier(kernel="poly", coef0=-1), "not positive definite"),
-        (Classifier(loss="hinge"), "loss must be"),
+        (Classifier(loss="log_loss"), "loss must be"),
         (Regressor([1, 2]), "alpha needs one value, or 1"),
         (Regressor(max_iter=0), "max_iter"),
     ],

@@ -14,7 +14,7 @@ import sklearn
 from threadpoolctl import threadpool_limits
 
 from ..datasets import MissingDataError
-from . import optimum, report
+from . import corners, optimum, report
 from .cell import Cell
 from .grid import all_cells
 from .judge import Result, Run, run, run_reference, within
@@ -38,7 +38,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def fingerprint(cell: Cell, split: Split) -> str:
     """Changes with the data, the settings, scikit-learn, and the code that scores the cell."""
-    modules = inspect.getmodule(cell), inspect.getmodule(Cell), optimum
+    modules = inspect.getmodule(cell), inspect.getmodule(Cell), optimum, corners
     sources = [inspect.getsource(module) for module in modules]
     return joblib.hash([cell.name, split, sklearn.__version__, sources])
 

@@ -10,6 +10,7 @@ from .cell import Cell
 from .logistic import LogisticCell, LogisticCVCell
 from .machines import ClassifierCell, RidgeCell
 from .neighbors import NeighborsCell
+from .svm import hinge_cells, svr_cells
 from .tables import Table
 from .transforms import FactorizedCell, FeaturesCell, ProjectionCell
 
@@ -253,7 +254,7 @@ def neighbors() -> Iterator[Cell]:
 
 GROUPS = (
     raw_tables, bundled_tables, hard_labels, log_grids, kernels, changes_of_route, real_tables,
-    logistic, cross_validation, features, projections, neighbors,
+    svr_cells, hinge_cells, logistic, cross_validation, features, projections, neighbors,
 )  # fmt: skip
 
 

@@ -103,6 +103,15 @@ def basis_of(model: Any, split: Split) -> Basis:
     return KernelBasis(kernel_matrix(X, X, model, gamma), kernel_matrix(X_test, X, model, gamma))
 
 
+def libsvm_arguments(model: Any, split: Split) -> dict[str, Any]:
+    """Those that SVC and SVR share."""
+    kernel, gamma = model.kernel, gamma_value(model, split.X)
+    if kernel not in ("rbf", "linear", "poly"):
+        kernel = partial(kernel_matrix, model=model, gamma=gamma)
+    shape = {"kernel": kernel, "gamma": gamma, "degree": model.degree, "coef0": model.coef0}
+    return shape | {"C": model.C, "max_iter": _SVC_WORK // len(split.y)}
+
+
 class _MachineCell(Cell):
     @property
     def aims_at_optimum(self) -> bool:
@@ -147,18 +156,7 @@ class ClassifierCell(_MachineCell):
 
     def peer(self, split: Split) -> Any:
         model = self.ours(split)
-        kernel, gamma = model.kernel, gamma_value(model, split.X)
-        if kernel not in ("rbf", "linear", "poly"):
-            kernel = partial(kernel_matrix, model=model, gamma=gamma)
-        return SVC(
-            C=model.C,
-            kernel=kernel,
-            gamma=gamma,
-            degree=model.degree,
-            coef0=model.coef0,
-            class_weight=model.class_weight,
-            max_iter=_SVC_WORK // len(split.y),
-        )
+        return SVC(class_weight=model.class_weight, **libsvm_arguments(model, split))
 
     def use(self, model: Any, split: Split) -> Array:
         return model.fit(split.X, split.y).decision_function(split.X_test)

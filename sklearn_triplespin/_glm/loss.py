@@ -177,10 +177,13 @@ class _Ramp(Loss):
             slopes = np.clip(excess / self.width, 0, 1)
             curvature = ((excess >= 0) & (slopes < 1)) / self.width
         else:
-            slopes, curvature = (excess > 0) * 1.0, np.zeros(len(excess))
+            slopes, curvature = (excess > 0).astype(float), np.zeros(len(excess))
         return Losses(
             slopes * (excess - self.width * slopes / 2), (signs * slopes)[None], curvature
         )
+
+    def misfits(self, scores: Array, residuals: Array, targets: Array) -> Array:
+        return np.clip(self._excess(scores, targets)[0], 0, 1)  # outliers are not to swell them
 
     def stand_in_curvature(self, scores: Array, residuals: Array, targets: Array) -> Array:
         return _CORNER_SHARE * self.width / self._excess(scores, targets)[0] ** 2
@@ -194,9 +197,6 @@ class Hinge(_Ramp):
 
     def rounded(self, width: float) -> "Hinge":
         return Hinge(width)
-
-    def misfits(self, scores: Array, residuals: Array, targets: Array) -> Array:
-        return np.clip(1 - targets * scores, 0, 1)
 
     def dual_form(self, targets: Array) -> DualForm:
         return DualForm(np.minimum(targets, 0), np.maximum(targets, 0), targets, self.width)
@@ -215,9 +215,6 @@ class Tube(_Ramp):
 
     def rounded(self, width: float) -> "Tube":
         return Tube(self.epsilon, width)
-
-    def misfits(self, scores: Array, residuals: Array, targets: Array) -> Array:
-        return np.clip(scores - targets, -1, 1)  # so that outliers do not swell them
 
     def dual_form(self, targets: Array) -> DualForm:
         return DualForm(-1.0, 1.0, targets, self.width, self.epsilon)

@@ -14,8 +14,9 @@ from .._linalg.factor import regularised_cholesky
 from .._optimize.line_search import line_search
 from .._utils.typing import Array
 
-# Updates of coordinate descent for each row, after which Newton's method is quicker.
-_UPDATES_PER_ROW = 100
+# Updates of coordinate descent for each row, after which Newton's method is quicker: with a
+# ridge, and without.
+_UPDATES_PER_ROW, _RIDGELESS_UPDATES_PER_ROW = 100, 400
 # The first proximal term as a share of K's diagonal, and the factor by which it falls.
 _FIRST_PROXIMAL, _PROXIMAL_FACTOR = 1e-3, 10
 # Limits on the proximal problems of one call, and on the Newton steps for each.
@@ -175,7 +176,7 @@ def _descend(block: BoxProblem, tol: float) -> bool:
     """Coordinate descent in place. Returns whether it reached ``tol``."""
     descend = current_backend().descend_coordinates
     gram, ridge, lower, upper, a, residuals, tube = block
-    n_updates = _UPDATES_PER_ROW * len(gram)
+    n_updates = (_UPDATES_PER_ROW if ridge.any() else _RIDGELESS_UPDATES_PER_ROW) * len(gram)
     if not tube:
         return descend(gram, ridge, lower, upper, a, residuals, tol, n_updates)
     # While each variable keeps its sign, the L1 term is linear.

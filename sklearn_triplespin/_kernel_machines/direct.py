@@ -23,6 +23,8 @@ _INTERPOLATION = 1e-2
 # Under a loss with corners, each pass cuts the violations to this share, since the intercept's
 # next move undoes any more. So many passes without progress show that rounding has been reached.
 _CORNER_REDUCTION, _IDLE_PASSES = 0.03, 8
+# More accuracy is dearer there, so it is solved to this share of tol.
+_CORNER_TOL_SHARE = 0.1
 
 
 def _pseudo_solve(gram: Array, ridge: Array, y: Array) -> Array:
@@ -89,7 +91,8 @@ def _descend(gram: Array, dual: Dual, reduction: float) -> Iterator[float]:
 def _solve_in_box(gram: Array, dual: Dual, task: Task) -> tuple[int, float]:
     gram += dual.offset
     least = min(task.tol, _ROUNDING)
-    tol = least if len(gram) <= _FEW_ROWS else max(task.tol * _TOL_SHARE, least)
+    share = _CORNER_TOL_SHARE if task.loss.has_corners else _TOL_SHARE
+    tol = least if len(gram) <= _FEW_ROWS else max(task.tol * share, least)
     reduction = _CORNER_REDUCTION if task.loss.has_corners else max(tol, _ROUNDING) / 10
     outcome = iterate(_descend(gram, dual, reduction), task._replace(tol=tol))
     if task.loss.has_corners:

@@ -20,7 +20,10 @@ _INTERCEPT_RATE = 3.0
 # Stands for a weight of 0, as a share of the largest.
 _LEAST_WEIGHT = 1e-30
 # A row at a corner of its loss may move if it lies within so many typical violations of doing so.
-_REACH = 1.0
+_REACH = 0.3
+# Without a ridge, the intercept's constant slows coordinate descent. On more than so many rows, it
+# takes this share of the kernel's diagonal. Time these, and the reach, by benchmarks/svr.py.
+_FEW_ROWS, _CORNER_DIAGONAL_SHARE = 500, 0.1
 # A sum of variables below this share of their sizes is rounding.
 _BALANCE = 1e-12
 
@@ -47,6 +50,8 @@ class Dual:
             if task.loss.is_quadratic:
                 self.intercept += self._mean_targets
             self.settle_intercept(np.zeros(y.shape))
+            if task.loss.has_corners and len(weights) > _FEW_ROWS:
+                diagonal *= _CORNER_DIAGONAL_SHARE
             self.offset = _INTERCEPT_RATE * (diagonal + task.alphas.min())
 
     def mean(self, values: Array, rows: Array | slice = EVERYTHING) -> Array:

@@ -32,7 +32,7 @@ from .dual import Dual
 from .inducing import InducingFit, InducingPoints, weigh
 from .intercept import settle_intercept
 from .low_rank import partial_cholesky
-from .models import ExactModel, FeatureModel, LinearModel, Model, Support, rows_to_keep
+from .models import ExactModel, FeatureModel, LinearModel, Model, SupportRows, rows_to_keep
 from .plan import Basis, Conditioning, Decay, MachinePlan, Shape, choose_plan, inducing_sample_rows
 from .primal import Design, solve_primal
 from .task import Intercept, MachineSolution, Route, Task, solve_in_groups
@@ -264,7 +264,7 @@ class MachineFitter:
         kept = np.flatnonzero(found.coef.any(axis=0))
         kept = kept if kept.size else np.arange(1)
         coef = found.coef if len(kept) == samples.n_rows else found.coef.take(kept, axis=1)
-        support = Support.of(numbers[kept], samples.y[kept])
+        support = SupportRows.of(numbers[kept], samples.y[kept])
         return ExactModel(kernel.operator(rows_to_keep(X, kept)), coef, support), found
 
     def _fit_inducing_points(self, most: int) -> tuple[Model, MachineSolution]:

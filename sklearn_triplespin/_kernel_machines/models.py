@@ -80,28 +80,28 @@ class FeatureModel:
         return {"_terms": self.features.to_state(), "coef": self.coef}
 
 
-class Support(NamedTuple):
+class SupportRows(NamedTuple):
     """Of each centre: the number of its training row, and the place of its class, or 0."""
 
     rows: Array
     classes: Array
 
     @classmethod
-    def of(cls, rows: Array, y: Array) -> "Support":
+    def of(cls, rows: Array, y: Array) -> "SupportRows":
         """``y`` is that of these rows, as ``Samples`` hold it."""
         classes = np.zeros(len(rows)) if y.dtype.kind == "f" else y
         return cls(rows.astype(np.int64), classes.astype(np.int32))
 
 
 # That of inducing points, whose coefficients are not dual variables.
-NO_SUPPORT = Support.of(np.empty(0), np.empty(0))
+NO_SUPPORT = SupportRows.of(np.empty(0), np.empty(0))
 
 
 class ExactModel:
     """A weighted sum of kernels at centres: the rows whose coefficients are not all zero."""
 
     def __init__(
-        self, operator: KernelOperator, coef: Array, support: Support | None = None
+        self, operator: KernelOperator, coef: Array, support: SupportRows | None = None
     ) -> None:
         self.operator, self.coef, self.support = operator, coef, support
 
@@ -128,7 +128,7 @@ class SupportVectors(NamedTuple):
     model: ExactModel
     # Their places among all the centres.
     places: Array
-    support: Support
+    support: SupportRows
 
     @classmethod
     def of(cls, model: Model, name: str) -> "SupportVectors":
@@ -150,18 +150,18 @@ class SupportVectors(NamedTuple):
         else:
             (rows, classes), used = model.support, np.flatnonzero(model.coef.any(axis=0))
             places = used[np.argsort(classes[used], kind="stable")]
-            return cls(model, places, Support(rows[places], classes[places]))
+            return cls(model, places, SupportRows(rows[places], classes[places]))
         raise AttributeError(f"This model has no {name}, because {reason}. {remedy}")
 
 
-def _read_support(saved: State, n_centres: int) -> Support | None:
-    if "support" not in saved:
+def _read_support(saved: State, n_centres: int) -> SupportRows | None:
+    if saved.keys().isdisjoint({"support", "support_classes"}):
         return None
     rows = read_vector(saved, "support", np.int64)
     classes = read_array(saved, "support_classes", rows.shape, np.int32)
     is_valid = len(rows) in (0, n_centres) and (rows >= 0).all() and (classes >= 0).all()
     require(is_valid, "'support' does not match the rows")
-    return Support(rows, classes)
+    return SupportRows(rows, classes)
 
 
 def model_from_state(saved: State, kernel: Kernel, n_components: object) -> Model:

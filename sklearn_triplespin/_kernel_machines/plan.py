@@ -45,6 +45,8 @@ RESIDUAL_RIDGES, _MOST_RANK, _RANK_PER_ROW = 2, 2048, 0.125
 _SUPPORT, _LEAST_SUPPORT, _MOST_SUPPORT, _SUPPORT_PER_ROW = 1024, 384, 2048, 0.06
 # The passes that conjugate gradients take for one digit.
 _CONJUGATE_PASSES = 35
+# Under a loss with corners, blocks suit so many features times the root of the condition, or more.
+_CRAWL_WIDTH = 160
 # The most features that are held at once, to multiply a block of them by itself.
 _BLOCK_ENTRIES = 2**25
 # The kernel stands in for a block's Gram matrix if there are this many features for each row.
@@ -60,7 +62,9 @@ _SAMPLE_ROWS = 4096
 _LEAST_ROWS_PER_POINT, _MOST_ROWS_PER_POINT, _SAMPLE_SHARE = 5, 32, 0.04
 # The passes of L-BFGS there: under a quadratic loss, and under others.
 _QUADRATIC_PASSES, _OTHER_PASSES = 8, 24
-# Newton's method takes so many times fewer.
+# A loss with corners is solved in stages, which take so many times the passes and Hessians.
+_CORNER_STAGES = 3
+# Newton's method takes so many times fewer passes than L-BFGS.
 _NEWTON_GAIN = 4
 # Above this ratio of the kernel's diagonal to the ridge, single rows that a subsample misses have
 # too much leverage, and Newton's method takes its place.
@@ -244,6 +248,8 @@ def _inducing_options(
     if not task.loss.is_quadratic:
         n_hessians += _HINGE_HESSIANS * len(task.alphas) * min(shape.support_share, _HINGE_SHARE)
         passes = _OTHER_PASSES * _digits(task)
+    if task.loss.has_corners:
+        n_hessians, passes = _CORNER_STAGES * n_hessians, _CORNER_STAGES * passes
     hessian_row = 2 * n_hessians * width**2 * costs.gram_flop
     one_pass = 2 * n * width * _entry_seconds(shape, task, costs, single=False)
     drawing = sample_rows * width**2 * costs.gram_flop
@@ -268,7 +274,8 @@ def _plan_for_kernel(
         rank = _preconditioner_rank(shape, conditioning)
         return MachinePlan(route, block_rows=_support_rows(shape.n_rows), rank=rank)
     single = route is Route.BLOCKS and conditioning.is_benign and task.tol >= _SINGLE_DUAL_TOL
-    block_rows = _KERNEL_BLOCK_ROWS if task.loss.is_quadratic else _HINGE_BLOCK_ROWS
+    is_squared_hinge = not (task.loss.is_quadratic or task.loss.has_corners)
+    block_rows = _HINGE_BLOCK_ROWS if is_squared_hinge else _KERNEL_BLOCK_ROWS
     plan = MachinePlan(route, FLOAT32 if single else FLOAT64, block_rows)
     ends_quickly = not task.loss.is_quadratic and conditioning.condition < _NEWTON_CONDITION
     return plan._replace(tol_share=_HINGE_TOL_SHARE) if ends_quickly else plan
@@ -314,11 +321,14 @@ def _feature_options(
     if width <= min(_MOST_HESSIAN_WIDTH, n):
         digits = math.log10(max(conditioning.condition, 1))
         per_target = _HINGE_HESSIANS + _HESSIANS_PER_DIGIT * digits
+        per_target *= _CORNER_STAGES if task.loss.has_corners else 1
         n_hessians = 1 if task.loss.is_quadratic else per_target * len(task.alphas)
         options[Route.NEWTON] = n_hessians * (n + width / 3) * width**2 * flop
     if n * width <= _BLOCK_ENTRIES and n <= _DIRECT_ROWS:
         options[Route.DIRECT] = _direct_seconds(n, width * costs.gram_flop, task, costs)
-    if len(options) > 1 and passes > _MOST_BLOCK_PASSES:
+    # Without a ridge, the variables cross a wide box only a little in each pass.
+    crawls = task.loss.has_corners and conditioning.condition >= (width / _CRAWL_WIDTH) ** 2
+    if len(options) > 1 and (passes > _MOST_BLOCK_PASSES or crawls):
         del options[Route.BLOCKS]
     if Route.DIRECT in options and is_small(shape, task):  # it is also more accurate
         options.pop(Route.BLOCKS, None)

@@ -57,7 +57,7 @@ _RECENT = 0.25
 # stage, down to the least.
 _FIRST_WIDTH, _WIDTH_FACTOR, _LEAST_WIDTH = 2.0, 4.0, 1e-12
 # Rounding them moves the scores by about this share of the width. A stage ends when the solver's
-# own error is that share of what the rounding does.
+# own error is that share of what the rounding does. The sweep's svr and hinge cells check these.
 _WIDTH_BIAS, _WIDTH_STAGE_SHARE = 0.25, 0.5
 
 # A point, and each target's squared distance from its optimum in the norm of its Hessian.
@@ -207,6 +207,8 @@ class _Primal:
             if self.design.subsample:  # on so many rows, the model's error is far below the noise
                 penalties = row_inners(problem.penalty.gradient(point.x), point.x)
                 squares = np.minimum(squares, yardstick.dual_squares(moments, penalties))
+            if self.task.loss.has_corners:  # with few rows in them, the Hessian's norm is too lax
+                squares = np.minimum(squares, max(point.value / len(squares), RESOLUTION**4))
             yield relative_error(distances, squares)
 
     def _problem(self) -> SeparableProblem:

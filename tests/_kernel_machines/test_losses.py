@@ -19,10 +19,12 @@ from sklearn_triplespin import (
 from sklearn_triplespin._glm.loss import (
     DualForm,
     EachTarget,
+    Hinge,
     Loss,
     Losses,
     SquaredError,
     SquaredHinge,
+    Tube,
 )
 from sklearn_triplespin._kernel_machines.task import Intercept, Route
 
@@ -59,6 +61,9 @@ WEIGHTS = rng.integers(1, 4, size=150)
 LOSSES = {
     "squared error": (SquaredError(), NUMBERS),
     "squared hinge": (SquaredHinge(), np.where(NUMBERS > 2, 1.0, -1.0)),
+    # test_corners.py has these two with their corners.
+    "rounded hinge": (Hinge(0.5), np.where(NUMBERS > 2, 1.0, -1.0)),
+    "rounded tube": (Tube(0.2, 0.5), NUMBERS),
     "softplus": (Softplus(), np.where(NUMBERS > 2, 1.0, -1.0)),
     "smooth pinball": (SmoothPinball(), NUMBERS),
 }
@@ -109,6 +114,7 @@ def test_every_loss_of_the_package_is_listed():
     own = {kind for kind in Loss.__subclasses__() if kind.__module__.startswith("sklearn_")}
     # The losses of logistic regression have fused passes, and the numbers of classes as targets.
     own = {kind for kind in own - {EachTarget} if kind.fused_passes is Loss.fused_passes}
+    own = {leaf for kind in own for leaf in kind.__subclasses__() or [kind]}
     assert own <= {type(loss) for loss, _ in LOSSES.values()}
 
 
@@ -125,8 +131,10 @@ def test_the_derivatives_are_those_of_the_value(name):
 def test_the_dual_form_is_the_same_loss(name):
     (loss, y), scores = LOSSES[name], 1 + 2 * X[:, 1]
     form = loss.dual_form(y)
-    best = np.clip((form.linear - scores) / form.ridge, form.lower, form.upper)
-    values = best * (form.linear - scores) - form.ridge * best**2 / 2
+    gaps = form.linear - scores
+    beyond = gaps - np.clip(gaps, -form.tube, form.tube)
+    best = np.clip(beyond / form.ridge, form.lower, form.upper)
+    values = best * gaps - form.ridge * best**2 / 2 - form.tube * np.abs(best)
     assert_allclose(values, loss.evaluate(scores[None], y).losses, atol=1e-12)
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_triplespin import TripleSpinKernelRidge
-from sklearn_triplespin._glm.loss import SquaredError, SquaredHinge
+from sklearn_triplespin._glm.loss import Hinge, SquaredError, SquaredHinge, Tube
 from sklearn_triplespin._kernel_machines.blocks import FeatureDescent, KernelDescent
 from sklearn_triplespin._kernel_machines.direct import solve_directly
 from sklearn_triplespin._kernel_machines.dual import Dual
@@ -16,6 +16,7 @@ X = np.random.default_rng(0).normal(size=(200, 3))
 Y, PLAN = np.sign(X.T[:2] * X.T[2] + 0.2), MachinePlan(Route.BLOCKS, block_rows=60)
 KERNEL = TripleSpinKernelRidge().fit(X, X[:, 0])._model.operator
 FEATURES = TripleSpinKernelRidge(n_components=100, random_state=0).fit(X, Y[0])._model.features
+LOSSES = SquaredError(), SquaredHinge(), Hinge(), Tube(0.1)
 SOLVERS = {
     "direct": lambda dual: solve_directly(KERNEL.gram(X, np.dtype(float), 1), dual),
     "kernel": lambda dual: KernelDescent(KERNEL, KERNEL, X, dual, PLAN).solve(condition=1),
@@ -31,7 +32,7 @@ def problem(alpha, loss, intercept):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("loss", [SquaredError(), SquaredHinge()], ids=lambda x: type(x).__name__)
+@pytest.mark.parametrize("loss", LOSSES, ids=lambda x: type(x).__name__)
 @pytest.mark.parametrize("intercept", Intercept)
 @pytest.mark.pairwise
 def test_a_warm_start_reaches_the_same_optimum(solver, loss, intercept):

@@ -17,6 +17,7 @@ from sklearn_triplespin import (
     TripleSpinKernelRidge,
     TripleSpinProjection,
     TripleSpinRandomFeatures,
+    TripleSpinSVR,
 )
 from tests.formulas import assert_close
 
@@ -32,6 +33,7 @@ MODELS = [
     ),
     TripleSpinKernelClassifier(n_components=80, random_state=0),
     TripleSpinKernelRidge(gamma=0.01, random_state=0),
+    TripleSpinSVR(n_components=80, random_state=0),
     # Learning would take too long here. tests/_gaussian_process/ tries its input and its state.
     TripleSpinGaussianProcessRegressor(
         RBF(10.0) + WhiteKernel(0.1), n_neighbors=9, optimizer=None, random_state=0

@@ -31,6 +31,7 @@ from sklearn_triplespin import (
     TripleSpinKernelRidge,
     TripleSpinProjection,
     TripleSpinRandomFeatures,
+    TripleSpinSVR,
 )
 from sklearn_triplespin._structured import STRUCTURES
 from tests.common.models import MODELS, fit, leaves, output, same
@@ -64,6 +65,8 @@ CHECKED = [
     TripleSpinKernelRidge(0.01, n_components=300, fit_intercept=True, random_state=0),
     TripleSpinKernelClassifier(),
     TripleSpinKernelClassifier(loss="squared", n_components=300, random_state=0),
+    TripleSpinKernelClassifier(loss="hinge"),
+    TripleSpinSVR(),
     TripleSpinGaussianProcessRegressor(),
     TripleSpinGaussianProcessRegressor(RBF() + WhiteKernel(0.01), n_neighbors=5, optimizer=None),
     TripleSpinProjection(2),
@@ -315,6 +318,7 @@ KERNEL_MACHINES = (
     TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
     TripleSpinKernelRidge,
+    TripleSpinSVR,
 )
 BAD_PARAMETERS = {
     "structure": ["fastfood", None, ["hadamard"]],
@@ -362,7 +366,8 @@ BAD_PARAMETERS = {
     "penalty": ["l0"],
     "l1_ratio": [-1, 2],
     "dual": ["no"],
-    "loss": ["hinge"],
+    "loss": ["log_loss"],
+    "epsilon": [-1, np.nan, "wide"],
     "degree": [-1],
     "coef0": [np.nan],
     "probability": ["yes"],

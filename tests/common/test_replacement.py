@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import ParameterGrid
 from sklearn.neighbors import KNeighborsTransformer
 from sklearn.random_projection import GaussianRandomProjection
+from sklearn.svm import SVR
 
 import sklearn_triplespin as ts
 from tests.common.results import recorded
@@ -28,6 +29,10 @@ def probabilities(model):
 
 def intervals(model):
     return model.fit(X, np.sin(X[:, 0]) + Y).predict(X + 0.3, return_std=True)
+
+
+def predictions(model):
+    return model.fit(X, np.sin(X[:, 0]) + Y).predict(X + 0.3)
 
 
 def graph(model):
@@ -79,6 +84,16 @@ SWAPS = {
             {"alpha": [0.1, np.linspace(0.1, 1, 40)], "normalize_y": [False, True]},
             {"kernel": [1.0 * Matern() + WhiteKernel()], "n_restarts_optimizer": [0, 1]},
             {"kernel": [None], "optimizer": [None], "copy_X_train": [False], "n_targets": [1]},
+        ],
+    ),
+    SVR(): (
+        ts.TripleSpinSVR,
+        predictions,
+        5e-3,
+        [
+            {"C": [0.1, 10], "epsilon": [0, 0.5], "gamma": ["auto", 0.5]},
+            {"kernel": ["linear", "poly"], "degree": [2], "coef0": [1.0], "tol": [1e-5]},
+            {"shrinking": [False], "cache_size": [1000], "max_iter": [10000]},
         ],
     ),
     RBFSampler(n_components=20000, random_state=0): (

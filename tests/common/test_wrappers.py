@@ -39,7 +39,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import KBinsDiscretizer, StandardScaler
 from sklearn.semi_supervised import SelfTrainingClassifier
-from sklearn.svm import LinearSVC
+from sklearn.svm import SVR, LinearSVC
 from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_triplespin import (
@@ -49,6 +49,7 @@ from sklearn_triplespin import (
     TripleSpinKernelClassifier,
     TripleSpinKernelRidge,
     TripleSpinRandomFeatures,
+    TripleSpinSVR,
 )
 from tests.common.results import assert_same, recorded
 
@@ -73,6 +74,12 @@ class SeededKernelRidge(KernelRidge):
 
     def __init__(self, alpha=1.0, random_state=None):
         super().__init__(alpha, kernel="rbf")
+        self.random_state = random_state
+
+
+class SeededSVR(SVR):
+    def __init__(self, C=1.0, kernel="rbf", random_state=None):
+        super().__init__(C=C, kernel=kernel, gamma=0.3, tol=1e-10)
         self.random_state = random_state
 
 
@@ -129,6 +136,8 @@ PAIRS = {
         {"C": [0.1, 3]},
         atol=1e-5,
     ),
+    # libsvm keeps the kernel in float32.
+    "SVR": Pair(TripleSpinSVR(gamma=0.3), SeededSVR(), {"C": [0.1, 3]}, atol=1e-5),
     "logistic": Pair(Logistic(), Reference(), {"C": [0.01, 1.0]}),
     "logistic CV": Pair(
         NewtonSketchLogisticRegressionCV(**SEARCH),
