@@ -22,6 +22,8 @@ MODULES = [
     "kernel_tiles",
     "kernel_machines",
     "any_kernel",
+    "kernel_cv",
+    "svr",
     "gaussian_process",
     "learnt_features",
     "hashing",

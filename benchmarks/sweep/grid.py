@@ -13,6 +13,7 @@ from .neighbors import NeighborsCell
 from .svm import hinge_cells, svr_cells
 from .tables import Table
 from .transforms import FactorizedCell, FeaturesCell, ProjectionCell
+from .tuned import tuned_cells
 
 RAW = "prices", "timestamps", "units", "orders"
 BUNDLED_CLASSES = Table("cancer", 300), Table("wine", 90), Table("iris", 75), Table("digits", 600)
@@ -254,7 +255,8 @@ def neighbors() -> Iterator[Cell]:
 
 GROUPS = (
     raw_tables, bundled_tables, hard_labels, log_grids, kernels, changes_of_route, real_tables,
-    svr_cells, hinge_cells, logistic, cross_validation, features, projections, neighbors,
+    svr_cells, hinge_cells, tuned_cells, logistic, cross_validation, features, projections,
+    neighbors,
 )  # fmt: skip
 
 

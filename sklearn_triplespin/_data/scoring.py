@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,13 +24,6 @@ from .._utils.typing import Array, Data
 _METRIC_SCORER = type(get_scorer("accuracy"))
 # Classes of which a metric's usual pos_label, 1, is the second, and no other pos_label is one.
 _SECOND_IS_ONE = np.array([np.iinfo(np.int32).min, 1])
-# Scorers whose metric takes many targets at once, and the sign that they give it.
-_METRICS_BY_TARGET = {
-    "r2": (r2_score, 1),
-    "neg_mean_absolute_error": (mean_absolute_error, -1),
-    "neg_mean_squared_error": (mean_squared_error, -1),
-    "neg_root_mean_squared_error": (root_mean_squared_error, -1),
-}
 
 
 def check_scoring(scoring: Any, default: str = "accuracy") -> Any:
@@ -121,6 +115,23 @@ def _neg_log_loss(probabilities: Array, places: Array, sample_weight: Any = None
     return float(np.average(np.log(np.clip(own, least, 1 - least)), weights=sample_weight))
 
 
+def _r2_scores(y: Array, outputs: Array, multioutput: str, sample_weight: Any = None) -> Array:
+    """As scikit-learn's for each column, whose checks take longer than a small fit."""
+    spreads = np.average((y - np.average(y, 0, sample_weight)) ** 2, 0, sample_weight)
+    if not spreads.all():
+        return r2_score(y, outputs, multioutput=multioutput, sample_weight=sample_weight)
+    return 1 - np.average((y - outputs) ** 2, 0, sample_weight) / spreads
+
+
+# Scorers whose metric takes many targets at once, and the sign that they give it.
+_METRICS_BY_TARGET: dict[str, tuple[Callable[..., Array], int]] = {
+    "r2": (_r2_scores, 1),
+    "neg_mean_absolute_error": (mean_absolute_error, -1),
+    "neg_mean_squared_error": (mean_squared_error, -1),
+    "neg_root_mean_squared_error": (root_mean_squared_error, -1),
+}
+
+
 class Scorer(NamedTuple):
     """A checked ``scoring``, and the metadata that it gets."""
 
@@ -146,8 +157,14 @@ class Scorer(NamedTuple):
     def score(self, model: Any, X: Data, y: Array) -> float:
         return call_scorer(self.scoring, model, X, y, self.keywords)
 
+    def score_numbers(self, model: Any, outputs: Array, y: Array) -> float:
+        """For a metric: the score of a regressor's outputs, which ``model`` passes on."""
+        if self.scoring == "r2":
+            return float(self.score_targets(model, outputs, y).mean())
+        return self.score(model, outputs, y)
+
     def score_targets(self, model: Any, outputs: Array, y: Array) -> Array:
-        """For a metric: a score for each column of the outputs, which ``model`` passes on."""
+        """The same for each column alone."""
         y = y.reshape(outputs.shape)
         if isinstance(self.scoring, str) and self.scoring in _METRICS_BY_TARGET:
             metric, sign = _METRICS_BY_TARGET[self.scoring]
@@ -160,6 +177,9 @@ class Scorer(NamedTuple):
         ``model`` stands for all those fits. It takes their outputs in place of X, and turns them
         into predictions or probabilities.
         """
+        if self.scoring == "accuracy":  # scikit-learn's checks take longer than a small fit
+            hits = [model.predict(output) == y for output in outputs]
+            return np.average(hits, 1, self.keywords.get("sample_weight"))
         if self.scoring != "neg_log_loss":
             return _metric_scores(self.scoring, model, outputs, y, self.keywords)
         places = np.searchsorted(model.classes_, y)

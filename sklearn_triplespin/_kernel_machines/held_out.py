@@ -75,7 +75,7 @@ class Judge(NamedTuple):
             return self._by_estimators(path, held, y)
         model, outputs = self.passes_on(held), map(require_no_overflow, path.outputs(held.X))
         if self.labels is None:
-            score = self.scorer.score_targets if self.is_by_target else self.scorer.score
+            score = self.scorer.score_targets if self.is_by_target else self.scorer.score_numbers
             return [HeldOutScore(score(model, own, y)) for own in outputs]
         stacked = np.array(list(outputs))
         found = list(map(HeldOutScore, self.scorer.score_outputs(model, stacked, y), stacked))

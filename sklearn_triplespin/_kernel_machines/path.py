@@ -1,7 +1,7 @@
 """Fits of one kernel under several penalties, and their outputs at held-out rows.
 
-On few rows they share the Gram matrix, and each starts from the last. Under the squared loss they
-share its eigenvectors instead, after which a penalty costs one product.
+On few rows they share the Gram matrix, and each starts from the last. Under the squared loss, many
+penalties or targets share its eigenvectors instead, after which a penalty costs one product.
 """
 
 from collections.abc import Iterator
@@ -22,8 +22,9 @@ from .models import ExactModel, Support, rows_to_keep
 from .problem import FitMethod, MachineFit
 from .task import Intercept, MachineSolution, Route
 
-# Up to so many rows, eigenvectors cost about as much as the factors of a default grid.
-MOST_SPECTRAL_ROWS = 1500
+# Eigenvectors cost about as much as so many factors. A factor costs as much as solving with it for
+# this share of as many targets as there are rows.
+_EIGENVECTOR_FACTORS, _FACTOR_TARGETS = 14, 0.1
 # The most entries of the kernel between held-out and training rows that are held.
 _HELD_ENTRIES = 2**24
 # Seconds for an entry of the kernel, above which a plan may avoid computing it.
@@ -155,7 +156,7 @@ def penalty_path(problem: PathProblem, alphas: list[float]) -> PenaltyPath:
     """The quickest kind. ``alphas`` must fall."""
     if not problem.is_direct:
         return PenaltyPath(problem, alphas)
-    n_rows, n_solutions = problem.samples.n_rows, problem.targets.n_targets * len(alphas)
-    repays = len(alphas) > 2 and n_rows <= max(MOST_SPECTRAL_ROWS, n_solutions)
+    n_factors = 1 + problem.targets.n_targets / (_FACTOR_TARGETS * problem.samples.n_rows)
+    repays = len(alphas) * n_factors > _EIGENVECTOR_FACTORS
     is_spectral = problem.method.task.loss.is_quadratic and repays
     return (SpectralPath if is_spectral else GramPath)(problem, alphas)
