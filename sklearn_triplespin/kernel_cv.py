@@ -27,7 +27,6 @@ from ._kernels.arguments import column_names, has_gamma, warn_of_noise
 from ._kernels.parse import Kernel
 from ._utils.migrations import FORMAT_VERSION
 from ._utils.parameters import check_bool, check_int, check_real, warn
-from ._utils.state import read, require
 from ._utils.typing import Array, Seed, State
 from ._utils.validation import finite_results, refuse_dask
 from .kernel_ridge import (
@@ -144,8 +143,9 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
         """And the kernel in its middle."""
 
         def in_numbers(gamma: Any) -> float:
-            found = self._kernel(gamma, samples, names).gamma
-            return check_real(np.asarray(found).tolist(), "Each of gammas", 0)
+            is_named = gamma is None or (isinstance(gamma, str) and gamma in ("scale", "auto"))
+            gamma = self._kernel(gamma, samples, names).gamma if is_named else gamma
+            return check_real(gamma, "Each of gammas, unless 'scale' or 'auto',", 0)
 
         if not has_gamma(self.kernel):
             kernel = self._kernel(None, samples, names)
@@ -177,10 +177,6 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
         refuse_dask(X)
         plain = copy.copy(self).set_params(scoring=None)  # as a scorer may call ``score``
         return call_scorer(scoring, plain, X, y, keywords)
-
-    def _parse_state(self, state: State) -> State:
-        require("mean_test_score" in read(state, "cv_results_", dict), "'cv_results_' lacks scores")
-        return super()._parse_state(state)
 
 
 class TripleSpinKernelClassifierCV(_KernelSearch, TripleSpinKernelClassifier):

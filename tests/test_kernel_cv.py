@@ -214,7 +214,7 @@ def test_a_class_that_a_fold_lacks():
         (ClassifierCV(Cs=1.5), "Cs must be a count, or a list"),
         (ClassifierCV(Cs=[1, -1]), "Each of Cs"),
         (ClassifierCV(Cs=0), "Cs, as a count"),
-        (ClassifierCV(gammas=["wide"]), "gamma"),
+        (ClassifierCV(gammas=["wide"]), "Each of gammas"),
         (ClassifierCV(scoring="best"), "scoring must be"),
         (ClassifierCV(scoring=lambda *_: np.nan, Cs=1, gammas=1), "NaN on every fold"),
         (RidgeCV(alphas=[np.nan]), "Each of alphas"),

@@ -82,7 +82,8 @@ class Judge(NamedTuple):
         if not self.has_steady_score:
             return found
         encoded = path.problem.targets.encode(held.y, held.weights)
-        return [own._replace(steady_score=_neg_brier_score(own.outputs, *encoded)) for own in found]
+        steady = (_neg_brier_score(own, *encoded) for own in stacked)
+        return [own._replace(steady_score=s) for own, s in zip(found, steady, strict=True)]
 
 
 class Folds:

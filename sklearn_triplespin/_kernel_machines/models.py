@@ -93,8 +93,6 @@ class SupportRows(NamedTuple):
         return cls(rows.astype(np.int64), classes.astype(np.int32))
 
 
-# The name by which path.py imports it.
-Support = SupportRows
 # That of inducing points, whose coefficients are not dual variables.
 NO_SUPPORT = SupportRows.of(np.empty(0), np.empty(0))
 

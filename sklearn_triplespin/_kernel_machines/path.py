@@ -18,7 +18,7 @@ from .._utils.arrays import FLOAT64, require_no_overflow
 from .._utils.typing import Array, Data
 from .direct import solve_directly
 from .dual import Dual
-from .models import ExactModel, Support, rows_to_keep
+from .models import ExactModel, SupportRows, rows_to_keep
 from .problem import FitMethod, MachineFit
 from .task import Intercept, MachineSolution, Route
 
@@ -71,7 +71,7 @@ class GramPath(PenaltyPath):
         X, y, weights, _ = problem.samples
         exact = exact_kernel(problem.kernel, X)
         rows = np.arange(len(weights))
-        self.operator, self.support = exact.operator(rows_to_keep(X, rows)), Support.of(rows, y)
+        self.operator, self.support = exact.operator(rows_to_keep(X, rows)), SupportRows.of(rows, y)
         self.gram = require_no_overflow(exact.gram(X, FLOAT64, self.n_jobs))
         y, self.weights = problem.targets.encode(y, weights)
         self.y = np.ascontiguousarray(y.T)

@@ -46,11 +46,10 @@ _UPGRADES: dict[tuple[int, str], Callable[[State], State]] = {
 
 def with_new_parameters(kind: type, state: State) -> State:
     """A parameter that is younger than the saved estimator takes its default."""
+    ours = (base for base in kind.__mro__ if base.__module__.startswith("sklearn_triplespin."))
     defaults = {
         name: parameter.default
-        for base in kind.__mro__
-        if base.__module__.startswith("sklearn_triplespin.")
-        for name, parameter in inspect.signature(base).parameters.items()
+        for name, parameter in inspect.signature(next(ours)).parameters.items()
         if parameter.default is not parameter.empty
     }
     return defaults | state

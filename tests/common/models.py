@@ -14,7 +14,9 @@ from sklearn_triplespin import (
     RandomProjectionTreeQuantizer,
     TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
+    TripleSpinKernelClassifierCV,
     TripleSpinKernelRidge,
+    TripleSpinKernelRidgeCV,
     TripleSpinProjection,
     TripleSpinRandomFeatures,
     TripleSpinSVR,
@@ -33,6 +35,8 @@ MODELS = [
     ),
     TripleSpinKernelClassifier(n_components=80, random_state=0),
     TripleSpinKernelRidge(gamma=0.01, random_state=0),
+    TripleSpinKernelClassifierCV(Cs=[1, 3], gammas=[0.01], cv=2, n_components=80, random_state=0),
+    TripleSpinKernelRidgeCV(alphas=[0.1, 1], gammas=[0.01], cv=2, random_state=0),
     TripleSpinSVR(n_components=80, random_state=0),
     # Learning would take too long here. tests/_gaussian_process/ tries its input and its state.
     TripleSpinGaussianProcessRegressor(

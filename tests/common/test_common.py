@@ -28,7 +28,9 @@ from sklearn_triplespin import (
     RandomProjectionTreeQuantizer,
     TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
+    TripleSpinKernelClassifierCV,
     TripleSpinKernelRidge,
+    TripleSpinKernelRidgeCV,
     TripleSpinProjection,
     TripleSpinRandomFeatures,
     TripleSpinSVR,
@@ -66,6 +68,8 @@ CHECKED = [
     TripleSpinKernelClassifier(),
     TripleSpinKernelClassifier(loss="squared", n_components=300, random_state=0),
     TripleSpinKernelClassifier(loss="hinge"),
+    TripleSpinKernelClassifierCV(Cs=[1, 10], gammas=1, cv=2),
+    TripleSpinKernelRidgeCV(alphas=[0.1, 1], gammas=1),
     TripleSpinSVR(),
     TripleSpinGaussianProcessRegressor(),
     TripleSpinGaussianProcessRegressor(RBF() + WhiteKernel(0.01), n_neighbors=5, optimizer=None),
@@ -367,6 +371,8 @@ BAD_PARAMETERS = {
     "l1_ratio": [-1, 2],
     "dual": ["no"],
     "loss": ["log_loss"],
+    "gammas": [0, [], [-1.0]],
+    "alpha_per_target": ["yes"],
     "epsilon": [-1, np.nan, "wide"],
     "degree": [-1],
     "coef0": [np.nan],
@@ -475,12 +481,15 @@ def test_a_newer_format_is_refused(model, X):
 
 
 SIZES = ("n_features_in_", "n_components_", "n_rows", "width", "n_samples_fit_", "n_bits_")
+# No prediction reads these, so users may drop or edit them.
+SEARCH_RESULTS = "cv_results_", "best_score_", "C_", "Cs_", "alpha_", "alphas_", "gammas_"
 
 
 def test_damaged_state_is_refused(model, X):
     state = fit(model.set_params(structure="hadamard_gaussian"), X).__getstate__()
     fitted = {k: v for k, v in state.items() if k not in model.get_params()}
-    fitted.pop("_sklearn_version", None)
+    for key in "_sklearn_version", *SEARCH_RESULTS:
+        fitted.pop(key, None)
     for i, (holder, key) in enumerate(leaves(fitted)):
         value = holder[key]
         # As with LogisticRegression, users may drop or edit what prediction does not need.

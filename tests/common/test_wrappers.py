@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 from sklearn import config_context, ensemble, multiclass, multioutput
 from sklearn import feature_selection as selection
-from sklearn.base import BaseEstimator, ClassifierMixin, clone, is_classifier
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone, is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
@@ -40,14 +40,16 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import KBinsDiscretizer, StandardScaler
 from sklearn.semi_supervised import SelfTrainingClassifier
 from sklearn.svm import SVR, LinearSVC
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.utils.validation import has_fit_parameter, validate_data
 
 from sklearn_triplespin import (
     NewtonSketchLogisticRegression,
     NewtonSketchLogisticRegressionCV,
     TripleSpinGaussianProcessRegressor,
     TripleSpinKernelClassifier,
+    TripleSpinKernelClassifierCV,
     TripleSpinKernelRidge,
+    TripleSpinKernelRidgeCV,
     TripleSpinRandomFeatures,
     TripleSpinSVR,
 )
@@ -110,6 +112,42 @@ class OnFeatures(ClassifierMixin, BaseEstimator):
         return tags
 
 
+class SearchedKernelRidge(RegressorMixin, BaseEstimator):
+    """KernelRidge with the alpha of the best weighted score in two folds."""
+
+    def __init__(self, alphas=(0.1, 3), random_state=None):
+        self.alphas, self.random_state = alphas, random_state
+
+    def fit(self, X, y, sample_weight=None):
+        rows, y = validate_data(self, X, y, accept_sparse="csr")
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+
+        def fitted(alpha, own=slice(None)):
+            return KernelRidge(alpha, kernel="rbf", gamma=0.3).fit(rows[own], y[own], weights[own])
+
+        def score(alpha):
+            folds = KFold(2).split(rows)
+            return sum(fitted(alpha, a).score(rows[b], y[b], weights[b]) for a, b in folds)
+
+        self.ridge_ = fitted(max(self.alphas, key=score))
+        return self
+
+    def predict(self, X):
+        return self.ridge_.predict(X if sp.issparse(X) else np.asarray(X))
+
+
+class WithOneC(TripleSpinKernelClassifier):
+    """What a search among one setting must give."""
+
+    def __init__(self, Cs=(1.0,), random_state=0):
+        super().__init__(gamma=0.3, probability=True, random_state=random_state)
+        self.Cs = Cs
+
+    def fit(self, X, y, sample_weight=None):
+        (self.C,) = self.Cs
+        return super().fit(X, y, sample_weight)
+
+
 OLDER_CV = "use_legacy_attributes" not in LogisticRegressionCV().get_params()
 
 
@@ -135,6 +173,17 @@ PAIRS = {
         OnFeatures(),
         {"C": [0.1, 3]},
         atol=1e-5,
+    ),
+    "kernel ridge CV": Pair(
+        TripleSpinKernelRidgeCV(alphas=(0.1, 3), gammas=[0.3], cv=KFold(2), fit_intercept=False),
+        SearchedKernelRidge(),
+        {"alphas": [[0.1], [3]]},
+    ),
+    "kernel classifier CV": Pair(
+        TripleSpinKernelClassifierCV(Cs=(1.0,), gammas=[0.3], random_state=0),
+        WithOneC(),
+        {"Cs": [[0.1], [3]]},
+        atol=1e-6,
     ),
     # libsvm keeps the kernel in float32.
     "SVR": Pair(TripleSpinSVR(gamma=0.3), SeededSVR(), {"C": [0.1, 3]}, atol=1e-5),

@@ -101,6 +101,10 @@ LEARNT = {
     "process-features": (process(_SMOOTH, n_components=50), X, WAVE),
     "process-sparse": (process(_SMOOTH), sp.csr_array(X * (X > 0)), WAVE),
     "process-inducing": (process(_SMOOTH, n_neighbors=None), *_noisy_wave(8200)),
+    "svr": (ts.TripleSpinSVR(), X, WAVE),
+    "kernel-hinge": (ts.TripleSpinKernelClassifier(loss="hinge", probability=True), X, WAVE > 0),
+    "kernel-classifier-cv": (ts.TripleSpinKernelClassifierCV(Cs=2, gammas=2), X, WAVE > 0),
+    "kernel-ridge-cv": (ts.TripleSpinKernelRidgeCV(alpha_per_target=True), X, np.c_[WAVE, X[:, 0]]),
     "process-blend": (process(_SMOOTH, n_neighbors=2, n_components=16), *_noisy_wave(300)),
 }
 
