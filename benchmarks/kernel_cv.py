@@ -33,14 +33,15 @@ from .measure import best_times, in_new_process, row, timed
 from .regression_tables import Table, real
 
 THREADS, N_FOLDS = 2, 3
-NAMES = "letter", "magic", "a9a", "usps"
 CS, ALPHAS = np.logspace(-1, 3, 5), np.logspace(-3, 1, 5)
 # Of gamma="scale".
 GAMMA_MULTIPLES = 4.0 ** np.arange(-2, 3)
-# The seconds after which a search of our plain classifier is stopped, and one of intelex's SVC.
-OWN_LIMIT, INTELEX_LIMIT = 300, 75
-# One of scikit-learn's SVC is stopped after this multiple of our time.
-SVC_LIMIT = 21
+# The whole grid, and the quicker parts of it that stand in where its search is stopped.
+WHOLE, MIDDLE, LOWER = slice(None), slice(1, 4), slice(3)
+# Searches are stopped at these multiples of our time, as some would take hours.
+OWN_LIMIT, SVC_LIMIT = 11, 21
+# In seconds: for intelex's SVC, and for a search that should end.
+INTELEX_LIMIT, LONG_LIMIT = 30, 600
 # What a new process may take for imports and its small job. It does not count toward a limit.
 START_SECONDS = 6
 # In MiB, for each worker.
@@ -79,21 +80,27 @@ def _run(model: Any, *arrays: Array) -> Outcome:
     return Outcome(seconds, root_mean_squared_error(table.y_test, found) / table.y.std())
 
 
-def _search_here(model: Any, n_jobs: int, *arrays: Array) -> Outcome:
+def _search_here(model: Any, n_jobs: int, part: slice, *arrays: Array) -> Outcome:
     """The fits release the GIL, so threads serve as workers, and end with this process."""
     X = arrays[0]
-    gammas = {"gamma": GAMMA_MULTIPLES / (X.shape[1] * X.var())}
+    gammas = {"gamma": GAMMA_MULTIPLES[part] / (X.shape[1] * X.var())}
     if "C" in model.get_params():
-        grid, folds = {"C": CS} | gammas, StratifiedKFold(N_FOLDS, shuffle=True, random_state=0)
+        grid, folds = (
+            {"C": CS[part]} | gammas,
+            StratifiedKFold(N_FOLDS, shuffle=True, random_state=0),
+        )
     else:
         grid, folds = {"alpha": ALPHAS} | gammas, KFold(N_FOLDS, shuffle=True, random_state=0)
     with parallel_config("threading"), around_workers(n_jobs):
         return _run(GridSearchCV(model, grid, cv=folds, n_jobs=n_jobs), *arrays)
 
 
-def _compare(label: str, ours: Outcome, peer: Any, n_jobs: int, table: Table, limit: float) -> None:
+def _compare(
+    label: str, ours: Outcome, peer: Any, table: Table, limit: float, part: slice = WHOLE
+) -> None:
     """With a grid search of the peer, which is stopped at the limit."""
-    found = in_new_process(partial(_search_here, peer, n_jobs), table, limit + START_SECONDS)
+    n_jobs = 1 if getattr(peer, "n_jobs", None) == THREADS else THREADS
+    found = in_new_process(partial(_search_here, peer, n_jobs, part), table, limit + START_SECONDS)
     if found is None:
         row(
             label,
@@ -116,22 +123,31 @@ def _log_losses(model: Any, table: Table) -> tuple[float, float]:
     return ours, theirs
 
 
+def _compare_classifiers(data: Path | None, name: str, part: slice) -> None:
+    table, model = standardised(data, name), TripleSpinKernelClassifierCV(random_state=0)
+    ours, plain = _run(model, *table), TripleSpinKernelClassifier(random_state=0)
+    row(name, "seconds", "the peer's", "speed-up", "accuracy", "the peer's")
+    _compare("our plain classifier", ours, plain, table, OWN_LIMIT * ours.seconds)
+    _compare("the same, on 3 x 3 settings", ours, plain, table, LONG_LIMIT, part)
+    loss, peer_loss = _log_losses(model, table)
+    row("log loss, the peer's, ratio", loss, peer_loss, loss / peer_loss)
+    if find_spec("sklearnex"):
+        from sklearnex.svm import SVC as IntelexSVC
+
+        svc = IntelexSVC(cache_size=CACHE_SIZE, n_jobs=THREADS)
+        _compare("intelex's SVC", ours, svc, table, max(INTELEX_LIMIT, 2 * ours.seconds))
+    _compare("SVC", ours, SVC(cache_size=CACHE_SIZE), table, SVC_LIMIT * ours.seconds)
+
+
 def bench_kernel_cv(data: Path | None) -> None:
     """The CV classifier at its defaults, against grid searches of 25 settings in 3 folds."""
-    row("", "seconds", "the peer's", "speed-up", "accuracy", "the peer's")
-    for name in NAMES:
-        table, model = standardised(data, name), TripleSpinKernelClassifierCV(random_state=0)
-        ours, plain = _run(model, *table), TripleSpinKernelClassifier(random_state=0)
-        _compare(f"{name}, our plain classifier", ours, plain, THREADS, table, OWN_LIMIT)
-        svc = SVC(cache_size=CACHE_SIZE)
-        _compare(f"{name}, SVC", ours, svc, THREADS, table, SVC_LIMIT * ours.seconds)
-        if find_spec("sklearnex"):
-            from sklearnex.svm import SVC as IntelexSVC
+    for name in "letter", "magic", "usps":
+        _compare_classifiers(data, name, MIDDLE)
 
-            svc = IntelexSVC(cache_size=CACHE_SIZE, n_jobs=THREADS)
-            _compare(f"{name}, intelex's SVC", ours, svc, 1, table, INTELEX_LIMIT)
-        loss, peer_loss = _log_losses(model, table)
-        row(f"{name}, log loss, the peer's, ratio", loss, peer_loss, loss / peer_loss)
+
+def bench_kernel_cv_adult(data: Path | None) -> None:
+    """The same on a9a, which takes longer than those three together."""
+    _compare_classifiers(data, "a9a", LOWER)
 
 
 def _many_targets(n_targets: int) -> Table:
@@ -153,7 +169,7 @@ def bench_kernel_ridge_cv(data: Path | None) -> None:
         TripleSpinKernelRidge(fit_intercept=True, random_state=0),
     )
     ours = _run(TripleSpinKernelRidgeCV(random_state=0), *table)
-    _compare("pol, our plain regressor", ours, plain, THREADS, table, OWN_LIMIT)
+    _compare("pol, our plain regressor", ours, plain, table, LONG_LIMIT)
     (X, y, *_), model = (
         _many_targets(2000),
         TripleSpinKernelRidgeCV(alpha_per_target=True, random_state=0),
