@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone, is_classifier
+from sklearn.metrics import log_loss
 from sklearn.model_selection import check_cv
 
 from ._data.folds import Split, check_splits, fold_seed, leading_splits, shuffled_splits
@@ -18,7 +19,14 @@ from ._data.scoring import Scorer, call_scorer, check_scoring
 from ._features.sampling import warn_of_unused_structure
 from ._kernel_machines.by_target import TargetChoice, choose_by_target
 from ._kernel_machines.fit import Strategy
-from ._kernel_machines.grid import Axis, Setting, SettingGrid, centred_for_distances, kernel_unit
+from ._kernel_machines.grid import (
+    Axis,
+    Setting,
+    SettingGrid,
+    centred_for_distances,
+    chi_squared_gamma,
+    kernel_unit,
+)
 from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, Judge, predicted_places
 from ._kernel_machines.probabilities import Link
 from ._kernel_machines.problem import FitMethod, MachineFit, class_targets, own_number_targets
@@ -127,7 +135,7 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
             if groups.get("groups") is not None:
                 raise ValueError("groups need a splitter that uses them. Pass cv=GroupKFold().")
             splits = shuffled_splits(samples, is_classifier(self), fold_seed(self.random_state))
-            splits = leading_splits(splits, ENOUGH_HELD_OUT)
+            splits = list(leading_splits(splits, samples.weights, ENOUGH_HELD_OUT).values())
             if not splits:
                 raise ValueError(
                     "Cross-validation needs 2 distinct rows with weight, but there is only "
@@ -135,7 +143,9 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
                 )
         else:
             splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-            pairs = splitter.split(samples.X, y, **for_splitter, **groups)
+            pairs = splitter.split(
+                X if hasattr(X, "iloc") else samples.X, y, **for_splitter, **groups
+            )
             splits = check_splits(pairs, samples.weights)
         return _SearchInputs(splits, Scorer(scoring, for_scorer), column_names(X))
 
@@ -155,7 +165,10 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
         values = _grid_values(self.gammas, "gammas", in_numbers)
         if isinstance(values, list):
             return Axis.given(values), self._kernel(float(np.median(values)), samples, names)
-        kernel = self._kernel("scale", centred_for_distances(samples, self.kernel), names)
+        if self.kernel == "chi2":
+            kernel = self._kernel(chi_squared_gamma(samples), samples, names)
+        else:
+            kernel = self._kernel("scale", centred_for_distances(samples, self.kernel), names)
         return Axis.around(float(kernel.gamma), _GAMMA_RATIO, values), kernel
 
     def _keep_search(self, search: SettingSearch, best: Setting, name: str, n_splits: int) -> Array:
@@ -175,6 +188,8 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
         if scoring == self._default_scoring:
             return float(super().score(X, y, sample_weight))
         refuse_dask(X)
+        if scoring == "neg_log_loss" and is_classifier(self):  # y may lack a class
+            return -float(log_loss(y, self.predict_proba(X), labels=self.classes_, **keywords))
         plain = copy.copy(self).set_params(scoring=None)  # as a scorer may call ``score``
         return call_scorer(scoring, plain, X, y, keywords)
 
@@ -199,10 +214,12 @@ class TripleSpinKernelClassifierCV(_KernelSearch, TripleSpinKernelClassifier):
 
     cv : int, splitter, iterable or None, default=None
         As in a grid search. None makes five shuffled, stratified folds, of which many rows need
-        only the first. It keeps the copies of a row in one fold.
+        only the first. It keeps the copies of a row in one fold, unless rows have many.
 
     scoring : str, callable or None, default=None
-        A scorer or its name, or None for accuracy. Those that need probabilities work too.
+        A scorer or its name, or None for accuracy. Those that need probabilities get them
+        calibrated on the rows that they score, which flatters small folds. Of two classes, the
+        second is the positive one in the folds, as in :class:`NewtonSketchLogisticRegressionCV`.
 
     kernel : str or kernel object, default="rbf"
         As in :class:`TripleSpinKernelClassifier`.
@@ -402,7 +419,7 @@ class TripleSpinKernelRidgeCV(_KernelSearch, TripleSpinKernelRidge):
 
     cv : int, splitter, iterable or None, default=None
         As in a grid search. None makes five shuffled folds, of which many rows need only the
-        first. It keeps the copies of a row in one fold.
+        first. It keeps the copies of a row in one fold, unless rows have many.
 
     scoring : str, callable or None, default=None
         A scorer or its name, or None for R^2.
@@ -452,10 +469,11 @@ class TripleSpinKernelRidgeCV(_KernelSearch, TripleSpinKernelRidge):
         The chosen gamma.
 
     alphas_, gammas_ : ndarray
-        The values that were tried, in rising order.
+        The values in ``cv_results_`` and ``alpha_``, in rising order.
 
     cv_results_ : dict
-        As in :class:`TripleSpinKernelClassifierCV`, for an alpha that the targets share.
+        As in :class:`TripleSpinKernelClassifierCV`, for an alpha that the targets share. With
+        ``alpha_per_target``, it is of the sample of targets that chose gamma.
 
     best_score_ : float
         The mean score of the best setting there.

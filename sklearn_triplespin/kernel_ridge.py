@@ -710,7 +710,8 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
         """On the scores of rows that further fits have not seen."""
         n_rows = _CALIBRATION_ROWS if samples.n_chunks else samples.n_rows
         folds = self._folds(samples.subsample(n_rows, method.task.rng), method)
-        splits = leading_splits(shuffled_splits(folds.samples, True, folds.seed), ENOUGH_HELD_OUT)
+        splits = shuffled_splits(folds.samples, True, folds.seed)
+        splits = list(leading_splits(splits, folds.samples.weights, ENOUGH_HELD_OUT).values())
         alpha *= folds.samples.n_rows / samples.n_rows
         outputs = [folds.held_out_outputs(split, kernel, alpha) for split in splits]
         return folds.link(splits, outputs, classes.factors(self.class_weight))

@@ -9,7 +9,14 @@ from sklearn import config_context
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import make_scorer, max_error
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, TimeSeriesSplit
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    LeaveOneOut,
+    ShuffleSplit,
+    TimeSeriesSplit,
+)
 
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
 from sklearn_triplespin import TripleSpinKernelClassifierCV as ClassifierCV
@@ -198,6 +205,42 @@ def test_workers_change_nothing():
     with parallel_config("threading", n_jobs=2):
         model.set_params(n_jobs=None).fit(X, LABELS[3])
     assert_allclose(model.predict_proba(Q), expected, atol=1e-6)
+
+
+def test_folds_of_one_row():
+    assert np.isfinite(RidgeCV(random_state=0).fit(X[:9], Y[:9]).best_score_)
+    with pytest.raises(ValueError, match="NaN on every fold"):
+        RidgeCV(alphas=1, gammas=1, cv=LeaveOneOut()).fit(X[:9], Y[:9])
+
+
+def test_the_default_grid_suits_histograms():
+    rng = np.random.default_rng(0)
+    y = np.arange(240) % 2
+    histograms = rng.dirichlet(np.ones(300), 240) * (1 + np.outer(y, np.arange(300) < 150))
+    model = ClassifierCV(kernel="chi2", Cs=[10], cv=2).fit(histograms[:120], y[:120])
+    assert model.score(histograms[120:], y[120:]) > 0.95
+
+
+@pytest.mark.parametrize("blind", ["weights", "scorer"])
+def test_splits_without_a_score_do_not_decide(blind):
+    x = np.random.default_rng(0).uniform(0, 30, (4000, 1))
+    y, weights = np.sin(x[:, 0]), np.arange(4000) < 1400
+    splits = [(np.r_[:1200], np.r_[1400:4000]), (np.r_[:1200], np.r_[1200:1400])]
+
+    def score(model, X, y):
+        return model.score(X, y) if len(y) < 1000 else np.nan
+
+    model = RidgeCV(alphas=[0.1], gammas=2, cv=splits, scoring=score if blind == "scorer" else None)
+    model.fit(x, y, weights if blind == "weights" else None)
+    assert model.best_score_ > 0.99
+
+
+def test_a_time_series_is_tuned_on_its_longest_past():
+    rows, y = problem(3600)
+    splits = [(np.r_[:50], np.r_[50:2600]), (np.r_[:1200], np.r_[1200:3600])]
+    results = RidgeCV(alphas=2, gammas=2, cv=splits, random_state=0).fit(rows, y).cv_results_
+    assert np.isfinite(results["split1_test_score"]).all()
+    assert results["n_train_rows"][results["rank_test_score"].argmin()] == 1200
 
 
 def test_a_class_that_a_fold_lacks():

@@ -14,6 +14,8 @@ from .targets import ClassTotals
 
 # As many as scikit-learn makes by default.
 _N_FOLDS = 5
+# Training rows whose numbers differ by less than this share count as equally many.
+_LIKE_SIZE = 0.05
 
 
 class Split(NamedTuple):
@@ -118,10 +120,19 @@ def shuffled_splits(samples: ArraySamples, stratifies: bool, seed: int) -> list[
     return [Split(rows[~held], rows[held]) for held in masks if held.any() and not held.all()]
 
 
-def leading_splits(splits: list[Split], n_rows: int) -> list[Split]:
-    """The first ones that hold out so many rows, but no more than there are folds by default."""
-    count = np.searchsorted(np.cumsum([len(split.test) for split in splits]), n_rows) + 1
-    return splits[: min(int(count), _N_FOLDS)]
+def leading_splits(splits: list[Split], weights: Array, n_rows: int) -> dict[int, Split]:
+    """By number, the first that hold out so many rows with weight between them.
+
+    Those with about the most training rows come first, as in a time series the last do.
+    """
+    most = max((len(split.train) for split in splits), default=0)
+    lags = [int((most - len(split.train)) / (_LIKE_SIZE * most)) for split in splits]
+    leading, count = {}, 0
+    for number in np.argsort(lags, kind="stable").tolist():
+        own = np.count_nonzero(weights[splits[number].test])
+        if own and count < n_rows:
+            leading[number], count = splits[number], count + own
+    return leading
 
 
 def _some_of(rows: Array, count: int, classes: Array | None, rng: np.random.RandomState) -> Array:

@@ -117,6 +117,8 @@ def _neg_log_loss(probabilities: Array, places: Array, sample_weight: Any = None
 
 def _r2_scores(y: Array, outputs: Array, multioutput: str, sample_weight: Any = None) -> Array:
     """As scikit-learn's for each column, whose checks take longer than a small fit."""
+    if len(y) < 2:
+        return np.full(y.shape[1], np.nan)
     spreads = np.average((y - np.average(y, 0, sample_weight)) ** 2, 0, sample_weight)
     if not spreads.all():
         return r2_score(y, outputs, multioutput=multioutput, sample_weight=sample_weight)

@@ -5,18 +5,21 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.metrics.pairwise import additive_chi2_kernel
 
 from .._data.samples import ArraySamples
 from .._kernels.exact import exact_kernel
 from .._kernels.parse import Kernel
 from .._kernels.profiles import RADIAL_NAMES
-from .._utils.arrays import require_no_overflow
+from .._utils.arrays import as_dense, require_no_overflow
 from .._utils.typing import Array
 
 # A default axis goes on for this factor beyond either end, or for so many values if they are fewer.
 _REACH, _MOST_FURTHER = 1e6, 24
 # Scores that differ by less than this share differ by rounding.
 _TIE = 1e-10
+# The rows that show the typical distance under that kernel.
+_CHI_SQUARED_ROWS = 256
 # No kernel's unit has more digits, so that all default values of C are allowed.
 _MOST_DIGITS = 80
 
@@ -62,6 +65,16 @@ def centred_for_distances(samples: ArraySamples, kernel: Any) -> ArraySamples:
     X = samples.X - samples.X[samples.weights.argmax()].astype(np.float64)
     X -= np.average(X, axis=0, weights=samples.weights)
     return samples._replace(X=X)
+
+
+def chi_squared_gamma(samples: ArraySamples) -> float:
+    """1 over the mean distance of some rows from the mean row, which is linear in X."""
+    mean = np.abs(samples.weights @ samples.X) / samples.weights.sum()
+    few = samples.take(np.flatnonzero(samples.weights)).subsample(
+        _CHI_SQUARED_ROWS, np.random.RandomState(0)
+    )
+    distances = -additive_chi2_kernel(np.abs(as_dense(few.X)), mean[None]).ravel()
+    return 1 / (float(np.average(distances, weights=few.weights)) or 1)
 
 
 def kernel_unit(kernel: Kernel, samples: ArraySamples) -> float:

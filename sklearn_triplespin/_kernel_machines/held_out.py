@@ -107,7 +107,7 @@ class Folds:
         part = part.take(np.flatnonzero(part.weights))
         targets = self.make_targets(part)
         part = part.take(np.flatnonzero(targets.encode(part.y, part.weights)[1]))
-        method = self.method.for_worker(self.seed)
+        method = self.method.seeded(self.seed)
         return PathProblem(part, targets, kernel, method, self.seed)
 
     def evaluate(
@@ -117,7 +117,8 @@ class Folds:
         if not scorer.has_weight:
             return [HeldOutScore(np.nan)] * len(alphas)
         with np.errstate(all="ignore"):
-            path = penalty_path(self.problem(split.train, kernel), alphas)
+            problem = self.problem(split.train, kernel)
+            path = penalty_path(problem._replace(method=problem.method.for_worker()), alphas)
             return judge._replace(scorer=scorer).evaluate(path, self.samples.take(split.test))
 
     def held_out_outputs(self, split: Split, kernel: Kernel, alpha: float) -> Array:

@@ -58,7 +58,7 @@ class PenaltyPath:
 
     def fits(self) -> Iterator[MachineFit]:
         samples, targets, kernel, method, seed = self.problem
-        return (method.for_worker(seed).fit(samples, targets, kernel, a) for a in self.alphas)
+        return (method.seeded(seed).fit(samples, targets, kernel, a) for a in self.alphas)
 
     def outputs(self, X: Data) -> Iterator[Array]:
         """Of each fit, with a column for each target."""

@@ -25,6 +25,8 @@ _MOST_LOG_SLOPE = 9.0
 _MOST_ENTRIES = 2**19
 # Scores whose deviation is below this differ by rounding, as their targets are +1 and -1.
 _LEAST_SPREAD = 1e-9
+# No deviation counts as less than this share of the mean, which the line must reach from 0.
+_LEAST_SPREAD_SHARE = 0.01
 
 
 def _lengths(scores: Array, knots: Array) -> Array:
@@ -80,6 +82,7 @@ class Link(NamedTuple):
         scores, weights = scores.astype(FLOAT64), weights / min(weights.mean(), 1)
         mean = np.average(scores.mean(axis=1), weights=weights)
         spread = np.average(np.mean((scores - mean) ** 2, axis=1), weights=weights) ** 0.5
+        spread = max(spread, _LEAST_SPREAD_SHARE * abs(mean))
         spread = spread if spread > _LEAST_SPREAD else 1.0
         knots = np.sort(np.append(mean + spread * _KNOTS, 0))
         lengths = _for_each_class(_lengths(scores, knots) / spread)

@@ -78,11 +78,15 @@ class FitMethod(NamedTuple):
     sampler: Sampler
     strategy: Strategy
 
-    def for_worker(self, seed: int) -> "FitMethod":
-        """Silent, with a generator of its own, and with the worker's share of the threads."""
-        rng, n_jobs = np.random.RandomState(seed), 1 if self.task.n_jobs == 1 else None
-        task = self.task._replace(rng=rng, n_jobs=n_jobs, verbose=False)
+    def seeded(self, seed: int) -> "FitMethod":
+        """Silent, and with a generator of its own."""
+        rng = np.random.RandomState(seed)
+        task = self.task._replace(rng=rng, verbose=False)
         return self._replace(task=task, sampler=self.sampler._replace(rng=rng))
+
+    def for_worker(self) -> "FitMethod":
+        """With the share of the threads that a worker of joblib has."""
+        return self._replace(task=self.task._replace(n_jobs=1 if self.task.n_jobs == 1 else None))
 
     def task_for(self, targets: Targets, alphas: Array | float) -> Task:
         """``alphas`` are beside the sum of the weighted losses: one, or one for each target."""

@@ -38,8 +38,8 @@ _PART_LEADERS, _FINALISTS = 2, 2
 # Shares of the error: that within which two settings are as good, that by which a rival may trail,
 # and the gain that repays a further step on a fold's training rows.
 _AS_GOOD, _RIVAL_LAG, _DEAR_GAIN = 0.003, 0.015, 0.03
-# Fits of up to so many rows use threads poorly, so the threads take one path each.
-_FEW_ROWS = 2048
+# Fits side by side use threads better than one fit does. Of large fits, memory holds only so many.
+_MOST_LARGE_FITS = 2
 
 
 class Record(NamedTuple):
@@ -54,9 +54,7 @@ class Record(NamedTuple):
         return np.array([np.mean(own.score) for own in self.evaluations.values()])
 
     def steady_score(self) -> float:
-        return sum(own.steady_score or 0.0 for own in self.evaluations.values()) / len(
-            self.evaluations
-        )
+        return float(np.mean([own.steady_score or 0.0 for own in self.evaluations.values()]))
 
 
 class SettingSearch:
@@ -84,48 +82,46 @@ class SettingSearch:
     def samples(self) -> ArraySamples:
         return self.folds.samples
 
-    def _n_workers(self, n_rows: int) -> int | None:
+    def _n_workers(self, n_tasks: int, is_large: bool) -> int | None:
         n_jobs = self.method.task.n_jobs
-        is_ours = n_jobs is None and joblib.effective_n_jobs(None) == 1
-        return thread_count(None) if is_ours and n_rows <= _FEW_ROWS else n_jobs
+        if n_jobs is not None or joblib.effective_n_jobs(None) > 1:
+            return n_jobs
+        return min(thread_count(None), n_tasks, _MOST_LARGE_FITS if is_large else n_tasks)
+
+    def _task(self, path: list[Setting], split: Split) -> Any:
+        penalties, gammas = zip(*map(self.grid.values, path), strict=True)
+        kernel, alphas = self.kernel_at(gammas[0]), list(map(self.alpha_at, penalties))
+        return delayed(Folds.evaluate)(self.folds, split, kernel, alphas, self.judge)
 
     def evaluate(
         self, settings: list[Setting], splits: dict[int, Split]
     ) -> dict[Setting, dict[int, HeldOutScore]]:
-        """Each gamma on each split is one task."""
-        paths: dict[int, list[Setting]] = defaultdict(list)
+        """On few rows, the settings with one gamma are one task for each split."""
+        is_large = max(len(split.train) for split in splits.values()) > self.method.task.direct_rows
+        paths: dict[object, list[Setting]] = defaultdict(list)
         for setting in sorted(settings):
-            paths[setting.gamma].append(setting)
-        pairs, grid = list(product(paths, splits)), self.grid
-        tasks = [
-            delayed(Folds.evaluate)(
-                self.folds,
-                splits[number],
-                self.kernel_at(grid.gammas.values[gamma]),
-                [self.alpha_at(grid.penalties.values[s.penalty]) for s in paths[gamma]],
-                self.judge,
-            )
-            for gamma, number in pairs
-        ]
-        n_workers = self._n_workers(max(len(split.train) for split in splits.values()))
+            paths[setting if is_large else setting.gamma].append(setting)
+        pairs = list(product(paths.values(), splits))
+        n_workers = self._n_workers(len(pairs), is_large)
         found: dict[Setting, dict[int, HeldOutScore]] = {setting: {} for setting in settings}
         with (
-            around_workers(n_workers if len(tasks) > 1 else 1),
+            around_workers(n_workers),
             progress_bar(len(settings) * len(splits), "fits", self.method.task.verbose) as advance,
         ):
-            results = parallel_folds(n_workers)(tasks)
-            for (gamma, number), evaluations in zip(pairs, results, strict=True):
-                for setting, evaluation in zip(paths[gamma], evaluations, strict=True):
+            results = parallel_folds(n_workers)([self._task(p, splits[n]) for p, n in pairs])
+            for (path, number), evaluations in zip(pairs, results, strict=True):
+                for setting, evaluation in zip(path, evaluations, strict=True):
                     found[setting][number] = evaluation
-                advance(len(evaluations))
+                advance(len(path))
         return found
 
     def _record(self, settings: list[Setting], splits: dict[int, Split], screens: bool) -> Array:
-        """Returns their mean scores, over these splits and the earlier ones of as many rows."""
-        n_rows = max(len(split.train) for split in splits.values())
+        """Returns their mean scores, over these splits and any other whole ones."""
         for setting, evaluations in self.evaluate(settings, splits).items():
-            if setting in self.records and not self.records[setting].evaluations.keys() & splits:
-                evaluations = self.records[setting].evaluations | evaluations
+            n_rows = max(len(split.train) for split in splits.values())
+            earlier = self.records.get(setting)
+            if earlier and not earlier.evaluations.keys() & splits:
+                evaluations, n_rows = earlier.evaluations | evaluations, max(earlier.n_rows, n_rows)
             self.records[setting] = Record(self._stage, n_rows, evaluations)
             self._scored |= {n for n, own in evaluations.items() if not np.isnan(own.score).any()}
         self._forget_outputs()
@@ -214,10 +210,11 @@ class SettingSearch:
         """On parts of these sizes. Returns the leader, and a rival that more rows may favour."""
         rng, classes = self.method.task.rng, self.samples.y if self.judge.n_classes else None
         grid, wanted, steps = self.grid, self.grid.first(), AROUND
+        leading = leading_splits(splits, self.samples.weights, _PART_HELD_OUT)
         for size in sizes:
             parts = {
                 number: smaller_split(split, size, _MOST_PART_HELD_OUT, classes, rng)
-                for number, split in enumerate(leading_splits(splits, _PART_HELD_OUT))
+                for number, split in leading.items()
             }
             scores = self._run_stage(wanted, parts, Walk(steps, _AS_GOOD), screens=True)
             # The strongest penalty is the quickest to fit.
@@ -227,18 +224,23 @@ class SettingSearch:
         return [leader, *rivals[:1]]
 
     def _run_in_stages(self, splits: list[Split], sizes: list[int]) -> dict[Setting, float]:
-        leading = dict(enumerate(leading_splits(splits, ENOUGH_HELD_OUT)))
+        leading = leading_splits(splits, self.samples.weights, ENOUGH_HELD_OUT)
         walk = Walk(ONWARD, _DEAR_GAIN, trusts_first=True)
         scores = self._run_stage(self._screen(splits, sizes), leading, walk)
+        if np.isnan(list(scores.values())).all():  # so the parts have shown nothing either
+            return {}
         if others := {n: split for n, split in enumerate(splits) if n not in leading}:
             finalists = self.grid.close(scores, _DEAR_GAIN)[:_FINALISTS]
             scores = self._run_stage(finalists, others, Walk([]))
         return scores
 
     def run(self, splits: list[Split]) -> Setting:
-        if sizes := self._part_sizes(min(len(split.train) for split in splits)):
+        scores = {}
+        sizes = self._part_sizes(max(len(split.train) for split in splits))
+        if sizes and any(self.samples.weights[split.test].any() for split in splits):
             scores = self._run_in_stages(splits, sizes)
-        else:
+        if not scores:
+            self.records = {}
             scores = self._run_stage(self.grid.first(), dict(enumerate(splits)), Walk(AROUND))
         best = self.grid.ranked(scores)[0]
         if np.isnan(scores[best]):

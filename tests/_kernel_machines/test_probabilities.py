@@ -70,6 +70,12 @@ def test_class_weights_count_as_in_logistic_regression():
     assert np.mean(abs(errors)) < 0.05  # without the weights, 0.2
 
 
+def test_nearly_constant_scores_give_the_share_of_the_class():
+    X, y = np.random.default_rng(0).normal(size=(500, 2)), np.arange(500) % 10 == 0
+    model = Classifier(loss="squared", C=1e-8, probability=True, random_state=0).fit(X, y)
+    assert_allclose(model.predict_proba(X)[:, 1], 0.1, atol=0.02)
+
+
 def test_small_weights_do_not_flatten_them():
     X, y, _ = problem(300, [0, 0, 0])
     expected = Classifier(probability=True, random_state=0).fit(X, y).predict_proba(X)
