@@ -26,6 +26,8 @@ GROUPS = {
     "Kernel machines": [
         Headline("Fashion-MNIST, over Intel's SVC", "svc_fashion", rows="squared|features"),
         Headline("smaller sets, over SVC", "svc_defaults"),
+        Headline("tuning, over grid searches (at least)", "kernel_cv"),
+        Headline("bad targets, over two SVRs", "svr"),
         Headline("kin40k, over KernelRidge", "kin40k"),
         Headline("three kernels on two tables, over KernelRidge", "table_kernels"),
         Headline("a very weak penalty, over KernelRidge", "weak_penalty"),

@@ -129,7 +129,7 @@ def leading_splits(splits: list[Split], weights: Array, n_rows: int) -> dict[int
     lags = [int((most - len(split.train)) / (_LIKE_SIZE * most)) for split in splits]
     leading, count = {}, 0
     for number in np.argsort(lags, kind="stable").tolist():
-        own = np.count_nonzero(weights[splits[number].test])
+        own = int(np.count_nonzero(weights[splits[number].test]))
         if own and count < n_rows:
             leading[number], count = splits[number], count + own
     return leading
