@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 from onnx import TensorProto
 from skl2onnx import get_model_alias, update_registered_converter
 from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType, TensorType
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._utils.arrays import FLOAT32, FLOAT64
@@ -45,8 +47,11 @@ def _declared_width(variables: list[Any]) -> int | None:
 
 
 def _require_fitted(model: Any) -> None:
-    """By an attribute, as a Gaussian process's tags say that it needs no fit."""
-    check_is_fitted(model, "format_version_")
+    """The tags of a Gaussian process say that it needs no fit. Others may be filled by hand."""
+    if get_tags(model).requires_fit:
+        check_is_fitted(model)
+    elif not hasattr(model, "format_version_"):
+        raise NotFittedError(f"This {type(model).__name__} is not fitted yet. Call fit first.")
 
 
 def _check_inputs(variables: list[Any], name: str, n_features: int) -> None:

@@ -488,7 +488,7 @@ SEARCH_RESULTS = "cv_results_", "best_score_", "C_", "Cs_", "alpha_", "alphas_",
 def test_damaged_state_is_refused(model, X):
     state = fit(model.set_params(structure="hadamard_gaussian"), X).__getstate__()
     fitted = {k: v for k, v in state.items() if k not in model.get_params()}
-    for key in "_sklearn_version", *SEARCH_RESULTS:
+    for key in "_sklearn_version", *(SEARCH_RESULTS if hasattr(model, "gammas") else ()):
         fitted.pop(key, None)
     for i, (holder, key) in enumerate(leaves(fitted)):
         value = holder[key]
