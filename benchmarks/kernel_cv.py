@@ -29,8 +29,9 @@ from sklearn_triplespin._utils.n_jobs import around_workers
 from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
-from .measure import best_times, in_new_process, row, timed
+from .measure import best_times, in_new_process, timed
 from .regression_tables import Table, real
+from .results import at_least, record
 
 THREADS, N_FOLDS = 2, 3
 CS, ALPHAS = np.logspace(-1, 3, 5), np.logspace(-3, 1, 5)
@@ -39,9 +40,9 @@ GAMMA_MULTIPLES = 4.0 ** np.arange(-2, 3)
 # The whole grid, and the quicker parts of it that stand in where its search is stopped.
 WHOLE, MIDDLE, LOWER = slice(None), slice(1, 4), slice(3)
 # Searches are stopped at these multiples of our time, as some would take hours.
-OWN_LIMIT, SVC_LIMIT = 11, 21
-# In seconds: for intelex's SVC, and for a search that should end.
-INTELEX_LIMIT, LONG_LIMIT = 30, 600
+OWN_LIMIT, SVC_LIMIT, INTELEX_LIMIT = 11, 21, 4
+# In seconds, for a search that should end.
+LONG_LIMIT = 600
 # What a new process may take for imports and its small job. It does not count toward a limit.
 START_SECONDS = 6
 # In MiB, for each worker.
@@ -95,23 +96,15 @@ def _search_here(model: Any, n_jobs: int, part: slice, *arrays: Array) -> Outcom
         return _run(GridSearchCV(model, grid, cv=folds, n_jobs=n_jobs), *arrays)
 
 
-def _compare(
-    label: str, ours: Outcome, peer: Any, table: Table, limit: float, part: slice = WHOLE
-) -> None:
-    """With a grid search of the peer, which is stopped at the limit."""
+def _search(peer: Any, table: Table, limit: float, part: slice = WHOLE) -> Outcome | None:
+    """A grid search of the peer, or None if it is stopped at the limit."""
     n_jobs = 1 if getattr(peer, "n_jobs", None) == THREADS else THREADS
-    found = in_new_process(partial(_search_here, peer, n_jobs, part), table, limit + START_SECONDS)
-    if found is None:
-        row(
-            label,
-            ours.seconds,
-            f"over {limit:.0f}",
-            f"over {limit / ours.seconds:.3g}",
-            f"{ours.score:.4f}",
-        )
-    else:
-        times = ours.seconds, found.seconds, found.seconds / ours.seconds
-        row(label, *times, f"{ours.score:.4f}", f"{found.score:.4f}")
+    return in_new_process(partial(_search_here, peer, n_jobs, part), table, limit + START_SECONDS)
+
+
+def _speed_up(ours: Outcome, peer: Any, table: Table, limit: float) -> float | str:
+    found = _search(peer, table, limit)
+    return at_least(limit / ours.seconds) if found is None else found.seconds / ours.seconds
 
 
 def _log_losses(model: Any, table: Table) -> tuple[float, float]:
@@ -123,20 +116,36 @@ def _log_losses(model: Any, table: Table) -> tuple[float, float]:
     return ours, theirs
 
 
+def _compare_answers(name: str, table: Table, model: Any, ours: Outcome, part: slice) -> None:
+    """With a search of our plain classifier that is small enough to end."""
+    small = _search(TripleSpinKernelClassifier(random_state=0), table, LONG_LIMIT, part)
+    loss, peer_loss = _log_losses(model, table)
+    figures = {
+        "our accuracy": f"{ours.score:.4f}",
+        "the small search's": f"{small.score:.4f}",
+        "speed-up over it": small.seconds / ours.seconds,
+        "log loss": loss,
+        "its ratio": loss / peer_loss,
+    }
+    record("kernel_cv_answers", name, figures)
+
+
 def _compare_classifiers(data: Path | None, name: str, part: slice) -> None:
     table, model = standardised(data, name), TripleSpinKernelClassifierCV(random_state=0)
-    ours, plain = _run(model, *table), TripleSpinKernelClassifier(random_state=0)
-    row(name, "seconds", "the peer's", "speed-up", "accuracy", "the peer's")
-    _compare("our plain classifier", ours, plain, table, OWN_LIMIT * ours.seconds)
-    _compare("the same, on 3 x 3 settings", ours, plain, table, LONG_LIMIT, part)
-    loss, peer_loss = _log_losses(model, table)
-    row("log loss, the peer's, ratio", loss, peer_loss, loss / peer_loss)
+    ours = _run(model, *table)
+    record("kernel_cv", name, {"our seconds": ours.seconds})
+    _compare_answers(name, table, model, ours, part)
+    peers = {
+        "our plain classifier": (TripleSpinKernelClassifier(random_state=0), OWN_LIMIT),
+        "SVC": (SVC(cache_size=CACHE_SIZE), SVC_LIMIT),
+    }
     if find_spec("sklearnex"):
         from sklearnex.svm import SVC as IntelexSVC
 
-        svc = IntelexSVC(cache_size=CACHE_SIZE, n_jobs=THREADS)
-        _compare("intelex's SVC", ours, svc, table, max(INTELEX_LIMIT, 2 * ours.seconds))
-    _compare("SVC", ours, SVC(cache_size=CACHE_SIZE), table, SVC_LIMIT * ours.seconds)
+        peers["intelex's SVC"] = IntelexSVC(cache_size=CACHE_SIZE, n_jobs=THREADS), INTELEX_LIMIT
+    for label, (peer, limit) in peers.items():
+        speed_up = _speed_up(ours, peer, table, limit * ours.seconds)
+        record("kernel_cv", name, {f"speed-up over {label}": speed_up})
 
 
 def bench_kernel_cv(data: Path | None) -> None:
@@ -163,17 +172,18 @@ def _many_targets(n_targets: int) -> Table:
 
 def bench_kernel_ridge_cv(data: Path | None) -> None:
     """The CV regressor on pol likewise. Then an alpha for each of 2000 targets, against one."""
-    row("", "seconds", "the peer's", "speed-up", "error", "the peer's")
     table, plain = (
         standardised(data, "pol"),
         TripleSpinKernelRidge(fit_intercept=True, random_state=0),
     )
     ours = _run(TripleSpinKernelRidgeCV(random_state=0), *table)
-    _compare("pol, our plain regressor", ours, plain, table, LONG_LIMIT)
+    peer = _search(plain, table, LONG_LIMIT)
+    figures = {"our seconds": ours.seconds, "speed-up": peer.seconds / ours.seconds}
+    record("kernel_ridge_cv", "pol", figures | {"error": ours.score, "the search's": peer.score})
     (X, y, *_), model = (
         _many_targets(2000),
         TripleSpinKernelRidgeCV(alpha_per_target=True, random_state=0),
     )
     with threadpool_limits(THREADS):
         one, many = best_times(partial(model.fit, X, y[:, 0]), partial(model.fit, X, y), rounds=1)
-    row("2000 rows: seconds for 1 target, for 2000", one, many)
+    record("alpha_per_target", "2000 rows", {"seconds for 1 target": one, "for 2000": many})

@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from .results import as_text
+
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -111,14 +113,7 @@ def backend(name: str) -> Iterator[None]:
 
 
 def row(label: str, *cells: object) -> None:
-    texts = [
-        f"{cell:.0f}"
-        if isinstance(cell, float) and cell >= 100
-        else f"{cell:.3g}"
-        if isinstance(cell, float)
-        else str(cell)
-        for cell in cells
-    ]
+    texts = map(as_text, cells)
     print(f"{label:<44}" + "".join(f"{text:>12}" for text in texts), flush=True)
 
 
