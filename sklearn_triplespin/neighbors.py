@@ -15,14 +15,23 @@ from sklearn.utils import Tags, check_random_state
 
 from ._neighbors.embedding import embedded_width
 from ._neighbors.index import Index, Job, Settings
-from ._neighbors.metrics import InnerProduct, Metric, resolve_metric
+from ._neighbors.metric_names import packed_if_boolean, resolve_metric
+from ._neighbors.metrics import InnerProduct, Metric
+from ._neighbors.routes import Radius
 from ._neighbors.rows import MAX_POINTS
 from ._neighbors.tables import MAX_TABLES, rotated_width
 from ._quantize.codes import MAX_BITS
 from ._structured import STRUCTURES, block_size, resolve_block_rows
 from ._utils.arrays import check_output_size, sparse_output
 from ._utils.base import Transformer
-from ._utils.parameters import check_choice, check_int, check_n_jobs, check_real, check_verbose
+from ._utils.parameters import (
+    check_bool,
+    check_choice,
+    check_int,
+    check_n_jobs,
+    check_real,
+    check_verbose,
+)
 from ._utils.progress import progress_bar
 from ._utils.state import read, read_choice, read_float, read_int
 from ._utils.typing import Array, Data, Seed, State
@@ -65,9 +74,11 @@ class CrossPolytopeNeighbors(Transformer):
         The number of neighbours. In distance mode, :meth:`transform` gives one more.
 
     metric : str, callable or DistanceMetric, default="cosine"
-        The distance: ``"inner_product"``, which gives -x.q, or any that KNeighborsTransformer
-        takes except ``"precomputed"``. The search is approximate for the cosine and Euclidean
-        distances and the inner product, and exact for the others.
+        The distance: any that KNeighborsTransformer takes except ``"precomputed"``;
+        ``"inner_product"``, which gives -x.q; or ``"packed_hamming"``, which counts the bits that
+        differ between rows of bytes, such as those of :class:`HyperplaneHasher`. The search is
+        approximate for the cosine and Euclidean distances and the inner product, and exact for
+        the others.
 
     p : float or None, default=2
         The power of ``metric="minkowski"``. Other metrics have none.
@@ -286,6 +297,7 @@ class CrossPolytopeNeighbors(Transformer):
             settings = draft._settings(X, metric)
             check_int(X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
+                metric = packed_if_boolean(metric, X)
                 draft._update(partial(Index.build, settings, metric, X), X.shape[0])
         return self
 
@@ -298,7 +310,7 @@ class CrossPolytopeNeighbors(Transformer):
             X = check_input(draft, X, reset=False, finite=False)
             check_int(draft.n_samples_fit_ + X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
-                draft._update(partial(draft._index.added, X), X.shape[0])
+                draft._update(partial(draft._index.able_to_hold(X).added, X), X.shape[0])
         return self
 
     def remove(self, ids: Any) -> Self:
@@ -310,7 +322,7 @@ class CrossPolytopeNeighbors(Transformer):
         ids = np.ravel(list(ids) if isinstance(ids, set) else ids)
         with self._updating() as draft:
             index = draft._fitted_index()
-            n = len(index.rows.alive)
+            n = index.rows.n_ids
             if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= n):
                 raise ValueError(f"ids must be integers from 0 to {n - 1}; got {ids}.")
             draft._update(partial(index.removed, ids.astype(np.int64)))
@@ -336,6 +348,7 @@ class CrossPolytopeNeighbors(Transformer):
             index = draft._fitted_index()
             X = check_input(draft, queries, reset=False, finite=False)
             with finite_results(self, X):
+                index = index.able_to_hold(X)
                 draft._update(partial(index.calibrated, index.rows.store(X), *draft._goal()))
         return self
 
@@ -350,6 +363,14 @@ class CrossPolytopeNeighbors(Transformer):
                 f"ones included; got {mask.dtype} of shape {mask.shape}."
             )
         return mask & alive
+
+    def _plain_query(self, X: Any, k: Any) -> tuple[Array, Array] | None:
+        """The answer to one row that needs none of the checks, which would add a sixth to its
+        time. None for any other call."""
+        state = self.__dict__
+        if "_index" not in state or "feature_names_in_" in state or self.verbose:
+            return None
+        return state["_index"].routes.nearest_to_one(X, k) if type(k) is int else None
 
     def kneighbors(
         self,
@@ -384,10 +405,13 @@ class CrossPolytopeNeighbors(Transformer):
         ids : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours.
         """
+        k = self.n_neighbors if n_neighbors is None else n_neighbors
+        n_jobs = check_n_jobs(self.n_jobs)
+        if mask is None and (found := self._plain_query(X, k)):
+            return found if return_distance else found[1]
         model = self._snapshot()
         index = model._fitted_index()
-        k = check_int(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1)
-        mask, n_jobs, stored = model._allowed(mask), check_n_jobs(self.n_jobs), X is None
+        k, mask, stored = check_int(k, "n_neighbors", 1), model._allowed(mask), X is None
         X = None if stored else check_input(model, X, reset=False, finite=False)
         n_allowed = index.rows.count if mask is None else np.count_nonzero(mask)
         if k > (n_allowed - 1 if stored else n_allowed):
@@ -402,6 +426,7 @@ class CrossPolytopeNeighbors(Transformer):
             if stored:
                 scores, ids = index.routes.nearest_to_stored(k, mask, n_jobs, progress)
             else:
+                index = index.able_to_hold(X)
                 scores, ids = index.routes.nearest(X, k, mask, n_jobs, progress)
         return (index.rows.metric.distances(scores), ids) if return_distance else ids
 
@@ -442,20 +467,28 @@ class CrossPolytopeNeighbors(Transformer):
             k += 1
         return self.kneighbors_graph(X, k, self.mode)
 
-    def _within(self, X: Any, radius: float | None, mask: Any) -> tuple[Array, Array, Array]:
+    def _within(
+        self, X: Any, distance: float | None, exact: bool, mask: Any
+    ) -> tuple[Array, Array, Array]:
         """The distances, ids and row pointers of the radius graph."""
-        index = self._fitted_index()
-        routes, metric, stored = index.routes, index.rows.metric, X is None
-        radius = _check_radius(self.radius if radius is None else radius, metric)
+        index, stored = self._fitted_index(), X is None
+        radius = Radius(
+            _check_radius(self.radius if distance is None else distance, index.rows.metric),
+            1.0 if check_bool(exact, "exact") else index.settings.recall,
+        )
         mask, n_jobs = self._allowed(mask), check_n_jobs(self.n_jobs)
         X = None if stored else check_input(self, X, reset=False, finite=False)
         n_queries = index.rows.count if stored else X.shape[0]
         with progress_bar(n_queries, "queries", self.verbose) as progress, finite_results(self, X):
+            if not exact:
+                index = index.for_duplicates(n_queries, n_jobs)
             if stored:
-                queries, ids, scores = routes.within_stored(radius, mask, n_jobs, progress)
+                queries, ids, scores = index.routes.within_stored(radius, mask, n_jobs, progress)
             else:
-                queries, ids, scores = routes.within(X, radius, mask, n_jobs, progress)
-        return metric.distances(scores), ids, np.searchsorted(queries, np.arange(n_queries + 1))
+                index = index.able_to_hold(X)
+                queries, ids, scores = index.routes.within(X, radius, mask, n_jobs, progress)
+        indptr = np.searchsorted(queries, np.arange(n_queries + 1))
+        return index.rows.metric.distances(scores), ids, indptr
 
     def radius_neighbors(
         self,
@@ -464,16 +497,21 @@ class CrossPolytopeNeighbors(Transformer):
         return_distance: bool = True,
         sort_results: bool = False,
         *,
+        exact: bool = True,
         mask: Any = None,
     ) -> Any:
-        """Find all points within ``radius`` of each query, boundary included, by an exact search.
+        """Find the points within ``radius`` of each query, boundary included.
+
+        By default none is missed. ``exact=False`` lets the index find them, which is far quicker
+        for a small radius, as among near duplicates. It finds ``target_recall`` of the pairs or
+        more, and returns no point outside the radius.
 
         ``radius=None`` means the estimator's. X, ``return_distance`` and ``mask`` are as in
         :meth:`kneighbors`, but the distances and the ids are each an array of n_queries arrays.
         Among codes, the estimates decide. The points are nearest first, whatever
         ``sort_results`` is.
         """
-        *parts, indptr = self._snapshot()._within(X, radius, mask)
+        *parts, indptr = self._snapshot()._within(X, radius, exact, mask)
         distances, ids = (
             np.fromiter(np.split(part, indptr[1:-1]), object, len(indptr) - 1) for part in parts
         )
@@ -486,16 +524,17 @@ class CrossPolytopeNeighbors(Transformer):
         mode: str = "connectivity",
         sort_results: bool = False,
         *,
+        exact: bool = True,
         mask: Any = None,
     ) -> Data:
         """Find the points within a distance, as a CSR matrix of shape (n_queries, n_samples_fit).
 
-        X, ``radius``, ``sort_results`` and ``mask`` are as in :meth:`radius_neighbors`, and
-        ``mode`` is as in :meth:`kneighbors_graph`.
+        X, ``radius``, ``sort_results``, ``exact`` and ``mask`` are as in :meth:`radius_neighbors`,
+        and ``mode`` is as in :meth:`kneighbors_graph`.
         """
         check_choice(mode, "mode", _MODES)
         model = self._snapshot()
-        return model._graph(*model._within(X, radius, mask), mode)
+        return model._graph(*model._within(X, radius, exact, mask), mode)
 
     @property
     def effective_metric_(self) -> Any:
@@ -519,7 +558,7 @@ class CrossPolytopeNeighbors(Transformer):
 
     def _parse_state(self, state: State) -> State:
         index = Index.from_state(read(state, "_index", dict), read_int(state, "n_features_in_", 1))
-        read_int(state, "n_samples_fit_", len(index.rows.alive), len(index.rows.alive))
+        read_int(state, "n_samples_fit_", index.rows.n_ids, index.rows.n_ids)
         read_float(state, "recall_", 0)
         read_choice(state, "algorithm_", ("lsh", "brute", "kd_tree"))
         return _fitted_attributes(index)
@@ -539,7 +578,7 @@ def _fitted_attributes(index: Index) -> State:
     tuning, k = index.tuning, index.settings.n_neighbors
     return {
         "_index": index,
-        "n_samples_fit_": len(index.rows.alive),
+        "n_samples_fit_": index.rows.n_ids,
         "recall_": tuning.level(k).recall if tuning.levels else 1.0,
         "algorithm_": index.routes.name,
     }

@@ -12,7 +12,8 @@ from sklearn_triplespin import CrossPolytopeNeighbors
 from sklearn_triplespin._backend.cell_arrays import Effort, Geometry
 from sklearn_triplespin._neighbors.cell_search import CellSearch
 from sklearn_triplespin._neighbors.clustering import add_points, train_cells
-from sklearn_triplespin._neighbors.metrics import Metric, resolve_metric
+from sklearn_triplespin._neighbors.metric_names import resolve_metric
+from sklearn_triplespin._neighbors.metrics import Metric
 from sklearn_triplespin._neighbors.queries import QueryBatch
 from sklearn_triplespin._neighbors.scan import CentredBlock
 from sklearn_triplespin._neighbors.stores import DenseStore, Store, store_for

@@ -179,7 +179,10 @@ def rotate(isa: str, X: _Array, frame: tuple[Any, ...], out: _Array, /) -> bool:
 def assign(isa: str, Y: _Array, cells: tuple[Any, ...], out: _Array, /) -> bool:
     """For each rotated row, the nearest cluster of the last generation."""
 
-def search(isa: str, /, *request: Any) -> bool:
+def hold_index(isa: str, /, *searched: Any) -> object:
+    """Check the arrays of a ``Searched`` once, and keep them for ``search``."""
+
+def search(index: object, /, *request: Any) -> bool:
     """Answer the queries of a ``Request``."""
 
 def centre(
@@ -205,6 +208,9 @@ def scan_tile(isa: str, /, *arguments: object) -> bool:
 def scan_postings(isa: str, /, *arguments: object) -> bool:
     """Takes a sparse ``Scored``, an ``InvertedIndex``, two shares of |q|^2 (below which scores
     come from differences, and their error there), and ``found``."""
+
+def scan_bits(isa: str, queries: _Array, /, *arguments: object) -> bool:
+    """Takes a ``BitScan`` and ``found``."""
 
 def descend_gram(isa: str, gram: _Array, /, *rest: Any) -> bool:
     """As in lasso.py, with an array for the two falls last."""

@@ -49,6 +49,12 @@ class SignCodes(NamedTuple):
         blocks = self.signs.reshape(len(self.signs), self.signs.shape[1] // BLOCK_POINTS, 16, 4)
         return blocks[places // BLOCK_POINTS, :, places % 16, places % BLOCK_POINTS // 16]
 
+    def unpack_all(self) -> Array:
+        """The same for every vector, with the zeros that fill up the last block."""
+        n_bytes = self.signs.shape[1] // BLOCK_POINTS
+        blocks = self.signs.reshape(len(self.signs), n_bytes, 16, 4)
+        return blocks.transpose(0, 3, 2, 1).reshape(-1, n_bytes)
+
     def cosines(self, places: Array, queries: Array, lengths: Array) -> Array:
         """The estimates for each query, of the given length, and each of these vectors."""
         width = queries.shape[1]
@@ -61,6 +67,11 @@ class SignCodes(NamedTuple):
 def bit_signs(packed: Array) -> Array:
     """-1 for each bit that is set, and else 1, in float32."""
     return 1 - 2 * np.unpackbits(packed, axis=-1, bitorder="little").astype(np.float32)
+
+
+def unpacked_flags(packed: Array, count: int) -> Array:
+    """So many flags, from the lowest bit of each byte on. Those that are missing are 0."""
+    return np.unpackbits(np.append(packed, np.uint8(0)), count=count, bitorder="little")
 
 
 def grid_points(signs: Array, planes: Array) -> Array:
@@ -131,9 +142,12 @@ class PointArrays(NamedTuple):
 
     ids: Array
     n_ids: int
-    # For each row and for each id. None spares reading flags that all agree.
+    # A flag for each row that is only a code. None spares reading flags that are all 0.
     directionless: Array | None
-    alive: Array | None
+    # Likewise, a bit for each id as ``unpacked_flags`` reads them.
+    removed: Array | None
+    # The cluster of each row beyond the cells, or no cluster at all.
+    homes: Array
     built: ExactRows
     recent: ExactRows
 
@@ -153,14 +167,19 @@ class Effort(NamedTuple):
     usual: float = 0.0
 
 
-class Request(NamedTuple):
-    """The arguments of one search."""
+class Searched(NamedTuple):
+    """What stays the same from one search of an index to the next."""
 
-    queries: Array
     frame: Frame
     cells: CellArrays | None
     n_features: int
     points: PointArrays
+
+
+class Request(NamedTuple):
+    """The arguments of one search."""
+
+    queries: Array
     # A flag for each id that may be returned.
     mask: Array | None
     # The queries as they are, if ``queries`` holds dense or shortened stand-ins.
@@ -169,6 +188,8 @@ class Request(NamedTuple):
     # if they leave room for a -1, and the k-th score among them is usual.
     hints: Array | None
     effort: Effort
+    # Points that score more need not be found.
+    max_score: float
     # The results, nearest first. Gaps score infinity, and a query out of range scores NaN.
     scores: Array
     ids: Array

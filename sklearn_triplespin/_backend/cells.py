@@ -9,6 +9,7 @@ The compiled routine follows one query at a time. NumPy takes each step for all 
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -16,7 +17,16 @@ from sklearn.metrics.pairwise import euclidean_distances
 
 from .._utils.arrays import FLOAT32, FLOAT64, aligned, batch_rows, spans
 from .._utils.typing import Array
-from .cell_arrays import SIGN_ERROR, WIDTH_STEP, CellArrays, Frame, Geometry, Request, grid_points
+from .cell_arrays import (
+    SIGN_ERROR,
+    WIDTH_STEP,
+    CellArrays,
+    Frame,
+    Geometry,
+    Request,
+    Searched,
+    grid_points,
+)
 from .ranking import Ranking, widened
 
 # The relative error of a rotation or a sum in float32, and the least length whose square it holds.
@@ -65,11 +75,13 @@ class _CellPass:
     def __init__(self, ranking: Ranking, cells: CellArrays, queries: Array, trust: bool) -> None:
         self.ranking, self.cells, self.queries, self.trust = ranking, cells, queries, trust
         self.effort, self.k = ranking.request.effort, ranking.scores.shape[1]
-        self.euclidean = ranking.request.frame.geometry != Geometry.INNER_PRODUCT
+        self.euclidean = ranking.index.frame.geometry != Geometry.INNER_PRODUCT
         self.limits, self.uppers = ranking.kth(), np.full(ranking.scores.shape, np.inf)
         self.rounding = _ROUNDING * ranking.lengths + _LEAST_LENGTH
         self.candidates: list[tuple[Array, Array, Array]] = []
         self.blocked = np.zeros(len(self.limits), np.int64)
+        # For each query, the clusters that it has visited.
+        self.visited = np.full((len(self.limits), len(cells.first_cells)), not self.euclidean)
         self.n_candidates, self.work = 0, np.zeros(3, np.int64)
         if self.euclidean:
             for generation in reversed(range(len(cells.first_clusters) - 1)):
@@ -77,6 +89,14 @@ class _CellPass:
         else:
             self._visit_by_product()
         self._measure_candidates(np.ones(len(self.limits), bool))
+        self._measure_waiting()
+
+    def _measure_waiting(self) -> None:
+        """The rows beyond the cells whose clusters were visited."""
+        homes = self.ranking.index.points.homes
+        rows = len(self.cells.rows) + np.arange(len(homes))
+        wanted = np.where(self.visited[self.queries][:, homes], rows, -1)
+        self.work[2] += _measure_directly(self.ranking, self.queries, wanted)
 
     def _unusual(self, queries: Array) -> Array:
         blocked = self.blocked[queries, None] > _BLOCKED_NEIGHBOURS * self.k
@@ -110,6 +130,7 @@ class _CellPass:
             anchors[unfilled, 0] = distances[unfilled, low]
             wanted = distances[:, low:high] <= self._frontiers(anchors, visited[:, low:high])
             queries, clusters = self.queries[wanted.nonzero()[0]], order[:, low:high][wanted]
+            self.visited[queries, first + clusters] = True
             for cluster in np.unique(clusters):
                 for cell in range(*first_cells[cluster : cluster + 2]):
                     self._scan(cell, queries[clusters == cluster])
@@ -245,12 +266,19 @@ class NumpyCells:
         distances = euclidean_distances(Y.astype(FLOAT64), centroids, squared=True)
         return first + distances.argmin(axis=1)
 
-    def search(self, request: Request) -> bool:
-        """Write the results, and return whether all queries were finite and within range."""
+    def searcher(self, index: Searched) -> Callable[..., bool]:
+        """A function of the fields of a ``Request``. It writes the results, and returns whether
+        all queries were finite and within range."""
+        return lambda *fields: self._search(index, Request(*fields))
+
+    def _search(self, index: Searched, request: Request) -> bool:
         with np.errstate(all="ignore"):
-            ranking, cells = Ranking(request, self._enter), request.cells
+            ranking, cells = Ranking(index, request, self._enter), index.cells
             queries = np.flatnonzero(ranking.usable)
-            uncovered = np.arange(len(cells.rows) if cells else 0, len(ranking.allowed))
+            first = len(cells.rows) if cells else 0
+            if request.hints is None:  # with them, a query may visit no cluster
+                first += len(index.points.homes)
+            uncovered = np.arange(first, len(ranking.allowed))
             work = np.zeros(3, np.int64)
             work[2] = _measure_directly(ranking, queries, np.tile(uncovered, (len(queries), 1)))
             if request.hints is not None:
@@ -284,5 +312,5 @@ class NativeCells(NumpyCells):
         self.routines.assign(self.isa, Y, cells, out)
         return out
 
-    def search(self, request: Request) -> bool:
-        return bool(self.routines.search(self.isa, *request))
+    def searcher(self, index: Searched) -> Callable[..., bool]:
+        return partial(self.routines.search, self.routines.hold_index(self.isa, *index))

@@ -86,6 +86,7 @@ class Costs:
     scan_feature: float = 2.8e-11  # feature of that pair,
     sparse_scan_pair: float = 1e-9  # query and sparse point,
     sparse_scan_product: float = 1.5e-9  # column in which both have an entry,
+    bit_scan_byte: float = 1e-11  # byte of a query and a point of packed bits,
     delegated_scan_pair: float = 7e-9  # query and point that scikit-learn measures,
     delegated_scan_feature: float = 3e-10  # feature of that pair,
     delegated_call: float = 3e-4  # call of scikit-learn.
@@ -141,6 +142,7 @@ NUMPY_COSTS = replace(
     block_feature=3e-10,
     block_triple=2e-11,
     scan_pair=4e-9,
+    bit_scan_byte=4e-10,
     sparse_scan_pair=2e-8,
     sparse_scan_product=6e-9,
     tree_query=3e-6,

@@ -15,10 +15,14 @@ from .cell_arrays import (
     Frame,
     Geometry,
     Request,
+    Searched,
+    unpacked_flags,
 )
 
 # The range of a squared length in which float64 keeps all its digits.
 _LEAST_SQUARE, _MOST_SQUARE = 1e-290, 1e300
+# A score in the frame that is greater than another by this share, or this much, is so in float32.
+_ROUNDING, _LEAST_SCORE = 2e-6, 1e-34
 # The features that one step of measuring reads: for the cache, and for a prompt Ctrl-C.
 _PAIR_BATCH = 2**17
 
@@ -48,8 +52,10 @@ def _scaled(part: ExactRows, rows: Array, n_features: int) -> Data:
 class Ranking:
     """``enter`` rotates rows that are already centred and scaled."""
 
-    def __init__(self, request: Request, enter: Callable[[Array, Frame], Array]) -> None:
-        self.request, frame, points = request, request.frame, request.points
+    def __init__(
+        self, index: Searched, request: Request, enter: Callable[[Array, Frame], Array]
+    ) -> None:
+        self.index, self.request, frame, points = index, request, index.frame, index.points
         X, lengths = widened(request.queries, frame.geometry)
         self.exact = request.exact or ExactRows(len(X), X.size, X.ravel(), None)
         zero = lengths == 0 if self.exact.scales is None else self.exact.scales == 0
@@ -65,41 +71,49 @@ class Ranking:
         self.lengths = np.linalg.norm(self.Y, axis=1)
         self.usable = (lengths >= 0) & (self.lengths < MAX_ROTATED_LENGTH)
         self.allowed = np.ones(len(points.ids), bool)
-        for flags in points.alive, request.mask:
-            self.allowed &= True if flags is None else flags[points.ids] != 0
+        if points.removed is not None:
+            self.allowed &= unpacked_flags(points.removed, points.n_ids)[points.ids] == 0
+        if request.mask is not None:
+            self.allowed &= request.mask[points.ids] != 0
         self.scores: Array = np.full(request.scores.shape, np.inf)
         self.rows = np.full(request.scores.shape, -1)
 
     def kth(self) -> Array:
-        """The k-th score so far, in the frame's unit."""
-        return (self.scores[:, -1] - self.offsets) / self.units
+        """The k-th score so far, or just beyond the most that is wanted, in the frame's unit."""
+        most = (self.request.max_score - self.offsets) / self.units
+        most = np.maximum(most + _ROUNDING * np.abs(most), most + _LEAST_SCORE)
+        return np.fmin((self.scores[:, -1] - self.offsets) / self.units, most)
 
     def offer_estimates(self, queries: Array, rows: Array, scores: Array) -> None:
-        self._offer(queries, rows, self.offsets[queries] + scores * self.units[queries])
+        flags = self.index.points.directionless
+        zero = np.zeros(len(rows), bool) if flags is None else flags[rows] != 0
+        self._offer(queries, rows, self.offsets[queries] + scores * self.units[queries], zero)
 
     def measure(self, queries: Array, rows: Array) -> None:
         """Offer each ``rows[i]`` to ``queries[i]``."""
-        points, d, scores = self.request.points, self.request.n_features, np.empty(len(rows))
+        points, d, scores = self.index.points, self.index.n_features, np.empty(len(rows))
         first = len(points.ids) - points.built.n_rows - points.recent.n_rows
+        zero = np.zeros(len(rows), bool)
         for part in points.built, points.recent:
             pairs = np.flatnonzero((rows >= first) & (rows < first + part.n_rows))
+            if part.scales is not None:
+                zero[pairs] = part.scales[rows[pairs] - first] == 0
             step = max(_PAIR_BATCH // (part.n_values // max(part.n_rows, 1) + 1), 1)
             for own in (pairs[low:high] for low, high in spans(0, len(pairs), step)):
                 a, b = _scaled(self.exact, queries[own], d), _scaled(part, rows[own] - first, d)
-                product = self.request.frame.geometry == Geometry.INNER_PRODUCT
+                product = self.index.frame.geometry == Geometry.INNER_PRODUCT
                 scores[own] = 0 - (a * b).sum(axis=1) if product else ((a - b) ** 2).sum(axis=1)
             first += part.n_rows
-        self._offer(queries, rows, scores)
+        self._offer(queries, rows, scores, zero)
 
-    def _offer(self, queries: Array, rows: Array, scores: Array) -> None:
-        if self.request.frame.geometry == Geometry.COSINE:
-            flags, own = self.request.points.directionless, self.directionless[queries]
-            other = np.zeros(len(rows), bool) if flags is None else flags[rows] != 0
+    def _offer(self, queries: Array, rows: Array, scores: Array, zero: Array) -> None:
+        if self.index.frame.geometry == Geometry.COSINE:
+            own = self.directionless[queries]
             scores = np.where(np.abs(scores - 2) < RIGHT_ANGLE, 2, scores)
             scores[scores < ZERO_SCORE] = 0
             # A zero row is at a right angle to every row but another zero row.
-            scores[own != other] = 2
-            scores[own & other] = 0
+            scores[own != zero] = 2
+            scores[own & zero] = 0
         new = np.flatnonzero(scores <= self.scores[queries, -1])
         changed, k = np.unique(queries[new]), self.request.scores.shape[1]
         queries = np.concatenate([changed.repeat(k), queries[new]])
@@ -114,5 +128,5 @@ class Ranking:
 
     def write(self) -> None:
         found, ids = self.rows >= 0, self.request.ids
-        ids[...], ids[found] = 0, self.request.points.ids[self.rows[found]]
+        ids[...], ids[found] = 0, self.index.points.ids[self.rows[found]]
         self.request.scores[...] = np.where(self.usable[:, None], self.scores, np.nan)

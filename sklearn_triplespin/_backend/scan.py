@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
+from .cell_arrays import SignCodes
 
 Found = tuple[Array, Array]
 # The entries that one step reads or holds: in NumPy, for the cache; compiled, for a prompt Ctrl-C.
@@ -61,6 +62,20 @@ class InvertedIndex(NamedTuple):
     postings: Data
     offsets: Array
     shifts: Array
+
+
+class BitScan(NamedTuple):
+    """Points of packed bits. A pair scores the bits that differ or, for ``jaccard``, their share
+    of the bits that are set in either."""
+
+    # In place of a length, each has the number of its bits that are set.
+    blocks: SignCodes
+    n_points: int
+    # A uint8 flag for each point, unless all may be returned.
+    allowed: Array | None
+    jaccard: bool
+    # No point that scores more is wanted.
+    limit: float
 
 
 def _snapped(scores: Array, scoring: PairScoring) -> Array:
@@ -151,6 +166,24 @@ class NumpyScan:
             scores[near] = self.score_pairs(scored, rows[near] + low, ids[near])
             self.keep_nearest(found, rows + low, ids, scores)
 
+    def scan_bits(self, queries: Array, points: BitScan, found: Found) -> None:
+        """Fill an empty ``found``."""
+        ids = np.arange(points.n_points) if points.allowed is None else points.allowed.nonzero()[0]
+        Q = np.unpackbits(queries, axis=1).astype(np.float32)
+        k, step = found[0].shape[1], 8 * _NUMPY_BATCH // max(Q.shape) + 1
+        for low, high in spans(0, len(ids), step):
+            own = ids[low:high]
+            shared = Q @ np.unpackbits(points.blocks.unpack(own), axis=1).astype(np.float32).T
+            either = (Q.sum(axis=1)[:, None] + points.blocks.lengths[own] - shared).astype(float)
+            scores = either - shared
+            if points.jaccard:
+                scores /= np.maximum(either, 1)
+            last = min(k, len(own)) - 1
+            most = np.minimum(np.partition(scores, last)[:, last, None], points.limit)
+            wanted = (scores <= most) & (scores < found[0][:, -1:])
+            rows, places = np.nonzero(wanted)
+            self.keep_nearest(found, rows, own[places], scores[rows, places])
+
 
 def _flattened(scored: Scored) -> tuple[Any, ...]:
     X, scales, Q, scoring = scored
@@ -193,3 +226,6 @@ class NativeScan(NumpyScan):
         self.routines.scan_postings(
             self.isa, *_flattened(scored), *parts, _NEAR, _NEAR_ERROR, *found
         )
+
+    def scan_bits(self, queries: Array, points: BitScan, found: Found) -> None:
+        self.routines.scan_bits(self.isa, queries, *points, *found)

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from .._backend import current_backend
 from .._kernels.expression import Expression, Mapped, Radial, SpectralPeak
 from .._kernels.maps import LinearMap
-from .._neighbors.metrics import resolve_metric
-from .._neighbors.queries import QueryBatch
+from .._neighbors.metric_names import resolve_metric
+from .._neighbors.queries import Allowed, QueryBatch
 from .._neighbors.stores import Store, store_for
 from .._neighbors.tree import TreeSearch
 from .._utils.typing import Array, Data
@@ -104,6 +104,6 @@ class NearestRows:
     def find(self, queries: Data, n_jobs: int | None) -> Array:
         search = QueryBatch(self._store(_clipped(queries)), n_jobs)
         if self._tree:
-            return self._tree.nearest(None, search, self.count).ids
+            return self._tree.nearest(Allowed(self._points.size), search, self.count).ids
         everything = np.arange(self._points.size)
         return self._metric.nearest(self._points, everything, search, self.count).ids

@@ -1,11 +1,14 @@
 """Hands queries to the back end, which answers each in one call, from rotation to ranking."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Backend, current_backend
-from .._backend.cell_arrays import Effort, Request
+from .._backend.cell_arrays import Effort, Searched
 from .._backend.threads import in_chunks
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
@@ -18,6 +21,7 @@ from .tables import Tables
 EXHAUSTIVE = Effort(reach=1.0, budget=0.0, confidence=4.0)
 # The most queries of a call, and the most entries in them.
 _BATCH_QUERIES, _BATCH_ENTRIES = 1024, 2**19
+_INT64 = np.dtype(np.int64)
 
 
 class Work(NamedTuple):
@@ -35,14 +39,29 @@ class SearchPlan(NamedTuple):
     seconds: float
     # The buckets of the hash tables to try before the cells.
     probes: int = 0
+    # No point that scores more is wanted.
+    max_score: float = np.inf
 
 
-class CellSearch(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CellSearch:
     """Without cells, every row is measured."""
 
     rows: IndexRows
     embedding: Embedding
     tables: Tables | None = None
+    _searchers: dict[Backend, Callable[..., bool]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def searched(self) -> Searched:
+        cells = self.rows.cells.arrays if self.rows.cells else None
+        return Searched(self.embedding.frame, cells, self.rows.built.X.shape[1], self.rows.points)
+
+    @cached_property
+    def _has_stand_ins(self) -> bool:
+        """Whether the queries that are rotated are dense or shortened copies."""
+        shortened = len(self.embedding.centre) != self.searched.n_features
+        return shortened or self.rows.points.built.indices is not None
 
     def seconds(self, work: Work, probes: int = 0) -> float:
         rows, costs, width = self.rows, current_backend().costs, self.embedding.matrix.width
@@ -50,6 +69,21 @@ class CellSearch(NamedTuple):
         scanning = work.cells * costs.cell_feature + work.codes * costs.sign_feature
         hashing = costs.query_hashing + probes * costs.bucket_probe if probes else 0
         return (costs.query_feature + scanning) * width + work.measurements * measuring + hashing
+
+    def _searcher(self, backend: Backend) -> Callable[..., bool]:
+        if backend not in self._searchers:
+            self._searchers[backend] = backend.searcher(self.searched)
+        return self._searchers[backend]
+
+    def nearest_to_one(self, X: Any, k: int, plan: SearchPlan) -> tuple[Array, Array] | None:
+        """Its distances and ids, if X is one row within range that the back end takes as it is."""
+        if self._has_stand_ins or plan.probes or not self.embedding.is_ready(X) or len(X) != 1:
+            return None
+        search = self._searcher(current_backend())
+        scores, ids = np.empty((1, k)), np.empty((1, k), _INT64)
+        if not search(X, None, None, None, plan.effort, np.inf, scores, ids, None):
+            return None
+        return self.rows.metric.distances(scores), ids
 
     def _batch(
         self,
@@ -60,24 +94,19 @@ class CellSearch(NamedTuple):
         mask: Array | None,
         work: Array | None,
     ) -> tuple[Neighbours, bool]:
-        rows, embedding = self.rows, self.embedding
-        n, d = X.shape
-        exact = hints = None
-        stands_in = len(embedding.centre) != d or rows.points.built.indices is not None
-        if stands_in or plan.probes:
-            queries = rows.store(X)
-            if stands_in:
+        n, exact, hints = X.shape[0], None, None
+        if self._has_stand_ins or plan.probes:
+            queries = self.rows.store(X)
+            if self._has_stand_ins:
                 exact = exact_rows(queries)
             if self.tables and plan.probes:
                 hints = self.tables.candidates(queries, plan.probes)
-        dense, frame, effort = embedding.rows(X, 0, n), embedding.frame, plan.effort
-        cells = rows.cells.arrays if rows.cells else None
-        scores, ids = np.empty((n, k)), np.empty((n, k), np.int64)
-        # By position, since keywords would add 4% to the time of a single query.
-        request = Request(
-            dense, frame, cells, d, rows.points, mask, exact, hints, effort, scores, ids, work
+        dense = self.embedding.rows(X, 0, n)
+        scores, ids = np.empty((n, k)), np.empty((n, k), _INT64)
+        in_range = self._searcher(backend)(
+            dense, mask, exact, hints, plan.effort, plan.max_score, scores, ids, work
         )
-        return Neighbours(scores, ids), backend.search(request)
+        return Neighbours(scores, ids), in_range
 
     def nearest(
         self,

@@ -40,7 +40,8 @@ class Layout(NamedTuple):
     clusters: Array
     # For each cluster.
     generations: Array
-    # For each row.
+    # For each point. Those that are nearly in the order of the search are sorted soonest.
+    rows: Array
     cells: Array
     lengths: Array
     signs: Array
@@ -53,6 +54,7 @@ class Layout(NamedTuple):
             centres=centroids,
             clusters=np.arange(n),
             generations=np.zeros(n, np.int64),
+            rows=np.empty(0, np.int32),
             cells=np.empty(0, np.int32),
             lengths=np.empty(0, FLOAT32),
             signs=np.empty((0, width // 8), np.uint8),
@@ -60,14 +62,15 @@ class Layout(NamedTuple):
 
     @classmethod
     def unpack(cls, arrays: CellArrays) -> "Layout":
-        places, residuals = _places_of_rows(arrays), arrays.residuals
+        n, residuals = len(arrays.rows), arrays.residuals
         return cls(
             centres=arrays.centres,
             clusters=_owners(arrays.first_cells),
             generations=_owners(arrays.first_clusters),
-            cells=_owners(arrays.starts)[places],
-            lengths=residuals.lengths[places],
-            signs=residuals.unpack(places),
+            rows=arrays.rows,
+            cells=_owners(arrays.starts),
+            lengths=residuals.lengths[:n],
+            signs=residuals.unpack_all()[:n],
         )
 
     def with_generation(self, centroids: Array) -> "Layout":
@@ -80,6 +83,7 @@ class Layout(NamedTuple):
 
     def with_rows(self, kept: Array) -> "Layout":
         """Only these rows. A centre that loses all its points goes too, since it may be one."""
+        numbers, kept = np.cumsum(kept, dtype=np.int32) - 1, kept[self.rows]
         sizes, n_cells = np.bincount(self.cells, minlength=len(self.centres)), len(self.centres)
         left = np.bincount(self.cells[kept], minlength=n_cells)
         clusters = (np.bincount(self.clusters, left) > 0) | (np.bincount(self.clusters, sizes) == 0)
@@ -89,6 +93,7 @@ class Layout(NamedTuple):
             centres=self.centres[cells],
             clusters=(np.cumsum(clusters) - 1)[self.clusters[cells]],
             generations=self.generations[clusters],
+            rows=numbers[self.rows[kept]],
             cells=(np.cumsum(cells) - 1)[self.cells[kept]],
             lengths=self.lengths[kept],
             signs=self.signs[kept],
@@ -99,25 +104,18 @@ class Layout(NamedTuple):
         centres = self.centres.take(by_cluster, axis=0, out=aligned(self.centres.shape, FLOAT32))
         first_cells, cells = _bounds(self.clusters[by_cluster]), np.argsort(by_cluster)[self.cells]
         # The bits of floats that are not negative sort as the floats do.
-        rows = np.argsort(
-            cells.astype(np.int64) << 32 | self.lengths.view(np.uint32), kind="stable"
-        )
+        keys = cells.astype(np.int64) << 32 | self.lengths.view(np.uint32)
+        order = np.argsort(keys, kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(cells, minlength=len(centres))))
         return CellArrays(
             centres=centres,
             first_clusters=_bounds(self.generations),
             first_cells=first_cells,
             starts=starts.astype(np.int32),
-            rows=rows.astype(np.int32),
+            rows=self.rows[order],
             centroids=_centroid_codes(centres[first_cells[:-1]]),
-            residuals=SignCodes.pack(self.signs[rows], self.lengths[rows]),
+            residuals=SignCodes.pack(self.signs.take(order, axis=0), self.lengths[order]),
         )
-
-
-def _places_of_rows(arrays: CellArrays) -> Array:
-    places = np.empty_like(arrays.rows)
-    places[arrays.rows] = np.arange(len(places))
-    return places
 
 
 def _arrays_to_state(arrays: CellArrays) -> State:
@@ -188,7 +186,9 @@ class Cells:
 
     @cached_property
     def _places(self) -> Array:
-        return _places_of_rows(self.arrays)
+        places = np.empty_like(self.arrays.rows)
+        places[self.arrays.rows] = np.arange(self.size)
+        return places
 
     def repacked(self, layout: Layout, planes: Array | None, factors: Array | None) -> "Cells":
         return replace(self, arrays=layout.pack()._replace(planes=planes, factors=factors))

@@ -48,8 +48,8 @@ _MIN_CLUMP, _MIN_CODED_CLUMP = 64, 12
 _LATEST_POINTS = 128
 # The rows that give the centre and the scale.
 _FRAME_POINTS = 255
-# The rotated coordinates of a batch.
-_BATCH_ENTRIES = 2**18
+# The rotated coordinates of a batch, and the fewest rows that are worth coding together.
+_BATCH_ENTRIES, _MIN_BATCH = 2**18, 64
 # A new generation of centroids starts when the points call for so many times as many.
 _GENERATION_GROWTH = 2
 
@@ -62,7 +62,7 @@ def _point_cost(width: int) -> float:
     return current_backend().costs.coding_feature * width
 
 
-def _nearest_clusters(
+def _assigned(
     rotated: Callable[[slice], Array],
     n_points: int,
     arrays: CellArrays,
@@ -81,6 +81,14 @@ def _nearest_clusters(
     return labels
 
 
+def nearest_clusters(
+    cells: Cells, X: Data, n_jobs: int | None, progress: ProgressCallback = float
+) -> Array:
+    """For each row of X, among the last generation."""
+    rotate = cells.embedding.rotate
+    return _assigned(lambda rows: rotate(X[rows]), X.shape[0], cells.arrays, n_jobs, progress)
+
+
 def _k_means(sample: Array, count: int, rng: np.random.RandomState, n_jobs: int | None) -> Array:
     """Up to ``count`` centroids, by Lloyd's method.
 
@@ -89,7 +97,7 @@ def _k_means(sample: Array, count: int, rng: np.random.RandomState, n_jobs: int 
     n = len(sample)
     centroids = sample[rng.permutation(n)[:count]]
     for _ in range(_ITERATIONS):
-        labels = _nearest_clusters(sample.__getitem__, n, Layout.around(centroids).pack(), n_jobs)
+        labels = _assigned(sample.__getitem__, n, Layout.around(centroids).pack(), n_jobs)
         sizes = np.bincount(labels)
         members = sp.csr_array((np.ones(n, FLOAT32), (labels, np.arange(n))))
         kept = sizes >= min(_MIN_SAMPLED, sizes.max())
@@ -176,17 +184,29 @@ class _Group(NamedTuple):
     cell: int | None
 
 
+def _run_bounds(labels: Array) -> list[int]:
+    """Where each run of equal labels starts, and where the last one ends."""
+    return [*np.flatnonzero(np.diff(labels, prepend=-1)).tolist(), len(labels)]
+
+
 def _by_cluster(labels: Array, most: int) -> list[Array]:
-    """Batches of at most so many rows with one label."""
-    order = np.argsort(labels, kind="stable")
-    bounds = np.append(np.unique(labels[order], return_index=True)[1], len(order))
-    return [order[low:high] for ends in pairwise(bounds) for low, high in spans(*ends, most)]
+    """Batches of rows in order of label. A cluster is split only beyond so many rows, and small
+    ones share a batch."""
+    order, ends = np.argsort(labels, kind="stable"), [0]
+    for first, stop in pairwise(_run_bounds(labels[order])):
+        ends += range(first + most, stop, most)
+        if stop - ends[-1] >= _MIN_BATCH or stop == len(order):
+            ends.append(stop)
+    return [order[low:high] for low, high in pairwise(ends)]
 
 
 def _groups(cells: Cells, Y: Array, cluster: int) -> Iterator[_Group]:
     """For rotated points of one cluster."""
     arrays, least = cells.arrays, _MIN_CODED_CLUMP if cells.bits else _MIN_CLUMP
     first, stop = arrays.first_cells[cluster : cluster + 2]
+    if stop - first == 1 and len(Y) < least and not cells.bits:  # as in most small updates
+        yield _Group(np.arange(len(Y)), arrays.centres[first], first)
+        return
     centres, nearest = arrays.centres[first:stop], np.zeros(len(Y), np.int64)
     if len(centres) > 1:
         nearest = euclidean_distances(Y.astype(FLOAT64), centres.astype(FLOAT64)).argmin(axis=1)
@@ -200,9 +220,14 @@ def _groups(cells: Cells, Y: Array, cluster: int) -> Iterator[_Group]:
                 yield _Group(members[new], found, cell if found is centre else None)
 
 
-def _encoded(cells: Cells, X: Data, cluster: int) -> tuple[Codes, list[_Group]]:
+def _encoded(cells: Cells, X: Data, labels: Array) -> tuple[Codes, list[_Group]]:
+    """For rows in order of their clusters."""
     Y = cells.embedding.rotate(X)
-    groups = list(_groups(cells, Y, cluster))
+    groups = [
+        _Group(low + members, centre, cell)
+        for low, high in pairwise(_run_bounds(labels))
+        for members, centre, cell in _groups(cells, Y[low:high], labels[low])
+    ]
     for group in groups:
         Y[group.members if len(groups) > 1 else slice(None)] -= group.centre
     return encode(Y, cells.bits) if cells.bits else encode_signs(Y), groups
@@ -225,6 +250,7 @@ def _with_groups(old: Layout, groups: list[_Group], labels: Array, codes: Codes)
     return old._replace(
         centres=np.array(centres),
         clusters=np.array(clusters),
+        rows=np.append(old.rows, np.arange(len(old.rows), len(codes.lengths), dtype=np.int32)),
         cells=np.append(old.cells, cells),
         lengths=codes.lengths,
         signs=codes.signs,
@@ -236,9 +262,7 @@ def add_points(
 ) -> Cells:
     """The cells with the rows of X after their own. ``progress`` counts each row twice."""
     embedding, width = cells.embedding, cells.embedding.matrix.width
-    labels = _nearest_clusters(
-        lambda rows: embedding.rotate(X[rows]), X.shape[0], cells.arrays, n_jobs, progress
-    )
+    labels = nearest_clusters(cells, X, n_jobs, progress)
     batches = _by_cluster(labels, _MAX_CLUSTER_ENTRIES // width)
     old = Layout.unpack(cells.arrays)
     parts = old.lengths, old.signs, cells.arrays.planes, cells.arrays.factors
@@ -248,7 +272,7 @@ def add_points(
     def work(start: int, stop: int) -> None:
         for i, rows in enumerate(batches[start:stop], start):
             part = X[rows]
-            own, found = _encoded(cells, part, labels[rows[0]])
+            own, found = _encoded(cells, part, labels[rows])
             groups[i] = [group._replace(members=rows[group.members]) for group in found]
             for target, values in zip(codes, own, strict=True):
                 if target is not None:

@@ -110,14 +110,15 @@ class Embedding:
         diagonals = self.matrix.diagonals()
         return Frame(self.geometry, self.centre, self.factor, diagonals, self.matrix.width)
 
+    def is_ready(self, X: Data) -> bool:
+        """Whether the routines take X as it is."""
+        if type(X) is not np.ndarray or X.shape[1:] != self.centre.shape:
+            return False
+        return X.flags.carray and X.dtype in _FLOATS
+
     def rows(self, X: Data, start: int, stop: int) -> Array:
         """Some rows, as the routines take them."""
-        if (
-            type(X) is np.ndarray
-            and X.shape[1] == len(self.centre)
-            and X.flags.carray
-            and X.dtype in _FLOATS
-        ):
+        if self.is_ready(X):
             return X[start:stop]
         rows = shortened_rows(X, start, stop, float_type(X), len(self.centre), self.seed)
         return np.ascontiguousarray(rows)

@@ -13,17 +13,19 @@ import numpy as np
 from .._backend import current_backend
 from .._quantize.codes import MAX_BITS
 from .._structured import STRUCTURES
+from .._utils.arrays import appended
 from .._utils.state import read, read_choice, read_float, read_int, require, require_finite
 from .._utils.typing import Array, Data, State
 from .cell_search import CellSearch
 from .cells import Cells, sample_rows
-from .clustering import add_points, grow_cells, train_cells
+from .clustering import add_points, grow_cells, nearest_clusters, train_cells
 from .embedding import OutOfRangeError, geometry_of
-from .metrics import Metric, read_metric
+from .metric_names import read_metric
+from .metrics import Metric
 from .queries import ProgressCallback
 from .routes import Routes
 from .rows import IndexRows
-from .stores import DenseStore, Store, read_store, store_for
+from .stores import DenseStore, Store, store_for
 from .tables import MAX_TABLES, Tables, build_tables
 from .trials import Trials
 from .tuning import Goal, Tuning, tune
@@ -36,8 +38,10 @@ _MAX_EXAMPLES = 1280
 _MAX_ADDED_SHARE, _MAX_ADDED = 1 / 16, 1024
 # It is also rebuilt once less than this share of its points is left.
 _MIN_ALIVE_SHARE = 0.95
-# Adding to the cells moves all codes, so points wait, and are measured by every query, until they
-# exceed this share of the root of the number of points.
+# Adding to the cells moves all codes, so points wait until they exceed this share of the others.
+# A query measures those in the clusters that it visits, each at the cost of some hundred codes.
+_WAITING_SHARE = 1 / 512
+# Up to this share of the root of the number of points may always wait, without a cluster.
 _WAITING_PER_ROOT = 1 / 8
 # Codes keep their first centre and scale for good, so fewer points than this are kept exactly.
 _MIN_CODED = 32
@@ -79,6 +83,11 @@ class Settings(NamedTuple):
     def exhaustive(self) -> bool:
         return self.algorithm in ("brute", "tree") or self.target_recall == 1
 
+    @property
+    def recall(self) -> float:
+        """The share of the true neighbours to find."""
+        return 1.0 if self.exhaustive else self.target_recall
+
 
 class Job(NamedTuple):
     """How to run a build. ``progress`` takes the share of it that has just been done."""
@@ -109,11 +118,12 @@ class Index:
 
     @classmethod
     def from_state(cls, state: State, n_features: int) -> "Index":
-        settings, metric = Settings.from_state(read(state, "settings", dict)), read_metric(state)
+        settings = Settings.from_state(read(state, "settings", dict))
+        metric = read_metric(state, n_features)
         if not metric.allows_nan:
             require_finite(state)
         rows = IndexRows.from_state(state, metric, n_features, settings.bits)
-        examples = read_store(read(state, "examples", dict), n_features, metric.scaled)
+        examples = metric.read_store(read(state, "examples", dict), n_features)
         require(type(examples) is type(rows.built), "the points differ in storage")
         require(metric.indexable or not settings.bits, "this metric has no codes")
         index = cls(settings, rows, examples, Tuning.from_state(state))
@@ -124,7 +134,7 @@ class Index:
         probing = any(level.probes for level in index.tuning.levels)
         require(probing == (index.tables is not None), "the tables are not tuned")
         # Formats before 3 had no cells.
-        return index.rebuilt(Job()) if state.get("stale") else index
+        return index.rebuilt(Job()) if state.get("stale") else index._with_homes(Job())
 
     def to_state(self) -> State:
         name, of_metric = self.rows.metric.to_state()
@@ -137,8 +147,27 @@ class Index:
     def routes(self) -> Routes:
         return Routes(self.rows, self.tuning, self.tables, self.settings.algorithm)
 
+    def able_to_hold(self, X: Data) -> "Index":
+        """This index, or an equal one that can take X as queries or as new points."""
+        rows = self.rows.able_to_hold(X)
+        if rows is self.rows:
+            return self
+        return replace(self, rows=rows, examples=rows.built.take(np.arange(0)))
+
+    def for_duplicates(self, n_queries: int, n_jobs: int | None) -> "Index":
+        """This index, or one with cells if so many queries repay them. Cells that are too slow
+        for k neighbours, as on data without clusters, are still quick for a small radius."""
+        rows, settings = self.rows, self.settings
+        if rows.cells or settings.exhaustive or not isinstance(rows.built, DenseStore):
+            return self
+        building = rows.size * current_backend().costs.indexing_point
+        if n_queries * self.routes.exact_seconds < building:
+            return self
+        forced = replace(self, settings=settings._replace(algorithm="lsh"))
+        return replace(forced.rebuilt(Job(n_jobs)), settings=settings)
+
     def _rng(self, purpose: int) -> np.random.RandomState:
-        return np.random.RandomState((self.settings.seed, purpose, len(self.rows.alive)))
+        return np.random.RandomState((self.settings.seed, purpose, self.rows.n_ids))
 
     def _cells_for(self, X: Data, job: Job) -> Cells:
         """The cells, with centroids that suit the rows of X too."""
@@ -153,13 +182,20 @@ class Index:
     def _with_cells(self, cells: Cells, X: Data, job: Job) -> "Index":
         """X holds the first rows that the cells do not cover."""
         share = _CODING_SHARE / (2 * X.shape[0])
-        rows = replace(
-            self.rows, cells=add_points(cells, X, job.n_jobs, lambda n: job.progress(n * share))
-        )
+        cells = add_points(cells, X, job.n_jobs, lambda n: job.progress(n * share))
+        rows = self.rows.with_cells(cells)
         if self.settings.bits:
             none = rows.built.take(np.arange(0))
-            rows = replace(rows, built=none, recent=none)
+            rows = rows.with_stores(none, none)
         return replace(self, rows=rows)
+
+    def _with_homes(self, job: Job) -> "Index":
+        """With a cluster for each point that waits, unless they are few."""
+        rows, cells = self.rows, self.rows.cells
+        if cells is None or rows.n_uncovered <= _WAITING_PER_ROOT * rows.size**0.5:
+            return self
+        homes = nearest_clusters(cells, rows.last(rows.n_uncovered - len(rows.homes)), job.n_jobs)
+        return replace(self, rows=replace(rows, homes=appended(rows.homes, homes)))
 
     def _covered(self, job: Job) -> "Index":
         """With the points that wait in the cells."""
@@ -182,8 +218,7 @@ class Index:
             return replace(self, tuning=Tuning(rows.size), tables=None)
         search, rng = CellSearch(rows, rows.cells.embedding), self._rng(_FOR_TUNING)
         longest = self.routes.exact_seconds if settings.algorithm == "auto" else np.inf
-        recall = 1.0 if settings.exhaustive else settings.target_recall
-        goal = Goal(settings.n_neighbors, recall, None if settings.bits else longest)
+        goal = Goal(settings.n_neighbors, settings.recall, None if settings.bits else longest)
         trials = Trials.draw(search, self.examples, source, rng, job.n_jobs)
         hashing = None if settings.bits else lambda: self.tables or self._new_tables(job)
         try:
@@ -192,7 +227,7 @@ class Index:
             if settings.bits:
                 raise
             tuning, tables = Tuning(rows.size), None
-        rows = rows if tuning.levels else replace(rows, cells=None)
+        rows = rows if tuning.levels else rows.with_cells(None)
         return replace(self, rows=rows, tuning=tuning, tables=tables)
 
     def _new_tables(self, job: Job) -> Tables:
@@ -234,7 +269,8 @@ class Index:
         rows, n_tuned, n_new = self.rows, self.tuning.n_rows, X.shape[0]
         most = max(_MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED))
         due = rows.size + n_new - n_tuned > most or (not rows.cells and self.settings.bits)
-        may_wait = rows.n_uncovered + n_new <= _WAITING_PER_ROOT * rows.size**0.5
+        most_waiting = max(_WAITING_SHARE * rows.size, _WAITING_PER_ROOT * rows.size**0.5)
+        may_wait = rows.n_uncovered + n_new <= most_waiting
         if not may_wait and (rows.n_coded or self.settings.codes(n_new)):
             index = self._coded(X, job)
             return index.rebuilt(Job(job.n_jobs)) if due else index
@@ -244,10 +280,10 @@ class Index:
         if due:
             return index.rebuilt(job)
         try:
-            return index if may_wait or rows.cells is None else index._covered(job)
+            return index._with_homes(job) if may_wait or rows.cells is None else index._covered(job)
         except OutOfRangeError:
             return index.rebuilt(job)
 
     def removed(self, ids: Array, job: Job) -> "Index":
-        index = replace(self, rows=self.rows.removed(ids))
+        index = replace(self, rows=self.rows.without(ids))
         return index.rebuilt(job) if index.rows.count < _MIN_ALIVE_SHARE * self.rows.size else index

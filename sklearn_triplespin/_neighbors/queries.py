@@ -1,14 +1,41 @@
 """What a search is given, and what it returns."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.arrays import spans
 from .._utils.typing import Array
 from .stores import Store
 
 ProgressCallback = Callable[[float], object]
+
+# A radius is searched for so many neighbours, then for so many times more, and so on.
+_FIRST_WITHIN, _WITHIN_GROWTH = 32, 8
+# The neighbours that such a search asks for at once.
+_MAX_WITHIN = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Allowed:
+    """Which of so many points a search may return. A tree never needs a list of them all."""
+
+    size: int
+    # From some points to a flag for each. None allows all.
+    test: Callable[[Array | slice], Array] | None = None
+
+    @cached_property
+    def rows(self) -> Array:
+        if self.test is None:
+            return np.arange(self.size)
+        return np.flatnonzero(self.test(slice(self.size)))
+
+    def among(self, rows: Array) -> Array | slice:
+        """An index that picks those that are allowed."""
+        return slice(None) if self.test is None else self.test(rows)
 
 
 class ScoredPairs(NamedTuple):
@@ -55,6 +82,30 @@ class Neighbours(NamedTuple):
         keep = self.ids != own_ids[:, None]
         keep[keep.all(axis=1), -1] = False
         return Neighbours(*(part[keep].reshape(-1, keep.shape[1] - 1) for part in self))
+
+
+def pairs_up_to(
+    limit: float,
+    nearest: Callable[[Array, int], Neighbours],
+    n_queries: int,
+    n_points: int,
+    progress: ProgressCallback,
+) -> Iterator[ScoredPairs]:
+    """All pairs that score ``limit`` or less, from ``nearest(queries, k)``. A query whose k
+    neighbours are all within the limit is asked again for more."""
+    pending, k = np.arange(n_queries), min(_FIRST_WITHIN, n_points)
+    while len(pending) and k:
+        full = []
+        for low, high in spans(0, len(pending), _MAX_WITHIN // k + 1):
+            queries = pending[low:high]
+            scores, ids = nearest(queries, k)
+            inside = (scores <= limit) & (scores < np.inf)
+            again = inside[:, -1] & (k < n_points)
+            places = np.nonzero(inside & ~again[:, None])
+            yield ScoredPairs(queries[places[0]], ids[places], scores[places])
+            full.append(queries[again])
+            progress(len(queries) - len(full[-1]))
+        pending, k = np.concatenate(full), min(k * _WITHIN_GROWTH, n_points)
 
 
 class ScanLimits(NamedTuple):

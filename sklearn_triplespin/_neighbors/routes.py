@@ -1,37 +1,49 @@
 """The ways to answer a query: the cells, a tree or a scan, whichever is expected to be quickest."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._backend import current_backend
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
 from .cell_search import EXHAUSTIVE, CellSearch, SearchPlan, Work
 from .embedding import Embedding, OutOfRangeError
-from .queries import Neighbours, ProgressCallback, QueryBatch, ScoredPairs
+from .queries import Allowed, Neighbours, ProgressCallback, QueryBatch, ScoredPairs, pairs_up_to
 from .rows import IndexRows
+from .segments import Segment
 from .stores import DenseStore
 from .tables import Tables
-from .tree import TreeSearch, tree_cost
 from .tuning import Tuning
 
 # The entries of stored points that are copied at once, to serve as queries.
 _STORED_ENTRIES = 2**22
-# A radius among codes is searched for so many neighbours, then for so many times more, and so on.
-_FIRST_WITHIN, _WITHIN_GROWTH = 32, 8
+# The hash tables rest once more points than this have come after them, as each is then measured.
+_MAX_BESIDE_TABLES = 256
+# So many queries show whether the cells are quicker for a radius, in a batch of this many or more.
+_PILOT_QUERIES, _PILOTED_BATCH = 16, 128
 
 
-class _Allowed(NamedTuple):
-    """The exact rows that a search may return."""
+class Radius(NamedTuple):
+    distance: float
+    # The share of the pairs within that distance to find.
+    recall: float = 1.0
 
-    # For each built row, unless all are.
-    flags: Array | None
-    built: Array
-    recent: Array
+
+class _Run(NamedTuple):
+    """A segment in one search."""
+
+    segment: Segment
+    first_row: int
+    allowed: Allowed
+
+
+def _by_id(test: Callable[[Array], Array], ids: Array, rows: Array | slice) -> Array:
+    return test(ids[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +56,15 @@ class Routes:
     algorithm: str
     _plans: dict[int, SearchPlan | None] = field(default_factory=dict, init=False, repr=False)
 
-    @cached_property
+    @property
     def _scan_seconds(self) -> float:
         """For each query and point."""
-        return self.rows.metric.scan_cost(self.rows.built)
+        return self.rows.segments[0].scan_seconds
 
-    @cached_property
+    @property
     def exact_seconds(self) -> float:
         """For each query of a batch."""
-        tree = np.inf if self.algorithm == "brute" else tree_cost(self.rows.metric, self.rows.built)
+        tree = np.inf if self.algorithm == "brute" else self.rows.segments[0].tree_seconds
         return min(tree, self.rows.size * self._scan_seconds)
 
     @property
@@ -63,11 +75,7 @@ class Routes:
 
     @property
     def _has_tree(self) -> bool:
-        return self.exact_seconds < self.rows.size * self._scan_seconds
-
-    @cached_property
-    def _tree(self) -> TreeSearch:
-        return TreeSearch(self.rows.metric, self.rows.built)
+        return self.algorithm != "brute" and self.rows.segments[0].has_tree
 
     @cached_property
     def _cell_search(self) -> CellSearch | None:
@@ -79,11 +87,14 @@ class Routes:
         embedding = Embedding.plain(rows.metric, rows.built.X.shape[1]) if dense else None
         return CellSearch(rows, embedding) if embedding else None
 
+    def _count(self, mask: Array | None) -> int:
+        return self.rows.count if mask is None else int(np.count_nonzero(mask))
+
     def _tuned_plan(self, search: CellSearch, k: int, count: int) -> SearchPlan | None:
         """Among so many of the points, or None if an exact search is quicker."""
         level = self.tuning.level(k)
         work, probes = level.work, level.probes
-        if probes and self.rows.recent.size > self.rows.n_uncovered:  # some are in the cells alone
+        if probes and self.rows.recent.size > min(self.rows.n_uncovered, _MAX_BESIDE_TABLES):
             probes, work = 0, Work(codes=self.rows.size * level.effort.reach, measurements=k)
         # The fewer are allowed, the further away the neighbours lie.
         thinning = min(self.rows.count / count, self.rows.size / max(work.codes, 1))
@@ -96,7 +107,7 @@ class Routes:
     def _plan(
         self, search: CellSearch, n_queries: int, k: int, mask: Array | None
     ) -> SearchPlan | None:
-        count = self.rows.count if mask is None else max(int(np.count_nonzero(mask)), 1)
+        count = max(self._count(mask), 1)
         if self.rows.cells is None:
             few = n_queries <= current_backend().costs.bounding_queries
             return SearchPlan(EXHAUSTIVE, search.seconds(Work(measurements=count))) if few else None
@@ -106,29 +117,28 @@ class Routes:
             self._plans[k] = self._tuned_plan(search, k, count)
         return self._plans[k]
 
-    def _under(self, mask: Array) -> _Allowed:
-        built, recent = np.split(mask[self.rows.ids], [self.rows.built.size])
-        return _Allowed(
-            None if built.all() else built, np.flatnonzero(built), np.flatnonzero(recent)
-        )
+    def _runs(self, mask: Array | None) -> list[_Run]:
+        rows, runs, first = self.rows, [], 0
+        for segment in rows.segments:
+            allowed = segment.all_allowed
+            if mask is not None or rows.count < rows.size:
+                test = rows.are_alive if mask is None else mask.__getitem__
+                allowed = Allowed(allowed.size, partial(_by_id, test, rows.ids[first:]))
+            runs.append(_Run(segment, first, allowed))
+            first += allowed.size
+        return runs
 
     @cached_property
-    def _unmasked(self) -> _Allowed:
-        return self._under(self.rows.alive)
-
-    def _allowed(self, mask: Array | None) -> _Allowed:
-        return self._unmasked if mask is None else self._under(mask)
+    def _unmasked(self) -> list[_Run]:
+        return self._runs(None)
 
     def _exactly(self, search: QueryBatch, k: int, mask: Array | None) -> Neighbours:
-        rows, allowed = self.rows, self._allowed(mask)
-        if self._has_tree:
-            found = self._tree.nearest(allowed.flags, search, k)
-        else:
-            found = rows.metric.nearest(rows.built, allowed.built, search, k)
-        if len(allowed.recent):
-            scores, near = rows.metric.nearest(rows.recent, allowed.recent, search.silent(), k)
-            found = found.merged(Neighbours(scores, near + rows.built.size), k)
-        return Neighbours(found.scores, rows.ids[found.ids].astype(np.int64))
+        built, *recent = self._unmasked if mask is None else self._runs(mask)
+        found = built.segment.nearest(built.allowed, search, k, self._has_tree)
+        for segment, first, allowed in recent:
+            scores, near = segment.nearest(allowed, search.silent(), k, self._has_tree)
+            found = found.merged(Neighbours(scores, near + first), k)
+        return Neighbours(found.scores, self.rows.ids[found.ids].astype(np.int64))
 
     def nearest(
         self, X: Data, k: int, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
@@ -147,64 +157,101 @@ class Routes:
             found.put(odd, self._exactly(QueryBatch(queries, n_jobs), k, mask))
         return found
 
-    def _codes_within(
-        self, X: Data, radius: float, mask: Array | None, n_jobs: int | None
-    ) -> Iterator[ScoredPairs]:
-        count = self.rows.count if mask is None else int(np.count_nonzero(mask))
-        search, queries, k = self._cell_search, np.arange(X.shape[0]), _FIRST_WITHIN
+    def nearest_to_one(self, X: object, k: int) -> tuple[Array, Array] | None:
+        """Its distances and ids, if X is a plain row and the cells have served this k before."""
+        plan, search = self._plans.get(k), self._cell_search
+        return None if plan is None or search is None else search.nearest_to_one(X, k, plan)
+
+    def _radius_plan(self, radius: Radius, k: int) -> SearchPlan:
+        search, limit = self._cell_search, self.rows.metric.limit_at(radius.distance)
         assert search is not None
-        plan = SearchPlan(EXHAUSTIVE, search.seconds(Work(codes=self.rows.size, measurements=k)))
-        flags = None if mask is None else mask.view(np.uint8)
-        while len(queries) and (k := min(k, count)):
-            (scores, ids), in_range = search.nearest(X[queries], k, plan, flags, n_jobs)
-            if not in_range:
-                self.rows.store(X[queries])  # names NaN and infinity
-                raise OutOfRangeError
-            inside = self.rows.metric.distances(scores) <= radius
-            more = inside[:, -1] & (k < count)
-            places = np.nonzero(inside & ~more[:, None])
-            yield ScoredPairs(queries[places[0]], ids[places], scores[places])
-            queries, k = queries[more], k * _WITHIN_GROWTH
+        if radius.recall == 1:
+            return SearchPlan(EXHAUSTIVE, search.seconds(Work(codes=self.rows.size)), 0, limit)
+        effort, work = self.tuning.radius_effort(radius.recall, k), self.tuning.levels[-1].work
+        return SearchPlan(effort, search.seconds(work), 0, limit)
 
-    def _rows_within(
-        self, search: QueryBatch, radius: float, mask: Array | None
-    ) -> Iterator[ScoredPairs]:
-        rows, allowed = self.rows, self._allowed(mask)
-        if self._has_tree:
-            parts = self._tree.within(allowed.flags, search, radius)
-        else:
-            parts = rows.metric.within(rows.built, allowed.built, search, radius)
-        for pairs in parts:
-            yield pairs._replace(ids=rows.ids[pairs.ids])
-        for pairs in rows.metric.within(rows.recent, allowed.recent, search.silent(), radius):
-            yield pairs._replace(ids=rows.ids[pairs.ids + rows.built.size])
-
-    def within(
+    def _cells_within(
         self,
         X: Data,
-        radius: float,
+        radius: Radius,
+        mask: Array | None,
+        n_jobs: int | None,
+        progress: ProgressCallback = float,
+        tallies: list[Array] | None = None,
+    ) -> ScoredPairs:
+        search, metric = self._cell_search, self.rows.metric
+        assert search is not None
+        flags = None if mask is None else mask.view(np.uint8)
+
+        def nearest(rows: Array, k: int) -> Neighbours:
+            Q, plan = X if len(rows) == X.shape[0] else X[rows], self._radius_plan(radius, k)
+            found, in_range = search.nearest(Q, k, plan, flags, n_jobs, tallies=tallies)
+            if not in_range:
+                self.rows.store(Q)  # names NaN and infinity
+                raise OutOfRangeError
+            return found
+
+        limit = metric.limit_at(radius.distance)
+        parts = pairs_up_to(limit, nearest, X.shape[0], self._count(mask), progress)
+        return metric.inside(ScoredPairs.joined(parts), radius.distance)
+
+    def _suits_cells(self, X: Data, radius: Radius, mask: Array | None) -> bool:
+        """Whether they are to search this radius. In a large batch, a few queries try them."""
+        rows, search, n = self.rows, self._cell_search, X.shape[0]
+        if rows.cells is None or search is None or radius.recall == 1:
+            return bool(rows.n_coded)
+        if rows.n_coded or self.algorithm != "auto" or n < _PILOTED_BATCH:
+            return True
+        pilot, tallies = X[:: n // _PILOT_QUERIES], [np.zeros(len(Work._fields))]
+        pairs = self._cells_within(pilot, radius, mask, 1, tallies=tallies)
+        seconds = search.seconds(Work(*np.sum(tallies, axis=0) / pilot.shape[0]))
+        measuring = rows.built.rank_cost() * len(pairs.ids) / pilot.shape[0]
+        return seconds < min(self.exact_seconds, self._count(mask) * self._scan_seconds) + measuring
+
+    def _rows_within(
+        self, search: QueryBatch, distance: float, mask: Array | None
+    ) -> Iterator[ScoredPairs]:
+        for segment, first, allowed in self._unmasked if mask is None else self._runs(mask):
+            for pairs in segment.within(allowed, search, distance, self._has_tree):
+                yield pairs._replace(ids=self.rows.ids[pairs.ids + first])
+            search = search.silent()
+
+    def _pairs(
+        self,
+        X: Data,
+        radius: Radius,
         mask: Array | None,
         n_jobs: int | None,
         progress: ProgressCallback,
     ) -> ScoredPairs:
-        """All pairs within the radius, by query and then nearest first."""
-        if self.rows.n_coded:
-            pairs = ScoredPairs.joined(self._codes_within(X, radius, mask, n_jobs))
-            progress(X.shape[0])
-        else:
-            search = QueryBatch(self.rows.store(X), n_jobs, progress)
-            pairs = ScoredPairs.joined(self._rows_within(search, radius, mask))
+        try:
+            if self._suits_cells(X, radius, mask):
+                return self._cells_within(X, radius, mask, n_jobs, progress)
+        except OutOfRangeError:
+            if self.rows.n_coded:
+                raise
+        search = QueryBatch(self.rows.store(X), n_jobs, progress)
+        return ScoredPairs.joined(self._rows_within(search, radius.distance, mask))
+
+    def within(
+        self,
+        X: Data,
+        radius: Radius,
+        mask: Array | None,
+        n_jobs: int | None,
+        progress: ProgressCallback,
+    ) -> ScoredPairs:
+        """The pairs within the radius, by query and then nearest first."""
+        pairs = self._pairs(X, radius, mask, n_jobs, progress)
         return pairs.take(np.lexsort((pairs.ids, pairs.scores, pairs.rows)))
 
     def _stored_queries(self) -> Iterator[tuple[Data, Array]]:
         """The points that are not removed, and their ids, a batch at a time."""
         rows = self.rows
         alive, X = np.flatnonzero(rows.alive[rows.ids]), rows.built.X
-        entries = (
-            X.shape[1] if isinstance(rows.built, DenseStore) else X.nnz // max(X.shape[0], 1) + 1
-        )
+        entries = X.nnz // max(X.shape[0], 1) + 1 if sp.issparse(X) else X.shape[1]
         for low, high in spans(0, len(alive), max(_STORED_ENTRIES // entries, 1)):
-            yield rows.take(alive[low:high]), rows.ids[alive[low:high]]
+            yield rows.metric.as_input(rows.take(alive[low:high])), rows.ids[alive[low:high]]
 
     def nearest_to_stored(
         self, k: int, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
@@ -217,7 +264,7 @@ class Routes:
         return Neighbours(*map(np.vstack, zip(*parts, strict=True)))
 
     def within_stored(
-        self, radius: float, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
+        self, radius: Radius, mask: Array | None, n_jobs: int | None, progress: ProgressCallback
     ) -> ScoredPairs:
         """For each point that is not removed, without itself."""
         parts, first = [], 0

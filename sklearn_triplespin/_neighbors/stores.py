@@ -1,8 +1,8 @@
-"""How points are kept: exactly, as dense or as sparse rows.
+"""How points are kept: exactly, as dense rows, sparse rows or packed bits.
 
 A store scores its *scaled* rows against those of queries, which are a store of the same kind.
-The metric chooses the scales. For the exact search, a dense store caches its ``Copies`` and a
-sparse one its ``Postings``. Neither is saved.
+The metric chooses the scales. For the exact search, a dense store caches its ``Copies``, a sparse
+one its ``Postings``, and one of bits its blocks. None of these is saved.
 """
 
 from abc import ABC, abstractmethod
@@ -16,10 +16,19 @@ import scipy.sparse as sp
 from sklearn.utils.extmath import row_norms
 
 from .._backend import current_backend
+from .._backend.cell_arrays import SignCodes
 from .._backend.scan import InvertedIndex, PairScoring, Scored
-from .._utils.arrays import FLOAT64, batch_rows, canonical_rows, dense_rows, float_type, spans
-from .._utils.state import read_array, read_rows, rows_to_state
-from .._utils.typing import Array, Data, State
+from .._utils.arrays import (
+    FLOAT32,
+    FLOAT64,
+    appended,
+    batch_rows,
+    canonical_rows,
+    dense_rows,
+    spans,
+)
+from .._utils.state import read, read_array, read_rows, rows_to_state
+from .._utils.typing import Array, Data, DType, State
 
 # Rows are centred if that leaves less than this share of their squared lengths.
 _CENTRED_SHARE = 1e-3
@@ -31,6 +40,13 @@ _ENLARGEMENT = 2.0**600
 _SAMPLED_ENTRIES = 2**20
 # Dense rows with more than this share of entries are not worth a sparse copy.
 _MAX_SPARSE_SHARE = 1 / 8
+
+_Join = Callable[[Array, Array], Array]
+
+
+def _stored_type(X: Data) -> DType:
+    """The narrower float type that holds X's values exactly."""
+    return FLOAT32 if np.can_cast(X.dtype, FLOAT32) else FLOAT64
 
 
 class Copies(NamedTuple):
@@ -162,11 +178,21 @@ class Store(ABC):
 
     def joined(self, other: "Store") -> Self:
         """Both sets of rows, in a float type that loses nothing."""
+        return self._combined(other, lambda first, second: np.concatenate([first, second]))
+
+    def extended(self, other: "Store") -> Self:
+        """The same with room to spare, so that doing it again and again copies few rows."""
+        return self._combined(other, appended)
+
+    def _combined(self, other: "Store", join: _Join) -> Self:
         if not other.size:
             return self
         if self.scales is None or other.scales is None:
-            return type(self)(self._stacked(other))
-        return type(self)(self._stacked(other), np.concatenate([self.scales, other.scales]))
+            return type(self)(self._stacked(other, join))
+        return type(self)(self._stacked(other, join), join(self.scales, other.scales))
+
+    def _stacked(self, other: "Store", join: _Join) -> Data:
+        return join(self.X, other.X)
 
     def lengths(self) -> Array:
         """Those of the unscaled rows."""
@@ -208,9 +234,6 @@ class Store(ABC):
         """Seconds for each of ``scores``."""
 
     @abstractmethod
-    def _stacked(self, other: "Store") -> Data: ...
-
-    @abstractmethod
     def _squared_lengths(self) -> Array: ...
 
 
@@ -219,7 +242,7 @@ class DenseStore(Store):
 
     @classmethod
     def copy_of(cls, X: Data) -> Self:
-        rows = dense_rows(X, 0, X.shape[0], float_type(X))
+        rows = dense_rows(X, 0, X.shape[0], _stored_type(X))
         return cls(np.array(rows, order="C", copy=None if rows.flags.owndata else True))
 
     def scaled(self) -> Array:
@@ -258,9 +281,6 @@ class DenseStore(Store):
         costs = current_backend().costs
         return float(costs.rank_point + costs.rank_byte * self.X.shape[1] * self.X.itemsize)
 
-    def _stacked(self, other: Store) -> Array:
-        return np.vstack([self.X, other.X])
-
     def _squared_lengths(self) -> Array:
         batches = spans(0, self.size, batch_rows(4 * self.X.shape[1]))
         rows = (self.X[low:high].astype(FLOAT64, copy=False) for low, high in batches)
@@ -273,8 +293,8 @@ class SparseStore(Store):
     @classmethod
     def copy_of(cls, X: Data) -> Self:
         if not sp.issparse(X):
-            return cls(sp.csr_array(dense_rows(X, 0, X.shape[0], float_type(X))))
-        return cls(canonical_rows(X, 0, X.shape[0], float_type(X)))
+            return cls(sp.csr_array(dense_rows(X, 0, X.shape[0], _stored_type(X))))
+        return cls(canonical_rows(X, 0, X.shape[0], _stored_type(X)))
 
     def scaled(self) -> Data:
         data = self.X.data.astype(FLOAT64)
@@ -313,11 +333,46 @@ class SparseStore(Store):
         costs, entries = current_backend().costs, self.X.nnz / max(self.size, 1)
         return float(costs.sparse_rank_point + costs.sparse_rank_entry * entries)
 
-    def _stacked(self, other: Store) -> Data:
-        return sp.vstack([self.X, other.X], "csr")
+    def _stacked(self, other: Store, join: _Join) -> Data:
+        X, Y = self.X, other.X
+        index_type = X.indptr.dtype if X.nnz + Y.nnz < 2**31 else np.int64
+        indices = join(X.indices, Y.indices.astype(index_type, copy=False))
+        indptr = join(X.indptr, Y.indptr[1:].astype(index_type) + X.nnz)
+        parts = join(X.data, Y.data), indices, indptr
+        return sp.csr_array(parts, (self.size + other.size, X.shape[1]))
 
     def _squared_lengths(self) -> Array:
         return row_norms(self.X.astype(FLOAT64, copy=False), squared=True)
+
+
+class BitStore(Store):
+    """X holds uint8 in C order, with eight bits in each."""
+
+    @classmethod
+    def copy_of(cls, X: Data) -> Self:
+        return cls(np.array(X, np.uint8, order="C"))
+
+    @classmethod
+    def from_state(cls, state: State, n_bytes: int) -> Self:
+        n_rows = read(state, "values", np.ndarray).size // n_bytes
+        return cls(read_array(state, "values", (n_rows, n_bytes), np.uint8))
+
+    def scaled(self) -> Array:
+        return np.unpackbits(self.X, axis=1).astype(FLOAT64)
+
+    @cached_property
+    def blocks(self) -> SignCodes:
+        """With the number of bits that are set in place of each length."""
+        return SignCodes.pack(self.X, self._squared_lengths().astype(FLOAT32))
+
+    def scan_cost(self) -> float:
+        return float(current_backend().costs.bit_scan_byte * self.X.shape[1])
+
+    def rank_cost(self) -> float:
+        return current_backend().costs.rank_point
+
+    def _squared_lengths(self) -> Array:
+        return np.bitwise_count(self.X).sum(axis=1)
 
 
 def store_for(X: Data) -> type[Store]:

@@ -11,7 +11,7 @@ from .._backend.threads import in_chunks
 from .._utils.arrays import spans
 from .._utils.typing import Array
 from .metrics import Metric
-from .queries import Neighbours, QueryBatch, ScoredPairs
+from .queries import Allowed, Neighbours, QueryBatch, ScoredPairs
 from .stores import DenseStore, Store
 
 _FEW_FEATURES, _MAX_FEATURES, _LEAF_POINTS = 3, 15, 16
@@ -79,8 +79,7 @@ def _in_range(points: Store, p: float) -> bool:
 
 
 class TreeSearch:
-    """One of each group of identical rows, where ``tree_cost`` is finite. ``allowed`` is None, or
-    says for each row whether a search may return it.
+    """One of each group of identical rows, where ``tree_cost`` is finite.
 
     Under scikit-learn's metrics, which of the points tied for the k-th place are returned is left
     open, as in its scan.
@@ -114,14 +113,11 @@ class TreeSearch:
         """How far the tree's distances may be from those that the metric's scores stand for."""
         return _ROUNDING * distances + 2 * self._metric.scoring.zero**0.5
 
-    def _ids(self, allowed: Array | None) -> Array:
-        return np.arange(self._points.size) if allowed is None else np.flatnonzero(allowed)
-
     def _in_reach(self, queries: Store) -> Array:
         """The queries that the tree can take. A zero query ties with every point."""
         return ~queries.directionless & _in_range(queries, self._p)
 
-    def nearest(self, allowed: Array | None, search: QueryBatch, k: int) -> Neighbours:
+    def nearest(self, allowed: Allowed, search: QueryBatch, k: int) -> Neighbours:
         """Exactly the k nearest. Ties, and points that are not allowed, widen the search."""
         queries, found = search.queries, Neighbours.none(search.queries.size, k)
         pending = np.ones(queries.size, bool)
@@ -143,13 +139,13 @@ class TreeSearch:
                 left, own = left[pending[left]], 2 * own
                 width = own if len(left) > (1 - _ANSWERED_SHARE) * len(part) else width
         if (rows := np.flatnonzero(pending)).size:
-            rest = self._metric.nearest(self._points, self._ids(allowed), search.take(rows), k)
+            rest = self._metric.nearest(self._points, allowed.rows, search.take(rows), k)
             found.put(rows, rest.merged(Neighbours.none(len(rows), k), k))
         return found
 
     def _answer(
         self,
-        allowed: Array | None,
+        allowed: Allowed,
         search: QueryBatch,
         rows: Array,
         width: int,
@@ -169,7 +165,7 @@ class TreeSearch:
         in_chunks(work, len(rows), cost, search.n_jobs)
 
     def _among(
-        self, allowed: Array | None, queries: Store, own: Array, width: int, found: Neighbours
+        self, allowed: Allowed, queries: Store, own: Array, width: int, found: Neighbours
     ) -> Array:
         """Fill the rows ``own`` from the ``width`` nearest groups. Say which are certain."""
         batch, count = queries.take(own), min(width, self._tree.n)
@@ -180,10 +176,10 @@ class TreeSearch:
         cut = np.zeros(len(ids), bool)
         scores = self._scores(batch, rows, ids, distances)
         if self._tree.n < self._points.size:
-            most = found.ids.shape[1] if allowed is None else width
+            most = found.ids.shape[1] if allowed.test is None else width
             places, ids, cut = self._copies.members(groups, most)
             rows, scores = rows[places], scores[places]
-        keep = slice(None) if allowed is None else allowed[ids]
+        keep = allowed.among(ids)
         current_backend().keep_nearest(found, own[rows[keep]], ids[keep], scores[keep])
         kth, edge = found.scores[:, -1][own], distances[count - 1 :: count]
         certain = (
@@ -196,9 +192,7 @@ class TreeSearch:
         certain[rows[earlier | (scores < kth[rows])]] = False
         return certain
 
-    def within(
-        self, allowed: Array | None, search: QueryBatch, radius: float
-    ) -> Iterator[ScoredPairs]:
+    def within(self, allowed: Allowed, search: QueryBatch, radius: float) -> Iterator[ScoredPairs]:
         """As ``Metric.within``."""
         metric, in_reach = self._metric, self._in_reach(search.queries)
         reach = metric.score_at(radius) ** 0.5 if metric.indexable else radius
@@ -211,10 +205,10 @@ class TreeSearch:
             scores = self._scores(queries, near["i"], self._firsts[near["j"]], near["v"])
             inside = np.flatnonzero(metric.distances(scores) <= radius)
             places, ids, _ = self._copies.members(near["j"][inside], self._points.size)
-            keep = slice(None) if allowed is None else allowed[ids]
+            keep = allowed.among(ids)
             pairs = inside[places[keep]]
             yield ScoredPairs(rows[low + near["i"][pairs]], ids[keep], scores[pairs])
             search.progress(high - low)
         if (rows := np.flatnonzero(~in_reach)).size:
-            rest = metric.within(self._points, self._ids(allowed), search.take(rows), radius)
+            rest = metric.within(self._points, allowed.rows, search.take(rows), radius)
             yield from (part._replace(rows=rows[part.rows]) for part in rest)

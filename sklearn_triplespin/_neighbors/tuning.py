@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,11 @@ _LEVEL_FIELDS = 3 + len(Effort._fields) + len(Work._fields)
 _MANY_NEIGHBOURS, _FEW_TRIALS = 100, 96
 # Where all scores tie, the error bounds may lose this share of what the target allows to be lost.
 _BOUNDS_SHARE = 0.9
+# No trial measures a radius, so there the bounds may lose less, and the reach grows by this factor.
+# The benchmark of duplicates gives the recall that follows, for several radii.
+_RADIUS_BOUNDS_SHARE, _RADIUS_REACH_FACTOR = 0.2, 1.5
+# In points for each neighbour, added to the budget: most pairs lie where the points are dense.
+_RADIUS_BUDGET = 16
 # The budget, in points for each squared standard error of confidence, and at least this share of
 # them. At a recall of 0.95 that is about 1000 points, or 1% of them.
 _BUDGET_PER_VARIANCE, _BUDGET_SHARE_PER_VARIANCE = 350, 0.003
@@ -95,6 +101,18 @@ class Tuning(NamedTuple):
         nearest = (above + below)[0]
         work = nearest.work._replace(measurements=nearest.work.measurements * k / nearest.k)
         return Level(k, nearest.effort._replace(reach=reach), nearest.recall, work)
+
+    def radius_effort(self, recall: float, k: int) -> Effort:
+        """For this share of up to k pairs within any radius. A point's cluster is further than the
+        nearest by a share of the point's distance, so one reach serves every distance."""
+        efforts = [level.effort for level in self.levels]
+        confidence = ndtri(1 - _RADIUS_BOUNDS_SHARE * (1 - recall))
+        return Effort(
+            reach=min(_RADIUS_REACH_FACTOR * max(effort.reach for effort in efforts), 1),
+            budget=max(effort.budget for effort in efforts) + _RADIUS_BUDGET * k,
+            confidence=min(float(confidence), EXHAUSTIVE.confidence),
+            usual=max(effort.usual for effort in efforts),
+        )
 
 
 def _first_effort(check: RecallCheck) -> Effort:
@@ -176,7 +194,7 @@ def _tables_may_help(check: RecallCheck, level: Level) -> bool:
 
 def _with_tables(check: RecallCheck, best: Level, tables: Tables) -> Level:
     """The level with the number of probes that is quickest, which may be none."""
-    search = check.trials.search._replace(tables=tables)
+    search = replace(check.trials.search, tables=tables)
     check = RecallCheck(check.trials._replace(search=search), check.truth, check.k, check.target)
     few, probes = np.arange(len(check.queries)) < _FEW_TRIALS, tables.n_tables
     least = search.seconds(best.work, best.probes)

@@ -1,6 +1,7 @@
 """Input of any dtype, layout or sparsity, a few float rows at a time; and room for results."""
 
 import math
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,6 +23,10 @@ _HUGE_PAGE_BYTES = 2**21
 # From this size on, malloc always maps new pages. NumPy asks for huge ones, but gets small ones,
 # which are slower to fault in, wherever the array covers only part of one.
 _MAPPED_BYTES = 2**25
+# An array that is appended to gets room for so many times its rows.
+_ROOM_FACTOR = 1.5
+# The arrays that have room left, each under its identity and the number of rows that are in use.
+_rooms: "weakref.WeakValueDictionary[tuple[int, int], Array]" = weakref.WeakValueDictionary()
 
 
 class NotFiniteError(ValueError):
@@ -127,6 +132,22 @@ def aligned(shape: tuple[int, ...], dtype: DType, make: Any = np.empty) -> Array
     memory = make(size + -size % step + step, dtype)
     offset = -memory.ctypes.data % unit // dtype.itemsize
     return memory[offset : offset + size].reshape(shape)
+
+
+def appended(old: Array, new: Array) -> Array:
+    """Both sets of rows, on average in a time that does not grow with ``old``.
+
+    The result may share memory with ``old``, so neither may be written to. Only the first call on
+    one ``old`` gets the room behind it, and any other makes a copy.
+    """
+    size, dtype = len(old) + len(new), np.promote_types(old.dtype, new.dtype)
+    room = _rooms.pop((id(old.base), len(old)), None)
+    if room is None or len(room) < size or room.dtype != dtype:
+        room = np.empty((max(size, int(_ROOM_FACTOR * len(old))), *old.shape[1:]), dtype)
+        room[: len(old)] = old
+    room[len(old) : size] = new
+    _rooms[id(room), size] = room
+    return room[:size]
 
 
 def check_output_size(n_rows: int, width: int, name: str = "n_components") -> None:

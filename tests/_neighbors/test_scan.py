@@ -7,7 +7,7 @@ from sklearn.metrics import pairwise_distances
 from sklearn_triplespin import CrossPolytopeNeighbors as Neighbors
 from sklearn_triplespin._backend.scan import NumpyScan
 from sklearn_triplespin._neighbors import stores
-from sklearn_triplespin._neighbors.metrics import read_metric, resolve_metric
+from sklearn_triplespin._neighbors.metric_names import read_metric, resolve_metric
 from sklearn_triplespin._neighbors.queries import QueryBatch, ScanLimits, ScoredPairs
 from tests._neighbors.helpers import (
     KINDS,
@@ -75,7 +75,7 @@ def test_inner_products_of_uneven_rows(path, form):
     found = Neighbors(7, metric="inner_product", algorithm="brute").fit(form(X)).kneighbors(Q)
     np.testing.assert_array_equal(found[1], np.argsort(expected, kind="stable")[:, :7])
     np.testing.assert_allclose(found[0], np.sort(expected)[:, :7])
-    metric = read_metric({"settings": {"metric": "inner_product"}})
+    metric = read_metric({"settings": {"metric": "inner_product"}}, 20)
     points, queries = (metric.store(stores.store_for(form(X)), A) for A in (X, Q))
     for radius in -2.0, 0.0, 1.0:
         inside = np.zeros(expected.shape, bool)

@@ -4,13 +4,17 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
-from sklearn_triplespin._neighbors.metrics import resolve_metric
-from sklearn_triplespin._neighbors.queries import QueryBatch
+from sklearn_triplespin._neighbors.metric_names import resolve_metric
+from sklearn_triplespin._neighbors.queries import Allowed, QueryBatch
 from sklearn_triplespin._neighbors.stores import DenseStore, store_for
 from sklearn_triplespin._neighbors.tree import TreeSearch, tree_cost
 from tests._neighbors.helpers import KINDS, assert_nearest, hard_rows, true_distances
 
 names = pytest.mark.parametrize("name", ["euclidean", "cosine", "manhattan", "chebyshev"])
+
+
+def only(flags, n):
+    return Allowed(n, None if flags is None else flags.__getitem__)
 
 
 def masks(n):
@@ -30,7 +34,7 @@ def test_the_nearest_are_exact(path, name, kind, d, dtype):
         for allowed in masks(len(X)):
             ids, done = np.flatnonzero(np.ones(len(X)) if allowed is None else allowed), []
             found = tree.nearest(
-                allowed, QueryBatch(metric.store(DenseStore, Q), 2, done.append), 6
+                only(allowed, len(X)), QueryBatch(metric.store(DenseStore, Q), 2, done.append), 6
             )
             assert_nearest(metric, found, expected, ids)
             assert sum(done) == pytest.approx(len(Q))
@@ -45,7 +49,7 @@ def test_a_radius_finds_what_the_scan_finds(name, kind):
         for radius in (0.1234, 1.01) if name == "cosine" else (0, 1, np.inf):
             found = np.full(expected.shape, -1.0)
             for rows, ids, scores in TreeSearch(metric, points).within(
-                allowed, QueryBatch(points), radius
+                only(allowed, len(X)), QueryBatch(points), radius
             ):
                 found[rows, ids] = metric.distances(scores)
             inside = (expected <= radius) & (True if allowed is None else allowed)
@@ -57,14 +61,16 @@ def test_too_few_points_leave_gaps(name):
     metric = resolve_metric(name, None, None)
     points = metric.store(DenseStore, hard_rows("copies", 200, 2))
     for count in 0, 2:
-        found = TreeSearch(metric, points).nearest(np.arange(200) < count, QueryBatch(points), 4)
+        found = TreeSearch(metric, points).nearest(
+            only(np.arange(200) < count, 200), QueryBatch(points), 4
+        )
         assert (np.isfinite(found.scores) == (np.arange(4) < count)).all()
 
 
 def test_any_power():
     X, metric = hard_rows("copies", 400, 3), resolve_metric("minkowski", 3, None)
     points = metric.store(DenseStore, X)
-    found = TreeSearch(metric, points).nearest(None, QueryBatch(points), 15)
+    found = TreeSearch(metric, points).nearest(Allowed(400), QueryBatch(points), 15)
     assert_nearest(metric, found, cdist(X, X, "minkowski", p=3), np.arange(400))
 
 

@@ -63,6 +63,12 @@ class Arguments {
   template <class T>
   bool next_holds() const { return Buffer(next(), PyBUF_RECORDS_RO).holds<T>(); }
 
+  PyObject* take() {
+    PyObject* const item = next();
+    ++position_;
+    return item;
+  }
+
   // Returns whether there was a None to take.
   bool take_none() { return next() == Py_None && take(); }
   bool take_flag() { return checked(PyObject_IsTrue(take())); }
@@ -145,12 +151,6 @@ class Arguments {
   PyObject* next() const {
     if (at_end()) refuse(PyExc_TypeError, "too few arguments");
     return PyTuple_GetItem(tuple_, position_);
-  }
-
-  PyObject* take() {
-    PyObject* const item = next();
-    ++position_;
-    return item;
   }
 
   PyObject* const tuple_;

@@ -19,6 +19,13 @@ void take_gil(PyThreadState* thread);
 extern PyMethodDef transform_bindings[], logistic_bindings[], search_bindings[], box_bindings[],
     lasso_bindings[], scan_bindings[], gaussian_process_bindings[];
 
+// For the search of the cells and the scan of bits.
+inline SignCodes take_sign_codes(Arguments fields, Index count, Index width) {
+  const Index blocks = divide_up(count, kBlockPoints);
+  return {fields.take_matrix<const std::uint8_t>("signs", blocks, width / 8 * kBlockPoints),
+          fields.take_vector<const float>("lengths", blocks * kBlockPoints)};
+}
+
 // Calls kernel(inputs...) without the GIL. Returns to Python whether all results were finite.
 template <class Kernel, class... Inputs>
 PyObject* run(const Arguments& args, Kernel kernel, const Inputs&... inputs) {
@@ -38,14 +45,11 @@ PyObject* run(const Arguments& args, Kernel kernel, const Inputs&... inputs) {
   return PyBool_FromLong(status == kOk);
 }
 
-// Every function takes an instruction set, then an array whose dtype picks the routines.
-template <auto ForFloat, auto ForDouble>
-PyObject* dispatch(PyObject*, PyObject* tuple) {
+// Leaves Python to raise what the function throws.
+template <PyObject* (*Function)(PyObject* tuple)>
+PyObject* guarded(PyObject*, PyObject* tuple) {
   try {
-    std::forward_list<Buffer> held;
-    Arguments args(tuple, held);
-    const InstructionSet& set = find_instruction_set(args.take_text());
-    return args.next_holds<float>() ? ForFloat(set.float32, args) : ForDouble(set.float64, args);
+    return Function(tuple);
   } catch (const PythonError&) {
     return nullptr;
   } catch (const std::bad_alloc&) {
@@ -53,6 +57,16 @@ PyObject* dispatch(PyObject*, PyObject* tuple) {
   }
 }
 
-#define BINDING(name) {#name, dispatch<name<float>, name<double>>, METH_VARARGS, nullptr}
+// Most functions take an instruction set, then an array whose dtype picks the routines.
+template <auto ForFloat, auto ForDouble>
+PyObject* dispatch(PyObject* tuple) {
+  std::forward_list<Buffer> held;
+  Arguments args(tuple, held);
+  const InstructionSet& set = find_instruction_set(args.take_text());
+  return args.next_holds<float>() ? ForFloat(set.float32, args) : ForDouble(set.float64, args);
+}
+
+#define BINDING(name) {#name, guarded<dispatch<name<float>, name<double>>>, METH_VARARGS, nullptr}
+#define PLAIN_BINDING(name) {#name, guarded<name>, METH_VARARGS, nullptr}
 
 }  // namespace triplespin

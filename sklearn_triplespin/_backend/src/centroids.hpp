@@ -9,6 +9,7 @@ FORCE_INLINE Index within(Index index, Index size) {
 }
 
 constexpr float kRounding = 2e-6f;          // relative, of a rotation or a sum in float32
+constexpr float kLeastSquare = 1e-34f;      // so that only a measurement has no error
 constexpr float kCentroidConfidence = 3.5f;  // standard errors, to rule out the nearest centroid
 
 class Centroids {
@@ -24,7 +25,8 @@ class Centroids {
     scan_.aim(y, nullptr, length);
     for (Index first = 0; first < cells_.clusters; first += kBlockPoints)
       scan_.scan(cells_.centroids.signs[first / kBlockPoints],
-                 [&](int at, Vec<float> cosines) FORCE_INLINE_LAMBDA {
+                 [&](int at, Vec<float> sums) FORCE_INLINE_LAMBDA {
+                   const Vec<float> cosines = sums * scan_.slope() + scan_.offset();
                    const Vec<float> r = load(cells_.centroids.lengths + first + at);
                    const Vec<float> sum = r * r + length * length, product = 2 * length * r;
                    store(&squares_[first + at], sum - product * cosines);
@@ -72,7 +74,7 @@ class Centroids {
   }
 
  private:
-  static constexpr float kLeastSquare = 1e-34f;  // so that only a measurement has no error
+  static constexpr int kChains = 4;  // vectors of bounds that are compared at once
 
   float measure(Index cluster) {
     if (std::exchange(errors_[cluster], 0) == 0) return squares_[cluster];
@@ -82,7 +84,7 @@ class Centroids {
 
   void set_bounds(float confidence) {
     const Index count = end_ - begin_;
-    bounds_.assign(round_up(count, kLanes<float>), INFINITY);
+    bounds_.assign(round_up(count, kChains * kLanes<float>), INFINITY);
     const float *const squares = &squares_[begin_], *const errors = &errors_[begin_];
     Index at = 0;
     for (; at + kLanes<float> <= count; at += kLanes<float>)
@@ -91,15 +93,22 @@ class Centroids {
   }
 
   Index lowest_bound() const {
-    const float *const bounds = bounds_.data(), *const end = bounds + bounds_.size();
-    Vec<float> most = splat(-INFINITY);
-    for (const float* at = bounds; at < end; at += kLanes<float>)
-      most = most > -load(at) ? most : -load(at);
-    const Vec<float> least = splat(-max_lanes<float>(most));
-    constexpr unsigned all = (1 << kLanes<float>) - 1;
-    const float* at = bounds;
-    while (at + kLanes<float> < end && lanes_below(least, load(at)) == all) at += kLanes<float>;
-    return std::min(begin_ + (at - bounds) + lowest_one(~lanes_below(least, load(at))), end_ - 1);
+    constexpr int lanes = kLanes<float>;
+    const float* const bounds = bounds_.data();
+    const Index size = bounds_.size();
+    Vec<float> lowest[kChains];
+    UNROLLED_FOR(i, kChains) lowest[i] = splat(INFINITY);
+    for (Index at = 0; at < size; at += kChains * lanes)
+      UNROLLED_FOR(i, kChains) lowest[i] = smaller<float>(load(bounds + at + i * lanes), lowest[i]);
+    UNROLLED_FOR(i, kChains - 1) lowest[0] = smaller<float>(lowest[0], lowest[i + 1]);
+    const Vec<float> least = splat(-max_lanes<float>(-lowest[0]));
+    for (Index at = 0; at < size; at += kChains * lanes) {
+      std::uint64_t above = 0;
+      UNROLLED_FOR(i, kChains) above |= std::uint64_t(lanes_below(least, load(bounds + at + i * lanes))) << i * lanes;
+      if (const std::uint64_t equal = ~above << (64 - kChains * lanes) >> (64 - kChains * lanes))
+        return std::min(begin_ + at + lowest_one(equal), end_ - 1);
+    }
+    return begin_;
   }
 
   const Cells& cells_;

@@ -7,9 +7,13 @@ using Ints = Vec<std::int32_t>;
 
 constexpr float kMeanMagnitude = 0.7979f, kSignError = 0.77f;
 constexpr float kQueryStep = 0.4f, kQueryLevels = 7;
+constexpr Index kBytesAhead = 2048;  // by which a scan prefetches the blocks
 
 // Where a vector's byte lies among those of its block.
 constexpr Index interleaved(Index place) { return place % 16 * 4 + place % kBlockPoints / 16; }
+
+// The first of the vectors whose bytes come at this place in the 32-bit lanes from `part` on.
+constexpr int first_of_lanes(int part, int byte) { return 16 * (kLittleEndian ? byte : 3 - byte) + part / 4; }
 
 // For four tables in a row: which of 16 coordinates each bit of an entry's number adds to it.
 struct TableTerms {
@@ -30,57 +34,56 @@ class SignScan {
       : width_(width), levels_(width), tables_(width / 8 * kColumnBytes) {}
 
   // The standard error of a cosine.
-  float error() const { return kSignError / std::sqrt(float(width_)); }
+  float error() const { return error_; }
 
   // Makes the query y - centre, whose length is given. The centre may be null.
   void aim(const float* y, const float* centre, float length) {
-    const float gain = length > 0 ? std::sqrt(float(width_)) / (kQueryStep * length) : 0;
-    constexpr float rounder = 3 << 22;  // leaves the nearest integer in the lowest bits
-    std::uint8_t* const levels = levels_.data();
-    const Vec<float> most = splat(kQueryLevels), least = -most;
-    Bits<float> total = {};
-    for (Index at = 0, width = width_; at < width; at += kLanes<float>) {
-      Vec<float> v = (centre ? load(y + at) - load(centre + at) : load(y + at)) * gain;
-      v = v < most ? v : most;
-      v = v > least ? v : least;
-      const Bits<float> level = as_bits<float>(v + rounder) - as_bits<float>(splat(rounder));
-      store_as<std::uint32_t>(levels + at, level);
-      total += level;
-    }
+    const float gain = length > 0 ? root_width_ / (kQueryStep * length) : 0;
+    const std::int32_t total =
+        centre ? round_query(gain, [=](Index at) FORCE_INLINE_LAMBDA { return load(y + at) - load(centre + at); })
+               : round_query(gain, [=](Index at) FORCE_INLINE_LAMBDA { return load(y + at); });
     tabulate();
-    const float unit = kQueryStep / (kMeanMagnitude * width_);
-    offset_ = unit * std::int32_t(sum_lanes<std::uint32_t>(total));
-    slope_ = -2 * unit;
+    offset_ = unit_ * total;
   }
 
-  // Calls use(first, cosines) for the vectors of a block, from the `first` on, a Vec at a time.
+  // A vector's cosine is offset() + slope() * its sum: that of the query's levels at its negative signs.
+  float offset() const { return offset_; }
+  float slope() const { return -2 * unit_; }
+
+  // Calls use(first, sums) for the vectors of a block, from the `first` on, a Vec at a time.
   template <class Use>
   FORCE_INLINE void scan(const std::uint8_t* block, Use use) const {
+    constexpr int parts = kBlockPoints / kVectorBytes;  // which share the loads of the tables
+    // Up to 32 levels are added in a byte, from its middle: to leave it takes 12 deviations.
+    constexpr std::uint8_t middle = 128;
     const std::uint8_t* const tables = tables_.data();
     const Index columns = width_ / 8;
-    for (int part = 0; part < kBlockPoints; part += kVectorBytes) {
-      // Up to 32 levels are added in a byte, from its middle: to leave it takes 12 deviations.
-      constexpr std::uint8_t middle = 128;
-      Shorts pairs = {}, high = {};
-      const auto add = [&](auto count, Index first) FORCE_INLINE_LAMBDA {
-        Bytes sum = splat(middle);
-        UNROLLED_FOR(i, count.value) {
-          const std::uint8_t* const signs = block + (first + i) * kBlockPoints + part;
-          prefetch_now(signs + kBytesAhead);
-          sum += sum_levels(tables + (first + i) * kColumnBytes, load(signs));
-        }
-        pairs += as_lanes<std::uint16_t>(sum);
-        high += as_lanes<std::uint16_t>(sum) >> 8;
-      };
-      Index column = 0;
-      for (; column + 4 <= columns; column += 4) add(Constant<4>{}, column);
-      if (column < columns) add(Constant<2>{}, column);
-      const std::uint16_t bias = middle * divide_up(columns, 4);
-      const Shorts sums[] = {Shorts(pairs - (high << 8) - bias), Shorts(high - bias)};
+    Shorts pairs[parts] = {}, high[parts] = {};
+    const auto add = [&](auto count, Index first) FORCE_INLINE_LAMBDA {
+      Bytes sums[parts];
+      UNROLLED_FOR(part, parts) sums[part] = splat(middle);
+      UNROLLED_FOR(i, count.value) {
+        const std::uint8_t* const signs = block + (first + i) * kBlockPoints;
+        prefetch_now(signs + kBytesAhead);
+        UNROLLED_FOR(part, parts)
+          sums[part] = computed_here<std::uint8_t>(
+              sums[part] + sum_levels(tables + (first + i) * kColumnBytes, load(signs + part * kVectorBytes)));
+      }
+      UNROLLED_FOR(part, parts) {
+        pairs[part] += as_lanes<std::uint16_t>(sums[part]);
+        high[part] += as_lanes<std::uint16_t>(sums[part]) >> 8;
+      }
+    };
+    Index column = 0;
+    for (; column + 4 <= columns; column += 4) add(Constant<4>{}, column);
+    if (column < columns) add(Constant<2>{}, column);
+    const std::uint16_t bias = middle * divide_up(columns, 4);
+    UNROLLED_FOR(part, parts) {
+      const Shorts sums[] = {Shorts(pairs[part] - (high[part] << 8) - bias), Shorts(high[part] - bias)};
       UNROLLED_FOR(byte, 4) {
         const Bits<float> words = as_lanes<std::uint32_t>(sums[byte % 2]);
         const Ints sum = as_lanes<std::int32_t>(byte < 2 ? words << 16 : words) >> 16;
-        use(16 * (kLittleEndian ? byte : 3 - byte) + part / 4, as_floats(sum) * slope_ + offset_);
+        use(first_of_lanes(part * kVectorBytes, byte), as_floats(sum));
       }
     }
   }
@@ -88,7 +91,30 @@ class SignScan {
  private:
   // For eight coordinates: two tables, or without look_up a vector of each one's level.
   static constexpr Index kColumnBytes = kHasLookUp ? 2 * kTableBytes : 8 * kVectorBytes;
-  static constexpr Index kBytesAhead = 2048;
+
+  // Sets the levels from the coordinates that `read` gives, and returns their sum.
+  template <class Read>
+  FORCE_INLINE std::int32_t round_query(float gain, Read read) {
+    constexpr float rounder = 3 << 22;  // leaves the nearest integer in the lowest bits
+    const Vec<float> most = splat(rounder + kQueryLevels), least = splat(rounder - kQueryLevels);
+    Bits<float> total = {};
+    const auto level_at = [&](Index at) FORCE_INLINE_LAMBDA {
+      const Vec<float> v = larger<float>(smaller<float>(read(at) * gain + rounder, most), least);
+      const Bits<float> level = as_bits<float>(v) - as_bits<float>(splat(rounder));
+      total += level;
+      return level;
+    };
+    std::uint8_t* const levels = levels_.data();
+    const Index width = width_;
+    Index at = 0;
+    for (; at + kVectorBytes <= width; at += kVectorBytes) {
+      Bits<float> run[4];
+      UNROLLED_FOR(i, 4) run[i] = level_at(at + i * kLanes<float>);
+      store_bytes(levels + at, run);
+    }
+    for (; at < width; at += kLanes<float>) store_as<std::uint32_t>(levels + at, level_at(at));
+    return sum_lanes<std::uint32_t>(total);
+  }
 
   void tabulate() {
     const std::uint8_t* const levels = levels_.data();
@@ -124,7 +150,9 @@ class SignScan {
 
   const Index width_;
   const Scratch<std::uint8_t> levels_, tables_;
-  float slope_ = 0, offset_ = 0;
+  const float root_width_ = std::sqrt(float(width_)), error_ = kSignError / root_width_;
+  const float unit_ = kQueryStep / (kMeanMagnitude * width_);
+  float offset_ = 0;
 };
 
 // The product of y - centre, or of y if the centre is null, with the code of a row at its place.

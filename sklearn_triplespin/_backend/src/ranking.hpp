@@ -41,11 +41,11 @@ constexpr float kMaxLength = 1e15f;
 
 class Ranking {
  public:
-  Ranking(const Frame& frame, const Points& points, const Request& request, Index columns)
-      : frame_(frame), points_(points), request_(request), columns_(columns),
-        first_exact_(points.rows - points.parts[0].rows - points.parts[1].rows),
-        row_(columns), exact_row_(request.exact && !request.exact->sparse ? request.columns : 0),
-        origin_(frame.geometry == kInnerProduct ? columns : 0), y_(frame.width),
+  Ranking(const Searched& index, const Request& request)
+      : frame_(index.frame), points_(index.points), request_(request), columns_(frame_.columns),
+        first_exact_(points_.rows - points_.parts[0].rows - points_.parts[1].rows),
+        row_(columns_), exact_row_(request.exact && !request.exact->sparse ? index.columns : 0),
+        origin_(frame_.geometry == kInnerProduct ? columns_ : 0), y_(frame_.width),
         best_(request.scores.columns, {INFINITY, 0}) {}
 
   // Starts on a query. Returns false if it is not finite, or is out of range.
@@ -69,6 +69,8 @@ class Ranking {
       enter_frame(frame_, row, columns_, frame_.centre, frame_.factor, y_.data());
     }
     if (request_.exact) start_exact(*request_.exact);
+    const double most = (request_.max_score - offset_) / unit_;
+    most_ = most + std::max<double>(kRounding * std::abs(most), kLeastSquare);
     length_ = rotated_length(y_.data(), frame_.width);
     return length >= 0 && length_ < kMaxLength;
   }
@@ -77,17 +79,18 @@ class Ranking {
   float length() const { return length_; }
   bool is_directionless() const { return directionless_; }
 
-  // The k-th score so far, in the frame's unit.
+  // The k-th score so far, or just beyond the most that is wanted, in the frame's unit.
   float kth() const {
-    const double score = (best_.kth().first - offset_) / unit_;
+    const double score = std::min((best_.kth().first - offset_) / unit_, most_);
     return score < std::numeric_limits<float>::max() ? score : INFINITY;
   }
 
-  bool is_restricted() const { return points_.alive || points_.mask; }
+  bool is_restricted() const { return points_.removed.data || request_.mask; }
   bool allows(Index row) const {
     if (!is_restricted()) return true;
     const Index id = id_of(row);
-    return (!points_.alive || points_.alive[id]) && (!points_.mask || points_.mask[id]);
+    const bool removed = id / 8 < points_.removed.columns && points_.removed.data[id / 8] >> id % 8 & 1;
+    return !removed && (!request_.mask || request_.mask[id]);
   }
 
   // Lets the rows offered so far be offered again without harm.
@@ -97,17 +100,22 @@ class Ranking {
     std::sort(known_.begin(), known_.end());
   }
 
-  void offer_estimate(Index row, float score) { offer(row, offset_ + score * unit_); }
+  void offer_estimate(Index row, float score) {
+    offer(row, offset_ + score * unit_, points_.directionless && points_.directionless[row]);
+  }
 
   // Prefetches the row `next` meanwhile.
   void measure(Index row, Index next) {
     const bool product = frame_.geometry == kInnerProduct;
-    offer(row, product ? score<NegatedProduct>(row, next) : score<SquaredGap>(row, next));
+    const auto [x, at] = locate(row);
+    offer(row, product ? score<NegatedProduct>(row, next) : score<SquaredGap>(row, next),
+          x.scales && x.scales[at] == 0);
   }
 
   void prefetch_row(Index row) const {
     const auto [x, at] = locate(row);
     if (x.scales) prefetch(x.scales + at, 1);
+    prefetch(points_.ids + row, 1);
     if (x.sparse) return;
     if (x.values.wide) prefetch(x.values.wide + at * x.entries, x.entries);
     else prefetch(x.values.narrow + at * x.entries, x.entries);
@@ -151,10 +159,9 @@ class Ranking {
     return dense_score<Term>(q, x.values.narrow + at * size, scale, size, x.values.narrow + ahead);
   }
 
-  void offer(Index row, double score) {
+  void offer(Index row, double score, bool zero) {
     if (frame_.geometry == kCosine) {
       // A zero row is at a right angle to every row but another zero row.
-      const bool zero = points_.directionless && points_.directionless[row];
       if (zero || directionless_) score = zero == directionless_ ? 0 : 2;
       else if (score < kZeroScore) score = 0;
       else if (std::abs(score - 2) < kRightAngle) score = 2;
@@ -174,6 +181,7 @@ class Ranking {
   std::vector<Index> known_;
   Index query_ = 0;
   double offset_ = 0, unit_ = 1;  // a score is offset_ + unit_ times its value in the frame
+  double most_ = INFINITY;
   float length_ = 0;
   bool directionless_ = false;
 };

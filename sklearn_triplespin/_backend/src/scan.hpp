@@ -276,7 +276,9 @@ constexpr SparseScanKernels<T, I> kSparse = {score_pairs<SparseScored<T, I>>, sc
 
 }  // namespace exact
 
+#include "scan_bits.hpp"
+
 template <class T>
 constexpr ScanKernels<T> kScanKernels = {
     exact::keep_nearest, exact::score_pairs<DenseScored<T>>, exact::scan_tile<T>,
-    exact::kSparse<T, std::int32_t>, exact::kSparse<T, std::int64_t>};
+    exact::kSparse<T, std::int32_t>, exact::kSparse<T, std::int64_t>, exact::scan_bits};

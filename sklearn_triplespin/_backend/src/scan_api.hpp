@@ -1,7 +1,7 @@
 // What scan_bindings.cpp hands to the routines of the exact search. scan.py describes the arrays.
 #pragma once
 
-#include "views.hpp"
+#include "search_api.hpp"
 
 namespace triplespin {
 
@@ -47,6 +47,14 @@ struct InvertedIndex {
   double near, error;
 };
 
+struct BitScan {
+  SignCodes blocks;
+  Index count;
+  const std::uint8_t* allowed;  // or null
+  bool jaccard;
+  double limit;
+};
+
 template <class T, class I>
 struct SparseScanKernels {
   Status (*score_pairs)(const SparseScored<T, I>&, PairList, double* out);
@@ -60,6 +68,7 @@ struct ScanKernels {
   Status (*scan_tile)(const DenseScored<T>&, const TileBounds&, Found, std::uint8_t* blurred);
   SparseScanKernels<T, std::int32_t> sparse32;
   SparseScanKernels<T, std::int64_t> sparse64;
+  void (*scan_bits)(Rows<const std::uint8_t> queries, const BitScan&, Found);
 };
 
 }  // namespace triplespin

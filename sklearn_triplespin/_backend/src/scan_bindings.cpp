@@ -99,10 +99,30 @@ PyObject* scan_postings(const Kernels<T>& kernels, Arguments& args) {
   });
 }
 
+template <class T>
+PyObject* scan_bits(const Kernels<T>& kernels, Arguments& args) {
+  constexpr Index max_bytes = 1 << 21;  // whose bits float32 can count
+  const auto queries = args.take_matrix<const std::uint8_t>("queries");
+  Arguments fields = args.take_tuple();
+  BitScan points{};
+  points.count = args.take_integer();
+  require(points.count >= 0 && points.count <= INT32_MAX && queries.columns > 0 &&
+              queries.columns < max_bytes,
+          "the points must have from 1 to 2097151 bytes each");
+  points.blocks = take_sign_codes(fields, points.count, 8 * queries.columns);
+  points.allowed = args.take_vector_or_none<const std::uint8_t>("allowed", points.count);
+  points.jaccard = args.take_flag();
+  points.limit = args.take_real();
+  const Found found = take_found(args);
+  require(found.scores.rows == queries.rows, "each query needs a row");
+  return run(args, kernels.scan.scan_bits, queries, points, found);
+}
+
 }  // namespace
 
 PyMethodDef scan_bindings[] = {BINDING(keep_nearest),       BINDING(score_pairs),
                                BINDING(score_sparse_pairs), BINDING(scan_tile),
-                               BINDING(scan_postings),      {}};
+                               BINDING(scan_postings),      BINDING(scan_bits),
+                               {}};
 
 }  // namespace triplespin

@@ -29,6 +29,7 @@ enum Geometry { kEuclidean, kCosine, kInnerProduct };
 struct Frame {
   Geometry geometry;
   const double* centre;
+  Index columns;
   double factor;
   Rows<const float> diagonals;
   Index width;
@@ -70,12 +71,21 @@ struct ExactRows {
   const double* scales;
 };
 
-// The rows of an index. The last are kept exactly, in two parts. Each pointer but `ids` may be null.
+// The rows of an index; see PointArrays in _backend/cell_arrays.py.
 struct Points {
   const std::int32_t* ids;
   Index rows, id_count;
-  const std::uint8_t *directionless, *alive, *mask;  // flags for rows, ids and ids
+  const std::uint8_t* directionless;  // or null
+  Rows<const std::uint8_t> removed;
+  Rows<const std::int32_t> homes;
   ExactRows parts[2];
+};
+
+struct Searched {
+  Frame frame;
+  Cells cells;
+  Index columns;  // of the exact rows
+  Points points;
 };
 
 // How hard to search; see Effort in _backend/cell_arrays.py.
@@ -85,7 +95,8 @@ struct Effort {
 
 struct Request {
   Effort effort;
-  Index columns;                    // of the exact rows
+  double max_score;
+  const std::uint8_t* mask;         // a flag for each id, or null
   std::optional<ExactRows> exact;   // the queries, if those that are rotated only stand for them
   Rows<const std::int32_t> hints;   // from the hash tables
   Rows<double> scores;
@@ -102,8 +113,7 @@ struct SearchKernels {
   Status (*probe_buckets)(Rows<const float> y, const Probing&, Rows<std::int32_t> out);
   void (*rotate)(Rows<const T> x, const Frame&, Rows<float> out);
   Status (*assign)(Rows<const float> y, const Cells&, std::int32_t* out);
-  Status (*search)(Rows<const T> queries, const Frame&, const Cells&, const Points&,
-                   const Request&);
+  Status (*search)(Rows<const T> queries, const Searched&, const Request&);
 };
 
 }  // namespace triplespin

@@ -54,27 +54,22 @@ PyObject* probe_buckets(const Kernels<T>& kernels, Arguments& args) {
   return run(args, kernels.search.probe_buckets, y, Probing{keys, offsets, ids, probes}, out);
 }
 
-Frame take_frame(Arguments& args, Index columns) {
+Frame take_frame(Arguments& args) {
   Arguments fields = args.take_tuple();
   const Index geometry = fields.take_integer();
   require(geometry >= kEuclidean && geometry <= kInnerProduct, "the geometry is unknown");
+  const auto centre = fields.take_vector<const double>("centre");
   const Frame frame{Geometry(geometry),
-                    fields.take_vector<const double>("centre", columns),
+                    centre.data,
+                    centre.columns,
                     fields.take_real(),
                     fields.take_matrix<const float>("diagonals"),
                     fields.take_integer()};
   const Index block = frame.diagonals.columns;
-  require(frame.width >= columns && frame.width <= kMaxWidth && frame.width % kWidthStep == 0 &&
+  require(frame.width >= frame.columns && frame.width <= kMaxWidth && frame.width % kWidthStep == 0 &&
               block >= kMinBlock && block <= frame.width && !(block & (block - 1)),
           "the rotation does not fit the rows");
   return frame;
-}
-
-SignCodes take_sign_codes(Arguments& args, Index count, Index width) {
-  Arguments fields = args.take_tuple();
-  const Index blocks = divide_up(count, kBlockPoints);
-  return {fields.take_matrix<const std::uint8_t>("signs", blocks, width / 8 * kBlockPoints),
-          fields.take_vector<const float>("lengths", blocks * kBlockPoints)};
 }
 
 Cells take_cells(Arguments& args, Index width) {
@@ -95,8 +90,8 @@ Cells take_cells(Arguments& args, Index width) {
   const auto rows = fields.take_vector<const std::int32_t>("rows");
   cells.rows = rows.data;
   cells.places = rows.columns;
-  cells.centroids = take_sign_codes(fields, cells.clusters, width);
-  cells.residuals = take_sign_codes(fields, cells.places, width);
+  cells.centroids = take_sign_codes(fields.take_tuple(), cells.clusters, width);
+  cells.residuals = take_sign_codes(fields.take_tuple(), cells.places, width);
   if (fields.take_none()) return cells;
   cells.planes = fields.take_matrix<const std::uint8_t>("planes");
   cells.factors = fields.take_vector<const float>("factors", cells.places);
@@ -131,23 +126,23 @@ ExactRows take_exact_rows(Arguments& args, Index columns) {
   return x;
 }
 
-Points take_points(Arguments& args, Index columns) {
+Points take_points(Arguments& args, Index columns, Index coded) {
   Arguments fields = args.take_tuple();
   const auto ids = fields.take_vector<const std::int32_t>("ids");
-  const Index id_count = fields.take_integer();
   return {ids.data,
           ids.columns,
-          id_count,
-          fields.take_vector_or_none<const std::uint8_t>("directionless", ids.columns),
-          fields.take_vector_or_none<const std::uint8_t>("alive", id_count),
-          args.take_vector_or_none<const std::uint8_t>("mask", id_count),
+          fields.take_integer(),
+          fields.take_vector_or_none<const std::uint8_t>("directionless", coded),
+          fields.take_none() ? Rows<const std::uint8_t>{} : fields.take_vector<const std::uint8_t>("removed"),
+          fields.take_vector<const std::int32_t>("homes"),
           {take_exact_rows(fields, columns), take_exact_rows(fields, columns)}};
 }
 
 template <class T>
 PyObject* rotate(const Kernels<T>& kernels, Arguments& args) {
   const auto x = args.take_matrix<const T>("X");
-  const Frame frame = take_frame(args, x.columns);
+  const Frame frame = take_frame(args);
+  require(x.columns == frame.columns, "X and the centre differ in width");
   const auto out = args.take_matrix<float>("out", x.rows, frame.width);
   return run(args, kernels.search.rotate, x, frame, out);
 }
@@ -161,34 +156,72 @@ PyObject* assign(const Kernels<T>& kernels, Arguments& args) {
   return run(args, kernels.search.assign, y, cells, out);
 }
 
+// An index whose arrays have been checked. That takes longer than some queries do.
+struct HeldIndex {
+  std::forward_list<Buffer> buffers;
+  const InstructionSet* routines;
+  Searched searched;
+};
+
+constexpr char kHeldIndex[] = "sklearn_triplespin.HeldIndex";
+
+HeldIndex* held_in(PyObject* capsule) {
+  return static_cast<HeldIndex*>(PyCapsule_GetPointer(capsule, kHeldIndex));
+}
+
+PyObject* hold_index(PyObject* tuple) {
+  auto held = std::make_unique<HeldIndex>();
+  Arguments args(tuple, held->buffers);
+  held->routines = &find_instruction_set(args.take_text());
+  auto& [frame, cells, columns, points] = held->searched;
+  frame = take_frame(args);
+  cells = take_cells(args, frame.width);
+  columns = args.take_integer();
+  const Index coded = cells.factors ? cells.places : 0;
+  points = take_points(args, columns, coded);
+  args.require_end();
+  const auto& [first, second] = points.parts;
+  require(first.rows + second.rows + coded == points.rows && first.sparse == second.sparse &&
+              cells.places + points.homes.columns <= points.rows,
+          "the rows do not match their ids");
+  PyObject* const capsule = PyCapsule_New(held.get(), kHeldIndex, [](PyObject* own) { delete held_in(own); });
+  if (capsule) held.release();
+  return capsule;
+}
+
 template <class T>
-PyObject* search(const Kernels<T>& kernels, Arguments& args) {
+PyObject* search_in(const Kernels<T>& kernels, const Searched& index, Arguments& args) {
   const auto queries = args.take_matrix<const T>("queries");
-  const Frame frame = take_frame(args, queries.columns);
-  const Cells cells = take_cells(args, frame.width);
   Request request{};
-  request.columns = args.take_integer();
-  const Points points = take_points(args, request.columns);
-  if (!args.take_none()) request.exact = take_exact_rows(args, request.columns);
+  request.mask = args.take_vector_or_none<const std::uint8_t>("mask", index.points.id_count);
+  if (!args.take_none()) request.exact = take_exact_rows(args, index.columns);
   if (!args.take_none()) request.hints = args.take_matrix<const std::int32_t>("hints");
   Arguments effort = args.take_tuple();
   const auto next = [&] { return float(effort.take_real()); };
   request.effort = {next(), next(), next(), next()};
+  request.max_score = args.take_real();
   request.scores = args.take_matrix<double>("scores");
   request.ids = args.take_matrix<Index>("ids", queries.rows, request.scores.columns);
   request.work = args.take_vector_or_none<Index>("work", 3);
 
-  const auto& [first, second] = points.parts;
   require(request.scores.rows == queries.rows && request.scores.columns > 0 &&
               (!request.hints.data || (request.hints.rows == queries.rows && request.hints.columns > 0)),
           "scores or hints has the wrong shape");
-  require(first.rows + second.rows + (cells.factors ? cells.places : 0) == points.rows &&
-              cells.places <= points.rows && first.sparse == second.sparse,
-          "the rows do not match their ids");
-  require(request.exact ? request.exact->rows == queries.rows && request.exact->sparse == first.sparse
-                        : request.columns == queries.columns && !first.sparse,
+  const bool sparse = index.points.parts[0].sparse;
+  require(queries.columns == index.frame.columns &&
+              (request.exact ? request.exact->rows == queries.rows && request.exact->sparse == sparse
+                             : index.columns == queries.columns && !sparse),
           "the queries do not match the rows");
-  return run(args, kernels.search.search, queries, frame, cells, points, request);
+  return run(args, kernels.search.search, queries, index, request);
+}
+
+PyObject* search(PyObject* tuple) {
+  std::forward_list<Buffer> buffers;
+  Arguments args(tuple, buffers);
+  const HeldIndex* const held = held_in(args.take());
+  if (!held) return nullptr;
+  return args.next_holds<float>() ? search_in(held->routines->float32, held->searched, args)
+                                  : search_in(held->routines->float64, held->searched, args);
 }
 
 template <class T>
@@ -204,7 +237,7 @@ PyObject* centre(const Kernels<T>& kernels, Arguments& args) {
 }  // namespace
 
 PyMethodDef search_bindings[] = {
-    BINDING(centre), BINDING(find_slots), BINDING(probe_buckets),
-    BINDING(rotate), BINDING(assign),     BINDING(search),        {}};
+    BINDING(centre), BINDING(find_slots),       BINDING(probe_buckets), BINDING(rotate),
+    BINDING(assign), PLAIN_BINDING(hold_index), PLAIN_BINDING(search),  {}};
 
 }  // namespace triplespin

@@ -231,6 +231,20 @@ FORCE_INLINE V look_up([[maybe_unused]] const std::uint8_t* table, V indices) {
   return indices;
 }
 
+// The lanes of four vectors, which must fit in signed bytes, one after another.
+template <class V>
+FORCE_INLINE void store_bytes(std::uint8_t* to, const V (&v)[4]) {
+#ifdef __x86_64__
+  if constexpr (sizeof(V) == 32) {  // compilers would narrow each vector on its own
+    const __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32((__m256i)v[0], (__m256i)v[1]),
+                                             _mm256_packs_epi32((__m256i)v[2], (__m256i)v[3]));
+    const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+    return _mm256_storeu_si256((__m256i*)to, _mm256_permutevar8x32_epi32(bytes, order));
+  }
+#endif
+  UNROLLED_FOR(i, 4) store_as<std::uint32_t>(to + i * kLanes<float>, v[i]);
+}
+
 // Asks for one line that is needed at once.
 FORCE_INLINE void prefetch_now(const void* line) { __builtin_prefetch(line, 0, 3); }
 
