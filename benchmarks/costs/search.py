@@ -14,7 +14,7 @@ from sklearn_triplespin._neighbors.cell_search import CellSearch
 from sklearn_triplespin._neighbors.clustering import add_points, train_cells
 from sklearn_triplespin._neighbors.metric_names import resolve_metric
 from sklearn_triplespin._neighbors.metrics import Metric
-from sklearn_triplespin._neighbors.queries import QueryBatch
+from sklearn_triplespin._neighbors.queries import Allowed, QueryBatch
 from sklearn_triplespin._neighbors.scan import CentredBlock
 from sklearn_triplespin._neighbors.stores import DenseStore, Store, store_for
 from sklearn_triplespin._neighbors.tables import build_tables
@@ -73,6 +73,12 @@ def _sparse() -> dict[str, float]:
     return found | {"sparse_rank_point": point, "sparse_rank_entry": entry}
 
 
+def _bits() -> dict[str, float]:
+    X = np.random.default_rng(0).integers(256, size=(2**14, 64), dtype=np.uint8)
+    metric = resolve_metric("packed_hamming", None, None)
+    return {"bit_scan_byte": _scan(metric.store(DenseStore, X), metric) / X.shape[1]}
+
+
 def _other_exact() -> dict[str, float]:
     """The tree, and scikit-learn's scan."""
     rng, metric = np.random.default_rng(0), resolve_metric("euclidean", None, None)
@@ -80,7 +86,8 @@ def _other_exact() -> dict[str, float]:
 
     def tree(points: Store, k: int) -> float:
         search = QueryBatch(points.take(slice(2048)))
-        return _seconds(partial(TreeSearch(metric, points).nearest, None, search, k)) / 2048
+        nearest = partial(TreeSearch(metric, points).nearest, Allowed(points.size), search, k)
+        return _seconds(nearest) / 2048
 
     visited = visited_points(narrow, 2), visited_points(wide, 2)
     query, point = _line(visited, (tree(narrow, 5), tree(wide, 5)))
@@ -130,4 +137,4 @@ def _tables() -> dict[str, float]:
 
 
 def measure() -> dict[str, float]:
-    return _dense() | _sparse() | _other_exact() | _cells() | _tables()
+    return _dense() | _sparse() | _bits() | _other_exact() | _cells() | _tables()

@@ -125,7 +125,7 @@ class IndexRows:
     def are_alive(self, ids: Array) -> Array:
         if not len(self.removed):
             return np.ones(len(ids), bool)
-        if len(ids) > len(self.removed):  # then unpacking all bits is quicker
+        if 8 * len(ids) > self.n_ids:  # then unpacking all bits is quicker
             return self.alive.take(ids)
         flags = self.removed.take(ids >> 3, mode="clip") >> (ids & 7) & 1
         return (flags == 0) | (ids >= 8 * len(self.removed))

@@ -120,6 +120,7 @@ def valid_calls():
     ]
     lists = [np.ones(3), np.arange(3), np.arange(4)]
     postings = [*lists, *lists, *np.ones((2, 3)), 0.1, 0.0]
+    bits = [(np.zeros((1, 512), np.uint8), np.zeros(64, np.float32)), 5, np.ones(5, np.uint8)]
     blocks = [np.eye(6, 50), np.ones((6, 2)), np.ones(6), 2]
     radial = [(MEASURES[0]._replace(weights=None),), STEPS[:1], np.ones(1), 1.0]
     gradients = [np.zeros((6, 50)), np.zeros((3, 2)), np.zeros(6), np.zeros((6, 2))]
@@ -131,6 +132,7 @@ def valid_calls():
         "score_sparse_pairs": ([*sparse, *pairs], []),
         "scan_tile": ([*dense, *tile, *found, np.zeros(3, np.uint8)], []),
         "scan_postings": ([*sparse, *postings, *found], []),
+        "scan_bits": ([signs[:, 0].repeat([2, 1], 0), *bits, True, np.inf, *found], []),
         "spin": ([X, signs, 64, np.ones(64), True, np.ones((2, 64))], epilogue),
         "spin_toeplitz": ([X, signs[:, :2], 64, None, table, roots, True], epilogue),
         "product": ([X, panels], epilogue),

@@ -6,12 +6,14 @@ import scipy.sparse as sp
 
 from sklearn_triplespin._backend import current_backend
 from sklearn_triplespin._backend.scan import (
+    BitScan,
     InvertedIndex,
     NumpyScan,
     PairScoring,
     Scored,
     TileBounds,
 )
+from sklearn_triplespin._neighbors.stores import BitStore
 
 floats = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 products = pytest.mark.parametrize("product", [False, True])
@@ -100,3 +102,13 @@ def test_scan_postings(isa, dtype, product, k):
     scored = Scored(X.astype(dtype), None, Q, PairScoring(product))
     index = InvertedIndex((product - 2) * Q, X.T.tocsr(), offsets, shifts)
     assert_twins_agree(20, k, lambda backend, found: backend.scan_postings(scored, index, found))
+
+
+@counts
+@pytest.mark.parametrize(("jaccard", "limit"), [(False, np.inf), (False, 150), (True, 0.66)])
+def test_scan_bits(isa, k, jaccard, limit):
+    rng = np.random.default_rng(0)
+    Q, X = np.split(rng.integers(256, size=(530, 37), dtype=np.uint8), [19])
+    allowed = rng.integers(2, size=len(X), dtype=np.uint8)
+    points = BitScan(BitStore(X).blocks, len(X), allowed, jaccard, limit)
+    assert_twins_agree(19, k, lambda backend, found: backend.scan_bits(Q, points, found))

@@ -61,6 +61,7 @@ def fitted_models():
         "neighbors-manhattan": ts.CrossPolytopeNeighbors(2, metric="manhattan"),
         "neighbors-codes": ts.CrossPolytopeNeighbors(2, bits_per_feature=8, target_recall=0.9),
         "neighbors-product": ts.CrossPolytopeNeighbors(2, metric="inner_product", algorithm="lsh"),
+        "neighbors-bits": ts.CrossPolytopeNeighbors(2, metric="jaccard"),
         "quantizer": ts.RandomProjectionTreeQuantizer(3),
         "logistic": ts.NewtonSketchLogisticRegression(tol=1e-10),
         "logistic-ovr": ts.NewtonSketchLogisticRegression(tol=1e-10, multi_class="ovr"),
