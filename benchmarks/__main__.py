@@ -28,6 +28,7 @@ MODULES = [
     "learnt_features",
     "hashing",
     "search",
+    "search_jobs",
     "exact_search",
     "text",
     "sensing",

@@ -9,6 +9,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -103,13 +104,18 @@ def peak_bytes(function: Callable[[], Any]) -> tuple[int, Any]:
 
 
 @contextmanager
-def backend(name: str) -> Iterator[None]:
-    before = os.environ.get("TRIPLESPIN_BACKEND", "")
-    os.environ["TRIPLESPIN_BACKEND"] = name
+def _setting(variable: str, value: str) -> Iterator[None]:
+    before = os.environ.get(variable, "")
+    os.environ[variable] = value
     try:
         yield
     finally:
-        os.environ["TRIPLESPIN_BACKEND"] = before
+        os.environ[variable] = before
+
+
+backend = partial(_setting, "TRIPLESPIN_BACKEND")
+# It holds only our side to AVX2. It also serves as a decorator.
+on_avx2 = partial(_setting, "TRIPLESPIN_ISA", "avx2")
 
 
 def row(label: str, *cells: object) -> None:

@@ -27,12 +27,14 @@ class Figure(NamedTuple):
     commit: str
 
     @property
-    def number(self) -> float:
-        return float(self.value.removeprefix(LOWER_BOUND))
+    def numbers(self) -> list[float]:
+        return [float(part) for part in re.split(" / | to ", self.value.removeprefix(LOWER_BOUND))]
 
 
 def as_text(value: object) -> str:
     """Three digits of a float, without an exponent where it is large."""
+    if isinstance(value, tuple | list):
+        return " / ".join(map(as_text, value))
     if not isinstance(value, float):
         return str(value)
     text = f"{value:.3g}"
