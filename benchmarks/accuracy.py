@@ -17,7 +17,8 @@ from sklearn_triplespin import TripleSpinRandomFeatures
 from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets
-from .measure import row, timed
+from .measure import timed
+from .results import record, table
 from .transforms import pair
 
 
@@ -30,20 +31,17 @@ def gram_error(estimator: Any, X: Array, K: Array, seeds: int) -> float:
 def _error_shares(label: str, X: Array, gamma: float | None, seeds: int) -> None:
     gamma = gamma or 1 / (X.shape[1] * X.var())
     K = rbf_kernel(X, gamma=gamma)
-    shares = []
     for width in 512, 2048, 16384:
         ours, theirs = (
             gram_error(kind(gamma=gamma, n_components=width), X, K, seeds)
             for kind in (TripleSpinRandomFeatures, RBFSampler)
         )
-        shares.append(ours / theirs)
-    row(label, *shares)
+        record("gram", label, {f"width {width}": f"{ours / theirs:.2f}"})
 
 
 def bench_gram(data: Path | None) -> None:
     """RBF Gram error as a share of RBFSampler's, at gamma="scale" unless said."""
     line = np.random.default_rng(0).standard_normal((200, 1))
-    row("width", 512, 2048, 16384)
     _error_shares("1 feature", line, None, 40)
     _error_shares("1 feature, gamma=10000", line, 1e4, 20)
     _error_shares("two moons", make_moons(200, noise=0.1, random_state=0)[0], None, 40)
@@ -65,7 +63,7 @@ def bench_distances(data: Path | None) -> None:
         "one-hot, 2^14 features": sp.eye(200, 2**14, format="csr"),
         "sparse, 5000 features": sp.random(200, 5000, 0.002, "csr", random_state=0),
     }
-    row("", "Gaussian", "ours")
+    write = table("distances", "Gaussian", "ours")
     for label, X in inputs.items():
         pairs = np.triu_indices(X.shape[0], 1)
         exact = euclidean_distances(X, squared=True)[pairs]
@@ -74,13 +72,13 @@ def bench_distances(data: Path | None) -> None:
             maps = (estimator.set_params(random_state=s).fit_transform(X) for s in range(20))
             ratios = [euclidean_distances(Y, squared=True)[pairs] / exact for Y in maps]
             errors.append(float(np.sqrt(np.mean((np.array(ratios) - 1) ** 2))))
-        row(label, *errors)
+        write(label, *errors)
 
 
-def _classify(split: datasets.Split) -> None:
+def _classify(name: str, split: datasets.Split) -> None:
     X, X_test, y, y_test = split
     K = rbf_kernel(X_test[:1000].astype(float), gamma=1 / (X.shape[1] * X.var()))
-    row("", "accuracy", "Gram error", "features, s", "whole, s", "KiB")
+    write = table("ridge_on_features", "accuracy", "Gram error", "features, s", "whole, s", "KiB")
     for features in pair("features", 4096):
         model = make_pipeline(features, RidgeClassifier(alpha=0.1))
         whole = timed(partial(model.fit, X, y))[0]
@@ -89,14 +87,14 @@ def _classify(split: datasets.Split) -> None:
         error = float(np.linalg.norm(K - Z @ Z.T) / np.linalg.norm(K))
         accuracy = f"{model.score(X_test, y_test):.4f}"
         size = len(pickle.dumps(features)) / 1024
-        row(type(features).__name__, accuracy, error, seconds, whole, size)
+        write(f"{name}, {type(features).__name__}", accuracy, error, seconds, whole, size)
 
 
 def bench_usps(data: Path | None) -> None:
     """4096 features and RidgeClassifier(alpha=0.1) on USPS, default threads."""
-    _classify(datasets.usps(data))
+    _classify("USPS", datasets.usps(data))
 
 
 def bench_fashion(data: Path | None) -> None:
     """The same on all of Fashion-MNIST, in float32."""
-    _classify(datasets.fashion_mnist(data))
+    _classify("Fashion-MNIST", datasets.fashion_mnist(data))

@@ -19,7 +19,8 @@ from threadpoolctl import threadpool_limits
 from sklearn_triplespin import TripleSpinKernelClassifier, TripleSpinKernelRidge
 
 from .datasets import Split, find
-from .measure import peak_bytes, row
+from .measure import peak_bytes
+from .results import table
 
 # From a length scale and the number of features to the parameters of a kernel.
 KERNELS: dict[str, Callable[[float, int], dict[str, Any]]] = {
@@ -64,21 +65,21 @@ def _tune(kernel: str, split: Split) -> dict[str, Any]:
     return min(grid, key=lambda options: _run(TripleSpinKernelRidge(**options), part)[1])
 
 
-def _compare(label: str, options: dict[str, Any], split: Split) -> None:
+def _compare(name: str, label: str, options: dict[str, Any], split: Split) -> None:
     ours, error = _run(TripleSpinKernelRidge(**options, random_state=0), split)
     peer, peer_error = _run(KernelRidge(**options), split)
-    row(label, peer, ours, peer / ours, f"{peer_error:.4g}", f"{error:.4g}")
+    write = table(name, "its seconds", "speed-up", "its error", "our error")
+    write(label, peer, peer / ours, f"{peer_error:.4g}", f"{error:.4g}")
 
 
 @threadpool_limits.wrap(limits=1)
 def bench_table_kernels(data: Path | None) -> None:
     """Three kernels on two tables, each tuned on part of the training rows, against KernelRidge,
     which takes about 10 GiB."""
-    row("", "its seconds", "ours", "speed-up", "its error", "ours")
     for name, kernel in itertools.product(("california", "pol"), KERNELS):
         split = _table(data, name)
         options = _tune(kernel, split)
-        _compare(f"{name}, {kernel}, alpha {options['alpha']}", options, split)
+        _compare("table_kernels", f"{name}, {kernel}", options, split)
 
 
 @threadpool_limits.wrap(limits=1)
@@ -88,12 +89,12 @@ def bench_weak_penalty(data: Path | None) -> None:
     Z = rng.uniform(-1, 1, (21000, 5))
     X = np.tanh(0.6 * Z @ rng.normal(size=(5, 60)))
     y = np.sin(2 * Z[:, 0]) * Z[:, 1] + Z[:, 2] ** 2 + np.cos(Z[:, 3] + Z[:, 4])
-    row("", "its seconds", "ours", "speed-up", "its error", "ours")
     for n, (kernel, gamma) in itertools.product(
         (4500, 10000, 20000), (("rbf", 0.01), ("laplacian", 1e-3))
     ):
         split = X[:n], X[-1000:], y[:n], y[-1000:]
-        _compare(f"{n} rows, {kernel}", {"kernel": kernel, "gamma": gamma, "alpha": 1e-8}, split)
+        options = {"kernel": kernel, "gamma": gamma, "alpha": 1e-8}
+        _compare("weak_penalty", f"{n} rows, {kernel}", options, split)
 
 
 def _friedman(n_rows: int) -> Split:
@@ -107,17 +108,17 @@ def _friedman(n_rows: int) -> Split:
 def bench_many_rows(data: Path | None) -> None:
     """make_friedman1 with 10 features and noise 1, and its error against the noiseless truth.
     At 200000 rows, against Nystroem and Ridge at the least width that matches our error."""
-    row("", "seconds", "error", "speed-up")
+    write = table("many_rows", "seconds", "error", "speed-up")
     results = {}
     for n_rows in 100000, 200000, 1000000:
         results[n_rows] = _run(TripleSpinKernelRidge(**FRIEDMAN), _friedman(n_rows))
-        row(f"{n_rows} rows", results[n_rows][0], f"{results[n_rows][1]:.4f}")
+        write(f"ours, {n_rows} rows", results[n_rows][0], f"{results[n_rows][1]:.4f}")
     ours, error = results[200000]
     for width in WIDTHS:
         features = Nystroem(gamma=FRIEDMAN["gamma"], n_components=width, random_state=0)
         pipeline = make_pipeline(features, Ridge(FRIEDMAN["alpha"], copy_X=False))
         peer, peer_error = _run(pipeline, _friedman(200000))
-        row(f"Nystroem, {width} wide", peer, f"{peer_error:.4f}", peer / ours)
+        write(f"Nystroem of width {width}, 200000 rows", peer, f"{peer_error:.4f}", peer / ours)
         if peer_error <= (1 + SAME_ERROR) * error:
             break
 
@@ -126,10 +127,10 @@ def bench_many_rows(data: Path | None) -> None:
 def bench_many_classes(data: Path | None) -> None:
     """The peak memory of a fit of 16000 rows with 32 features in float32, and the model's size."""
     rng = np.random.default_rng(0)
-    row("", "peak MiB", "model MiB")
+    write = table("many_classes", "peak MiB", "model MiB")
     for n_classes in 100, 1000:
         y = np.arange(16000) % n_classes
         X = (rng.normal(size=(n_classes, 32))[y] + rng.normal(size=(16000, 32))).astype(np.float32)
         model = TripleSpinKernelClassifier(random_state=0)
         peak = peak_bytes(lambda: model.fit(X, y))[0]  # noqa: B023
-        row(f"{n_classes} classes", peak / 2**20, model._model.coef.nbytes / 2**20)
+        write(f"{n_classes} classes", peak / 2**20, model._model.coef.nbytes / 2**20)

@@ -16,7 +16,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn_triplespin import NewtonSketchLogisticRegression, TripleSpinRandomFeatures
 
 from . import problems
-from .measure import best_times, row, timed
+from .measure import best_times, timed
+from .results import table
 
 
 @contextmanager
@@ -56,8 +57,8 @@ def bench_dask_memory(data: Path | None) -> None:
         peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
         restarted = workers != client.run(os.getpid)
         accuracy = float((model.predict(X[:50000]) == y[:50000]).mean().compute())
-    row("", "over limit", "peak MiB", "restarted", "seconds", "accuracy")
-    row("features", len(X) * 1024 * 4 / 2**30, max(peaks.values()), restarted, seconds, accuracy)
+    write = table("dask_memory", "over limit", "peak MiB", "restarted", "seconds", "accuracy")
+    write("features", len(X) * 1024 * 4 / 2**30, max(peaks.values()), restarted, seconds, accuracy)
 
 
 def bench_dask_transform(data: Path | None) -> None:
@@ -70,9 +71,9 @@ def bench_dask_transform(data: Path | None) -> None:
             chunks = da.random.default_rng(0).random((sizes[1], 784), np.float32, chunks=(5000, -1))
             Z = TripleSpinRandomFeatures(n_components=4096).fit_transform(*_persist(chunks))
             times.append(best_times(*(Z[:n].max().compute for n in sizes), rounds=2))
-    row("", "one, s", "two, s", "speed-up")
+    write = table("dask_transform", "one, s", "two, s", "speed-up")
     for n, one, two in zip(sizes, *times, strict=True):
-        row(f"{n} rows", one, two, one / two)
+        write(f"{n} rows", one, two, one / two)
 
 
 def _correlated_chunk(block_id: tuple[int, int]) -> Any:
@@ -85,6 +86,7 @@ def bench_dask_logistic(data: Path | None) -> None:
     import dask.array as da
     from dask_ml.linear_model import LogisticRegression
 
+    write = table("dask_logistic", "seconds", "over ours", "gap")
     with _cluster(2), warnings.catch_warnings(action="ignore"):
         X = da.map_blocks(_correlated_chunk, chunks=((50000,) * 20, (256,)), meta=np.empty((0, 0)))
         (X,) = _persist(X)
@@ -100,15 +102,14 @@ def bench_dask_logistic(data: Path | None) -> None:
         def report(name: str, model: Any) -> float:
             seconds = timed(partial(model.fit, X, y))[0]
             gap = objective(model) / best - 1
-            row(name, seconds, seconds / ours, gap)
+            write(name, seconds, seconds / ours, gap)
             return gap
 
         model = NewtonSketchLogisticRegression(random_state=0)
         ours = timed(partial(model.fit, X, y))[0]
         reached = objective(model)
         best = objective(model.set_params(tol=1e-7, warm_start=True).fit(X, y))
-        row("", "seconds", "over ours", "gap")
-        row("ours", ours, 1.0, reached / best - 1)
+        write("ours", ours, 1.0, reached / best - 1)
         # It has no penalty, which at this size moves the optimum by less than the goal.
         for steps in range(2, 7):
             peer = LogisticRegression(solver="newton", max_iter=steps)

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from sklearn_triplespin._structured import Projector, StructuredMatrix
 
-from .measure import best_times, row
+from .measure import best_times
+from .results import table
 
 POWERS = range(9, 16)
 PAPER = {
@@ -23,7 +24,7 @@ def bench_paper_speed(data: Path | None) -> None:
     """Speed-up over a dense float64 square matrix, one vector at a time (ours / the
     paper's). The largest matrix takes 8 GiB."""
     rng = np.random.RandomState(0)
-    row("", *(name[-11:] for name in PAPER))
+    write = table("paper_speed", *PAPER)
     for column, power in enumerate(POWERS):
         n = 2**power
         x = rng.standard_normal((1, n))
@@ -40,4 +41,4 @@ def bench_paper_speed(data: Path | None) -> None:
                 partial(dense.dot, x[0]), *(partial(apply, p) for p in projectors)
             )
         cells = zip(ours, PAPER.values(), strict=True)
-        row(f"2^{power}", *(f"{peer / t:.{int(peer < 100 * t)}f}/{p[column]:g}" for t, p in cells))
+        write(str(n), *((peer / seconds, paper[column]) for seconds, paper in cells))

@@ -1,6 +1,6 @@
 """CrossPolytopeNeighbors against KNeighborsTransformer, on inputs that are hard for a scan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +14,8 @@ from sklearn_triplespin import CrossPolytopeNeighbors
 from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets
-from .measure import best_times, row
+from .measure import best_times
+from .results import record, span
 
 # The rows of most inputs; the most features for the peer's tree, and rows for its scan beside it.
 POINTS, TREE_FEATURES, SCAN_POINTS = 6000, 15, 10000
@@ -55,15 +56,21 @@ def _few_features(rng: np.random.Generator, n: int) -> Iterator[Case]:
     yield "half identical", "euclidean", normal(n, 3) * (rng.random((n, 1)) < 0.5)
 
 
-def _cases(data: Path | None) -> Iterator[Case]:
+def _groups(data: Path | None) -> dict[str, Iterable[Case]]:
     rng = np.random.default_rng(0)
-    for kind in _ties_and_offsets, _few_entries, _few_features:
-        yield from kind(rng, POINTS)
-    for shape in (200, 2), (200, 64), (2000, 2), (2000, 64):
-        yield "Gaussian", "euclidean", rng.standard_normal(shape)
-    for name in "sst", "trec":
-        texts = datasets.labelled_texts(data, f"{name}_train.csv")[0]
-        yield f"TF-IDF of {name}", "cosine", TfidfVectorizer().fit_transform(texts)
+    texts = (datasets.labelled_texts(data, f"{name}_train.csv")[0] for name in ("sst", "trec"))
+
+    def gaussian(n: int) -> list[Case]:
+        return [("Gaussian", "euclidean", rng.standard_normal((n, d))) for d in (2, 64)]
+
+    return {
+        "6000 rows with ties, offsets or far groups": _ties_and_offsets(rng, POINTS),
+        "6000 rows of a few entries, dense or sparse": _few_entries(rng, POINTS),
+        "6000 or 30000 rows of 2 to 15 features": _few_features(rng, POINTS),
+        "2000 rows": gaussian(2000),
+        "200 rows": gaussian(200),
+        "TF-IDF of texts": (("", "cosine", TfidfVectorizer().fit_transform(t)) for t in texts),
+    }
 
 
 def _speed_up(metric: str, X: Data) -> float:
@@ -79,7 +86,9 @@ def _speed_up(metric: str, X: Data) -> float:
 @threadpool_limits.wrap(limits=1)
 def bench_exact_search(data: Path | None) -> None:
     """Speed-ups of fit_transform over KNeighborsTransformer's best algorithm, on one thread."""
-    row("", "shape", "float32", "float64")
-    for name, metric, X in _cases(data):
-        ratios = (_speed_up(metric, X.astype(dtype)) for dtype in (np.float32, np.float64))
-        row(f"{name}, {metric}", "{} x {}".format(*X.shape), *ratios)
+    for group, cases in _groups(data).items():
+        ratios = []
+        for name, metric, X in cases:
+            ratios += [_speed_up(metric, X.astype(dtype)) for dtype in (np.float32, np.float64)]
+            print(name, metric, X.shape, *ratios[-2:])
+        record("exact_search", group, {"speed-up": span(ratios)})

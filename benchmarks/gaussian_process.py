@@ -20,8 +20,9 @@ from sklearn_triplespin import TripleSpinGaussianProcessRegressor
 from sklearn_triplespin._utils.typing import Array
 
 from . import regression_tables as tables
-from .measure import best_times, in_new_process, peak_resident_mib, row, timed
+from .measure import best_times, in_new_process, peak_resident_mib, timed
 from .regression_tables import Table
+from .results import at_least, record, span
 
 THREADS, SEEDS = 2, (0, 1, 2)
 # The seconds after which a slow peer is stopped.
@@ -101,34 +102,23 @@ def _warmed_score(job: Job, *arrays: Array) -> Score:
         return score(job, Table(*arrays))
 
 
-def _against_catboost(name: str, table: Table, seeds: tuple[int, ...]) -> float:
+def _against_catboost(name: str, table: Table, seeds: tuple[int, ...]) -> None:
     """The two take turns. Times are the least over the seeds, and all else is the mean."""
     runs = np.array(
         [[_warmed_score(partial(job, seed=s), *table) for job in (ours, catboost)] for s in seeds]
     )
     seconds, (own, peer) = runs[:, :, 0].min(axis=0), map(Score._make, runs.mean(axis=0))
-    errors = own.error, runs[:, 0, 1].max(), peer.error
-    row(name, *seconds, seconds[1] / seconds[0], *errors, own.nll, own.coverage)
-    return float(seconds[1] / seconds[0])
-
-
-_COLUMNS = (
-    "seconds",
-    "CatBoost's",
-    "speed-up",
-    "error",
-    "worst seed",
-    "CatBoost's",
-    "NLL",
-    "coverage",
-)
+    figures = {"rows": len(table.y), "our seconds": seconds[0], "speed-up": seconds[1] / seconds[0]}
+    figures |= {"our error": own.error, "its error": peer.error}
+    if name != "friedman":  # whose test rows have no noise
+        figures |= {"NLL": own.nll, "coverage": own.coverage}
+    record("gaussian_process", name, figures)
 
 
 def bench_gaussian_process_tables(data: Path | None) -> None:
     """Six tables of 13500 to 44000 training rows, against CatBoost at its defaults."""
-    row("", *_COLUMNS)
-    speed_ups = [_against_catboost(name, tables.real(data, name), SEEDS) for name in tables.SIX]
-    row("geometric mean", "", "", float(gmean(speed_ups)))
+    for name in tables.SIX:
+        _against_catboost(name, tables.real(data, name), SEEDS)
 
 
 def _peak_mib(*arrays: Array) -> float:
@@ -138,12 +128,12 @@ def _peak_mib(*arrays: Array) -> float:
 
 
 def bench_gaussian_process_large(data: Path | None) -> None:
-    """Larger tables, with 2000 test rows. Friedman's error is against the truth, so its NLL and
-    coverage mean nothing. The peak is resident memory beyond the data."""
-    row("", *_COLUMNS)
+    """Larger tables, with 2000 test rows. Friedman's error is against the truth. The peak is
+    resident memory beyond the data."""
     for name, load in tables.large(data).items():
         _against_catboost(name, load(), SEEDS[:1])
-    row("winds, peak MiB", in_new_process(_peak_mib, tables.winds()))
+    peak = in_new_process(_peak_mib, tables.winds())
+    record("gaussian_process_memory", "winds", {"peak MiB": peak})
 
 
 def _with_bad_targets(table: Table) -> Table:
@@ -156,15 +146,15 @@ def _against_hist_boosting(label: str, named: dict[str, Table]) -> None:
     for name, table in named.items():
         own, peer = score(ours, table), score(hist_boosting, table)
         results.append((own.error / peer.error, own.coverage, peer.seconds / own.seconds))
-        row(name, *results[-1], own.seconds)
+        print(name, *results[-1], own.seconds)
     ratios, coverages, speed_ups = np.transpose(results)
-    row(f"{label}: geometric means", gmean(ratios), gmean(coverages), gmean(speed_ups))
-    row(f"{label}: worst", ratios.max(), coverages.min(), speed_ups.min())
+    figures = {"tables": len(named), "mean error ratio": gmean(ratios), "worst": ratios.max()}
+    figures |= {"least coverage": coverages.min(), "speed-up": span(speed_ups)}
+    record("gaussian_process_small", label, figures)
 
 
 def bench_gaussian_process_small(data: Path | None) -> None:
     """Smaller tables: our error over that of HistGradientBoostingRegressor at its defaults."""
-    row("", "error ratio", "coverage", "speed-up", "seconds")
     real = {
         f"{name}, {n} rows": tables.real(data, name).cut(n)
         for name in (*tables.SIX, "sgemm")
@@ -183,7 +173,7 @@ def bench_gaussian_process_small(data: Path | None) -> None:
 @threadpool_limits.wrap(limits=THREADS)
 def bench_gaussian_process_rates(data: Path | None) -> None:
     """Rows that are predicted in a second, in a batch of 1500."""
-    row("", "neighbours", "means", "deviations", "boosting")
+    columns = "means", "with deviations", "boosting's means"
     cases = {
         "california": tables.real(data, "california"),
         "kin40k": tables.real(data, "kin40k"),
@@ -195,7 +185,8 @@ def bench_gaussian_process_rates(data: Path | None) -> None:
         peer = HistGradientBoostingRegressor(random_state=0).fit(X, y)
         calls = model.predict, partial(model.predict, return_std=True), peer.predict
         times = best_times(*(partial(call, Q) for call in calls))
-        row(name, model.n_neighbors_, *(len(Q) / seconds for seconds in times))
+        rates = dict(zip(columns, len(Q) / np.array(times), strict=True))
+        record("gaussian_process_rates", name, {"neighbours": model.n_neighbors_} | rates)
 
 
 def _standardised(table: Table) -> Table:
@@ -206,11 +197,10 @@ def _standardised(table: Table) -> Table:
 
 def bench_gaussian_process_peers(data: Path | None) -> None:
     """GPBoost and xRFM on standardised tables, each in a new process that is stopped at a limit."""
-    row("", "seconds", "error", "NLL")
     for name in "pol", "california":
         for n_rows in 2000, None:
             table = _standardised(tables.real(data, name).cut(n_rows))
-            for job in ours, gpboost, xrfm:
+            for label, job in {"ours": ours, "GPBoost": gpboost, "xRFM": xrfm}.items():
                 found = in_new_process(partial(_warmed_score, job), table, LIMIT)
-                cells = found[:3] if found else [f"over {LIMIT}"]
-                row(f"{name}, {len(table.y)} rows, {job.__name__}", *cells)
+                figures = {label: found[:2] if found else at_least(LIMIT)}
+                record("gaussian_process_peers", f"{name}, {len(table.y)} rows", figures)

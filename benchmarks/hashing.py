@@ -12,7 +12,8 @@ from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
-from .measure import best_times, row, timed
+from .measure import best_times, timed
+from .results import table
 
 # The paper's, for a Gaussian matrix, in intervals of distance between these edges.
 PAPER_COLLISIONS = [0.929, 0.797, 0.669, 0.558, 0.459, 0.371, 0.294,
@@ -40,10 +41,10 @@ def bench_hasher(data: Path | None) -> None:
     hashers = [CrossPolytopeHasher(structure=s, random_state=0).fit(X) for s in STRUCTURES]
     with threadpool_limits(1):
         times = best_times(*(partial(hasher.transform, X) for hasher in hashers))
-    row("", "us a row", "speed-up", "curve")
+    write = table("hasher", "microseconds a row", "speed-up", "gap to the paper's curve")
     for structure, seconds in zip(STRUCTURES, times, strict=True):
         gap = np.abs(collision_curve(structure, 1000, 40) - PAPER_COLLISIONS).max()
-        row(structure, seconds / len(X) * 1e6, times[-1] / seconds, gap)
+        write(structure, seconds / len(X) * 1e6, times[-1] / seconds, gap)
 
 
 def bench_quantizer(data: Path | None) -> None:
@@ -55,10 +56,10 @@ def bench_quantizer(data: Path | None) -> None:
         "tree, gaussian": RandomProjectionTreeQuantizer(structure="gaussian", random_state=0),
         "MiniBatchKMeans": MiniBatchKMeans(256, random_state=0),
     }
-    row("", "fit, s", "predict, s", "distortion")
+    write = table("quantizer", "seconds to fit", "to predict", "distortion")
     for name, model in models.items():
         with threadpool_limits(1):
             fit = timed(partial(model.fit, X))[0]
             predict, cells = timed(partial(model.predict, X_test))
         errors = np.sum((X_test - model.cluster_centers_[cells]) ** 2, axis=1)
-        row(name, fit, predict, float(errors.mean()))
+        write(name, fit, predict, float(errors.mean()))

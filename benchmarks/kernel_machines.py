@@ -24,7 +24,8 @@ from sklearn_triplespin._utils.typing import Array
 
 from . import datasets, problems
 from .datasets import MissingDataError, Split
-from .measure import best_times, in_new_process, peak_resident_mib, row, save_plot, timed
+from .measure import in_new_process, in_turns, peak_resident_mib, save_plot, timed
+from .results import table
 
 
 class Setting(NamedTuple):
@@ -129,7 +130,7 @@ def _choose(loss: str, splits: list[Split]) -> Setting:
     def accuracy(setting: Setting) -> float:
         results = [_measure(_classifier(split[0], loss, *setting), split) for split in splits]
         seconds, mean = np.mean([(result.seconds, result.accuracy) for result in results], axis=0)
-        row(loss, *setting, seconds, f"{mean:.4f}")
+        table("svc_settings", "seconds", "accuracy")(f"{loss}, {setting}", seconds, f"{mean:.4f}")
         return float(mean)
 
     grid = itertools.product(C_GRID, GAMMA_GRID, WIDTH_GRID[:1])
@@ -142,19 +143,21 @@ def bench_svc_settings(data: Path | None) -> None:
     X, _, y, _ = _fashion(data)
     seeds = range(HELD_OUT_SPLITS)
     splits = [train_test_split(X, y, test_size=HELD_OUT_ROWS, random_state=seed) for seed in seeds]
-    row("", "C", "gamma/scale", "width", "seconds", "accuracy")
     for loss in CHOSEN:
         print(f"chosen for {loss}: {_choose(loss, splits)}")
 
 
-def _compare_on_fashion(data: Path | None, name: str, peer: Result) -> None:
+def _compare_on_fashion(data: Path | None, name: str, peer_name: str, peer: Result) -> None:
     def report(label: str, result: Result) -> None:
-        times = result.fit_seconds, result.predict_seconds, peer.seconds / result.seconds
-        sizes = result.peak_mib, result.saved_mib
-        row(label, *times, f"{result.accuracy:.4f}", *sizes, result.converged)
+        label += "" if result.converged else ", not converged"
+        times, sizes = (
+            (result.seconds, peer.seconds / result.seconds),
+            (result.peak_mib, result.saved_mib),
+        )
+        write(label, *times, f"{result.accuracy:.4f}", *sizes)
 
-    row("", "fit, s", "predict, s", "speed-up", "accuracy", "peak MiB", "saved MiB", "converged")
-    report(name, peer)
+    write = table(name, "seconds", "speed-up", "accuracy", "peak MiB", "saved MiB")
+    report(peer_name, peer)
     for loss, chosen in CHOSEN.items():
         for width in "auto", chosen.n_components:
             report(f"{loss}, n_components={width}", _ours(data, loss, width))
@@ -163,23 +166,17 @@ def _compare_on_fashion(data: Path | None, name: str, peer: Result) -> None:
 def bench_svc_fashion(data: Path | None) -> None:
     """Fashion-MNIST in float32 on two threads, against scikit-learn-intelex's SVC.
     The peak is resident memory beyond the data."""
-    _compare_on_fashion(data, f"scikit-learn-intelex's SVC(C={SVC_C})", _intelex(data))
+    _compare_on_fashion(data, "svc_fashion", "scikit-learn-intelex's SVC", _intelex(data))
 
 
 def bench_svc_libsvm(data: Path | None) -> None:
     """The same against scikit-learn's own SVC, which has one thread and takes 8 minutes."""
-    _compare_on_fashion(data, f"scikit-learn's SVC(C={SVC_C})", _libsvm(data))
+    _compare_on_fashion(data, "svc_libsvm", "scikit-learn's SVC", _libsvm(data))
 
 
-def _fit_and_predict(model: Any, split: Split) -> tuple[float, Array]:
-    """Seconds, which for a quick job are the least of several runs, and the predictions."""
+def _fit_and_predict(model: Any, split: Split) -> Array:
     X, X_test, y, _ = split
-
-    def job() -> Array:
-        return model.fit(X, y).predict(X_test)
-
-    seconds, predictions = timed(job)
-    return best_times(job)[0] if seconds < 1 else seconds, predictions
+    return model.fit(X, y).predict(X_test)
 
 
 @threadpool_limits.wrap(limits=1)
@@ -187,34 +184,30 @@ def bench_kin40k(data: Path | None) -> None:
     """Regression on 20000 rows of 8 features, tested on the next 4000, on one thread.
     The error is the root mean square. KernelRidge takes about 10 GiB."""
     split, options = datasets.kin40k(data), {"alpha": 0.01, "kernel": "rbf", "gamma": 0.2}
-
-    def run(model: Any) -> tuple[float, float]:
-        seconds, predictions = _fit_and_predict(model, split)
-        return seconds, root_mean_squared_error(split[3], predictions)
-
-    peer, peer_error = run(KernelRidge(**options))
-    ours, error = run(TripleSpinKernelRidge(**options, n_jobs=1, random_state=0))
-    row("", "seconds", "error", "speed-up", "error ratio")
-    row("KernelRidge", peer, f"{peer_error:.4f}")
-    row("ours", ours, f"{error:.4f}", peer / ours, f"{error / peer_error:.3f}")
+    models = KernelRidge(**options), TripleSpinKernelRidge(**options, n_jobs=1, random_state=0)
+    (peer, theirs), (own, ours) = in_turns(*(partial(_fit_and_predict, m, split) for m in models))
+    errors = (f"{root_mean_squared_error(split[3], found):.4f}" for found in (theirs, ours))
+    write = table("kin40k", "its seconds", "speed-up", "its error", "our error")
+    write("kin40k, Gaussian", peer, peer / own, *errors)
 
 
 @threadpool_limits.wrap(limits=THREADS)
 def bench_svc_defaults(data: Path | None) -> None:
-    """Both sides at their defaults. Ours has two threads, and SVC can use only one."""
-    row("", "SVC, s", "ours, s", "speed-up", "its score", "our score", "difference")
+    """Both sides at their defaults, but for SVC's large cache. Ours has two threads, and SVC can
+    use only one."""
+    write = table("svc_defaults", "its seconds", "speed-up", "its accuracy", "our accuracy")
     for name, split in problems.classification_splits(data):
-        models = SVC(), TripleSpinKernelClassifier(random_state=0)
-        (peer, theirs), (own, ours) = (_fit_and_predict(model, split) for model in models)
-        scores = np.mean(theirs == split[3]), np.mean(ours == split[3])
-        cells = (f"{score:.4f}" for score in scores)
-        row(name, peer, own, peer / own, *cells, f"{scores[1] - scores[0]:+.4f}")
+        models = SVC(cache_size=SVC_CACHE_MIB), TripleSpinKernelClassifier(random_state=0)
+        jobs = (partial(_fit_and_predict, model, split) for model in models)
+        (peer, theirs), (own, ours) = in_turns(*jobs)
+        scores = (f"{np.mean(found == split[3]):.4f}" for found in (theirs, ours))
+        write(name, peer, peer / own, *scores)
 
 
 def bench_kernel_scaling(data: Path | None) -> None:
     """An epoch on 32768 features of Fashion-MNIST, as the mean of a fit of three, and the
     peak of resident memory beyond the data."""
-    row("", "s an epoch", "peak MiB", "MiB of X")
+    write = table("kernel_scaling", "s an epoch", "peak MiB", "MiB of X")
     for loss, chosen in CHOSEN.items():
         figures = []
         for n_rows in 6000, 60000:
@@ -223,8 +216,8 @@ def bench_kernel_scaling(data: Path | None) -> None:
             # This tol is out of reach, and yet keeps the solver in float32.
             result = _measure(model.set_params(tol=1e-3, max_iter=3), split)
             figures.append((result.fit_seconds / result.n_iter, result.peak_mib, X.nbytes / 2**20))
-            row(f"{loss}, {n_rows} rows", *figures[-1])
-        row(f"{loss}, growth", *np.divide(figures[1], figures[0]))
+            write(f"{loss}, {n_rows} rows", *figures[-1])
+        write(f"{loss}, growth", *np.divide(figures[1], figures[0]))
 
 
 def _map_and_ridge(data: Path | None, kind: type, width: int) -> Result:
@@ -242,11 +235,11 @@ def bench_svc_plot(data: Path | None) -> None:
     for loss, chosen in CHOSEN.items():
         widths = sorted({*PLOT_WIDTHS, chosen.n_components})
         curves[f"ours, {loss}"] = {width: _ours(data, loss, width) for width in widths}
-    row("", "size", "seconds", "accuracy")
+    write = table("svc_plot", "seconds", "accuracy")
     with save_plot("kernel_machines") as (ax,):
         for name, curve in curves.items():
             for size, result in curve.items():
-                row(name, size, result.seconds, f"{result.accuracy:.4f}")
+                write(f"{name}, {size}", result.seconds, f"{result.accuracy:.4f}")
             points = [(result.seconds, result.accuracy) for result in curve.values()]
             ax.semilogx(*np.transpose(points), "o-", label=name)
         ax.set(xlabel="seconds to fit and predict", ylabel="test accuracy", title="Fashion-MNIST")

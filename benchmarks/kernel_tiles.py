@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from sklearn_triplespin._kernels.exact import exact_kernel
 from sklearn_triplespin._kernels.parse import Kernel
 
-from .measure import best_times, row
+from .measure import best_times
+from .results import table
 
 N_ROWS = 3000
 
@@ -52,10 +53,10 @@ def bench_kernel_tiles(data: Path | None) -> None:
         products = [_product(kernel, X, dtype) for kernel in _fused_kernels(n_features).values()]
         with threadpool_limits(1):
             columns.append(np.array(best_times(*products)))
-    row("features, float type", *(f"{n}, {dtype}" for n, dtype in cases))
-    row("the Gaussian's nanoseconds for an entry", *(t[0] * 1e9 / N_ROWS**2 for t in columns))
+    write = table("kernel_tiles", *(f"{n} features, {dtype}" for n, dtype in cases))
+    write("the Gaussian's nanoseconds for an entry", *(t[0] * 1e9 / N_ROWS**2 for t in columns))
     for i, label in list(enumerate(_fused_kernels(1)))[1:]:
-        row(label, *(times[i] / times[0] for times in columns))
+        write(label, *(times[i] / times[0] for times in columns))
 
 
 def _whole_matrix(name: str, X: Any, Y: Any) -> np.ndarray:
@@ -83,7 +84,7 @@ def bench_other_kernel_tiles(data: Path | None) -> None:
     rng = np.random.default_rng(0)
     dense = [rng.random((N_ROWS, n_features)) for n_features in (8, 64, 512)]
     sparse = sp.random_array((N_ROWS, 50000), density=1e-3, format="csr", random_state=0)
-    row("features", 8, 64, 512, "50000, CSR")
+    write = table("other_kernel_tiles", "8 features", "64", "512", "50000, CSR")
     for name in "arccos", "angular", "chi2", "cosine", "linear":
         inputs = [*dense, sparse] if name in ("cosine", "linear") else dense
-        row(name, *(_speed_up(name, X) for X in inputs))
+        write(name, *(_speed_up(name, X) for X in inputs))

@@ -14,7 +14,8 @@ from sklearn_triplespin._structured import Projector, StructuredMatrix
 from sklearn_triplespin._utils.typing import Array
 
 from . import datasets
-from .measure import best_times, row, save_plot, timed
+from .measure import best_times, save_plot, timed
+from .results import table
 
 # Data, kernel: the first k, sigma, then the paper's errors for "gaussian" and "hadamard".
 # fmt: off
@@ -61,9 +62,9 @@ def bench_kernels(data: Path | None) -> None:
         ]
         times = np.array(best_times(*(partial(model.transform, X) for model in models)))
         ratios.append(times / times[0])
-    row("", "float32", "float64")
+    write = table("kernels", "float32", "float64")
     for name, *cells in zip(cases, *ratios, strict=True):
-        row(name, *cells)
+        write(name, *cells)
 
 
 def _papers_error(Z: Array, K: Array, kernel: str) -> float:
@@ -88,7 +89,7 @@ def _literal_features(X: Array, kernel: str, sigma: float, k: int, seed: int) ->
 def bench_paper_gram(data: Path | None) -> None:
     """Gram error measured the paper's way, mean of 10 runs (ours / the paper's). z is the
     largest gap, in standard errors of the difference of two such means."""
-    row("projections", *(f"{2**i} k" for i in range(6)), "z")
+    write = table("paper_gram", *(f"{2**i} k" for i in range(6)), "z")
     with save_plot("paper_gram", 2, 2) as axes:
         for ax, ((name, kernel), (first, sigma, *published)) in zip(
             axes, PAPER.items(), strict=True
@@ -113,11 +114,8 @@ def bench_paper_gram(data: Path | None) -> None:
                     errors[i, seed] = _papers_error(Z, K, kernel)
                 means = errors.mean(axis=1)
                 spread = np.std(errors / means[:, None], ddof=6) * (2 / 10) ** 0.5
-                cells = (
-                    f"{a:.4f}/{b:.4f}".replace("0.", ".")
-                    for a, b in zip(means, theirs, strict=True)
-                )
-                row(
+                cells = zip(means, theirs, strict=True)
+                write(
                     f"{name}, {kernel}, {structure}",
                     *cells,
                     float(np.abs(theirs / means - 1).max() / spread),
@@ -132,7 +130,7 @@ def bench_nystroem(data: Path | None) -> None:
     """RBF features of USPS and of 20000 Fashion-MNIST images, float32, default threads:
     seconds to fit and transform, Gram error, and accuracy of RidgeClassifier(0.1)."""
     splits = {"USPS": datasets.usps(data), "Fashion-MNIST": datasets.fashion_mnist(data)}
-    row("", "seconds", "Gram error", "accuracy")
+    write = table("nystroem", "seconds", "Gram error", "accuracy")
     with save_plot("nystroem", 2, 2) as axes:
         for i, (name, (X, X_test, y, y_test)) in enumerate(splits.items()):
             X, X_test, y = (X[:20000].astype(np.float32), X_test.astype(np.float32), y[:20000])
@@ -153,7 +151,7 @@ def bench_nystroem(data: Path | None) -> None:
                             RidgeClassifier(0.1).fit(Z, y).score(Z_test, y_test),
                         )
                     )
-                    row(f"{name}, {kind.__name__[:10]}, {width}", *results[-1])
+                    write(f"{name}, {kind.__name__}, width {width}", *results[-1])
                 seconds, errors, accuracies = np.transpose(results)
                 axes[2 * i].loglog(seconds, errors, "o-", label=kind.__name__)
                 axes[2 * i + 1].semilogx(seconds, accuracies, "o-")

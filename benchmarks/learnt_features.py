@@ -12,11 +12,12 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_triplespin import TripleSpinRandomFeatures
 
-from .measure import row, timed
+from .measure import timed
 from .regression_tables import Table, real
+from .results import record
 
 WIDTH, SEEDS = 2048, (0, 1, 2)
-COLUMNS = "learnt", "scale", "ratio", "worst seed", "s to learn"
+COLUMNS = "learnt", "scale", "ratio", "worst seed", "seconds to learn"
 # The share of the training rows that a rare class is left with.
 RARE_SHARE = 0.01
 # From a fitted model, the test features and their targets.
@@ -58,13 +59,13 @@ def _compare(label: str, table: Table, models: list[Any], error: Error) -> None:
     for model, ours, theirs in zip(models, *errors, strict=True):
         ratios = ours.mean() / theirs.mean(), (ours / theirs).max()
         cells = ours.mean(), theirs.mean(), *ratios, seconds[0].mean()
-        row(f"{label}, {type(model).__name__}", *cells)
+        figures = dict(zip(COLUMNS, cells, strict=True))
+        record("learnt_features", f"{label}, {type(model).__name__}", figures)
 
 
 def bench_learnt_features(data: Path | None) -> None:
     """Test errors on 2048 features, with kernel="learn" and with gamma="scale", over the deviation
     of y."""
-    row("", *COLUMNS)
     for name in "pol", "kin40k":
         _compare(name, real(data, name), [Ridge(), RidgeCV()], _rmse)
 
@@ -72,7 +73,6 @@ def bench_learnt_features(data: Path | None) -> None:
 def bench_learnt_classes(data: Path | None) -> None:
     """The same for labels: the share that is wrong, or for a rare class 1 less the average
     precision."""
-    row("", *COLUMNS)
     classifiers = [RidgeClassifier(), LogisticRegression(max_iter=1000)]
     for name in "magic", "letter":
         table = real(data, name)

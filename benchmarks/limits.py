@@ -21,7 +21,8 @@ from sklearn_triplespin import (
     TripleSpinRandomFeatures,
 )
 
-from .measure import best_times, row
+from .measure import best_times
+from .results import record, table
 
 _IMPORT = """
 import time
@@ -41,8 +42,8 @@ def bench_import(data: Path | None) -> None:
     """Milliseconds beyond importing the parts of scikit-learn that the package uses."""
     compileall.compile_dir(Path(sklearn_triplespin.__file__).parent, quiet=1)  # as pip does
     runs = (subprocess.check_output([sys.executable, "-c", _IMPORT]) for _ in range(4))
-    row("", "package", "features", "everything")
-    row("import", *1000 * np.array([run.split() for run in runs], float).min(axis=0))
+    write = table("import", "package", "features", "everything")
+    write("milliseconds", *1000 * np.array([run.split() for run in runs], float).min(axis=0))
 
 
 def bench_one_row(data: Path | None) -> None:
@@ -53,13 +54,13 @@ def bench_one_row(data: Path | None) -> None:
         ("projection", "transform", TripleSpinProjection(16), GaussianRandomProjection(16)),
         ("logistic", "predict_proba", NewtonSketchLogisticRegression(), LogisticRegression()),
     ]
-    row("", "ours", "peer", "ratio")
+    write = table("one_row", "our microseconds", "speed-up")
     for name, method, *models in pairs:
         for dtype in "float32", "float64":
             rows = X.astype(dtype)
             methods = [getattr(model.fit(rows, X[:, 0] > 0), method) for model in models]
             ours, peer = best_times(*(partial(call, rows[:1]) for call in methods))
-            row(f"{name}, {method}, {dtype}", 1e6 * ours, 1e6 * peer, peer / ours)
+            write(f"{name}, {method}, {dtype}", 1e6 * ours, peer / ours)
 
 
 def bench_interrupt(data: Path | None) -> None:
@@ -75,7 +76,7 @@ def bench_interrupt(data: Path | None) -> None:
                 model.transform(X)
             except KeyboardInterrupt:
                 waits.append(time.perf_counter() - due)
-        row(f"{d} features", max(waits))
+        record("interrupt", f"{d} features", {"seconds": max(waits)})
 
 
 def bench_huge_output(data: Path | None) -> None:
@@ -86,4 +87,4 @@ def bench_huge_output(data: Path | None) -> None:
         error = np.abs(model.transform(X)[-5:] - model.transform(X[-5:].astype(float))).max()
         if not error < 1e-5:
             raise AssertionError(f"the last rows are wrong by {error}")
-        row(f"{len(X)} x {d} -> 4096", float(error))
+        record("huge_output", f"{len(X)} x {d} -> 4096", {"error": float(error)})

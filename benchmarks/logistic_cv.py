@@ -2,7 +2,8 @@
 
 Each side runs at the loosest power of ten for ``tol`` at which every fit of every fold comes
 within 1e-6 of its optimum. To save time, the peers first compete on one fold, where a solver is
-stopped once it has taken longer than the quickest so far.
+stopped once it has taken longer than the quickest so far. The quickest and ours are then
+timed afresh, in turns.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,8 @@ from sklearn_triplespin import NewtonSketchLogisticRegressionCV as Ours
 from sklearn_triplespin._utils.typing import Array
 
 from . import problems
-from .measure import best_times, in_fork, row, timed
+from .measure import in_fork, in_turns, timed
+from .results import table
 
 EXCESS = 1e-6
 TOLS = 10.0 ** -np.arange(2, 11)
@@ -40,13 +42,10 @@ def _run(model: Any, X: Array, y: Array, optima: Array, limit: float) -> tuple[f
     """Seconds and the largest excess, from a forked process so that it can be stopped."""
     fit = partial(model.fit, X, y)
 
-    def seconds() -> float:
-        return best_times(fit)[0] if isinstance(model, Ours) else timed(fit)[0]
-
     def excess() -> float:
         return float(np.max(_objectives(model, X, y) / optima[: len(model.cv)] - 1))
 
-    return in_fork(seconds, excess, limit) or (np.inf, 0.0)
+    return in_fork(lambda: timed(fit)[0], excess, limit) or (np.inf, 0.0)
 
 
 def bench_logistic_cv(data: Path | None) -> None:
@@ -69,14 +68,13 @@ def bench_logistic_cv(data: Path | None) -> None:
         limit = min(heats.values(), default=(np.inf,))[0]
         heats[name] = loosest(partial(peer, solver=name, cv=folds[:1], refit=False), TOLS, limit)
     best = min(heats, key=heats.__getitem__)
-    theirs = loosest(partial(peer, solver=best, cv=folds), TOLS[heats[best][1] >= TOLS], np.inf)
-    row("", "seconds", "tol", "excess", "speed-up")
-    row(f"LogisticRegressionCV, {best}", *theirs)
-    make = partial(Ours, cv=folds, random_state=0)
-    for label, options, tols in (
-        ("ours", {}, TOLS),
-        ("ours, n_jobs=2", {"n_jobs": 2}, TOLS),
-        ("ours, at the default tol", {}, np.array([Ours().tol])),
-    ):
-        ours = loosest(partial(make, **options), tols, np.inf)
-        row(label, *ours, theirs[0] / ours[0])
+    theirs, ours = partial(peer, solver=best, cv=folds), partial(Ours, cv=folds, random_state=0)
+    models = [
+        theirs(tol=loosest(theirs, TOLS[heats[best][1] >= TOLS], np.inf)[1]),
+        ours(tol=loosest(ours, TOLS, np.inf)[1]),
+        ours(),
+    ]
+    (slow, _), *runs = in_turns(*(partial(model.fit, X, y) for model in models))
+    write = table("logistic_cv", "quickest peer", "its seconds", "speed-up")
+    for label, (quick, _) in zip(("to the goal", "at our default tol"), runs, strict=True):
+        write(f"10 values of C in 5 folds, {label}", best, slow, slow / quick)

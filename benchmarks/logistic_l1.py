@@ -3,7 +3,6 @@
 logistic.py describes how each solver's ``tol`` is found.
 """
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,7 @@ from sklearn_triplespin import NewtonSketchLogisticRegression as Ours
 from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets, problems
-from .logistic import _fit, _time_to
-from .measure import row
+from .logistic import Problem, Trial, quickest_trial, record_race, trial
 
 # liblinear penalises the intercept over this number, which keeps that within the goal.
 INTERCEPT_SCALING = 1000
@@ -43,32 +41,23 @@ def _peer(name: str, C: float, l1_ratio: float, n: int, tol: float) -> Any:
 def _compare(label: str, X: Data, y: Array, C: float, first_peer: str = "glum") -> None:
     # Each peer gets the layout that it works in.
     by_column = X.tocsc() if sp.issparse(X) else np.asfortranarray(X)
-
-    def time_of(make: Callable[..., Any], X: Data, limit: float, power: int, goal: float) -> float:
-        return _time_to(goal, lambda tol: _fit(make(tol=tol), X, y, C, limit), power)
-
     for l1_ratio in 1.0, 0.5:
-        ours = partial(Ours, C=C, l1_ratio=l1_ratio, random_state=0)
-        goal, peers = _fit(ours(tol=1e-7), X, y, C, np.inf)[1] * (1 + 1e-6), {}
+        ours, problem = partial(Ours, C=C, l1_ratio=l1_ratio, random_state=0), Problem(X, y, C)
+        goal = trial(ours(tol=1e-7), problem).objective * (1 + 1e-6)
+        peers: dict[str, Trial] = {}
         _peer("skglm", C, l1_ratio, 300, 1e-4).fit(by_column[:300], y[:300])  # which compiles it
         for name in sorted(FIRST_POWERS, key=lambda name: name != first_peer):
             if name != "liblinear" or l1_ratio == 1:
                 make = partial(_peer, name, C, l1_ratio, len(y))
-                own, limit = by_column if "gl" in name else X, min(peers.values(), default=60)
-                peers[name] = time_of(make, own, limit, FIRST_POWERS[name], goal)
-        best, seconds = min(peers, key=peers.__getitem__), time_of(ours, X, np.inf, -3, goal)
-        row(
-            f"{label}, C={C}, l1_ratio={l1_ratio}",
-            best,
-            peers[best],
-            seconds,
-            peers[best] / seconds,
-        )
+                own = problem._replace(X=by_column) if "gl" in name else problem
+                limit = min((peer.seconds for peer in peers.values()), default=60)
+                peers[name] = quickest_trial(make, own, goal, FIRST_POWERS[name], limit)
+        row = f"{label}, C={C}, l1_ratio={l1_ratio:g}"
+        record_race("logistic_l1", row, peers, quickest_trial(ours, problem, goal, -3))
 
 
 def bench_logistic_l1(data: Path | None) -> None:
     """Two classes, to an objective within 1e-6 of the optimum."""
-    row("", "quickest", "its seconds", "ours", "speed-up")
     _compare("a9a", *problems.a9a(data), 1)
     _compare("SST-2", *problems.sst_tfidf(data), 1, "skglm")
     _compare("correlated", *problems.correlated(65536, 256), 0.1)

@@ -18,6 +18,10 @@ import numpy as np
 
 from .results import as_text
 
+# Jobs that take turns get no further round once they have taken the first in all, and get more
+# than three rounds until they have taken the second.
+_SLOW_SECONDS, _QUICK_SECONDS = 12, 1.5
+
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
@@ -40,6 +44,18 @@ def best_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
                 best[i] = min(best[i], seconds)
                 spent += seconds
     return best
+
+
+def in_turns(*jobs: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """The least time of each job, and its last result. All run equally often, however unequal
+    their times: three times or more, unless they are slow."""
+    best, results, rounds, spent = [math.inf] * len(jobs), [None] * len(jobs), 0, 0.0
+    while spent < (_SLOW_SECONDS if rounds < 3 else _QUICK_SECONDS):
+        for i, job in enumerate(jobs):
+            seconds, results[i] = timed(job)
+            best[i], spent = min(best[i], seconds), spent + seconds
+        rounds += 1
+    return list(zip(best, results, strict=True))
 
 
 def in_fork(

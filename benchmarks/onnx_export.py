@@ -11,7 +11,8 @@ from sklearn_triplespin import TripleSpinRandomFeatures
 from sklearn_triplespin._structured import STRUCTURES
 from sklearn_triplespin._utils.typing import Array
 
-from .measure import best_times, row
+from .measure import best_times
+from .results import table
 
 BATCH = 256
 # Features, output columns, structure and float type.
@@ -75,7 +76,7 @@ def bench_onnx(data: Path | None) -> None:
     if not all(map(find_spec, ("skl2onnx", "onnxruntime"))):
         print("skipped: it needs skl2onnx and onnxruntime")
         return
-    row("", "KiB", "smaller", "us, 1 row", "1 row", f"{BATCH} rows")
+    write = table("onnx", "KiB", "smaller by", "speed-up on 1 row", f"speed-up on {BATCH} rows")
     for d, width, structure, dtype in CASES:
         X = np.random.default_rng(0).standard_normal((BATCH, d), dtype)
         ours, dense = structured_graph(X, width, structure), dense_graph(X, width)
@@ -85,5 +86,5 @@ def bench_onnx(data: Path | None) -> None:
             for rows in (X[:1], X)
         )
         sizes = len(ours) / 1024, len(dense) / len(ours)
-        speeds = one[0] * 1e6, one[1] / one[0], batch[1] / batch[0]
-        row(f"{d} -> {width}, {structure}, {X.dtype}", *sizes, *speeds)
+        speeds = one[1] / one[0], batch[1] / batch[0]
+        write(f"{d} -> {width}, {structure}, {X.dtype}", *sizes, *speeds)

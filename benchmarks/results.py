@@ -9,7 +9,7 @@ import functools
 import platform
 import re
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +39,11 @@ def as_text(value: object) -> str:
         return str(value)
     text = f"{value:.3g}"
     return f"{float(text):.0f}" if abs(value) >= 100 else text
+
+
+def span(values: list[float]) -> str:
+    """From the least to the greatest."""
+    return " to ".join(dict.fromkeys(as_text(float(end(values))) for end in (min, max)))
 
 
 def at_least(value: float) -> str:
@@ -87,3 +92,12 @@ def record(table: str, row: str, figures: Mapping[str, object]) -> None:
         csv.writer(file, lineterminator="\n").writerows([Figure._fields, *known.values()])
     draft.replace(path)
     print(f"{row}:", "; ".join(f"{column} {text}" for column, text in texts.items()), flush=True)
+
+
+def table(name: str, *columns: str) -> Callable[..., None]:
+    """A function that records a row from its label and its first figures, in this order."""
+
+    def write(row: str, *figures: object) -> None:
+        record(name, row, dict(zip(columns[: len(figures)], figures, strict=True)))
+
+    return write

@@ -7,26 +7,27 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from .measure import best_times, peak_bytes, row
-from .transforms import HEADLINE, pair, prepare
+from .measure import best_times, peak_bytes
+from .results import table
+from .transforms import HEADLINE, label, pair, prepare
 
 
 def bench_scaling(data: Path | None) -> None:
     """Ten times the rows, in float32 on one thread. Scratch is what NumPy holds beyond
     the output; the kernels add two blocks, or 192 KiB, a thread."""
-    row("", "time ratio", "scratch KiB", "at 10 times")
+    write = table("scaling", "time ratio", "scratch KiB", "at 10 times")
     for kind, n, d, width in HEADLINE[:4] + HEADLINE[5:]:
-        label, X, _, ours = prepare((kind, 10 * n, d, width), np.float32)
+        X, _, ours = prepare((kind, 10 * n, d, width), np.float32)
         ours.set_params(n_jobs=1)
         calls = [partial(ours.transform, X[:n]), partial(ours.transform, X)]
         few, many = best_times(*calls)
         scratch = [(peak - Z.nbytes) / 1024 for peak, Z in map(peak_bytes, calls)]
-        row(label.split(",")[0], many / few, *scratch)
+        write(label((kind, n, d, width)), many / few, *scratch)
 
 
 def bench_model_size(data: Path | None) -> None:
     """Pickles, against the float64 matrix that scikit-learn would store."""
-    row("", "ours, KiB", "dense, KiB")
+    write = table("model_size", "ours, KiB", "dense, KiB")
     for kind, d, width in ("features", 4096, 8192), ("projection", 2**20, 1024):
         ours = pair(kind, width)[1].fit(sp.csr_array((1, d)))
-        row(f"{kind} {d} -> {width}", len(pickle.dumps(ours)) / 1024, d * width / 128)
+        write(f"{kind} {d} -> {width}", len(pickle.dumps(ours)) / 1024, d * width / 128)

@@ -9,7 +9,8 @@ from sklearn.linear_model import orthogonal_mp
 from sklearn_triplespin import TripleSpinProjection
 from sklearn_triplespin.sensing import recover_sparse
 
-from .measure import peak_bytes, row, timed
+from .measure import in_turns, peak_bytes
+from .results import table
 
 
 def bench_recovery(data: Path | None) -> None:
@@ -20,9 +21,11 @@ def bench_recovery(data: Path | None) -> None:
     projection = TripleSpinProjection(4096, random_state=0).fit([x])
     operator, y = projection.as_linear_operator(), projection.transform([x])[0]
     dense = np.asfortranarray(projection.components_)
-    peer = timed(partial(orthogonal_mp, dense, y, n_nonzero_coefs=100, copy_X=False))[0]
-    row("", "seconds", "speed-up", "memory gain", "error")
-    for method in "omp", "basis_pursuit":
-        recover = partial(recover_sparse, operator, y, method=method)
-        seconds, (peak, found) = timed(recover)[0], peak_bytes(recover)
-        row(method, seconds, peer / seconds, dense.nbytes / peak, float(np.abs(found - x).max()))
+    methods = {m: partial(recover_sparse, operator, y, method=m) for m in ("omp", "basis_pursuit")}
+    # It may then reorder the columns, which does not change its time.
+    theirs = partial(orthogonal_mp, dense, y, n_nonzero_coefs=100, copy_X=False)
+    (peer, _), *runs = in_turns(theirs, *methods.values())
+    write = table("recovery", "seconds", "speed-up", "memory gain", "error")
+    for (method, recover), (seconds, found) in zip(methods.items(), runs, strict=True):
+        gain = dense.nbytes / peak_bytes(recover)[0]
+        write(method, seconds, peer / seconds, gain, float(np.abs(found - x).max()))

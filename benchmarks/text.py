@@ -15,7 +15,8 @@ from sklearn_triplespin import DisCVectorizer
 from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets
-from .measure import best_times, row, timed
+from .measure import best_times
+from .results import record
 
 Texts = tuple[list[str], Array]
 
@@ -24,8 +25,8 @@ OWN_TOKENS = r"\S+"
 SEEDS = range(5)
 
 
-def _choose_c(X: Data, y: Array) -> tuple[float, float]:
-    """C and its accuracy over three folds. C grows tenfold until that stops rising."""
+def _choose_c(X: Data, y: Array) -> float:
+    """C grows tenfold until the accuracy over three folds stops rising."""
     folds = list(StratifiedKFold(3, shuffle=True, random_state=0).split(X, y))
     models = [LogisticRegression(max_iter=1000, warm_start=True) for _ in folds]
     best_c, best_score = 0.0, 0.0
@@ -37,17 +38,17 @@ def _choose_c(X: Data, y: Array) -> tuple[float, float]:
         if np.mean(scores) <= best_score:
             break
         best_c, best_score = C, float(np.mean(scores))
-    return best_c, best_score
+    return best_c
 
 
-def _whole_job(vectorizer: Any, train: Texts, test: Texts) -> tuple[float, float, float]:
-    """C, its cross-validated accuracy, and the test accuracy."""
+def _whole_job(vectorizer: Any, train: Texts, test: Texts) -> tuple[float, float]:
+    """C and the test accuracy."""
     # Neither vectorizer learns from the labels, and a column that is empty in a fold gets
     # no weight there. So the folds can share the features.
     X, y = vectorizer.fit_transform(train[0]), train[1]
-    C, validated = _choose_c(X, y)
+    C = _choose_c(X, y)
     model = LogisticRegression(C=C, max_iter=1000).fit(X, y)
-    return C, validated, model.score(vectorizer.transform(test[0]), test[1])
+    return C, model.score(vectorizer.transform(test[0]), test[1])
 
 
 def _random_accuracy(seed: int, C: float, pattern: str, train: Texts, test: Texts) -> float:
@@ -61,8 +62,8 @@ def _split(data: Path | None, name: str) -> tuple[Texts, Texts]:
 
 
 def bench_disc(data: Path | None) -> None:
-    """Logistic regression on SST-2 and TREC, with C chosen on the training set. The time is
-    that of vectorizing, choosing C, fitting and predicting, without loading the vectors."""
+    """Logistic regression on SST-2 and TREC, with C chosen on the training set. Random vectors
+    give the mean of five seeds, at the C of the first."""
     splits = {"SST-2": _split(data, "sst"), "TREC, 6 classes": _split(data, "trec")}
     vectors, tokenize = datasets.pretrained_words()
     bag = CountVectorizer(token_pattern=OWN_TOKENS, ngram_range=(1, 2), dtype=np.float32)
@@ -76,21 +77,18 @@ def bench_disc(data: Path | None) -> None:
     )
     sides = {
         "bag of 1- and 2-grams": bag,
-        "DisC, random vectors, first seed": random,
+        "DisC, random vectors": random,
         "DisC, pretrained vectors": pretrained(),
         "DisC, pretrained, 1-grams": pretrained(ngram_range=(1, 1)),
         "the bag joined with those 1-grams": make_union(bag, pretrained(ngram_range=(1, 1))),
     }
     for name, split in splits.items():
-        row(name, "C", "validated", "test", "seconds")
         for label, vectorizer in sides.items():
-            seconds, (C, validated, score) = timed(partial(_whole_job, clone(vectorizer), *split))
-            row(label, f"{C:g}", f"{validated:.3f}", f"{score:.3f}", seconds)
+            C, score = _whole_job(clone(vectorizer), *split)
             if vectorizer is random:
-                scores = [score, *(_random_accuracy(s, C, OWN_TOKENS, *split) for s in SEEDS[1:])]
-                for summary in np.mean, np.min, np.max:
-                    label = f"  {summary.__name__} of {len(SEEDS)} seeds at that C"
-                    row(label, "", "", f"{summary(scores):.3f}")
+                others = (_random_accuracy(seed, C, OWN_TOKENS, *split) for seed in SEEDS[1:])
+                score = float(np.mean([score, *others]))
+            record("disc", label, {name: f"{score:.3f}"})
 
 
 def trec_accuracy(data: Path | None, token_pattern: str = OWN_TOKENS) -> float:
@@ -105,6 +103,6 @@ def bench_disc_defaults(data: Path | None) -> None:
     texts = datasets.labelled_texts(data, "sst_train.csv")[0]
     vectorizers = CountVectorizer(ngram_range=(1, 2)), DisCVectorizer(random_state=0)
     counts, ours = best_times(*(partial(v.fit_transform, texts) for v in vectorizers))
-    row("time over CountVectorizer's", ours / counts)
+    record("disc_defaults", "SST-2", {"speed-up": counts / ours})
     loss = trec_accuracy(data) - trec_accuracy(data, vectorizers[1].token_pattern)
-    row("accuracy lost to the default token pattern", loss)
+    record("disc_defaults", "TREC", {"accuracy lost to the default token pattern": loss})

@@ -18,10 +18,12 @@ from threadpoolctl import threadpool_limits
 from sklearn_triplespin import TripleSpinProjection, TripleSpinRandomFeatures
 from sklearn_triplespin._utils.typing import Array
 
-from .measure import backend, best_times, row, timed
+from .measure import backend, best_times, timed
+from .results import span, table
 
 FLOATS = (np.float32, np.float64)
 # kind, rows, features, width
+Shape = tuple[str, int, int, int]
 HEADLINE = [
     ("features", 20000, 16, 1024),
     ("features", 10000, 256, 2048),
@@ -73,66 +75,77 @@ def pair(kind: str, width: int) -> tuple[Any, Any]:
     )
 
 
-def prepare(shape: tuple[str, int, int, int], dtype: type) -> tuple[str, Array, Any, Any]:
+def label(shape: Shape) -> str:
+    return "{} {} x {} -> {}".format(*shape)
+
+
+def prepare(shape: Shape, dtype: type) -> tuple[Array, Any, Any]:
     kind, n, d, width = shape
     X = np.random.default_rng(0).standard_normal((n, d), dtype)
     with warnings.catch_warnings(action="ignore", category=DataDimensionalityWarning):
         theirs, ours = (estimator.fit(X[:1000]) for estimator in pair(kind, width))
-    return f"{kind} {n} x {d} -> {width}, {X.dtype}", X, theirs, ours
+    return X, theirs, ours
 
 
+def _for_both_floats(measure: Callable[[type], list[float]]) -> list[tuple[float, ...]]:
+    return list(zip(*map(measure, FLOATS), strict=True))
+
+
+def _on_backend(name: str, estimator: Any, X: Array) -> None:
+    with backend(name):
+        estimator.transform(X)
+
+
+def _dense_speed_ups(shape: Shape, portable: list[str], dtype: type) -> list[float]:
+    X, theirs, ours = prepare(shape, dtype)
+    peer, *times = best_times(
+        partial(theirs.transform, X),
+        partial(ours.transform, X),
+        *(partial(_on_backend, name, ours, X) for name in portable),
+    )
+    return [peer / seconds for seconds in times]
+
+
+@threadpool_limits.wrap(limits=1)
 def bench_transform(data: Path | None) -> None:
-    """Speed-up over scikit-learn on one thread, and our time over that of np.full."""
-    portable = ["ffht", "numpy"] if find_spec("fht_cpu") else ["numpy"]
-
-    def on(name: str, estimator: Any, X: Array) -> None:
-        with backend(name):
-            estimator.transform(X)
-
-    row("", "ours, ms", "speed-up", *portable, "over fill")
+    """Speed-up over scikit-learn on one thread, as float32 / float64."""
+    portable = ["numpy", "ffht"] if find_spec("fht_cpu") else ["numpy"]
+    write = table("transform", "speed-up", "speed-up with NumPy", "speed-up with FFHT")
     for shape in HEADLINE:
-        for dtype in FLOATS:
-            label, X, theirs, ours = prepare(shape, dtype)
-            with threadpool_limits(1):
-                peer, fill, native, *others = best_times(
-                    partial(theirs.transform, X),
-                    partial(np.full, (len(X), shape[3]), 1, dtype),
-                    partial(ours.transform, X),
-                    *(partial(on, name, ours, X) for name in portable),
-                )
-            over_fill = native / fill if shape[0] == "features" and len(X) > 1 else ""
-            row(label, native * 1e3, *(peer / t for t in (native, *others)), over_fill)
+        write(label(shape), *_for_both_floats(partial(_dense_speed_ups, shape, portable)))
+
+
+def _speed_up(shape: Shape, dtype: type, order: str) -> float:
+    X, *models = prepare(shape, dtype)
+    rows = np.asarray(X, order=order)
+    peer, ours = best_times(*(partial(model.transform, rows) for model in models), rounds=2)
+    return peer / ours
 
 
 def bench_shapes(data: Path | None) -> None:
-    """Speed-up on awkward shapes, with default threads on both sides."""
-    row("", "ours, ms", "C order", "F order")
-    for shape in AWKWARD:
-        for dtype in FLOATS:
-            label, X, theirs, ours = prepare(shape, dtype)
-            calls = [
-                partial(estimator.transform, layout)
-                for layout in (X, np.asfortranarray(X))
-                for estimator in (theirs, ours)
-            ]
-            times = best_times(*calls, rounds=2)
-            row(label, times[1] * 1e3, times[0] / times[1], times[2] / times[3])
+    """The range of speed-ups on awkward shapes, with default threads on both sides."""
+    write = table("shapes", "speed-up in C order", "speed-up in Fortran order")
+    for kind in "features", "projection":
+        cases = [(shape, dtype) for shape in AWKWARD if shape[0] == kind for dtype in FLOATS]
+        write(kind, *(span([_speed_up(*case, order) for case in cases]) for order in "CF"))
+
+
+def _gain_from_threads(shape: Shape, dtype: type) -> list[float]:
+    X, _, ours = prepare(shape, dtype)
+
+    def run(n_jobs: int) -> None:
+        ours.set_params(n_jobs=n_jobs).transform(X)
+
+    one, two = best_times(partial(run, 1), partial(run, 2), rounds=7)
+    return [one / two]
 
 
 def bench_threads(data: Path | None) -> None:
     """Two threads against one, on four times the rows of the headline shapes."""
-    row("", "float32", "float64")
+    write = table("threads", "speed-up")
     for kind, n, d, width in HEADLINE[:4] + HEADLINE[5:]:
-        gains = []
-        for dtype in FLOATS:
-            label, X, _, ours = prepare((kind, 4 * n, d, width), dtype)
-
-            def run(n_jobs: int, ours: Any = ours, X: Array = X) -> None:
-                ours.set_params(n_jobs=n_jobs).transform(X)
-
-            one, two = best_times(partial(run, 1), partial(run, 2), rounds=7)
-            gains.append(one / two)
-        row(label.split(",")[0], *gains)
+        shape = kind, 4 * n, d, width
+        write(label(shape), *_for_both_floats(partial(_gain_from_threads, shape)))
 
 
 def sparse_rows(shape: tuple[int, int], per_row: int, dtype: type, seed: int) -> Any:
@@ -148,20 +161,28 @@ def on_next(estimator: Any, batches: list[Any]) -> Callable[[], Any]:
     return lambda: estimator.transform(next(turns))
 
 
+def _sparse_speed_ups(shape: Shape, per_row: int, dtype: type) -> list[float]:
+    kind, n, d, width = shape
+    X, models = sparse_rows((n, d), per_row, dtype, 0), pair(kind, width)
+    peer, ours = (timed(partial(model.fit_transform, X))[0] for model in models)
+    ratios = [peer / ours]
+    for n_rows, n_batches in (10, 500), (n, 4):
+        batches = [sparse_rows((n_rows, d), per_row, dtype, i + 1) for i in range(n_batches)]
+        calls = [on_next(model, batches) for model in models]
+        if n_rows < n:
+            peer, ours = (timed(call)[0] for call in calls)
+            ratios.append(peer / ours)
+        peer, ours = best_times(*calls, rounds=2)
+        ratios.append(peer / ours)
+    return ratios
+
+
+@threadpool_limits.wrap(limits=1)
 def bench_sparse(data: Path | None) -> None:
-    """Speed-up on wide CSR rows, on one thread: of fit_transform; of a model's first and
-    second transform, each timed once; and of later ones, on other rows. Takes 4 GiB."""
-    row("", "with fit", "first", "second", "later", "first 10", "second 10", "later 10")
-    for (kind, n, d, per_row, width), dtype in itertools.product(SPARSE, FLOATS):
-        X = sparse_rows((n, d), per_row, dtype, 0)
-        theirs, ours = pair(kind, width)
-        with threadpool_limits(1):
-            peer, own = (timed(partial(e.fit_transform, X))[0] for e in (theirs, ours))
-            ratios = [peer / own]
-            for n_rows, n_batches in (n, 4), (10, 500):
-                batches = [sparse_rows((n_rows, d), per_row, dtype, i) for i in range(n_batches)]
-                calls = on_next(theirs, batches), on_next(ours.fit(X), batches)
-                first, second = timed(calls[1])[0], timed(calls[1])[0]
-                peer, later = best_times(*calls, rounds=2)
-                ratios += [peer / first, peer / second, peer / later]
-        row(f"{kind} {n} x {d} -> {width}, {X.dtype}", *ratios)
+    """Speed-ups on wide CSR rows, on one thread, as float32 / float64. The fit and the first call
+    after it are timed once on each side. Later calls get other rows. Takes 4 GiB."""
+    calls = "fit_transform", "the first ten rows", "later ten rows", "later batches"
+    write = table("sparse", *(f"speed-up of {call}" for call in calls))
+    for kind, n, d, per_row, width in SPARSE:
+        shape = kind, n, d, width
+        write(label(shape), *_for_both_floats(partial(_sparse_speed_ups, shape, per_row)))
