@@ -13,7 +13,8 @@ from .._utils.arrays import FLOAT32, FLOAT64
 from .._utils.typing import DType
 from .task import Route, Task
 
-# The entries of any one large array that a solver holds: 512 MiB.
+# The entries of any one large array that a solver holds: 512 MiB. The preconditioner of conjugate
+# gradients takes up to 1.5 GiB in all.
 HELD_ENTRIES = 2**26
 # Those of the kernel matrix of a direct solve: 2 GiB.
 _DIRECT_ENTRIES = 2**28

@@ -43,7 +43,8 @@ def cache_limit() -> int:
 class PartLimits(NamedTuple):
     """A matrix is applied in parts, each within these limits where it can be."""
 
-    # The memory of a tile, or of prepared blocks.
+    # The memory of a tile, or of prepared blocks. For dense input, a model keeps its written-out
+    # matrix between calls only if that fits in one tile.
     n_bytes: int = 2**25
     # The time of the transforms of one input row.
     seconds: float = LONGEST_CHUNK_SECONDS
