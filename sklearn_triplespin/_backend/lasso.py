@@ -3,6 +3,9 @@
 Both methods update x in place, and return by how much the sum fell in all and in the last sweep.
 They stop after a sweep in which it falls by no more than ``tolerance`` times its fall in all, plus
 ``floor``.
+
+On sparse columns, each sweep starts from a point further along the last move, as in Nesterov's
+method. Under a weak penalty that spares most of the sweeps.
 """
 
 from collections.abc import Callable
@@ -15,6 +18,8 @@ from .._utils.typing import Array, Data
 
 # One sweep in so many is whole, as is the one that ends them. The others skip the zeros.
 _SWEEPS_PER_WHOLE = 16
+# Momentum grows with an age that starts here, since the first sweeps gain most without it.
+_FIRST_AGE = -2
 
 
 class Sweeps(NamedTuple):
@@ -23,33 +28,67 @@ class Sweeps(NamedTuple):
     floor: float
 
 
-def _descend(
-    x: Array,
-    diagonal: Array,
-    thresholds: Array,
-    slope: Callable[[int], float],
-    move: Callable[[int, float], object],
-    sweeps: Sweeps,
-    radii: Array | float = np.inf,
-) -> tuple[float, float]:
-    least, most, total, fall = x - radii, x + radii, 0.0, 0.0
-    slow = False
+def _repeat(sweep: Callable[[bool], float], sweeps: Sweeps) -> tuple[float, float]:
+    total, fall, slow = 0.0, 0.0, False
     for count in range(sweeps.most):
-        fall, whole = 0.0, slow or count % _SWEEPS_PER_WHOLE == 0
-        for i in np.flatnonzero((diagonal > 0) & (whole | (x != 0))).tolist():
-            old, gradient, curvature = x[i], slope(i), diagonal[i]
-            pull = old * curvature - gradient
-            x[i] = (pull - min(max(pull, -thresholds[i]), thresholds[i])) / curvature
-            x[i] = min(max(x[i], least[i]), most[i])
-            if step := x[i] - old:
-                move(i, step)
-                fall -= step * (gradient + step * curvature / 2)
-                fall -= thresholds[i] * (abs(x[i]) - abs(old))
-        total += fall
+        whole = slow or count % _SWEEPS_PER_WHOLE == 0
+        total += (fall := sweep(whole))
         slow = not fall > sweeps.tolerance * total + sweeps.floor
         if slow and whole:
             break
     return total, fall
+
+
+class _Descent:
+    """``move`` keeps ``slope`` up to date. Each method returns by how much the sum falls."""
+
+    def __init__(
+        self,
+        x: Array,
+        diagonal: Array,
+        thresholds: Array,
+        slope: Callable[[int], float],
+        move: Callable[[int, float], object],
+        radii: Array | float = np.inf,
+    ) -> None:
+        self.x, self.diagonal, self.thresholds = x, diagonal, thresholds
+        self.slope, self.move = slope, move
+        self.least, self.most = x - radii, x + radii
+        self.earlier, self.age = x.copy(), _FIRST_AGE
+
+    def _set(self, i: int, new: float, gradient: float) -> float:
+        old, self.x[i] = self.x[i], new
+        if step := new - old:
+            self.move(i, step)
+        rise = step * (gradient + step * self.diagonal[i] / 2)
+        return float(-rise - self.thresholds[i] * (abs(new) - abs(old)))
+
+    def _go_to(self, new: Array) -> float:
+        return sum(
+            self._set(i, new[i], self.slope(i)) for i in (new != self.x).nonzero()[0].tolist()
+        )
+
+    def sweep(self, whole: bool) -> float:
+        fall = 0.0
+        for i in np.flatnonzero((self.diagonal > 0) & (whole | (self.x != 0))).tolist():
+            gradient, curvature, threshold = self.slope(i), self.diagonal[i], self.thresholds[i]
+            pull = self.x[i] * curvature - gradient
+            best = (pull - min(max(pull, -threshold), threshold)) / curvature
+            fall += self._set(i, min(max(best, self.least[i]), self.most[i]), gradient)
+        return fall
+
+    def sweep_with_momentum(self, whole: bool) -> float:
+        """If the momentum leads to a loss, it is dropped."""
+        age, x = max(self.age, 0), self.x
+        ahead = x + age / (age + 3) * (x - self.earlier)
+        ahead[(self.thresholds > 0) & (ahead * x <= 0)] = 0
+        self.earlier, self.age = x.copy(), self.age + 1
+        fall = self._go_to(np.clip(ahead, self.least, self.most)) + self.sweep(whole)
+        if fall >= 0 or not age:
+            return fall
+        self._go_to(self.earlier)
+        self.age = 0
+        return self.sweep(whole)
 
 
 class NumpyLasso:
@@ -61,7 +100,7 @@ class NumpyLasso:
         def move(i: int, step: float) -> None:
             np.add(gradient, step * gram[i], out=gradient)
 
-        return _descend(x, gram.diagonal(), thresholds, gradient.item, move, sweeps)
+        return _repeat(_Descent(x, gram.diagonal(), thresholds, gradient.item, move).sweep, sweeps)
 
     def descend_columns(
         self,
@@ -103,7 +142,8 @@ class NumpyLasso:
             means[rows] += step * values * P[k, rows] * (K > 1)
 
         diagonal, radii = (squares + ridge).ravel(), max_change * radii.ravel()
-        return _descend(flat, diagonal, thresholds.ravel(), slope, move, sweeps, radii)
+        descent = _Descent(flat, diagonal, thresholds.ravel(), slope, move, radii)
+        return _repeat(descent.sweep_with_momentum, sweeps)
 
 
 class NativeLasso(NumpyLasso):

@@ -225,3 +225,32 @@ def test_the_compiled_routines_descend_as_their_twins_and_as_each_other(isa, n_s
         bounded.append(x)
     np.testing.assert_allclose(*bounded, atol=1e-12)
     assert 0.03 < abs(x - start).max() < 0.3
+
+
+@pytest.mark.parametrize("n_scores", [1, 3])
+def test_momentum_follows_a_flat_valley_and_its_twin(isa, n_scores):
+    rng, K = np.random.default_rng(0), n_scores
+    X, weights = 1 + 0.2 * rng.standard_normal((50, 11)), rng.random(50)
+    P = np.ascontiguousarray(softmax(rng.standard_normal((3, 50)), axis=0)[:K])
+    curvatures = np.eye(K)[..., None] * P - (K > 1) * P[:, None] * P
+    gram = np.einsum("kln,n,ni,nj->kilj", curvatures, weights, X, X).reshape(11 * K, -1)
+    gram = np.ascontiguousarray(gram + 0.01 * np.eye(11 * K))
+    gradient, thresholds = rng.standard_normal((K, 11)), np.full((K, 11), 0.2)
+
+    def value(x):
+        return x @ gram @ x / 2 + gradient.ravel() @ x + 0.2 * abs(x).sum()
+
+    def descend_plainly(n_sweeps):
+        x = np.zeros(11 * K)
+        arrays = gram, gradient.flatten(), thresholds.ravel(), x
+        current_backend().descend_gram(*arrays, Sweeps(n_sweeps, 0.0, 0.0))
+        return value(x)
+
+    results = []
+    for backend in current_backend(), Backend():
+        model = sp.csc_array(X), weights, P, np.full(11, 0.01), gradient, thresholds, np.inf
+        total, _ = backend.descend_columns(*model, x := np.zeros((K, 11)), Sweeps(60, 0.0, 0.0))
+        assert total == pytest.approx(-value(x.ravel()))
+        assert -total < descend_plainly(120)
+        results.append(x)
+    np.testing.assert_allclose(*results, atol=1e-7)
