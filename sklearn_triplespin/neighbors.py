@@ -310,7 +310,7 @@ class CrossPolytopeNeighbors(Transformer):
             X = check_input(draft, X, reset=False, finite=False)
             check_int(draft.n_samples_fit_ + X.shape[0], "The number of points", 1, MAX_POINTS)
             with finite_results(self, X):
-                draft._update(partial(draft._index.able_to_hold(X).added, X), X.shape[0])
+                draft._update(partial(draft._index.unpacked_for(X).added, X), X.shape[0])
         return self
 
     def remove(self, ids: Any) -> Self:
@@ -348,8 +348,7 @@ class CrossPolytopeNeighbors(Transformer):
             index = draft._fitted_index()
             X = check_input(draft, queries, reset=False, finite=False)
             with finite_results(self, X):
-                index = index.able_to_hold(X)
-                draft._update(partial(index.calibrated, index.rows.store(X), *draft._goal()))
+                draft._update(partial(index.calibrated, X, *draft._goal()))
         return self
 
     def _allowed(self, mask: Any) -> Array | None:
@@ -426,7 +425,7 @@ class CrossPolytopeNeighbors(Transformer):
             if stored:
                 scores, ids = index.routes.nearest_to_stored(k, mask, n_jobs, progress)
             else:
-                index = index.able_to_hold(X)
+                index = index.unpacked_for(X)
                 scores, ids = index.routes.nearest(X, k, mask, n_jobs, progress)
         return (index.rows.metric.distances(scores), ids) if return_distance else ids
 
@@ -485,7 +484,7 @@ class CrossPolytopeNeighbors(Transformer):
             if stored:
                 queries, ids, scores = index.routes.within_stored(radius, mask, n_jobs, progress)
             else:
-                index = index.able_to_hold(X)
+                index = index.unpacked_for(X)
                 queries, ids, scores = index.routes.within(X, radius, mask, n_jobs, progress)
         indptr = np.searchsorted(queries, np.arange(n_queries + 1))
         return index.rows.metric.distances(scores), ids, indptr

@@ -13,7 +13,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from benchmarks import datasets, text
+from benchmarks import datasets, results, text
 from sklearn_triplespin import DisCVectorizer
 
 tokenizers = pytest.importorskip("tokenizers")
@@ -116,7 +116,8 @@ def test_it_is_tuned_and_displayed(recipe):
 
 
 @pytest.mark.skipif(BEFORE_1, reason="the benchmark needs tokenizers 1.0")
-def test_the_benchmark_follows_the_recipe(recipe, tmp_path, capsys):
+def test_the_benchmark_follows_the_recipe(recipe, tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "FOLDER", tmp_path)
     vectors, tokenize = datasets.pretrained_words()
     np.testing.assert_array_equal([vectors[token] for token in TOKENS], TABLE)
     for document in "", "the cow jumps " * 5:
@@ -125,4 +126,4 @@ def test_the_benchmark_follows_the_recipe(recipe, tmp_path, capsys):
     for name in "sst_train", "sst_test", "trec_train", "trec_test":
         (tmp_path / f"{name}.csv").write_text(lines)
     text.bench_disc(tmp_path)
-    assert len(re.findall(r"pretrained vectors .* 1\.000 ", capsys.readouterr().out)) == 2
+    assert [f.value for f in results.read("disc") if "pretrained vectors" in f.row] == ["1.000"] * 2

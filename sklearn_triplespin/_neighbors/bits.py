@@ -9,12 +9,7 @@ import numpy as np
 from .._backend import current_backend
 from .._backend.scan import BitScan
 from .._backend.threads import in_chunks
-from .._utils.arrays import (
-    NotFiniteError,
-    batch_rows,
-    dense_rows,
-    spans,
-)
+from .._utils.arrays import NotFiniteError, batch_rows, dense_rows, spans
 from .._utils.typing import Array, Data, State
 from .metrics import Metric
 from .queries import Neighbours, QueryBatch, ScoredPairs, pairs_up_to

@@ -95,6 +95,7 @@ class CellSearch:
         work: Array | None,
     ) -> tuple[Neighbours, bool]:
         n, exact, hints = X.shape[0], None, None
+        flags = None if mask is None else mask.view(np.uint8)
         if self._has_stand_ins or plan.probes:
             queries = self.rows.store(X)
             if self._has_stand_ins:
@@ -104,7 +105,7 @@ class CellSearch:
         dense = self.embedding.rows(X, 0, n)
         scores, ids = np.empty((n, k)), np.empty((n, k), _INT64)
         in_range = self._searcher(backend)(
-            dense, mask, exact, hints, plan.effort, plan.max_score, scores, ids, work
+            dense, flags, exact, hints, plan.effort, plan.max_score, scores, ids, work
         )
         return Neighbours(scores, ids), in_range
 

@@ -10,11 +10,7 @@ from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
 from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
 from .._backend import current_backend
-from .._utils.arrays import (
-    FLOAT64,
-    spans,
-    with_small_indices,
-)
+from .._utils.arrays import FLOAT64, spans, with_small_indices
 from .._utils.typing import Array, Data, State
 from .metrics import Metric
 from .queries import Neighbours, QueryBatch, ScoredPairs

@@ -4,7 +4,7 @@ New points join the cells as they are, and removed points are only marked, until
 of either to build again.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -104,6 +104,8 @@ class Index:
     examples: Store
     tuning: Tuning
     tables: Tables | None = None
+    # What ``for_duplicates`` has built. It is not saved.
+    _with_forced_cells: list["Index"] = field(default_factory=list, init=False)
 
     @classmethod
     def build(cls, settings: Settings, metric: Metric, X: Data, job: Job) -> "Index":
@@ -147,9 +149,9 @@ class Index:
     def routes(self) -> Routes:
         return Routes(self.rows, self.tuning, self.tables, self.settings.algorithm)
 
-    def able_to_hold(self, X: Data) -> "Index":
-        """This index, or an equal one that can take X as queries or as new points."""
-        rows = self.rows.able_to_hold(X)
+    def unpacked_for(self, X: Data) -> "Index":
+        """This index, or one with its bits unpacked if X has other values than 0 and 1."""
+        rows = self.rows.unpacked_for(X)
         if rows is self.rows:
             return self
         return replace(self, rows=rows, examples=rows.built.take(np.arange(0)))
@@ -163,8 +165,10 @@ class Index:
         building = rows.size * current_backend().costs.indexing_point
         if n_queries * self.routes.exact_seconds < building:
             return self
-        forced = replace(self, settings=settings._replace(algorithm="lsh"))
-        return replace(forced.rebuilt(Job(n_jobs)), settings=settings)
+        if not self._with_forced_cells:
+            forced = replace(self, settings=settings._replace(algorithm="lsh"))
+            self._with_forced_cells.append(replace(forced.rebuilt(Job(n_jobs)), settings=settings))
+        return self._with_forced_cells[0]
 
     def _rng(self, purpose: int) -> np.random.RandomState:
         return np.random.RandomState((self.settings.seed, purpose, self.rows.n_ids))
@@ -257,8 +261,11 @@ class Index:
             return index
         return index._tuned(job)
 
-    def calibrated(self, queries: Store, k: int, target: float, job: Job) -> "Index":
-        examples = queries.take(sample_rows(queries.size, _MAX_EXAMPLES, self._rng(_FOR_EXAMPLES)))
+    def calibrated(self, X: Data, k: int, target: float, job: Job) -> "Index":
+        queries, examples = self.unpacked_for(X).rows.store(X), self.examples
+        if self.rows.metric.indexable:  # the others are searched exactly
+            rng = self._rng(_FOR_EXAMPLES)
+            examples = queries.take(sample_rows(queries.size, _MAX_EXAMPLES, rng))
         settings, rows = self.settings._replace(n_neighbors=k, target_recall=target), self.rows
         index = replace(self, settings=settings, examples=examples)
         fresh = rows.cells is not None and not rows.recent.size and rows.count == rows.size
@@ -268,7 +275,8 @@ class Index:
     def added(self, X: Data, job: Job) -> "Index":
         rows, n_tuned, n_new = self.rows, self.tuning.n_rows, X.shape[0]
         most = max(_MAX_ADDED_SHARE * n_tuned, min(n_tuned, _MAX_ADDED))
-        due = rows.size + n_new - n_tuned > most or (not rows.cells and self.settings.bits)
+        lacks_codes = self.settings.bits > 0 and rows.cells is None
+        due = rows.size + n_new - n_tuned > most or lacks_codes
         most_waiting = max(_WAITING_SHARE * rows.size, _WAITING_PER_ROOT * rows.size**0.5)
         may_wait = rows.n_uncovered + n_new <= most_waiting
         if not may_wait and (rows.n_coded or self.settings.codes(n_new)):
@@ -279,8 +287,10 @@ class Index:
             rows.cells.embedding.rotate(X)  # refuses now what could not be coded later
         if due:
             return index.rebuilt(job)
+        if rows.cells is None:
+            return index
         try:
-            return index._with_homes(job) if may_wait or rows.cells is None else index._covered(job)
+            return index._with_homes(job) if may_wait else index._covered(job)
         except OutOfRangeError:
             return index.rebuilt(job)
 

@@ -9,9 +9,7 @@ import scipy.sparse as sp
 
 from .._backend.cell_arrays import RIGHT_ANGLE, ZERO_SCORE
 from .._backend.scan import PairScoring
-from .._utils.arrays import (
-    NotFiniteError,
-)
+from .._utils.arrays import NotFiniteError
 from .._utils.typing import Array, Data, State
 from .queries import Neighbours, QueryBatch, ScoredPairs
 from .scan import scan_nearest, scan_pairs

@@ -117,7 +117,7 @@ class Routes:
             self._plans[k] = self._tuned_plan(search, k, count)
         return self._plans[k]
 
-    def _runs(self, mask: Array | None) -> list[_Run]:
+    def _new_runs(self, mask: Array | None) -> list[_Run]:
         rows, runs, first = self.rows, [], 0
         for segment in rows.segments:
             allowed = segment.all_allowed
@@ -130,10 +130,13 @@ class Routes:
 
     @cached_property
     def _unmasked(self) -> list[_Run]:
-        return self._runs(None)
+        return self._new_runs(None)
+
+    def _runs(self, mask: Array | None) -> list[_Run]:
+        return self._unmasked if mask is None else self._new_runs(mask)
 
     def _exactly(self, search: QueryBatch, k: int, mask: Array | None) -> Neighbours:
-        built, *recent = self._unmasked if mask is None else self._runs(mask)
+        built, *recent = self._runs(mask)
         found = built.segment.nearest(built.allowed, search, k, self._has_tree)
         for segment, first, allowed in recent:
             scores, near = segment.nearest(allowed, search.silent(), k, self._has_tree)
@@ -147,8 +150,7 @@ class Routes:
         search = self._cell_search
         if search is None or (plan := self._plan(search, X.shape[0], k, mask)) is None:
             return self._exactly(QueryBatch(self.rows.store(X), n_jobs, progress), k, mask)
-        flags = None if mask is None else mask.view(np.uint8)
-        found, in_range = search.nearest(X, k, plan, flags, n_jobs, progress)
+        found, in_range = search.nearest(X, k, plan, mask, n_jobs, progress)
         if not in_range:
             odd = np.flatnonzero(np.isnan(found.scores[:, 0]))
             queries = self.rows.store(X[odd])
@@ -181,11 +183,10 @@ class Routes:
     ) -> ScoredPairs:
         search, metric = self._cell_search, self.rows.metric
         assert search is not None
-        flags = None if mask is None else mask.view(np.uint8)
 
         def nearest(rows: Array, k: int) -> Neighbours:
             Q, plan = X if len(rows) == X.shape[0] else X[rows], self._radius_plan(radius, k)
-            found, in_range = search.nearest(Q, k, plan, flags, n_jobs, tallies=tallies)
+            found, in_range = search.nearest(Q, k, plan, mask, n_jobs, tallies=tallies)
             if not in_range:
                 self.rows.store(Q)  # names NaN and infinity
                 raise OutOfRangeError
@@ -211,7 +212,7 @@ class Routes:
     def _rows_within(
         self, search: QueryBatch, distance: float, mask: Array | None
     ) -> Iterator[ScoredPairs]:
-        for segment, first, allowed in self._unmasked if mask is None else self._runs(mask):
+        for segment, first, allowed in self._runs(mask):
             for pairs in segment.within(allowed, search, distance, self._has_tree):
                 yield pairs._replace(ids=self.rows.ids[pairs.ids + first])
             search = search.silent()

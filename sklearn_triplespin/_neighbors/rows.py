@@ -184,7 +184,7 @@ class IndexRows:
         ids = appended(self.ids, np.arange(self.n_ids, self.n_ids + count, dtype=np.int32))
         return replace(self, ids=ids, n_ids=self.n_ids + count, count=self.count + count)
 
-    def able_to_hold(self, X: Data) -> "IndexRows":
+    def unpacked_for(self, X: Data) -> "IndexRows":
         """Bits are unpacked for rows with other values than 0 and 1."""
         metric = self.metric
         if not isinstance(metric, BooleanHamming) or metric.can_hold(X):

@@ -1,6 +1,7 @@
 """Cross-polytope hash tables, which find very near neighbours in data that has no clusters.
 
 A table's key joins up to four cross-polytopes, and has about a value for every four points.
+A lookup costs about the same however many points there are, but finds only those at a small angle.
 """
 
 from typing import NamedTuple

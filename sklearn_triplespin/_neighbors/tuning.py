@@ -27,6 +27,9 @@ _BOUNDS_SHARE = 0.9
 # No trial measures a radius, so there the bounds may lose less, and the reach grows by this factor.
 # The benchmark of duplicates gives the recall that follows, for several radii.
 _RADIUS_BOUNDS_SHARE, _RADIUS_REACH_FACTOR = 0.2, 1.5
+# And it is at least so much for each standard error of confidence. Where distances tie, the trials
+# need almost none, as any of the tied points will do; a radius needs them all.
+_RADIUS_LEAST_REACH = 0.14
 # In points for each neighbour, added to the budget: most pairs lie where the points are dense.
 _RADIUS_BUDGET = 16
 # The budget, in points for each squared standard error of confidence, and at least this share of
@@ -106,11 +109,12 @@ class Tuning(NamedTuple):
         """For this share of up to k pairs within any radius. A point's cluster is further than the
         nearest by a share of the point's distance, so one reach serves every distance."""
         efforts = [level.effort for level in self.levels]
-        confidence = ndtri(1 - _RADIUS_BOUNDS_SHARE * (1 - recall))
+        confidence = min(ndtri(1 - _RADIUS_BOUNDS_SHARE * (1 - recall)), EXHAUSTIVE.confidence)
+        reach = _RADIUS_REACH_FACTOR * max(effort.reach for effort in efforts)
         return Effort(
-            reach=min(_RADIUS_REACH_FACTOR * max(effort.reach for effort in efforts), 1),
+            reach=float(np.clip(reach, _RADIUS_LEAST_REACH * confidence, 1)),
             budget=max(effort.budget for effort in efforts) + _RADIUS_BUDGET * k,
-            confidence=min(float(confidence), EXHAUSTIVE.confidence),
+            confidence=float(confidence),
             usual=max(effort.usual for effort in efforts),
         )
 

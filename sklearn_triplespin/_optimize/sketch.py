@@ -12,6 +12,7 @@ from .._structured import Projector, StructuredMatrix, block_size
 from .._utils.arrays import spans
 from .._utils.typing import Array, Data
 
+# The rows that are sketched at once, and the fewest where a Gaussian matrix must fit in memory.
 _CHUNK_ROWS, _LEAST_CHUNK_ROWS = 2**14, 64
 # Columns are transformed in groups that fill the widest vectors.
 _LANES = 16

@@ -14,6 +14,7 @@ from .._utils.typing import Array, Data
 from .matrix import StructuredMatrix
 from .projector import Projector
 
+# The longest side of a Gram matrix, which then takes 512 MiB. Beyond it, each row is iterated.
 _MAX_GRAM_SIZE = 2**13
 _BATCH_ENTRIES = 2**22
 # Condition numbers of the Gram matrix: the largest to use, and those that take refinements.

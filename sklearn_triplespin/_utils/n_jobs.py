@@ -67,6 +67,7 @@ def _thread_pools() -> tuple[list[Any], list[Any]]:
     # Finding them takes milliseconds; asking one for its limit, microseconds.
     pools = [pool for pool in ThreadpoolController().lib_controllers if pool.num_threads]
     blas = [pool for pool in pools if pool.user_api == "blas"]
+    # Another package's own BLAS, such as faiss's, says nothing of NumPy's limit.
     own = [pool for pool in blas if _bundled_by(pool) == "numpy"]
     return own or [pool for pool in blas if _bundled_by(pool) is None], pools
 

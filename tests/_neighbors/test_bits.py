@@ -75,7 +75,7 @@ def test_stored_points_as_queries(name):
 @pytest.mark.parametrize("name", ["hamming", "jaccard"])
 def test_booleans_are_saved_as_bits(name, tmp_path):
     X = booleans(1000, 512)
-    joblib.dump(Neighbors(metric=name).fit(X), tmp_path / "index")
+    joblib.dump(Neighbors(metric=name).fit(X).calibrate(2 * X), tmp_path / "index")
     assert (tmp_path / "index").stat().st_size < X.size / 7
 
 

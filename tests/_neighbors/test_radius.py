@@ -1,5 +1,7 @@
 """Radius queries with exact=False."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -64,3 +66,15 @@ def test_many_copies_of_one_point_are_all_found():
 def test_exact_must_be_a_bool():
     with pytest.raises((TypeError, ValueError), match="exact"):
         Neighbors().fit(np.eye(9)).radius_neighbors(exact="no")
+
+
+@pytest.mark.parametrize("target", [0.8, 0.95, 0.99])
+def test_points_whose_distances_tie(target):
+    rng = np.random.default_rng(0)
+    one_hot = np.hstack([np.eye(8)[rng.integers(8, size=20000)] for _ in range(5)])
+    counts = rng.poisson(0.3, (20000, 24))
+    for metric, X, radius in ("cosine", one_hot, 0.41), ("euclidean", counts, 1.5):
+        index = Neighbors(metric=metric, algorithm="lsh", target_recall=target, random_state=0)
+        graph = partial(index.fit(X).radius_neighbors_graph, X[:200], radius)
+        for mask in None, rng.random(len(X)) < 0.05:
+            assert graph(exact=False, mask=mask).nnz >= target * graph(mask=mask).nnz
