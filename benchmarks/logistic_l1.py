@@ -3,19 +3,25 @@
 logistic.py describes how each solver's ``tol`` is found.
 """
 
+import itertools
+import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.linear_model import LogisticRegression
+from sklearn.multiclass import OneVsRestClassifier
 
 from sklearn_triplespin import NewtonSketchLogisticRegression as Ours
 from sklearn_triplespin._utils.typing import Array, Data
 
 from . import datasets, problems
 from .logistic import Problem, Trial, quickest_trial, record_race, trial
+from .measure import in_turns, timed
+from .results import table
 
 # liblinear penalises the intercept over this number, which keeps that within the goal.
 INTERCEPT_SCALING = 1000
@@ -59,7 +65,46 @@ def _compare(label: str, X: Data, y: Array, C: float, first_peer: str = "glum") 
 def bench_logistic_l1(data: Path | None) -> None:
     """Two classes, to an objective within 1e-6 of the optimum."""
     _compare("a9a", *problems.a9a(data), 1)
-    _compare("SST-2", *problems.sst_tfidf(data), 1, "skglm")
+    for C in 1, 100:
+        _compare("SST-2", *problems.sst_tfidf(data), C, "skglm")
     _compare("correlated", *problems.correlated(65536, 256), 0.1)
     X, _, y, _ = datasets.fashion_mnist(data, np.float64)
     _compare("Fashion-MNIST", X, (y == 6).astype(int), 0.1)
+
+
+class _Linear(NamedTuple):
+    coef_: Array
+    intercept_: Array
+
+
+def _against_rest(model: Any, X: Data, y: Array, C: float) -> float:
+    """liblinear's objective, which penalises the intercepts too."""
+    W, b = model.coef_, model.intercept_
+    signs = np.where(y[:, None] == np.arange(len(W)), 1, -1)
+    return float(np.logaddexp(0, -signs * (X @ W.T + b)).sum() + (abs(W).sum() + abs(b).sum()) / C)
+
+
+def _fit_liblinear(X: Data, y: Array, C: float) -> _Linear:
+    peer = LogisticRegression(C=C, l1_ratio=1, solver="liblinear", random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        fits = OneVsRestClassifier(peer).fit(X, y).estimators_
+    return _Linear(np.vstack([f.coef_ for f in fits]), np.hstack([f.intercept_ for f in fits]))
+
+
+def bench_logistic_l1_classes(data: Path | None) -> None:
+    """Word counts of TREC, one class against the rest, to the objective at which liblinear stops at
+    its defaults. Then the seconds of our multinomial fit at its defaults, which liblinear lacks."""
+    texts, fine = datasets.labelled_texts(data, "trec_train.csv")
+    X, coarse = CountVectorizer(dtype=float).fit_transform(texts), [f.split(":")[0] for f in fine]
+    speed_ups = "speed-up to its objective", "speed-up at our defaults"
+    write = table("logistic_l1_classes", "its seconds", *speed_ups, "our multinomial seconds")
+    for labels, C in itertools.product((coarse, fine), (1, 100)):
+        y, ours = np.unique(labels, return_inverse=True)[1], partial(Ours, C=C, l1_ratio=1)
+        peer = partial(_fit_liblinear, X, y, C)
+        goal = _against_rest(peer(), X, y, C)
+        models = (ours(solver="liblinear", tol=10.0**-power) for power in range(9))
+        equal = next(model for model in models if _against_rest(model.fit(X, y), X, y, C) <= goal)
+        fits = (partial(model.fit, X, y) for model in (equal, ours(solver="liblinear")))
+        theirs, *own = (seconds for seconds, _ in in_turns(peer, *fits))
+        ratios = (theirs / seconds for seconds in own)
+        write(f"{y.max() + 1} classes, C={C}", theirs, *ratios, timed(partial(ours().fit, X, y))[0])

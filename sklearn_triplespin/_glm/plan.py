@@ -36,6 +36,9 @@ _LEAST_RANK, _MOST_RANK, _SUBSPACE_SIDE = 128, 256, 2560
 _SUBSPACE_PRODUCTS = 10
 # A step of coordinate descent on sparse columns takes about so many products with them.
 _COLUMN_PRODUCTS = 10
+# Where that is slow, a Gram matrix takes over, whose steps need tens of factorisations. Each level
+# lets one of those cost so many times more products. The benchmark logistic_l1_classes shows it.
+_PATIENCE = 4
 # A full Hessian over all classes may cost so many products.
 _FULL_PRODUCTS = 200
 
@@ -191,7 +194,7 @@ class ModelPlan(NamedTuple):
     seconds: float
 
 
-def _choose_model_kind(rows: Rows, working: Rows, seconds: float, accurate: bool) -> ModelKind:
+def _choose_model_kind(rows: Rows, working: Rows, seconds: float, level: int) -> ModelKind:
     K, width = rows.loss.n_scores, working.columns.width
     products = seconds / Seconds(rows).product()
     if K == 1:
@@ -200,7 +203,9 @@ def _choose_model_kind(rows: Rows, working: Rows, seconds: float, accurate: bool
         full = K * width <= _MAX_FULL_SIDE and products < _FULL_PRODUCTS
     # A working set tends to hold the fullest columns, which cost more than it seems.
     cheap = width == rows.columns.width and products < _COLUMN_PRODUCTS
-    if isinstance(rows, SparseRows) and not (full and (accurate or cheap)):
+    factoring = Seconds(working).factor(K * width) / Seconds(rows).product()
+    repaid = level > 0 and factoring < _PATIENCE ** (level + 1)
+    if isinstance(rows, SparseRows) and not (full and (repaid or cheap)):
         return ModelKind.COLUMNS
     if full:
         return ModelKind.GRAM
@@ -224,7 +229,7 @@ def choose_model(
     block = blocks[min(level, len(blocks) - 1)]
     if K == 1 and isinstance(block, Sketched):
         seconds = candidate.seconds
-    return ModelPlan(_choose_model_kind(rows, working, seconds, level > 0), block, seconds)
+    return ModelPlan(_choose_model_kind(rows, working, seconds, level), block, seconds)
 
 
 class Planner:
