@@ -83,7 +83,7 @@ def bench_other_kernel_tiles(data: Path | None) -> None:
     pairwise_kernels or a NumPy formula, over ours."""
     rng = np.random.default_rng(0)
     dense = [rng.random((N_ROWS, n_features)) for n_features in (8, 64, 512)]
-    sparse = sp.random_array((N_ROWS, 50000), density=1e-3, format="csr", random_state=0)
+    sparse = sp.random_array((N_ROWS, 50000), density=1e-3, format="csr", random_state=rng)
     write = table("other_kernel_tiles", "8 features", "64", "512", "50000, CSR")
     for name in "arccos", "angular", "chi2", "cosine", "linear":
         inputs = [*dense, sparse] if name in ("cosine", "linear") else dense

@@ -93,7 +93,7 @@ def _fit_liblinear(X: Data, y: Array, C: float) -> _Linear:
 
 def bench_logistic_l1_classes(data: Path | None) -> None:
     """Word counts of TREC, one class against the rest, to the objective at which liblinear stops at
-    its defaults. Then the seconds of our multinomial fit at its defaults, which liblinear lacks."""
+    its defaults. Then our multinomial fit, which liblinear lacks, at a tol of 1e-4 / 1e-3."""
     texts, fine = datasets.labelled_texts(data, "trec_train.csv")
     X, coarse = CountVectorizer(dtype=float).fit_transform(texts), [f.split(":")[0] for f in fine]
     speed_ups = "speed-up to its objective", "speed-up at our defaults"
@@ -107,4 +107,5 @@ def bench_logistic_l1_classes(data: Path | None) -> None:
         fits = (partial(model.fit, X, y) for model in (equal, ours(solver="liblinear")))
         theirs, *own = (seconds for seconds, _ in in_turns(peer, *fits))
         ratios = (theirs / seconds for seconds in own)
-        write(f"{y.max() + 1} classes, C={C}", theirs, *ratios, timed(partial(ours().fit, X, y))[0])
+        multinomial = [timed(partial(ours(tol=tol).fit, X, y))[0] for tol in (1e-4, 1e-3)]
+        write(f"{y.max() + 1} classes, C={C}", theirs, *ratios, multinomial)

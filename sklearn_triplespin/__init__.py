@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._utils.moved import register_old_module
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 register_old_module()
 
 if TYPE_CHECKING:

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -40,6 +41,11 @@ def pytest_collection_modifyitems(config, items):
         left_out = not_sampled(items)
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_collection_finish():
+    """The libraries and the tests live to the end, so the collector need not read them again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

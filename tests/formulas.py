@@ -68,6 +68,8 @@ def times(matrix, columns):
 
 
 def dense(matrix):
+    if matrix.structure == "gaussian":
+        return matrix.gaussians.astype(float)
     return times(matrix, np.eye(matrix.n_features))
 
 

@@ -1,7 +1,8 @@
 """Samples the combinations of a test's parameters, unless --all-combinations is given.
 
 Every value of every parameter still runs. A test marked ``pairwise`` also runs every pair of
-values of two parameters. The choice is fixed, so each run takes the same tests.
+values of two parameters. One marked ``each_name`` counts the names of one ``parametrize`` as
+parameters of their own. The choice is fixed, so each run takes the same tests.
 """
 
 import itertools
@@ -16,6 +17,8 @@ def _values(item):
     for mark in item.iter_markers("parametrize"):
         names = mark.args[0]
         axes.append(names.replace(" ", "").split(",") if isinstance(names, str) else list(names))
+    if item.get_closest_marker("each_name"):
+        axes = []
     axes += [[name] for name in params if not any(name in axis for axis in axes)]
     return [tuple((name, id(params[name])) for name in axis) for axis in axes]
 

@@ -1,6 +1,7 @@
 """Imports point one way, and use only public names of other packages."""
 
 import ast
+import functools
 import graphlib
 import re
 from collections import Counter
@@ -39,25 +40,28 @@ PRIVATE_ATTRIBUTES = {
 }
 
 
+@functools.cache
 def modules():
+    found = []
     for path in sorted(ROOT.rglob("*.py")):
         parts = path.relative_to(ROOT.parent).with_suffix("").parts
-        yield (
-            ".".join(parts).removesuffix(".__init__"),
-            ".".join(parts[:-1]),
-            ast.parse(path.read_text("utf-8")),
-        )
+        module, package = ".".join(parts).removesuffix(".__init__"), ".".join(parts[:-1])
+        found.append((module, package, ast.parse(path.read_text("utf-8"))))
+    return found
 
 
+@functools.cache
 def imports():
     """Pairs of a module and a dotted name that it imports."""
+    pairs = []
     for module, package, tree in modules():
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
-                yield from ((module, alias.name) for alias in node.names)
+                pairs += ((module, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 source = resolve_name("." * node.level + (node.module or ""), package)
-                yield from ((module, f"{source}.{alias.name}") for alias in node.names)
+                pairs += ((module, f"{source}.{alias.name}") for alias in node.names)
+    return pairs
 
 
 def layer(name):

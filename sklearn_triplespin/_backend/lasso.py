@@ -39,7 +39,7 @@ def _repeat(sweep: Callable[[bool], float], sweeps: Sweeps) -> tuple[float, floa
     return total, fall
 
 
-class _Descent:
+class _CoordinateDescent:
     """``move`` keeps ``slope`` up to date. Each method returns by how much the sum falls."""
 
     def __init__(
@@ -100,7 +100,9 @@ class NumpyLasso:
         def move(i: int, step: float) -> None:
             np.add(gradient, step * gram[i], out=gradient)
 
-        return _repeat(_Descent(x, gram.diagonal(), thresholds, gradient.item, move).sweep, sweeps)
+        return _repeat(
+            _CoordinateDescent(x, gram.diagonal(), thresholds, gradient.item, move).sweep, sweeps
+        )
 
     def descend_columns(
         self,
@@ -142,7 +144,7 @@ class NumpyLasso:
             means[rows] += step * values * P[k, rows] * (K > 1)
 
         diagonal, radii = (squares + ridge).ravel(), max_change * radii.ravel()
-        descent = _Descent(flat, diagonal, thresholds.ravel(), slope, move, radii)
+        descent = _CoordinateDescent(flat, diagonal, thresholds.ravel(), slope, move, radii)
         return _repeat(descent.sweep_with_momentum, sweeps)
 
 

@@ -180,7 +180,8 @@ def test_a_profile_without_a_native_form_has_no_formula():
 
 
 def test_wide_sparse_centres_are_not_made_dense_at_once(path):
-    X = sp.random_array((3000, 2**17), density=1e-5, format="csr", random_state=0)
+    rng = np.random.default_rng(0)  # with a plain seed, SciPy shuffles all places of the matrix
+    X = sp.random_array((3000, 2**17), density=1e-5, format="csr", random_state=rng)
     kernel = Kernel("laplacian", 1.0, X.shape[1])
     tracemalloc.start()
     exact_kernel(kernel, X).operator(X).times(X[:2], np.ones((1, 3000)), 1)

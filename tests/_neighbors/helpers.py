@@ -15,7 +15,10 @@ def clustered(n, seed=0, d=48):
     shape, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
     centres, axes = shape.standard_normal((30, d)), shape.standard_normal((30, 8, d))
     own = rng.integers(30, size=n)
-    return 1 + centres[own] + 0.3 * np.einsum("ij,ijk->ik", rng.standard_normal((n, 8)), axes[own])
+    X, offsets = 1 + centres[own], 0.3 * rng.standard_normal((n, 8))
+    for cluster in range(30):
+        X[own == cluster] += offsets[own == cluster] @ axes[cluster]
+    return X
 
 
 def recall(ids, distances):

@@ -4,6 +4,7 @@ A new classifier or regressor is one line of PAIRS, and a new wrapper one line o
 """
 
 import pickle
+import sys
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -441,7 +442,9 @@ def cases():
             for task in use.tasks.split():
                 comparable = {use_name, task}.isdisjoint(pair.without)
                 if task in tasks and hasattr(fitted, use.needs) and comparable:
-                    yield pytest.param(pair, use, task, id=f"{pair_name}-{use_name}-{task}")
+                    yield pytest.param(
+                        pair, use, sys.intern(task), id=f"{pair_name}-{use_name}-{task}"
+                    )
 
 
 def without_logits(result):
@@ -453,6 +456,8 @@ def without_logits(result):
     return result
 
 
+@pytest.mark.pairwise
+@pytest.mark.each_name
 @pytest.mark.parametrize(("pair", "use", "task"), list(cases()))
 def test_the_same_outcome_in_a_wrapper(pair, use, task):
     theirs, their_warnings = recorded(use.run, clone(pair.theirs), make_task(task), pair.grid)
