@@ -1,119 +1,142 @@
-"""Draws the speed-ups that doc/benchmarks.rst publishes, which it reads from that page's tables."""
+"""The main speed-ups in results/: their plot for the manual, and their table in the README."""
 
-import csv
-import itertools
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .measure import save_plot
+from . import results
 
-PAGE = Path(__file__).parents[1] / "doc" / "benchmarks.rst"
+README = Path(__file__).parents[1] / "README.rst"
 WIN, LOSS = "tab:blue", "tab:red"
 
 
 class Headline(NamedTuple):
-    """The figures of a named table, in the columns and rows that these patterns find."""
+    """The figures of a table, in the rows and columns that these patterns find."""
 
-    label: str
     table: str
-    columns: str = "speed-up"
     rows: str = ""
+    columns: str = "speed-up"
+
+    def figures(self) -> list[results.Figure]:
+        return [
+            figure
+            for figure in results.read(self.table)
+            if re.search(self.rows, figure.row) and re.search(self.columns, figure.column)
+        ]
+
+    def numbers(self) -> list[float]:
+        return [number for figure in self.figures() for number in figure.numbers]
+
+    def text(self) -> str:
+        if all(figure.value.startswith(results.LOWER_BOUND) for figure in self.figures()):
+            return results.at_least(min(self.numbers()))
+        return results.span(self.numbers())
 
 
-GROUPS = {
-    "Gaussian process": [Headline("ten tables, over CatBoost", "gaussian_process")],
-    "Kernel machines": [
-        Headline("Fashion-MNIST, over Intel's SVC", "svc_fashion", rows="squared|features"),
-        Headline("smaller sets, over SVC", "svc_defaults"),
-        Headline("tuning, over grid searches (at least)", "kernel_cv"),
-        Headline("bad targets, over two SVRs", "svr"),
-        Headline("kin40k, over KernelRidge", "kin40k"),
-        Headline("three kernels on two tables, over KernelRidge", "table_kernels"),
-        Headline("a very weak penalty, over KernelRidge", "weak_penalty"),
-        Headline("200000 rows, over Nystroem and Ridge", "many_rows", rows="Nystroem"),
-    ],
-    "Transforms, over scikit-learn's": [
-        Headline("features, dense batches", "transform", "native", r"features \d\d"),
-        Headline("projection, dense batches", "transform", "native", "projection"),
-        Headline("awkward shapes", "shapes", "order"),
-        Headline("one narrow row", "one_row", rows="transform"),
-        Headline("wide sparse batches", "sparse", "transform|later"),
-        Headline("features of ten sparse rows, first call", "sparse_ten", "first", "features"),
-        Headline("the same, later calls", "sparse_ten", "later", "features"),
-    ],
-    "Logistic regression, over the quickest peer": [
-        Headline("L2, large dense data", "logistic", rows="correlated|Fashion|random"),
-        Headline("L2, small or sparse data", "logistic", rows="cancer|a9a|SST"),
-        Headline("L2, independent features, defaults", "logistic_defaults"),
-        Headline("L1 and elastic net, large dense data", "logistic_l1", rows="correlated|Fashion"),
-        Headline("L1 and elastic net, sparse data", "logistic_l1", rows="a9a|SST"),
-        Headline("cross-validation", "logistic_cv"),
-        Headline("Pipeline after random features", "pipeline", rows="ours, defaults"),
-    ],
-    "Neighbours": [
-        Headline("whole jobs, over exact search", "neighbors_with_fit"),
-        Headline("queries, over rabitqlib's IVF", "neighbors", rows="IVF"),
-        Headline("queries, over rabitqlib's graph", "neighbors", rows="graph"),
-        Headline("fit, over hnswlib's", "neighbors_build"),
-        Headline("hard inputs, over KNeighborsTransformer", "exact_search"),
-    ],
-    "Others": [
-        Headline("features in ONNX Runtime, over a dense graph", "onnx"),
-        Headline("DisC, over CountVectorizer", "disc_defaults"),
-    ],
+PLOTTED = {
+    "Gaussian process": {"ten tables, over CatBoost": Headline("gaussian_process")},
+    "Kernel machines": {
+        "Fashion-MNIST, over Intel's SVC": Headline("svc_fashion", "squared"),
+        "smaller sets, over SVC": Headline("svc_defaults"),
+        "tuning, over grid searches (at least)": Headline("kernel_cv"),
+        "bad targets, over two SVRs": Headline("svr"),
+        "three kernels on two tables, over KernelRidge": Headline("table_kernels"),
+        "a very weak penalty, over KernelRidge": Headline("weak_penalty"),
+        "200000 rows, over Nystroem and Ridge": Headline("many_rows"),
+    },
+    "Transforms, over scikit-learn's": {
+        "features, dense batches": Headline("transform", r"features \d\d", "speed-up$"),
+        "projection, dense batches": Headline("transform", "projection", "speed-up$"),
+        "awkward shapes": Headline("shapes"),
+        "wide sparse batches": Headline("sparse", "", "fit|batches"),
+    },
+    "Logistic regression, over the quickest peer": {
+        "L2, large dense data": Headline("logistic", "correlated|Fashion|random"),
+        "L2, small or sparse data": Headline("logistic", "cancer|a9a|SST"),
+        "L2, independent features, our defaults": Headline("logistic_defaults", "", "defaults"),
+        "L1 and elastic net, large dense data": Headline("logistic_l1", "correlated|Fashion"),
+        "L1 and elastic net, sparse data": Headline("logistic_l1", "a9a|SST"),
+        "L1, many sparse classes, our defaults": Headline("logistic_l1_classes", "", "defaults"),
+        "cross-validation": Headline("logistic_cv"),
+    },
+    "Neighbours": {
+        "whole jobs, over exact search": Headline("neighbors_with_fit"),
+        "queries, over rabitqlib's graph": Headline("neighbors_ratios", "graph", "batch|single"),
+        "queries, over three other indexes": Headline("neighbors_ratios", "IVF|hn", "batch|single"),
+        "fit, over all four": Headline("neighbors_ratios", "", "build"),
+        "bits, over faiss": Headline("bit_search"),
+        "duplicates, over our exact search": Headline("duplicates", "", "with fit"),
+        "hard inputs, over KNeighborsTransformer": Headline("exact_search"),
+    },
+    "Others": {
+        "features in ONNX Runtime, over a dense graph": Headline("onnx"),
+        "DisC, over CountVectorizer": Headline("disc_defaults"),
+    },
+}
+# By the first cell of each row of the README's table.
+IN_README = {
+    "Gaussian process": Headline("gaussian_process"),
+    "kernel classifier": Headline("svc_fashion", "squared"),
+    "its tuning": Headline("kernel_cv", "", "over SVC"),
+    "SVR": Headline("svr", "^SVR"),
+    "kernel ridge": Headline("table_kernels"),
+    "random features": Headline("transform", r"features \d\d", "speed-up$"),
+    "projection": Headline("transform", "projection", "speed-up$"),
+    "logistic regression": Headline("logistic", "correlated|against the rest"),
+    "its cross-validation": Headline("logistic_cv"),
+    "neighbours": Headline("neighbors_with_fit", "fit_transform"),
 }
 
 
-def read_table(page: str, name: str) -> list[list[str]]:
-    """The header and the rows of a csv-table. An empty first cell repeats the one above."""
-    found = re.search(rf":name: {name}_table\n +:header: (.*)\n\n((?: +.*\n)+)", page)
-    if not found:
-        raise ValueError(f"{PAGE.name} has no table named {name}_table.")
-    lines = [line.strip() for line in (found[1], *found[2].splitlines())]
-    table = list(csv.reader(lines, skipinitialspace=True))
-    for above, cells in itertools.pairwise(table):
-        cells[0] = cells[0] or above[0]
-    return table
+def _n_more_accurate() -> int:
+    ours = Headline("gaussian_process", columns="our error").numbers()
+    theirs = Headline("gaussian_process", columns="its error").numbers()
+    return sum(own < peer for own, peer in zip(ours, theirs, strict=True))
 
 
-def speed_ups(page: str, headline: Headline) -> list[float]:
-    header, *rows = read_table(page, headline.table)
-    return [
-        float(number)
-        for cells in rows
-        if re.search(headline.rows, ", ".join(cells))
-        for title, cell in zip(header[1:], cells[1:], strict=False)
-        if re.search(headline.columns, title)
-        for number in re.findall(r"\d+\.?\d*", cell)
-    ]
+def with_current_figures(readme: str) -> str:
+    """The README's text, with the figures that the files hold."""
+    changes = {rf"(?m)(?<=^   {label}, )[^,]+": own.text() for label, own in IN_README.items()}
+    changes[r"(?<=than CatBoost on )\d+"] = str(_n_more_accurate())
+    for pattern, figure in changes.items():
+        readme, count = re.subn(pattern, figure, readme)
+        if count != 1:
+            raise ValueError(f"The README must match {pattern!r} once, not {count} times.")
+    return readme
 
 
-def _draw(axes: Any, line: int, values: list[float]) -> None:
+def _draw_line(axes: Any, line: int, values: list[float]) -> None:
     low, high = min(values), max(values)
     axes.plot([low, high], [line, line], color="lightgray", linewidth=3, zorder=1)
     axes.scatter(values, [line] * len(values), 22, [LOSS if v < 1 else WIN for v in values])
-    text = f"{low:g} to {high:g}" if low < high else f"{low:g}"
+    text = results.span(values)
     axes.annotate(text, (high, line), (7, 0), textcoords="offset points", va="center", size=9)
 
 
+def draw(file: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure, labels = Figure(figsize=(9, 8.2), layout="constrained"), []
+    axes = figure.subplots()
+    for group, headlines in PLOTTED.items():
+        labels.append(group)
+        for label, headline in headlines.items():
+            _draw_line(axes, len(labels), headline.numbers())
+            labels.append(label)
+    axes.set_yticks(range(len(labels)), labels)
+    for tick in axes.get_yticklabels():
+        tick.set_fontweight("bold" if tick.get_text() in PLOTTED else "normal")
+    axes.set(xscale="log", ylim=(len(labels), -1), xlim=(0.15, 900))
+    axes.set_xlabel("speed-up: the peer's time over ours (red is a loss)")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.tick_params(axis="y", length=0)
+    axes.grid(axis="x", color="whitesmoke")
+    axes.set_axisbelow(True)
+    file.parent.mkdir(exist_ok=True)
+    figure.savefig(file, dpi=100)
+
+
 def bench_headlines(data: Path | None) -> None:
-    """Plots the published speed-ups. It measures nothing."""
-    page, labels = PAGE.read_text("utf-8"), []
-    with save_plot("headlines") as (axes,):
-        axes.figure.set_size_inches(9, 8.2)
-        for group, headlines in GROUPS.items():
-            labels.append(group)
-            for headline in headlines:
-                _draw(axes, len(labels), speed_ups(page, headline))
-                labels.append(headline.label)
-        axes.set_yticks(range(len(labels)), labels)
-        for label in axes.get_yticklabels():
-            label.set_fontweight("bold" if label.get_text() in GROUPS else "normal")
-        axes.set(xscale="log", ylim=(len(labels), -1), xlim=(0.2, 600))
-        axes.set_xlabel("speed-up: the peer's time over ours (red is a loss)")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.axvline(1, color="black", linewidth=0.8)
-        axes.tick_params(axis="y", length=0)
-        axes.grid(axis="x", color="whitesmoke")
-        axes.set_axisbelow(True)
+    """Writes the current figures into the README. It measures nothing."""
+    README.write_text(with_current_figures(README.read_text("utf-8")), "utf-8")

@@ -6,6 +6,7 @@ loses nothing. The manual's tables, its plot and the test of the README all read
 
 import csv
 import functools
+import io
 import platform
 import re
 import subprocess
@@ -101,3 +102,24 @@ def table(name: str, *columns: str) -> Callable[..., None]:
         record(name, row, dict(zip(columns[: len(figures)], figures, strict=True)))
 
     return write
+
+
+def _marked(figure: Figure) -> str:
+    """In bold if it is a loss."""
+    loses = "speed-up" in figure.column and min(figure.numbers) < 1
+    return f"**{figure.value}**" if loses else figure.value
+
+
+def as_rst(figures: list[Figure], corner: str) -> list[str]:
+    """The lines of a table for the manual, and of a note on where it was measured."""
+    cells = {(figure.row, figure.column): _marked(figure) for figure in figures}
+    rows, columns = (list(dict.fromkeys(names)) for names in zip(*cells, strict=True))
+    text = io.StringIO()
+    csv.writer(text).writerow([corner, *columns])
+    csv.writer(text).writerows([r, *(cells.get((r, c), "") for c in columns)] for r in rows)
+    lines = [f"   {line}" for line in text.getvalue().splitlines()]
+    commits: dict[str, set[str]] = {}
+    for figure in figures:
+        commits.setdefault(figure.processor, set()).add(figure.commit)
+    places = (f"{processor}, at {', '.join(sorted(own))}" for processor, own in commits.items())
+    return [".. csv-table::", "   :header-rows: 1", "", *lines, "", f"*{'; '.join(places)}.*", ""]
