@@ -112,8 +112,8 @@ void scan_bits_for(BitQuery* queries, const BitScan& points, Index columns) {
   constexpr int parts = kBlockPoints / kVectorBytes;
   const std::uint8_t* tables[Queries];
   UNROLLED_FOR(query, Queries) tables[query] = queries[query].tables();
+  Bits<float> totals[Queries][parts][4] = {};
   for (Index block = 0; block < points.blocks.signs.rows; ++block) {
-    Bits<float> totals[Queries][parts][4];
     for (Index first = 0; first < columns; first += most_columns) {
       Bytes sums[Queries][parts] = {};
       for (Index column = first, end = std::min(first + most_columns, columns); column < end; ++column) {
