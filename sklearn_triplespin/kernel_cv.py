@@ -1,6 +1,5 @@
 """Kernel machines that choose their own penalty and gamma by cross-validation."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
@@ -9,15 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone, is_classifier
-from sklearn.metrics import log_loss
 from sklearn.model_selection import check_cv
 
 from ._data.folds import Split, check_splits, fold_seed, leading_splits, shuffled_splits
 from ._data.routing import RoutesToFolds
 from ._data.samples import ArraySamples
-from ._data.scoring import Scorer, call_scorer, check_scoring
+from ._data.scoring import Scorer, check_scoring, score_fitted
 from ._features.sampling import warn_of_unused_structure
 from ._kernel_machines.by_target import TargetChoice, choose_by_target
+from ._kernel_machines.cv_results import cv_results
 from ._kernel_machines.fit import Strategy
 from ._kernel_machines.grid import (
     Axis,
@@ -173,7 +172,7 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
 
     def _keep_search(self, search: SettingSearch, best: Setting, name: str, n_splits: int) -> Array:
         """Returns the penalties that were tried."""
-        self.cv_results_ = results = search.results(name, n_splits)
+        self.cv_results_ = results = cv_results(search, name, n_splits)
         self.best_score_ = search.mean_score(best)
         self.gammas_ = np.unique(results.get("param_gamma", np.empty(0)))
         return np.unique(results[f"param_{name}"])
@@ -188,10 +187,7 @@ class _KernelSearch(RoutesToFolds, _KernelMachine):
         if scoring == self._default_scoring:
             return float(super().score(X, y, sample_weight))
         refuse_dask(X)
-        if scoring == "neg_log_loss" and is_classifier(self):  # y may lack a class
-            return -float(log_loss(y, self.predict_proba(X), labels=self.classes_, **keywords))
-        plain = copy.copy(self).set_params(scoring=None)  # as a scorer may call ``score``
-        return call_scorer(scoring, plain, X, y, keywords)
+        return score_fitted(scoring, self, X, y, keywords)
 
 
 class TripleSpinKernelClassifierCV(_KernelSearch, TripleSpinKernelClassifier):

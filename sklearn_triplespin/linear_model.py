@@ -12,7 +12,7 @@ from scipy.special import expit, log_expit, log_softmax
 from sklearn import get_config
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import accuracy_score, log_loss
+from sklearn.metrics import accuracy_score
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import (
     get_routing_for_object,
@@ -24,7 +24,7 @@ from ._dask.lazy import by_chunk
 from ._data.folds import check_splits
 from ._data.routing import RoutesToFolds
 from ._data.samples import open_classes
-from ._data.scoring import Scorer, call_scorer, check_scoring
+from ._data.scoring import Scorer, check_scoring, score_fitted
 from ._data.targets import refuse_multilabel
 from ._glm.cross_validation import Choice, Grid, Paths, PathScorer, PenaltySearch, reciprocal
 from ._glm.logistic import LogisticFitter, Objective, Solution, worst_result
@@ -848,6 +848,4 @@ class NewtonSketchLogisticRegressionCV(RoutesToFolds, _LogisticModel):
         if scoring == "accuracy":
             return super().score(X, y, sample_weight)
         refuse_dask(X)
-        if scoring == "neg_log_loss":  # y may lack a class
-            return -float(log_loss(y, self.predict_proba(X), labels=self.classes_, **keywords))
-        return call_scorer(scoring, self, X, y, keywords)
+        return score_fitted(scoring, self, X, y, keywords)

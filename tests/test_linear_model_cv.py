@@ -229,6 +229,12 @@ def test_a_scorer_sees_the_penalty_that_it_scores():
     assert_allclose(model.fit(*problem()).scores_[1], np.add.outer([0, 0.5], CS))
 
 
+def test_a_scorer_may_call_score():
+    X, y = problem()
+    model = CV(Cs=CS, scoring=lambda m, X, y: m.score(X, y) - 1).fit(X, y)
+    assert model.score(X, y) == accuracy_score(y, model.predict(X)) - 1
+
+
 def test_strengths_in_place_of_their_inverses():
     X, y = problem()
     by_C = CV(Cs=[0.01, 0.5, np.inf], **TIGHT).fit(X, y)

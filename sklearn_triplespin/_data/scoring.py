@@ -12,6 +12,7 @@ from sklearn import config_context
 from sklearn.metrics import (
     get_scorer,
     get_scorer_names,
+    log_loss,
     mean_absolute_error,
     mean_squared_error,
     r2_score,
@@ -59,6 +60,14 @@ def call_scorer(scoring: Any, model: Any, X: Data, y: Array, keywords: dict[str,
     warnings.warn(message, stacklevel=3)
     others = {name: value for name, value in keywords.items() if name != "sample_weight"}
     return float(scorer(model, X, y, **others))
+
+
+def score_fitted(scoring: Any, model: Any, X: Data, y: Array, keywords: dict[str, Any]) -> float:
+    """The ``score`` of a cross-validated estimator, where ``scoring`` is not the plain one's."""
+    if scoring == "neg_log_loss" and hasattr(model, "classes_"):  # y may lack a class
+        return -float(log_loss(y, model.predict_proba(X), labels=model.classes_, **keywords))
+    plain = copy.copy(model).set_params(scoring=None)  # as a scorer may call ``score``
+    return call_scorer(scoring, plain, X, y, keywords)
 
 
 def _class_keywords(scorer: Any, classes: Array) -> dict[str, Any]:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.folds import Split, has_copies
+from .._data.samples import ArraySamples
 from .._utils.typing import Array
 from .grid import Setting, is_tie
-from .path import PathProblem, SpectralPath
+from .path import SpectralPath
 from .problem import MachineFit
 from .search import SettingSearch
 
@@ -48,31 +49,25 @@ def _best(scores: Array, alphas: Array) -> Array:
     return alphas[is_tie(scores, scores.max(axis=0)).argmax(axis=0)]
 
 
-def _needs_no_folds(problem: PathProblem) -> bool:
+def _suits_generalised_errors(samples: ArraySamples) -> bool:
     """Generalised cross-validation takes each row for one that is independent of the others."""
-    is_plain = (problem.samples.weights == 1).all() and problem.is_direct
-    return (
-        is_plain
-        and problem.targets.n_targets > _GAMMA_TARGETS
-        and not has_copies(problem.samples.X)
-    )
+    has_many_targets = samples.y.shape[1] > _GAMMA_TARGETS
+    return has_many_targets and (samples.weights == 1).all() and not has_copies(samples.X)
 
 
 def choose_by_target(search: SettingSearch, splits: list[Split], is_default: bool) -> TargetChoice:
     """``is_default`` says that the user has asked for no splits and no scorer."""
     folds, y = search.folds, search.samples.y
     some = np.sort(search.method.task.rng.permutation(y.shape[1])[:_GAMMA_TARGETS])
-    search.folds, search.judge = (
-        folds.with_targets(y[:, some]),
-        search.judge._replace(is_by_target=True),
-    )
+    search.folds = folds.with_targets(y[:, some])
+    search.judge = search.judge._replace(is_by_target=True)
     shared = search.run(splits)
     search.folds, settings = folds, _candidates(search, shared.gamma)
     alphas = np.array([search.grid.values(setting)[0] for setting in settings])
     kernel = search.kernel_at(search.grid.values(shared)[1])
-    problem = folds.problem(np.arange(len(y)), kernel)
-    if not (is_default and problem.samples.n_rows == len(y) and _needs_no_folds(problem)):
-        return TargetChoice(shared, _best(_fold_scores(search, settings, splits), alphas))
-    path = SpectralPath(problem, alphas.tolist())
-    alphas = _best(-path.generalised_errors(), alphas)
-    return TargetChoice(shared, alphas, path.fit(alphas))
+    may_skip_folds = is_default and _suits_generalised_errors(folds.samples)
+    if may_skip_folds and (problem := folds.problem(np.arange(len(y)), kernel)).is_direct:
+        path = SpectralPath(problem, alphas.tolist())
+        alphas = _best(-path.generalised_errors(), alphas)
+        return TargetChoice(shared, alphas, path.fit(alphas))
+    return TargetChoice(shared, _best(_fold_scores(search, settings, splits), alphas))

@@ -1,4 +1,4 @@
-"""Small problems, solved from their whole Gram matrix in float64."""
+"""Problems whose whole Gram matrix is held, solved from it in float64."""
 
 from collections.abc import Iterator
 
@@ -48,6 +48,14 @@ def _solve_linear(gram: Array, dual: Dual) -> Array:
     return a
 
 
+def centre_gram(gram: Array, weights: Array) -> Array:
+    """In place, as if the features had lost their weighted mean. Returns each row's mean before."""
+    means = gram @ weights
+    gram -= means
+    gram -= (means - means @ weights)[:, None]
+    return means
+
+
 def _regress(gram: Array, dual: Dual) -> None:
     """Without a box, the problem is a linear system, to which a warm start is no help."""
     dual.a[:] = 0
@@ -58,9 +66,7 @@ def _regress(gram: Array, dual: Dual) -> None:
         return
     dual.intercept = dual.mean(dual.y)
     # Centring the features and the targets takes a free intercept out of the problem.
-    kernel_means = gram @ dual.weights
-    gram -= kernel_means
-    gram -= (kernel_means - kernel_means @ dual.weights)[:, None]
+    kernel_means = centre_gram(gram, dual.weights)
     a = _solve_linear(gram, dual)
     dual.a = a - a.sum(axis=1, keepdims=True) * dual.weights
     dual.intercept = dual.intercept - dual.a @ kernel_means

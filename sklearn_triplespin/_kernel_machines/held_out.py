@@ -106,7 +106,9 @@ class Folds:
         part = training_samples(self.samples, train)
         part = part.take(np.flatnonzero(part.weights))
         targets = self.make_targets(part)
-        part = part.take(np.flatnonzero(targets.encode(part.y, part.weights)[1]))
+        weights = targets.encode(part.y, part.weights)[1]
+        if not weights.all():  # class_weight has left a class out
+            part = part.take(np.flatnonzero(weights))
         method = self.method.seeded(self.seed)
         return PathProblem(part, targets, kernel, method, self.seed)
 

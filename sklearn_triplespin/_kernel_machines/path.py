@@ -16,7 +16,7 @@ from .._kernels.exact import exact_kernel
 from .._kernels.parse import Kernel
 from .._utils.arrays import FLOAT64, require_no_overflow
 from .._utils.typing import Array, Data
-from .direct import solve_directly
+from .direct import centre_gram, solve_directly
 from .dual import Dual
 from .models import ExactModel, SupportRows, rows_to_keep
 from .problem import FitMethod, MachineFit
@@ -110,9 +110,8 @@ class SpectralPath(GramPath):
         super().__init__(problem, alphas)
         self.is_centred = problem.method.task.intercept is Intercept.FREE
         shares, roots = self.is_centred * self.weights, np.sqrt(self.weights)
-        self.kernel_means, self.mean = self.gram @ shares, self.y @ shares
-        gram = self.gram - self.kernel_means
-        gram -= (self.kernel_means - self.kernel_means @ shares)[:, None]
+        gram = self.gram.copy()
+        self.kernel_means, self.mean = centre_gram(gram, shares), self.y @ shares
         gram *= roots * roots[:, None]
         values, vectors = scipy.linalg.eigh(gram, overwrite_a=True, driver="evd")
         # A smaller penalty would be lost in the rounding of the eigenvalues.

@@ -183,29 +183,6 @@ class SettingSearch:
         known = {number: own.outputs for number, own in found if own.outputs is not None}
         return [splits[number] for number in known], list(known.values())
 
-    def results(self, penalty_name: str, n_splits: int) -> dict[str, Any]:
-        """As a grid search's ``cv_results_``, in the order in which the settings came up."""
-        records, (penalties, gammas) = self.records, self.grid
-        params = [
-            {penalty_name: penalties.values[s.penalty], "gamma": gammas.values[s.gamma]}
-            for s in records
-        ]
-        params = [{name: v for name, v in own.items() if v is not None} for own in params]
-        scores = np.full((n_splits, len(records)), np.nan)
-        for column, record in zip(scores.T, records.values(), strict=True):
-            column[list(record.evaluations)] = record.scores()
-        means, ranks = np.array([*map(self.mean_score, records)]), self.ranked()
-        squares = np.ma.masked_invalid((scores - means) ** 2).mean(axis=0)
-        return {
-            "params": params,
-            **{f"param_{name}": np.array([own[name] for own in params]) for name in params[0]},
-            **{f"split{number}_test_score": row for number, row in enumerate(scores)},
-            "mean_test_score": means,
-            "std_test_score": np.sqrt(squares.filled(np.nan)),
-            "rank_test_score": np.array([ranks.index(s) + 1 for s in records], np.int32),
-            "n_train_rows": np.array([record.n_rows for record in records.values()]),
-        }
-
     def _screen(self, splits: list[Split], sizes: list[int]) -> list[Setting]:
         """On parts of these sizes. Returns the leader, and a rival that more rows may favour."""
         rng, classes = self.method.task.rng, self.samples.y if self.judge.n_classes else None
