@@ -6,7 +6,6 @@ quickest peer and ours are then timed afresh, in turns. Threads are the default 
 """
 
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from importlib.util import find_spec
@@ -76,9 +75,14 @@ def quickest_trial(
 
 
 def record_race(name: str, label: str, peers: dict[str, Trial], ours: Trial) -> None:
+    """Forked too: once a peer has used OpenMP in this process, it hangs in every later fork, and
+    would be dropped as too slow."""
     best = min(peers, key=lambda peer: peers[peer].seconds)
-    with warnings.catch_warnings(action="ignore"):
-        (theirs, _), (own, _) = in_turns(peers[best].fit, ours.fit)
+
+    def race() -> list[float]:
+        return [seconds for seconds, _ in in_turns(peers[best].fit, ours.fit)]
+
+    (theirs, own), _ = in_fork(race, lambda: None, np.inf)
     table(name, "quickest peer", "its seconds", "speed-up")(label, best, theirs, theirs / own)
 
 
