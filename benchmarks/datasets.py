@@ -54,7 +54,7 @@ def fashion_mnist(folder: Path | None, dtype: type = np.float32) -> Split:
 
 
 def tokens() -> tuple[Array, Array]:
-    """100000 token embeddings of 384 features, and 2000 others, downloaded from huggingface.co."""
+    """100000 token embeddings of 384 features, and 2000 others, downloaded from Hugging Face."""
     from huggingface_hub import hf_hub_download
     from safetensors import safe_open
 

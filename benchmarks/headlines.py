@@ -34,7 +34,10 @@ class Headline(NamedTuple):
 
 
 PLOTTED = {
-    "Gaussian process": {"ten tables, over CatBoost": Headline("gaussian_process")},
+    "Gaussian process": {
+        "ten tables, over CatBoost": Headline("gaussian_process"),
+        "small tables, over scikit-learn's boosting": Headline("gaussian_process_small"),
+    },
     "Kernel machines": {
         "Fashion-MNIST, over Intel's SVC": Headline("svc_fashion", "squared"),
         "smaller sets, over SVC": Headline("svc_defaults"),
@@ -110,7 +113,8 @@ def _draw_line(axes: Any, line: int, values: list[float]) -> None:
     axes.plot([low, high], [line, line], color="lightgray", linewidth=3, zorder=1)
     axes.scatter(values, [line] * len(values), 22, [LOSS if v < 1 else WIN for v in values])
     text = results.span(values)
-    axes.annotate(text, (high, line), (7, 0), textcoords="offset points", va="center", size=9)
+    start = max(high, 1), line  # clear of the rule at 1
+    axes.annotate(text, start, (7, 0), textcoords="offset points", va="center", size=9)
 
 
 def draw(file: Path) -> None:
@@ -126,7 +130,7 @@ def draw(file: Path) -> None:
     axes.set_yticks(range(len(labels)), labels)
     for tick in axes.get_yticklabels():
         tick.set_fontweight("bold" if tick.get_text() in PLOTTED else "normal")
-    axes.set(xscale="log", ylim=(len(labels), -1), xlim=(0.15, 900))
+    axes.set(xscale="log", ylim=(len(labels), -1), xlim=(0.04, 1500))
     axes.set_xlabel("speed-up: the peer's time over ours (red is a loss)")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.axvline(1, color="black", linewidth=0.8)
