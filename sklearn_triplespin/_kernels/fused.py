@@ -35,7 +35,7 @@ _LARGEST = 1e14
 # Up to this squared distance from the origin, in length scales, differences of rows that were
 # rounded to float32 give a kernel to about 1e-5.
 _FAR_GAP_SQUARE = 4e3
-# The same for a product in place of the differences, to about 1e-5 and 1e-13.
+# The same for a product in place of the differences, to about 1e-5 and 1e-13 of a Gaussian.
 _FAR_PRODUCT_SQUARE = {FLOAT32: 30.0, FLOAT64: 400.0}
 # A formula's numbers and results within this factor of 1 are far from the limits of float32.
 _FLOAT32_RANGE = 1e20
@@ -132,10 +132,10 @@ class _Centred(_Scaled):
 class _Expanded(_Centred):
     """Rows (u, -|u|^2 / 2, 1) and centres (v, 1, -|v|^2 / 2). Their product is -|u - v|^2 / 2."""
 
-    def __init__(self, own: Map, dtype: DType, origin: Array) -> None:
+    def __init__(self, own: Map, dtype: DType, origin: Array, steepness: float) -> None:
         super().__init__(own, dtype, origin)
         self.term, self.width, self.factor = Summand.PRODUCT, self.width + 2, -2.0
-        self.far_square = _FAR_PRODUCT_SQUARE[dtype]
+        self.far_square = _FAR_PRODUCT_SQUARE[dtype] / steepness
 
     def write(self, X: Array, out: Array) -> None:
         super().write(X, out[:, :-2])
@@ -281,7 +281,7 @@ class FusedKernel(ExactKernel):
         if own.term not in _GAPS:
             return (_Directions if own.takes_directions else _Scaled)(own, dtype)
         if origin is not None and expands and self._can_expand(i):
-            return _Expanded(own, dtype, origin)
+            return _Expanded(own, dtype, origin, self.translation.steepness(i))
         return _Raw(own) if origin is None or dtype == FLOAT64 else _Centred(own, dtype, origin)
 
     def _can_expand(self, i: int) -> bool:

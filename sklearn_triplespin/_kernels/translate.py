@@ -75,6 +75,11 @@ class Translation(NamedTuple):
         """Whether a profile takes the root of this map's sum, and magnifies its error near 0."""
         return any(s.a == i and s.operation is Operation.MATERN and not s.p for s in self.steps)
 
+    def steepness(self, i: int) -> float:
+        """How much more than a Gaussian the profiles can magnify an error in this map's sum."""
+        materns = (s for s in self.steps if s.a == i and s.operation is Operation.MATERN)
+        return max([1.0, *(s.scale * (_LOG_2**2 - 2 * s.q) for s in materns)])
+
     @property
     def most_factors(self) -> int:
         """In any product. Their errors add up."""
