@@ -64,6 +64,8 @@ def test_it_equals_the_class_that_it_replaces(path, kernel, y, alpha, normalize_
     assert_same(outputs(ours), outputs(theirs), 1e-8)
     for name in "X_train_", "y_train_", "L_", "alpha_", "log_marginal_likelihood_value_":
         assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-8, 1e-9, strict=True)
+    if kernel == "default" and theirs.kernel_.n_dims == 0:  # older releases fix its parameters
+        theirs.set_params(kernel=ConstantKernel() * RBF()).fit(X, TARGETS[y])
     theta = theirs.kernel_.theta + 0.1
     found, expected = (model.log_marginal_likelihood(theta, True) for model in (ours, theirs))
     # Theirs takes finite differences of a Bessel function.

@@ -237,6 +237,16 @@ def test_wide_sparse_rows_are_saved_sparse_and_checked():
         clone(model).__setstate__(state)
 
 
+@pytest.mark.parametrize("kernel", ["laplacian", "rbf", "poly", "cosine"])
+def test_wide_sparse_rows_with_64_bit_indices(kernel):
+    """As load_svmlight_file gives them."""
+    X = sp.random_array((60, 5000), density=0.01, format="csr", random_state=0)
+    y, options = np.arange(60.0), {"kernel": kernel, "gamma": 0.05}
+    expected = KernelRidge(**options).fit(X.toarray(), y).predict(X.toarray())
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    assert_allclose(Regressor(**options).fit(X, y).predict(X), expected)
+
+
 def test_scale_skips_a_chunk_without_weight():
     da = pytest.importorskip("dask.array")
     X, Y, _ = problem()

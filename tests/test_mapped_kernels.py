@@ -192,7 +192,7 @@ def test_terms_share_a_map_even_when_loaded(monkeypatch):
 
 
 def test_wide_sparse_rows_stay_sparse(monkeypatch):
-    wide, A = sp.random_array((40, 5000), density=0.01, rng=0).tocsr(), RNG.randn(2, 5000)
+    wide, A = sp.random_array((40, 5000), density=0.01, random_state=0).tocsr(), RNG.randn(2, 5000)
     kernel = Mahalanobis(gp.RBF(), A) + Mahalanobis(gp.Matern(), A[:1])
     K, toarray = oracle(kernel, wide, wide), sp.csr_array.toarray
 

@@ -11,7 +11,7 @@ from sklearn.metrics import pairwise
 from sklearn.preprocessing import normalize
 from sklearn.utils import check_array
 
-from .._utils.arrays import FLOAT32, FLOAT64, batch_rows, spans
+from .._utils.arrays import FLOAT32, FLOAT64, batch_rows, spans, with_small_indices
 from .._utils.typing import Array, Data
 from .maps import RowMap
 
@@ -113,7 +113,7 @@ class ArrayPairs(NamedTuple):
     def _scipy_distances(self, scales: Array | float, metric: str) -> Array:
         if not any(map(sp.issparse, self)):
             return cdist(self.X * scales, self.Y * scales, metric)
-        U, V = (sp.csr_matrix(sp.csr_array(Z) * scales) for Z in self)
+        U, V = (with_small_indices(sp.csr_matrix(sp.csr_array(Z) * scales)) for Z in self)
         if metric == "sqeuclidean":
             return pairwise.euclidean_distances(U, V, squared=True)
         return pairwise.pairwise_distances(U, V, metric=metric)
