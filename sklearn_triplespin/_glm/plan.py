@@ -39,7 +39,7 @@ _COLUMN_PRODUCTS = 10
 # Where that is slow, a Gram matrix takes over, whose steps need tens of factorisations. Each level
 # lets one of those cost so many times more products. The benchmark logistic_l1_classes shows it.
 _PATIENCE = 4
-# A full Hessian over all classes may cost so many products.
+# A full Hessian over all classes may cost so many products, until slow progress raises the level.
 _FULL_PRODUCTS = 200
 
 
@@ -200,7 +200,9 @@ def _choose_model_kind(rows: Rows, working: Rows, seconds: float, level: int) ->
     if K == 1:
         full = width <= _MAX_SIDE
     else:
-        full = K * width <= _MAX_FULL_SIDE and products < _FULL_PRODUCTS
+        # Rougher models may never converge on correlated columns, so any cost is repaid in the end.
+        most_side = _MAX_SIDE if level > 1 else _MAX_FULL_SIDE
+        full = K * width <= most_side and products < _FULL_PRODUCTS * _PATIENCE**level
     # A working set tends to hold the fullest columns, which cost more than it seems.
     cheap = width == rows.columns.width and products < _COLUMN_PRODUCTS
     factoring = Seconds(working).factor(K * width) / Seconds(rows).product()

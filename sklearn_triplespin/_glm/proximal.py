@@ -117,10 +117,12 @@ class _ProximalNewton:
         violations[model.features] = 0
         return not (violations > 1).any()
 
-    def _working_set(self, point: Point) -> Array:
+    def _working_set(self, point: Point, level: int) -> Array:
         violations = self._violations(point)
         in_use, wanted = int(np.sum(violations == np.inf)), int(np.sum(violations > 1))
         least = _LEAST_DENSE if self.problem.rows.n_entries is None else _LEAST_SPARSE
+        # After slow progress, a smaller set lets the model afford a matrix over all classes.
+        least = max(least // 2**level, 1)
         size = max(min(_GROWTH * in_use, _GROWTH * wanted - in_use // 2), least)
         if size > _MOST_SHARE * len(violations):
             return np.arange(len(violations))
@@ -210,7 +212,7 @@ class _ProximalNewton:
                 return
 
     def _new_model(self, point: Point, level: int) -> Model:
-        features = self._working_set(point)
+        features = self._working_set(point, level)
         return build_model(self.problem, point, features, self.planner, level)
 
     def steps(self, last: Step, target: Target) -> Iterator[Step]:

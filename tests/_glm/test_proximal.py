@@ -132,6 +132,15 @@ def test_many_sparse_features(path, l1_ratio, n_classes):
     assert_optimal(model, X, y)
 
 
+@forms
+def test_several_classes_on_raw_and_one_hot_columns(form):
+    raw, is_benign = load_breast_cancer(return_X_y=True)
+    y = np.where(is_benign, 0, 1 + (raw[:, 1] > 21))
+    categories = np.random.default_rng(0).integers(200, size=(3, len(y)))
+    X = np.hstack([raw, *np.eye(200)[categories]])
+    assert_optimal(Classifier(C=10, l1_ratio=1, tol=1e-8, random_state=0).fit(form(X), y), X, y)
+
+
 @classes
 @forms
 def test_a_strong_penalty_leaves_the_intercept_alone(n_classes, form):
