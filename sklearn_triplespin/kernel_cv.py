@@ -26,8 +26,8 @@ from ._kernel_machines.grid import (
     chi_squared_gamma,
     kernel_unit,
 )
-from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, Judge, predicted_places
-from ._kernel_machines.probabilities import Link
+from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, Judge
+from ._kernel_machines.probabilities import Link, predicted_places
 from ._kernel_machines.problem import FitMethod, MachineFit, class_targets, own_number_targets
 from ._kernel_machines.search import SettingSearch
 from ._kernels.arguments import column_names, has_gamma, warn_of_noise
@@ -418,7 +418,8 @@ class TripleSpinKernelRidgeCV(_KernelSearch, TripleSpinKernelRidge):
         first. It keeps the copies of a row in one fold, unless rows have many.
 
     scoring : str, callable or None, default=None
-        A scorer or its name, or None for R^2.
+        A scorer or its name, or None for R^2. A setting scores NaN, and ranks last, if the metric
+        refuses its predictions, as a logarithmic error does negative ones.
 
     kernel : str or kernel object, default="rbf"
         As in :class:`TripleSpinKernelRidge`.

@@ -19,9 +19,9 @@ from ._features import Sampler
 from ._features.sampling import warn_of_unused_structure
 from ._glm.loss import Hinge, Loss, SquaredError, SquaredHinge
 from ._kernel_machines.fit import Strategy
-from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds, predicted_places
+from ._kernel_machines.held_out import ENOUGH_HELD_OUT, Folds
 from ._kernel_machines.models import FeatureModel, Model, SupportVectors, read_model
-from ._kernel_machines.probabilities import Link
+from ._kernel_machines.probabilities import Link, predicted_places
 from ._kernel_machines.problem import (
     FitMethod,
     MachineFit,
@@ -40,7 +40,7 @@ from ._kernels.arguments import (
 )
 from ._kernels.parse import Kernel
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
-from ._utils.arrays import check_output_size, float_type, is_dask, require_no_overflow
+from ._utils.arrays import FLOAT64, check_output_size, float_type, is_dask, require_no_overflow
 from ._utils.base import VersionedEstimator
 from ._utils.parameters import (
     check_bool,
@@ -62,6 +62,8 @@ __all__ = ["TripleSpinKernelClassifier", "TripleSpinKernelRidge"]
 _MOST_PASSES = 1000
 # The most rows that are gathered from chunks, to calibrate probabilities.
 _CALIBRATION_ROWS = 20000
+# Beside an intercept of so many units of the target, float32 rounds by a thousandth of a unit.
+_MOST_FLOAT32_INTERCEPT = 1e4
 
 
 class _LossSettings(NamedTuple):
@@ -203,12 +205,15 @@ class _KernelMachine(VersionedEstimator):
         return model.operator.centres[places]
 
     def _scores(self, X: Any, units: Array | float) -> Array:
-        """A column for each target, in X's float type. The model was fitted in these units."""
+        """A column for each target, in X's float type if that can hold them. The model was fitted
+        in these units."""
         X = clean_rows(self, check_input(self, X, reset=False, finite=False))
         check_output_size(X.shape[0], len(self._model.coef), "The number of targets")
         with np.errstate(all="ignore"), finite_results(self, X):
             scores = self._model.scores(X, check_n_jobs(self.n_jobs)).T * units + self.intercept_
-            return require_no_overflow(scores.astype(float_type(X), order="C"))
+            is_offset = (np.abs(self.intercept_) > _MOST_FLOAT32_INTERCEPT * units).any()
+            dtype = FLOAT64 if is_offset else float_type(X)
+            return require_no_overflow(scores.astype(dtype, order="C"))
 
     def _parse_state(self, state: State) -> State:
         read_int(state, "n_iter_", 0)

@@ -278,3 +278,23 @@ def test_no_argument_is_ignored_in_silence():
         RidgeCV().fit(X, Y, groups=np.arange(150))
     with pytest.raises(ValueError, match="enable_metadata_routing"):
         RidgeCV().fit(X, Y, colours=np.arange(150))
+
+
+@pytest.mark.parametrize("by_target", [False, True])
+@pytest.mark.parametrize("scoring", ["neg_mean_squared_log_error", "neg_mean_poisson_deviance"])
+def test_a_setting_whose_predictions_the_metric_refuses_ranks_last(scoring, by_target):
+    prices = 100 * np.exp(np.column_stack([Y, -Y] if by_target else [Y])).squeeze()
+    options = {"alphas": [1e-6, 1e3], "gammas": [0.5], "scoring": scoring, "cv": 3}
+    model = RidgeCV(alpha_per_target=by_target, **options)
+    assert_array_equal(model.fit(X, prices).alpha_, 1e3)
+    assert np.isnan(model.cv_results_["mean_test_score"]).sum() == 1
+    with pytest.raises(ValueError, match=r"less than|negative"):  # the targets' own fault
+        model.fit(X, -prices)
+
+
+@pytest.mark.parametrize("n_classes", LABELS)
+def test_probabilities_agree_with_predict_far_from_all_rows(n_classes):
+    model = ClassifierCV(Cs=[1], gammas=[1], fit_intercept=False, random_state=0)
+    far = 5 * Q
+    model.fit(X, LABELS[n_classes])
+    assert_array_equal(model.classes_[model.predict_proba(far).argmax(axis=1)], model.predict(far))

@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from benchmarks.measure import peak_bytes
 from sklearn_triplespin import TripleSpinKernelClassifier as Classifier
 from sklearn_triplespin import TripleSpinKernelRidge as Regressor
-from sklearn_triplespin import TripleSpinRandomFeatures, kernels
+from sklearn_triplespin import TripleSpinRandomFeatures, TripleSpinSVR, kernels
 from sklearn_triplespin._kernel_machines.task import Route
 from tests._kernel_machines.routes import fit_by
 
@@ -159,6 +159,15 @@ def test_scale_counts_rows_by_their_weights(kernel, form):
     repeated = TripleSpinRandomFeatures(kernel=kernel, gamma="scale").fit(X.repeat(counts, 0))
     model = Classifier(kernel=kernel).fit(form(X), y, counts)
     assert model.gamma_ == pytest.approx(repeated.gamma_, rel=1e-12)
+
+
+@pytest.mark.parametrize("model", [Regressor(fit_intercept=True), TripleSpinSVR()], ids=repr)
+def test_float32_rows_do_not_round_a_target_with_an_offset(model):
+    X, Y, _ = problem()
+    X, model = X.astype(np.float32), clone(model).set_params(tol=1e-3, random_state=0)
+    expected = model.fit(X, Y[:, 0]).predict(X)
+    assert expected.dtype == np.float32
+    assert_allclose(model.fit(X, Y[:, 0] + 1.7e9).predict(X) - 1.7e9, expected, atol=1e-2)
 
 
 @pytest.mark.parametrize("width", [4000, "auto"])

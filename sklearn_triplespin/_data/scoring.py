@@ -168,11 +168,20 @@ class Scorer(NamedTuple):
     def score(self, model: Any, X: Data, y: Array) -> float:
         return call_scorer(self.scoring, model, X, y, self.keywords)
 
+    def _score_or_nan(self, model: Any, outputs: Array, y: Array) -> float:
+        """NaN if the metric refuses these outputs, as a logarithmic error does negative ones."""
+        try:
+            return self.score(model, outputs, y)
+        except ValueError:
+            # This raises too if the fault lies in y or in the scorer.
+            self.score(model, np.full(outputs.shape, y.mean(axis=0)), y)
+            return np.nan
+
     def score_numbers(self, model: Any, outputs: Array, y: Array) -> float:
         """For a metric: the score of a regressor's outputs, which ``model`` passes on."""
         if self.scoring == "r2":
             return float(self.score_targets(model, outputs, y).mean())
-        return self.score(model, outputs, y)
+        return self._score_or_nan(model, outputs, y)
 
     def score_targets(self, model: Any, outputs: Array, y: Array) -> Array:
         """The same for each column alone."""
@@ -180,7 +189,8 @@ class Scorer(NamedTuple):
         if isinstance(self.scoring, str) and self.scoring in _METRICS_BY_TARGET:
             metric, sign = _METRICS_BY_TARGET[self.scoring]
             return sign * metric(y, outputs, multioutput="raw_values", **self.keywords)
-        return np.array([self.score(model, outputs[:, [k]], y[:, k]) for k in range(len(y.T))])
+        targets = range(y.shape[1])
+        return np.array([self._score_or_nan(model, outputs[:, [k]], y[:, k]) for k in targets])
 
     def score_outputs(self, model: Any, outputs: Array, y: Array) -> Array:
         """For a metric: a score for each of ``outputs``, which are the raw outputs of several fits.

@@ -28,11 +28,6 @@ class HeldOutScore(NamedTuple):
     steady_score: float | None = None
 
 
-def predicted_places(scores: Array) -> Array:
-    """Among the classes. Two have a single axis of scores."""
-    return (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-
-
 def _neg_brier_score(outputs: Array, targets: Array, weights: Array) -> float:
     """Of scores that aim at +1 and -1. It tells settings apart on far fewer rows than accuracy."""
     squares = np.mean((np.clip(outputs, -1, 1) - targets) ** 2, axis=1) / 4

@@ -29,6 +29,17 @@ _LEAST_SPREAD = 1e-9
 _LEAST_SPREAD_SHARE = 0.01
 
 
+def predicted_places(scores: Array) -> Array:
+    """Among the classes. Two have a single axis of scores."""
+    return (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+
+
+def _break_ties(probabilities: Array, places: Array) -> None:
+    """Scores near 0 can round to equal probabilities. The predicted class then gains a rounding."""
+    tied = np.flatnonzero(probabilities.argmax(axis=1) != places)
+    probabilities[tied, places[tied]] = np.nextafter(probabilities[tied].max(axis=1), 1)
+
+
 def _lengths(scores: Array, knots: Array) -> Array:
     """Along a first axis: how much of each segment lies between 0 and the score, with its sign."""
     edges = np.concatenate([[-np.inf], knots, [np.inf]])[:, None, None]
@@ -99,7 +110,10 @@ class Link(NamedTuple):
         scores, logits = scores.astype(FLOAT64), np.zeros(scores.shape)
         for low, high, slope in self.segments():
             logits += slope * (np.clip(scores, low, high) - np.clip(0, low, high))
-        return softmax(_for_each_class(logits), axis=1)
+        probabilities = softmax(_for_each_class(logits), axis=1)
+        places = predicted_places(scores[:, 0] if scores.shape[1] == 1 else scores)
+        _break_ties(probabilities, places)
+        return probabilities
 
     def to_state(self) -> State:
         return self._asdict()
