@@ -40,7 +40,7 @@ GAMMA_MULTIPLES = 4.0 ** np.arange(-2, 3)
 # The whole grid, and the quicker parts of it that stand in where its search is stopped.
 WHOLE, MIDDLE, LOWER = slice(None), slice(1, 4), slice(3)
 # Searches are stopped at these multiples of our time, as some would take hours.
-OWN_LIMIT, SVC_LIMIT, INTELEX_LIMIT = 11, 21, 4
+OWN_LIMIT, SVC_LIMIT, INTELEX_LIMIT = 11, 61, 21
 # In seconds, for a search that should end.
 LONG_LIMIT = 600
 # What a new process may take for imports and its small job. It does not count toward a limit.

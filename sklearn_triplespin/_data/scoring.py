@@ -189,7 +189,7 @@ class Scorer(NamedTuple):
         if isinstance(self.scoring, str) and self.scoring in _METRICS_BY_TARGET:
             metric, sign = _METRICS_BY_TARGET[self.scoring]
             return sign * metric(y, outputs, multioutput="raw_values", **self.keywords)
-        targets = range(y.shape[1])
+        targets = range(len(y.T))
         return np.array([self._score_or_nan(model, outputs[:, [k]], y[:, k]) for k in targets])
 
     def score_outputs(self, model: Any, outputs: Array, y: Array) -> Array:
