@@ -28,7 +28,7 @@ from ._kernel_machines.task import warn_unless_solved
 from ._kernels.arguments import column_names, definite_kernel
 from ._kernels.maps import Warp
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
-from ._utils.arrays import check_output_size, is_dask, require_no_overflow
+from ._utils.arrays import check_output_size, is_dask, require_no_overflow, without_lone_column
 from ._utils.base import VersionedEstimator
 from ._utils.n_jobs import thread_count
 from ._utils.parameters import (
@@ -478,7 +478,7 @@ class TripleSpinGaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Versi
         count, rng = check_int(n_samples, "n_samples", 1), check_random_state(random_state)
         draw = self._draw_posterior if hasattr(self, "_process") else self._draw_prior
         draws = draw(X, count, rng)
-        return draws[:, 0] if draws.shape[1] == 1 else draws
+        return without_lone_column(draws)
 
     def _draw_prior(self, X: Any, count: int, rng: np.random.RandomState) -> Array:
         rows, prior, n_targets = self._unfitted(X)

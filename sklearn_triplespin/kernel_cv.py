@@ -32,6 +32,7 @@ from ._kernel_machines.problem import FitMethod, MachineFit, class_targets, own_
 from ._kernel_machines.search import SettingSearch
 from ._kernels.arguments import column_names, has_gamma, warn_of_noise
 from ._kernels.parse import Kernel
+from ._utils.arrays import without_lone_column
 from ._utils.migrations import FORMAT_VERSION
 from ._utils.parameters import check_bool, check_int, check_real, warn
 from ._utils.typing import Array, Seed, State
@@ -72,10 +73,6 @@ def _fitted(plain: Any, attributes: State, fit: MachineFit, link: Link | None) -
     return model
 
 
-def _without_lone_column(outputs: Array) -> Array:
-    return outputs[:, 0] if outputs.shape[1] == 1 else outputs
-
-
 class _PassesScoresOn(ClassifierMixin, BaseEstimator):
     """For a metric: a classifier that takes the scores of some held-out rows in place of X."""
 
@@ -83,10 +80,10 @@ class _PassesScoresOn(ClassifierMixin, BaseEstimator):
         self.classes_, self.factors, self.held = classes_, factors, held
 
     def decision_function(self, X: Array) -> Array:
-        return _without_lone_column(X)
+        return without_lone_column(X)
 
     def predict(self, X: Array) -> Array:
-        return self.classes_[predicted_places(_without_lone_column(X))]
+        return self.classes_[predicted_places(without_lone_column(X))]
 
     def predict_proba(self, X: Array) -> Array:
         _, places, weights, _ = self.held
@@ -100,7 +97,7 @@ class _PassesNumbersOn(RegressorMixin, BaseEstimator):
         self.held = held
 
     def predict(self, X: Array) -> Array:
-        return _without_lone_column(X)
+        return without_lone_column(X)
 
 
 class _SearchInputs(NamedTuple):

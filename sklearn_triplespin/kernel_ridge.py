@@ -40,7 +40,14 @@ from ._kernels.arguments import (
 )
 from ._kernels.parse import Kernel
 from ._structured import MAX_ROWS, STRUCTURES, block_size, resolve_block_rows
-from ._utils.arrays import FLOAT64, check_output_size, float_type, is_dask, require_no_overflow
+from ._utils.arrays import (
+    FLOAT64,
+    check_output_size,
+    float_type,
+    is_dask,
+    require_no_overflow,
+    without_lone_column,
+)
 from ._utils.base import VersionedEstimator
 from ._utils.parameters import (
     check_bool,
@@ -754,8 +761,7 @@ class TripleSpinKernelClassifier(ClassifierMixin, _KernelMachine):
     def decision_function(self, X: Any) -> Array:
         """Compute a score for each row and class, or for two classes that of ``classes_[1]``."""
         self._check_fitted()
-        scores = self._scores(X, 1.0)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return without_lone_column(self._scores(X, 1.0))
 
     @lazy.by_chunk
     def predict(self, X: Any) -> Array:

@@ -39,6 +39,7 @@ from ._utils.arrays import (
     require_no_overflow,
     sparse_output,
     times,
+    without_lone_column,
 )
 from ._utils.base import VersionedEstimator
 from ._utils.parameters import check_bool, check_choice, check_int, check_real, check_verbose, warn
@@ -279,7 +280,7 @@ class _LogisticModel(ClassifierMixin, VersionedEstimator):
                 _read_coefficients(state)
                 with finite_results(self, X):
                     require_no_overflow(times(X, coef.T))
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return without_lone_column(scores)
 
     @by_chunk
     def predict(self, X: Any) -> Array:

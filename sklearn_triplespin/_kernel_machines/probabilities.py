@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import log_softmax, softmax
 
-from .._utils.arrays import FLOAT64
+from .._utils.arrays import FLOAT64, without_lone_column
 from .._utils.state import read_array, read_vector, require, require_finite
 from .._utils.typing import Array, State
 
@@ -111,8 +111,7 @@ class Link(NamedTuple):
         for low, high, slope in self.segments():
             logits += slope * (np.clip(scores, low, high) - np.clip(0, low, high))
         probabilities = softmax(_for_each_class(logits), axis=1)
-        places = predicted_places(scores[:, 0] if scores.shape[1] == 1 else scores)
-        _break_ties(probabilities, places)
+        _break_ties(probabilities, predicted_places(without_lone_column(scores)))
         return probabilities
 
     def to_state(self) -> State:

@@ -164,6 +164,11 @@ def allocate(n_rows: int, width: int, dtype: DType, name: str = "n_components") 
     return (aligned if n_rows * width > _ALIGNED_ENTRIES else np.empty)((n_rows, width), dtype)
 
 
+def without_lone_column(outputs: Array) -> Array:
+    """A single column becomes a vector, as scikit-learn gives it."""
+    return outputs[:, 0] if outputs.shape[1] == 1 else outputs
+
+
 def with_small_indices(X: Data) -> Data:
     """A CSR matrix with 32-bit indices where they fit: much of scikit-learn takes no others."""
     if max(*X.shape, X.nnz) > np.iinfo(np.int32).max:
